@@ -1,0 +1,58 @@
+// Package pubkey reads Nostr public keys in the forms that people write them.
+package pubkey
+
+import (
+	"encoding/hex"
+	"errors"
+	"strings"
+
+	"github.com/nbd-wtf/go-nostr"
+	"github.com/nbd-wtf/go-nostr/nip19"
+)
+
+// maxLength leaves an nprofile room for a dozen relays.
+const maxLength = 2048
+
+var (
+	errSecret    = errors.New("is a secret key (nsec); use its public key (npub)")
+	errMalformed = errors.New("is not an npub, an nprofile or 64 hex digits")
+)
+
+// Parse reads an npub, an nprofile or hex, with or without "nostr:". Its errors
+// complete a sentence about the text, and never repeat it: it may be a secret.
+func Parse(text string) ([32]byte, error) {
+	var key [32]byte
+	if len(text) > maxLength {
+		return key, errMalformed
+	}
+	text = strings.TrimPrefix(strings.ToLower(text), "nostr:")
+	switch {
+	case strings.HasPrefix(text, "nsec1"):
+		return key, errSecret
+	case strings.HasPrefix(text, "npub1"), strings.HasPrefix(text, "nprofile1"):
+		text = decodeToHex(text)
+	}
+	raw, err := hex.DecodeString(text)
+	if err != nil || len(raw) != len(key) {
+		return key, errMalformed
+	}
+	return [32]byte(raw), nil
+}
+
+// decodeToHex returns "" for text that does not decode.
+func decodeToHex(text string) (keyHex string) {
+	defer func() {
+		if recover() != nil { // nip19 panics on a truncated nprofile
+			keyHex = ""
+		}
+	}()
+	_, value, err := nip19.Decode(text)
+	if err != nil {
+		return ""
+	}
+	if profile, ok := value.(nostr.ProfilePointer); ok {
+		return profile.PublicKey
+	}
+	keyHex, _ = value.(string)
+	return keyHex
+}

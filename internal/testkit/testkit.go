@@ -1,0 +1,119 @@
+// Package testkit holds what the tests of several packages need: blobs, keys,
+// tokens, a clock, and a look at a storage folder.
+package testkit
+
+import (
+	"crypto/sha256"
+	"embed"
+	"encoding/hex"
+	"io/fs"
+	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"strings"
+	"sync/atomic"
+	"testing"
+	"time"
+)
+
+// The samples are FFmpeg's test picture at 96x64, and its sine tone.
+//
+//go:embed testdata
+var samples embed.FS
+
+// Sample returns a small, real media file from testdata.
+func Sample(name string) []byte {
+	data, err := samples.ReadFile("testdata/" + name)
+	if err != nil {
+		panic(err)
+	}
+	return data
+}
+
+// Bytes returns size bytes that depend only on seed, and have no recognizable type.
+func Bytes(seed string, size int) []byte {
+	data := make([]byte, size)
+	_, _ = rand.NewChaCha8(sha256.Sum256([]byte(seed))).Read(data)
+	if size > 8 {
+		copy(data, "\x00\x07\x00\x07")
+	}
+	return data
+}
+
+// Hex returns the SHA-256 of data.
+func Hex(data []byte) string {
+	sum := sha256.Sum256(data)
+	return hex.EncodeToString(sum[:])
+}
+
+// Clock stands still, at the whole second in which it was made, until it is moved.
+type Clock struct{ nanos atomic.Int64 }
+
+// NewClock starts at the real time, so that real tokens and mtimes fit it.
+func NewClock() *Clock {
+	clock := &Clock{}
+	clock.nanos.Store(time.Now().Truncate(time.Second).UnixNano())
+	return clock
+}
+
+// Now returns the clock's time.
+func (c *Clock) Now() time.Time { return time.Unix(0, c.nanos.Load()) }
+
+// Advance moves the clock.
+func (c *Clock) Advance(by time.Duration) { c.nanos.Add(int64(by)) }
+
+// Fataler is the part of testing.TB that a property test has too.
+type Fataler interface {
+	Helper()
+	Fatal(args ...any)
+}
+
+// Must stops the test on an error.
+func Must(t Fataler, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+// ShardPath returns where a file named for data's hash and a suffix belongs in a storage folder.
+func ShardPath(data []byte, suffix string) string {
+	hash := Hex(data)
+	return hash[:1] + "/" + hash[1:2] + "/" + hash + suffix
+}
+
+// WriteFile puts a file in a folder as another program would.
+func WriteFile(t Fataler, dir, name string, data []byte, modified time.Time) {
+	t.Helper()
+	path := filepath.Join(dir, name)
+	Must(t, os.MkdirAll(filepath.Dir(path), 0o755))
+	Must(t, os.WriteFile(path, data, 0o644))
+	Must(t, os.Chtimes(path, modified, modified))
+}
+
+// Files returns the size of each file in a storage folder by its slashed path.
+// Of the state folder it includes only temp files.
+func Files(t Fataler, dir string) map[string]int64 {
+	t.Helper()
+	files := map[string]int64{}
+	Must(t, fs.WalkDir(os.DirFS(dir), ".", func(path string, entry fs.DirEntry, err error) error {
+		if err != nil || entry.IsDir() || strings.HasPrefix(path, ".drupe/") && !strings.HasPrefix(path, ".drupe/tmp/") {
+			return err
+		}
+		if stat, err := entry.Info(); err == nil { // else it has just been removed
+			files[path] = stat.Size()
+		}
+		return nil
+	}))
+	return files
+}
+
+// Eventually waits for the effect of background work that gives no signal.
+func Eventually(t testing.TB, what string, holds func() bool) {
+	t.Helper()
+	for deadline := time.Now().Add(30 * time.Second); !holds(); time.Sleep(2 * time.Millisecond) {
+		if time.Now().After(deadline) {
+			t.Fatalf("gave up waiting until %s", what)
+		}
+	}
+}
