@@ -1,0 +1,54 @@
+package cache
+
+import "slices"
+
+// Release drops an owner's claim on a blob, and the last claim takes the file.
+// No one can release the anonymous claim.
+func (s *Store) Release(h Hash, owner Owner) error {
+	return s.changeBlob(h, func(b *batch, old *record) error {
+		if c, ok := old.claimOf(owner); !ok || owner == (Owner{}) || c.expired(b.now) {
+			return ErrNotOwner
+		}
+		return b.dropClaims(old, func(c claim) bool { return c.owner == owner || c.expired(b.now) })
+	})
+}
+
+// Remove takes a blob away, whoever holds it.
+func (s *Store) Remove(h Hash) error {
+	return s.changeBlob(h, (*batch).remove)
+}
+
+// changeBlob applies a change to a blob that must be held, and makes it survive
+// a power loss: a file that came back would be adopted as nobody's.
+func (s *Store) changeBlob(h Hash, apply func(*batch, *record) error) error {
+	if _, err := s.find(h); err != nil {
+		return err
+	}
+	return s.update(func(b *batch) error {
+		r, err := b.live(h)
+		if err != nil {
+			return err
+		}
+		b.unsynced[shardDir(h[0])] = true
+		return apply(b, r)
+	})
+}
+
+// dropClaims removes a blob that is left with no claim. Otherwise it keeps the
+// expiry in the file's name true, for the day the index is rebuilt.
+func (b *batch) dropClaims(old *record, drop func(claim) bool) error {
+	r := *old
+	r.dropClaims(drop)
+	if len(r.claims) == 0 {
+		return b.remove(old)
+	}
+	if r.expiry() != old.expiry() && len(r.files) == 1 {
+		r.files = slices.Clone(r.files)
+		r.files[0].suffix = newSuffix(r.expiry(), r.files[0].suffix.extension())
+		if err := b.move(old.path(), r.path()); err != nil && !isAbsent(err) {
+			return err
+		}
+	}
+	b.save(old, &r)
+	return nil
+}

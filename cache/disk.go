@@ -1,0 +1,47 @@
+package cache
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"runtime"
+	"syscall"
+)
+
+// syncDir makes the names in a folder durable.
+func (s *Store) syncDir(dir string) error {
+	if runtime.GOOS == "windows" {
+		return nil // NTFS journals names, and cannot flush a folder
+	}
+	folder, err := s.root.Open(dir)
+	if err != nil {
+		return err
+	}
+	err = folder.Sync()
+	if errors.Is(err, syscall.EINVAL) || errors.Is(err, errors.ErrUnsupported) {
+		err = nil // as some network and FUSE file systems answer
+	}
+	return errors.Join(err, folder.Close())
+}
+
+// checkFreeSpace refuses a write of size bytes that would leave too little of the disk.
+func (s *Store) checkFreeSpace(size int64) error {
+	free, err := freeBytes(s.root.Name())
+	if err == nil && free-size < s.options.MinFreeBytes {
+		return fmt.Errorf("%w: the disk is low", ErrNoSpace)
+	}
+	return nil // where free space cannot be measured, the write itself will tell
+}
+
+// noSpaceOr names a full disk as such, and passes other errors on.
+func noSpaceOr(err error) error {
+	if isDiskFull(err) {
+		return fmt.Errorf("%w: the disk is full", ErrNoSpace)
+	}
+	return err
+}
+
+// isAbsent also holds when a stray file stands where a shard folder should be.
+func isAbsent(err error) bool {
+	return errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscall.ENOTDIR)
+}

@@ -1,0 +1,139 @@
+package cache
+
+import (
+	"fmt"
+	"os"
+	"testing"
+	"time"
+
+	"github.com/drupe-cache/drupe/internal/testkit"
+)
+
+func numbered(count, size int) [][]byte {
+	blobs := make([][]byte, count)
+	for i := range blobs {
+		blobs[i] = blob(fmt.Sprint(i), size)
+	}
+	return blobs
+}
+
+func TestOrderIsExactWithinOneInstantAndAcrossRestarts(t *testing.T) {
+	r := newRig(t, Options{MaxFiles: 10})
+	blobs := numbered(16, 20)
+	for _, data := range blobs[:10] {
+		r.put(data, by(alice))
+	}
+	r.mustHold(blobs[0])
+	r.restart(func() { r.clock.Advance(-time.Minute) })
+	r.put(blobs[10], nil)
+	r.put(blobs[11], by(bob))
+	r.expect(blobs[2:12]...)
+
+	r.restart(func() { must(t, os.Remove(r.indexPath())) })
+	r.expect(blobs[2:12]...)
+	r.put(blobs[12], by(bob))
+	r.expect(blobs[3:13]...)
+}
+
+func TestUploadingAgainMovesToTheBackButFetchingDoesNot(t *testing.T) {
+	r := newRig(t, Options{MaxBytes: 300})
+	b := numbered(4, 100)
+	for _, data := range b[:3] {
+		r.put(data, by(alice))
+	}
+	if _, created, err := r.tryPut(b[0], "", by(bob)); err != nil || created {
+		t.Fatalf("created %v, error %v", created, err)
+	}
+	r.put(b[1], nil)
+	r.expect(b[1], b[2], b[0])
+	r.put(b[3], by(alice))
+	r.expect(b[2], b[0], b[3])
+}
+
+func TestBlobThatCanNeverFitEvictsNothing(t *testing.T) {
+	r := newRig(t, Options{MaxBytes: 300})
+	held, exact := blob("held", 200), blob("exact", 300)
+	r.put(held, by(alice))
+	wantErr(t, r.Admit(301), ErrTooLarge)
+	must(t, r.Admit(300))
+	_, _, err := r.tryPut(blob("huge", 301), "", by(alice))
+	wantErr(t, err, ErrTooLarge)
+	r.expect(held)
+	r.put(exact, by(alice))
+	r.expect(exact)
+}
+
+func TestProtectUploads(t *testing.T) {
+	r := newRig(t, Options{MaxBytes: 300, ProtectUploads: true})
+	b := numbered(6, 100)
+	r.put(b[0], by(alice))
+	r.put(b[1], nil)
+	r.put(b[2], nil)
+	r.put(b[3], nil)
+	r.expect(b[0], b[2], b[3])
+
+	_, _, err := r.tryPut(blob("wide copy", 201), "", nil)
+	wantErr(t, err, ErrNoSpace)
+	r.expect(b[0], b[2], b[3])
+
+	r.put(b[3], by(bob)) // a claimed copy is an upload
+	r.put(b[4], by(alice))
+	r.expect(b[0], b[3], b[4])
+	r.put(b[5], by(alice))
+	r.expect(b[3], b[4], b[5])
+}
+
+func TestAgedBlobIsGoneAtOnceAndLeavesTheDiskByItself(t *testing.T) {
+	r := newRig(t, Options{MaxAge: time.Hour, CleanupInterval: 5 * time.Millisecond})
+	old, renewed := blob("old", 10), blob("renewed", 10)
+	if info := r.put(old, r.expiring(alice, 9*time.Hour)); !info.Ends.Equal(info.Stored.Add(time.Hour)) || !info.Expires.Equal(info.Ends) {
+		t.Errorf("got %+v", info)
+	}
+	r.put(renewed, by(alice))
+	r.clock.Advance(59 * time.Minute)
+	r.put(renewed, by(alice))
+	r.mustHold(old)
+	r.clock.Advance(time.Minute)
+	r.mustLack(old)
+	testkit.Eventually(t, "the old file is removed", func() bool {
+		usage, err := r.Usage()
+		return err == nil && usage.Files == 1
+	})
+	r.expect(renewed)
+}
+
+func TestExpiredBlobsMakeRoomBeforeLiveOnes(t *testing.T) {
+	r := newRig(t, Options{MaxFiles: 2})
+	b := numbered(3, 10)
+	r.put(b[0], by(alice))
+	r.put(b[1], r.expiring(alice, time.Minute))
+	r.clock.Advance(time.Minute)
+	r.put(b[2], by(alice))
+	r.expect(b[0], b[2])
+}
+
+func TestOneWriteEvictsMoreThanOneStep(t *testing.T) {
+	dir := t.TempDir()
+	const count = stepSize + 50
+	for _, data := range numbered(count, 12) {
+		testkit.WriteFile(t, dir, testkit.ShardPath(data, ""), data, time.Now().Add(-time.Hour))
+	}
+	r := newRig(t, Options{Path: dir, MaxBytes: count * 12})
+	wide := blob("wide", count*12)
+	r.put(wide, by(alice))
+	r.expect(wide)
+}
+
+func TestLoweredLimitAppliesAtTheStart(t *testing.T) {
+	r := newRig(t, Options{})
+	b := numbered(5, 10)
+	for _, data := range b {
+		r.put(data, by(alice))
+	}
+	r.restart(func() { r.options.MaxFiles = 2 })
+	testkit.Eventually(t, "the store is within its limit", func() bool {
+		usage, err := r.Usage()
+		return err == nil && usage.Files == 2
+	})
+	r.expect(b[3], b[4])
+}

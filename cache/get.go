@@ -1,0 +1,155 @@
+package cache
+
+import (
+	"fmt"
+	"io/fs"
+	"os"
+	"time"
+)
+
+// Info describes a blob.
+type Info struct {
+	Hash Hash
+	Size int64
+	Type string
+	// Stored and Expires are those of one uploader's claim where there is one to
+	// speak for: in what Commit returns, and in an owner's list.
+	Stored time.Time
+	// Expires is zero unless an expiry was asked for. It is never after Ends.
+	Expires time.Time
+	// Ends is when expiry or age will remove the blob, or zero if neither will.
+	Ends time.Time
+}
+
+// Blob is an open blob. Its File stays readable whatever becomes of the blob,
+// and the caller closes it.
+type Blob struct {
+	Info
+	File *os.File
+}
+
+// maxOpenAttempts covers a blob that Almond left under several names, some of them damaged.
+const maxOpenAttempts = 16
+
+// Get opens a blob, or returns ErrNotFound. It does not change the blob's place
+// in the queue. A file that the store did not write is hashed first.
+func (s *Store) Get(h Hash) (*Blob, error) {
+	for range maxOpenAttempts {
+		r, file, stat, err := s.open(h)
+		if err != nil {
+			return nil, err
+		}
+		if r.verified && stat.Size() == r.files[0].size {
+			return &Blob{Info: s.info(r), File: file}, nil
+		}
+		v, err := s.verifyNow(r, file, stat)
+		if err == nil && v.sound {
+			return &Blob{Info: s.info(v.appliedTo(r)), File: file}, nil
+		}
+		if _ = file.Close(); err != nil {
+			return nil, err
+		}
+	}
+	return nil, fmt.Errorf("the files of %s are damaged", h)
+}
+
+func (s *Store) open(h Hash) (*record, *os.File, fs.FileInfo, error) {
+	r, err := s.find(h)
+	if err != nil {
+		return nil, nil, nil, err
+	}
+	if r == nil || r.ended(s.options.Now(), s.options.MaxAge) {
+		return nil, nil, nil, ErrNotFound
+	}
+	file, stat, err := s.openFile(r)
+	if isAbsent(err) {
+		return s.openInTurn(h)
+	}
+	return r, file, stat, err
+}
+
+// openInTurn is for a file that was not where the index said. Between two
+// changes nothing can move it, so one that is still missing is really gone.
+func (s *Store) openInTurn(h Hash) (r *record, file *os.File, stat fs.FileInfo, err error) {
+	names, err := s.readShard(h[0])
+	if err != nil {
+		return nil, nil, nil, err
+	}
+	err = s.update(func(b *batch) (err error) {
+		if err = b.reconcile(h, names[h]); err != nil || file != nil {
+			return err
+		}
+		if r, err = b.live(h); err == nil {
+			file, stat, err = s.openFile(r)
+		}
+		return err
+	})
+	if file != nil {
+		err = nil // a commit that failed takes nothing from an open file
+	}
+	return r, file, stat, err
+}
+
+func (s *Store) openFile(r *record) (*os.File, fs.FileInfo, error) {
+	file, err := s.root.Open(r.path())
+	if err != nil {
+		return nil, nil, err
+	}
+	stat, err := file.Stat()
+	if err == nil && !stat.Mode().IsRegular() {
+		err = fs.ErrNotExist
+	}
+	if err != nil {
+		_ = file.Close()
+		return nil, nil, err
+	}
+	return file, stat, nil
+}
+
+// find returns a blob's record, or nil. Where the scan has not been yet, it
+// looks in the folder too.
+func (s *Store) find(h Hash) (*record, error) {
+	var r *record
+	var scanned bool
+	lookUp := func(x *index) error {
+		// Read first: the scan may finish between the look-up and this flag.
+		scanned = x.scanned[h[0]].Load()
+		return x.view(func(t tables) (err error) {
+			r, err = t.record(h)
+			return err
+		})
+	}
+	if err := s.withIndex(lookUp); err != nil || r != nil || scanned {
+		return r, err
+	}
+	names, err := s.readShard(h[0])
+	if err != nil || len(names[h]) == 0 {
+		return nil, err
+	}
+	if err := s.update(func(b *batch) error { return b.reconcile(h, names[h]) }); err != nil {
+		return nil, err
+	}
+	err = s.withIndex(lookUp)
+	return r, err
+}
+
+func (s *Store) info(r *record) Info {
+	return s.claimInfo(r, claim{made: r.stored, expiry: r.expiry()})
+}
+
+func (s *Store) claimInfo(r *record, c claim) Info {
+	info := Info{
+		Hash:   r.hash,
+		Size:   r.files[0].size,
+		Type:   r.mediaType,
+		Stored: time.Unix(0, c.made),
+		Ends:   r.end(s.options.MaxAge),
+	}
+	if c.expiry != 0 {
+		info.Expires = time.Unix(c.expiry, 0)
+		if !info.Ends.IsZero() && info.Ends.Before(info.Expires) {
+			info.Expires = info.Ends
+		}
+	}
+	return info
+}

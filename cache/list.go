@@ -1,0 +1,157 @@
+package cache
+
+import (
+	"bytes"
+	"errors"
+	"math"
+	"time"
+
+	bolt "go.etcd.io/bbolt"
+
+	"github.com/drupe-cache/drupe/internal/mediatype"
+)
+
+// ErrUnknownCursor means that a Query's After is not in the list.
+var ErrUnknownCursor = errors.New("the cursor names no blob in this list")
+
+// Query selects a page of blobs.
+type Query struct {
+	// Owner, if set, keeps to the blobs that this owner has a claim on.
+	Owner *Owner
+	// Since and Until bound Info.Stored, by whole seconds and inclusively. Zero is no bound.
+	Since, Until time.Time
+	// After, if set, is the last blob of the page before.
+	After *Hash
+	// Limit is the most blobs that the page may hold.
+	Limit int
+}
+
+// List returns a page of blobs, newest first, and whether more follow it.
+func (s *Store) List(q Query) (page []Info, more bool, err error) {
+	if err := s.awaitIndex(); err != nil {
+		return nil, false, err
+	}
+	var untyped map[int]*record
+	err = s.view(func(t tables) error {
+		page, more, untyped = nil, false, map[int]*record{}
+		return s.walk(t, q, func(r *record, info Info) bool {
+			if more = len(page) >= q.Limit; more {
+				return false
+			}
+			if info.Type == "" {
+				untyped[len(page)] = r
+			}
+			page = append(page, info)
+			return true
+		})
+	})
+	for i, r := range untyped {
+		page[i].Type = s.peekType(r)
+	}
+	return page, more, err
+}
+
+// peekType gives the type of an adopted file that is still waiting to be verified.
+func (s *Store) peekType(r *record) string {
+	file, _, err := s.openFile(r)
+	if err != nil {
+		return mediatype.Unknown
+	}
+	defer file.Close()
+	return typeOfFile(r, file)
+}
+
+// walk visits the live blobs that q selects, newest first, while visit returns true.
+func (s *Store) walk(t tables, q Query, visit func(*record, Info) bool) error {
+	start, err := s.startOf(t, q)
+	if err != nil {
+		return err
+	}
+	var lanes []*lane
+	if q.Owner != nil {
+		lanes = []*lane{newLane(t, bucketOwned, q.Owner[:], start)}
+	} else {
+		lanes = []*lane{newLane(t, bucketUploads, nil, start), newLane(t, bucketCopies, nil, start)}
+	}
+	now := s.options.Now()
+	for l := newestLane(lanes); l != nil; l = newestLane(lanes) {
+		if l.at.time/int64(time.Second) < q.Since.Unix() {
+			return nil
+		}
+		r, err := t.recordAt(l.bucket, l.at)
+		if err != nil {
+			return err
+		}
+		l.settle(l.cursor.Prev())
+		listed := claim{made: r.stored, expiry: r.expiry()}
+		if q.Owner != nil {
+			listed, _ = r.claimOf(*q.Owner)
+		}
+		if !listed.expired(now) && !r.ended(now, s.options.MaxAge) && !visit(r, s.claimInfo(r, listed)) {
+			return nil
+		}
+	}
+	return nil
+}
+
+// startOf returns the place that all of the page comes before.
+func (s *Store) startOf(t tables, q Query) (place, error) {
+	start := place{time: math.MaxInt64}
+	if until := q.Until.Unix(); !q.Until.IsZero() && until < math.MaxInt64/int64(time.Second) {
+		start.time = max(until+1, 0) * int64(time.Second)
+	}
+	if q.After == nil {
+		return start, nil
+	}
+	r, err := t.record(*q.After)
+	if err != nil {
+		return start, err
+	}
+	where := listing{hash: *q.After}
+	if q.Owner != nil {
+		where.owner = *q.Owner
+	}
+	at, ok := r.timeIn(where)
+	if !ok {
+		at, ok = s.departures.timeOf(where)
+	}
+	if !ok {
+		return start, ErrUnknownCursor
+	}
+	if cursor := (place{at, *q.After}); cursor.before(start) {
+		return cursor, nil
+	}
+	return start, nil
+}
+
+// lane walks backwards through the keys of one bucket that have a prefix.
+type lane struct {
+	bucket string
+	prefix []byte
+	cursor *bolt.Cursor
+	at     place
+	ended  bool
+}
+
+func newLane(t tables, bucket string, prefix []byte, start place) *lane {
+	l := &lane{bucket: bucket, prefix: prefix, cursor: t.bucket(bucket).Cursor()}
+	if key, _ := l.cursor.Seek(start.key(prefix)); key == nil {
+		l.settle(l.cursor.Last())
+	} else {
+		l.settle(l.cursor.Prev())
+	}
+	return l
+}
+
+func (l *lane) settle(key, _ []byte) {
+	l.at, l.ended = placeOfKey(key), key == nil || !bytes.HasPrefix(key, l.prefix)
+}
+
+func newestLane(lanes []*lane) (newest *lane) {
+	for _, l := range lanes {
+		if !l.ended && (newest == nil || newest.at.before(l.at)) {
+			newest = l
+		}
+	}
+	return newest
+}

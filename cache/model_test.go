@@ -1,0 +1,227 @@
+package cache
+
+import (
+	"flag"
+	"maps"
+	"os"
+	"slices"
+	"testing"
+	"time"
+
+	"pgregory.net/rapid"
+)
+
+// model is the store's contract written the slow, plain way.
+type model struct {
+	options Options
+	now     func() time.Time
+	queue   []*modelBlob // oldest first
+}
+
+type modelBlob struct {
+	data   []byte
+	stored time.Time
+	claims map[Owner]time.Time // nil for a cached copy
+}
+
+func (m *model) find(data []byte) *modelBlob {
+	for _, b := range m.queue {
+		if slices.Equal(b.data, data) {
+			return b
+		}
+	}
+	return nil
+}
+
+func (m *model) remove(gone *modelBlob) {
+	m.queue = slices.DeleteFunc(m.queue, func(b *modelBlob) bool { return b == gone })
+}
+
+func (m *model) fits(blobs []*modelBlob) bool {
+	size := 0
+	for _, b := range blobs {
+		size += len(b.data)
+	}
+	return (m.options.MaxBytes == 0 || int64(size) <= m.options.MaxBytes) &&
+		(m.options.MaxFiles == 0 || int64(len(blobs)) <= m.options.MaxFiles)
+}
+
+func (m *model) expire() {
+	for _, b := range slices.Clone(m.queue) {
+		maps.DeleteFunc(b.claims, func(_ Owner, end time.Time) bool { return !end.IsZero() && !end.After(m.now()) })
+		if b.claims != nil && len(b.claims) == 0 || m.options.MaxAge > 0 && m.now().Sub(b.stored) >= m.options.MaxAge {
+			m.remove(b)
+		}
+	}
+}
+
+func (m *model) put(data []byte, claim *Claim) error {
+	isCopy := func(b *modelBlob) bool { return b.claims == nil }
+	b, added := m.find(data), &modelBlob{data: data}
+	switch {
+	case !m.fits([]*modelBlob{added}):
+		return ErrTooLarge
+	case claim == nil && b != nil:
+		return nil
+	case claim == nil && m.options.ProtectUploads && !m.fits(append(slices.DeleteFunc(slices.Clone(m.queue), isCopy), added)):
+		return ErrNoSpace
+	case b == nil:
+		b = added
+	}
+	if claim != nil {
+		if b.claims == nil {
+			b.claims = map[Owner]time.Time{}
+		}
+		end, held := b.claims[claim.Owner]
+		shortens := held && !claim.Expires.IsZero() && (end.IsZero() || end.After(claim.Expires))
+		if claim.Owner != (Owner{}) || !shortens {
+			b.claims[claim.Owner] = claim.Expires
+		}
+	}
+	m.remove(b)
+	b.stored, m.queue = m.now(), append(m.queue, b)
+	for !m.fits(m.queue) {
+		victim := 0
+		if m.options.ProtectUploads {
+			victim = max(slices.IndexFunc(m.queue, isCopy), 0)
+		}
+		m.remove(m.queue[victim])
+	}
+	return nil
+}
+
+func (m *model) release(data []byte, owner Owner) error {
+	b := m.find(data)
+	if b == nil {
+		return ErrNotFound
+	}
+	if _, held := b.claims[owner]; !held || owner == (Owner{}) {
+		return ErrNotOwner
+	}
+	if delete(b.claims, owner); len(b.claims) == 0 {
+		m.remove(b)
+	}
+	return nil
+}
+
+// forgetOwners is what losing the index does.
+func (m *model) forgetOwners() {
+	for _, b := range m.queue {
+		var longest time.Time
+		if ends := slices.SortedFunc(maps.Values(b.claims), time.Time.Compare); len(ends) > 0 && !ends[0].IsZero() {
+			longest = ends[len(ends)-1]
+		}
+		b.claims = map[Owner]time.Time{{}: longest}
+	}
+}
+
+// Run it with -rapid.seed=N -rapid.checks=N to look further.
+func TestStoreAgreesWithModel(t *testing.T) {
+	if flag.Lookup("rapid.seed").Value.String() == "0" {
+		must(t, flag.Set("rapid.seed", "24242"))
+	}
+	var pool [][]byte
+	for _, size := range []int{0, 20, 50, 100, 101, 150, 260, 420} {
+		pool = append(pool, blob("pool", size))
+	}
+	anyBlob := rapid.Map(rapid.IntRange(0, len(pool)-1), func(i int) []byte { return pool[i] })
+	anyOwner := rapid.SampledFrom([]Owner{alice, bob, {}})
+	newDir := t.TempDir
+
+	rapid.Check(t, func(t *rapid.T) {
+		r := openRig(t, Options{
+			Path:     newDir(),
+			MaxBytes: rapid.SampledFrom([]int64{400, 700, 0}).Draw(t, "max bytes"),
+			MaxFiles: rapid.SampledFrom([]int64{3, 5, 0}).Draw(t, "max files"),
+			// The half second keeps the nanoseconds that order one instant's blobs from deciding their age.
+			MaxAge:         rapid.SampledFrom([]time.Duration{0, 20500 * time.Millisecond}).Draw(t, "max age"),
+			ProtectUploads: rapid.Bool().Draw(t, "protect uploads"),
+		})
+		m := &model{options: r.options, now: r.clock.Now}
+		put := func(data []byte, claim *Claim) {
+			held := m.find(data) != nil
+			_, created, err := r.tryPut(data, "", claim)
+			if wantErr(t, err, m.put(data, claim)); err == nil && created == held {
+				t.Fatalf("created is %v for a blob held %v", created, held)
+			}
+		}
+		upload := func(t *rapid.T) {
+			claim := by(anyOwner.Draw(t, "owner"))
+			if life := rapid.IntRange(0, 15).Draw(t, "life"); life > 0 && rapid.Bool().Draw(t, "expires") {
+				claim = r.expiring(claim.Owner, time.Duration(life)*time.Second)
+			}
+			put(anyBlob.Draw(t, "blob"), claim)
+		}
+		t.Repeat(map[string]func(*rapid.T){
+			"upload":       upload,
+			"upload again": upload,
+			"fetch":        func(t *rapid.T) { put(anyBlob.Draw(t, "blob"), nil) },
+			"release": func(t *rapid.T) {
+				data, owner := anyBlob.Draw(t, "blob"), anyOwner.Draw(t, "owner")
+				wantErr(t, r.Release(hashOf(data), owner), m.release(data, owner))
+			},
+			"remove": func(t *rapid.T) {
+				data := anyBlob.Draw(t, "blob")
+				want := ErrNotFound
+				if b := m.find(data); b != nil {
+					m.remove(b)
+					want = nil
+				}
+				wantErr(t, r.Remove(hashOf(data)), want)
+			},
+			"wait": func(t *rapid.T) {
+				r.clock.Advance(time.Duration(rapid.IntRange(1, 12).Draw(t, "seconds")) * time.Second)
+				m.expire()
+			},
+			"clean up": func(*rapid.T) {
+				r.trim()
+				r.expect(m.contents()...)
+			},
+			"restart": func(t *rapid.T) {
+				r.restart(func() {
+					if rapid.IntRange(0, 3).Draw(t, "index lost") == 3 {
+						must(t, os.Remove(r.indexPath()))
+						m.forgetOwners()
+					}
+				})
+				r.trim()
+			},
+			"": func(t *rapid.T) { expectModel(t, r, m, pool) },
+		})
+	})
+}
+
+func (m *model) contents() (blobs [][]byte) {
+	for _, b := range m.queue {
+		blobs = append(blobs, b.data)
+	}
+	return blobs
+}
+
+// expectModel allows ended blobs to be on disk still, but not to be seen.
+func expectModel(t *rapid.T, r *rig, m *model, pool [][]byte) {
+	var order []Hash
+	for _, data := range m.contents() {
+		order = append(order, hashOf(data))
+	}
+	if got := r.listed(Query{}); !slices.Equal(got, order) {
+		t.Fatalf("the order is %.6s, want %.6s", got, order)
+	}
+	for _, data := range pool {
+		b := m.find(data)
+		if b == nil {
+			r.mustLack(data)
+			b = &modelBlob{}
+		} else {
+			r.mustHold(data)
+		}
+		for _, owner := range []Owner{alice, bob} {
+			if _, held := b.claims[owner]; held != slices.Contains(r.listed(Query{Owner: &owner}), hashOf(data)) {
+				t.Fatalf("owner %d's list is wrong about %.6s", owner[0], hashOf(data))
+			}
+		}
+	}
+	if onDisk := r.expectConsistent(); !r.holds(onDisk) {
+		t.Fatalf("the folder holds %+v", onDisk)
+	}
+}

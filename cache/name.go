@@ -1,0 +1,97 @@
+package cache
+
+import (
+	"encoding/hex"
+	"path"
+	"strconv"
+	"strings"
+)
+
+// Hash is a blob's SHA-256, and so its name.
+type Hash [32]byte
+
+const (
+	hashDigits = 2 * len(Hash{})
+	// shardCount is one folder for each first byte of a hash.
+	shardCount = 256
+	// maxExtension is longer than any extension that Almond's type table gives.
+	maxExtension = 32
+	// maxExpiry is the end of the year 9999, the last that a date can be written for.
+	maxExpiry = 253402300799
+)
+
+// ParseHash reads 64 hex digits in either letter case.
+func ParseHash(text string) (h Hash, ok bool) {
+	if len(text) != hashDigits {
+		return Hash{}, false
+	}
+	if _, err := hex.Decode(h[:], []byte(text)); err != nil {
+		return Hash{}, false
+	}
+	return h, true
+}
+
+// String returns the hash in lower-case hex.
+func (h Hash) String() string { return hex.EncodeToString(h[:]) }
+
+func shardDir(shard byte) string {
+	const digits = "0123456789abcdef"
+	return string([]byte{digits[shard>>4], '/', digits[shard&0xf]})
+}
+
+// suffix is what follows the hash in a blob's file name: [_<expiry>][.<extension>].
+type suffix string
+
+func newSuffix(expiry int64, extension string) suffix {
+	var s string
+	if expiry != 0 {
+		s = "_" + strconv.FormatInt(expiry, 10)
+	}
+	if extension != "" {
+		s += "." + extension
+	}
+	return suffix(s)
+}
+
+func (s suffix) extension() string {
+	_, extension, _ := strings.Cut(string(s), ".")
+	return extension
+}
+
+// expiry is in Unix seconds, and 0 when there is none.
+func (s suffix) expiry() int64 {
+	stem, _, _ := strings.Cut(string(s), ".")
+	seconds, _ := strconv.ParseUint(strings.TrimPrefix(stem, "_"), 10, 64)
+	return int64(min(seconds, maxExpiry))
+}
+
+// blobPath is relative to the storage folder.
+func blobPath(h Hash, s suffix) string {
+	return path.Join(shardDir(h[0]), h.String()+string(s))
+}
+
+// parseName reports whether a file name is that of a blob.
+func parseName(name string) (Hash, suffix, bool) {
+	digits := name[:min(len(name), hashDigits)]
+	h, ok := ParseHash(digits)
+	if !ok || strings.ContainsAny(digits, "ABCDEF") {
+		return Hash{}, "", false
+	}
+	rest := name[hashDigits:]
+	stem, extension, dotted := strings.Cut(rest, ".")
+	if stem != "" {
+		seconds, marked := strings.CutPrefix(stem, "_")
+		if _, err := strconv.ParseUint(seconds, 10, 64); !marked || err != nil {
+			return Hash{}, "", false
+		}
+	}
+	if dotted && (extension == "" || len(extension) > maxExtension || strings.ContainsFunc(extension, notInExtension)) {
+		return Hash{}, "", false
+	}
+	return h, suffix(rest), true
+}
+
+func notInExtension(r rune) bool {
+	letterOrDigit := 'a' <= r && r <= 'z' || 'A' <= r && r <= 'Z' || '0' <= r && r <= '9'
+	return !letterOrDigit && r != '-' && r != '_' && r != '+'
+}

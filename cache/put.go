@@ -1,0 +1,109 @@
+package cache
+
+import (
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/drupe-cache/drupe/internal/mediatype"
+)
+
+// incoming is a verified, synced temp file on its way to being a blob.
+type incoming struct {
+	hash        Hash
+	path        string
+	size        int64
+	mediaType   string
+	typeIsGuess bool
+	claim       *Claim
+}
+
+func (b *batch) put(in *incoming) (info Info, created bool, err error) {
+	// What has ended makes room first, before a copy is refused or a live blob evicted.
+	if _, err := b.removeEnded(stepSize); err != nil {
+		return Info{}, false, err
+	}
+	old, err := b.record(in.hash)
+	if err != nil {
+		return Info{}, false, err
+	}
+	held := old != nil && !old.ended(b.now, b.store.options.MaxAge)
+	if !held && in.claim == nil && !b.hasRoomForCopy(in.size) {
+		return Info{}, false, fmt.Errorf("%w: protected uploads fill the store", ErrNoSpace)
+	}
+	r := &record{hash: in.hash, stored: b.stamp(), verified: true, mediaType: in.mediaType}
+	if held {
+		r.claims = old.claims
+		r.dropClaims(func(c claim) bool { return c.expired(b.now) })
+		if in.claim == nil {
+			r.stored = old.stored // a fetch is a read, and reads do not change the order
+		}
+		if old.verified && !in.mayRetype(old) {
+			r.mediaType = old.mediaType
+		}
+	}
+	var made claim
+	if in.claim != nil {
+		made = r.addClaim(claim{owner: in.claim.Owner, made: r.stored, expiry: expiryOf(in.claim.Expires)})
+	}
+	r.files = []blobFile{{newSuffix(r.expiry(), mediatype.Extension(r.mediaType)), in.size}}
+
+	if err := b.place(in.path, old, r); err != nil {
+		return Info{}, false, err
+	}
+	b.save(old, r)
+	if in.claim != nil {
+		return b.store.claimInfo(r, made), !held, nil
+	}
+	return b.store.info(r), !held, nil
+}
+
+func expiryOf(t time.Time) int64 {
+	if t.IsZero() {
+		return 0
+	}
+	return min(max(t.Unix(), 1), maxExpiry)
+}
+
+// mayRetype lets uploaders correct their own blob's type, but not another's.
+func (in *incoming) mayRetype(held *record) bool {
+	if in.claim == nil || in.typeIsGuess {
+		return false
+	}
+	return held.mediaType == mediatype.Unknown || !held.claimedByOthers(in.claim.Owner)
+}
+
+// hasRoomForCopy is false when a cached copy could only stay in a protected upload's place.
+func (b *batch) hasRoomForCopy(size int64) bool {
+	uploads := b.totals.uploads
+	return !b.store.options.ProtectUploads || b.store.holds(Usage{Bytes: uploads.Bytes + size, Files: uploads.Files + 1})
+}
+
+// place gives a temp file the name and time of the record r. The new bytes
+// replace any we hold, which mends a file that has rotted.
+func (b *batch) place(temp string, old, r *record) error {
+	// The mtime carries the queue's order into a rebuilt index. A file system that
+	// refuses it costs only that order's precision.
+	stored := time.Unix(0, r.stored)
+	_ = b.store.root.Chtimes(temp, stored, stored)
+
+	if old == nil {
+		if err := b.move(temp, r.path()); err != nil {
+			return err
+		}
+		b.added = append(b.added, r.path())
+		return nil
+	}
+	// By way of the old name, so that there is never a moment without the blob.
+	if err := b.move(temp, old.path()); err != nil {
+		return err
+	}
+	if err := b.move(old.path(), r.path()); err != nil {
+		return err
+	}
+	others := slices.DeleteFunc(slices.Clone(old.files[1:]), func(f blobFile) bool { return f.suffix == r.files[0].suffix })
+	if err := b.unlink(r.hash, others); err != nil {
+		r.files = append(r.files, others...)
+	}
+	return nil
+}

@@ -1,0 +1,81 @@
+package cache
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+
+	bolterrors "go.etcd.io/bbolt/errors"
+)
+
+func (s *Store) indexPath() string { return filepath.Join(s.root.Name(), stateDir, "index.db") }
+
+// loadIndex opens the index, or starts an empty one in place of a damaged one.
+func (s *Store) loadIndex() error {
+	x, err := openIndex(s.indexPath())
+	if errors.Is(err, errIndexDamaged) {
+		return s.restartIndex(err)
+	}
+	if err == nil {
+		s.index.Store(x)
+	}
+	return err
+}
+
+// restartIndex keeps the damaged file, as it may be the only record of who owns what.
+func (s *Store) restartIndex(damage error) error {
+	aside := fmt.Sprintf("%s.damaged-%d", s.indexPath(), s.options.Now().UnixNano())
+	if err := os.Rename(s.indexPath(), aside); err != nil && !errors.Is(err, os.ErrNotExist) {
+		return fmt.Errorf("%w, and cannot be set aside: %w", damage, err)
+	}
+	s.options.Log.Error().Err(damage).Str("kept_as", aside).
+		Msg("rebuilding the index from the files; blobs are kept, but who uploaded them is forgotten")
+	x, err := openIndex(s.indexPath())
+	if err != nil {
+		return err
+	}
+	s.index.Store(x)
+	return nil
+}
+
+// withIndex runs use, and runs it again on a new index if it met real damage.
+func (s *Store) withIndex(use func(*index) error) error {
+	x := s.index.Load()
+	err := use(x)
+	if !errors.Is(err, errIndexDamaged) && !errors.Is(err, bolterrors.ErrDatabaseNotOpen) {
+		return err
+	}
+	if failure := s.mend(x, err); failure != nil {
+		return failure
+	}
+	return use(s.index.Load())
+}
+
+func (s *Store) view(read func(tables) error) error {
+	return s.withIndex(func(x *index) error { return x.view(read) })
+}
+
+// mend replaces the suspect index, unless another caller already has.
+func (s *Store) mend(suspect *index, symptom error) error {
+	s.mending.Lock()
+	defer s.mending.Unlock()
+	switch {
+	case s.closing.Err() != nil:
+		return errClosed
+	case s.index.Load() != suspect:
+		return nil
+	}
+	// A panic may be our own bug, which must not cost everyone their claims.
+	damage := suspect.view(tables.audit)
+	if damage == nil {
+		return fmt.Errorf("%s, yet it reads well; if this goes on, stop Drupe and move %s away", symptom.Error(), s.indexPath())
+	}
+	_ = suspect.db.Close()
+	if err := s.restartIndex(damage); err != nil {
+		return err
+	}
+	suspect.markReady()
+	s.requestScan()
+	return nil
+}

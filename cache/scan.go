@@ -1,0 +1,203 @@
+package cache
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"time"
+)
+
+const (
+	// scanGrace is how long writes and lists wait for the scan when the index was
+	// complete before. A small folder is scanned by then, and a large one has few surprises.
+	scanGrace = 500 * time.Millisecond
+	// maxIndexWait is how long they wait for a first scan before ErrIndexing.
+	maxIndexWait = 5 * time.Second
+)
+
+func (s *Store) requestScan() { signal(s.scanWanted) }
+
+// awaitIndex waits until the index can tell which blobs there are and which is oldest.
+func (s *Store) awaitIndex() error {
+	select {
+	case <-s.index.Load().ready:
+		return nil
+	case <-time.After(maxIndexWait):
+		return ErrIndexing
+	case <-s.closing.Done():
+		return errClosed
+	}
+}
+
+// scan makes the index agree with the files in each shard where that is in doubt:
+// all of them after a start, and none in the ordinary course.
+func (s *Store) scan() {
+	x := s.index.Load()
+	defer x.markReady()
+	totals, err := s.summary()
+	if err == nil && totals.complete {
+		defer time.AfterFunc(scanGrace, x.markReady).Stop()
+	}
+	scanned := false
+	for shard := 0; shard < shardCount && err == nil; shard++ {
+		if !x.scanned[shard].Load() {
+			scanned = true
+			err = s.scanShard(x, byte(shard))
+		}
+	}
+	if err == nil && !totals.complete {
+		err = s.update(func(b *batch) error {
+			// An index that replaced x meanwhile has a scan of its own coming.
+			b.totals.complete = b.tx.DB() == x.db
+			b.wrote(nil)
+			return nil
+		})
+	}
+	if err != nil {
+		s.logFailure(err, "indexing the storage folder failed, and will be tried again")
+	} else if scanned {
+		signal(s.verifyWanted)
+	}
+}
+
+func (s *Store) scanShard(x *index, shard byte) error {
+	if s.closing.Err() != nil {
+		return errClosed
+	}
+	names, err := s.readShard(shard)
+	if err != nil {
+		// One unreadable folder must not keep the limits from the others.
+		s.logFailure(err, "cannot read a folder of blobs")
+		x.scanned[shard].Store(true)
+		return nil
+	}
+	var doubtful map[Hash][]suffix
+	err = s.view(func(t tables) error {
+		doubtful = maps.Clone(names)
+		return t.eachRecord(shard, func(r *record) {
+			if found := names[r.hash]; r.hasExactly(found) {
+				delete(doubtful, r.hash)
+			} else {
+				doubtful[r.hash] = found
+			}
+		})
+	})
+	if err != nil {
+		return err
+	}
+	for step := range slices.Chunk(slices.Collect(maps.Keys(doubtful)), stepSize) {
+		err := s.update(func(b *batch) (err error) {
+			for _, h := range step {
+				err = errors.Join(err, b.reconcile(h, doubtful[h]))
+			}
+			return err
+		})
+		if err != nil {
+			return err
+		}
+	}
+	x.scanned[shard].Store(true)
+	return nil
+}
+
+func (r *record) hasExactly(suffixes []suffix) bool {
+	return len(r.files) == len(suffixes) &&
+		!slices.ContainsFunc(r.files, func(f blobFile) bool { return !slices.Contains(suffixes, f.suffix) })
+}
+
+// readShard returns the blob names that belong in a shard's folder and are there.
+func (s *Store) readShard(shard byte) (map[Hash][]suffix, error) {
+	blobs := map[Hash][]suffix{}
+	// The dot makes the open fail on a stray file of the folder's name.
+	folder, err := s.root.Open(shardDir(shard) + "/.")
+	if isAbsent(err) {
+		return blobs, nil
+	}
+	if err != nil {
+		return nil, err
+	}
+	defer folder.Close()
+	names, err := folder.Readdirnames(0)
+	if err != nil {
+		return nil, fmt.Errorf("reading %s: %w", shardDir(shard), err)
+	}
+	for _, name := range names {
+		if h, suffix, ok := parseName(name); ok && h[0] == shard {
+			blobs[h] = append(blobs[h], suffix)
+		}
+	}
+	return blobs, nil
+}
+
+// reconcile makes a blob's record agree with its files. The suffixes that a scan
+// saw may be stale by now, so each is looked at again.
+func (b *batch) reconcile(h Hash, seen []suffix) error {
+	old, err := b.record(h)
+	if err != nil {
+		return err
+	}
+	r := record{hash: h}
+	var known []blobFile
+	if old != nil {
+		r, known = *old, old.files
+		r.files = nil
+	}
+	for _, f := range known {
+		if found, _ := b.inspect(h, f.suffix); found != nil {
+			r.files = append(r.files, f)
+		}
+	}
+	for _, suffix := range slices.Sorted(slices.Values(seen)) {
+		if slices.ContainsFunc(known, func(f blobFile) bool { return f.suffix == suffix }) {
+			continue
+		}
+		if found, modified := b.inspect(h, suffix); found != nil {
+			b.adopt(&r, *found, modified)
+		}
+	}
+	switch {
+	case slices.Equal(r.files, known):
+	case len(r.files) == 0:
+		b.save(old, nil)
+	default:
+		r.verified = r.verified && r.files[0] == known[0]
+		b.save(old, &r)
+	}
+	return nil
+}
+
+// inspect returns nil for a name that holds no blob file. One that cannot be
+// looked at counts as there, since a passing fault must not cost a blob its claims.
+func (b *batch) inspect(h Hash, s suffix) (*blobFile, time.Time) {
+	path := blobPath(h, s)
+	stat, err := b.store.root.Lstat(path)
+	switch {
+	case isAbsent(err):
+		return nil, time.Time{}
+	case err != nil:
+		b.store.logFailure(err, "cannot look at a blob's file")
+		return &blobFile{suffix: s}, b.now
+	case !stat.Mode().IsRegular() || b.has(rejectEntry(path, stat)):
+		return nil, time.Time{}
+	}
+	return &blobFile{suffix: s, size: stat.Size()}, stat.ModTime()
+}
+
+// adopt adds a file that the index did not know. Whoever put it there has an
+// anonymous claim for as long as its name says, unless the claims already cover that.
+func (b *batch) adopt(r *record, f blobFile, modified time.Time) {
+	stored := b.now.UnixNano()
+	if modified.Before(b.now.Add(maxClockSetback)) {
+		stored = 0
+		if modified.Unix() > 0 {
+			stored = modified.UnixNano()
+		}
+	}
+	r.stored = max(r.stored, stored)
+	b.store.lastStamp = max(b.store.lastStamp, stored)
+	r.files = append(r.files, f)
+	if expiry := f.suffix.expiry(); r.isCopy() || later(expiry, r.expiry()) != r.expiry() {
+		r.addClaim(claim{made: stored, expiry: expiry})
+	}
+}

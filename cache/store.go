@@ -1,0 +1,196 @@
+// Package cache is the blob store: one file per blob, named by its SHA-256, and
+// an index of who holds what and which goes first. It knows no HTTP and no Nostr.
+//
+// The files are the truth, and the index can be rebuilt from them. One goroutine
+// makes every change to either (see batch.go), so changes never race each other;
+// readers take no lock of ours.
+package cache
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/gofrs/flock"
+	"github.com/rs/zerolog"
+	"golang.org/x/sync/singleflight"
+)
+
+// The reasons for which the store refuses.
+var (
+	ErrNotFound = errors.New("blob not found")
+	ErrNotOwner = errors.New("this key did not upload the blob")
+	ErrMismatch = errors.New("the bytes do not have the expected SHA-256")
+	// ErrTooLarge means that the blob can never fit; ErrNoSpace that it may later.
+	ErrTooLarge = errors.New("the blob is larger than the whole store")
+	ErrNoSpace  = errors.New("there is no room for the blob")
+	// ErrIndexing means that a large folder is being indexed for the first time.
+	ErrIndexing = errors.New("the storage folder is still being indexed")
+
+	errClosed = errors.New("the store is closed")
+)
+
+const (
+	stateDir = ".drupe"
+	tempDir  = stateDir + "/tmp"
+
+	defaultCleanupInterval = 30 * time.Second
+)
+
+// Options configures a Store. A limit of 0 is no limit.
+type Options struct {
+	// Path is the storage folder, which is made if it is missing.
+	Path string
+
+	MaxBytes int64
+	MaxFiles int64
+	MaxAge   time.Duration
+	// MinFreeBytes is how much of the disk writes leave free.
+	MinFreeBytes int64
+	// ProtectUploads evicts cached copies first, and never an upload to make room for one.
+	ProtectUploads bool
+
+	// CleanupInterval is how often ended blobs leave the disk. They are not served meanwhile.
+	CleanupInterval time.Duration
+	// Now defaults to time.Now.
+	Now func() time.Time
+	Log zerolog.Logger
+}
+
+// Usage is an amount of storage.
+type Usage struct {
+	Bytes int64
+	Files int64
+}
+
+// Store is a folder of blobs. Its methods may be called concurrently.
+type Store struct {
+	options Options
+	// root lets files be renamed and removed while they are open on Windows too.
+	root *os.Root
+	lock *flock.Flock
+
+	index atomic.Pointer[index]
+	// mending guards the replacement of the index.
+	mending sync.Mutex
+
+	changes chan *change
+	// lastStamp belongs to the goroutine that applies changes.
+	lastStamp int64
+
+	scanWanted    chan struct{}
+	verifyWanted  chan struct{}
+	verifications singleflight.Group
+	departures    departures
+
+	closing    context.Context
+	stop       context.CancelFunc
+	background sync.WaitGroup
+}
+
+// Open takes the folder for this process, and starts indexing and cleaning it
+// in the background.
+func Open(options Options) (*Store, error) {
+	if options.Now == nil {
+		options.Now = time.Now
+	}
+	if options.CleanupInterval <= 0 {
+		options.CleanupInterval = defaultCleanupInterval
+	}
+	s := &Store{
+		options:      options,
+		changes:      make(chan *change),
+		scanWanted:   make(chan struct{}, 1),
+		verifyWanted: make(chan struct{}, 1),
+	}
+	if err := s.takeFolder(); err != nil {
+		return nil, errors.Join(fmt.Errorf("storage folder %s: %w", options.Path, err), s.releaseFolder())
+	}
+	s.closing, s.stop = context.WithCancel(context.Background())
+	s.requestScan()
+	s.background.Go(s.applyChanges)
+	s.background.Go(s.maintain)
+	s.background.Go(s.verifyAdopted)
+	return s, nil
+}
+
+func (s *Store) takeFolder() (err error) {
+	if err = os.MkdirAll(filepath.Join(s.options.Path, stateDir), 0o755); err != nil {
+		return err
+	}
+	if s.root, err = os.OpenRoot(s.options.Path); err != nil {
+		return err
+	}
+	s.lock = flock.New(filepath.Join(s.options.Path, stateDir, "lock"))
+	locked, err := s.lock.TryLock()
+	if err != nil {
+		return err
+	}
+	if !locked {
+		return errors.New("it is in use by another Drupe process; stop that one, or give this one a folder of its own")
+	}
+	// Whatever is in the temp folder was never acknowledged.
+	if err = s.root.RemoveAll(tempDir); err != nil {
+		return err
+	}
+	if err = s.root.Mkdir(tempDir, 0o755); err != nil {
+		return err
+	}
+	if err = s.loadIndex(); err != nil {
+		return err
+	}
+	return errors.Join(s.syncDir(stateDir), s.syncDir("."), s.index.Load().view(func(t tables) error {
+		s.lastStamp = t.newest()
+		return nil
+	}))
+}
+
+func (s *Store) releaseFolder() (err error) {
+	s.mending.Lock()
+	defer s.mending.Unlock()
+	if x := s.index.Load(); x != nil {
+		err = x.db.Close()
+	}
+	if s.root != nil {
+		err = errors.Join(err, s.root.Close())
+	}
+	if s.lock != nil {
+		err = errors.Join(err, s.lock.Close())
+	}
+	return err
+}
+
+// Close stops the background work, waits for it, and gives up the folder.
+// Blobs that are open stay readable.
+func (s *Store) Close() error {
+	s.stop()
+	s.background.Wait()
+	return s.releaseFolder()
+}
+
+// Usage returns what the indexed blobs take up.
+func (s *Store) Usage() (Usage, error) {
+	totals, err := s.summary()
+	return totals.total(), err
+}
+
+func (s *Store) summary() (totals summary, err error) {
+	err = s.view(func(t tables) error {
+		totals, err = t.summary()
+		return err
+	})
+	return totals, err
+}
+
+// signal asks a background loop for one more round.
+func signal(wanted chan<- struct{}) {
+	select {
+	case wanted <- struct{}{}:
+	default:
+	}
+}

@@ -1,0 +1,169 @@
+package cache
+
+import (
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"slices"
+
+	"github.com/drupe-cache/drupe/internal/mediatype"
+)
+
+const (
+	// verifyStride is how many bytes are hashed between looks at whether to stop.
+	verifyStride = 8 << 20
+	// verdictsWorthSaving is how many hashed bytes are worth an index commit of their own.
+	verdictsWorthSaving = 64 << 20
+)
+
+// verdict is what hashing a file that we did not write, or that has changed, showed.
+type verdict struct {
+	hash      Hash
+	path      string
+	stat      fs.FileInfo
+	sound     bool
+	mediaType string
+}
+
+func (v verdict) appliedTo(old *record) *record {
+	r := *old
+	r.verified = true
+	r.files = slices.Clone(r.files)
+	r.files[0].size = v.stat.Size()
+	if r.mediaType == "" {
+		r.mediaType = v.mediaType
+	}
+	return &r
+}
+
+// verifyNow hashes a file for a reader, once however many are waiting for it.
+func (s *Store) verifyNow(r *record, file *os.File, stat fs.FileInfo) (verdict, error) {
+	key := fmt.Sprint(r.path(), stat.Size(), stat.ModTime().UnixNano())
+	result, err, _ := s.verifications.Do(key, func() (any, error) {
+		v, err := s.judge(r, file, stat)
+		if err != nil {
+			return v, err
+		}
+		// A sound file is served even when the disk is too full to note it.
+		if err := s.saveVerdicts([]verdict{v}); !v.sound {
+			return v, err
+		}
+		return v, nil
+	})
+	v, _ := result.(verdict)
+	return v, err
+}
+
+func (s *Store) judge(r *record, file *os.File, stat fs.FileInfo) (verdict, error) {
+	hasher := sha256.New()
+	for offset := int64(0); offset < stat.Size(); offset += verifyStride {
+		if s.closing.Err() != nil {
+			return verdict{}, errClosed
+		}
+		if _, err := io.Copy(hasher, io.NewSectionReader(file, offset, verifyStride)); err != nil {
+			return verdict{}, err
+		}
+	}
+	return verdict{
+		hash: r.hash, path: r.path(), stat: stat,
+		sound:     Hash(hasher.Sum(nil)) == r.hash,
+		mediaType: typeOfFile(r, file),
+	}, nil
+}
+
+func typeOfFile(r *record, file *os.File) string {
+	head := make([]byte, mediatype.HeadSize)
+	n, _ := file.ReadAt(head, 0) // a short file is normal, and a failed read leaves the extension to decide
+	return mediatype.OfFile(r.files[0].suffix.extension(), head[:n])
+}
+
+func (s *Store) saveVerdicts(verdicts []verdict) error {
+	if len(verdicts) == 0 {
+		return nil
+	}
+	return s.update(func(b *batch) (err error) {
+		for _, v := range verdicts {
+			err = errors.Join(err, b.saveVerdict(v))
+		}
+		return err
+	})
+}
+
+// saveVerdict leaves a damaged file where it is, like any other stray.
+func (b *batch) saveVerdict(v verdict) error {
+	r, err := b.record(v.hash)
+	if err != nil || r == nil || r.path() != v.path {
+		return err
+	}
+	current, err := b.store.root.Lstat(v.path)
+	if err != nil || !os.SameFile(current, v.stat) || !current.ModTime().Equal(v.stat.ModTime()) {
+		return b.reconcile(v.hash, nil) // the file was replaced or removed while we hashed it
+	}
+	if v.sound {
+		b.save(r, v.appliedTo(r))
+		return nil
+	}
+	b.store.options.Log.Warn().Str("file", v.path).
+		Msg("a file does not hash to its name; it is left in place and will not be served")
+	b.wrote(b.insert(rejectEntry(v.path, current)))
+	return b.reconcile(v.hash, nil)
+}
+
+// verifyAdopted hashes adopted files after a scan, so that readers seldom have to.
+func (s *Store) verifyAdopted() {
+	for {
+		select {
+		case <-s.verifyWanted:
+		case <-s.closing.Done():
+			return
+		}
+		for shard := range shardCount {
+			if err := s.verifyShard(byte(shard)); err != nil {
+				s.logFailure(err, "verifying adopted files failed")
+				break
+			}
+		}
+	}
+}
+
+func (s *Store) verifyShard(shard byte) error {
+	if s.closing.Err() != nil {
+		return errClosed
+	}
+	var pending []*record
+	err := s.view(func(t tables) error {
+		return t.eachRecord(shard, func(r *record) {
+			if !r.verified {
+				pending = append(pending, r)
+			}
+		})
+	})
+	if err != nil {
+		return err
+	}
+	var verdicts []verdict
+	var unsaved int64
+	for _, r := range pending {
+		file, stat, err := s.openFile(r)
+		if err != nil {
+			continue // gone since, or for a reader to report
+		}
+		v, err := s.judge(r, file, stat)
+		_ = file.Close()
+		if err != nil {
+			s.logFailure(err, "cannot read an adopted file")
+			continue
+		}
+		verdicts = append(verdicts, v)
+		if unsaved += stat.Size(); len(verdicts) == stepSize || unsaved >= verdictsWorthSaving {
+			if err := s.saveVerdicts(verdicts); err != nil {
+				return err
+			}
+			verdicts, unsaved = nil, 0
+		}
+	}
+	return s.saveVerdicts(verdicts)
+}

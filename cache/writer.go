@@ -1,0 +1,134 @@
+package cache
+
+import (
+	"crypto/rand"
+	"crypto/sha256"
+	"errors"
+	"hash"
+	"os"
+
+	"github.com/drupe-cache/drupe/internal/mediatype"
+)
+
+// freeSpaceStride is how many bytes are written between looks at the disk.
+const freeSpaceStride = 4 << 20
+
+// Writer is the one way in: it takes bytes into a temp file, hashing them as
+// they come, and Commit makes them a blob. It must be closed either way.
+// ReadAt may be called while another goroutine writes or commits.
+type Writer struct {
+	store *Store
+	path  string
+	file  *os.File
+
+	hasher hash.Hash
+	head   []byte
+	size   int64
+	// failure is kept so that a file with a gap can never be committed.
+	failure error
+}
+
+// Admit returns the refusal that a blob of this size would get now, if any.
+// It reserves and evicts nothing, since a size is only a claim.
+func (s *Store) Admit(size int64) error {
+	if !s.holds(Usage{Bytes: size}) {
+		return ErrTooLarge
+	}
+	if err := s.checkFreeSpace(size); err != nil {
+		return err
+	}
+	return s.awaitIndex()
+}
+
+// Create starts a blob.
+func (s *Store) Create() (*Writer, error) {
+	if err := s.checkFreeSpace(0); err != nil {
+		return nil, err
+	}
+	path := tempDir + "/" + rand.Text()
+	file, err := s.root.OpenFile(path, os.O_RDWR|os.O_CREATE|os.O_EXCL, 0o644)
+	if err != nil {
+		return nil, noSpaceOr(err)
+	}
+	return &Writer{store: s, path: path, file: file, hasher: sha256.New()}, nil
+}
+
+// Write adds bytes. It fails with ErrNoSpace when the disk runs low.
+func (w *Writer) Write(p []byte) (int, error) {
+	if w.failure == nil && (w.size+int64(len(p)))/freeSpaceStride != w.size/freeSpaceStride {
+		w.failure = w.store.checkFreeSpace(int64(len(p)))
+	}
+	if w.failure != nil {
+		return 0, w.failure
+	}
+	n, err := w.file.Write(p)
+	w.hasher.Write(p[:n])
+	w.head = append(w.head, p[:min(n, mediatype.HeadSize-len(w.head))]...)
+	w.size += int64(n)
+	w.failure = noSpaceOr(err)
+	return n, w.failure
+}
+
+// ReadAt reads back bytes that were written, until Close.
+func (w *Writer) ReadAt(p []byte, offset int64) (int, error) { return w.file.ReadAt(p, offset) }
+
+// Sum returns the hash of the bytes written so far.
+func (w *Writer) Sum() Hash { return Hash(w.hasher.Sum(nil)) }
+
+// Commit stores the bytes as the blob want, if that is their hash. It returns
+// once the blob is durable and the store is within its limits.
+//
+// With a claim the blob is an upload, and one already held goes to the back of
+// the queue. With none it is a cached copy. declaredType is only a hint.
+func (w *Writer) Commit(want Hash, declaredType string, claim *Claim) (info Info, created bool, err error) {
+	s := w.store
+	switch {
+	case w.failure != nil:
+		return Info{}, false, w.failure
+	case w.Sum() != want:
+		return Info{}, false, ErrMismatch
+	case !s.holds(Usage{Bytes: w.size}):
+		return Info{}, false, ErrTooLarge
+	}
+	w.failure = errors.New("the writer is already committed")
+	if err := w.file.Sync(); err != nil {
+		return Info{}, false, noSpaceOr(err)
+	}
+	if err := s.awaitIndex(); err != nil {
+		return Info{}, false, err
+	}
+	if _, err := s.find(want); err != nil { // indexes a file that is there already
+		return Info{}, false, err
+	}
+	in := &incoming{
+		hash: want, path: w.path, size: w.size, claim: claim,
+		mediaType:   mediatype.Choose(declaredType, w.head),
+		typeIsGuess: mediatype.Specific(declaredType) == "",
+	}
+	var more bool
+	err = s.update(func(b *batch) (err error) {
+		if info, created, err = b.put(in); err != nil {
+			return err
+		}
+		// The blob is in by now, so a fault here is left for the trim below to meet again.
+		unfinished, fault := b.trim()
+		more = unfinished || fault != nil
+		return nil
+	})
+	if err != nil {
+		return Info{}, false, err
+	}
+	if more {
+		s.trim()
+	}
+	return info, created, nil
+}
+
+// Close discards the bytes unless they were committed.
+func (w *Writer) Close() error {
+	err := w.file.Close()
+	if removeErr := w.store.root.Remove(w.path); !isAbsent(removeErr) {
+		err = errors.Join(err, removeErr)
+	}
+	return err
+}
