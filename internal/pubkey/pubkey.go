@@ -4,6 +4,7 @@ package pubkey
 import (
 	"encoding/hex"
 	"errors"
+	"regexp"
 	"strings"
 
 	"github.com/nbd-wtf/go-nostr"
@@ -17,6 +18,11 @@ var (
 	errSecret    = errors.New("is a secret key (nsec); use its public key (npub)")
 	errMalformed = errors.New("is not an npub, an nprofile or 64 hex digits")
 )
+
+var secretKey = regexp.MustCompile(`(?i)nsec1[a-z0-9]{6,}`)
+
+// HideSecrets makes text that may have an nsec in the wrong place fit to show.
+func HideSecrets(text string) string { return secretKey.ReplaceAllString(text, "[a secret key]") }
 
 // Parse reads an npub, an nprofile or hex, with or without "nostr:". Its errors
 // complete a sentence about the text, and never repeat it: it may be a secret.

@@ -1,0 +1,45 @@
+package blossom
+
+import (
+	"encoding/hex"
+	"errors"
+	"slices"
+
+	"github.com/gofiber/fiber/v2"
+
+	"github.com/drupe-cache/drupe/cache"
+)
+
+func (s *Server) deleteBlob(c *fiber.Ctx) error {
+	h, _, ok := parseBlobName(c.Params("name"))
+	if !ok {
+		return errNoRoute
+	}
+	t, err := s.authenticate(&c.Request().Header, verbDelete)
+	if err != nil {
+		return err
+	}
+	if err := t.checkNames(h); err != nil {
+		return err
+	}
+	if err := s.deleteAs(t.signer, h); err != nil {
+		return err
+	}
+	s.options.Log.Info().Stringer("blob", h).Str("by", hex.EncodeToString(t.signer[:])).Msg("deleted")
+	c.Status(fiber.StatusNoContent)
+	return nil
+}
+
+func (s *Server) deleteAs(signer cache.Owner, h cache.Hash) error {
+	if slices.Contains(s.options.Admins, signer) {
+		return s.store.Remove(h)
+	}
+	if !s.options.ForgetUploaders {
+		return s.store.Release(h, signer)
+	}
+	// No one can release as nobody, so this only tells an absent blob from a held one.
+	if err := s.store.Release(h, cache.Owner{}); !errors.Is(err, cache.ErrNotOwner) {
+		return err
+	}
+	return refuse(fiber.StatusForbidden, "only admins may delete on this server")
+}

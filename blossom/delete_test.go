@@ -1,0 +1,56 @@
+package blossom
+
+import (
+	"testing"
+
+	"github.com/drupe-cache/drupe/cache"
+)
+
+func TestOwnersDropTheirClaims(t *testing.T) {
+	r := start(t, setup{})
+	path := "/" + hexOf(photo)
+	r.delete(alice, photo).is(404)
+	r.upload(alice, photo).is(201)
+	r.do("DELETE", path, nil).is(401)
+	r.do("DELETE", path, nil, "Authorization", r.token(alice, "upload", photo)).refused(401, "t tag")
+	r.do("DELETE", path, nil, "Authorization", r.token(alice, "delete", video)).refused(401, "x tag")
+	r.do("DELETE", path, nil, "Authorization", alice.Token(r.clock.Now(), "delete")).refused(401, "x tag")
+	r.delete(bob, photo).refused(403, "did not upload")
+
+	r.upload(bob, photo).is(200)
+	r.delete(alice, photo).is(204).carries(nil)
+	r.get(photo).is(200)
+	r.delete(bob, photo).is(204)
+	r.get(photo).is(404)
+	r.holdsFiles(0)
+}
+
+func TestTokenForSeveralBlobsDeletesOnlyTheOneNamed(t *testing.T) {
+	r := start(t, setup{})
+	r.upload(alice, photo).is(201)
+	r.upload(alice, video).is(201)
+	r.do("DELETE", "/"+hexOf(video), nil, "Authorization", alice.Token(r.clock.Now(), "delete", hexOf(photo), hexOf(video))).is(204)
+	r.get(photo).is(200)
+	r.holdsFiles(1)
+}
+
+func TestOnlyAnAdminRemovesAnUnsignedUpload(t *testing.T) {
+	r := start(t, setup{server: Options{Upload: Open, Admins: []cache.Owner{admin.Bytes()}}})
+	r.do("PUT", "/upload", photo).is(201)
+	r.upload(alice, photo).is(200)
+	r.delete(alice, photo).is(204)
+	r.get(photo).is(200)
+	r.delete(admin, photo).is(204)
+	r.delete(admin, photo).is(404)
+	r.holdsFiles(0)
+}
+
+func TestOwnershipTurnedOff(t *testing.T) {
+	r := start(t, setup{server: Options{ForgetUploaders: true, Admins: []cache.Owner{admin.Bytes()}}})
+	r.delete(alice, photo).is(404)
+	r.upload(alice, photo).is(201)
+	r.do("GET", "/list/"+alice.Hex(), nil).carries([]byte("[]"))
+	r.delete(alice, photo).refused(403, "only admins")
+	r.delete(admin, photo).is(204)
+	r.holdsFiles(0)
+}

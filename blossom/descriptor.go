@@ -1,0 +1,51 @@
+package blossom
+
+import (
+	"fmt"
+	"io"
+	"strconv"
+
+	"github.com/drupe-cache/drupe/cache"
+	"github.com/drupe-cache/drupe/internal/mediatype"
+)
+
+// descriptor is how Blossom describes a blob (BUD-02, BUD-08).
+type descriptor struct {
+	URL        string      `json:"url"`
+	SHA256     string      `json:"sha256"`
+	Size       int64       `json:"size"`
+	Type       string      `json:"type"`
+	Uploaded   int64       `json:"uploaded"`
+	Expiration int64       `json:"expiration,omitempty"`
+	NIP94      [][2]string `json:"nip94,omitempty"`
+}
+
+func (s *Server) describe(info cache.Info) descriptor {
+	hash := info.Hash.String()
+	d := descriptor{
+		URL:      s.baseURL + "/" + hash + "." + mediatype.Extension(info.Type),
+		SHA256:   hash,
+		Size:     info.Size,
+		Type:     info.Type,
+		Uploaded: info.Stored.Unix(),
+	}
+	if !info.Expires.IsZero() {
+		d.Expiration = info.Expires.Unix()
+	}
+	return d
+}
+
+// describeWithTags adds the NIP-94 tags that a client puts in its note.
+func (s *Server) describeWithTags(info cache.Info, contents io.ReaderAt) descriptor {
+	d := s.describe(info)
+	d.NIP94 = [][2]string{
+		{"url", d.URL},
+		{"m", mediatype.Essence(d.Type)},
+		{"x", d.SHA256},
+		{"size", strconv.FormatInt(d.Size, 10)},
+	}
+	if width, height := mediatype.Dimensions(d.Type, contents); width > 0 {
+		d.NIP94 = append(d.NIP94, [2]string{"dim", fmt.Sprintf("%dx%d", width, height)})
+	}
+	return d
+}

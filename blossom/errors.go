@@ -1,0 +1,122 @@
+package blossom
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"runtime/debug"
+	"strings"
+
+	"github.com/gofiber/fiber/v2"
+	"github.com/valyala/fasthttp"
+
+	"github.com/drupe-cache/drupe/cache"
+	"github.com/drupe-cache/drupe/internal/pubkey"
+)
+
+const maxReasonLength = 400
+
+var errNoRoute = refuse(fiber.StatusNotFound, "no such route; a blob is at /<64 hex digits>[.ext]")
+
+// refusal is an error that already knows its status and what to tell the client.
+type refusal struct {
+	status int
+	reason string
+}
+
+func (r *refusal) Error() string { return r.reason }
+
+func refuse(status int, format string, args ...any) error {
+	return &refusal{status, fmt.Sprintf(format, args...)}
+}
+
+// statusOf is the one place where errors become statuses.
+func statusOf(err error) int {
+	if r, ok := errors.AsType[*refusal](err); ok {
+		return r.status
+	}
+	switch {
+	case errors.Is(err, cache.ErrUnknownCursor):
+		return fiber.StatusBadRequest
+	case errors.Is(err, cache.ErrNotOwner):
+		return fiber.StatusForbidden
+	case errors.Is(err, cache.ErrNotFound):
+		return fiber.StatusNotFound
+	case errors.Is(err, cache.ErrTooLarge):
+		return fiber.StatusRequestEntityTooLarge
+	case errors.Is(err, cache.ErrNoSpace):
+		return fiber.StatusInsufficientStorage
+	case errors.Is(err, cache.ErrIndexing), errors.Is(err, context.Canceled):
+		return fiber.StatusServiceUnavailable
+	}
+	return fiber.StatusInternalServerError
+}
+
+func (s *Server) writeError(ctx *fasthttp.RequestCtx, err error) {
+	status, reason := statusOf(err), oneASCIILine(err.Error())
+	event := s.options.Log.Debug()
+	header := &ctx.Response.Header
+	switch status {
+	case fiber.StatusInternalServerError:
+		event, reason = s.options.Log.Error(), "the server failed; its log says why"
+	case fiber.StatusInsufficientStorage:
+		event = s.options.Log.Warn()
+	case fiber.StatusUnauthorized:
+		header.Set(fiber.HeaderWWWAuthenticate, "Nostr")
+	case fiber.StatusServiceUnavailable:
+		header.Set(fiber.HeaderRetryAfter, "10")
+	}
+	if event.Enabled() {
+		request := oneASCIILine(string(ctx.Method()) + " " + string(ctx.Path()))
+		event.Str("request", pubkey.HideSecrets(request)).Int("status", status).Err(err).Msg("refused")
+	}
+
+	setCommonHeaders(ctx)
+	header.Set("X-Reason", reason)
+	header.Set(fiber.HeaderCacheControl, "no-store")
+	header.SetContentType(fiber.MIMETextPlainCharsetUTF8)
+	ctx.SetStatusCode(status)
+	ctx.SetBodyString(reason + "\n")
+}
+
+// survivePanic is deferred wherever fasthttp calls us, since it would let a panic end the process.
+func (s *Server) survivePanic(ctx *fasthttp.RequestCtx) {
+	if cause := recover(); cause != nil {
+		ctx.Response.Reset()
+		s.writeError(ctx, fmt.Errorf("panic: %v\n%s", cause, debug.Stack()))
+	}
+}
+
+// refuseMalformed answers what fasthttp could not read as a request. Its errors
+// quote the request, which may hold a token, so none of their text is used.
+func (s *Server) refuseMalformed(ctx *fasthttp.RequestCtx, err error) {
+	_, tooLarge := errors.AsType[*fasthttp.ErrSmallBuffer](err)
+	timeout, _ := errors.AsType[interface {
+		error
+		Timeout() bool
+	}](err)
+	switch {
+	case tooLarge:
+		err = refuse(fiber.StatusRequestHeaderFieldsTooLarge, "the request's headers are over %d KiB", maxHeaderBytes>>10)
+	case errors.Is(err, os.ErrDeadlineExceeded), timeout != nil && timeout.Timeout():
+		err = refuse(fiber.StatusRequestTimeout, "the request did not arrive in time")
+	case errors.Is(err, io.ErrUnexpectedEOF):
+		err = refuse(fiber.StatusBadRequest, "the request was cut short")
+	default:
+		err = refuse(fiber.StatusBadRequest, "the request line or a header is malformed")
+	}
+	s.writeError(ctx, err)
+	closeAfterResponse(ctx)
+}
+
+// oneASCIILine makes text safe for a header or a terminal.
+func oneASCIILine(text string) string {
+	return strings.Map(func(r rune) rune {
+		if r < ' ' || r > '~' {
+			return '?'
+		}
+		return r
+	}, text[:min(len(text), maxReasonLength)])
+}

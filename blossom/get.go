@@ -1,0 +1,141 @@
+package blossom
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/gofiber/fiber/v2"
+
+	"github.com/drupe-cache/drupe/cache"
+	"github.com/drupe-cache/drupe/internal/mediatype"
+)
+
+const maxCacheAge = 365 * 24 * time.Hour
+
+// content is a blob that is ready to be sent, from the store or from an upstream.
+type content struct {
+	cache.Info
+	// verified is false while a source's word is all that we have. Size may then be -1.
+	verified bool
+	// open returns the bytes of a span, and passes on the duty to close. HEAD does not call it.
+	open  func(span) (io.ReadCloser, error)
+	close func() error
+}
+
+// parseBlobName reads "<sha256>[.<any extension>]".
+func parseBlobName(name string) (h cache.Hash, extension string, ok bool) {
+	digits, extension, _ := strings.Cut(name, ".")
+	h, ok = cache.ParseHash(digits)
+	return h, extension, ok
+}
+
+func (s *Server) getBlob(c *fiber.Ctx) error {
+	h, extension, ok := parseBlobName(c.Params("name"))
+	if !ok {
+		return errNoRoute
+	}
+	blob, err := s.store.Get(h)
+	if errors.Is(err, cache.ErrNotFound) && s.options.Upstream != nil {
+		return s.getMissing(c, h, extension)
+	}
+	if err != nil {
+		return err
+	}
+	return s.send(c, content{
+		Info:     blob.Info,
+		verified: true,
+		close:    blob.File.Close,
+		open: func(part span) (io.ReadCloser, error) {
+			_, err := blob.File.Seek(part.start, io.SeekStart)
+			return &directBody{io.LimitedReader{R: blob.File, N: part.length}, blob.File}, err
+		},
+	})
+}
+
+// send answers with all or part of a blob, and closes it.
+func (s *Server) send(c *fiber.Ctx, blob content) error {
+	var body io.ReadCloser
+	defer func() {
+		if body == nil {
+			_ = blob.close()
+		}
+	}()
+
+	etag := `"` + blob.Hash.String() + `"`
+	if matchesAny(c.Get(fiber.HeaderIfNoneMatch), etag) {
+		// The client holds the bytes of this very hash, so no source's word is involved.
+		s.setBlobHeaders(c, blob.Info, etag, true)
+		c.Status(fiber.StatusNotModified)
+		return nil
+	}
+	part, err := selectSpan(c, blob.Size, etag)
+	if err != nil {
+		return err
+	}
+	if c.Method() == fiber.MethodHead {
+		c.Response().Header.SetContentLength(int(part.length))
+	} else {
+		opened, err := blob.open(part)
+		if err != nil {
+			return err
+		}
+		body = opened
+		c.Response().SetBodyStream(body, int(part.length))
+	}
+	s.setBlobHeaders(c, blob.Info, etag, blob.verified)
+	return nil
+}
+
+// selectSpan decides which bytes to send, and sets the status and Content-Range to match.
+func selectSpan(c *fiber.Ctx, size int64, etag string) (span, error) {
+	whole := span{0, size}
+	// Ranges are defined for GET alone.
+	if ifRange := c.Get(fiber.HeaderIfRange); c.Method() != fiber.MethodGet || ifRange != "" && ifRange != etag {
+		return whole, nil
+	}
+	part, err := parseRange(c.Get(fiber.HeaderRange), size)
+	if err != nil {
+		c.Set(fiber.HeaderContentRange, fmt.Sprintf("bytes */%d", size))
+	}
+	if part == nil {
+		return whole, err
+	}
+	c.Status(fiber.StatusPartialContent)
+	c.Set(fiber.HeaderContentRange, fmt.Sprintf("bytes %d-%d/%d", part.start, part.start+part.length-1, size))
+	return *part, nil
+}
+
+func (s *Server) setBlobHeaders(c *fiber.Ctx, info cache.Info, etag string, verified bool) {
+	c.Set(fiber.HeaderContentType, info.Type)
+	c.Set(fiber.HeaderAcceptRanges, "bytes")
+	c.Set(fiber.HeaderETag, etag)
+	if !mediatype.Inert(info.Type) {
+		c.Set(fiber.HeaderContentSecurityPolicy, "sandbox")
+	}
+	if !verified {
+		c.Set(fiber.HeaderCacheControl, "no-store")
+		return
+	}
+	life := maxCacheAge
+	if !info.Ends.IsZero() {
+		life = max(min(life, info.Ends.Sub(s.options.Now())), 0)
+		c.Set("Sunset", info.Ends.UTC().Format(http.TimeFormat))
+	}
+	c.Set(fiber.HeaderCacheControl, "public, max-age="+strconv.Itoa(int(life.Seconds()))+", immutable")
+}
+
+// directBody hands its reader straight to the connection. That is how a file
+// gets to go by sendfile, and how slow bytes get past fasthttp's buffer.
+type directBody struct {
+	io.LimitedReader
+	io.Closer
+}
+
+func (b *directBody) SupportsBodyWriteTo() bool { return true }
+
+func (b *directBody) WriteTo(w io.Writer) (int64, error) { return io.Copy(w, &b.LimitedReader) }

@@ -1,0 +1,110 @@
+package blossom
+
+import (
+	"fmt"
+	"net/url"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/gofiber/fiber/v2"
+
+	"github.com/drupe-cache/drupe/cache"
+	"github.com/drupe-cache/drupe/internal/pubkey"
+)
+
+const maxListLength = 10000
+
+func (s *Server) list(c *fiber.Ctx) error {
+	if s.options.DisableList {
+		return refuse(fiber.StatusNotFound, "listing is turned off on this server")
+	}
+	if s.options.LocalCache && s.isForeign(c) {
+		return refuse(fiber.StatusForbidden, "a local cache does not show its list to other sites")
+	}
+	query, err := parseListQuery(c)
+	if err != nil {
+		return err
+	}
+	page, more, err := s.store.List(query)
+	if err != nil {
+		return err
+	}
+	descriptors := make([]descriptor, len(page))
+	for i, info := range page {
+		descriptors[i] = s.describe(info)
+	}
+	if more {
+		c.Set(fiber.HeaderLink, fmt.Sprintf(`<%s>; rel="next"`, s.nextPageURL(query, page[len(page)-1].Hash)))
+	}
+	c.Set(fiber.HeaderCacheControl, "no-store")
+	return c.JSON(descriptors)
+}
+
+// isForeign reports whether a web page from elsewhere may be asking. The Host
+// gives away one that has pointed its own name at this machine.
+func (s *Server) isForeign(c *fiber.Ctx) bool {
+	host, public := string(c.Request().Host()), s.options.PublicURL
+	if name := hostOf(host); !isLoopback(name) && !sameHost(name, public.Hostname()) {
+		return true
+	}
+	origin := c.Get(fiber.HeaderOrigin)
+	_, site, _ := strings.Cut(origin, "://")
+	return origin != "" && !strings.EqualFold(site, host) && !strings.EqualFold(site, public.Host)
+}
+
+func parseListQuery(c *fiber.Ctx) (query cache.Query, err error) {
+	if text := c.Params("pubkey"); text != "" {
+		key, err := pubkey.Parse(text)
+		if err != nil {
+			return query, refuse(fiber.StatusBadRequest, "the key %v", err)
+		}
+		query.Owner = new(cache.Owner(key))
+	}
+	if text := c.Query("cursor"); text != "" {
+		h, ok := cache.ParseHash(text)
+		if !ok {
+			return query, refuse(fiber.StatusBadRequest, "cursor must be the SHA-256 of the last blob of the page before")
+		}
+		query.After = &h
+	}
+	if query.Since, err = timeParameter(c, "since"); err != nil {
+		return query, err
+	}
+	if query.Until, err = timeParameter(c, "until"); err != nil {
+		return query, err
+	}
+	query.Limit = maxListLength
+	if text := c.Query("limit"); text != "" {
+		limit, ok := parseUpTo(text, maxListLength)
+		if !ok || limit == 0 {
+			return query, refuse(fiber.StatusBadRequest, "limit must be a whole number from 1 up")
+		}
+		query.Limit = int(limit)
+	}
+	return query, nil
+}
+
+func timeParameter(c *fiber.Ctx, name string) (time.Time, error) {
+	text := c.Query(name)
+	if text == "" {
+		return time.Time{}, nil
+	}
+	seconds, ok := parseUpTo(text, latestTime)
+	if !ok {
+		return time.Time{}, refuse(fiber.StatusBadRequest, "%s must be a time in Unix seconds", name)
+	}
+	return time.Unix(seconds, 0), nil
+}
+
+func (s *Server) nextPageURL(query cache.Query, last cache.Hash) string {
+	parameters := url.Values{"cursor": {last.String()}, "limit": {strconv.Itoa(query.Limit)}}
+	if !query.Since.IsZero() {
+		parameters.Set("since", strconv.FormatInt(query.Since.Unix(), 10))
+	}
+	path := "/list"
+	if query.Owner != nil {
+		path += fmt.Sprintf("/%x", query.Owner[:])
+	}
+	return s.baseURL + path + "?" + parameters.Encode()
+}

@@ -1,0 +1,218 @@
+// Package blossom is the Blossom protocol over HTTP: routes, tokens, who may do
+// what, and how errors become statuses.
+package blossom
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"net"
+	"net/url"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/gofiber/fiber/v2"
+	"github.com/rs/zerolog"
+	"github.com/valyala/fasthttp"
+
+	"github.com/drupe-cache/drupe/cache"
+	"github.com/drupe-cache/drupe/upstream"
+)
+
+const (
+	maxHeaderBytes = 64 << 10
+	headerTimeout  = 30 * time.Second
+	idleTimeout    = 2 * time.Minute
+
+	methodList     = "GET, HEAD, PUT, DELETE, OPTIONS"
+	exposedHeaders = "X-Reason, Content-Length, Content-Range, Accept-Ranges, ETag, Sunset, Link, Allow, Retry-After, *"
+)
+
+// Options configures a Server.
+type Options struct {
+	// PublicURL is where clients reach the server. Blob URLs start with it, and
+	// tokens that name servers must name its host.
+	PublicURL *url.URL
+
+	// Upload says who may upload. Allowed is the list that Allowlist goes by.
+	Upload  Mode
+	Allowed []cache.Owner
+	// Admins may delete any blob.
+	Admins []cache.Owner
+	// ForgetUploaders records no owner for uploads, and lets only admins delete.
+	ForgetUploaders bool
+	// MaxUploadBytes is the largest blob to accept, or 0 for no limit.
+	MaxUploadBytes int64
+
+	DisableList     bool
+	DisableHomepage bool
+	// LocalCache keeps the list, which is then a browsing history, from web pages.
+	LocalCache bool
+
+	// Upstream, if set, is asked for blobs that the store lacks.
+	Upstream *upstream.Fetcher
+	// Now defaults to time.Now.
+	Now func() time.Time
+	Log zerolog.Logger
+}
+
+// Server serves one store on one listener.
+type Server struct {
+	options Options
+	store   *cache.Store
+	app     *fiber.App
+	// baseURL is PublicURL with no slash at its end.
+	baseURL string
+	buffers sync.Pool
+
+	stallTimeout time.Duration
+	// aborted ends when requests that are still waiting must give up.
+	aborted context.Context
+	abort   context.CancelFunc
+}
+
+// New returns a Server for a store.
+func New(store *cache.Store, options Options) *Server {
+	if options.Now == nil {
+		options.Now = time.Now
+	}
+	s := &Server{options: options, store: store, stallTimeout: stallTimeout}
+	s.baseURL = strings.TrimRight(options.PublicURL.String(), "/")
+	s.buffers.New = func() any { return new([uploadBufferSize]byte) }
+	s.aborted, s.abort = context.WithCancel(context.Background())
+	s.app = fiber.New(fiber.Config{
+		ErrorHandler: func(c *fiber.Ctx, err error) error {
+			s.writeError(c.Context(), err)
+			return nil
+		},
+		StreamRequestBody:            true,
+		DisablePreParseMultipartForm: true,
+		// With streaming this refuses nothing. It is how much of a body fasthttp
+		// waits for before it lets us look at the headers.
+		BodyLimit:                 1,
+		ReadBufferSize:            maxHeaderBytes,
+		ReadTimeout:               headerTimeout,
+		IdleTimeout:               idleTimeout,
+		DisableDefaultContentType: true,
+	})
+	s.addRoutes()
+
+	server := s.app.Server()
+	server.Handler = s.surround(s.app.Handler())
+	server.ExpectHandler = s.answerExpectation
+	server.ErrorHandler = s.refuseMalformed
+	server.CloseOnShutdown = true
+	return s
+}
+
+func (s *Server) addRoutes() {
+	ok := func(*fiber.Ctx) error { return nil }
+	s.app.Head("/", ok)
+	s.app.Get("/", s.home)
+	s.app.Get("/healthz", func(c *fiber.Ctx) error { return sendText(c, "ok") })
+	s.app.Options("/*", preflight)
+
+	s.app.Head("/upload", s.checkUpload)
+	s.app.Put("/upload", s.upload)
+	s.app.All("/upload", func(c *fiber.Ctx) error {
+		c.Set(fiber.HeaderAllow, allowedOn(c))
+		return refuse(fiber.StatusMethodNotAllowed, "upload with PUT")
+	})
+	s.app.All("/media", func(*fiber.Ctx) error {
+		return refuse(fiber.StatusNotFound, "this server does not optimize media; use PUT /upload")
+	})
+	s.app.Get("/list/:pubkey?", s.list)
+	s.app.Get("/:name", s.getBlob)
+	s.app.Delete("/:name", s.deleteBlob)
+	// 404, and not Fiber's 405, is what tells a client to try another way.
+	s.app.Use(func(*fiber.Ctx) error { return errNoRoute })
+}
+
+func (s *Server) home(c *fiber.Ctx) error {
+	if s.options.DisableHomepage {
+		return refuse(fiber.StatusNotFound, "the homepage is turned off")
+	}
+	return sendText(c, "This is Drupe, a Blossom server. Give your Nostr client the address "+s.baseURL)
+}
+
+func sendText(c *fiber.Ctx, line string) error {
+	c.Set(fiber.HeaderContentType, fiber.MIMETextPlainCharsetUTF8)
+	return c.SendString(line + "\n")
+}
+
+func preflight(c *fiber.Ctx) error {
+	c.Set(fiber.HeaderAccessControlAllowHeaders, "Authorization, *")
+	c.Set(fiber.HeaderAccessControlAllowMethods, methodList)
+	c.Set(fiber.HeaderAccessControlMaxAge, "86400")
+	c.Set(fiber.HeaderAllow, allowedOn(c))
+	c.Status(fiber.StatusNoContent)
+	return nil
+}
+
+func allowedOn(c *fiber.Ctx) string {
+	if isUploadPath(c.Context()) {
+		return "HEAD, PUT, OPTIONS"
+	}
+	return "GET, HEAD, DELETE, OPTIONS"
+}
+
+func setCommonHeaders(ctx *fasthttp.RequestCtx) {
+	header := &ctx.Response.Header
+	header.Set(fiber.HeaderAccessControlAllowOrigin, "*")
+	header.Set(fiber.HeaderAccessControlExposeHeaders, exposedHeaders)
+	header.Set(fiber.HeaderXContentTypeOptions, "nosniff")
+}
+
+// surround does what every request needs, including those Fiber would answer by itself.
+func (s *Server) surround(route fasthttp.RequestHandler) fasthttp.RequestHandler {
+	methods := s.app.Config().RequestMethods
+	return func(ctx *fasthttp.RequestCtx) {
+		defer func() {
+			if bodyUnread(ctx) {
+				closeAfterResponse(ctx)
+			}
+		}()
+		defer s.survivePanic(ctx)
+		if !slices.Contains(methods, string(ctx.Method())) {
+			s.writeError(ctx, refuse(fiber.StatusNotImplemented, "the methods served here are %s", methodList))
+			return
+		}
+		if uri := ctx.URI(); bytes.Contains(uri.PathOriginal(), []byte("//")) {
+			uri.SetPathBytes(bytes.Clone(uri.Path())) // Fiber routes by the path as it was sent
+		}
+		setCommonHeaders(ctx)
+		route(ctx)
+	}
+}
+
+// Serve answers requests on listener until ctx ends. It then gives transfers
+// under way the grace period to finish, cuts the rest, and waits for their
+// handlers. A Server serves once.
+func (s *Server) Serve(ctx context.Context, listener net.Listener, grace time.Duration) error {
+	conns := newConnections(listener, s.stallTimeout, s.options.Log)
+	server := s.app.Server()
+	server.ConnState = conns.noteState
+	served := make(chan error, 1)
+	go func() { served <- server.Serve(conns) }()
+
+	var err error
+	select {
+	case err = <-served:
+	case <-ctx.Done():
+		// Closed here, since fasthttp may not have taken note of the listener yet.
+		_ = conns.Close()
+		err = <-served
+	}
+
+	s.options.Log.Info().Msgf("stopping; transfers under way have %s to finish", grace)
+	graceful, cancel := context.WithTimeout(context.WithoutCancel(ctx), grace)
+	defer cancel()
+	if errors.Is(server.ShutdownWithContext(graceful), context.DeadlineExceeded) {
+		s.options.Log.Warn().Msg("cutting the transfers that have not finished")
+	}
+	s.abort()
+	conns.cutAll()
+	return err
+}

@@ -1,0 +1,179 @@
+package blossom
+
+import (
+	"bytes"
+	"encoding/hex"
+	"math"
+	"time"
+
+	"github.com/gofiber/fiber/v2"
+	"github.com/valyala/fasthttp"
+
+	"github.com/drupe-cache/drupe/cache"
+	"github.com/drupe-cache/drupe/internal/bytesize"
+)
+
+// uploadHints is what a client says about a blob before sending it.
+type uploadHints struct {
+	hash    *cache.Hash
+	size    int64
+	expires time.Time
+}
+
+// permit is the verdict on an upload's headers, given once when the request starts.
+type permit struct {
+	hints uploadHints
+	// token is nil for an unsigned upload to an open server.
+	token *token
+}
+
+// permitKey keeps the permit given to an "Expect: 100-continue" for its handler.
+type permitKey struct{}
+
+func parseUploadHints(header *fasthttp.RequestHeader, now time.Time) (hints uploadHints, err error) {
+	if text := header.Peek("X-SHA-256"); len(text) > 0 {
+		h, ok := cache.ParseHash(string(text))
+		if !ok {
+			return hints, refuse(fiber.StatusBadRequest, "X-SHA-256 must be 64 hex digits")
+		}
+		hints.hash = &h
+	}
+	if !header.IsHead() {
+		hints.size = int64(max(header.ContentLength(), 0))
+	} else if text := header.Peek("X-Content-Length"); len(text) > 0 {
+		size, ok := parseUpTo(string(text), math.MaxInt64)
+		if !ok {
+			return hints, refuse(fiber.StatusBadRequest, "X-Content-Length must be a number of bytes")
+		}
+		hints.size = size
+	}
+	if text := header.Peek("X-Expiration"); len(text) > 0 {
+		seconds, ok := parseUpTo(string(text), math.MaxInt64)
+		if !ok || seconds > latestTime { // as a time in milliseconds is
+			return hints, refuse(fiber.StatusBadRequest, "X-Expiration must be a time in Unix seconds")
+		}
+		if seconds <= now.Unix() {
+			return hints, refuse(fiber.StatusBadRequest, "X-Expiration is in the past; the server's time is %d", now.Unix())
+		}
+		hints.expires = time.Unix(seconds, 0)
+	}
+	return hints, nil
+}
+
+// permitUpload is the policy that HEAD and PUT /upload share.
+func (s *Server) permitUpload(ctx *fasthttp.RequestCtx) (*permit, error) {
+	if given, ok := ctx.UserValue(permitKey{}).(*permit); ok {
+		return given, nil
+	}
+	hints, err := parseUploadHints(&ctx.Request.Header, s.options.Now())
+	if err != nil {
+		return nil, err
+	}
+	t, err := s.admitUploader(&ctx.Request.Header)
+	if err != nil {
+		return nil, err
+	}
+	if t != nil && hints.hash != nil {
+		if err := t.checkNames(*hints.hash); err != nil {
+			return nil, err
+		}
+	}
+	if err := s.checkUploadSize(hints.size); err != nil {
+		return nil, err
+	}
+	if err := s.store.Admit(hints.size); err != nil {
+		return nil, err
+	}
+	return &permit{hints, t}, nil
+}
+
+func (s *Server) checkUploadSize(size int64) error {
+	if limit := s.options.MaxUploadBytes; limit > 0 && size > limit {
+		return refuse(fiber.StatusRequestEntityTooLarge, "the blob is larger than this server's limit of %s", bytesize.Format(limit))
+	}
+	return nil
+}
+
+// checkHash says whether the permit covers the bytes that came.
+func (p *permit) checkHash(h cache.Hash) error {
+	if p.hints.hash != nil && *p.hints.hash != h {
+		return refuse(fiber.StatusConflict, "the body's SHA-256 is %s, which is not the X-SHA-256", h)
+	}
+	if p.token != nil {
+		return p.token.checkNames(h)
+	}
+	return nil
+}
+
+func (s *Server) claimFor(p *permit) *cache.Claim {
+	claim := &cache.Claim{Expires: p.hints.expires}
+	if p.token != nil && !s.options.ForgetUploaders {
+		claim.Owner = p.token.signer
+	}
+	return claim
+}
+
+func (s *Server) checkUpload(c *fiber.Ctx) error {
+	c.Set(fiber.HeaderCacheControl, "no-store")
+	_, err := s.permitUpload(c.Context())
+	return err
+}
+
+func (s *Server) upload(c *fiber.Ctx) error {
+	p, err := s.permitUpload(c.Context())
+	if err != nil {
+		return err
+	}
+	writer, err := s.store.Create()
+	if err != nil {
+		return err
+	}
+	defer writer.Close()
+	if err := s.copyBody(writer, c.Context(), s.checkUploadSize); err != nil {
+		return err
+	}
+	h := writer.Sum()
+	if err := p.checkHash(h); err != nil {
+		return err
+	}
+	claim := s.claimFor(p)
+	info, created, err := writer.Commit(h, c.Get(fiber.HeaderContentType), claim)
+	if err != nil {
+		return err
+	}
+
+	event := s.options.Log.Info().Stringer("blob", h).Int64("size", info.Size).Str("type", info.Type).Bool("new", created)
+	if claim.Owner != (cache.Owner{}) {
+		event = event.Str("by", hex.EncodeToString(claim.Owner[:]))
+	}
+	event.Msg("uploaded")
+	if created {
+		c.Status(fiber.StatusCreated)
+	}
+	return c.JSON(s.describeWithTags(info, writer))
+}
+
+// answerExpectation refuses an upload that waits for "100 Continue" before any
+// of its body is sent. fasthttp sends the response as we leave it here.
+func (s *Server) answerExpectation(ctx *fasthttp.RequestCtx) (status int) {
+	defer func() {
+		if status != fiber.StatusContinue { // refused, or panicked
+			status = ctx.Response.StatusCode()
+			closeAfterResponse(ctx)
+		}
+	}()
+	defer s.survivePanic(ctx)
+	if ctx.IsPut() && isUploadPath(ctx) {
+		p, err := s.permitUpload(ctx)
+		if err != nil {
+			s.writeError(ctx, err)
+			return statusOf(err)
+		}
+		ctx.SetUserValue(permitKey{}, p)
+	}
+	return fiber.StatusContinue
+}
+
+func isUploadPath(ctx *fasthttp.RequestCtx) bool {
+	return bytes.EqualFold(bytes.Trim(ctx.Path(), "/"), []byte("upload"))
+}
