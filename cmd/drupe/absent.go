@@ -1,0 +1,51 @@
+package main
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+)
+
+// absentFeature is a setting, known from Almond, for something that this version
+// does not do. Ignoring one in silence could change who gets in, who pays, or where data is.
+type absentFeature struct {
+	name string
+	// lack completes "NAME is set, but".
+	lack string
+	// idle are the values that ask for nothing, and harmless those with which the
+	// start goes on under a warning. Any other stops it.
+	idle, harmless []string
+}
+
+func absentFeatures() []absentFeature {
+	off := []string{"off", "false", "no", "0"}
+	public := []string{"public", "true", "on", "yes", "1"}
+	simpleModes := slices.Concat(public, []string{"open", "allowlist"})
+	const noPayments, noS3 = "Drupe takes no payments", "this version does not store in S3"
+	return []absentFeature{
+		{"FEATURE_MIRROR_ENABLED", "this version does not mirror", off, simpleModes},
+		{"FEATURE_REPORT_ENABLED", "this version takes no reports", off, simpleModes},
+		{"FEATURE_CUSTOM_UPSTREAM_ORIGIN_ENABLED", "this version follows no origin, xs or as hints", off, public},
+		{"ENABLE_HTTPS", "this version does not serve TLS, and needs a proxy for that", off, nil},
+		{"S3_BUCKET", noS3, nil, nil},
+		{"ALMOND_S3_BUCKET", noS3, nil, nil},
+		{"FEATURE_PAID_UPLOAD", noPayments, off, nil},
+		{"FEATURE_PAID_MIRROR", noPayments, off, nil},
+		{"FEATURE_PAID_DOWNLOAD", noPayments, off, nil},
+		{"ALMOND_CASHU_PAID", noPayments, nil, nil},
+		{"ALMOND_ALLOWED_NPUBS", "Drupe calls it ALLOWED_NPUBS", nil, nil},
+		{"ALMOND_UPLOAD_ACCESS", "Drupe calls it FEATURE_UPLOAD_ENABLED", nil, public},
+	}
+}
+
+func (f absentFeature) check(from sources) (warning string, refusal error) {
+	text, origin := from.lookUp(f.name)
+	if text = strings.ToLower(text); text == "" || slices.Contains(f.idle, text) {
+		return "", nil
+	}
+	message := fmt.Sprintf("%s (from %s) is set, but %s", f.name, origin, f.lack)
+	if slices.Contains(f.harmless, text) {
+		return message, nil
+	}
+	return "", fmt.Errorf("%s; unset it to start", message)
+}

@@ -1,0 +1,77 @@
+package main
+
+import (
+	"fmt"
+	"io"
+	"os"
+	"path/filepath"
+	"strings"
+	"time"
+
+	"github.com/rs/zerolog"
+	"golang.org/x/term"
+
+	"github.com/drupe-cache/drupe/blossom"
+	"github.com/drupe-cache/drupe/internal/bytesize"
+)
+
+func newLogger(out io.Writer, s *settings) zerolog.Logger {
+	file, isFile := out.(*os.File)
+	terminal := isFile && term.IsTerminal(int(file.Fd()))
+	if s.LogFormat == "console" || s.LogFormat == "" && terminal {
+		out = zerolog.NewConsoleWriter(func(console *zerolog.ConsoleWriter) {
+			console.Out, console.NoColor, console.TimeFormat = out, !terminal, time.TimeOnly
+		})
+	}
+	return zerolog.New(zerolog.SyncWriter(out)).Level(zerolog.Level(s.LogLevel)).With().Timestamp().Logger()
+}
+
+// announce says what an operator should check at a glance.
+func announce(log zerolog.Logger, s *settings, server blossom.Options) {
+	log.Info().Str("address", s.BindAddr.String()).Stringer("url", server.PublicURL).Str("version", version()).Msg("Drupe is listening")
+
+	path, err := filepath.Abs(string(s.StoragePath))
+	if err != nil {
+		path = string(s.StoragePath)
+	}
+	log.Info().Str("path", path).
+		Str("max_size", limit(s.MaxTotalSize, bytesize.Format(int64(s.MaxTotalSize)))).
+		Str("max_files", limit(s.MaxTotalFiles, fmt.Sprint(s.MaxTotalFiles))).
+		Str("max_age", limit(s.MaxFileAgeDays, fmt.Sprintf("%.6g days", time.Duration(s.MaxFileAgeDays).Hours()/24))).
+		Bool("protect_uploads", bool(s.ProtectUploads)).
+		Msg("storing blobs; the oldest leave first")
+
+	log.Info().Str("mode", string(server.Upload)).Int("listed_keys", len(server.Allowed)).Int("admins", len(server.Admins)).
+		Str("max_blob", limit(server.MaxUploadBytes, bytesize.Format(server.MaxUploadBytes))).
+		Msg(whoMayUpload(server.Upload))
+
+	if len(s.UpstreamServers) > 0 {
+		names := make([]string, len(s.UpstreamServers))
+		for i, u := range s.UpstreamServers {
+			names[i] = u.Scheme + "://" + u.Host + u.EscapedPath() // without credentials
+		}
+		log.Info().Str("servers", strings.Join(names, ",")).
+			Str("max_blob", limit(s.MaxUpstreamDownloadSizeMB, bytesize.Format(int64(s.MaxUpstreamDownloadSizeMB)))).
+			Msg("fetching missing blobs from upstreams")
+	}
+}
+
+func limit[T ~int64](value T, formatted string) string {
+	if value == 0 {
+		return "none"
+	}
+	return formatted
+}
+
+func whoMayUpload(mode blossom.Mode) string {
+	switch mode {
+	case blossom.Open:
+		return "anyone may upload, with or without a signature"
+	case blossom.Public:
+		return "anyone with a Nostr key may upload"
+	case blossom.Allowlist:
+		return "only the listed keys may upload"
+	default:
+		return "no one may upload"
+	}
+}

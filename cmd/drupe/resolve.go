@@ -1,0 +1,135 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"reflect"
+	"slices"
+	"strings"
+
+	"github.com/alecthomas/kong"
+
+	"github.com/drupe-cache/drupe/internal/pubkey"
+)
+
+// settingValue is a setting's type. Its errors say what the setting takes, and
+// do not repeat the text, which may be a secret typed in the wrong place.
+type settingValue interface{ set(text string) error }
+
+// flagTexts is a kong mapper that only collects what each flag said, by setting
+// name. So a value is read the same way wherever it comes from.
+type flagTexts map[string]string
+
+func (f flagTexts) Decode(ctx *kong.DecodeContext, _ reflect.Value) error {
+	var text string
+	err := ctx.Scan.PopValueInto("a", &text)
+	f[settingName(ctx.Value)] = text
+	return err
+}
+
+// switchFlags takes "--flag" alone as true, and also "--flag=false" and "--flag false".
+type switchFlags struct{ flagTexts }
+
+func (switchFlags) IsBool() bool { return true }
+
+func (f switchFlags) Decode(ctx *kong.DecodeContext, target reflect.Value) error {
+	next := ctx.Scan.Peek()
+	if next.Type == kong.FlagValueToken || next.IsValue() && new(toggle).set(next.String()) == nil {
+		return f.flagTexts.Decode(ctx, target)
+	}
+	f.flagTexts[settingName(ctx.Value)] = "true"
+	return nil
+}
+
+func isSetting(value *kong.Value) bool {
+	_, ok := value.Target.Addr().Interface().(settingValue)
+	return ok
+}
+
+func settingName(value *kong.Value) string {
+	return strings.ToUpper(strings.ReplaceAll(value.Name, "-", "_"))
+}
+
+// sources are where a setting's text can come from.
+type sources struct {
+	flags  flagTexts
+	getenv func(string) string
+	dotenv map[string]string
+}
+
+// lookUp returns the first text that is not empty, and where it was found.
+func (s sources) lookUp(name string) (text, origin string) {
+	for _, source := range [][2]string{
+		{s.flags[name], "the command line"},
+		{s.getenv(name), "the environment"},
+		{s.dotenv[name], ".env"},
+	} {
+		if text := tidy(source[0]); text != "" {
+			return text, source[1]
+		}
+	}
+	return "", ""
+}
+
+// tidy drops stray commas, and the quotes that Docker's --env-file and Windows' set leave on.
+func tidy(text string) string {
+	text = strings.Trim(text, ", \t\r\n")
+	if len(text) >= 2 && (text[0] == '"' || text[0] == '\'') && text[len(text)-1] == text[0] {
+		text = strings.Trim(text[1:len(text)-1], ", \t\r\n")
+	}
+	return text
+}
+
+// load gives every setting of the selected command its value, and reports all
+// that are wrong at once.
+func (s *settings) load(ctx *kong.Context, p process, flags flagTexts) (warnings []string, err error) {
+	from := sources{flags: flags, getenv: p.getenv}
+	if from.dotenv, err = readDotenv(p.dotenvPath, p.getenv); err != nil {
+		return nil, usageError{err}
+	}
+	unknown := maps.Clone(from.dotenv)
+	for _, flag := range ctx.Flags() {
+		if isSetting(flag.Value) {
+			err = errors.Join(err, from.apply(flag.Value))
+			delete(unknown, settingName(flag.Value))
+		}
+	}
+	for _, absent := range absentFeatures() {
+		warning, refusal := absent.check(from)
+		if err = errors.Join(err, refusal); warning != "" {
+			warnings = append(warnings, warning)
+		}
+		delete(unknown, absent.name)
+	}
+	if err != nil {
+		return nil, usageError{err}
+	}
+	if len(unknown) > 0 {
+		names := printable(strings.Join(slices.Sorted(maps.Keys(unknown)), ", "))
+		warnings = append(warnings, ".env has names that are not settings of this version, and are ignored: "+names)
+	}
+	more, err := s.settle()
+	if err != nil {
+		return nil, usageError{err}
+	}
+	return append(warnings, more...), nil
+}
+
+func (s sources) apply(value *kong.Value) (err error) {
+	name := settingName(value)
+	text, origin := s.lookUp(name)
+	if text == "" {
+		text, origin = value.Tag.Get("preset"), "its default"
+	}
+	switch {
+	case pubkey.HideSecrets(text) != text:
+		err = errors.New("holds a secret key (nsec), which no setting takes; keys are given as npub")
+	case text != "":
+		err = value.Target.Addr().Interface().(settingValue).set(text)
+	}
+	if err != nil {
+		return fmt.Errorf("%s (from %s) %w", name, origin, err)
+	}
+	return nil
+}

@@ -1,0 +1,132 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"net"
+	"net/url"
+	"os"
+	"os/signal"
+	"syscall"
+	"time"
+
+	"github.com/alecthomas/kong"
+	"github.com/rs/zerolog"
+
+	"github.com/drupe-cache/drupe/blossom"
+	"github.com/drupe-cache/drupe/cache"
+	"github.com/drupe-cache/drupe/upstream"
+)
+
+const (
+	// shutdownGrace ends before systemd (90 s) and Kubernetes (30 s) would kill us.
+	shutdownGrace = 20 * time.Second
+	// localCachePort is where Nostr clients look for a cache on their own machine.
+	localCachePort = "24242"
+)
+
+type serveCommand struct {
+	Settings settings `embed:""`
+}
+
+func (*serveCommand) Help() string {
+	return "Each flag is also an environment variable, shown in brackets with its default. " +
+		"A flag beats the environment, which beats ./.env. " +
+		"Sizes are in MB, or take a unit (5GB). A limit of 0 is no limit."
+}
+
+func (c *serveCommand) Run(command *kong.Context, p process, flags flagTexts) error {
+	warnings, err := c.Settings.load(command, p, flags)
+	if err != nil {
+		return err
+	}
+	log := newLogger(p.stderr, &c.Settings)
+	for _, warning := range warnings {
+		log.Warn().Msg(warning)
+	}
+
+	ctx, stopCatching := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	defer stopCatching()
+	defer context.AfterFunc(ctx, stopCatching)() // a second signal ends the process at once
+	if err := serve(ctx, &c.Settings, log); err != nil {
+		return err
+	}
+	log.Info().Msg("stopped")
+	return nil
+}
+
+func serve(ctx context.Context, s *settings, log zerolog.Logger) (err error) {
+	// The folder comes before the port, so that a second start is told the real reason.
+	store, err := cache.Open(s.storeOptions(log))
+	if errors.Is(err, fs.ErrPermission) {
+		return fmt.Errorf("%w; let this user write there, or set STORAGE_PATH", err)
+	}
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, store.Close()) }()
+
+	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", s.BindAddr.String())
+	if err != nil {
+		return fmt.Errorf("BIND_ADDR: %w", err)
+	}
+	_, s.BindAddr.port, _ = net.SplitHostPort(listener.Addr().String()) // port 0 has become a real one
+
+	options := s.serverOptions(log)
+	if len(s.UpstreamServers) > 0 {
+		options.Upstream = upstream.New(store, upstream.Options{
+			Servers:  s.UpstreamServers,
+			MaxBytes: int64(s.MaxUpstreamDownloadSizeMB),
+			Log:      log,
+		})
+		defer options.Upstream.Close()
+	}
+	announce(log, s, options)
+	return blossom.New(store, options).Serve(ctx, listener, shutdownGrace)
+}
+
+func (s *settings) storeOptions(log zerolog.Logger) cache.Options {
+	return cache.Options{
+		Path:            string(s.StoragePath),
+		MaxBytes:        int64(s.MaxTotalSize),
+		MaxFiles:        int64(s.MaxTotalFiles),
+		MaxAge:          time.Duration(s.MaxFileAgeDays),
+		MinFreeBytes:    int64(s.MinFreeDiskMB),
+		ProtectUploads:  bool(s.ProtectUploads),
+		CleanupInterval: time.Duration(s.CleanupIntervalSecs),
+		Log:             log,
+	}
+}
+
+func (s *settings) serverOptions(log zerolog.Logger) blossom.Options {
+	// So that a body with no length is refused as soon as it could never fit.
+	largest := s.MaxUploadSizeMB
+	if s.MaxTotalSize != 0 && (largest == 0 || s.MaxTotalSize < largest) {
+		largest = s.MaxTotalSize
+	}
+	return blossom.Options{
+		PublicURL:       s.publicURL(),
+		Upload:          blossom.Mode(s.FeatureUploadEnabled),
+		Allowed:         s.AllowedNpubs,
+		Admins:          s.AdminNpubs,
+		ForgetUploaders: !bool(s.FeatureOwnershipEnabled),
+		MaxUploadBytes:  int64(largest),
+		DisableList:     !bool(s.FeatureListEnabled),
+		DisableHomepage: !bool(s.FeatureHomepageEnabled),
+		LocalCache:      s.BindAddr.port == localCachePort,
+		Log:             log,
+	}
+}
+
+func (s *settings) publicURL() *url.URL {
+	if s.PublicURL.URL != nil {
+		return s.PublicURL.URL
+	}
+	reachable := s.BindAddr
+	if reachable.isWildcard() {
+		reachable.host = "127.0.0.1"
+	}
+	return &url.URL{Scheme: "http", Host: reachable.String()}
+}

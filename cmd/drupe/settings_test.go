@@ -1,0 +1,186 @@
+package main
+
+import (
+	"bytes"
+	"os"
+	"path/filepath"
+	"reflect"
+	"regexp"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/rs/zerolog"
+
+	"github.com/drupe-cache/drupe/blossom"
+	"github.com/drupe-cache/drupe/cache"
+	"github.com/drupe-cache/drupe/internal/testkit"
+)
+
+const (
+	alice = testkit.Key("alice")
+	bob   = testkit.Key("bob")
+)
+
+var must = testkit.Must
+
+type env = map[string]string
+
+func newProcess(t *testing.T, environment env, dotenv string) (p process, output *bytes.Buffer) {
+	output = &bytes.Buffer{}
+	p = process{output, output, func(name string) string { return environment[name] }, filepath.Join(t.TempDir(), ".env")}
+	if dotenv != "" {
+		must(t, os.WriteFile(p.dotenvPath, []byte(dotenv), 0o600))
+	}
+	return p, output
+}
+
+func tryLoad(t *testing.T, environment env, dotenv string, args ...string) (*settings, []string, error) {
+	p, _ := newProcess(t, environment, dotenv)
+	ctx, flags, err := parseCommandLine(args, p)
+	if err != nil {
+		return nil, nil, err
+	}
+	s := &ctx.Selected().Target.Addr().Interface().(*serveCommand).Settings
+	warnings, err := s.load(ctx, p, flags)
+	return s, warnings, err
+}
+
+func load(t *testing.T, environment env, dotenv string, args ...string) *settings {
+	t.Helper()
+	s, _, err := tryLoad(t, environment, dotenv, args...)
+	must(t, err)
+	return s
+}
+
+func TestDefaults(t *testing.T) {
+	s, warnings, err := tryLoad(t, nil, "")
+	must(t, err)
+	wantStore := cache.Options{Path: "./files", MaxBytes: 99999 << 20, MaxFiles: 99999999, MinFreeBytes: 128 << 20, CleanupInterval: 30 * time.Second}
+	if got := s.storeOptions(zerolog.Logger{}); !reflect.DeepEqual(got, wantStore) || warnings != nil {
+		t.Errorf("got %+v, with warnings %q", got, warnings)
+	}
+	got := s.serverOptions(zerolog.Logger{})
+	want := blossom.Options{PublicURL: got.PublicURL, Upload: blossom.Public, MaxUploadBytes: 10 << 30}
+	if !reflect.DeepEqual(got, want) || got.PublicURL.String() != "http://127.0.0.1:3000" || s.MaxUpstreamDownloadSizeMB != 100<<20 {
+		t.Errorf("got %+v", got)
+	}
+}
+
+func TestFlagBeatsEnvironmentBeatsFileAndEmptyIsUnset(t *testing.T) {
+	s := load(t,
+		env{"MAX_TOTAL_FILES": "2", "MAX_TOTAL_SIZE": "2", "MAX_UPLOAD_SIZE_MB": "", "MIN_FREE_DISK_MB": "2", "FEATURE_LIST_ENABLED": "TRUE"},
+		"MAX_TOTAL_FILES=3\nMAX_TOTAL_SIZE=3\nMAX_UPLOAD_SIZE_MB=3\nCLEANUP_INTERVAL_SECS=\n",
+		"serve", "--max-total-files", "1", "--min-free-disk-mb=", "--protect-uploads", "--feature-list-enabled", "Off", "--feature-homepage-enabled=false")
+	got := []any{s.MaxTotalFiles, s.MaxTotalSize, s.MaxUploadSizeMB, s.MinFreeDiskMB, s.CleanupIntervalSecs, s.ProtectUploads, s.FeatureListEnabled, s.FeatureHomepageEnabled}
+	want := []any{count(1), megabytes(2 << 20), megabytes(3 << 20), megabytes(2 << 20), seconds(30 * time.Second), toggle(true), toggle(false), toggle(false)}
+	if !reflect.DeepEqual(got, want) {
+		t.Errorf("got %v, want %v", got, want)
+	}
+}
+
+func TestValueForms(t *testing.T) {
+	s := load(t, env{
+		"MAX_TOTAL_SIZE": `"5GB"`, "MAX_FILE_AGE_DAYS": "0.5", "MAX_UPLOAD_SIZE_MB": "0",
+		"ALLOWED_NPUBS":    "nostr:" + alice.Npub() + " ,\n" + bob.Hex() + "," + alice.Hex() + ",",
+		"UPSTREAM_SERVERS": "cdn.example.com http://10.0.0.1:3000/blobs/", "BIND_ADDR": "[::1]:24242",
+	}, "")
+	server, both := s.serverOptions(zerolog.Logger{}), []cache.Owner{alice.Bytes(), bob.Bytes()}
+	want := blossom.Options{PublicURL: server.PublicURL, Upload: blossom.Allowlist, Allowed: both, Admins: both, MaxUploadBytes: 5 << 30, LocalCache: true}
+	if !reflect.DeepEqual(server, want) || server.PublicURL.String() != "http://[::1]:24242" || s.MaxFileAgeDays != days(12*time.Hour) {
+		t.Errorf("got %+v", server)
+	}
+	if got := s.UpstreamServers; len(got) != 2 || got[0].String() != "https://cdn.example.com" || got[1].String() != "http://10.0.0.1:3000/blobs" {
+		t.Errorf("got %v", got)
+	}
+	for text, want := range map[string]blossom.Mode{"TRUE": blossom.Public, "False": blossom.Off, "off": blossom.Off, "Open": blossom.Open} {
+		if got := load(t, env{"FEATURE_UPLOAD_ENABLED": text}, "").FeatureUploadEnabled; blossom.Mode(got) != want {
+			t.Errorf("%s is %s", text, got)
+		}
+	}
+}
+
+func TestBadValueStopsTheStartNamingTheSetting(t *testing.T) {
+	for _, c := range [][3]string{
+		{"BIND_ADDR", "3000", "a host and a port"},
+		{"BIND_ADDR", "localhost:99999", "a host and a port"},
+		{"PUBLIC_URL", "media.example.com", "http or https"},
+		{"MAX_TOTAL_SIZE", "-1", "5GB"},
+		{"MAX_TOTAL_FILES", "1e6", "whole number"},
+		{"MAX_FILE_AGE_DAYS", "NaN", "days"},
+		{"CLEANUP_INTERVAL_SECS", "0", "seconds"},
+		{"PROTECT_UPLOADS", "maybe", "true or false"},
+		{"FEATURE_UPLOAD_ENABLED", "wot", "no wot mode"},
+		{"FEATURE_UPLOAD_ENABLED", "dvm", "no dvm mode"},
+		{"FEATURE_UPLOAD_ENABLED", "allowlist", "lists no keys"},
+		{"FEATURE_MIRROR_ENABLED", "wot", "does not mirror"},
+		{"FEATURE_PAID_UPLOAD", "on", "no payments"},
+		{"ENABLE_HTTPS", "true", "TLS"},
+		{"ALMOND_ALLOWED_NPUBS", alice.Npub(), "calls it ALLOWED_NPUBS"},
+		{"ALMOND_UPLOAD_ACCESS", "off", "calls it FEATURE_UPLOAD_ENABLED"},
+		{"ALLOWED_NPUBS", alice.Npub() + "," + bob.Npub()[:50], "entry 2"},
+		{"ALLOWED_NPUBS", alice.Nsec(), "secret key"},
+		{"STORAGE_PATH", alice.Nsec(), "secret key"},
+		{"UPSTREAM_SERVERS", "ftp://user:hunter2@example.com", "entry 1"},
+		{"UPSTREAM_MODE", "redirect", "proxy"},
+		{"LOG_LEVEL", "7", "debug"},
+		{"LOG_FORMAT", "xml", "console or json"},
+	} {
+		name, value, mentions := c[0], c[1], c[2]
+		// Should the value pass after all, the start fails on this folder and serves nothing.
+		p, stderr := newProcess(t, env{name: value}, "STORAGE_PATH="+os.DevNull)
+		code, said := run(nil, p), stderr.String()
+		if code != exitBadUsage || !strings.Contains(said, name) || !strings.Contains(said, mentions) || regexp.MustCompile("nsec1|hunter2").MatchString(said) {
+			t.Errorf("%s=%s: exit %d, %q", name, value, code, said)
+		}
+	}
+	p, stderr := newProcess(t, nil, "")
+	if code := run([]string{alice.Nsec() + "\x1b[2J"}, p); code != exitBadUsage || strings.ContainsAny(stderr.String(), "1\x1b") {
+		t.Errorf("exit %d, %q", code, stderr)
+	}
+}
+
+func TestWarnings(t *testing.T) {
+	for dotenv, mentions := range map[string]string{
+		"FEATURE_UPLOAD_ENABLED=public\nALLOWED_NPUBS=" + alice.Npub(): "anyone may upload",
+		"BIND_ADDR=0.0.0.0:3000":        "PUBLIC_URL",
+		"FEATURE_MIRROR_ENABLED=public": "does not mirror",
+		"ALLOWED_KEYS=" + alice.Npub():  "ALLOWED_KEYS",
+	} {
+		s, warnings, err := tryLoad(t, env{"ENABLE_HTTPS": "False", "FEATURE_PAID_UPLOAD": "off"}, dotenv)
+		must(t, err)
+		if len(warnings) != 1 || !strings.Contains(warnings[0], mentions) || blossom.Mode(s.FeatureUploadEnabled) != blossom.Public {
+			t.Errorf("%q: warned %q", dotenv, warnings)
+		}
+	}
+}
+
+func TestSettingsPageListsEverySettingWithItsDefault(t *testing.T) {
+	page, err := os.ReadFile("../../docs/settings.md")
+	must(t, err)
+	p, _ := newProcess(t, nil, "")
+	ctx, _, err := parseCommandLine(nil, p)
+	must(t, err)
+	checked := 0
+	for _, flag := range ctx.Flags() {
+		if !isSetting(flag.Value) {
+			continue
+		}
+		checked++
+		row := "| `" + settingName(flag.Value) + "` |"
+		if preset := flag.Tag.Get("preset"); preset != "" {
+			row += " `" + preset + "` |"
+		}
+		if !bytes.Contains(page, []byte(row)) {
+			t.Errorf("docs/settings.md has no row that starts %s", row)
+		}
+	}
+	if want := reflect.TypeFor[settings]().NumField(); checked != want {
+		t.Errorf("checked %d of %d settings", checked, want)
+	}
+	for _, absent := range absentFeatures() {
+		if !bytes.Contains(page, []byte("`"+absent.name+"`")) {
+			t.Errorf("docs/settings.md does not mention %s", absent.name)
+		}
+	}
+}
