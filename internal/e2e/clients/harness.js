@@ -1,0 +1,83 @@
+// Builds and runs the real binary for the client tests.
+import { execFileSync, spawn } from "node:child_process";
+import { createHash, randomBytes } from "node:crypto";
+import { once } from "node:events";
+import { mkdtempSync, readFileSync, rmSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { createInterface } from "node:readline";
+
+const scratch = mkdtempSync(join(tmpdir(), "drupe-"));
+process.on("exit", () => rmSync(scratch, { recursive: true, force: true }));
+
+// Windows needs the ending, and the others do not mind it.
+const binary = join(scratch, "drupe.exe");
+execFileSync("go", ["build", "-o", binary, "github.com/drupe-cache/drupe/cmd/drupe"], {
+  env: { ...process.env, CGO_ENABLED: "0" },
+  stdio: "inherit",
+});
+
+/**
+ * Runs a server on loopback, in an empty folder, until the test ends.
+ * @param {import("node:test").TestContext} test
+ * @param {Record<string, string>} [settings]
+ * @returns {Promise<{ url: string, stop: () => Promise<void> }>}
+ */
+export async function startDrupe(test, settings = {}) {
+  const child = spawn(binary, {
+    cwd: mkdtempSync(join(scratch, "server-")),
+    env: { BIND_ADDR: "127.0.0.1:0", ...settings },
+    stdio: ["ignore", "ignore", "pipe"],
+  });
+  const exited = once(child, "exit");
+  const stop = async () => {
+    child.kill();
+    await exited;
+  };
+  test.after(stop);
+
+  let log = "";
+  /** @type {string} */
+  const url = await new Promise((resolve, reject) => {
+    createInterface(child.stderr)
+      .on("line", (line) => {
+        log += line + "\n";
+        if (line.includes("Drupe is listening")) resolve(JSON.parse(line).url);
+      })
+      .on("close", () => reject(new Error(`drupe did not start:\n${log}`)));
+  });
+  return { url, stop };
+}
+
+/**
+ * @param {Buffer<ArrayBuffer>} bytes
+ * @param {string} name
+ * @param {string} type
+ * @returns {{ bytes: Buffer, file: File, sha256: string }}
+ */
+export function fileOf(bytes, name, type) {
+  return { bytes, file: new File([bytes], name, { type }), sha256: createHash("sha256").update(bytes).digest("hex") };
+}
+
+/**
+ * @param {string} name
+ * @returns {Buffer<ArrayBuffer>}
+ */
+function sample(name) {
+  return readFileSync(new URL(`../../testkit/testdata/${name}`, import.meta.url));
+}
+
+/**
+ * Returns an MP4 box that players skip, to give a short clip a real video's size.
+ * @param {number} size
+ * @returns {Buffer}
+ */
+function padding(size) {
+  const box = randomBytes(size);
+  box.writeUInt32BE(size);
+  box.write("free", 4);
+  return box;
+}
+
+export const photo = fileOf(sample("photo.jpg"), "café ☕.jpg", "image/jpeg");
+export const video = fileOf(Buffer.concat([sample("video.mp4"), padding(12 << 20)]), "clip.mp4", "video/mp4");

@@ -1,0 +1,95 @@
+// Package launch builds the drupe binary and runs it, for tests and benchmarks.
+package launch
+
+import (
+	"bufio"
+	"encoding/json"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/drupe-cache/drupe/internal/testkit"
+)
+
+// Main is a TestMain that first builds the binary, and sets *binary to its path.
+func Main(m *testing.M, binary *string) (exitCode int) {
+	dir, err := os.MkdirTemp("", "drupe")
+	if err != nil {
+		fmt.Fprintln(os.Stderr, err)
+		return 1
+	}
+	defer func() { _ = os.RemoveAll(dir) }()
+	*binary = filepath.Join(dir, "drupe.exe") // Windows needs the ending, and the others do not mind it
+	build := exec.Command("go", "build", "-o", *binary, "github.com/drupe-cache/drupe/cmd/drupe")
+	build.Env, build.Stderr = append(os.Environ(), "CGO_ENABLED=0"), os.Stderr
+	if err := build.Run(); err != nil {
+		fmt.Fprintln(os.Stderr, "building drupe:", err)
+		return 1
+	}
+	return m.Run()
+}
+
+// Command returns the binary, to be run in dir on a free loopback port with no
+// other settings than those given as NAME=value.
+func Command(binary, dir string, settings ...string) *exec.Cmd {
+	command := exec.Command(binary)
+	command.Dir = dir
+	command.Env = append([]string{"BIND_ADDR=127.0.0.1:0"}, settings...)
+	return command
+}
+
+// Server is a running drupe.
+type Server struct {
+	URL     string
+	Process *os.Process
+
+	log    strings.Builder
+	exited chan struct{}
+	exit   error
+}
+
+// Start runs a server until the test ends, and returns once it listens.
+func Start(t testing.TB, binary, dir string, settings ...string) *Server {
+	t.Helper()
+	command := Command(binary, dir, settings...)
+	stderr, err := command.StderrPipe()
+	testkit.Must(t, err)
+	testkit.Must(t, command.Start())
+	s := &Server{Process: command.Process, exited: make(chan struct{})}
+	t.Cleanup(s.Kill)
+
+	listening := make(chan string, 1)
+	go func() {
+		defer close(s.exited)
+		for lines := bufio.NewScanner(stderr); lines.Scan(); {
+			s.log.WriteString(lines.Text() + "\n")
+			var line struct{ Address string }
+			if json.Unmarshal(lines.Bytes(), &line) == nil && line.Address != "" {
+				listening <- line.Address
+			}
+		}
+		s.exit = command.Wait()
+	}()
+	select {
+	case address := <-listening:
+		s.URL = "http://" + address
+	case <-s.exited:
+		t.Fatalf("drupe did not start: %v\n%s", s.exit, &s.log)
+	}
+	return s
+}
+
+// Wait returns all that the server logged and how it ended, once it has.
+func (s *Server) Wait() (log string, exit error) {
+	<-s.exited
+	return s.log.String(), s.exit
+}
+
+// Kill ends the server with no chance to clean up.
+func (s *Server) Kill() {
+	_ = s.Process.Kill()
+	<-s.exited
+}
