@@ -74,7 +74,7 @@ func TestStraysAreNeverServedCountedOrRemoved(t *testing.T) {
 	r := newRig(t, Options{Path: dir, MaxFiles: 1, MaxAge: time.Hour})
 	r.mustLack(data)
 	r.mustLack(other)
-	r.trim()
+	r.cleanUp()
 	if usage, err := r.Usage(); err != nil || usage != (Usage{}) {
 		t.Errorf("counted %+v: %v", usage, err)
 	}
@@ -116,7 +116,7 @@ func TestBlobUnderSeveralNames(t *testing.T) {
 	testkit.WriteFile(t, dir, testkit.ShardPath(data, ".bin"), data, now)
 	testkit.WriteFile(t, dir, testkit.ShardPath(data, "_1700000000.bin"), data, now)
 	r := newRig(t, Options{Path: dir})
-	r.trim()
+	r.cleanUp()
 	if info := r.mustHold(data); !info.Ends.IsZero() || len(testkit.Files(t, dir)) != 3 {
 		t.Fatalf("got %+v in %v", info, testkit.Files(t, dir))
 	}
@@ -150,7 +150,6 @@ func TestStartFollowsWhatHappenedToTheFiles(t *testing.T) {
 		must(t, os.Rename(path(renamed, ".bin"), path(renamed, ".aaf")))
 		testkit.WriteFile(t, r.options.Path, testkit.ShardPath(added, ""), added, r.clock.Now())
 	})
-	testkit.Eventually(t, "the scan is over", r.index.Load().scanned[shardCount-1].Load)
 	r.expect(renamed, added)
 	must(t, r.Release(hashOf(renamed), alice))
 	r.expect(added)

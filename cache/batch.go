@@ -3,7 +3,7 @@ package cache
 import (
 	"cmp"
 	"errors"
-	"path"
+	"slices"
 	"time"
 )
 
@@ -13,9 +13,6 @@ const (
 	// stepSize is how many blobs one change may remove or adopt, so that a long
 	// job neither builds a huge transaction nor keeps uploads waiting.
 	stepSize = 512
-	// maxClockSetback is how far the clock may go back without disturbing the
-	// queue. Beyond it, the earlier time is taken to have been the wrong one.
-	maxClockSetback = time.Hour
 )
 
 // change is a request to the goroutine that alters files and index.
@@ -30,6 +27,7 @@ type change struct {
 type batch struct {
 	tables
 	store  *Store
+	index  *index
 	now    time.Time
 	totals summary
 
@@ -38,8 +36,9 @@ type batch struct {
 	failure  error
 	unsynced map[string]bool
 	touched  [shardCount]bool
-	// added holds files of new blobs, which must not outlive a failed commit.
-	added []string
+	// moves are taken back if the commit fails, and trash is removed if it does not.
+	moves []movedFile
+	trash []string
 }
 
 // update applies a change and returns once it is durable.
@@ -52,6 +51,23 @@ func (s *Store) update(apply func(*batch) error) error {
 		case <-s.closing.Done():
 			return errClosed
 		}
+	})
+}
+
+// updateBlob is update for what a client asks. That must see the blob's file if
+// there is one, and needs an index that knows the other blobs.
+func (s *Store) updateBlob(h Hash, apply func(*batch) error) error {
+	if err := onceMore(func() error { _, err := s.find(h); return err }); err != nil {
+		return err
+	}
+	if err := s.awaitIndex(); err != nil {
+		return err
+	}
+	return s.update(func(b *batch) error {
+		if !b.index.isReady() {
+			return errIndexReplaced
+		}
+		return apply(b)
 	})
 }
 
@@ -81,56 +97,49 @@ func (s *Store) gather(first *change) []*change {
 }
 
 func (s *Store) applyBatch(changes []*change) {
-	x := s.index.Load()
-	b := &batch{store: s, now: s.options.Now(), unsynced: map[string]bool{}}
+	b := &batch{store: s, index: s.index.Load(), now: s.options.Now(), unsynced: map[string]bool{}}
 	results := make([]error, len(changes))
-	failure := guard(func() (err error) {
-		if b.tx, err = x.db.Begin(true); err != nil {
-			return err
-		}
-		defer func() { _ = b.tx.Rollback() }()
+	failure := b.index.write(func(t tables) (commit bool, err error) {
+		b.tables = t
 		if b.totals, err = b.summary(); err != nil {
-			return err
+			return false, err
 		}
 		for i, c := range changes {
 			results[i] = c.apply(b)
 		}
-		return b.commit()
+		if b.failure != nil || !b.dirty {
+			return false, b.failure
+		}
+		return true, b.prepareCommit()
 	})
 	if failure != nil {
-		b.abandon(x)
+		b.abandon()
+	}
+	for _, name := range b.trash {
+		_ = s.root.Remove(name) // else the next start empties the temp folder
 	}
 	for i, c := range changes {
-		if failure != nil {
-			results[i] = failure
-		}
-		c.done <- results[i]
+		c.done <- cmp.Or(failure, results[i])
 	}
 }
 
-func (b *batch) commit() error {
-	if b.failure != nil || !b.dirty {
-		return b.failure
-	}
+func (b *batch) prepareCommit() error {
 	for dir := range b.unsynced {
 		if err := b.store.syncDir(dir); err != nil && !isAbsent(err) {
 			return err
 		}
 	}
-	if err := b.putSummary(b.totals); err != nil {
-		return err
-	}
-	return b.tx.Commit()
+	return b.putSummary(b.totals)
 }
 
-// abandon leaves a failed batch to the scan, as after a crash.
-func (b *batch) abandon(x *index) {
-	for _, added := range b.added {
-		_ = b.store.root.Remove(added)
+// abandon takes back what it can of a failed batch, and leaves the rest to the scan.
+func (b *batch) abandon() {
+	for _, m := range slices.Backward(b.moves) {
+		_ = b.store.root.Rename(m.to, m.from)
 	}
 	for shard, touched := range b.touched {
 		if touched {
-			x.scanned[shard].Store(false)
+			b.index.scanned[shard].Store(false)
 		}
 	}
 }
@@ -149,50 +158,11 @@ func (b *batch) wrote(err error) {
 	b.failure = errors.Join(b.failure, err)
 }
 
-// stamp returns the time for the back of the queue, later than any before it.
+// stamp returns the time for the back of the queue. It is later than any before it
+// whatever the clock says, or a new blob could be the first to be evicted.
 func (b *batch) stamp() int64 {
-	stamp, last := b.now.UnixNano(), b.store.lastStamp
-	if stamp <= last && last-stamp < int64(maxClockSetback) {
-		stamp = last + 1
-	}
-	b.store.lastStamp = stamp
-	return stamp
-}
-
-// move renames a file into a shard, and has the new name made durable.
-func (b *batch) move(from, to string) error {
-	if from == to {
-		return nil
-	}
-	root, dir := b.store.root, path.Dir(to)
-	err := root.Rename(from, to)
-	if isAbsent(err) {
-		if err = root.MkdirAll(dir, 0o755); err == nil {
-			b.unsynced[path.Dir(dir)], b.unsynced["."] = true, true
-			err = root.Rename(from, to)
-		}
-	}
-	b.unsynced[dir] = true
-	return err
-}
-
-func (b *batch) unlink(h Hash, files []blobFile) error {
-	for _, f := range files {
-		if err := b.store.root.Remove(blobPath(h, f.suffix)); err != nil && !isAbsent(err) {
-			return err
-		}
-	}
-	return nil
-}
-
-// remove takes a blob off the disk and out of the index. Readers that have it
-// open keep their bytes.
-func (b *batch) remove(r *record) error {
-	if err := b.unlink(r.hash, r.files); err != nil {
-		return err
-	}
-	b.save(r, nil)
-	return nil
+	b.store.lastStamp = max(b.now.UnixNano(), b.store.lastStamp+1)
+	return b.store.lastStamp
 }
 
 // live returns the record of a blob that has not ended, or ErrNotFound.

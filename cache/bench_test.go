@@ -18,14 +18,11 @@ func BenchmarkCleanup(b *testing.B) {
 		store, err := Open(Options{Path: dir, MaxFiles: int64(count), MaxAge: time.Hour})
 		must(b, err)
 		r := &rig{Store: store, t: b}
-		<-store.index.Load().ready
-		for shard := range shardCount {
-			must(b, store.verifyShard(byte(shard)))
-		}
+		testkit.Eventually(b, "the folder is indexed", store.index.Load().settled.Load)
 
 		b.Run(fmt.Sprintf("idle/%d", count), func(b *testing.B) {
 			for b.Loop() {
-				store.trim()
+				store.cleanUp()
 			}
 		})
 		b.Run(fmt.Sprintf("put-and-evict/%d", count), func(b *testing.B) {

@@ -35,7 +35,7 @@ func TestAnonymousClaimCannotBeRemovedOrShortened(t *testing.T) {
 	wantErr(t, r.Release(hashOf(data), Owner{}), ErrNotOwner)
 	must(t, r.Release(hashOf(data), alice))
 	r.clock.Advance(time.Hour)
-	r.trim()
+	r.cleanUp()
 	r.expect(data)
 	must(t, r.Remove(hashOf(data)))
 	r.expect()

@@ -21,10 +21,7 @@ func (s *Store) Remove(h Hash) error {
 // changeBlob applies a change to a blob that must be held, and makes it survive
 // a power loss: a file that came back would be adopted as nobody's.
 func (s *Store) changeBlob(h Hash, apply func(*batch, *record) error) error {
-	if _, err := s.find(h); err != nil {
-		return err
-	}
-	return s.update(func(b *batch) error {
+	return s.updateBlob(h, func(b *batch) error {
 		r, err := b.live(h)
 		if err != nil {
 			return err

@@ -17,7 +17,7 @@ func (s *Store) syncDir(dir string) error {
 	if err != nil {
 		return err
 	}
-	err = folder.Sync()
+	err = s.options.sync(folder)
 	if errors.Is(err, syscall.EINVAL) || errors.Is(err, errors.ErrUnsupported) {
 		err = nil // as some network and FUSE file systems answer
 	}

@@ -11,9 +11,14 @@ import (
 
 const formatVersion = 1
 
-// seal appends a checksum, as bbolt keeps none for its data pages.
-func seal(value []byte) []byte {
-	return binary.BigEndian.AppendUint32(value, crc32.ChecksumIEEE(value))
+// seal appends a checksum, as bbolt keeps none for its data pages. It also covers
+// the key, where that is data.
+func seal(key, value []byte) []byte {
+	return binary.BigEndian.AppendUint32(value, checksum(key, value))
+}
+
+func checksum(key, value []byte) uint32 {
+	return crc32.Update(crc32.ChecksumIEEE(key), crc32.IEEETable, value)
 }
 
 // decoder reads a sealed value. After a fault it yields zeros, and finish reports it.
@@ -22,9 +27,9 @@ type decoder struct {
 	faulty bool
 }
 
-func unseal(value []byte) decoder {
+func unseal(key, value []byte) decoder {
 	end := len(value) - crc32.Size
-	if end < 0 || crc32.ChecksumIEEE(value[:end]) != binary.BigEndian.Uint32(value[end:]) {
+	if end < 0 || checksum(key, value[:end]) != binary.BigEndian.Uint32(value[end:]) {
 		return decoder{faulty: true}
 	}
 	return decoder{rest: value[:end]}
@@ -97,11 +102,11 @@ func (r *record) encode() []byte {
 		}
 		value = appendNumbers(appendBytes(value, owner), c.made, c.expiry)
 	}
-	return seal(value)
+	return seal(r.hash[:], value)
 }
 
 func decodeRecord(key, value []byte) (*record, error) {
-	d := unseal(value)
+	d := unseal(key, value)
 	r := &record{stored: d.number(), verified: d.number() == 1, mediaType: string(d.bytes())}
 	r.files = make([]blobFile, d.length())
 	for i := range r.files {
@@ -120,11 +125,11 @@ func decodeRecord(key, value []byte) (*record, error) {
 }
 
 func (s *summary) encode() []byte {
-	return seal(appendNumbers(nil, numberOfBool(s.complete), s.uploads.Bytes, s.uploads.Files, s.copies.Bytes, s.copies.Files))
+	return seal(nil, appendNumbers(nil, numberOfBool(s.complete), s.uploads.Bytes, s.uploads.Files, s.copies.Bytes, s.copies.Files))
 }
 
 func decodeSummary(value []byte) (summary, error) {
-	d := unseal(value)
+	d := unseal(nil, value)
 	s := summary{
 		complete: d.number() == 1,
 		uploads:  Usage{Bytes: d.number(), Files: d.number()},

@@ -3,6 +3,7 @@ package cache
 import (
 	"errors"
 	"fmt"
+	"math"
 	"time"
 )
 
@@ -24,38 +25,48 @@ func (s *Store) maintain() {
 			return
 		}
 		s.scan()
-		s.trim()
+		s.cleanUp()
 	}
 }
 
-// trim removes what has ended and what is over the limits, a step at a time.
-func (s *Store) trim() {
-	for more := true; more; {
-		err := s.update(func(b *batch) (err error) {
-			more, err = b.trim()
-			return err
-		})
-		if err != nil {
-			s.logFailure(err, "cleanup failed")
-			return
-		}
-	}
+func (s *Store) cleanUp() {
+	s.logFailure(s.trim(Usage{Bytes: math.MaxInt64, Files: math.MaxInt64}), "cleanup failed")
 }
 
 func (s *Store) logFailure(err error, message string) {
-	if !errors.Is(err, errClosed) {
+	if err != nil && !errors.Is(err, errClosed) && !errors.Is(err, errIndexReplaced) {
 		s.options.Log.Error().Err(err).Msg(message)
 	}
 }
 
-// trim looks only at the fronts of the ordered buckets, so it costs what it
-// removes. It reports whether it stopped with more to do.
-func (b *batch) trim() (more bool, err error) {
-	if !b.totals.complete {
-		return false, nil
+// trim repeats batch.trim until it is done.
+func (s *Store) trim(tolerated Usage) (err error) {
+	for more := true; more && err == nil; {
+		err = s.update(func(b *batch) (err error) {
+			more, err = b.trim(tolerated)
+			return err
+		})
+	}
+	return err
+}
+
+// trim removes what has ended and what is over the limits, and reports whether it
+// stopped with more to do. It looks only at the fronts of the ordered buckets, so
+// it costs what it removes.
+//
+// Until adopted files are verified, an excess may be junk, which must not evict.
+// So the store may stay as large as tolerated till then.
+func (b *batch) trim(tolerated Usage) (more bool, err error) {
+	if b.index.settled.Load() {
+		tolerated = Usage{}
+	}
+	overfull := func() bool {
+		total, s := b.totals.total(), b.store
+		return total.Bytes > tolerated.Bytes && !s.holds(Usage{Bytes: total.Bytes}) ||
+			total.Files > tolerated.Files && !s.holds(Usage{Files: total.Files})
 	}
 	budget, err := b.removeEnded(stepSize)
-	for ; err == nil && budget > 0 && !b.store.holds(b.totals.total()); budget-- {
+	for ; err == nil && budget > 0 && overfull(); budget-- {
 		var victim *record
 		if victim, err = b.nextVictim(); err == nil {
 			b.evict(victim, "the store is full")
@@ -124,7 +135,13 @@ func (b *batch) nextVictim() (*record, error) {
 // up the queue for good. The next start finds it again.
 func (b *batch) evict(r *record, why string) {
 	log := &b.store.options.Log
-	if err := b.remove(r); err != nil {
+	// An upload that fails must cost no other blob. Plain cleanup unlinks at once,
+	// since a full disk may need the space to commit.
+	remove := b.remove
+	if len(b.moves) > 0 {
+		remove = b.discard
+	}
+	if err := remove(r); err != nil {
 		log.Error().Err(err).Msg("cannot remove a blob's file")
 		b.save(r, nil)
 	}

@@ -131,9 +131,47 @@ func TestLoweredLimitAppliesAtTheStart(t *testing.T) {
 		r.put(data, by(alice))
 	}
 	r.restart(func() { r.options.MaxFiles = 2 })
-	testkit.Eventually(t, "the store is within its limit", func() bool {
-		usage, err := r.Usage()
-		return err == nil && usage.Files == 2
-	})
 	r.expect(b[3], b[4])
+}
+
+func TestClockSetBackDoesNotEvictNewBlobsFirst(t *testing.T) {
+	r := newRig(t, Options{MaxFiles: 2})
+	b := numbered(4, 10)
+	r.put(b[0], by(alice))
+	r.put(b[1], by(alice))
+	r.clock.Advance(-1000 * time.Hour)
+	r.put(b[2], by(alice))
+	r.restart()
+	r.put(b[3], by(alice))
+	r.expect(b[2], b[3])
+}
+
+func TestJunkUnderABlobsNameEvictsNothing(t *testing.T) {
+	r := newRig(t, Options{MaxBytes: 100})
+	b := numbered(3, 30)
+	for _, data := range b {
+		r.put(data, by(alice))
+	}
+	r.restart(func() {
+		testkit.WriteFile(t, r.options.Path, testkit.ShardPath(blob("named", 9), ""), blob("junk", 100), time.Now())
+	})
+	for _, data := range b {
+		r.mustHold(data)
+	}
+}
+
+func TestUntilAdoptedFilesAreVerifiedAWriteOnlyMakesRoomForItself(t *testing.T) {
+	r := newRig(t, Options{})
+	b := numbered(5, 10)
+	for _, data := range b[:4] {
+		r.put(data, by(alice))
+	}
+	must(t, r.update(func(b *batch) error {
+		b.index.settled.Store(false)
+		b.store.options.MaxFiles = 2
+		return nil
+	}))
+	r.cleanUp()
+	r.put(b[4], by(alice))
+	r.expect(b[1:]...)
 }

@@ -33,7 +33,15 @@ const maxOpenAttempts = 16
 
 // Get opens a blob, or returns ErrNotFound. It does not change the blob's place
 // in the queue. A file that the store did not write is hashed first.
-func (s *Store) Get(h Hash) (*Blob, error) {
+func (s *Store) Get(h Hash) (blob *Blob, err error) {
+	err = onceMore(func() error {
+		blob, err = s.get(h)
+		return err
+	})
+	return blob, err
+}
+
+func (s *Store) get(h Hash) (*Blob, error) {
 	for range maxOpenAttempts {
 		r, file, stat, err := s.open(h)
 		if err != nil {

@@ -56,7 +56,9 @@ func (r *rig) open() {
 	store, err := Open(r.options)
 	must(r.t, err)
 	r.Store = store
-	must(r.t, r.awaitIndex())
+	for x := r.index.Load(); !x.settled.Load() || !x.isReady(); x = r.index.Load() {
+		time.Sleep(time.Millisecond)
+	}
 }
 
 // restart runs whileStopped, if given, between closing and opening.

@@ -15,17 +15,43 @@ import (
 	bolterrors "go.etcd.io/bbolt/errors"
 )
 
-var errIndexDamaged = errors.New("the index is damaged")
+var (
+	errIndexDamaged = errors.New("the index is damaged")
+	// errIndexUnwritable is damage beyond doubt, as none of our code was running.
+	errIndexUnwritable = errors.New("it cannot be written")
+)
 
 // index is one open index file, and how far it is known to match the blob files.
 // A damaged one is replaced whole.
 type index struct {
-	db *bolt.DB
+	db   *bolt.DB
+	file *os.File
+	// wedged is set when bbolt has panicked with its write lock held.
+	wedged atomic.Bool
+
 	// scanned marks the shards where a blob that is not indexed is not there.
 	scanned [shardCount]atomic.Bool
 	// ready is closed once writes and lists may rely on the index.
 	ready     chan struct{}
 	markReady func()
+	// settled is set once the scan is over and what it adopted has been verified.
+	settled atomic.Bool
+}
+
+func (x *index) isReady() bool {
+	select {
+	case <-x.ready:
+		return true
+	default:
+		return false
+	}
+}
+
+func (x *index) close() error {
+	if x.wedged.Load() {
+		return x.file.Close() // db.Close would wait for that lock for ever
+	}
+	return x.db.Close()
 }
 
 // guard turns a panic into errIndexDamaged. bbolt panics on a page it cannot
@@ -66,7 +92,7 @@ func openIndex(path string) (*index, error) {
 		}
 		return nil, err
 	}
-	x := &index{db: db, ready: make(chan struct{})}
+	x := &index{db: db, file: file, ready: make(chan struct{})}
 	x.markReady = sync.OnceFunc(func() { close(x.ready) })
 	return x, nil
 }
@@ -109,14 +135,14 @@ func prepare(db *bolt.DB, file *os.File) error {
 			}
 		}
 		t := tables{tx}
-		version := seal(appendNumbers(nil, formatVersion))
+		version := seal(nil, appendNumbers(nil, formatVersion))
 		return errors.Join(t.bucket(bucketMeta).Put([]byte(keyVersion), version), t.putSummary(summary{}))
 	})
 }
 
 func checkLayout(t tables) error {
 	if t.bucket(bucketMeta) != nil {
-		d := unseal(t.bucket(bucketMeta).Get([]byte(keyVersion)))
+		d := unseal(nil, t.bucket(bucketMeta).Get([]byte(keyVersion)))
 		version := d.number()
 		if err := d.finish(); err != nil {
 			return err
@@ -139,4 +165,34 @@ func (x *index) view(read func(tables) error) error {
 	return guard(func() error {
 		return x.db.View(func(tx *bolt.Tx) error { return read(tables{tx}) })
 	})
+}
+
+// write runs a transaction, and commits it if fill says so.
+func (x *index) write(fill func(tables) (commit bool, err error)) error {
+	if x.wedged.Load() {
+		return fmt.Errorf("%w: %w", errIndexDamaged, errIndexUnwritable)
+	}
+	var tx *bolt.Tx
+	var filling bool
+	err := guard(func() (err error) {
+		if tx, err = x.db.Begin(true); err != nil {
+			return err
+		}
+		filling = true
+		commit, err := fill(tables{tx})
+		if err != nil || !commit {
+			return err
+		}
+		filling = false
+		return tx.Commit()
+	})
+	if !filling && errors.Is(err, errIndexDamaged) {
+		err = fmt.Errorf("%w: %w", err, errIndexUnwritable)
+		x.wedged.Store(tx == nil)
+	}
+	if tx != nil && tx.DB() != nil && guard(tx.Rollback) != nil {
+		x.wedged.Store(true)
+		return fmt.Errorf("%w: %w", errIndexDamaged, errIndexUnwritable)
+	}
+	return err
 }

@@ -7,6 +7,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -28,6 +29,12 @@ func TestDamagedIndexIsSetAsideAndRebuilt(t *testing.T) {
 		},
 		"records altered": func(index []byte) []byte {
 			return bytes.ReplaceAll(index, []byte("octet-stream"), []byte("octet-scream"))
+		},
+		"a key altered": func(index []byte) []byte {
+			h := hashOf(blobs[60])
+			altered := h
+			altered[31]++
+			return bytes.ReplaceAll(index, h[:], altered[:])
 		},
 		"one leaf overwritten": func(index []byte) []byte {
 			h := hashOf(blobs[60])
@@ -51,11 +58,75 @@ func TestDamagedIndexIsSetAsideAndRebuilt(t *testing.T) {
 				must(t, os.WriteFile(r.indexPath(), damage(index), 0o600))
 			})
 			r.expect(blobs...)
+			r.put(blobs[0], by(bob))
 			if aside, _ := filepath.Glob(r.indexPath() + ".damaged-*"); len(aside) != 1 {
 				t.Errorf("set aside %v", aside)
 			}
 		})
 	}
+}
+
+func TestDamageMetByAWriteCostsNoBlobAndBreaksNoLimit(t *testing.T) {
+	b := numbered(4, 10)
+	for name, data := range map[string][]byte{"in the blob's own record": b[0], "in the record to evict": b[3]} {
+		t.Run(name, func(t *testing.T) {
+			r := newRig(t, Options{MaxFiles: 3})
+			for _, held := range b[:3] {
+				r.put(held, by(alice))
+			}
+			h := hashOf(b[0])
+			must(t, r.index.Load().db.Update(func(tx *bolt.Tx) error { return tables{tx}.bucket(bucketBlobs).Put(h[:], []byte("rot")) }))
+			if _, _, err := r.tryPut(data, "", by(bob)); err != nil {
+				wantErr(t, err, ErrIndexing)
+				r.expect(b[:3]...)
+				r.put(data, by(bob))
+			}
+			r.expect(b[1], b[2], data)
+			must(t, r.Release(hashOf(data), bob))
+			if hashOf(data) == h {
+				r.mustHold(data) // it was Alice's too
+			}
+		})
+	}
+}
+
+func TestIndexThatCannotBeWrittenIsReplaced(t *testing.T) {
+	r := newRig(t, Options{})
+	held, added := blob("held", 10), blob("added", 10)
+	r.put(held, by(alice))
+	wantErr(t, r.update(func(b *batch) error {
+		b.tx.OnCommit(func() { panic("page already freed") })
+		b.wrote(nil)
+		return nil
+	}), ErrIndexing)
+	r.put(added, by(alice))
+	r.expect(held, added)
+}
+
+func TestWritesAndListsWaitForTheFirstScan(t *testing.T) {
+	dir := t.TempDir()
+	adopted := blob("adopted", 10)
+	testkit.WriteFile(t, dir, testkit.ShardPath(adopted, ""), adopted, time.Now())
+	// Each batch reads the clock, so this holds the scan at its first one.
+	scanMayGoOn := make(chan struct{})
+	var readings atomic.Int32
+	store, err := Open(Options{Path: dir, indexWait: time.Millisecond, Now: func() time.Time {
+		if readings.Add(1) > 1 {
+			<-scanMayGoOn
+		}
+		return time.Now()
+	}})
+	must(t, err)
+	defer func() { must(t, store.Close()) }()
+	admitErr := store.Admit(1)
+	_, _, listErr := store.List(Query{Limit: 1})
+	close(scanMayGoOn)
+	wantErr(t, admitErr, ErrIndexing)
+	wantErr(t, listErr, ErrIndexing)
+	testkit.Eventually(t, "the blob is listed", func() bool {
+		page, _, err := store.List(Query{Limit: 1})
+		return err == nil && len(page) == 1
+	})
 }
 
 func TestOurOwnPanicDoesNotCostTheIndex(t *testing.T) {
@@ -72,7 +143,7 @@ func TestOurOwnPanicDoesNotCostTheIndex(t *testing.T) {
 func TestNewerFormatIsRefusedUntouched(t *testing.T) {
 	r := newRig(t, Options{})
 	must(t, r.index.Load().db.Update(func(tx *bolt.Tx) error {
-		return tables{tx}.bucket(bucketMeta).Put([]byte(keyVersion), seal(appendNumbers(nil, formatVersion+1)))
+		return tables{tx}.bucket(bucketMeta).Put([]byte(keyVersion), seal(nil, appendNumbers(nil, formatVersion+1)))
 	}))
 	must(t, r.Close())
 	for range 2 {

@@ -28,11 +28,8 @@ type Query struct {
 
 // List returns a page of blobs, newest first, and whether more follow it.
 func (s *Store) List(q Query) (page []Info, more bool, err error) {
-	if err := s.awaitIndex(); err != nil {
-		return nil, false, err
-	}
 	var untyped map[int]*record
-	err = s.view(func(t tables) error {
+	err = s.viewWhenReady(func(t tables) error {
 		page, more, untyped = nil, false, map[int]*record{}
 		return s.walk(t, q, func(r *record, info Info) bool {
 			if more = len(page) >= q.Limit; more {
@@ -49,6 +46,20 @@ func (s *Store) List(q Query) (page []Info, more bool, err error) {
 		page[i].Type = s.peekType(r)
 	}
 	return page, more, err
+}
+
+func (s *Store) viewWhenReady(read func(tables) error) error {
+	return onceMore(func() error {
+		if err := s.awaitIndex(); err != nil {
+			return err
+		}
+		return s.withIndex(func(x *index) error {
+			if !x.isReady() {
+				return errIndexReplaced
+			}
+			return x.view(read)
+		})
+	})
 }
 
 // peekType gives the type of an adopted file that is still waiting to be verified.

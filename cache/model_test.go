@@ -174,7 +174,7 @@ func TestStoreAgreesWithModel(t *testing.T) {
 				m.expire()
 			},
 			"clean up": func(*rapid.T) {
-				r.trim()
+				r.cleanUp()
 				r.expect(m.contents()...)
 			},
 			"restart": func(t *rapid.T) {
@@ -184,7 +184,7 @@ func TestStoreAgreesWithModel(t *testing.T) {
 						m.forgetOwners()
 					}
 				})
-				r.trim()
+				r.cleanUp()
 			},
 			"": func(t *rapid.T) { expectModel(t, r, m, pool) },
 		})

@@ -88,14 +88,10 @@ func (b *batch) place(temp string, old, r *record) error {
 	_ = b.store.root.Chtimes(temp, stored, stored)
 
 	if old == nil {
-		if err := b.move(temp, r.path()); err != nil {
-			return err
-		}
-		b.added = append(b.added, r.path())
-		return nil
+		return b.move(temp, r.path())
 	}
 	// By way of the old name, so that there is never a moment without the blob.
-	if err := b.move(temp, old.path()); err != nil {
+	if err := b.rename(temp, old.path()); err != nil {
 		return err
 	}
 	if err := b.move(old.path(), r.path()); err != nil {

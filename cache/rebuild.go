@@ -1,6 +1,7 @@
 package cache
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"os"
@@ -8,6 +9,8 @@ import (
 
 	bolterrors "go.etcd.io/bbolt/errors"
 )
+
+var errIndexReplaced = fmt.Errorf("%w, because its index was damaged", ErrIndexing)
 
 func (s *Store) indexPath() string { return filepath.Join(s.root.Name(), stateDir, "index.db") }
 
@@ -39,17 +42,23 @@ func (s *Store) restartIndex(damage error) error {
 	return nil
 }
 
-// withIndex runs use, and runs it again on a new index if it met real damage.
+// withIndex runs use. If that meets real damage it replaces the index and returns
+// errIndexReplaced, since what the caller had learnt from the old one no longer holds.
 func (s *Store) withIndex(use func(*index) error) error {
 	x := s.index.Load()
 	err := use(x)
 	if !errors.Is(err, errIndexDamaged) && !errors.Is(err, bolterrors.ErrDatabaseNotOpen) {
 		return err
 	}
-	if failure := s.mend(x, err); failure != nil {
-		return failure
+	return cmp.Or(s.mend(x, err), errIndexReplaced)
+}
+
+// onceMore repeats a read that the replacement of the index cut short.
+func onceMore(read func() error) error {
+	if err := read(); !errors.Is(err, errIndexReplaced) {
+		return err
 	}
-	return use(s.index.Load())
+	return read()
 }
 
 func (s *Store) view(read func(tables) error) error {
@@ -67,11 +76,14 @@ func (s *Store) mend(suspect *index, symptom error) error {
 		return nil
 	}
 	// A panic may be our own bug, which must not cost everyone their claims.
-	damage := suspect.view(tables.audit)
+	damage := symptom
+	if !errors.Is(symptom, errIndexUnwritable) {
+		damage = suspect.view(tables.audit)
+	}
 	if damage == nil {
 		return fmt.Errorf("%s, yet it reads well; if this goes on, stop Drupe and move %s away", symptom.Error(), s.indexPath())
 	}
-	_ = suspect.db.Close()
+	_ = suspect.close()
 	if err := s.restartIndex(damage); err != nil {
 		return err
 	}

@@ -138,7 +138,7 @@ func (r *record) claimedByOthers(owner Owner) bool {
 // summary is what the index knows about the store as a whole.
 type summary struct {
 	// complete is set once every file has been indexed. Until then the oldest
-	// blob is unknown, and nothing is evicted.
+	// blob is unknown, and writes wait.
 	complete        bool
 	uploads, copies Usage
 }

@@ -9,24 +9,37 @@ import (
 )
 
 const (
-	// scanGrace is how long writes and lists wait for the scan when the index was
-	// complete before. A small folder is scanned by then, and a large one has few surprises.
-	scanGrace = 500 * time.Millisecond
-	// maxIndexWait is how long they wait for a first scan before ErrIndexing.
+	// startGrace is how long writes and lists wait for a complete index to settle.
+	// A small folder has by then, and a large one must not keep them waiting.
+	startGrace = 500 * time.Millisecond
+	// maxIndexWait is how long they wait for an index to be complete before ErrIndexing.
 	maxIndexWait = 5 * time.Second
+	// maxMtimeAhead is how far in the future an adopted file's mtime is believed.
+	maxMtimeAhead = time.Hour
 )
 
-func (s *Store) requestScan() { signal(s.scanWanted) }
+func (s *Store) requestScan() {
+	select {
+	case s.scanWanted <- struct{}{}:
+	default:
+	}
+}
 
 // awaitIndex waits until the index can tell which blobs there are and which is oldest.
 func (s *Store) awaitIndex() error {
-	select {
-	case <-s.index.Load().ready:
-		return nil
-	case <-time.After(maxIndexWait):
-		return ErrIndexing
-	case <-s.closing.Done():
-		return errClosed
+	timeout := time.After(s.options.indexWait)
+	for {
+		x := s.index.Load()
+		select {
+		case <-x.ready:
+			if x == s.index.Load() {
+				return nil
+			}
+		case <-timeout:
+			return ErrIndexing
+		case <-s.closing.Done():
+			return errClosed
+		}
 	}
 }
 
@@ -34,10 +47,9 @@ func (s *Store) awaitIndex() error {
 // all of them after a start, and none in the ordinary course.
 func (s *Store) scan() {
 	x := s.index.Load()
-	defer x.markReady()
 	totals, err := s.summary()
-	if err == nil && totals.complete {
-		defer time.AfterFunc(scanGrace, x.markReady).Stop()
+	if err == nil && totals.complete && !x.isReady() {
+		time.AfterFunc(startGrace, x.markReady)
 	}
 	scanned := false
 	for shard := 0; shard < shardCount && err == nil; shard++ {
@@ -47,17 +59,21 @@ func (s *Store) scan() {
 		}
 	}
 	if err == nil && !totals.complete {
+		scanned = true
 		err = s.update(func(b *batch) error {
 			// An index that replaced x meanwhile has a scan of its own coming.
-			b.totals.complete = b.tx.DB() == x.db
+			b.totals.complete = b.index == x
 			b.wrote(nil)
 			return nil
 		})
+		if err == nil {
+			time.AfterFunc(startGrace, x.markReady)
+		}
 	}
 	if err != nil {
 		s.logFailure(err, "indexing the storage folder failed, and will be tried again")
 	} else if scanned {
-		signal(s.verifyWanted)
+		s.requestSettling(x)
 	}
 }
 
@@ -188,7 +204,7 @@ func (b *batch) inspect(h Hash, s suffix) (*blobFile, time.Time) {
 // anonymous claim for as long as its name says, unless the claims already cover that.
 func (b *batch) adopt(r *record, f blobFile, modified time.Time) {
 	stored := b.now.UnixNano()
-	if modified.Before(b.now.Add(maxClockSetback)) {
+	if modified.Before(b.now.Add(maxMtimeAhead)) {
 		stored = 0
 		if modified.Unix() > 0 {
 			stored = modified.UnixNano()

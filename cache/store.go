@@ -7,6 +7,7 @@
 package cache
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -29,7 +30,7 @@ var (
 	// ErrTooLarge means that the blob can never fit; ErrNoSpace that it may later.
 	ErrTooLarge = errors.New("the blob is larger than the whole store")
 	ErrNoSpace  = errors.New("there is no room for the blob")
-	// ErrIndexing means that a large folder is being indexed for the first time.
+	// ErrIndexing means that the index is being built, and that trying again will help.
 	ErrIndexing = errors.New("the storage folder is still being indexed")
 
 	errClosed = errors.New("the store is closed")
@@ -60,6 +61,10 @@ type Options struct {
 	// Now defaults to time.Now.
 	Now func() time.Time
 	Log zerolog.Logger
+
+	// Tests watch or break fsync, and shorten maxIndexWait.
+	sync      func(*os.File) error
+	indexWait time.Duration
 }
 
 // Usage is an amount of storage.
@@ -84,7 +89,7 @@ type Store struct {
 	lastStamp int64
 
 	scanWanted    chan struct{}
-	verifyWanted  chan struct{}
+	settleWanted  chan *index
 	verifications singleflight.Group
 	departures    departures
 
@@ -99,6 +104,10 @@ func Open(options Options) (*Store, error) {
 	if options.Now == nil {
 		options.Now = time.Now
 	}
+	if options.sync == nil {
+		options.sync = (*os.File).Sync
+	}
+	options.indexWait = cmp.Or(options.indexWait, maxIndexWait)
 	if options.CleanupInterval <= 0 {
 		options.CleanupInterval = defaultCleanupInterval
 	}
@@ -106,16 +115,19 @@ func Open(options Options) (*Store, error) {
 		options:      options,
 		changes:      make(chan *change),
 		scanWanted:   make(chan struct{}, 1),
-		verifyWanted: make(chan struct{}, 1),
+		settleWanted: make(chan *index, 1),
 	}
 	if err := s.takeFolder(); err != nil {
 		return nil, errors.Join(fmt.Errorf("storage folder %s: %w", options.Path, err), s.releaseFolder())
+	}
+	if newest := time.Unix(0, s.lastStamp); newest.After(options.Now().Add(maxMtimeAhead)) {
+		options.Log.Warn().Time("newest_blob", newest).Msg("the clock is behind the newest blob; new blobs are dated just after that one")
 	}
 	s.closing, s.stop = context.WithCancel(context.Background())
 	s.requestScan()
 	s.background.Go(s.applyChanges)
 	s.background.Go(s.maintain)
-	s.background.Go(s.verifyAdopted)
+	s.background.Go(s.settleIndexes)
 	return s, nil
 }
 
@@ -154,7 +166,7 @@ func (s *Store) releaseFolder() (err error) {
 	s.mending.Lock()
 	defer s.mending.Unlock()
 	if x := s.index.Load(); x != nil {
-		err = x.db.Close()
+		err = x.close()
 	}
 	if s.root != nil {
 		err = errors.Join(err, s.root.Close())
@@ -175,7 +187,11 @@ func (s *Store) Close() error {
 
 // Usage returns what the indexed blobs take up.
 func (s *Store) Usage() (Usage, error) {
-	totals, err := s.summary()
+	var totals summary
+	err := onceMore(func() (err error) {
+		totals, err = s.summary()
+		return err
+	})
 	return totals.total(), err
 }
 
@@ -185,12 +201,4 @@ func (s *Store) summary() (totals summary, err error) {
 		return err
 	})
 	return totals, err
-}
-
-// signal asks a background loop for one more round.
-func signal(wanted chan<- struct{}) {
-	select {
-	case wanted <- struct{}{}:
-	default:
-	}
 }

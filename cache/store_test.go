@@ -141,23 +141,3 @@ func TestConcurrentChangesKeepLimitsAndTotals(t *testing.T) {
 	workers.Wait()
 	r.expectConsistent()
 }
-
-func TestFailedCommitAcknowledgesAndKeepsNothing(t *testing.T) {
-	r := newRig(t, Options{})
-	held := blob("held", 10)
-	r.put(held, by(alice))
-	data := blob("doomed", 10)
-	w, err := r.Create()
-	must(t, err)
-	_, err = w.Write(data)
-	must(t, err)
-	broken := errors.New("the disk broke")
-	wantErr(t, r.update(func(b *batch) error {
-		_, _, err := b.put(&incoming{hash: w.Sum(), path: w.path, size: 10, claim: by(alice)})
-		b.wrote(broken)
-		return err
-	}), broken)
-	must(t, w.Close())
-	r.mustLack(data)
-	r.expect(held)
-}

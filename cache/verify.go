@@ -112,19 +112,31 @@ func (b *batch) saveVerdict(v verdict) error {
 	return b.reconcile(v.hash, nil)
 }
 
-// verifyAdopted hashes adopted files after a scan, so that readers seldom have to.
-func (s *Store) verifyAdopted() {
+// requestSettling replaces a request that is still waiting. Only the scan calls it.
+func (s *Store) requestSettling(x *index) {
+	select {
+	case <-s.settleWanted:
+	default:
+	}
+	s.settleWanted <- x
+}
+
+// settleIndexes follows each scan. It audits the index, since bbolt can lose sight
+// of records without an error, and hashes adopted files so that readers seldom have to.
+func (s *Store) settleIndexes() {
 	for {
 		select {
-		case <-s.verifyWanted:
+		case x := <-s.settleWanted:
+			err := s.view(tables.audit)
+			for shard := 0; shard < shardCount && err == nil; shard++ {
+				err = s.verifyShard(byte(shard))
+			}
+			s.logFailure(err, "verifying adopted files failed")
+			x.settled.Store(!errors.Is(err, errClosed))
+			s.cleanUp()
+			x.markReady()
 		case <-s.closing.Done():
 			return
-		}
-		for shard := range shardCount {
-			if err := s.verifyShard(byte(shard)); err != nil {
-				s.logFailure(err, "verifying adopted files failed")
-				break
-			}
 		}
 	}
 }

@@ -1,7 +1,6 @@
 package cache
 
 import (
-	"crypto/rand"
 	"crypto/sha256"
 	"errors"
 	"hash"
@@ -45,7 +44,7 @@ func (s *Store) Create() (*Writer, error) {
 	if err := s.checkFreeSpace(0); err != nil {
 		return nil, err
 	}
-	path := tempDir + "/" + rand.Text()
+	path := newTempPath()
 	file, err := s.root.OpenFile(path, os.O_RDWR|os.O_CREATE|os.O_EXCL, 0o644)
 	if err != nil {
 		return nil, noSpaceOr(err)
@@ -91,35 +90,30 @@ func (w *Writer) Commit(want Hash, declaredType string, claim *Claim) (info Info
 		return Info{}, false, ErrTooLarge
 	}
 	w.failure = errors.New("the writer is already committed")
-	if err := w.file.Sync(); err != nil {
+	if err := s.options.sync(w.file); err != nil {
 		return Info{}, false, noSpaceOr(err)
-	}
-	if err := s.awaitIndex(); err != nil {
-		return Info{}, false, err
-	}
-	if _, err := s.find(want); err != nil { // indexes a file that is there already
-		return Info{}, false, err
 	}
 	in := &incoming{
 		hash: want, path: w.path, size: w.size, claim: claim,
 		mediaType:   mediatype.Choose(declaredType, w.head),
 		typeIsGuess: mediatype.Specific(declaredType) == "",
 	}
+	var before Usage
 	var more bool
-	err = s.update(func(b *batch) (err error) {
+	err = s.updateBlob(want, func(b *batch) (err error) {
+		before = b.totals.total()
 		if info, created, err = b.put(in); err != nil {
 			return err
 		}
-		// The blob is in by now, so a fault here is left for the trim below to meet again.
-		unfinished, fault := b.trim()
-		more = unfinished || fault != nil
+		more, err = b.trim(before)
+		b.wrote(err)
 		return nil
 	})
+	if err == nil && more {
+		err = s.trim(before)
+	}
 	if err != nil {
 		return Info{}, false, err
-	}
-	if more {
-		s.trim()
 	}
 	return info, created, nil
 }

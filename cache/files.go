@@ -1,0 +1,72 @@
+package cache
+
+import (
+	"crypto/rand"
+	"fmt"
+	"path"
+)
+
+// What a batch does to files.
+
+type movedFile struct{ from, to string }
+
+func newTempPath() string { return tempDir + "/" + rand.Text() }
+
+// rename gives a file a name in a shard, and has that name made durable.
+func (b *batch) rename(from, to string) error {
+	root, dir := b.store.root, path.Dir(to)
+	err := root.Rename(from, to)
+	if isAbsent(err) {
+		if err = root.MkdirAll(dir, 0o755); err != nil {
+			return fmt.Errorf("cannot make the folder %s for blobs; is a file in its way? %w", dir, err)
+		}
+		b.unsynced[path.Dir(dir)], b.unsynced["."] = true, true
+		err = root.Rename(from, to)
+	}
+	b.unsynced[dir] = true
+	return err
+}
+
+// move is a rename that a failed commit takes back.
+func (b *batch) move(from, to string) error {
+	if from == to {
+		return nil
+	}
+	err := b.rename(from, to)
+	if err == nil {
+		b.moves = append(b.moves, movedFile{from, to})
+	}
+	return err
+}
+
+// discard removes a blob in a way that a failed commit takes back, and a crash does not.
+func (b *batch) discard(r *record) error {
+	for _, f := range r.files {
+		from, to := blobPath(r.hash, f.suffix), newTempPath()
+		if err := b.store.root.Rename(from, to); err != nil && !isAbsent(err) {
+			return err
+		}
+		b.moves, b.trash = append(b.moves, movedFile{from, to}), append(b.trash, to)
+	}
+	b.save(r, nil)
+	return nil
+}
+
+func (b *batch) unlink(h Hash, files []blobFile) error {
+	for _, f := range files {
+		if err := b.store.root.Remove(blobPath(h, f.suffix)); err != nil && !isAbsent(err) {
+			return err
+		}
+	}
+	return nil
+}
+
+// remove takes a blob off the disk and out of the index. Readers that have it
+// open keep their bytes.
+func (b *batch) remove(r *record) error {
+	if err := b.unlink(r.hash, r.files); err != nil {
+		return err
+	}
+	b.save(r, nil)
+	return nil
+}
