@@ -14,6 +14,7 @@ import (
 
 	"github.com/drupe-cache/drupe/cache"
 	"github.com/drupe-cache/drupe/internal/pubkey"
+	"github.com/drupe-cache/drupe/upstream"
 )
 
 const maxReasonLength = 400
@@ -48,7 +49,7 @@ func statusOf(err error) int {
 		return fiber.StatusRequestEntityTooLarge
 	case errors.Is(err, cache.ErrNoSpace):
 		return fiber.StatusInsufficientStorage
-	case errors.Is(err, cache.ErrIndexing), errors.Is(err, context.Canceled):
+	case errors.Is(err, cache.ErrIndexing), errors.Is(err, upstream.ErrBusy), errors.Is(err, context.Canceled):
 		return fiber.StatusServiceUnavailable
 	}
 	return fiber.StatusInternalServerError

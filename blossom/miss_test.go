@@ -4,6 +4,8 @@ import (
 	"bytes"
 	"io"
 	"net/http"
+	"net/http/httputil"
+	"net/url"
 	"strconv"
 	"strings"
 	"sync/atomic"
@@ -110,6 +112,22 @@ func TestRangeAndOldHTTPWaitForAnUnknownLength(t *testing.T) {
 	r.dial().send("GET /%s HTTP/1.0\r\nHost: x\r\n\r\n", hexOf(large)).reply().is(200).header("Content-Length", strconv.Itoa(len(large))).carries(large)
 	if got := r.dial().send("GET /%s HTTP/1.0\r\nHost: x\r\n\r\n", hexOf(photo)).reply(); got.StatusCode < 400 {
 		t.Errorf("wrong bytes came with status %d", got.StatusCode)
+	}
+}
+
+func TestServerThatIsItsOwnUpstreamAnswersAtOnce(t *testing.T) {
+	var self atomic.Pointer[url.URL]
+	var asked atomic.Int32
+	r := start(t, setup{upstream: func(w http.ResponseWriter, r *http.Request) {
+		if asked.Add(1) > 2 || !strings.HasPrefix(r.Header.Get("CDN-Loop"), "edge.example, drupe-") {
+			t.Errorf("request %d came by way of %q", asked.Load(), r.Header.Get("CDN-Loop"))
+			return
+		}
+		httputil.NewSingleHostReverseProxy(self.Load()).ServeHTTP(w, r)
+	}})
+	self.Store(parseURL(t, "http://"+r.address))
+	for _, method := range []string{"HEAD", "GET"} {
+		r.do(method, "/"+hexOf(photo), nil, "CDN-Loop", "edge.example").is(404).header("X-Reason", "blob not found, and no upstream server has it")
 	}
 }
 

@@ -21,13 +21,10 @@ var errOverCap = errors.New("the blob is over the size cap")
 
 // fly is the goroutine of a flight.
 func (f *Fetcher) fly(fl *flight, request Request) {
-	var err error
-	select {
-	case f.turns <- struct{}{}:
+	err := f.takeTurn(f.closing)
+	if err == nil {
 		err = f.fill(fl, request)
-		<-f.turns
-	case <-f.closing.Done():
-		err = f.closing.Err()
+		f.endTurn()
 	}
 	f.land(fl, request.Hash, err)
 }

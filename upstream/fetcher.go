@@ -7,8 +7,10 @@ package upstream
 
 import (
 	"context"
+	"crypto/rand"
 	"errors"
 	"net/url"
+	"strings"
 	"sync"
 
 	"github.com/rs/zerolog"
@@ -16,11 +18,20 @@ import (
 	"github.com/drupe-cache/drupe/cache"
 )
 
-// ErrNotFound means that no source gave the blob.
-var ErrNotFound = errors.New("no upstream server has it")
+// The reasons for which there is no blob.
+var (
+	ErrNotFound = errors.New("no upstream server has it")
+	ErrBusy     = errors.New("too many blobs are being fetched")
+)
 
-// maxFlights bounds the connections and temp files of fetches. More wait their turn.
-const maxFlights = 256
+const (
+	// maxTurns bounds the connections and temp files of fetches and probes.
+	maxTurns = 256
+	// maxFlights also counts those that wait for a turn.
+	maxFlights = 4096
+	// maxViaLength is dozens of caches in a row, which only a loop would be.
+	maxViaLength = 1024
+)
 
 // Redirect is the error for a blob that a source has, but that is too large to
 // pass through here or has no disk to pass through.
@@ -45,6 +56,8 @@ type Request struct {
 	Hash cache.Hash
 	// Extension is passed on to the sources, if it is plain letters and digits.
 	Extension string
+	// Via is the request's CDN-Loop header (RFC 8586): the caches that it has passed.
+	Via string
 }
 
 // Fetcher fills a store from upstream servers. Its methods may be called concurrently.
@@ -53,6 +66,8 @@ type Fetcher struct {
 	store   *cache.Store
 	client  *client
 	turns   chan struct{}
+	// name is how this process knows a request of its own that has come back.
+	name string
 
 	// mu guards flights, and keeps a flight from starting after Close.
 	mu      sync.Mutex
@@ -68,8 +83,9 @@ func New(store *cache.Store, options Options) *Fetcher {
 	f := &Fetcher{
 		options: options,
 		store:   store,
+		name:    "drupe-" + rand.Text(),
 		client:  newClient(),
-		turns:   make(chan struct{}, maxFlights),
+		turns:   make(chan struct{}, maxTurns),
 		flights: map[cache.Hash]*flight{},
 	}
 	f.closing, f.stop = context.WithCancel(context.Background())
@@ -89,6 +105,9 @@ func (f *Fetcher) Close() {
 // goes on when ctx ends or the Stream is closed, and the blob is kept if it is
 // right and there is room.
 func (f *Fetcher) Fetch(ctx context.Context, request Request) (*Stream, error) {
+	if f.loops(request) {
+		return nil, ErrNotFound
+	}
 	flight, err := f.join(request)
 	if err != nil {
 		return nil, err
@@ -100,6 +119,13 @@ func (f *Fetcher) Fetch(ctx context.Context, request Request) (*Stream, error) {
 // Probe asks the sources for a blob's size and type, and downloads nothing.
 // The size is -1 if the source does not give it.
 func (f *Fetcher) Probe(ctx context.Context, request Request) (cache.Info, error) {
+	if f.loops(request) {
+		return cache.Info{}, ErrNotFound
+	}
+	if err := f.takeTurn(ctx); err != nil {
+		return cache.Info{}, err
+	}
+	defer f.endTurn()
 	for _, source := range f.sources(request) {
 		info, err := f.client.probe(ctx, source)
 		if err == nil {
@@ -111,6 +137,21 @@ func (f *Fetcher) Probe(ctx context.Context, request Request) (cache.Info, error
 	return cache.Info{}, ErrNotFound
 }
 
+func (f *Fetcher) loops(request Request) bool {
+	return len(request.Via) > maxViaLength || strings.Contains(request.Via, f.name)
+}
+
+func (f *Fetcher) takeTurn(ctx context.Context) error {
+	select {
+	case f.turns <- struct{}{}:
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+func (f *Fetcher) endTurn() { <-f.turns }
+
 func (f *Fetcher) join(request Request) (*flight, error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -119,6 +160,9 @@ func (f *Fetcher) join(request Request) (*flight, error) {
 	}
 	fl := f.flights[request.Hash]
 	if fl == nil {
+		if len(f.flights) >= maxFlights {
+			return nil, ErrBusy
+		}
 		fl = newFlight()
 		f.flights[request.Hash] = fl
 		f.running.Go(func() { f.fly(fl, request) })

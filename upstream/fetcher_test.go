@@ -232,3 +232,25 @@ func TestCloseEndsFetchesAndTheirReaders(t *testing.T) {
 	must(t, stream.Close())
 	r.keeps()
 }
+
+func TestFetchesAndThoseWaitingAreBounded(t *testing.T) {
+	var asked atomic.Int32
+	r := newRig(t, cache.Options{}, Options{}, func(_ http.ResponseWriter, r *http.Request) {
+		asked.Add(1)
+		<-r.Context().Done()
+	})
+	r.turns = make(chan struct{}, 3)
+	gone, cancel := context.WithCancel(t.Context())
+	cancel()
+	for i := range maxFlights + 1 {
+		if _, err := r.Fetch(gone, requestFor([]byte(strconv.Itoa(i)))); errors.Is(err, ErrBusy) != (i == maxFlights) {
+			t.Fatalf("fetch %d gave %v", i, err)
+		}
+	}
+	testkit.Eventually(t, "the turns are taken", func() bool { return asked.Load() >= 3 })
+	brief, cancel := context.WithTimeout(t.Context(), 50*time.Millisecond)
+	defer cancel()
+	if _, err := r.Probe(brief, requestFor(small)); !errors.Is(err, context.DeadlineExceeded) || asked.Load() != 3 {
+		t.Errorf("the probe gave %v, and the source was asked %d times", err, asked.Load())
+	}
+}

@@ -9,7 +9,9 @@ import (
 	"net/http"
 	"net/url"
 	"regexp"
+	"strings"
 	"time"
+	"unicode"
 
 	"github.com/drupe-cache/drupe/cache"
 	"github.com/drupe-cache/drupe/internal/mediatype"
@@ -34,7 +36,11 @@ var (
 )
 
 // source is one address at which a blob may be.
-type source struct{ url *url.URL }
+type source struct {
+	url *url.URL
+	// via is the CDN-Loop header to send.
+	via string
+}
 
 // public returns the address without the credentials that the operator may have put in it.
 func (s source) public() string {
@@ -49,14 +55,18 @@ func (f *Fetcher) sources(request Request) []source {
 	if plainExtension.MatchString(request.Extension) {
 		name += "." + request.Extension
 	}
+	via := f.name
+	if request.Via != "" && !strings.ContainsFunc(request.Via, unicode.IsControl) {
+		via = request.Via + ", " + f.name
+	}
 	sources := make([]source, len(f.options.Servers))
 	for i, server := range f.options.Servers {
-		sources[i] = source{server.JoinPath(name)}
+		sources[i] = source{server.JoinPath(name), via}
 	}
 	return sources
 }
 
-// client makes requests of its own: nothing that our clients sent goes upstream.
+// client makes requests of its own: no client's credentials or conditions go upstream.
 type client struct {
 	http         *http.Client
 	stallTimeout time.Duration
@@ -70,7 +80,7 @@ func newClient() *client {
 			TLSHandshakeTimeout:    connectTimeout,
 			ResponseHeaderTimeout:  headerTimeout,
 			MaxResponseHeaderBytes: maxResponseHeaders,
-			MaxIdleConns:           maxFlights,
+			MaxIdleConns:           maxTurns,
 			MaxIdleConnsPerHost:    32,
 			IdleConnTimeout:        90 * time.Second,
 			ForceAttemptHTTP2:      true,
@@ -113,6 +123,7 @@ func (c *client) send(ctx context.Context, method string, from source) (*http.Re
 		return nil, errors.New("its address is malformed")
 	}
 	request.Header.Set("User-Agent", "Drupe")
+	request.Header.Set("CDN-Loop", from.via)
 	request.Header.Set("Accept-Encoding", "identity")
 	response, err := c.http.Do(request)
 	if withURL, ok := errors.AsType[*url.Error](err); ok {
