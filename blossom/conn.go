@@ -19,10 +19,11 @@ const (
 	stallTimeout = time.Minute
 
 	// Closing a socket with unread bytes resets it, and a client that is still
-	// sending then loses our answer. So we read on, within these bounds.
-	lingerBytes = 256 << 20
-	lingerTime  = 30 * time.Second
-	lingerIdle  = 5 * time.Second
+	// sending then loses our answer. So we read on, within bounds that fit a phone
+	// sending a video to /media before it tries /upload.
+	lingerBytes = 1 << 30
+	lingerTime  = 10 * time.Minute
+	lingerIdle  = 15 * time.Second
 
 	acceptRetryDelay = 100 * time.Millisecond
 )

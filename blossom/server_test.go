@@ -2,6 +2,7 @@ package blossom
 
 import (
 	"bytes"
+	"errors"
 	"io"
 	"math/rand/v2"
 	"net"
@@ -146,6 +147,17 @@ func TestStalledUploadIsDropped(t *testing.T) {
 	r := start(t, setup{adjust: func(s *Server) { s.stallTimeout = 300 * time.Millisecond }})
 	r.dial().beginUpload(photo, lengthLine(photo)).send("%s", photo[:100]).reply().refused(408, "stalled after 100 bytes")
 	r.holdsFiles(0)
+}
+
+func TestStalledReaderIsDropped(t *testing.T) {
+	r := start(t, setup{grace: time.Hour, adjust: func(s *Server) { s.stallTimeout = time.Second }})
+	data := testkit.Bytes("more than the sockets hold", 32<<20)
+	r.upload(alice, data).is(201)
+	response := r.dial().send("GET /%s HTTP/1.1\r\nHost: x\r\n\r\n", hexOf(data)).head()
+	r.stop() // within the grace, only the stall can end this transfer
+	if _, err := io.ReadAll(response.Body); !errors.Is(err, io.ErrUnexpectedEOF) {
+		t.Errorf("got %v", err)
+	}
 }
 
 // watchedListener hands out connections that report how files are sent over them.

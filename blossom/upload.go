@@ -2,6 +2,7 @@ package blossom
 
 import (
 	"bytes"
+	"crypto/sha256"
 	"encoding/hex"
 	"math"
 	"time"
@@ -105,6 +106,10 @@ func (p *permit) checkHash(h cache.Hash) error {
 	return nil
 }
 
+func (p *permit) namesEmptyBlob() bool {
+	return (p.hints.hash != nil || p.token != nil) && p.checkHash(sha256.Sum256(nil)) == nil
+}
+
 func (s *Server) claimFor(p *permit) *cache.Claim {
 	claim := &cache.Claim{Expires: p.hints.expires}
 	if p.token != nil && !s.options.ForgetUploaders {
@@ -123,6 +128,10 @@ func (s *Server) upload(c *fiber.Ctx) error {
 	p, err := s.permitUpload(c.Context())
 	if err != nil {
 		return err
+	}
+	// HTTP takes a body with no framing as empty, though its sender seldom means that.
+	if c.Context().RequestBodyStream() == nil && !p.namesEmptyBlob() {
+		return refuse(fiber.StatusLengthRequired, "send the body with a Content-Length, or chunked")
 	}
 	writer, err := s.store.Create()
 	if err != nil {
@@ -153,25 +162,30 @@ func (s *Server) upload(c *fiber.Ctx) error {
 	return c.JSON(s.describeWithTags(info, writer))
 }
 
-// answerExpectation refuses an upload that waits for "100 Continue" before any
-// of its body is sent. fasthttp sends the response as we leave it here.
-func (s *Server) answerExpectation(ctx *fasthttp.RequestCtx) (status int) {
-	defer func() {
-		if status != fiber.StatusContinue { // refused, or panicked
-			status = ctx.Response.StatusCode()
-			closeAfterResponse(ctx)
-		}
-	}()
-	defer s.survivePanic(ctx)
+// answerExpectation spares a client that waits for "100 Continue" from sending a
+// body that we would not take. fasthttp sends the response as we leave it here.
+func (s *Server) answerExpectation(ctx *fasthttp.RequestCtx) int {
 	if ctx.IsPut() && isUploadPath(ctx) {
-		p, err := s.permitUpload(ctx)
-		if err != nil {
-			s.writeError(ctx, err)
-			return statusOf(err)
+		if s.permitEarly(ctx) {
+			return fiber.StatusContinue
 		}
-		ctx.SetUserValue(permitKey{}, p)
+	} else {
+		s.app.Server().Handler(ctx) // no other route reads a body
 	}
-	return fiber.StatusContinue
+	closeAfterResponse(ctx)
+	return ctx.Response.StatusCode()
+}
+
+// permitEarly keeps the permit for the handler, or writes the refusal.
+func (s *Server) permitEarly(ctx *fasthttp.RequestCtx) (permitted bool) {
+	defer s.survivePanic(ctx)
+	p, err := s.permitUpload(ctx)
+	if err != nil {
+		s.writeError(ctx, err)
+		return false
+	}
+	ctx.SetUserValue(permitKey{}, p)
+	return true
 }
 
 func isUploadPath(ctx *fasthttp.RequestCtx) bool {

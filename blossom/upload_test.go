@@ -4,8 +4,10 @@ import (
 	"bytes"
 	"fmt"
 	"io"
+	"maps"
 	"math"
 	"reflect"
+	"slices"
 	"strconv"
 	"strings"
 	"testing"
@@ -51,6 +53,25 @@ func TestUploadBodies(t *testing.T) {
 	form := []byte("--b\r\nContent-Disposition: form-data; name=\"f\"\r\n\r\nx\r\n--b--\r\n")
 	r.upload(alice, form, "Content-Type", "multipart/form-data; boundary=b", "Content-Encoding", "gzip").is(201)
 	r.get(form).carries(form).header("Content-Encoding", "")
+}
+
+func TestBodyWithNoFramingIsNotTakenForAnEmptyBlob(t *testing.T) {
+	r := start(t, setup{server: Options{Upload: Open}})
+	r.dial().send("PUT /upload HTTP/1.0\r\n\r\nhello").reply().refused(411, "Content-Length")
+	r.dial().beginUpload(photo, "").reply().is(411)
+	r.holdsFiles(0)
+	r.dial().beginUpload(nil, "").reply().is(201)
+	r.do("PUT", "/upload", nil).is(200)
+}
+
+func TestUploadReachesTheDiskAsItArrives(t *testing.T) {
+	r := start(t, setup{})
+	const first = 2 << 20
+	w := r.dial().beginUpload(large, lengthLine(large)).send("%s", large[:first])
+	testkit.Eventually(t, "the first part is in a temp file", func() bool {
+		return slices.Equal(slices.Collect(maps.Values(testkit.Files(t, r.dir))), []int64{first})
+	})
+	w.send("%s", large[first:]).reply().is(201)
 }
 
 func TestHeadGivesTheVerdictOfPut(t *testing.T) {
@@ -159,6 +180,8 @@ func TestRefusedBodyIsNotTakenForARequest(t *testing.T) {
 func TestExpectContinueIsAnsweredByThePolicy(t *testing.T) {
 	r := start(t, setup{})
 	r.dial().send("PUT /upload HTTP/1.1\r\nHost: x\r\nExpect: 100-continue\r\nContent-Length: 9999999\r\n\r\n").reply().refused(401, "Authorization")
+
+	r.dial().send("PUT /media HTTP/1.1\r\nHost: x\r\nExpect: 100-continue\r\nContent-Length: 9999999\r\n\r\n").reply().refused(404, "/upload")
 
 	w := r.dial().beginUpload(photo, lengthLine(photo)+"Expect: 100-continue\r\n")
 	if status := w.head().StatusCode; status != 100 {
