@@ -26,7 +26,9 @@ const maxDotenvBytes = 1 << 20
 var (
 	assignment = regexp.MustCompile(`^(?i:export\s+|set\s+|\$env:)?([A-Za-z_][\w.]*)[^\S\n]*=`)
 	comment    = regexp.MustCompile(`(^|\s)#.*`)
-	reference  = regexp.MustCompile(`\$(\{\w+\}|[A-Za-z_]\w*)`)
+	reference  = regexp.MustCompile(`\$(\{[^}]*\}|[A-Za-z_]\w*)`)
+	// A shell would take this as a second setting on the line.
+	secondAssignment = regexp.MustCompile(`[\s;][A-Za-z_]\w*=`)
 )
 
 // readDotenv returns no settings for a file that is not there.
@@ -89,7 +91,7 @@ func wideEncoding(raw []byte) encoding.Encoding {
 // parseDotenv reads NAME=value lines. The last of a repeated name wins, as in a shell.
 func parseDotenv(text string, getenv func(string) string) (map[string]string, error) {
 	values := map[string]string{}
-	lookUp := func(name string) string { return cmp.Or(getenv(name), values[name]) }
+	lookUp := func(name string) string { return cmp.Or(getenv(name), values[strings.ToUpper(name)]) }
 	for rest := text; ; {
 		if rest = strings.TrimLeftFunc(rest, unicode.IsSpace); rest == "" {
 			return values, nil
@@ -143,11 +145,13 @@ func parseValue(text string) (value, rest string, err error) {
 		quoted, text = append(quoted, entry), strings.TrimLeft(after, ", \t")
 	}
 	line, rest, _ := strings.Cut(text, "\n")
-	line = strings.TrimSpace(comment.ReplaceAllString(line, ""))
+	line = strings.TrimRight(strings.TrimSpace(comment.ReplaceAllString(line, "")), "; \t")
 	switch {
+	case secondAssignment.MatchString(line):
+		return "", "", errors.New("is followed by another setting; give each a line of its own")
 	case quoted == nil:
 		return line, rest, nil
-	case line != "" && line != ";":
+	case line != "":
 		return "", "", errors.New("has text after its closing quote")
 	}
 	return strings.Join(quoted, ","), rest, nil
@@ -174,7 +178,7 @@ func expand(value string, lookUp func(string) string) (expanded string, err erro
 			return ""
 		}
 		if found == "" && strings.HasPrefix(ref, "${") {
-			err = fmt.Errorf("uses %s, which is not set", ref)
+			err = errors.New("uses a ${NAME} that is not set, or is more than a name")
 		}
 		return cmp.Or(found, ref)
 	})

@@ -43,8 +43,9 @@ func TestDotenvAsPeopleSaveIt(t *testing.T) {
 		"export and spaces":    with("MAX_", "export MAX_", "ALLOWED_", "\t ALLOWED_", "=", " \u00a0= "),
 		"lower case":           with("MAX_TOTAL_SIZE", "max_total_size"),
 		"comments":             "# it's caf\xe9\n\n; more\nPUBLIC_URL= # later\n" + with("\n", " # why # and more\n"),
+		"trailing semicolons":  with("\n", ";\n"),
 		"trailing commas":      with("\n", ",\n"),
-		"repeated and derived": "MAX_TOTAL_SIZE=1\nMAX_TOTAL_SIZE=5\n" + with("5GB", "${MAX_TOTAL_SIZE}$UNIT"),
+		"repeated and derived": "MAX_TOTAL_SIZE=1\nMAX_TOTAL_SIZE=5\n" + with("5GB", "${max_total_size}$UNIT"),
 	} {
 		got, warnings, err := tryLoad(t, env{"UNIT": "GB"}, dotenv)
 		if err != nil || warnings != nil || !reflect.DeepEqual(got, want) {
@@ -59,7 +60,9 @@ func TestBrokenDotenvNamesTheLineAndNotItsText(t *testing.T) {
 		"A=1\nB=\"hunter2\nC=\"x\"\n":            "line 2: the value of B has a quote that is not closed",
 		"A='hunter2' x":                          "text after its closing quote",
 		"A=hunter2\xe9":                          "not UTF-8",
-		"A=hunter2${NOWHERE}":                    "${NOWHERE}, which is not set",
+		"A=hunter2${NOWHERE}":                    "${NAME} that is not set",
+		"A=${B:-hunter2}":                        "more than a name",
+		"export A=hunter2 B=2":                   "a line of its own",
 		"A=hunter2\nB\x00=\x00":                  "mixes two encodings",
 		strings.Repeat("#", 1<<20+1):             "larger than 1 MB",
 		"A=x\n" + strings.Repeat("A=$A$A\n", 64): "larger than 1 MB",

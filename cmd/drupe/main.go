@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"regexp"
 	"strings"
 	"unicode"
 
@@ -28,6 +29,7 @@ type commands struct {
 type process struct {
 	stdout, stderr io.Writer
 	getenv         func(string) string
+	envNames       []string
 	// dotenvPath need not exist.
 	dotenvPath string
 }
@@ -36,7 +38,12 @@ type process struct {
 type usageError struct{ error }
 
 func main() {
-	os.Exit(run(os.Args[1:], process{stdout: os.Stdout, stderr: os.Stderr, getenv: os.Getenv, dotenvPath: ".env"}))
+	p := process{stdout: os.Stdout, stderr: os.Stderr, getenv: os.Getenv, dotenvPath: ".env"}
+	for _, variable := range os.Environ() {
+		name, _, _ := strings.Cut(variable, "=")
+		p.envNames = append(p.envNames, name)
+	}
+	os.Exit(run(os.Args[1:], p))
 }
 
 func run(args []string, p process) (exitCode int) {
@@ -78,12 +85,14 @@ func parseCommandLine(args []string, p process) (*kong.Context, flagTexts, error
 	return ctx, flags, nil
 }
 
-// printable keeps a secret key typed in the wrong place, and control characters, off the terminal.
+var credentials = regexp.MustCompile(`[^\s"/]*:\S*@`)
+
+// printable keeps a secret typed in the wrong place, and control characters, off the terminal.
 func printable(line string) string {
 	return strings.Map(func(r rune) rune {
 		if unicode.IsControl(r) {
 			return '?'
 		}
 		return r
-	}, pubkey.HideSecrets(line))
+	}, credentials.ReplaceAllString(pubkey.HideSecrets(line), "[credentials]@"))
 }

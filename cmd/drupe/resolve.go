@@ -24,7 +24,11 @@ type flagTexts map[string]string
 func (f flagTexts) Decode(ctx *kong.DecodeContext, _ reflect.Value) error {
 	var text string
 	err := ctx.Scan.PopValueInto("a", &text)
-	f[settingName(ctx.Value)] = text
+	name := settingName(ctx.Value)
+	if ctx.Value.Target.Kind() == reflect.Slice { // a list may be given in several flags
+		text = f[name] + "," + text
+	}
+	f[name] = text
 	return err
 }
 
@@ -95,7 +99,7 @@ func (s *settings) load(ctx *kong.Context, p process, flags flagTexts) (warnings
 			delete(unknown, settingName(flag.Value))
 		}
 	}
-	for _, absent := range absentFeatures() {
+	for _, absent := range absentFeatures(slices.Concat(p.envNames, slices.Collect(maps.Keys(from.dotenv)))) {
 		warning, refusal := absent.check(from)
 		if err = errors.Join(err, refusal); warning != "" {
 			warnings = append(warnings, warning)

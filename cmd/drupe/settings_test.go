@@ -2,10 +2,12 @@ package main
 
 import (
 	"bytes"
+	"maps"
 	"os"
 	"path/filepath"
 	"reflect"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -28,7 +30,7 @@ type env = map[string]string
 
 func newProcess(t *testing.T, environment env, dotenv string) (p process, output *bytes.Buffer) {
 	output = &bytes.Buffer{}
-	p = process{output, output, func(name string) string { return environment[name] }, filepath.Join(t.TempDir(), ".env")}
+	p = process{output, output, func(name string) string { return environment[name] }, slices.Collect(maps.Keys(environment)), filepath.Join(t.TempDir(), ".env")}
 	if dotenv != "" {
 		must(t, os.WriteFile(p.dotenvPath, []byte(dotenv), 0o600))
 	}
@@ -100,6 +102,20 @@ func TestValueForms(t *testing.T) {
 	}
 }
 
+func TestRepeatedListFlagsAddUp(t *testing.T) {
+	if got := load(t, nil, "", "--allowed-npubs", alice.Npub(), "--allowed-npubs", bob.Npub()).AllowedNpubs; len(got) != 2 {
+		t.Errorf("got %x", got)
+	}
+}
+
+func TestTildeIsTheHomeFolder(t *testing.T) {
+	t.Setenv("HOME", "/home/someone")
+	t.Setenv("USERPROFILE", "/home/someone")
+	if got := load(t, nil, "STORAGE_PATH=~/blobs").StoragePath; got != "/home/someone/blobs" {
+		t.Errorf("got %q", got)
+	}
+}
+
 func TestBadValueStopsTheStartNamingTheSetting(t *testing.T) {
 	for _, c := range [][3]string{
 		{"BIND_ADDR", "3000", "a host and a port"},
@@ -122,6 +138,12 @@ func TestBadValueStopsTheStartNamingTheSetting(t *testing.T) {
 		{"ALLOWED_NPUBS", alice.Nsec(), "secret key"},
 		{"STORAGE_PATH", alice.Nsec(), "secret key"},
 		{"UPSTREAM_SERVERS", "ftp://user:hunter2@example.com", "entry 1"},
+		{"UPSTREAM_SERVERS", "http://me:1234/hunter2@a.example", "entry 1"},
+		{"UPSTREAM_SERVERS", "a.example http:/a.example", "entry 2"},
+		{"UPSTREAM_SERVERS", "https//a.example", "entry 1"},
+		{"UPSTREAM_SERVERS", "a.example;b.example", "entry 1"},
+		{"UPSTREAM_SERVERS", "https://a.example/;https://b.example", "entry 1"},
+		{"PUBLIC_URL", "https://a.example:99999", "http or https"},
 		{"UPSTREAM_MODE", "redirect", "proxy"},
 		{"LOG_LEVEL", "7", "debug"},
 		{"LOG_FORMAT", "xml", "console or json"},
@@ -134,9 +156,11 @@ func TestBadValueStopsTheStartNamingTheSetting(t *testing.T) {
 			t.Errorf("%s=%s: exit %d, %q", name, value, code, said)
 		}
 	}
-	p, stderr := newProcess(t, nil, "")
-	if code := run([]string{alice.Nsec() + "\x1b[2J"}, p); code != exitBadUsage || strings.ContainsAny(stderr.String(), "1\x1b") {
-		t.Errorf("exit %d, %q", code, stderr)
+	for _, argument := range []string{alice.Nsec() + "\x1b[2J", "http://me:hunter1@a.example"} {
+		p, stderr := newProcess(t, nil, "")
+		if code := run([]string{argument}, p); code != exitBadUsage || strings.ContainsAny(stderr.String(), "1\x1b") {
+			t.Errorf("exit %d, %q", code, stderr)
+		}
 	}
 }
 
@@ -178,7 +202,7 @@ func TestSettingsPageListsEverySettingWithItsDefault(t *testing.T) {
 	if want := reflect.TypeFor[settings]().NumField(); checked != want {
 		t.Errorf("checked %d of %d settings", checked, want)
 	}
-	for _, absent := range absentFeatures() {
+	for _, absent := range absentFeatures(nil) {
 		if !bytes.Contains(page, []byte("`"+absent.name+"`")) {
 			t.Errorf("docs/settings.md does not mention %s", absent.name)
 		}

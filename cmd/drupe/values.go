@@ -1,12 +1,14 @@
 package main
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"math"
 	"net"
 	"net/netip"
 	"net/url"
+	"os"
 	"regexp"
 	"slices"
 	"strconv"
@@ -123,6 +125,14 @@ func (f *folder) set(text string) error {
 	if strings.ContainsFunc(text, unicode.IsControl) {
 		return errors.New("takes a path with no line break or other control character")
 	}
+	// No shell stands between .env and us to do this.
+	if rest, ok := strings.CutPrefix(text, "~"); ok && (rest == "" || os.IsPathSeparator(rest[0])) {
+		home, err := os.UserHomeDir()
+		if err != nil {
+			return errors.New("starts with ~, but the home folder is not known; give the whole path")
+		}
+		text = home + rest
+	}
 	*f = folder(text)
 	return nil
 }
@@ -144,11 +154,17 @@ func (a *address) isWildcard() bool {
 	return a.host == "" || err == nil && ip.IsUnspecified()
 }
 
-// parseBaseURL accepts an http or https URL that a path can be added to.
+var hostAndPort = regexp.MustCompile(`^([\pL\pN_.-]+|\[[^\]]+\])(:\d+)?$`)
+
+// parseBaseURL accepts an http or https URL that a path can be added to. An @ in
+// the path is the end of a password with a slash in it, which would be logged.
 func parseBaseURL(text string) (*url.URL, bool) {
 	u, err := url.Parse(strings.TrimRight(text, "/"))
-	ok := err == nil && (u.Scheme == "http" || u.Scheme == "https") && u.Hostname() != "" && !strings.ContainsAny(text, "?#")
-	return u, ok
+	if err != nil || u.Scheme != "http" && u.Scheme != "https" || !hostAndPort.MatchString(u.Host) {
+		return nil, false
+	}
+	_, err = strconv.ParseUint(cmp.Or(u.Port(), "0"), 10, 16)
+	return u, err == nil && !strings.ContainsAny(text, "?#") && !strings.ContainsAny(u.Path, "@;:")
 }
 
 type publicURL struct{ URL *url.URL }
@@ -170,7 +186,7 @@ type servers []*url.URL
 
 func (s *servers) set(text string) error {
 	for i, entry := range splitList(text) {
-		if !strings.Contains(entry, "://") && strings.Contains(entry, ".") {
+		if host, _, _ := strings.Cut(entry, "/"); strings.Contains(host, ".") {
 			entry = "https://" + entry
 		}
 		u, ok := parseBaseURL(entry)

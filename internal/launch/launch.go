@@ -5,9 +5,11 @@ import (
 	"bufio"
 	"encoding/json"
 	"fmt"
+	"io/fs"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 
@@ -35,10 +37,27 @@ func Main(m *testing.M, binary *string) (exitCode int) {
 // Command returns the binary, to be run in dir on a free loopback port with no
 // other settings than those given as NAME=value.
 func Command(binary, dir string, settings ...string) *exec.Cmd {
+	touchSources()
 	command := exec.Command(binary)
 	command.Dir = dir
 	command.Env = append([]string{"BIND_ADDR=127.0.0.1:0"}, settings...)
 	return command
+}
+
+// touchSources shows the test cache that the results depend on the binary's
+// source. It knows only what a test imports, and what a running test opens.
+func touchSources() {
+	_ = filepath.WalkDir("../..", func(path string, entry fs.DirEntry, err error) error {
+		switch {
+		case err != nil:
+			return err
+		case entry.IsDir() && slices.Contains([]string{".git", "node_modules", "files"}, entry.Name()):
+			return fs.SkipDir
+		case !entry.IsDir():
+			_, _ = os.Stat(path)
+		}
+		return nil
+	})
 }
 
 // Server is a running drupe.
