@@ -16,8 +16,8 @@ import (
 
 // getMissing answers for a blob that the store lacks.
 func (s *Server) getMissing(c *fiber.Ctx, h cache.Hash, extension string) error {
-	// The fetch outlives this request, whose strings fasthttp will use again.
 	via := string(bytes.Join(c.Request().Header.PeekAll("CDN-Loop"), []byte(", ")))
+	// The fetch outlives this request, whose strings fasthttp will use again.
 	blob, err := s.fromUpstream(c, upstream.Request{Hash: h, Extension: strings.Clone(extension), Via: via})
 	if redirect, ok := errors.AsType[*upstream.Redirect](err); ok {
 		c.Set(fiber.HeaderCacheControl, "no-store")

@@ -84,7 +84,7 @@ func (s *Store) openInTurn(h Hash) (r *record, file *os.File, stat fs.FileInfo, 
 		return nil, nil, nil, err
 	}
 	err = s.update(func(b *batch) (err error) {
-		if err = b.reconcile(h, names[h]); err != nil || file != nil {
+		if err = b.reconcile(h, names[h]); err != nil {
 			return err
 		}
 		if r, err = b.live(h); err == nil {
@@ -141,9 +141,7 @@ func (s *Store) find(h Hash) (*record, error) {
 	return r, err
 }
 
-func (s *Store) info(r *record) Info {
-	return s.claimInfo(r, claim{made: r.stored, expiry: r.expiry()})
-}
+func (s *Store) info(r *record) Info { return s.claimInfo(r, r.overallClaim()) }
 
 func (s *Store) claimInfo(r *record, c claim) Info {
 	info := Info{

@@ -94,7 +94,7 @@ func (s *Store) walk(t tables, q Query, visit func(*record, Info) bool) error {
 			return err
 		}
 		l.settle(l.cursor.Prev())
-		listed := claim{made: r.stored, expiry: r.expiry()}
+		listed := r.overallClaim()
 		if q.Owner != nil {
 			listed, _ = r.claimOf(*q.Owner)
 		}

@@ -42,7 +42,7 @@ func (b *batch) put(in *incoming) (info Info, created bool, err error) {
 			r.mediaType = old.mediaType
 		}
 	}
-	var made claim
+	made := r.overallClaim()
 	if in.claim != nil {
 		made = r.addClaim(claim{owner: in.claim.Owner, made: r.stored, expiry: expiryOf(in.claim.Expires)})
 	}
@@ -52,10 +52,7 @@ func (b *batch) put(in *incoming) (info Info, created bool, err error) {
 		return Info{}, false, err
 	}
 	b.save(old, r)
-	if in.claim != nil {
-		return b.store.claimInfo(r, made), !held, nil
-	}
-	return b.store.info(r), !held, nil
+	return b.store.claimInfo(r, made), !held, nil
 }
 
 func expiryOf(t time.Time) int64 {

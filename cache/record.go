@@ -75,6 +75,9 @@ func (r *record) expiry() int64 {
 	return longest
 }
 
+// overallClaim speaks for the blob where no one uploader does.
+func (r *record) overallClaim() claim { return claim{made: r.stored, expiry: r.expiry()} }
+
 // nextExpiry is when the shortest claim ends, or 0.
 func (r *record) nextExpiry() int64 {
 	var shortest int64

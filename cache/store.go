@@ -146,7 +146,7 @@ func (s *Store) takeFolder() (err error) {
 	if !locked {
 		return errors.New("it is in use by another Drupe process; stop that one, or give this one a folder of its own")
 	}
-	// Whatever is in the temp folder was never acknowledged.
+	// Whatever is in the temp folder was never acknowledged, or has been evicted.
 	if err = s.root.RemoveAll(tempDir); err != nil {
 		return err
 	}

@@ -32,7 +32,8 @@ func (f *Fetcher) fly(fl *flight, request Request) {
 func (f *Fetcher) fill(fl *flight, request Request) error {
 	// A flight that landed since the caller's miss may have stored it.
 	if blob, err := f.store.Get(request.Hash); err == nil {
-		held := &spool{file: blob.File}
+		held := newSpool(blob.File)
+		defer held.release()
 		held.complete(blob.Info)
 		fl.offer(held)
 		return nil
@@ -69,7 +70,7 @@ func (f *Fetcher) download(fl *flight, h cache.Hash, from source) error {
 	if err != nil {
 		return err
 	}
-	d := &download{fetcher: f, flight: fl, hash: h, answer: answer, writer: writer, spool: &spool{file: writer, holders: 1}}
+	d := &download{fetcher: f, flight: fl, hash: h, answer: answer, writer: writer, spool: newSpool(writer)}
 	defer d.spool.release()
 	if err := d.run(); err != nil {
 		fl.offer(nil)

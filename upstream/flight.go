@@ -7,31 +7,22 @@ import (
 
 // flight is the meeting place of all who want one blob at one time.
 type flight struct {
+	// holders counts the fetch itself, and the requests that have no Stream yet.
+	holders
+
 	mu      sync.Mutex // guards all below
 	changed broadcast
 	// offered is the spool that new readers follow, if there is one yet. The flight holds it.
 	offered *spool
 	err     error
-	// holders counts the fetch itself, and the requests that have no Stream yet.
-	holders int
 }
 
-func newFlight() *flight { return &flight{holders: 1} }
-
-func (fl *flight) hold() {
-	fl.mu.Lock()
-	defer fl.mu.Unlock()
-	fl.holders++
-}
-
-func (fl *flight) release() {
-	fl.mu.Lock()
-	fl.holders--
-	last := fl.holders == 0
-	fl.mu.Unlock()
-	if last {
-		fl.offer(nil)
-	}
+// newFlight returns a flight that its fetch holds.
+func newFlight() *flight {
+	fl := &flight{}
+	fl.onLast = func() { fl.offer(nil) }
+	fl.hold()
+	return fl
 }
 
 // offer replaces the spool on offer. With nil, new readers wait for the next source.

@@ -10,10 +10,8 @@ import (
 
 // spool is a blob on disk that may still be arriving.
 type spool struct {
-	file interface {
-		io.ReaderAt
-		io.Closer
-	}
+	holders
+	file spoolFile
 
 	mu      sync.Mutex // guards all below
 	changed broadcast
@@ -23,24 +21,19 @@ type spool struct {
 	readable int64
 	verified bool
 	err      error
-	// holders close the file when the last of them leaves.
-	holders int
 }
 
-func (s *spool) hold() {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.holders++
+type spoolFile interface {
+	io.ReaderAt
+	io.Closer
 }
 
-func (s *spool) release() {
-	s.mu.Lock()
-	s.holders--
-	last := s.holders == 0
-	s.mu.Unlock()
-	if last {
-		_ = s.file.Close()
-	}
+// newSpool returns a spool that the caller holds. The last to release it closes the file.
+func newSpool(file spoolFile) *spool {
+	s := &spool{file: file}
+	s.onLast = func() { _ = file.Close() }
+	s.hold()
+	return s
 }
 
 func (s *spool) update(change func()) {
