@@ -2,9 +2,12 @@ package cache
 
 import (
 	"os"
+	"path/filepath"
 	"slices"
 	"testing"
 	"time"
+
+	"github.com/drupe-cache/drupe/internal/testkit"
 )
 
 func TestLastClaimTakesTheFile(t *testing.T) {
@@ -130,5 +133,26 @@ func TestListPagesSurviveDeletingAsOneGoes(t *testing.T) {
 		}
 		_, _, err := r.List(Query{Owner: owner, After: &Hash{9}, Limit: 3})
 		wantErr(t, err, ErrUnknownCursor)
+	}
+}
+
+func TestClaimNeedsASoundFile(t *testing.T) {
+	dir, sound, rotten, lost := t.TempDir(), blob("sound", 100), blob("rotten", 100), blob("lost", 100)
+	testkit.WriteFile(t, dir, testkit.ShardPath(sound, "_99999999999.bin"), sound, time.Now())
+	testkit.WriteFile(t, dir, testkit.ShardPath(sound, "_99999999998.aaf"), sound, time.Now())
+	testkit.WriteFile(t, dir, testkit.ShardPath(rotten, ".bin"), sound, time.Now())
+	r := newRig(t, Options{Path: dir})
+	r.put(lost, by(bob))
+	must(t, os.Remove(filepath.Join(dir, testkit.ShardPath(lost, ".bin"))))
+	for _, data := range [][]byte{rotten, lost} {
+		_, err := r.Claim(hashOf(data), *by(alice))
+		wantErr(t, err, ErrNotFound)
+	}
+	must(t, os.Remove(filepath.Join(dir, testkit.ShardPath(rotten, ".bin"))))
+	_, err := r.Claim(hashOf(sound), *by(alice))
+	must(t, err)
+	r.restart(func() { must(t, os.Remove(r.indexPath())) })
+	if r.expect(sound); !r.mustHold(sound).Ends.IsZero() {
+		t.Error("the file's name still has an expiry")
 	}
 }

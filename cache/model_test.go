@@ -145,17 +145,26 @@ func TestStoreAgreesWithModel(t *testing.T) {
 				t.Fatalf("created is %v for a blob held %v", created, held)
 			}
 		}
-		upload := func(t *rapid.T) {
+		anyClaim := func(t *rapid.T) *Claim {
 			claim := by(anyOwner.Draw(t, "owner"))
 			if life := rapid.IntRange(0, 15).Draw(t, "life"); life > 0 && rapid.Bool().Draw(t, "expires") {
 				claim = r.expiring(claim.Owner, time.Duration(life)*time.Second)
 			}
-			put(anyBlob.Draw(t, "blob"), claim)
+			return claim
 		}
+		upload := func(t *rapid.T) { put(anyBlob.Draw(t, "blob"), anyClaim(t)) }
 		t.Repeat(map[string]func(*rapid.T){
 			"upload":       upload,
 			"upload again": upload,
 			"fetch":        func(t *rapid.T) { put(anyBlob.Draw(t, "blob"), nil) },
+			"claim": func(t *rapid.T) {
+				data, claim, want := anyBlob.Draw(t, "blob"), anyClaim(t), ErrNotFound
+				if m.find(data) != nil {
+					want = m.put(data, claim)
+				}
+				_, err := r.Claim(hashOf(data), *claim)
+				wantErr(t, err, want)
+			},
 			"release": func(t *rapid.T) {
 				data, owner := anyBlob.Draw(t, "blob"), anyOwner.Draw(t, "owner")
 				wantErr(t, r.Release(hashOf(data), owner), m.release(data, owner))

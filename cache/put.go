@@ -79,11 +79,7 @@ func (b *batch) hasRoomForCopy(size int64) bool {
 // place gives a temp file the name and time of the record r. The new bytes
 // replace any we hold, which mends a file that has rotted.
 func (b *batch) place(temp string, old, r *record) error {
-	// The mtime carries the queue's order into a rebuilt index. A file system that
-	// refuses it costs only that order's precision.
-	stored := time.Unix(0, r.stored)
-	_ = b.store.root.Chtimes(temp, stored, stored)
-
+	b.date(temp, r)
 	if old == nil {
 		return b.move(temp, r.path())
 	}
@@ -91,6 +87,18 @@ func (b *batch) place(temp string, old, r *record) error {
 	if err := b.rename(temp, old.path()); err != nil {
 		return err
 	}
+	return b.succeed(old, r)
+}
+
+// date sets the mtime, which carries the queue's order into a rebuilt index. A
+// file system that refuses it costs only that order's precision.
+func (b *batch) date(path string, r *record) {
+	stored := time.Unix(0, r.stored)
+	_ = b.store.root.Chtimes(path, stored, stored)
+}
+
+// succeed moves the file that old serves to the one name of r, and removes old's others.
+func (b *batch) succeed(old, r *record) error {
 	if err := b.move(old.path(), r.path()); err != nil {
 		return err
 	}

@@ -1,0 +1,38 @@
+package cache
+
+// Claim adds a claim to a blob that is held, as uploading it again would, or
+// returns ErrNotFound. It returns once the claim is durable.
+func (s *Store) Claim(h Hash, wanted Claim) (info Info, err error) {
+	// This shows that the file is there and sound, which the index alone does not.
+	blob, err := s.Get(h)
+	if err != nil {
+		return Info{}, err
+	}
+	_ = blob.File.Close()
+	err = s.changeBlob(h, func(b *batch, old *record) (err error) {
+		info, err = b.claim(old, wanted)
+		return err
+	})
+	return info, err
+}
+
+func (b *batch) claim(old *record, wanted Claim) (Info, error) {
+	if !old.verified {
+		return Info{}, ErrNotFound
+	}
+	r := *old
+	r.stored = b.stamp()
+	r.dropClaims(func(c claim) bool { return c.expired(b.now) })
+	made := r.addClaim(claim{owner: wanted.Owner, made: r.stored, expiry: expiryOf(wanted.Expires)})
+	held := old.files[0]
+	r.files = []blobFile{{newSuffix(r.expiry(), held.suffix.extension()), held.size}}
+
+	b.date(old.path(), &r)
+	if err := b.succeed(old, &r); isAbsent(err) {
+		return Info{}, ErrNotFound
+	} else if err != nil {
+		return Info{}, err
+	}
+	b.save(old, &r)
+	return b.store.claimInfo(&r, made), nil
+}
