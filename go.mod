@@ -11,6 +11,7 @@ require (
 	github.com/gabriel-vasile/mimetype v1.4.16
 	github.com/gofiber/fiber/v2 v2.52.16
 	github.com/gofrs/flock v0.13.2
+	github.com/maypok86/otter/v2 v2.4.0
 	github.com/nbd-wtf/go-nostr v0.38.2
 	github.com/rs/zerolog v1.35.1
 	github.com/valyala/fasthttp v1.80.0

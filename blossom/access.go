@@ -22,6 +22,8 @@ const (
 	Open Mode = "open"
 )
 
+func (m Mode) isOn() bool { return m == Allowlist || m == Public || m == Open }
+
 // authenticate returns the request's token, checked for everything but the blob it names.
 func (s *Server) authenticate(header *fasthttp.RequestHeader, verb string) (*token, error) {
 	value := header.Peek(fiber.HeaderAuthorization)
@@ -40,11 +42,10 @@ func (s *Server) authenticate(header *fasthttp.RequestHeader, verb string) (*tok
 }
 
 // admitUploader returns the uploader's token, which is nil for an unsigned upload to an open server.
-func (s *Server) admitUploader(header *fasthttp.RequestHeader) (*token, error) {
-	mode := s.options.Upload
+func (s *Server) admitUploader(header *fasthttp.RequestHeader, mode Mode, feature string) (*token, error) {
 	switch {
-	case mode != Allowlist && mode != Public && mode != Open:
-		return nil, refuse(fiber.StatusForbidden, "uploads are turned off on this server")
+	case !mode.isOn():
+		return nil, refuse(fiber.StatusForbidden, "%s are turned off on this server", feature)
 	case mode == Open && len(header.Peek(fiber.HeaderAuthorization)) == 0:
 		return nil, nil
 	}

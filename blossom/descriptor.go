@@ -22,17 +22,14 @@ type descriptor struct {
 
 func (s *Server) describe(info cache.Info) descriptor {
 	hash := info.Hash.String()
-	d := descriptor{
-		URL:      s.baseURL + "/" + hash + "." + mediatype.Extension(info.Type),
-		SHA256:   hash,
-		Size:     info.Size,
-		Type:     info.Type,
-		Uploaded: info.Stored.Unix(),
+	return descriptor{
+		URL:        s.baseURL + "/" + hash + "." + mediatype.Extension(info.Type),
+		SHA256:     hash,
+		Size:       info.Size,
+		Type:       info.Type,
+		Uploaded:   info.Stored.Unix(),
+		Expiration: unixOrZero(info.Expires),
 	}
-	if !info.Expires.IsZero() {
-		d.Expiration = info.Expires.Unix()
-	}
-	return d
 }
 
 // describeWithTags adds the NIP-94 tags that a client puts in its note.

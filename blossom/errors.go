@@ -41,11 +41,15 @@ func statusOf(err error) int {
 	switch {
 	case errors.Is(err, cache.ErrUnknownCursor):
 		return fiber.StatusBadRequest
-	case errors.Is(err, cache.ErrNotOwner):
+	case errors.Is(err, cache.ErrNotOwner), errors.Is(err, upstream.ErrAddressRefused):
 		return fiber.StatusForbidden
 	case errors.Is(err, cache.ErrNotFound):
 		return fiber.StatusNotFound
-	case errors.Is(err, cache.ErrTooLarge):
+	case errors.Is(err, cache.ErrMismatch):
+		return fiber.StatusConflict
+	case errors.Is(err, upstream.ErrSourceFailed):
+		return fiber.StatusBadGateway
+	case errors.Is(err, cache.ErrTooLarge), errors.Is(err, upstream.ErrTooLarge):
 		return fiber.StatusRequestEntityTooLarge
 	case errors.Is(err, cache.ErrNoSpace):
 		return fiber.StatusInsufficientStorage
@@ -68,6 +72,11 @@ func (s *Server) writeError(ctx *fasthttp.RequestCtx, err error) {
 		header.Set(fiber.HeaderWWWAuthenticate, "Nostr")
 	case fiber.StatusServiceUnavailable:
 		header.Set(fiber.HeaderRetryAfter, "10")
+	case fiber.StatusNotFound:
+		// So that a cache in front of this one does not take a failure for absence.
+		if errors.Is(err, upstream.ErrSourceFailed) {
+			header.Set(fiber.HeaderRetryAfter, "10")
+		}
 	}
 	if event.Enabled() {
 		request := oneASCIILine(string(ctx.Method()) + " " + string(ctx.Path()))

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"math"
 	"net/http"
 	"strconv"
 	"strings"
@@ -66,7 +67,7 @@ func (s *Server) send(c *fiber.Ctx, blob content) error {
 		}
 	}()
 
-	etag := `"` + blob.Hash.String() + `"`
+	etag := etagOf(blob.Hash)
 	if matchesAny(c.Get(fiber.HeaderIfNoneMatch), etag) {
 		// The client holds the bytes of this very hash, so no source's word is involved.
 		s.setBlobHeaders(c, blob.Info, etag, true)
@@ -91,22 +92,33 @@ func (s *Server) send(c *fiber.Ctx, blob content) error {
 	return nil
 }
 
+func etagOf(h cache.Hash) string { return `"` + h.String() + `"` }
+
+// wantsRange is false for HEAD, since ranges are defined for GET alone.
+func wantsRange(c *fiber.Ctx, etag string) bool {
+	ifRange := c.Get(fiber.HeaderIfRange)
+	return c.Method() == fiber.MethodGet && c.Get(fiber.HeaderRange) != "" && (ifRange == "" || ifRange == etag)
+}
+
 // selectSpan decides which bytes to send, and sets the status and Content-Range to match.
 func selectSpan(c *fiber.Ctx, size int64, etag string) (span, error) {
 	whole := span{0, size}
-	// Ranges are defined for GET alone.
-	if ifRange := c.Get(fiber.HeaderIfRange); c.Method() != fiber.MethodGet || ifRange != "" && ifRange != etag {
+	if !wantsRange(c, etag) {
 		return whole, nil
 	}
+	total := strconv.FormatInt(size, 10)
+	if size < 0 { // the bytes asked for are known to be there, but not how many follow
+		size, total = math.MaxInt64, "*"
+	}
 	part, err := parseRange(c.Get(fiber.HeaderRange), size)
-	if err != nil {
+	if err != nil && total != "*" {
 		c.Set(fiber.HeaderContentRange, fmt.Sprintf("bytes */%d", size))
 	}
 	if part == nil {
 		return whole, err
 	}
 	c.Status(fiber.StatusPartialContent)
-	c.Set(fiber.HeaderContentRange, fmt.Sprintf("bytes %d-%d/%d", part.start, part.start+part.length-1, size))
+	c.Set(fiber.HeaderContentRange, fmt.Sprintf("bytes %d-%d/%s", part.start, part.start+part.length-1, total))
 	return *part, nil
 }
 

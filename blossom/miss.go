@@ -11,25 +11,58 @@ import (
 	"github.com/gofiber/fiber/v2"
 
 	"github.com/drupe-cache/drupe/cache"
+	"github.com/drupe-cache/drupe/internal/pubkey"
 	"github.com/drupe-cache/drupe/upstream"
 )
 
+// maxPrefix is the longest first part of a blob of unknown size that is waited for. A longer one gets the whole.
+const maxPrefix = 1 << 20
+
 // getMissing answers for a blob that the store lacks.
 func (s *Server) getMissing(c *fiber.Ctx, h cache.Hash, extension string) error {
-	via := string(bytes.Join(c.Request().Header.PeekAll("CDN-Loop"), []byte(", ")))
-	// The fetch outlives this request, whose strings fasthttp will use again.
-	blob, err := s.fromUpstream(c, upstream.Request{Hash: h, Extension: strings.Clone(extension), Via: via})
+	request := parseMiss(c, h, extension)
+	ignored := s.options.Hints != Public && len(request.Hints)+len(request.Authors) > 0
+	if ignored {
+		request.Hints, request.Authors = nil, nil
+	}
+	blob, err := s.fromUpstream(c, request)
 	if redirect, ok := errors.AsType[*upstream.Redirect](err); ok {
 		c.Set(fiber.HeaderCacheControl, "no-store")
 		return c.Redirect(redirect.URL, fiber.StatusTemporaryRedirect)
 	}
 	if errors.Is(err, upstream.ErrNotFound) {
-		return fmt.Errorf("%w, and %w", cache.ErrNotFound, err)
+		err = fmt.Errorf("%w, and %w", cache.ErrNotFound, err)
+	}
+	if ignored && errors.Is(err, cache.ErrNotFound) {
+		err = fmt.Errorf("%w; this server does not follow hints", err)
 	}
 	if err != nil {
 		return err
 	}
 	return s.send(c, blob)
+}
+
+// parseMiss skips a malformed hint, which should not cost a client its good ones. It
+// copies each string, since the fetch outlives the request and fasthttp uses its memory again.
+func parseMiss(c *fiber.Ctx, h cache.Hash, extension string) upstream.Request {
+	request := upstream.Request{
+		Hash:      h,
+		Extension: strings.Clone(extension),
+		Via:       string(bytes.Join(c.Request().Header.PeekAll("CDN-Loop"), []byte(", "))),
+	}
+	query := c.Request().URI().QueryArgs()
+	for _, hint := range append(query.PeekMulti("origin"), query.PeekMulti("xs")...) {
+		request.Hints = append(request.Hints, string(hint))
+	}
+	for _, text := range query.PeekMulti("as") {
+		if author, err := pubkey.Parse(string(text)); err == nil {
+			request.Authors = append(request.Authors, author)
+		}
+	}
+	if size, ok := parseUpTo(string(query.Peek("sz")), math.MaxInt64); ok {
+		request.Size = size
+	}
+	return request
 }
 
 func (s *Server) fromUpstream(c *fiber.Ctx, request upstream.Request) (content, error) {
@@ -41,25 +74,54 @@ func (s *Server) fromUpstream(c *fiber.Ctx, request upstream.Request) (content, 
 	if err != nil {
 		return content{}, err
 	}
-	info, verified := stream.Info()
-	// A range needs the length. So does HTTP/1.0, where a cut connection would pass for the end.
-	if info.Size < 0 && (c.Get(fiber.HeaderRange) != "" || !c.Request().Header.IsHTTP11()) {
-		if err := stream.Wait(); err != nil {
+	if info, _ := stream.Info(); info.Size < 0 {
+		if err := copeWithoutSize(c, stream, etagOf(request.Hash)); err != nil {
 			_ = stream.Close()
-			return content{}, refuse(fiber.StatusBadGateway, "the upstream server failed midway")
+			return content{}, err
 		}
-		info, verified = stream.Info()
 	}
+	info, verified := stream.Info()
 	return content{
 		Info:     info,
 		verified: verified,
 		close:    stream.Close,
 		open: func(part span) (io.ReadCloser, error) {
-			if part.length < 0 {
-				part.length = math.MaxInt64
-			}
 			c.Response().ImmediateHeaderFlush = !verified
-			return &directBody{io.LimitedReader{R: stream.From(part.start), N: part.length}, stream}, nil
+			return &directBody{io.LimitedReader{R: stream.Open(part.start, part.length), N: math.MaxInt64}, stream}, nil
 		},
 	}, nil
+}
+
+// copeWithoutSize is for a source that gave no length. It waits for as little as the
+// request needs, and takes away a Range that it is better to answer with the whole blob.
+func copeWithoutSize(c *fiber.Ctx, stream *upstream.Stream, etag string) error {
+	// HTTP/1.0 has no chunks, so without a length a cut connection would pass for the end.
+	ranged, needsLength := wantsRange(c, etag), !c.Request().Header.IsHTTP11()
+	if !ranged && !needsLength {
+		return nil
+	}
+	stream.Measure()
+	if info, _ := stream.Info(); info.Size >= 0 {
+		return nil
+	}
+	needed := int64(math.MaxInt64)
+	if !needsLength {
+		part, _ := parseRange(c.Get(fiber.HeaderRange), math.MaxInt64)
+		if part == nil {
+			return nil
+		}
+		if part.start == 0 && part.length > maxPrefix {
+			c.Request().Header.Del(fiber.HeaderRange)
+			return nil
+		}
+		needed = part.start + part.length
+	}
+	switch err := stream.Await(needed); {
+	case err == nil:
+	case errors.Is(err, cache.ErrNoSpace) && !needsLength:
+		c.Request().Header.Del(fiber.HeaderRange)
+	default:
+		return refuse(fiber.StatusBadGateway, "the source gave no length, and its blob did not arrive whole")
+	}
+	return nil
 }

@@ -36,9 +36,11 @@ type Options struct {
 	// tokens that name servers must name its host.
 	PublicURL *url.URL
 
-	// Upload says who may upload. Allowed is the list that Allowlist goes by.
-	Upload  Mode
-	Allowed []cache.Owner
+	// Upload and Mirror say who may do each. Allowed is the list that Allowlist goes by.
+	Upload, Mirror Mode
+	Allowed        []cache.Owner
+	// Hints is Public if a request may name the servers and authors to ask for its blob.
+	Hints Mode
 	// Admins may delete any blob.
 	Admins []cache.Owner
 	// ForgetUploaders records no owner for uploads, and lets only admins delete.
@@ -51,7 +53,7 @@ type Options struct {
 	// LocalCache keeps the list, which is then a browsing history, from web pages.
 	LocalCache bool
 
-	// Upstream, if set, is asked for blobs that the store lacks.
+	// Upstream is asked for blobs that the store lacks. Without it there are no hints or mirrors.
 	Upstream *upstream.Fetcher
 	// Now defaults to time.Now.
 	Now func() time.Time
@@ -77,6 +79,9 @@ type Server struct {
 func New(store *cache.Store, options Options) *Server {
 	if options.Now == nil {
 		options.Now = time.Now
+	}
+	if options.Upstream == nil {
+		options.Mirror = Off
 	}
 	s := &Server{options: options, store: store, stallTimeout: stallTimeout}
 	s.baseURL = strings.TrimRight(options.PublicURL.String(), "/")
@@ -116,13 +121,13 @@ func (s *Server) addRoutes() {
 
 	s.app.Head("/upload", s.checkUpload)
 	s.app.Put("/upload", s.upload)
-	s.app.All("/upload", func(c *fiber.Ctx) error {
-		c.Set(fiber.HeaderAllow, allowedOn(c))
-		return refuse(fiber.StatusMethodNotAllowed, "upload with PUT")
-	})
+	s.app.All("/upload", needsPut)
+	s.app.Put("/mirror", s.mirror)
+	s.app.All("/mirror", needsPut)
 	s.app.All("/media", func(*fiber.Ctx) error {
 		return refuse(fiber.StatusNotFound, "this server does not optimize media; use PUT /upload")
 	})
+	s.app.Get("/_upstream", s.describeUpstreams)
 	s.app.Get("/list/:pubkey?", s.list)
 	s.app.Get("/:name", s.getBlob)
 	s.app.Delete("/:name", s.deleteBlob)
@@ -151,11 +156,24 @@ func preflight(c *fiber.Ctx) error {
 	return nil
 }
 
+func needsPut(c *fiber.Ctx) error {
+	c.Set(fiber.HeaderAllow, allowedOn(c))
+	return refuse(fiber.StatusMethodNotAllowed, "this route takes PUT")
+}
+
 func allowedOn(c *fiber.Ctx) string {
-	if isUploadPath(c.Context()) {
+	switch {
+	case hasPath(c.Context(), "upload"):
 		return "HEAD, PUT, OPTIONS"
+	case hasPath(c.Context(), "mirror"):
+		return "PUT, OPTIONS"
 	}
 	return "GET, HEAD, DELETE, OPTIONS"
+}
+
+// hasPath matches as the router does.
+func hasPath(ctx *fasthttp.RequestCtx, route string) bool {
+	return bytes.EqualFold(bytes.Trim(ctx.Path(), "/"), []byte(route))
 }
 
 func setCommonHeaders(ctx *fasthttp.RequestCtx) {

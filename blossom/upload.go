@@ -1,7 +1,6 @@
 package blossom
 
 import (
-	"bytes"
 	"crypto/sha256"
 	"encoding/hex"
 	"math"
@@ -27,9 +26,6 @@ type permit struct {
 	// token is nil for an unsigned upload to an open server.
 	token *token
 }
-
-// permitKey keeps the permit given to an "Expect: 100-continue" for its handler.
-type permitKey struct{}
 
 func parseUploadHints(header *fasthttp.RequestHeader, now time.Time) (hints uploadHints, err error) {
 	if text := header.Peek("X-SHA-256"); len(text) > 0 {
@@ -61,31 +57,32 @@ func parseUploadHints(header *fasthttp.RequestHeader, now time.Time) (hints uplo
 	return hints, nil
 }
 
-// permitUpload is the policy that HEAD and PUT /upload share.
-func (s *Server) permitUpload(ctx *fasthttp.RequestCtx) (*permit, error) {
-	if given, ok := ctx.UserValue(permitKey{}).(*permit); ok {
-		return given, nil
-	}
-	hints, err := parseUploadHints(&ctx.Request.Header, s.options.Now())
+// permitStoring is the policy that uploads and mirrors share.
+func (s *Server) permitStoring(header *fasthttp.RequestHeader, mode Mode, feature string) (*permit, error) {
+	hints, err := parseUploadHints(header, s.options.Now())
 	if err != nil {
 		return nil, err
 	}
-	t, err := s.admitUploader(&ctx.Request.Header)
+	t, err := s.admitUploader(header, mode, feature)
+	if err == nil && t != nil && hints.hash != nil {
+		err = t.checkNames(*hints.hash)
+	}
 	if err != nil {
-		return nil, err
-	}
-	if t != nil && hints.hash != nil {
-		if err := t.checkNames(*hints.hash); err != nil {
-			return nil, err
-		}
-	}
-	if err := s.checkUploadSize(hints.size); err != nil {
-		return nil, err
-	}
-	if err := s.store.Admit(hints.size); err != nil {
 		return nil, err
 	}
 	return &permit{hints, t}, nil
+}
+
+// permitUpload is the policy that HEAD and PUT /upload share.
+func (s *Server) permitUpload(ctx *fasthttp.RequestCtx) (*permit, error) {
+	p, err := s.permitStoring(&ctx.Request.Header, s.options.Upload, "uploads")
+	if err == nil {
+		err = s.checkUploadSize(p.hints.size)
+	}
+	if err == nil {
+		err = s.store.Admit(p.hints.size)
+	}
+	return p, err
 }
 
 func (s *Server) checkUploadSize(size int64) error {
@@ -110,8 +107,8 @@ func (p *permit) namesEmptyBlob() bool {
 	return (p.hints.hash != nil || p.token != nil) && p.checkHash(sha256.Sum256(nil)) == nil
 }
 
-func (s *Server) claimFor(p *permit) *cache.Claim {
-	claim := &cache.Claim{Expires: p.hints.expires}
+func (s *Server) claimFor(p *permit) cache.Claim {
+	claim := cache.Claim{Expires: p.hints.expires}
 	if p.token != nil && !s.options.ForgetUploaders {
 		claim.Owner = p.token.signer
 	}
@@ -125,7 +122,7 @@ func (s *Server) checkUpload(c *fiber.Ctx) error {
 }
 
 func (s *Server) upload(c *fiber.Ctx) error {
-	p, err := s.permitUpload(c.Context())
+	p, err := permitOnce(c.Context(), s.permitUpload)
 	if err != nil {
 		return err
 	}
@@ -146,48 +143,21 @@ func (s *Server) upload(c *fiber.Ctx) error {
 		return err
 	}
 	claim := s.claimFor(p)
-	info, created, err := writer.Commit(h, c.Get(fiber.HeaderContentType), claim)
+	info, created, err := writer.Commit(h, c.Get(fiber.HeaderContentType), &claim)
 	if err != nil {
 		return err
 	}
+	return s.acknowledge(c, "uploaded", claim, created, s.describeWithTags(info, writer))
+}
 
-	event := s.options.Log.Info().Stringer("blob", h).Int64("size", info.Size).Str("type", info.Type).Bool("new", created)
+func (s *Server) acknowledge(c *fiber.Ctx, what string, claim cache.Claim, created bool, d descriptor) error {
+	event := s.options.Log.Info().Str("blob", d.SHA256).Int64("size", d.Size).Str("type", d.Type).Bool("new", created)
 	if claim.Owner != (cache.Owner{}) {
 		event = event.Str("by", hex.EncodeToString(claim.Owner[:]))
 	}
-	event.Msg("uploaded")
+	event.Msg(what)
 	if created {
 		c.Status(fiber.StatusCreated)
 	}
-	return c.JSON(s.describeWithTags(info, writer))
-}
-
-// answerExpectation spares a client that waits for "100 Continue" from sending a
-// body that we would not take. fasthttp sends the response as we leave it here.
-func (s *Server) answerExpectation(ctx *fasthttp.RequestCtx) int {
-	if ctx.IsPut() && isUploadPath(ctx) {
-		if s.permitEarly(ctx) {
-			return fiber.StatusContinue
-		}
-	} else {
-		s.app.Server().Handler(ctx) // no other route reads a body
-	}
-	closeAfterResponse(ctx)
-	return ctx.Response.StatusCode()
-}
-
-// permitEarly keeps the permit for the handler, or writes the refusal.
-func (s *Server) permitEarly(ctx *fasthttp.RequestCtx) (permitted bool) {
-	defer s.survivePanic(ctx)
-	p, err := s.permitUpload(ctx)
-	if err != nil {
-		s.writeError(ctx, err)
-		return false
-	}
-	ctx.SetUserValue(permitKey{}, p)
-	return true
-}
-
-func isUploadPath(ctx *fasthttp.RequestCtx) bool {
-	return bytes.EqualFold(bytes.Trim(ctx.Path(), "/"), []byte("upload"))
+	return c.JSON(d)
 }

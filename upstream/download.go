@@ -1,10 +1,12 @@
 package upstream
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io"
-	"net/http"
+	"sync"
+	"sync/atomic"
 
 	"github.com/drupe-cache/drupe/cache"
 	"github.com/drupe-cache/drupe/internal/mediatype"
@@ -17,126 +19,157 @@ const (
 	copyBufferSize  = 128 << 10
 )
 
-var errOverCap = errors.New("the blob is over the size cap")
-
-// fly is the goroutine of a flight.
-func (f *Fetcher) fly(fl *flight, request Request) {
-	err := f.takeTurn(f.closing)
-	if err == nil {
-		err = f.fill(fl, request)
-		f.endTurn()
-	}
-	f.land(fl, request.Hash, err)
-}
-
-func (f *Fetcher) fill(fl *flight, request Request) error {
-	// A flight that landed since the caller's miss may have stored it.
-	if blob, err := f.store.Get(request.Hash); err == nil {
-		held := newSpool(blob.File)
-		defer held.release()
-		held.complete(blob.Info)
-		fl.offer(held)
-		return nil
-	}
-	outcome := ErrNotFound
-	for _, from := range f.sources(request) {
-		err := f.download(fl, request.Hash, from)
-		switch {
-		case err == nil:
-			return nil
-		case f.closing.Err() != nil:
-			return f.closing.Err()
-		case errors.Is(err, errOverCap), errors.Is(err, cache.ErrNoSpace):
-			return &Redirect{URL: from.public()}
-		case !errors.Is(err, errAbsent):
-			outcome = fmt.Errorf("%w, though one failed or sent wrong bytes", ErrNotFound)
-		}
-		f.logFailure(from, err)
-	}
-	return outcome
-}
-
-// download tries one source. On success its spool is on offer, whole and verified.
-func (f *Fetcher) download(fl *flight, h cache.Hash, from source) error {
-	answer, err := f.client.ask(f.closing, http.MethodGet, from)
-	if err != nil {
-		return err
-	}
-	defer answer.Close()
-	if f.overCap(answer.size) {
-		return errOverCap
-	}
-	writer, err := f.store.Create()
-	if err != nil {
-		return err
-	}
-	d := &download{fetcher: f, flight: fl, hash: h, answer: answer, writer: writer, spool: newSpool(writer)}
-	defer d.spool.release()
-	if err := d.run(); err != nil {
-		fl.offer(nil)
-		d.spool.fail(err)
-		return err
-	}
-	return nil
-}
-
-func (f *Fetcher) overCap(size int64) bool {
-	return f.options.MaxBytes > 0 && size > f.options.MaxBytes
-}
-
-// download moves one source's answer into the store.
+// download moves one blob from one source, and its fallbacks, into a spool and the store.
 type download struct {
 	fetcher *Fetcher
-	flight  *flight
 	hash    cache.Hash
-	answer  *answer
-	writer  *cache.Writer
-	spool   *spool
+	from    source
+	planKey string
+	spool   spool
+	sharing
 
-	size    int64
-	offered bool
+	ctx    context.Context
+	cancel context.CancelCauseFunc
+	// settled ends once the bytes are known to be right or wrong, and reading ahead has no point.
+	settled context.Context
+	settle  context.CancelFunc
+	// answers is what the transfer last said of its own.
+	answers atomic.Pointer[[]source]
+
+	// noRanges is set once the sources of the plan with planKey have shown that they serve none.
+	noRanges  atomic.Bool
+	measuring sync.Once
 }
 
-func (d *download) run() error {
-	if _, err := io.CopyBuffer(d, d.answer, make([]byte, copyBufferSize)); err != nil {
-		return err
+func (f *Fetcher) newDownload(p *plan, from source) *download {
+	d := &download{fetcher: f, hash: p.hash, from: from, planKey: p.key(), sharing: sharing{plan: p}}
+	d.ctx, d.cancel = context.WithCancelCause(f.closing)
+	d.settled, d.settle = context.WithCancel(context.Background())
+	d.spool.hold()
+	return d
+}
+
+// run belongs to no request, so it does not end with one.
+func (d *download) run() {
+	defer d.spool.release()
+	info, stored, err := d.fill()
+	if err != nil && d.ctx.Err() != nil {
+		err = context.Cause(d.ctx)
 	}
-	info, _, err := d.writer.Commit(d.hash, d.answer.declaredType, nil)
-	if errors.Is(err, cache.ErrMismatch) {
-		return err
+	d.land(stored)
+	d.spool.update(func(p *progress) {
+		if p.err = err; err == nil {
+			p.info, p.arrived, p.verified = info, info.Size, true
+		}
+	})
+	if err == nil || isFinal(err) {
+		d.settle()
 	}
-	if err != nil { // the bytes are right, so readers get them all the same
-		d.fetcher.options.Log.Info().Stringer("blob", d.hash).Err(err).Msg("a fetched blob was served but not kept")
-		info = d.describe(d.size)
+}
+
+// isFinal reports whether a failure is one that readers cannot get round by themselves.
+func isFinal(err error) bool { return errors.Is(err, cache.ErrMismatch) || errors.Is(err, ErrTooLarge) }
+
+func (d *download) fill() (info cache.Info, stored bool, err error) {
+	f := d.fetcher
+	// A download that landed since the caller's miss may have stored it.
+	if blob, err := f.store.Get(d.hash); err == nil {
+		d.spool.file = blob.File
+		return blob.Info, true, nil
 	}
-	d.spool.complete(info)
-	if !d.offered {
-		d.flight.offer(d.spool)
+	t := &transfer{fetcher: f, ctx: d.ctx, fallbacks: d.fallbacks, enlist: d.enlist, limit: f.options.MaxBytes, end: -1, size: -1}
+	defer t.Close()
+	if err := t.begin(d.ctx, lineupOf(d.from)); err != nil {
+		return cache.Info{}, false, err
+	}
+	if !d.noteAnswered() {
+		return cache.Info{}, false, errSuperseded
+	}
+	s, declaredType := f.newScratch(d.from), t.current.declaredType
+	d.spool.file = s
+	err = d.copy(s, t, declaredType)
+	_ = t.Close()
+	// The hash has the last word, also over a source that promised more than there is.
+	if s.sum() != d.hash {
+		return cache.Info{}, false, d.explain(err, t)
+	}
+	f.noteSuccess(t.current.from)
+	if info, _, err = s.commit(d.hash, declaredType, nil); err != nil {
+		f.options.Log.Info().Stringer("blob", d.hash).Err(err).Msg("a fetched blob was served but not kept")
+		return d.describe(s, s.size, declaredType), false, nil
+	}
+	f.options.Log.Debug().Stringer("blob", d.hash).Int64("size", info.Size).Str("source", d.from.base).Msg("fetched")
+	return info, true, nil
+}
+
+func (d *download) copy(s *scratch, t *transfer, declaredType string) error {
+	buffer := bufferFor(t.size)
+	for large, ended := false, false; !ended; {
+		n, err := t.Read(buffer)
+		if ended = errors.Is(err, io.EOF); err != nil && !ended {
+			return err
+		}
+		d.answers.Store(new(t.answers))
+		if _, err = s.Write(buffer[:n]); err != nil && !large && !s.inMemory {
+			if err = s.moveToMemory(); err == nil {
+				_, err = s.Write(buffer[:n])
+			}
+		}
+		if err != nil && large {
+			return fmt.Errorf("%w: %v", errNoRoom, err) //nolint:errorlint // a full temp space must not count as ErrBusy
+		} else if err != nil {
+			return err
+		}
+		var info cache.Info
+		turnsLarge := !large && max(s.size, t.size) > verifyFirstSize
+		if turnsLarge {
+			large, info = true, d.describe(s, t.size, declaredType)
+		}
+		d.spool.update(func(p *progress) {
+			if p.arrived = s.size; turnsLarge {
+				p.large, p.info = true, info
+			}
+			if large && s.inMemory { // in one step, or a reader could take it for a download that will go on
+				p.err = errNoRoom
+			}
+		})
+		if large && s.inMemory {
+			return errNoRoom
+		}
 	}
 	return nil
 }
 
-func (d *download) Write(p []byte) (int, error) {
-	if d.fetcher.overCap(d.size + int64(len(p))) {
-		return 0, errOverCap
+// explain is given why the bytes stopped, if they did not simply end, and makes
+// sure that the next request does not meet the same failure first.
+func (d *download) explain(err error, t *transfer) error {
+	f := d.fetcher
+	var p *plan
+	var followed bool
+	d.shared(func(s *sharing) { p, followed = s.plan, s.followed })
+	switch {
+	case err == nil:
+		f.blame(p, t.answers, cache.ErrMismatch)
+		return cache.ErrMismatch
+	case errors.Is(err, ErrTooLarge):
+		f.blame(p, t.answers, err)
+	case errors.Is(err, errNoRoom):
+		f.options.Log.Info().Stringer("blob", d.hash).Err(err).Msg("a blob is passed through and not kept")
+	case followed && d.ctx.Err() == nil:
+		f.memory.noteDoubt(d.hash, d.from.base, unreliable)
 	}
-	n, err := d.writer.Write(p)
-	if err != nil {
-		return n, err
-	}
-	d.size += int64(n)
-	d.spool.arrived(d.size)
-	if !d.offered && max(d.size, d.answer.size) > verifyFirstSize {
-		d.offered = true
-		d.spool.describe(d.describe(d.answer.size))
-		d.flight.offer(d.spool)
-	}
-	return n, nil
+	return err
 }
 
 // describe tells what is known of a blob that is not in the store.
-func (d *download) describe(size int64) cache.Info {
-	head := make([]byte, min(d.size, mediatype.HeadSize))
-	n, _ := d.writer.ReadAt(head, 0) // on a failure the declared type decides
-	return cache.Info{Hash: d.hash, Size: size, Type: mediatype.Choose(d.answer.declaredType, head[:n])}
+func (d *download) describe(s *scratch, size int64, declaredType string) cache.Info {
+	return cache.Info{Hash: d.hash, Size: size, Type: mediatype.Choose(declaredType, s.head())}
+}
+
+// bufferFor spares a small blob a large buffer.
+func bufferFor(size int64) []byte {
+	if size < 0 {
+		size = copyBufferSize
+	}
+	return make([]byte, min(size, copyBufferSize-1)+1)
 }

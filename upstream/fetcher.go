@@ -1,54 +1,65 @@
 // Package upstream gets blobs that the store lacks from other Blossom servers.
 //
-// A request joins the flight for its blob. The flight tries sources in turn,
-// each into a spool of its own, and readers follow the spool on disk. So no
-// reader can slow, or stop, the fetch or another reader.
+// Each request races its own sources, and requests that reach the same source
+// share one download from it. A download fills a spool on disk, which readers
+// follow at their own pace. So no reader can slow or stop a download, and no
+// client depends on a source that only another one named.
 package upstream
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
-	"errors"
+	"net/netip"
 	"net/url"
-	"strings"
 	"sync"
+	"time"
 
 	"github.com/rs/zerolog"
+	"golang.org/x/sync/singleflight"
 
 	"github.com/drupe-cache/drupe/cache"
 )
 
-// The reasons for which there is no blob.
-var (
-	ErrNotFound = errors.New("no upstream server has it")
-	ErrBusy     = errors.New("too many blobs are being fetched")
-)
+// Mode says how a miss is answered. Any other value, the empty one too, means Proxy.
+type Mode string
 
+// The modes.
 const (
-	// maxTurns bounds the connections and temp files of fetches and probes.
-	maxTurns = 256
-	// maxFlights also counts those that wait for a turn.
-	maxFlights = 4096
-	// maxViaLength is dozens of caches in a row, which only a loop would be.
-	maxViaLength = 1024
+	// Proxy passes the blob on, and keeps it.
+	Proxy Mode = "proxy"
+	// RedirectOnly sends the client to a source that has the blob.
+	RedirectOnly Mode = "redirect"
+	// RedirectAndCache does that, and fetches the blob for those who come later.
+	RedirectAndCache Mode = "redirect_and_cache"
 )
 
-// Redirect is the error for a blob that a source has, but that is too large to
-// pass through here or has no disk to pass through.
-type Redirect struct {
-	// URL is where the client can ask for the blob. It holds no credentials.
-	URL string
+// ServerLists finds where authors keep their blobs (BUD-03).
+type ServerLists interface {
+	// Servers returns an author's servers in order, each written as a hint would
+	// be. It returns none if it cannot tell, and at once when ctx ends.
+	Servers(ctx context.Context, author [32]byte) []string
 }
 
-func (r *Redirect) Error() string { return "the blob must be fetched from " + r.URL }
-
-// Options configures a Fetcher.
+// Options configures a Fetcher. A limit of 0 is no limit.
 type Options struct {
 	// Servers are the operator's upstreams, in the order in which they are asked.
 	Servers []*url.URL
-	// MaxBytes is the largest blob to download, or 0 for no limit.
+	Mode    Mode
+	// MaxBytes is the largest blob to download.
 	MaxBytes int64
-	Log      zerolog.Logger
+	// MaxTempBytes bounds the temp files of downloads from the operator's servers
+	// and, apart from those, of downloads from servers that clients name.
+	MaxTempBytes int64
+	// AllowNets are ranges that hints and mirrors may reach although they are not public.
+	AllowNets []netip.Prefix
+	// ServerLists, if set, lets a request name authors.
+	ServerLists ServerLists
+	// HLSConcurrency is how many files of one playlist are mirrored at once.
+	HLSConcurrency int
+	// Now dates what is remembered about sources, and defaults to time.Now.
+	Now func() time.Time
+	Log zerolog.Logger
 }
 
 // Request names a blob to get.
@@ -58,20 +69,49 @@ type Request struct {
 	Extension string
 	// Via is the request's CDN-Loop header (RFC 8586): the caches that it has passed.
 	Via string
+
+	// Hints are servers to ask before the operator's: hosts, origins, or URLs with a path.
+	Hints []string
+	// Authors are keys whose servers are asked after the operator's.
+	Authors [][32]byte
+	// Size is how large the client expects the blob to be, or 0.
+	Size int64
 }
 
-// Fetcher fills a store from upstream servers. Its methods may be called concurrently.
+// timing is how long sources are waited for. Tests shorten it.
+type timing struct {
+	// hedge is how long a source may be silent before the next is asked beside it.
+	hedge time.Duration
+	// reconnect is how long a body may be silent before its own source is asked again.
+	reconnect time.Duration
+	// turn, header and stall are when to give up: on a free connection, on an
+	// answer, and on a body that brings less than a stride.
+	turn, header, stall time.Duration
+}
+
+// Fetcher fills a store from other servers. Its methods may be called concurrently.
 type Fetcher struct {
 	options Options
 	store   *cache.Store
-	client  *client
-	turns   chan struct{}
+	timing  timing
 	// name is how this process knows a request of its own that has come back.
 	name string
 
-	// mu guards flights, and keeps a flight from starting after Close.
-	mu      sync.Mutex
-	flights map[cache.Hash]*flight
+	// trusted carries what the operator configured, and guarded what clients name.
+	trusted, guarded *lane
+	// isPublic is for tests, which have no public address, to replace.
+	isPublic func(netip.Addr) bool
+	memory   *memory
+	// standby is the memory that takes a temp file's place when the disk has no room.
+	standby budget
+
+	mirrors   singleflight.Group
+	playlists *playlistJobs
+	prefetch  chan struct{}
+
+	// mu guards downloads and how each is shared, and keeps work from starting after Close.
+	mu        sync.Mutex
+	downloads map[cache.Hash][]*download
 
 	closing context.Context
 	stop    context.CancelFunc
@@ -80,110 +120,69 @@ type Fetcher struct {
 
 // New returns a Fetcher, which must be closed before its store.
 func New(store *cache.Store, options Options) *Fetcher {
+	if options.Now == nil {
+		options.Now = time.Now
+	}
+	options.Mode = cmp.Or(options.Mode, Proxy)
+	options.HLSConcurrency = max(options.HLSConcurrency, 1)
 	f := &Fetcher{
 		options: options,
 		store:   store,
-		name:    "drupe-" + rand.Text(),
-		client:  newClient(),
-		turns:   make(chan struct{}, maxTurns),
-		flights: map[cache.Hash]*flight{},
+		timing: timing{
+			hedge: 300 * time.Millisecond, reconnect: 5 * time.Second,
+			turn: 15 * time.Second, header: 15 * time.Second, stall: 30 * time.Second,
+		},
+		name:      "drupe-" + rand.Text(),
+		trusted:   newLane(nil, options.MaxTempBytes),
+		guarded:   newLane(&guard{options.AllowNets}, options.MaxTempBytes),
+		isPublic:  isPublic,
+		memory:    newMemory(options.Now),
+		standby:   budget{limit: maxStandbyBytes},
+		playlists: newPlaylistJobs(),
+		prefetch:  make(chan struct{}, maxPrefetches),
+		downloads: map[cache.Hash][]*download{},
 	}
 	f.closing, f.stop = context.WithCancel(context.Background())
 	return f
 }
 
-// Close cancels the fetches under way and waits for them.
+// Close cancels the work under way and waits for it.
 func (f *Fetcher) Close() {
 	f.mu.Lock()
 	f.stop()
 	f.mu.Unlock()
 	f.running.Wait()
-	f.client.close()
+	f.trusted.transport.CloseIdleConnections()
+	f.guarded.transport.CloseIdleConnections()
 }
 
-// Fetch returns a blob as soon as there are bytes that may be sent. The fetch
-// goes on when ctx ends or the Stream is closed, and the blob is kept if it is
-// right and there is room.
-func (f *Fetcher) Fetch(ctx context.Context, request Request) (*Stream, error) {
-	if f.loops(request) {
-		return nil, ErrNotFound
+// inBackground starts work that Close waits for, unless that has been called.
+func (f *Fetcher) inBackground(work func()) error {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.closing.Err() == nil {
+		f.running.Go(work)
 	}
-	flight, err := f.join(request)
-	if err != nil {
-		return nil, err
-	}
-	defer flight.release()
-	return flight.await(ctx)
+	return f.closing.Err()
 }
 
-// Probe asks the sources for a blob's size and type, and downloads nothing.
-// The size is -1 if the source does not give it.
-func (f *Fetcher) Probe(ctx context.Context, request Request) (cache.Info, error) {
-	if f.loops(request) {
-		return cache.Info{}, ErrNotFound
+// either returns a context that ends when one of two does.
+func either(a, b context.Context) (context.Context, context.CancelFunc) {
+	ctx, cancel := context.WithCancel(a)
+	stop := context.AfterFunc(b, cancel)
+	return ctx, func() {
+		stop()
+		cancel()
 	}
-	if err := f.takeTurn(ctx); err != nil {
-		return cache.Info{}, err
-	}
-	defer f.endTurn()
-	for _, source := range f.sources(request) {
-		info, err := f.client.probe(ctx, source)
-		if err == nil {
-			info.Hash = request.Hash
-			return info, nil
-		}
-		f.logFailure(source, err)
-	}
-	return cache.Info{}, ErrNotFound
 }
 
-func (f *Fetcher) loops(request Request) bool {
-	return len(request.Via) > maxViaLength || strings.Contains(request.Via, f.name)
-}
-
-func (f *Fetcher) takeTurn(ctx context.Context) error {
+func sleep(ctx context.Context, duration time.Duration) error {
+	timer := time.NewTimer(duration)
+	defer timer.Stop()
 	select {
-	case f.turns <- struct{}{}:
+	case <-timer.C:
 		return nil
 	case <-ctx.Done():
 		return ctx.Err()
 	}
-}
-
-func (f *Fetcher) endTurn() { <-f.turns }
-
-func (f *Fetcher) join(request Request) (*flight, error) {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if err := f.closing.Err(); err != nil {
-		return nil, err
-	}
-	fl := f.flights[request.Hash]
-	if fl == nil {
-		if len(f.flights) >= maxFlights {
-			return nil, ErrBusy
-		}
-		fl = newFlight()
-		f.flights[request.Hash] = fl
-		f.running.Go(func() { f.fly(fl, request) })
-	}
-	fl.hold()
-	return fl, nil
-}
-
-// land ends a flight. It leaves the table first, so that a request made after
-// an answer never gets that same answer.
-func (f *Fetcher) land(fl *flight, h cache.Hash, err error) {
-	f.mu.Lock()
-	delete(f.flights, h)
-	f.mu.Unlock()
-	fl.finish(err)
-}
-
-func (f *Fetcher) logFailure(from source, err error) {
-	level := zerolog.WarnLevel
-	if errors.Is(err, errAbsent) || errors.Is(err, context.Canceled) {
-		level = zerolog.DebugLevel
-	}
-	f.options.Log.WithLevel(level).Str("source", from.public()).Err(err).Msg("an upstream did not give a blob")
 }

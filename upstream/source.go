@@ -1,165 +1,77 @@
 package upstream
 
 import (
-	"context"
-	"errors"
-	"fmt"
-	"io"
-	"net"
-	"net/http"
 	"net/url"
+	"path"
 	"regexp"
 	"strings"
-	"time"
-	"unicode"
 
 	"github.com/drupe-cache/drupe/cache"
-	"github.com/drupe-cache/drupe/internal/mediatype"
 )
 
-const (
-	connectTimeout = 5 * time.Second
-	headerTimeout  = 15 * time.Second
-	// stallTimeout is how long a body may bring nothing. A slow one has no limit.
-	stallTimeout = 30 * time.Second
-
-	maxResponseHeaders = 64 << 10
-	// maxErrorBody is how much of a refusal is read so that its connection can be used again.
-	maxErrorBody = 16 << 10
-)
+const maxHintLength = 512
 
 var (
-	errAbsent  = errors.New("it does not have the blob")
-	errStalled = errors.New("it stopped sending")
-
 	plainExtension = regexp.MustCompile(`^[A-Za-z0-9]{1,16}$`)
+	plainHost      = regexp.MustCompile(`^([\pL\pN_.-]+|\[[0-9a-f:.]+\])(:\d{1,5})?$`)
 )
 
-// source is one address at which a blob may be.
+// source is one server, as one request would ask it for one blob.
 type source struct {
-	url *url.URL
+	// base names the server whatever the blob, and holds no credentials. It has no
+	// scheme for a bare host, which is asked by http if https cannot connect.
+	base string
+	url  *url.URL
 	// via is the CDN-Loop header to send.
-	via string
+	via  string
+	lane *lane
+	// author is whose list the server is from, if it is from one.
+	author *[32]byte
+	// afresh asks whatever was lately learned about the blob.
+	afresh bool
 }
 
-// public returns the address without the credentials that the operator may have put in it.
-func (s source) public() string {
-	bare := *s.url
-	bare.User = nil
-	return bare.String()
+func (s source) isBareHost() bool { return !strings.Contains(s.base, "://") }
+
+// address is all that a source's answer can depend on. One client's extension or
+// CDN-Loop may cause a 404 that another would not get.
+func (s source) address() string { return s.base + " " + path.Base(s.url.Path) + " " + s.via }
+
+// hops is how many caches the request will have passed.
+func (s source) hops() int { return strings.Count(s.via, ",") + 1 }
+
+// public returns a URL without its credentials and query, either of which may be a secret.
+func public(u *url.URL) string {
+	return (&url.URL{Scheme: u.Scheme, Host: u.Host, Path: u.Path, RawPath: u.RawPath}).String()
 }
 
-// sources returns where to look for a blob, in order.
-func (f *Fetcher) sources(request Request) []source {
-	name := request.Hash.String()
-	if plainExtension.MatchString(request.Extension) {
-		name += "." + request.Extension
+// baseOf returns the one spelling of a server's URL.
+func baseOf(server *url.URL) string {
+	host := strings.TrimSuffix(strings.ToLower(server.Host), map[string]string{"http": ":80", "https": ":443"}[server.Scheme])
+	return server.Scheme + "://" + host + strings.TrimRight(server.EscapedPath(), "/")
+}
+
+// parseHint reads a bare host, an origin, or a URL with a path, which may be the blob's own.
+func parseHint(hint string, h cache.Hash) (server *url.URL, bare, ok bool) {
+	if hint = strings.TrimSpace(hint); len(hint) > maxHintLength {
+		return nil, false, false
 	}
-	via := f.name
-	if request.Via != "" && !strings.ContainsFunc(request.Via, unicode.IsControl) {
-		via = request.Via + ", " + f.name
+	if bare = !strings.Contains(hint, "://"); bare {
+		hint = "https://" + strings.TrimPrefix(hint, "//")
 	}
-	sources := make([]source, len(f.options.Servers))
-	for i, server := range f.options.Servers {
-		sources[i] = source{server.JoinPath(name), via}
+	u, err := url.Parse(hint)
+	if err != nil || u.Scheme != "http" && u.Scheme != "https" || u.User != nil || !plainHost.MatchString(strings.ToLower(u.Host)) {
+		return nil, false, false
 	}
-	return sources
-}
-
-// client makes requests of its own: no client's credentials or conditions go upstream.
-type client struct {
-	http         *http.Client
-	stallTimeout time.Duration
-}
-
-func newClient() *client {
-	return &client{
-		stallTimeout: stallTimeout,
-		http: &http.Client{Transport: &http.Transport{
-			DialContext:            (&net.Dialer{Timeout: connectTimeout}).DialContext,
-			TLSHandshakeTimeout:    connectTimeout,
-			ResponseHeaderTimeout:  headerTimeout,
-			MaxResponseHeaderBytes: maxResponseHeaders,
-			MaxIdleConns:           maxTurns,
-			MaxIdleConnsPerHost:    32,
-			IdleConnTimeout:        90 * time.Second,
-			ForceAttemptHTTP2:      true,
-			DisableCompression:     true,
-		}},
+	folder := path.Clean("/" + u.Path)
+	if named, ok := HashInURL(u); ok && named == h {
+		folder = path.Dir(folder)
 	}
+	return &url.URL{Scheme: u.Scheme, Host: u.Host, Path: folder}, bare, true
 }
 
-func (c *client) close() { c.http.CloseIdleConnections() }
-
-// answer is a source's 200 response.
-type answer struct {
-	io.ReadCloser
-	// size is -1 if the source does not give it.
-	size         int64
-	declaredType string
-}
-
-func (c *client) ask(ctx context.Context, method string, from source) (*answer, error) {
-	ctx, cancel := context.WithCancelCause(ctx)
-	response, err := c.send(ctx, method, from)
-	if err != nil {
-		cancel(nil)
-		return nil, err
-	}
-	body := &watchedBody{body: response.Body, timeout: c.stallTimeout, cancel: cancel}
-	if response.StatusCode == http.StatusOK {
-		return &answer{body, response.ContentLength, response.Header.Get("Content-Type")}, nil
-	}
-	body.discard()
-	if response.StatusCode == http.StatusNotFound || response.StatusCode == http.StatusGone {
-		return nil, errAbsent
-	}
-	return nil, fmt.Errorf("it answered with status %d", response.StatusCode)
-}
-
-func (c *client) send(ctx context.Context, method string, from source) (*http.Response, error) {
-	request, err := http.NewRequestWithContext(ctx, method, from.url.String(), nil)
-	if err != nil {
-		return nil, errors.New("its address is malformed")
-	}
-	request.Header.Set("User-Agent", "Drupe")
-	request.Header.Set("CDN-Loop", from.via)
-	request.Header.Set("Accept-Encoding", "identity")
-	response, err := c.http.Do(request)
-	if withURL, ok := errors.AsType[*url.Error](err); ok {
-		return nil, withURL.Err // the URL may hold credentials
-	}
-	return response, err
-}
-
-func (c *client) probe(ctx context.Context, from source) (cache.Info, error) {
-	answer, err := c.ask(ctx, http.MethodHead, from)
-	if err != nil {
-		return cache.Info{}, err
-	}
-	return cache.Info{Size: answer.size, Type: mediatype.Choose(answer.declaredType, nil)}, answer.Close()
-}
-
-// watchedBody fails a read that brings nothing for too long.
-type watchedBody struct {
-	body    io.ReadCloser
-	timeout time.Duration
-	cancel  context.CancelCauseFunc
-}
-
-func (w *watchedBody) Read(p []byte) (int, error) {
-	defer time.AfterFunc(w.timeout, func() { w.cancel(errStalled) }).Stop()
-	return w.body.Read(p)
-}
-
-func (w *watchedBody) Close() error {
-	defer w.cancel(nil)
-	return w.body.Close()
-}
-
-// discard does not let a refusal with a slow body delay the next source.
-func (w *watchedBody) discard() {
-	defer time.AfterFunc(100*time.Millisecond, func() { w.cancel(nil) }).Stop()
-	_, _ = io.CopyN(io.Discard, w.body, maxErrorBody)
-	_ = w.Close()
+// HashInURL returns the blob that a URL names by ending in /<sha256>[.<extension>].
+func HashInURL(u *url.URL) (cache.Hash, bool) {
+	digits, _, _ := strings.Cut(path.Base(u.Path), ".")
+	return cache.ParseHash(digits)
 }

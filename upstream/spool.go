@@ -4,23 +4,22 @@ import (
 	"context"
 	"io"
 	"sync"
+	"sync/atomic"
 
 	"github.com/drupe-cache/drupe/cache"
 )
 
-// spool is a blob on disk that may still be arriving.
+// spool is a blob that may still be arriving, for any number of readers to follow.
 type spool struct {
-	holders
+	// holders counts the download and its streams. The last of them closes the file.
+	holders atomic.Int32
+	// file is set before any state that lets it be read.
 	file spoolFile
 
-	mu      sync.Mutex // guards all below
-	changed broadcast
-	info    cache.Info
-	// readable stays short of the end until the blob is verified, so that no
-	// reader can complete a wrong one.
-	readable int64
-	verified bool
-	err      error
+	mu    sync.Mutex // guards state and changed
+	state progress
+	// changed is closed at the next change, if anyone waits for one.
+	changed chan struct{}
 }
 
 type spoolFile interface {
@@ -28,40 +27,61 @@ type spoolFile interface {
 	io.Closer
 }
 
-// newSpool returns a spool that the caller holds. The last to release it closes the file.
-func newSpool(file spoolFile) *spool {
-	s := &spool{file: file}
-	s.onLast = func() { _ = file.Close() }
-	s.hold()
-	return s
+// progress is how far a spool has got.
+type progress struct {
+	arrived int64
+	// large is set once the blob is known to be too large to verify before it is sent.
+	large bool
+	// info is set with large or verified. Until verified, its size is the source's word, or -1.
+	info     cache.Info
+	verified bool
+	// err says why no more will arrive.
+	err error
 }
 
-func (s *spool) update(change func()) {
+func (p progress) over() bool { return p.verified || p.err != nil }
+
+// hold may be called only while another hold is known to stand.
+func (s *spool) hold() { s.holders.Add(1) }
+
+func (s *spool) release() {
+	if s.holders.Add(-1) == 0 && s.file != nil {
+		_ = s.file.Close()
+	}
+}
+
+func (s *spool) update(change func(*progress)) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	change()
-	s.changed.notify()
+	change(&s.state)
+	if s.changed != nil {
+		close(s.changed)
+		s.changed = nil
+	}
 }
 
-func (s *spool) describe(info cache.Info) { s.update(func() { s.info = info }) }
-
-// arrived says how many unverified bytes are on disk.
-func (s *spool) arrived(size int64) { s.update(func() { s.readable = size - 1 }) }
-
-func (s *spool) complete(info cache.Info) {
-	s.update(func() { s.info, s.readable, s.verified = info, info.Size, true })
-}
-
-func (s *spool) fail(err error) { s.update(func() { s.err = err }) }
-
-// waitPast returns how many bytes are readable, once that is more than offset or final.
-func (s *spool) waitPast(ctx context.Context, offset int64) (int64, error) {
+func (s *spool) progress() progress {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for s.readable <= offset && !s.verified && s.err == nil {
-		if err := s.changed.wait(ctx, &s.mu); err != nil {
-			return 0, err
+	return s.state
+}
+
+// await returns once the spool is over or enough has happened, and fails only when ctx ends.
+func (s *spool) await(ctx context.Context, enough func(progress) bool) (progress, error) {
+	for {
+		s.mu.Lock()
+		if s.changed == nil {
+			s.changed = make(chan struct{})
+		}
+		state, changed := s.state, s.changed
+		s.mu.Unlock()
+		if state.over() || enough(state) {
+			return state, nil
+		}
+		select {
+		case <-changed:
+		case <-ctx.Done():
+			return state, ctx.Err()
 		}
 	}
-	return s.readable, s.err
 }

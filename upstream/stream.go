@@ -2,64 +2,98 @@ package upstream
 
 import (
 	"context"
-	"errors"
 	"io"
-	"math"
 	"sync"
+	"time"
 
 	"github.com/drupe-cache/drupe/cache"
 )
 
-// Stream is one reader's view of a blob that may still be arriving. Its reads
-// wait for bytes until the context given to Fetch ends. The last byte comes only
-// once the whole is verified; if it is wrong, reads fail instead.
+// measureTimeout is short, since there are other ways to answer a range.
+const measureTimeout = time.Second
+
+// Stream is one client's view of a blob that may still be arriving. It waits for
+// bytes until the context given to Fetch ends. It is not for concurrent use.
 type Stream struct {
-	spool   *spool
-	ctx     context.Context
+	download *download
+	plan     *plan
+	ctx      context.Context
+	cancel   context.CancelFunc
+
+	info     cache.Info
+	verified bool
+	// sizeIsHint says that the client gave the size, so a mismatch may be its own doing.
+	sizeIsHint bool
+
+	reader  *reader
 	closing sync.Once
 }
 
-// Info describes the blob. Until it is verified, the size is only what the
-// source claims, or -1 if it claims none.
-func (s *Stream) Info() (info cache.Info, verified bool) {
-	s.spool.mu.Lock()
-	defer s.spool.mu.Unlock()
-	return s.spool.info, s.spool.verified
+func newStream(d *download, p *plan, state progress, expectedSize int64) *Stream {
+	s := &Stream{download: d, plan: p, info: state.info, verified: state.verified}
+	if s.info.Size < 0 && expectedSize > 0 {
+		s.info.Size, s.sizeIsHint = expectedSize, true
+	}
+	return s
 }
 
-// Wait returns once the blob is verified, or has failed.
-func (s *Stream) Wait() error {
-	_, err := s.spool.waitPast(s.ctx, math.MaxInt64)
+// Info describes the blob. Until it is verified, the size is only what the
+// source or the client claims, or -1 if neither does.
+func (s *Stream) Info() (info cache.Info, verified bool) { return s.info, s.verified }
+
+// Measure tries to learn a size that the source left out, by asking it for a range.
+func (s *Stream) Measure() {
+	d := s.download
+	d.measuring.Do(func() {
+		ctx, cancel := context.WithTimeout(s.ctx, measureTimeout)
+		defer cancel()
+		ctx, cancel = either(ctx, d.settled)
+		defer cancel()
+		if a, err := d.fetcher.askForOneByte(ctx, d.from); err == nil {
+			_ = a.Close()
+			d.spool.update(func(p *progress) {
+				if !p.verified && p.info.Size < 0 && a.size >= p.arrived {
+					p.info.Size = a.size
+				}
+			})
+		}
+	})
+	s.refresh(d.spool.progress())
+}
+
+// Await returns once more than count bytes have arrived, or the blob is verified.
+func (s *Stream) Await(count int64) error {
+	state, err := s.download.spool.await(s.ctx, func(state progress) bool { return state.arrived > count })
+	if s.refresh(state); err == nil && (state.arrived <= count || isFinal(state.err)) {
+		err = state.err
+	}
 	return err
 }
 
-// From returns a reader of the bytes from offset on, which gives them as they arrive.
-func (s *Stream) From(offset int64) io.Reader { return &follower{s, offset} }
+func (s *Stream) refresh(state progress) {
+	if s.info.Size < 0 || state.verified {
+		s.info, s.verified = state.info, state.verified
+	}
+}
 
-// Close gives up the view. The fetch goes on.
+// Open returns length bytes from start on, or with -1 all of a blob of unknown
+// size. It gives them as they arrive, but never completes the whole blob unless
+// its hash is right. It may be called once.
+func (s *Stream) Open(start, length int64) io.Reader {
+	s.reader = &reader{Stream: s, offset: start, end: start + length, whole: start == 0 && length == s.info.Size}
+	return s.reader
+}
+
+// Close gives up the view. The download goes on.
 func (s *Stream) Close() error {
-	s.closing.Do(s.spool.release)
+	s.closing.Do(func() {
+		if s.reader != nil {
+			s.reader.closeDetour()
+		}
+		if s.cancel != nil {
+			s.cancel()
+		}
+		s.download.fetcher.leave(s.download)
+	})
 	return nil
-}
-
-type follower struct {
-	stream *Stream
-	offset int64
-}
-
-func (f *follower) Read(p []byte) (int, error) {
-	spool := f.stream.spool
-	readable, err := spool.waitPast(f.stream.ctx, f.offset)
-	if err != nil {
-		return 0, err
-	}
-	if readable <= f.offset {
-		return 0, io.EOF
-	}
-	n, err := spool.file.ReadAt(p[:min(int64(len(p)), readable-f.offset)], f.offset)
-	f.offset += int64(n)
-	if errors.Is(err, io.EOF) {
-		err = io.ErrUnexpectedEOF // the file was cut short under us
-	}
-	return n, err
 }

@@ -1,0 +1,116 @@
+package blossom
+
+import (
+	"bytes"
+	"encoding/json"
+	"net/url"
+	"slices"
+	"strings"
+
+	"github.com/gofiber/fiber/v2"
+	"github.com/valyala/fasthttp"
+
+	"github.com/drupe-cache/drupe/cache"
+	"github.com/drupe-cache/drupe/upstream"
+)
+
+const maxMirrorBody = 16 << 10
+
+func checkMirrorBodySize(size int64) error {
+	if size > maxMirrorBody {
+		return refuse(fiber.StatusRequestEntityTooLarge, `the body must be {"url": "..."}, in at most %d KiB`, maxMirrorBody>>10)
+	}
+	return nil
+}
+
+func (s *Server) permitMirror(ctx *fasthttp.RequestCtx) (*permit, error) {
+	// 404 is what makes Amethyst upload instead.
+	if !s.options.Mirror.isOn() && s.options.Upload.isOn() {
+		return nil, refuse(fiber.StatusNotFound, "mirrors are turned off on this server; use PUT /upload")
+	}
+	p, err := s.permitStoring(&ctx.Request.Header, s.options.Mirror, "mirrors")
+	if err == nil {
+		err = checkMirrorBodySize(p.hints.size)
+	}
+	return p, err
+}
+
+func (s *Server) mirror(c *fiber.Ctx) error {
+	p, err := permitOnce(c.Context(), s.permitMirror)
+	if err != nil {
+		return err
+	}
+	var body bytes.Buffer
+	if err := s.copyBody(&body, c.Context(), checkMirrorBodySize); err != nil {
+		return err
+	}
+	from, err := parseMirrorBody(body.Bytes())
+	if err != nil {
+		return err
+	}
+	m := upstream.Mirror{URL: from, Type: strings.Clone(c.Get("X-Content-Type")), Claim: s.claimFor(p), MaxBytes: s.options.MaxUploadBytes}
+	m.Hash, m.Candidates = p.expectedAt(from)
+	// A client that was told by HEAD that we have a blob gives our own URL, though only an upstream may have it.
+	if s.isOwn(from, c) {
+		m.URL = nil
+	}
+	info, created, err := s.options.Upstream.Mirror(s.aborted, m)
+	if err != nil {
+		return err
+	}
+	d := s.describeWithTags(info, bytes.NewReader(nil))
+	if blob, err := s.store.Get(info.Hash); err == nil { // else it has been evicted already
+		d = s.describeWithTags(info, blob.File)
+		_ = blob.File.Close()
+	}
+	return s.acknowledge(c, "mirrored", m.Claim, created, d)
+}
+
+func parseMirrorBody(body []byte) (*url.URL, error) {
+	var request struct{ URL string }
+	if err := json.Unmarshal(bytes.TrimPrefix(body, []byte("\ufeff")), &request); err != nil || request.URL == "" {
+		return nil, refuse(fiber.StatusBadRequest, `the body must be JSON: {"url": "https://..."}`)
+	}
+	from, err := url.Parse(strings.TrimSpace(request.URL))
+	switch {
+	case err != nil || from.Scheme != "http" && from.Scheme != "https" || from.Hostname() == "":
+		return nil, refuse(fiber.StatusBadRequest, "url must be a whole http or https URL")
+	case from.User != nil:
+		return nil, refuse(fiber.StatusBadRequest, "url must not hold a user name or password")
+	}
+	return from, nil
+}
+
+// expectedAt returns the blob that a URL must have if that can be told, or else
+// those that the token allows. A URL's own name can mislead: some servers name a
+// converted image after its original.
+func (p *permit) expectedAt(from *url.URL) (*cache.Hash, []cache.Hash) {
+	if p.hints.hash != nil {
+		return p.hints.hash, nil
+	}
+	named, hasName := upstream.HashInURL(from)
+	if hasName && p.checkHash(named) == nil {
+		return &named, nil
+	}
+	if p.token == nil {
+		return nil, nil
+	}
+	var allowed []cache.Hash
+	for _, x := range p.token.values("x") {
+		h, _ := cache.ParseHash(x) // a malformed one allows no blob
+		allowed = append(allowed, h)
+	}
+	if allowed = slices.Compact(allowed); len(allowed) == 1 && !hasName {
+		return &allowed[0], nil
+	}
+	return nil, allowed
+}
+
+// isOwn may trust the Host header, since a wrong one only means that nothing is fetched from there.
+func (s *Server) isOwn(from *url.URL, c *fiber.Ctx) bool {
+	_, hasName := upstream.HashInURL(from)
+	folder := from.Path[:strings.LastIndexByte(from.Path, '/')+1]
+	public := s.options.PublicURL
+	return hasName && (strings.EqualFold(from.Host, public.Host) && strings.Trim(folder, "/") == strings.Trim(public.Path, "/") ||
+		strings.EqualFold(from.Host, string(c.Request().Host())) && strings.Trim(folder, "/") == "")
+}

@@ -1,0 +1,57 @@
+package upstream
+
+import (
+	"context"
+	"errors"
+	"io"
+)
+
+// detour is one reader's own way to its bytes, which nothing keeps.
+type detour struct {
+	io.Reader
+	// close returns the source of each answer that was read.
+	close func() []source
+}
+
+// openDetour returns nil if there is none before ctx ends. For a seek only a source
+// that serves ranges will do, since any other is no faster than the download.
+func (r *reader) openDetour(ctx context.Context, seeking bool) *detour {
+	d, f := r.download, r.download.fetcher
+	if blob, err := f.store.Get(d.hash); err == nil {
+		if r.info.Size < 0 || r.info.Size == blob.Size {
+			return &detour{io.NewSectionReader(blob.File, r.offset, blob.Size-r.offset), func() []source {
+				_ = blob.File.Close()
+				return nil
+			}}
+		}
+		_ = blob.File.Close()
+		return nil
+	}
+
+	life, cancel := either(r.ctx, d.settled)
+	t := &transfer{
+		fetcher: f, ctx: life, fallbacks: func() *lineup { return f.lineUp(r.plan) },
+		limit: f.options.MaxBytes, paced: true, needsRange: seeking,
+		offset: r.offset, end: r.end, size: r.info.Size,
+	}
+	way := &detour{t, func() []source {
+		_ = t.Close()
+		cancel()
+		return t.answers
+	}}
+	// The source that has been sending is the best bet, unless it is why we are here.
+	line, answers := t.fallbacks(), *d.answers.Load()
+	if sending := answers[len(answers)-1]; seeking || errors.Is(d.spool.progress().err, errNoRoom) {
+		line.putFirst(sending)
+	} else {
+		line.putLast(sending)
+	}
+	if err := t.begin(ctx, line); err != nil {
+		if errors.Is(err, errNoRanges) && r.plan.key() == d.planKey {
+			d.noRanges.Store(true)
+		}
+		way.close()
+		return nil
+	}
+	return way
+}

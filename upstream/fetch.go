@@ -1,0 +1,132 @@
+package upstream
+
+import (
+	"context"
+	"errors"
+)
+
+const (
+	// maxJoins bounds how often a request starts over on one source because of what others did.
+	maxJoins = 4
+	// maxPrefetches bounds the fetches that no client waits for.
+	maxPrefetches = 256
+)
+
+// Fetch returns a blob as soon as there are bytes that may be sent. From then on
+// the download goes on when ctx ends or the Stream is closed, and the blob is kept
+// if it is right and there is room. The error may be a *Redirect.
+func (f *Fetcher) Fetch(ctx context.Context, request Request) (*Stream, error) {
+	p, err := f.planFor(request)
+	if err != nil {
+		return nil, err
+	}
+	if mode := f.options.Mode; mode == RedirectOnly || mode == RedirectAndCache {
+		if err := f.redirect(ctx, p); err != nil {
+			return nil, err
+		}
+	}
+	line := f.lineUp(p)
+	if from, ok := f.underWay(p); ok {
+		line.putFirst(from)
+	}
+	careful := f.memory.doubtOf(p.hash, p.key()) == suspect
+	stream, err := race(ctx, line, f.timing.hedge, f.fetching(p, request.Size, careful))
+	if err != nil {
+		return nil, asMiss(err)
+	}
+	stream.download.shared(func(s *sharing) { s.followed = true })
+	stream.ctx, stream.cancel = either(ctx, f.closing)
+	return stream, nil
+}
+
+// redirect returns nil for a source that needs the operator's password, which clients lack.
+func (f *Fetcher) redirect(ctx context.Context, p *plan) error {
+	found, err := f.locate(ctx, p)
+	if err != nil || found.url.User != nil {
+		return err
+	}
+	if limit := f.options.MaxBytes; f.options.Mode == RedirectAndCache && (limit == 0 || found.size <= limit) {
+		f.fetchInBackground(p, found.from)
+	}
+	return &Redirect{URL: public(found.url)}
+}
+
+// fetchInBackground does nothing if the blob is being fetched, or too many are: the next miss will try again.
+func (f *Fetcher) fetchInBackground(p *plan, first source) {
+	select {
+	case f.prefetch <- struct{}{}:
+	default:
+		return
+	}
+	line := f.lineUp(p)
+	line.putFirst(first)
+	if f.inBackground(func() {
+		defer func() { <-f.prefetch }()
+		if stream, err := race(f.closing, line, f.timing.hedge, f.fetching(p, 0, true)); err == nil {
+			_ = stream.Close()
+		}
+	}) != nil {
+		<-f.prefetch
+	}
+}
+
+// fetching succeeds with a download that may be sent: verified or, unless careful, large.
+func (f *Fetcher) fetching(p *plan, expectedSize int64, careful bool) attempt[*Stream] {
+	return func(ctx context.Context, from source, alive func()) (stream *Stream, err error) {
+		want := expectation{expectedSize, careful || f.memory.doubtOf(p.hash, from.base) == suspect}
+		for joins := range maxJoins {
+			var d *download
+			if d, err = f.join(p, from, joins > 0); err != nil {
+				return nil, err
+			}
+			var state progress
+			if state, err = want.await(ctx, d, alive); err == nil {
+				return newStream(d, p, state, expectedSize), nil
+			}
+			f.leave(d)
+			if ctx.Err() != nil || !errors.Is(err, errSuperseded) && (d.from.address() == from.address() || !mayDependOnAddress(err)) {
+				break
+			}
+		}
+		return nil, err
+	}
+}
+
+// mayDependOnAddress is false for failures that it would only take time to meet again.
+func mayDependOnAddress(err error) bool {
+	return !errors.Is(err, errNoAnswer) && !errors.Is(err, errStalled) && !errors.Is(err, ErrBusy)
+}
+
+// expectation is what one request needs of a download before it takes unverified bytes.
+type expectation struct {
+	// size is the client's word, or 0. It can only make the request wait for the hash.
+	size    int64
+	careful bool
+}
+
+func (e expectation) contradicted(state progress) bool {
+	return e.size > 0 && state.large && (state.arrived > e.size || state.info.Size >= 0 && state.info.Size != e.size)
+}
+
+func (e expectation) await(ctx context.Context, d *download, alive func()) (progress, error) {
+	var seen int64
+	state, err := d.spool.await(ctx, func(state progress) bool {
+		if e.contradicted(state) {
+			return false
+		}
+		if state.arrived >= seen+stride {
+			seen = state.arrived
+			alive()
+		}
+		return state.large && !e.careful
+	})
+	switch {
+	case err != nil, state.err == nil:
+		return state, err
+	case !errors.Is(state.err, errNoRoom):
+		return state, state.err
+	case e.contradicted(state):
+		return state, errSizeHinted
+	}
+	return state, nil // with no room to wait for the hash in, the stream checks it on the way
+}

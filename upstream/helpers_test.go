@@ -1,0 +1,240 @@
+package upstream
+
+import (
+	"bytes"
+	"context"
+	"crypto/sha256"
+	"errors"
+	"io"
+	"net/http"
+	"net/netip"
+	"net/url"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"go.uber.org/goleak"
+
+	"github.com/drupe-cache/drupe/cache"
+	"github.com/drupe-cache/drupe/internal/origin"
+	"github.com/drupe-cache/drupe/internal/testkit"
+)
+
+func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+
+const (
+	mib   = 1 << 20
+	never = time.Hour
+	brief = 20 * time.Millisecond
+)
+
+var (
+	must     = testkit.Must
+	small    = testkit.Sample("photo.jpg")
+	large    = testkit.Bytes("large", 3*mib)
+	loopback = []netip.Prefix{netip.MustParsePrefix("127.0.0.1/32")}
+	lowDisk  = cache.Options{MinFreeBytes: 1 << 62}
+)
+
+type handlers = []http.HandlerFunc
+
+// setup is how a test's Fetcher differs from one that waits for ever, and lets hints reach loopback.
+type setup struct {
+	Options
+	store   cache.Options
+	servers handlers
+	hedge   time.Duration
+}
+
+type rig struct {
+	*Fetcher
+	t       *testing.T
+	dir     string
+	clock   *testkit.Clock
+	servers []*origin.Server
+}
+
+func start(t *testing.T, s setup) *rig {
+	r := &rig{t: t, dir: t.TempDir(), clock: testkit.NewClock()}
+	for _, handler := range s.servers {
+		server := origin.Start(t, handler)
+		r.servers = append(r.servers, server)
+		s.Servers = append(s.Servers, parseURL(t, server.URL))
+	}
+	if s.Now, s.store.Now, s.store.Path = r.clock.Now, r.clock.Now, r.dir; s.AllowNets == nil {
+		s.AllowNets = loopback
+	}
+	store, err := cache.Open(s.store)
+	must(t, err)
+	r.Fetcher = New(store, s.Options)
+	if r.timing = (timing{never, never, never, never, never}); s.hedge != 0 {
+		r.timing.hedge = s.hedge
+	}
+	t.Cleanup(func() {
+		r.Close()
+		r.isIdle()
+		must(t, store.Close())
+	})
+	return r
+}
+
+// isIdle shows that every turn, temp byte and download has been given back.
+func (r *rig) isIdle() {
+	r.t.Helper()
+	for _, l := range []*lane{r.trusted, r.guarded} {
+		for _, t := range []*turns{l.turns, l.paced} {
+			if t.mu.Lock(); len(t.all) != 0 || len(t.hosts) != 0 {
+				r.t.Errorf("%d turns are still taken, at %v", len(t.all), t.hosts)
+			}
+			t.mu.Unlock()
+		}
+	}
+	if used := r.trusted.temp.used.Load() + r.guarded.temp.used.Load() + r.standby.used.Load(); used != 0 || len(r.downloads) != 0 {
+		r.t.Errorf("%d temp bytes and %d downloads are left", used, len(r.downloads))
+	}
+	for name := range testkit.Files(r.t, r.dir) {
+		if strings.HasPrefix(name, ".drupe") {
+			r.t.Errorf("%s is left", name)
+		}
+	}
+}
+
+func parseURL(t *testing.T, text string) *url.URL {
+	parsed, err := url.Parse(text)
+	must(t, err)
+	return parsed
+}
+
+func hashOf(data []byte) cache.Hash { return sha256.Sum256(data) }
+
+func requestFor(data []byte, hints ...*origin.Server) Request {
+	request := Request{Hash: hashOf(data)}
+	for _, server := range hints {
+		request.Hints = append(request.Hints, server.URL)
+	}
+	return request
+}
+
+// ctx turns a wait that would never end into a failure.
+func (r *rig) ctx() context.Context {
+	ctx, cancel := context.WithTimeout(r.t.Context(), time.Minute)
+	r.t.Cleanup(cancel)
+	return ctx
+}
+
+func (r *rig) fetch(request Request) *Stream {
+	r.t.Helper()
+	stream, err := r.Fetch(r.ctx(), request)
+	must(r.t, err)
+	r.t.Cleanup(func() { _ = stream.Close() })
+	return stream
+}
+
+// fetchLater gives the outcome of fetching and reading a whole blob.
+func (r *rig) fetchLater(request Request, want []byte) <-chan error {
+	ctx, done := r.ctx(), make(chan error, 1)
+	go func() {
+		stream, err := r.Fetch(ctx, request)
+		if err == nil {
+			var got []byte
+			if got, err = readAll(stream); err == nil && !bytes.Equal(got, want) {
+				err = errors.New("the bytes differ")
+			}
+		}
+		done <- err
+	}()
+	return done
+}
+
+func readAll(stream *Stream) ([]byte, error) {
+	defer stream.Close()
+	info, _ := stream.Info()
+	return io.ReadAll(stream.Open(0, info.Size))
+}
+
+func (r *rig) readsWhole(stream *Stream, want []byte) {
+	r.t.Helper()
+	if got, err := readAll(stream); err != nil || !bytes.Equal(got, want) {
+		r.t.Fatalf("read %d of %d bytes: %v", len(got), len(want), err)
+	}
+}
+
+func (r *rig) gets(data []byte, hints ...*origin.Server) {
+	r.t.Helper()
+	r.readsWhole(r.fetch(requestFor(data, hints...)), data)
+}
+
+func (r *rig) readsPart(stream *Stream, data []byte, start, end int) {
+	r.t.Helper()
+	defer stream.Close()
+	if got, err := io.ReadAll(stream.Open(int64(start), int64(end-start))); err != nil || !bytes.Equal(got, data[start:end]) {
+		r.t.Fatalf("read %d of the %d bytes from %d: %v", len(got), end-start, start, err)
+	}
+}
+
+func (r *rig) isCut(stream *Stream, size int, want error) {
+	r.t.Helper()
+	if got, err := readAll(stream); !errors.Is(err, want) || len(got) >= size {
+		r.t.Fatalf("read %d bytes and then %v, want %v", len(got), err, want)
+	}
+}
+
+func (r *rig) misses(request Request, mentions string) error {
+	r.t.Helper()
+	stream, err := r.Fetch(r.ctx(), request)
+	if err == nil {
+		_ = stream.Close()
+	}
+	if err == nil || !strings.Contains(err.Error(), mentions) {
+		r.t.Fatalf("got %v, want an error with %q", err, mentions)
+	}
+	return err
+}
+
+func (r *rig) awaitUsers(data []byte, count int) {
+	r.t.Helper()
+	testkit.Eventually(r.t, "the requests have joined", func() bool {
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		users := 0
+		for _, d := range r.downloads[hashOf(data)] {
+			users += d.users
+		}
+		return users == count
+	})
+}
+
+// keeps waits for the work in the background, and also shows that no temp file is left.
+func (r *rig) keeps(blobs ...[]byte) {
+	r.t.Helper()
+	r.running.Wait()
+	for _, data := range blobs {
+		blob, err := r.store.Get(hashOf(data))
+		must(r.t, err)
+		must(r.t, blob.File.Close())
+	}
+	if files := testkit.Files(r.t, r.dir); len(files) != len(blobs) {
+		r.t.Fatalf("the folder has %v, want %d blobs", files, len(blobs))
+	}
+}
+
+func wasAsked(t *testing.T, server *origin.Server, want ...string) {
+	t.Helper()
+	if got := server.Asked(); !slices.Equal(got, want) {
+		t.Errorf("the server was asked %q, want %q", got, want)
+	}
+}
+
+func awaitRequests(t *testing.T, server *origin.Server, count int) {
+	t.Helper()
+	testkit.Eventually(t, "the server is asked", func() bool { return len(server.Asked()) >= count })
+}
+
+// withAndWithoutLength runs a test with a wrapper that leaves a source as it is, and one that drops its length.
+func withAndWithoutLength(t *testing.T, test func(*testing.T, func(http.HandlerFunc) http.HandlerFunc)) {
+	t.Run("length", func(t *testing.T) { test(t, func(h http.HandlerFunc) http.HandlerFunc { return h }) })
+	t.Run("chunked", func(t *testing.T) { test(t, origin.OmitLength) })
+}
+
+type framing = func(http.HandlerFunc) http.HandlerFunc

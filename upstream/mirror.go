@@ -1,0 +1,175 @@
+package upstream
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net/url"
+	"path"
+	"slices"
+
+	"github.com/drupe-cache/drupe/cache"
+	"github.com/drupe-cache/drupe/internal/mediatype"
+)
+
+// Mirror names a blob to copy from a URL, as an upload.
+type Mirror struct {
+	// URL is fetched under the address guard. If it is nil, the operator's servers are asked for Hash.
+	URL *url.URL
+	// Hash is the blob, if that is known. Otherwise it must be one of Candidates, if there are any.
+	Hash       *cache.Hash
+	Candidates []cache.Hash
+	// Type is used if the source declares none.
+	Type  string
+	Claim cache.Claim
+	// MaxBytes bounds the blob and, for an HLS playlist, all that it names together. 0 is no limit.
+	MaxBytes int64
+}
+
+// Mirror stores a blob under a claim, and fetches it only if it is not held. For an
+// HLS playlist it then goes on in the background with the files that it names.
+func (f *Fetcher) Mirror(ctx context.Context, m Mirror) (info cache.Info, created bool, err error) {
+	ctx, cancel := either(ctx, f.closing)
+	defer cancel()
+	if info, created, err = f.mirror(ctx, m, &budget{}); err == nil {
+		err = f.mirrorPlaylistLater(m, info)
+	}
+	return info, created, err
+}
+
+// mirror charges what it stores to allowance.
+func (f *Fetcher) mirror(ctx context.Context, m Mirror, allowance *budget) (info cache.Info, created bool, err error) {
+	if m.Hash == nil {
+		return f.copyIn(ctx, m, allowance)
+	}
+	if info, err = f.store.Claim(*m.Hash, m.Claim); !errors.Is(err, cache.ErrNotFound) {
+		return info, false, err
+	}
+	// A client that times out and tries again must not cause a second download.
+	var led bool
+	_, _, _ = f.mirrors.Do(fmt.Sprint(m.Hash, m.URL), func() (any, error) {
+		led = true
+		info, created, err = f.copyIn(ctx, m, allowance)
+		return nil, nil
+	})
+	if led {
+		return info, created, err
+	}
+	if info, err = f.store.Claim(*m.Hash, m.Claim); !errors.Is(err, cache.ErrNotFound) {
+		return info, false, err
+	}
+	return f.copyIn(ctx, m, allowance)
+}
+
+// arrival is a whole blob with a hash that its mirror accepts.
+type arrival struct {
+	*scratch
+	mediaType string
+}
+
+func (f *Fetcher) copyIn(ctx context.Context, m Mirror, allowance *budget) (cache.Info, bool, error) {
+	line, err := f.lineUpMirror(m)
+	if err == nil {
+		err = f.store.Admit(0)
+	}
+	if err != nil {
+		return cache.Info{}, false, err
+	}
+	got, err := race(ctx, line, f.timing.hedge, func(ctx context.Context, from source, alive func()) (*arrival, error) {
+		from.afresh = true // the client may have put the blob there a moment ago
+		return f.receive(ctx, m, from, alive)
+	})
+	if err != nil {
+		return cache.Info{}, false, asMirrorFailure(err)
+	}
+	defer got.Close()
+	if !allowance.take(got.size) {
+		return cache.Info{}, false, errPlaylistTooLarge
+	}
+	return got.commit(got.sum(), got.mediaType, &m.Claim)
+}
+
+func (f *Fetcher) lineUpMirror(m Mirror) (*lineup, error) {
+	if m.URL != nil {
+		// A stranger can name any path, so what it shows must not count against a hint at the same server.
+		base := "mirror " + baseOf(&url.URL{Scheme: m.URL.Scheme, Host: m.URL.Host, Path: path.Dir(m.URL.Path)})
+		return lineupOf(source{base: base, url: m.URL, via: f.name, lane: f.guarded}), nil
+	}
+	if m.Hash != nil {
+		if p, err := f.planFor(Request{Hash: *m.Hash}); err == nil {
+			return f.lineUp(p), nil
+		}
+	}
+	return nil, fmt.Errorf("%w: the URL is this server's own, and it does not hold the blob", ErrSourceFailed)
+}
+
+func (f *Fetcher) receive(ctx context.Context, m Mirror, from source, alive func()) (*arrival, error) {
+	t := &transfer{fetcher: f, ctx: ctx, fallbacks: func() *lineup { return &lineup{} }, limit: f.options.MaxBytes, end: -1, size: -1}
+	if m.MaxBytes > 0 && (t.limit == 0 || m.MaxBytes < t.limit) {
+		t.limit = m.MaxBytes
+	}
+	defer t.Close()
+	if err := t.begin(ctx, lineupOf(from)); err != nil {
+		return nil, err
+	}
+	declaredType, s := cmp.Or(mediatype.Specific(t.current.declaredType), m.Type), f.newScratch(from)
+	err := pour(s, t, alive)
+	if h := s.sum(); err == nil && !m.accepts(h) {
+		err = fmt.Errorf("%w; they have %s", cache.ErrMismatch, h)
+		f.noteFailure(from, err)
+	}
+	if err != nil {
+		_ = s.Close()
+		return nil, err
+	}
+	f.noteSuccess(from)
+	return &arrival{s, typeOf(declaredType, from.url.Path, s.head())}, nil
+}
+
+// ownFailure is one that the source had no part in.
+type ownFailure struct{ error }
+
+func pour(s *scratch, t *transfer, alive func()) error {
+	for buffer := bufferFor(t.size); ; {
+		n, err := t.Read(buffer)
+		if _, err := s.Write(buffer[:n]); err != nil {
+			return ownFailure{err}
+		}
+		if errors.Is(err, io.EOF) {
+			return nil
+		} else if err != nil {
+			return err
+		}
+		if s.size/stride != (s.size-int64(n))/stride {
+			alive()
+		}
+	}
+}
+
+func (m Mirror) accepts(h cache.Hash) bool {
+	if m.Hash != nil {
+		return h == *m.Hash
+	}
+	return len(m.Candidates) == 0 || slices.Contains(m.Candidates, h)
+}
+
+// asMirrorFailure says what a lost race means to the client that asked for the mirror.
+func asMirrorFailure(err error) error {
+	all, ok := errors.AsType[failures](err)
+	if !ok {
+		return err
+	}
+	if own, ok := errors.AsType[ownFailure](err); ok {
+		return own.error
+	}
+	switch first := all.telling(); {
+	case errors.Is(first, ErrAddressRefused):
+		return ErrAddressRefused // without the address, which would show what a private name resolves to
+	case errors.Is(first, cache.ErrMismatch), errors.Is(first, ErrTooLarge), errors.Is(first, ErrBusy):
+		return first
+	default:
+		return fmt.Errorf("%w: %s", ErrSourceFailed, plainly(first))
+	}
+}

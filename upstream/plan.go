@@ -1,0 +1,143 @@
+package upstream
+
+import (
+	"context"
+	"fmt"
+	"net/url"
+	"slices"
+	"strings"
+	"unicode"
+
+	"github.com/drupe-cache/drupe/cache"
+)
+
+const (
+	// MaxSources is how many servers one request may ask.
+	MaxSources = 16
+	maxAuthors = 8
+	// maxViaLength is dozens of caches in a row, which only a loop would be.
+	maxViaLength = 1024
+)
+
+// plan is where one request may get its blob. It is not changed once made.
+type plan struct {
+	hash cache.Hash
+	// name is the blob's, with its extension.
+	name string
+	via  string
+	// sources are the hints, then the operator's servers.
+	sources []source
+	authors [][32]byte
+}
+
+// planFor returns cache.ErrNotFound if there is no one to ask.
+func (f *Fetcher) planFor(request Request) (*plan, error) {
+	if len(request.Via) > maxViaLength || strings.Contains(request.Via, f.name) {
+		return nil, fmt.Errorf("%w: the request has come back to this server", ErrNotFound)
+	}
+	p := &plan{hash: request.Hash, name: request.Hash.String(), via: f.name}
+	if plainExtension.MatchString(request.Extension) {
+		p.name += "." + request.Extension
+	}
+	if request.Via != "" && !strings.ContainsFunc(request.Via, unicode.IsControl) {
+		p.via = request.Via + ", " + f.name
+	}
+	for _, author := range request.Authors {
+		if f.options.ServerLists != nil && len(p.authors) < maxAuthors && !slices.Contains(p.authors, author) {
+			p.authors = append(p.authors, author)
+		}
+	}
+	// Hints cannot crowd out the operator's servers.
+	room := MaxSources - len(f.options.Servers)
+	for _, hint := range request.Hints {
+		if len(p.sources) >= room {
+			break
+		}
+		if from, ok := f.hinted(p, hint); ok {
+			p.add(from)
+		}
+	}
+	for _, server := range f.options.Servers {
+		p.add(f.configured(p, server))
+	}
+	switch {
+	case len(p.sources) > 0 || len(p.authors) > 0:
+		return p, nil
+	case len(request.Hints) > 0:
+		return nil, fmt.Errorf("%w, and no hint is a host name or an http or https URL", cache.ErrNotFound)
+	case len(request.Authors) > 0:
+		return nil, fmt.Errorf("%w, and this server does not look up authors' server lists", cache.ErrNotFound)
+	}
+	return nil, cache.ErrNotFound
+}
+
+func (p *plan) add(from source) {
+	if len(p.sources) < MaxSources && !hasBase(p.sources, from.base) {
+		p.sources = append(p.sources, from)
+	}
+}
+
+func hasBase(sources []source, base string) bool {
+	return slices.ContainsFunc(sources, func(s source) bool { return s.base == base })
+}
+
+func (f *Fetcher) configured(p *plan, server *url.URL) source {
+	return source{base: baseOf(server), url: server.JoinPath(p.name), via: p.via, lane: f.trusted}
+}
+
+// hinted takes a hint that names one of the operator's servers as that server.
+func (f *Fetcher) hinted(p *plan, hint string) (source, bool) {
+	server, bare, ok := parseHint(hint, p.hash)
+	if !ok {
+		return source{}, false
+	}
+	base := baseOf(server)
+	if bare {
+		base = strings.TrimPrefix(base, "https://")
+	}
+	for _, own := range f.options.Servers {
+		if known := baseOf(own); known == base || bare && strings.HasSuffix(known, "://"+base) {
+			return f.configured(p, own), true
+		}
+	}
+	return source{base: base, url: server.JoinPath(p.name), via: p.via, lane: f.guarded}, true
+}
+
+func (f *Fetcher) serversOf(ctx context.Context, p *plan, author [32]byte) (sources []source) {
+	for _, server := range f.options.ServerLists.Servers(ctx, author) {
+		if from, ok := f.hinted(p, server); ok {
+			from.author = &author
+			if sources = append(sources, from); len(sources) == MaxSources {
+				break
+			}
+		}
+	}
+	return sources
+}
+
+// permits reports whether the request may be sent unverified bytes from a source.
+func (p *plan) permits(from source) bool {
+	return hasBase(p.sources, from.base) || from.author != nil && slices.Contains(p.authors, *from.author)
+}
+
+// sharedWith returns the part of the plan that another has too.
+func (p *plan) sharedWith(other *plan) *plan {
+	shared := *p
+	shared.sources = slices.DeleteFunc(slices.Clone(p.sources), func(s source) bool { return !other.permits(s) })
+	shared.authors = slices.DeleteFunc(slices.Clone(p.authors), func(a [32]byte) bool { return !slices.Contains(other.authors, a) })
+	return &shared
+}
+
+func (p *plan) breadth() int { return len(p.sources) + len(p.authors) }
+
+// key is the same for plans that ask the same servers in the same order.
+func (p *plan) key() string {
+	var key strings.Builder
+	for _, from := range p.sources {
+		key.WriteString(from.base + " ")
+	}
+	for _, author := range p.authors {
+		key.Write(author[:])
+	}
+	return key.String()
+}

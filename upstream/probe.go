@@ -1,0 +1,57 @@
+package upstream
+
+import (
+	"context"
+	"errors"
+	"net/http"
+	"path"
+	"strings"
+
+	"github.com/drupe-cache/drupe/cache"
+	"github.com/drupe-cache/drupe/internal/mediatype"
+)
+
+// Probe asks the sources for a blob's size and type, and downloads nothing.
+// The size is -1 if the source does not give it.
+func (f *Fetcher) Probe(ctx context.Context, request Request) (cache.Info, error) {
+	p, err := f.planFor(request)
+	if err != nil {
+		return cache.Info{}, err
+	}
+	found, err := f.locate(ctx, p)
+	if err != nil {
+		return cache.Info{}, err
+	}
+	return cache.Info{Hash: p.hash, Size: found.size, Type: typeOf(found.declaredType, p.name, nil)}, nil
+}
+
+// typeOf lets a name's extension speak where the source declares nothing.
+func typeOf(declared, name string, head []byte) string {
+	if mediatype.Specific(declared) == "" {
+		return mediatype.OfFile(strings.TrimPrefix(path.Ext(name), "."), head)
+	}
+	return mediatype.Choose(declared, head)
+}
+
+// locate returns the closed answer of the first source that says it has the blob.
+func (f *Fetcher) locate(ctx context.Context, p *plan) (*answer, error) {
+	ctx, cancel := either(ctx, f.closing)
+	defer cancel()
+	found, err := race(ctx, f.lineUp(p), f.timing.hedge, func(ctx context.Context, from source, _ func()) (*answer, error) {
+		a, err := f.ask(ctx, ctx, question{from: from, method: http.MethodHead})
+		if errors.Is(err, errNoHead) {
+			a, err = f.askForOneByte(ctx, from)
+		}
+		if err != nil {
+			return nil, err
+		}
+		f.noteSuccess(from)
+		return a, a.Close()
+	})
+	return found, asMiss(err)
+}
+
+// askForOneByte is a way to learn a blob's size that needs no HEAD and no Content-Length.
+func (f *Fetcher) askForOneByte(ctx context.Context, from source) (*answer, error) {
+	return f.ask(ctx, ctx, question{from: from, method: http.MethodGet, byteRange: "bytes=0-0"})
+}

@@ -1,0 +1,106 @@
+package upstream
+
+import (
+	"bytes"
+	"crypto/sha256"
+
+	"github.com/drupe-cache/drupe/cache"
+	"github.com/drupe-cache/drupe/internal/mediatype"
+)
+
+const maxStandbyBytes = 64 << 20
+
+// scratch holds a blob that is arriving: in a temp file, or in memory if it is
+// small and the disk has no room. It charges its bytes to a budget until they
+// are stored or dropped. ReadAt may be called while it is written to on disk.
+type scratch struct {
+	fetcher *Fetcher
+	budget  *budget
+	charged int64
+	size    int64
+
+	// writer is nil until the first write, and once the bytes are in memory.
+	writer   *cache.Writer
+	inMemory bool
+	memory   []byte
+}
+
+func (f *Fetcher) newScratch(from source) *scratch {
+	return &scratch{fetcher: f, budget: &from.lane.temp}
+}
+
+func (s *scratch) Write(p []byte) (n int, err error) {
+	if s.writer == nil && !s.inMemory {
+		if s.writer, err = s.fetcher.store.Create(); err != nil {
+			return 0, err
+		}
+	}
+	if !s.budget.take(int64(len(p))) {
+		return 0, ErrBusy
+	}
+	s.charged += int64(len(p))
+	if s.inMemory {
+		s.memory = append(s.memory, p...)
+	} else if _, err := s.writer.Write(p); err != nil {
+		return 0, err
+	}
+	s.size += int64(len(p))
+	return len(p), nil
+}
+
+// moveToMemory is for a scratch that no one reads yet.
+func (s *scratch) moveToMemory() error {
+	held := make([]byte, s.size)
+	if s.size > 0 {
+		if _, err := s.writer.ReadAt(held, 0); err != nil {
+			return err
+		}
+	}
+	_ = s.Close()
+	*s = scratch{fetcher: s.fetcher, budget: &s.fetcher.standby, inMemory: true}
+	_, err := s.Write(held)
+	return err
+}
+
+func (s *scratch) ReadAt(p []byte, offset int64) (int, error) {
+	if s.writer == nil {
+		return bytes.NewReader(s.memory).ReadAt(p, offset)
+	}
+	return s.writer.ReadAt(p, offset)
+}
+
+func (s *scratch) sum() cache.Hash {
+	if s.writer == nil {
+		return sha256.Sum256(s.memory)
+	}
+	return s.writer.Sum()
+}
+
+func (s *scratch) head() []byte {
+	head := make([]byte, min(s.size, mediatype.HeadSize))
+	n, _ := s.ReadAt(head, 0) // on a failure the declared type decides
+	return head[:n]
+}
+
+func (s *scratch) commit(h cache.Hash, declaredType string, claim *cache.Claim) (cache.Info, bool, error) {
+	if s.writer == nil {
+		return cache.Info{}, false, errNoRoom
+	}
+	info, created, err := s.writer.Commit(h, declaredType, claim)
+	if err == nil {
+		s.refund()
+	}
+	return info, created, err
+}
+
+func (s *scratch) refund() {
+	s.budget.give(s.charged)
+	s.charged = 0
+}
+
+func (s *scratch) Close() (err error) {
+	if s.refund(); s.writer != nil {
+		err = s.writer.Close()
+	}
+	return err
+}

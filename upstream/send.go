@@ -1,0 +1,105 @@
+package upstream
+
+import (
+	"context"
+	"io"
+	"net"
+	"net/http"
+	"net/http/httptrace"
+	"net/netip"
+	"net/url"
+	"slices"
+	"sync/atomic"
+	"time"
+)
+
+const (
+	maxRedirects = 8
+	// maxErrorBody is how much of a refusal is read so that its connection can be used again.
+	maxErrorBody = 16 << 10
+)
+
+// afterRedirect is a failure of another address than the source's own.
+type afterRedirect struct{ error }
+
+func (e afterRedirect) Unwrap() error { return e.error }
+
+var redirectStatuses = []int{
+	http.StatusMovedPermanently, http.StatusFound, http.StatusSeeOther, http.StatusTemporaryRedirect, http.StatusPermanentRedirect,
+}
+
+// follow sends a question, and sends it again to wherever it is redirected.
+func (f *Fetcher) follow(ctx context.Context, q question, first *url.URL) (*http.Response, error) {
+	target, lane := first, q.from.lane
+	for redirects := range maxRedirects + 1 {
+		response, peer, err := send(ctx, lane, q, target, first)
+		if err != nil && redirects > 0 {
+			err = afterRedirect{err}
+		}
+		if err != nil || !slices.Contains(redirectStatuses, response.StatusCode) {
+			return response, err
+		}
+		discard(response)
+		if target, err = response.Location(); err != nil || target.Scheme != "http" && target.Scheme != "https" {
+			return nil, afterRedirect{fault("it redirected to what is not an http or https URL")}
+		}
+		// The operator chose this server, but not that it may point into the operator's network.
+		if f.isPublic(peer) {
+			lane = f.guarded
+		}
+	}
+	return nil, afterRedirect{fault("it redirected too many times")}
+}
+
+// send makes one request, and also returns the address that answered.
+func send(ctx context.Context, lane *lane, q question, target, first *url.URL) (*http.Response, netip.Addr, error) {
+	var peer atomic.Pointer[net.TCPAddr]
+	ctx = httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{GotConn: func(info httptrace.GotConnInfo) {
+		address, _ := info.Conn.RemoteAddr().(*net.TCPAddr)
+		peer.Store(address)
+	}})
+	address := *target
+	address.User = nil
+	request, err := http.NewRequestWithContext(ctx, q.method, address.String(), nil)
+	if err != nil {
+		return nil, netip.Addr{}, fault("its address is malformed")
+	}
+	request.Header.Set("User-Agent", "Drupe")
+	request.Header.Set("CDN-Loop", q.from.via)
+	request.Header.Set("Accept-Encoding", "identity")
+	if q.byteRange != "" {
+		request.Header.Set("Range", q.byteRange)
+	}
+	if first.User != nil && target.Scheme == first.Scheme && target.Host == first.Host {
+		password, _ := first.User.Password()
+		request.SetBasicAuth(first.User.Username(), password)
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	response, err := lane.transport.RoundTrip(request.WithContext(ctx))
+	if err != nil {
+		cancel()
+		return nil, netip.Addr{}, err
+	}
+	response.Body = &cancellingBody{response.Body, cancel}
+	return response, peer.Load().AddrPort().Addr().Unmap(), nil
+}
+
+// cancellingBody lets a read be interrupted, which closing a response's body does not.
+type cancellingBody struct {
+	io.ReadCloser
+	cancel context.CancelFunc
+}
+
+func (b *cancellingBody) Close() error {
+	defer b.cancel()
+	return b.ReadCloser.Close()
+}
+
+// discard does not let a refusal with a slow body delay the next source.
+func discard(response *http.Response) {
+	if body, ok := response.Body.(*cancellingBody); ok {
+		defer time.AfterFunc(100*time.Millisecond, body.cancel).Stop()
+		_, _ = io.CopyN(io.Discard, body, maxErrorBody)
+	}
+	_ = response.Body.Close()
+}

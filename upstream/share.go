@@ -1,0 +1,150 @@
+package upstream
+
+import (
+	"context"
+	"slices"
+)
+
+// sharing is who a download is for. The Fetcher's mutex guards it.
+type sharing struct {
+	// plan has only the sources that all who joined have in theirs, so turning to
+	// one of them gives no client bytes from another's hint.
+	plan *plan
+	// asked are the other sources that the download has turned to.
+	asked []source
+	// answered is set once the source has begun to send.
+	answered bool
+	// followed is set once a client is sent unverified bytes. Only then is it worth
+	// going on from another source, and then the download goes on if everyone leaves.
+	followed bool
+	users    int
+}
+
+// join returns the download from a source, and starts one if there is none that
+// the request can use. With exact, one that may yet be refused for another
+// client's extension or CDN-Loop will not do. The caller must leave it.
+func (f *Fetcher) join(p *plan, from source, exact bool) (*download, error) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if err := f.closing.Err(); err != nil {
+		return nil, err
+	}
+	for _, d := range f.downloads[p.hash] {
+		if d.admits(p, from, exact) {
+			d.plan = d.plan.sharedWith(p)
+			d.users++
+			d.spool.hold()
+			return d, nil
+		}
+	}
+	d := f.newDownload(p, from)
+	d.users++
+	d.spool.hold()
+	f.downloads[p.hash] = append(f.downloads[p.hash], d)
+	f.running.Go(d.run)
+	return d, nil
+}
+
+func (d *download) admits(p *plan, from source, exact bool) bool {
+	switch {
+	case d.from.base != from.base || slices.ContainsFunc(d.asked, func(s source) bool { return !p.permits(s) }):
+		return false
+	case d.answered:
+		return true
+	case exact:
+		return d.from.address() == from.address()
+	}
+	// Two caches that point at each other could each wait for the other's download.
+	// They cannot if every wait is for a request that has come at least as far.
+	return d.from.hops() >= from.hops()
+}
+
+// leave stops a download that no one is waiting for any more.
+func (f *Fetcher) leave(d *download) {
+	f.mu.Lock()
+	if d.users--; d.users == 0 && !d.followed {
+		f.drop(d, context.Canceled)
+	}
+	f.mu.Unlock()
+	d.spool.release()
+}
+
+// drop stops a download and takes it out of the table. The caller holds the mutex.
+func (f *Fetcher) drop(d *download, why error) {
+	d.cancel(why)
+	if rest := slices.DeleteFunc(f.downloads[d.hash], func(other *download) bool { return other == d }); len(rest) > 0 {
+		f.downloads[d.hash] = rest
+	} else {
+		delete(f.downloads, d.hash)
+	}
+}
+
+// underWay returns a source that is already sending the blob, if it is the
+// operator's or the one that an earlier race of this very plan has chosen.
+func (f *Fetcher) underWay(p *plan) (source, bool) {
+	key := p.key()
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	for _, d := range f.downloads[p.hash] {
+		if !d.followed || d.from.lane != f.trusted && d.planKey != key || !d.admits(p, d.from, false) {
+			continue
+		}
+		if i := slices.IndexFunc(p.sources, func(s source) bool { return s.base == d.from.base }); i >= 0 {
+			return p.sources[i], true
+		}
+		return d.from, true // one of an author's
+	}
+	return source{}, false
+}
+
+func (d *download) shared(use func(*sharing)) {
+	d.fetcher.mu.Lock()
+	defer d.fetcher.mu.Unlock()
+	use(&d.sharing)
+}
+
+// noteAnswered is false if a download that could not be joined in time has been answered first.
+func (d *download) noteAnswered() (first bool) {
+	d.shared(func(s *sharing) {
+		first = !slices.ContainsFunc(d.fetcher.downloads[d.hash], func(other *download) bool {
+			return other.answered && other.from.base == d.from.base && len(other.asked) == 0
+		})
+		s.answered = first
+	})
+	return first
+}
+
+// land takes a download out of the table, so that a request made after an answer
+// never gets that same answer. A stored blob makes the other downloads needless.
+func (d *download) land(stored bool) {
+	f := d.fetcher
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.drop(d, context.Canceled)
+	for stored && len(f.downloads[d.hash]) > 0 {
+		f.drop(f.downloads[d.hash][0], errSuperseded)
+	}
+}
+
+func (d *download) fallbacks() *lineup {
+	p := &plan{}
+	d.shared(func(s *sharing) {
+		if s.followed {
+			p = s.plan
+		}
+	})
+	return d.fetcher.lineUp(p)
+}
+
+// enlist keeps those who did not choose a source from joining once it may be used.
+func (d *download) enlist(from source) (permitted bool) {
+	if from.base == d.from.base {
+		return true
+	}
+	d.shared(func(s *sharing) {
+		if permitted = s.plan.permits(from); permitted && !hasBase(s.asked, from.base) {
+			s.asked = append(s.asked, from)
+		}
+	})
+	return permitted
+}
