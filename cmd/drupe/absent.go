@@ -24,15 +24,14 @@ func absentFeatures(names []string) []absentFeature {
 	simpleModes := slices.Concat(public, []string{"open", "allowlist"})
 	const noPayments, noS3 = "Drupe takes no payments", "this version does not store in S3"
 	features := []absentFeature{
-		{"FEATURE_MIRROR_ENABLED", "this version does not mirror", off, simpleModes},
 		{"FEATURE_REPORT_ENABLED", "this version takes no reports", off, simpleModes},
-		{"FEATURE_CUSTOM_UPSTREAM_ORIGIN_ENABLED", "this version follows no origin, xs or as hints", off, public},
 		{"ENABLE_HTTPS", "this version does not serve TLS, and needs a proxy for that", off, nil},
 		{"S3_BUCKET", noS3, nil, nil},
 		{"ALMOND_S3_BUCKET", noS3, nil, nil},
 		{"ALMOND_CASHU_PAID", noPayments, nil, nil},
 		{"ALMOND_ALLOWED_NPUBS", "Drupe calls it ALLOWED_NPUBS", nil, nil},
 		{"ALMOND_UPLOAD_ACCESS", "Drupe calls it FEATURE_UPLOAD_ENABLED", nil, public},
+		{"ALMOND_MIRROR_ACCESS", "Drupe calls it FEATURE_MIRROR_ENABLED", nil, public},
 	}
 	for _, name := range slices.Compact(slices.Sorted(slices.Values(names))) {
 		if strings.HasPrefix(name, "FEATURE_PAID_") {

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"fmt"
 
 	"github.com/alecthomas/kong"
@@ -9,7 +10,8 @@ import (
 // printHelp shows the settings under plain "drupe --help" too, since plain "drupe" takes them.
 func printHelp(options kong.HelpOptions, ctx *kong.Context) error {
 	app := ctx.Model
-	if selected := ctx.Selected(); selected != nil && selected != app.DefaultCmd {
+	selected := cmp.Or(ctx.Selected(), app.DefaultCmd)
+	if options.ValueFormatter = describeFlags(selected); selected != app.DefaultCmd {
 		return kong.DefaultHelpPrinter(options, ctx)
 	}
 	fmt.Fprintf(ctx.Stdout, "%s\n\nUsage: drupe [command] [flags]\n\nCommands:\n", app.Help)
@@ -24,13 +26,15 @@ func printHelp(options kong.HelpOptions, ctx *kong.Context) error {
 	return kong.DefaultHelpPrinter(options, serve)
 }
 
-func describeFlag(value *kong.Value) string {
-	if !isSetting(value) {
-		return value.Help
+func describeFlags(command *kong.Node) kong.HelpValueFormatter {
+	return func(value *kong.Value) string {
+		if !isSetting(value) {
+			return value.Help
+		}
+		variable := settingName(value)
+		if preset := presetOf(value, command); preset != "" {
+			variable += "=" + preset
+		}
+		return fmt.Sprintf("%s [%s]", value.Help, variable)
 	}
-	variable := settingName(value)
-	if preset := value.Tag.Get("preset"); preset != "" {
-		variable += "=" + preset
-	}
-	return fmt.Sprintf("%s [%s]", value.Help, variable)
 }

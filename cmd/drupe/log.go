@@ -41,19 +41,22 @@ func announce(log zerolog.Logger, s *settings, server blossom.Options) {
 		Bool("protect_uploads", bool(s.ProtectUploads)).
 		Msg("storing blobs; the oldest leave first")
 
-	log.Info().Str("mode", string(server.Upload)).Int("listed_keys", len(server.Allowed)).Int("admins", len(server.Admins)).
+	log.Info().Str("mode", string(server.Upload)).Str("mirror", string(server.Mirror)).
+		Int("listed_keys", len(server.Allowed)).Int("admins", len(server.Admins)).
 		Str("max_blob", limit(server.MaxUploadBytes, bytesize.Format(server.MaxUploadBytes))).
 		Msg(whoMayUpload(server.Upload))
 
-	if len(s.UpstreamServers) > 0 {
-		names := make([]string, len(s.UpstreamServers))
-		for i, u := range s.UpstreamServers {
-			names[i] = u.Scheme + "://" + u.Host + u.EscapedPath() // without credentials
-		}
-		log.Info().Str("servers", strings.Join(names, ",")).
-			Str("max_blob", limit(s.MaxUpstreamDownloadSizeMB, bytesize.Format(int64(s.MaxUpstreamDownloadSizeMB)))).
-			Msg("fetching missing blobs from upstreams")
+	hints := server.Hints == blossom.Public
+	if len(s.UpstreamServers) == 0 && !hints {
+		return
 	}
+	names := make([]string, len(s.UpstreamServers))
+	for i, u := range s.UpstreamServers {
+		names[i] = u.Scheme + "://" + u.Host + u.EscapedPath() // without credentials
+	}
+	log.Info().Str("servers", strings.Join(names, ",")).Bool("hints", hints).Str("mode", string(s.UpstreamMode)).
+		Str("max_blob", limit(s.MaxUpstreamDownloadSizeMB, bytesize.Format(int64(s.MaxUpstreamDownloadSizeMB)))).
+		Msg("asking other servers for missing blobs")
 }
 
 func limit[T ~int64](value T, formatted string) string {

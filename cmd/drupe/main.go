@@ -22,6 +22,7 @@ const (
 
 type commands struct {
 	Serve   serveCommand   `cmd:"" default:"withargs" help:"Run the server. This is the default command."`
+	Cache   cacheCommand   `cmd:"" help:"Run a cache for the Nostr clients on this machine, at 127.0.0.1:24242."`
 	Version versionCommand `cmd:"" help:"Print the version."`
 }
 
@@ -73,7 +74,6 @@ func parseCommandLine(args []string, p process) (*kong.Context, flagTexts, error
 		kong.NamedMapper("switch", switchFlags{flags}),
 		kong.Help(printHelp),
 		kong.ConfigureHelp(kong.HelpOptions{WrapUpperBound: 120}),
-		kong.ValueFormatter(describeFlag),
 	)
 	if err != nil {
 		return nil, nil, err

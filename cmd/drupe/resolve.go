@@ -95,7 +95,7 @@ func (s *settings) load(ctx *kong.Context, p process, flags flagTexts) (warnings
 	unknown := maps.Clone(from.dotenv)
 	for _, flag := range ctx.Flags() {
 		if isSetting(flag.Value) {
-			err = errors.Join(err, from.apply(flag.Value))
+			err = errors.Join(err, from.apply(flag.Value, presetOf(flag.Value, ctx.Selected())))
 			delete(unknown, settingName(flag.Value))
 		}
 	}
@@ -120,11 +120,19 @@ func (s *settings) load(ctx *kong.Context, p process, flags flagTexts) (warnings
 	return append(warnings, more...), nil
 }
 
-func (s sources) apply(value *kong.Value) (err error) {
+// presetOf returns a setting's default under a command.
+func presetOf(value *kong.Value, command *kong.Node) string {
+	if value.Tag.Has(command.Name) {
+		return value.Tag.Get(command.Name)
+	}
+	return value.Tag.Get("preset")
+}
+
+func (s sources) apply(value *kong.Value, preset string) (err error) {
 	name := settingName(value)
 	text, origin := s.lookUp(name)
 	if text == "" {
-		text, origin = value.Tag.Get("preset"), "its default"
+		text, origin = preset, "its default"
 	}
 	switch {
 	case pubkey.HideSecrets(text) != text:

@@ -1,10 +1,12 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io/fs"
+	"math"
 	"net"
 	"net/url"
 	"os"
@@ -25,24 +27,28 @@ const (
 	shutdownGrace = 20 * time.Second
 	// localCachePort is where Nostr clients look for a cache on their own machine.
 	localCachePort = "24242"
+
+	settingsHelp = "Each flag is also an environment variable, shown in brackets with its default. " +
+		"A flag beats the environment, which beats ./.env. " +
+		"Sizes are in MB, or take a unit (5GB). A limit of 0 is no limit."
 )
 
 type serveCommand struct {
 	Settings settings `embed:""`
 }
 
-func (*serveCommand) Help() string {
-	return "Each flag is also an environment variable, shown in brackets with its default. " +
-		"A flag beats the environment, which beats ./.env. " +
-		"Sizes are in MB, or take a unit (5GB). A limit of 0 is no limit."
-}
+func (*serveCommand) Help() string { return settingsHelp }
 
 func (c *serveCommand) Run(command *kong.Context, p process, flags flagTexts) error {
 	warnings, err := c.Settings.load(command, p, flags)
 	if err != nil {
 		return err
 	}
-	log := newLogger(p.stderr, &c.Settings)
+	return serveUntilSignal(&c.Settings, warnings, p, false)
+}
+
+func serveUntilSignal(s *settings, warnings []string, p process, localCache bool) error {
+	log := newLogger(p.stderr, s)
 	for _, warning := range warnings {
 		log.Warn().Msg(warning)
 	}
@@ -50,14 +56,14 @@ func (c *serveCommand) Run(command *kong.Context, p process, flags flagTexts) er
 	ctx, stopCatching := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stopCatching()
 	defer context.AfterFunc(ctx, stopCatching)() // a second signal ends the process at once
-	if err := serve(ctx, &c.Settings, log); err != nil {
+	if err := serve(ctx, s, log, localCache); err != nil {
 		return err
 	}
 	log.Info().Msg("stopped")
 	return nil
 }
 
-func serve(ctx context.Context, s *settings, log zerolog.Logger) (err error) {
+func serve(ctx context.Context, s *settings, log zerolog.Logger, localCache bool) (err error) {
 	// The folder comes before the port, so that a second start is told the real reason.
 	store, err := cache.Open(s.storeOptions(log))
 	if errors.Is(err, fs.ErrPermission) {
@@ -75,14 +81,9 @@ func serve(ctx context.Context, s *settings, log zerolog.Logger) (err error) {
 	_, s.BindAddr.port, _ = net.SplitHostPort(listener.Addr().String()) // port 0 has become a real one
 
 	options := s.serverOptions(log)
-	if len(s.UpstreamServers) > 0 {
-		options.Upstream = upstream.New(store, upstream.Options{
-			Servers:  s.UpstreamServers,
-			MaxBytes: int64(s.MaxUpstreamDownloadSizeMB),
-			Log:      log,
-		})
-		defer options.Upstream.Close()
-	}
+	options.LocalCache = options.LocalCache || localCache
+	options.Upstream = upstream.New(store, s.upstreamOptions(log))
+	defer options.Upstream.Close()
 	announce(log, s, options)
 	return blossom.New(store, options).Serve(ctx, listener, shutdownGrace)
 }
@@ -100,6 +101,24 @@ func (s *settings) storeOptions(log zerolog.Logger) cache.Options {
 	}
 }
 
+func (s *settings) upstreamOptions(log zerolog.Logger) upstream.Options {
+	// Room for a few of the largest blobs at once, or for one if only the store limits them.
+	const leastTemp, largestAtOnce = 1 << 30, 4
+	temp := min(s.MaxUpstreamDownloadSizeMB, math.MaxInt64/largestAtOnce) * largestAtOnce
+	if temp = cmp.Or(temp, s.MaxTotalSize); temp != 0 {
+		temp = max(temp, leastTemp)
+	}
+	return upstream.Options{
+		Servers:        s.UpstreamServers,
+		Mode:           upstream.Mode(s.UpstreamMode),
+		MaxBytes:       int64(s.MaxUpstreamDownloadSizeMB),
+		MaxTempBytes:   int64(temp),
+		AllowNets:      s.UpstreamAllowNets,
+		HLSConcurrency: int(s.HLSMirrorConcurrency),
+		Log:            log,
+	}
+}
+
 func (s *settings) serverOptions(log zerolog.Logger) blossom.Options {
 	// So that a body with no length is refused as soon as it could never fit.
 	largest := s.MaxUploadSizeMB
@@ -109,6 +128,8 @@ func (s *settings) serverOptions(log zerolog.Logger) blossom.Options {
 	return blossom.Options{
 		PublicURL:       s.publicURL(),
 		Upload:          blossom.Mode(s.FeatureUploadEnabled),
+		Mirror:          blossom.Mode(s.FeatureMirrorEnabled),
+		Hints:           blossom.Mode(s.FeatureCustomUpstreamOriginEnabled),
 		Allowed:         s.AllowedNpubs,
 		Admins:          s.AdminNpubs,
 		ForgetUploaders: !bool(s.FeatureOwnershipEnabled),

@@ -2,6 +2,7 @@ package main
 
 import (
 	"bytes"
+	"fmt"
 	"maps"
 	"os"
 	"path/filepath"
@@ -17,6 +18,7 @@ import (
 	"github.com/drupe-cache/drupe/blossom"
 	"github.com/drupe-cache/drupe/cache"
 	"github.com/drupe-cache/drupe/internal/testkit"
+	"github.com/drupe-cache/drupe/upstream"
 )
 
 const (
@@ -43,7 +45,7 @@ func tryLoad(t *testing.T, environment env, dotenv string, args ...string) (*set
 	if err != nil {
 		return nil, nil, err
 	}
-	s := &ctx.Selected().Target.Addr().Interface().(*serveCommand).Settings
+	s := ctx.Selected().Target.FieldByName("Settings").Addr().Interface().(*settings)
 	warnings, err := s.load(ctx, p, flags)
 	return s, warnings, err
 }
@@ -63,9 +65,52 @@ func TestDefaults(t *testing.T) {
 		t.Errorf("got %+v, with warnings %q", got, warnings)
 	}
 	got := s.serverOptions(zerolog.Logger{})
-	want := blossom.Options{PublicURL: got.PublicURL, Upload: blossom.Public, MaxUploadBytes: 10 << 30}
-	if !reflect.DeepEqual(got, want) || got.PublicURL.String() != "http://127.0.0.1:3000" || s.MaxUpstreamDownloadSizeMB != 100<<20 {
+	want := blossom.Options{PublicURL: got.PublicURL, Upload: blossom.Public, Mirror: blossom.Public, Hints: blossom.Off, MaxUploadBytes: 10 << 30}
+	if !reflect.DeepEqual(got, want) || got.PublicURL.String() != "http://127.0.0.1:3000" {
 		t.Errorf("got %+v", got)
+	}
+	wantUpstream := upstream.Options{Mode: upstream.Proxy, MaxBytes: 100 << 20, MaxTempBytes: 1 << 30, HLSConcurrency: 4}
+	if got := s.upstreamOptions(zerolog.Logger{}); !reflect.DeepEqual(got, wantUpstream) {
+		t.Errorf("got %+v", got)
+	}
+}
+
+const almondLocalCache = `BIND_ADDR=127.0.0.1:24242
+PUBLIC_URL=http://127.0.0.1:24242
+FEATURE_UPLOAD_ENABLED=off
+FEATURE_MIRROR_ENABLED=off
+FEATURE_LIST_ENABLED=true
+FEATURE_HOMEPAGE_ENABLED=true
+FEATURE_CUSTOM_UPSTREAM_ORIGIN_ENABLED=public
+UPSTREAM_MODE=proxy
+MAX_TOTAL_SIZE=5000
+MAX_FILE_AGE_DAYS=30
+`
+
+func TestCacheCommandHasAlmondsLocalCacheSettingsAsDefaults(t *testing.T) {
+	var log zerolog.Logger
+	ours := load(t, nil, "", "cache", "--storage-path=./files")
+	almonds, warnings, err := tryLoad(t, nil, almondLocalCache)
+	must(t, err)
+	got := []any{ours.BindAddr, ours.serverOptions(log), ours.storeOptions(log), ours.upstreamOptions(log)}
+	want := []any{almonds.BindAddr, almonds.serverOptions(log), almonds.storeOptions(log), almonds.upstreamOptions(log)}
+	if !reflect.DeepEqual(got, want) || warnings != nil {
+		t.Errorf("got %+v, want %+v, with warnings %q", got, want, warnings)
+	}
+	if s := load(t, env{"MAX_TOTAL_SIZE": "1"}, "MAX_FILE_AGE_DAYS=0", "cache"); s.MaxTotalSize != 1<<20 || s.MaxFileAgeDays != 0 {
+		t.Errorf("the defaults beat what was set: %+v", s)
+	}
+}
+
+func TestUpstreamValueForms(t *testing.T) {
+	got := load(t, env{
+		"UPSTREAM_MODE": "Redirect-And-Cache", "UPSTREAM_ALLOW_NETS": "192.168.1.7/24, ::1 10.0.0.1", "MAX_UPSTREAM_DOWNLOAD_SIZE_MB": "2GB",
+	}, "").upstreamOptions(zerolog.Logger{})
+	if got.Mode != upstream.RedirectAndCache || fmt.Sprint(got.AllowNets) != "[192.168.1.0/24 ::1/128 10.0.0.1/32]" || got.MaxTempBytes != 8<<30 {
+		t.Errorf("got %+v", got)
+	}
+	if got := load(t, env{"FEATURE_UPLOAD_ENABLED": "off"}, "").FeatureMirrorEnabled; blossom.Mode(got) != blossom.Off {
+		t.Errorf("with uploads off, mirrors are %s", got)
 	}
 }
 
@@ -88,7 +133,10 @@ func TestValueForms(t *testing.T) {
 		"UPSTREAM_SERVERS": "cdn.example.com http://10.0.0.1:3000/blobs/", "BIND_ADDR": "[::1]:24242",
 	}, "")
 	server, both := s.serverOptions(zerolog.Logger{}), []cache.Owner{alice.Bytes(), bob.Bytes()}
-	want := blossom.Options{PublicURL: server.PublicURL, Upload: blossom.Allowlist, Allowed: both, Admins: both, MaxUploadBytes: 5 << 30, LocalCache: true}
+	want := blossom.Options{
+		PublicURL: server.PublicURL, Upload: blossom.Allowlist, Mirror: blossom.Allowlist, Hints: blossom.Off,
+		Allowed: both, Admins: both, MaxUploadBytes: 5 << 30, LocalCache: true,
+	}
 	if !reflect.DeepEqual(server, want) || server.PublicURL.String() != "http://[::1]:24242" || s.MaxFileAgeDays != days(12*time.Hour) {
 		t.Errorf("got %+v", server)
 	}
@@ -129,7 +177,12 @@ func TestBadValueStopsTheStartNamingTheSetting(t *testing.T) {
 		{"FEATURE_UPLOAD_ENABLED", "wot", "no wot mode"},
 		{"FEATURE_UPLOAD_ENABLED", "dvm", "no dvm mode"},
 		{"FEATURE_UPLOAD_ENABLED", "allowlist", "lists no keys"},
-		{"FEATURE_MIRROR_ENABLED", "wot", "does not mirror"},
+		{"FEATURE_MIRROR_ENABLED", "wot", "no wot mode"},
+		{"FEATURE_MIRROR_ENABLED", "allowlist", "lists no keys"},
+		{"FEATURE_CUSTOM_UPSTREAM_ORIGIN_ENABLED", "allowlist", "off or public"},
+		{"FEATURE_CUSTOM_UPSTREAM_ORIGIN_ENABLED", "wot", "no wot mode"},
+		{"UPSTREAM_ALLOW_NETS", "10.0.0.0/8,nas.local", "entry 2"},
+		{"HLS_MIRROR_CONCURRENCY", "0", "1 to 64"},
 		{"FEATURE_PAID_UPLOAD", "on", "no payments"},
 		{"ENABLE_HTTPS", "true", "TLS"},
 		{"ALMOND_ALLOWED_NPUBS", alice.Npub(), "calls it ALLOWED_NPUBS"},
@@ -144,7 +197,7 @@ func TestBadValueStopsTheStartNamingTheSetting(t *testing.T) {
 		{"UPSTREAM_SERVERS", "a.example;b.example", "entry 1"},
 		{"UPSTREAM_SERVERS", "https://a.example/;https://b.example", "entry 1"},
 		{"PUBLIC_URL", "https://a.example:99999", "http or https"},
-		{"UPSTREAM_MODE", "redirect", "proxy"},
+		{"UPSTREAM_MODE", "cache", "redirect_and_cache"},
 		{"LOG_LEVEL", "7", "debug"},
 		{"LOG_FORMAT", "xml", "console or json"},
 	} {
@@ -168,7 +221,7 @@ func TestWarnings(t *testing.T) {
 	for dotenv, mentions := range map[string]string{
 		"FEATURE_UPLOAD_ENABLED=public\nALLOWED_NPUBS=" + alice.Npub(): "anyone may upload",
 		"BIND_ADDR=0.0.0.0:3000":        "PUBLIC_URL",
-		"FEATURE_MIRROR_ENABLED=public": "does not mirror",
+		"FEATURE_REPORT_ENABLED=public": "no reports",
 		"ALLOWED_KEYS=" + alice.Npub():  "ALLOWED_KEYS",
 	} {
 		s, warnings, err := tryLoad(t, env{"ENABLE_HTTPS": "False", "FEATURE_PAID_UPLOAD": "off"}, dotenv)

@@ -1,13 +1,9 @@
 package main
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"math"
-	"net"
-	"net/netip"
-	"net/url"
 	"os"
 	"regexp"
 	"slices"
@@ -22,6 +18,7 @@ import (
 	"github.com/drupe-cache/drupe/cache"
 	"github.com/drupe-cache/drupe/internal/bytesize"
 	"github.com/drupe-cache/drupe/internal/pubkey"
+	"github.com/drupe-cache/drupe/upstream"
 )
 
 type toggle bool
@@ -58,12 +55,29 @@ func (m *mode) set(text string) error {
 	return nil
 }
 
-type upstreamMode string
+// hintMode is the part of the modes that needs no signature, since reads have none.
+type hintMode blossom.Mode
+
+func (h *hintMode) set(text string) error {
+	var m mode
+	switch err := m.set(text); {
+	case strings.EqualFold(text, "wot"):
+		return errors.New("takes off or public; this version has no wot mode")
+	case err != nil, m != mode(blossom.Off) && m != mode(blossom.Public):
+		return errors.New("takes off or public")
+	}
+	*h = hintMode(m)
+	return nil
+}
+
+type upstreamMode upstream.Mode
 
 func (m *upstreamMode) set(text string) error {
-	if *m = upstreamMode(strings.ToLower(text)); *m != "proxy" {
-		return errors.New("takes proxy; this version has no redirect modes")
+	named := upstream.Mode(strings.ReplaceAll(strings.ToLower(text), "-", "_"))
+	if named != upstream.Proxy && named != upstream.RedirectOnly && named != upstream.RedirectAndCache {
+		return errors.New("takes proxy, redirect or redirect_and_cache")
 	}
+	*m = upstreamMode(named)
 	return nil
 }
 
@@ -86,6 +100,17 @@ func (c *count) set(text string) error {
 		return errors.New("takes a whole number, or 0 for no limit")
 	}
 	*c = count(n)
+	return nil
+}
+
+type concurrency int
+
+func (c *concurrency) set(text string) error {
+	n, err := strconv.ParseUint(text, 10, 8)
+	if err != nil || n < 1 || n > 64 {
+		return errors.New("takes a whole number from 1 to 64")
+	}
+	*c = concurrency(n)
 	return nil
 }
 
@@ -137,65 +162,8 @@ func (f *folder) set(text string) error {
 	return nil
 }
 
-type address struct{ host, port string }
-
-func (a *address) set(text string) (err error) {
-	a.host, a.port, err = net.SplitHostPort(text)
-	if _, portErr := strconv.ParseUint(a.port, 10, 16); err != nil || portErr != nil {
-		return errors.New("takes a host and a port, such as 127.0.0.1:3000 or [::]:3000")
-	}
-	return nil
-}
-
-func (a *address) String() string { return net.JoinHostPort(a.host, a.port) }
-
-func (a *address) isWildcard() bool {
-	ip, err := netip.ParseAddr(a.host)
-	return a.host == "" || err == nil && ip.IsUnspecified()
-}
-
-var hostAndPort = regexp.MustCompile(`^([\pL\pN_.-]+|\[[^\]]+\])(:\d+)?$`)
-
-// parseBaseURL accepts an http or https URL that a path can be added to. An @ in
-// the path is the end of a password with a slash in it, which would be logged.
-func parseBaseURL(text string) (*url.URL, bool) {
-	u, err := url.Parse(strings.TrimRight(text, "/"))
-	if err != nil || u.Scheme != "http" && u.Scheme != "https" || !hostAndPort.MatchString(u.Host) {
-		return nil, false
-	}
-	_, err = strconv.ParseUint(cmp.Or(u.Port(), "0"), 10, 16)
-	return u, err == nil && !strings.ContainsAny(text, "?#") && !strings.ContainsAny(u.Path, "@;:")
-}
-
-type publicURL struct{ URL *url.URL }
-
-func (p *publicURL) set(text string) error {
-	u, ok := parseBaseURL(text)
-	if !ok || u.User != nil {
-		return errors.New("takes an http or https URL with no query or password, such as https://media.example.com")
-	}
-	p.URL = u
-	return nil
-}
-
 func splitList(text string) []string {
 	return strings.FieldsFunc(text, func(r rune) bool { return r == ',' || r == '"' || r == '\'' || unicode.IsSpace(r) })
-}
-
-type servers []*url.URL
-
-func (s *servers) set(text string) error {
-	for i, entry := range splitList(text) {
-		if host, _, _ := strings.Cut(entry, "/"); strings.Contains(host, ".") {
-			entry = "https://" + entry
-		}
-		u, ok := parseBaseURL(entry)
-		if !ok {
-			return fmt.Errorf("takes http or https URLs with no query, and entry %d is not one", i+1)
-		}
-		*s = append(*s, u)
-	}
-	return nil
 }
 
 type keys []cache.Owner

@@ -1,0 +1,35 @@
+package main
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+
+	"github.com/alecthomas/kong"
+)
+
+// cacheCommand is the server with the defaults in its settings' "cache" tags.
+type cacheCommand struct {
+	Settings settings `embed:""`
+}
+
+func (*cacheCommand) Help() string {
+	return "It fetches blobs from the servers that clients name, and keeps them. " + settingsHelp
+}
+
+func (c *cacheCommand) Run(command *kong.Context, p process, flags flagTexts) error {
+	warnings, err := c.Settings.load(command, p, flags)
+	if err != nil {
+		return err
+	}
+	if c.Settings.StoragePath == "" {
+		caches, err := os.UserCacheDir()
+		if err != nil {
+			return usageError{fmt.Errorf("set STORAGE_PATH, since the user's cache folder is not known: %w", err)}
+		}
+		c.Settings.StoragePath = folder(filepath.Join(caches, "drupe"))
+		// The folder is a browsing history. If this fails, opening the store says why.
+		_ = os.MkdirAll(string(c.Settings.StoragePath), 0o700)
+	}
+	return serveUntilSignal(&c.Settings, warnings, p, true)
+}
