@@ -9,7 +9,7 @@ import (
 	"io"
 	"net"
 	"net/http"
-	"net/http/httptest"
+	"net/netip"
 	"net/url"
 	"strings"
 	"sync"
@@ -19,6 +19,7 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/drupe-cache/drupe/cache"
+	"github.com/drupe-cache/drupe/internal/origin"
 	"github.com/drupe-cache/drupe/internal/testkit"
 	"github.com/drupe-cache/drupe/upstream"
 )
@@ -49,7 +50,9 @@ type setup struct {
 	server   Options
 	store    cache.Options
 	upstream http.HandlerFunc
-	fetchCap int64
+	// fetch lets hints reach loopback unless it has AllowNets of its own.
+	fetch    upstream.Options
+	bound    net.Listener
 	grace    time.Duration
 	adjust   func(*Server)
 	listener func(net.Listener) net.Listener
@@ -61,6 +64,7 @@ type rig struct {
 	dir     string
 	clock   *testkit.Clock
 	client  *http.Client
+	source  *origin.Server
 	// stop shuts the server down, and returns once it has.
 	stop func()
 }
@@ -77,17 +81,22 @@ func start(t *testing.T, s setup) *rig {
 		s.server.Upload = Public
 	}
 	if s.upstream != nil {
-		source := httptest.NewServer(s.upstream)
-		t.Cleanup(source.Close)
-		s.server.Upstream = upstream.New(store, upstream.Options{Servers: []*url.URL{parseURL(t, source.URL)}, MaxBytes: s.fetchCap})
-		t.Cleanup(s.server.Upstream.Close)
+		r.source = origin.Start(t, s.upstream)
+		s.fetch.Servers = append(s.fetch.Servers, parseURL(t, r.source.URL))
 	}
+	if s.fetch.AllowNets == nil {
+		s.fetch.AllowNets = []netip.Prefix{netip.MustParsePrefix("127.0.0.1/32")}
+	}
+	s.server.Upstream = upstream.New(store, s.fetch)
+	t.Cleanup(s.server.Upstream.Close)
 	server := New(store, s.server)
 	if s.adjust != nil {
 		s.adjust(server)
 	}
-	listener, err := net.Listen("tcp", "127.0.0.1:0")
-	must(t, err)
+	listener := s.bound
+	if listener == nil {
+		listener = listen(t)
+	}
 	r.address = listener.Addr().String()
 	if s.listener != nil {
 		listener = s.listener(listener)
@@ -109,6 +118,12 @@ func start(t *testing.T, s setup) *rig {
 	}
 	t.Cleanup(r.client.CloseIdleConnections)
 	return r
+}
+
+func listen(t *testing.T) net.Listener {
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	must(t, err)
+	return listener
 }
 
 func parseURL(t *testing.T, text string) *url.URL {

@@ -16,6 +16,7 @@ import (
 	"github.com/gofiber/fiber/v2"
 	"github.com/rs/zerolog"
 
+	"github.com/drupe-cache/drupe/internal/origin"
 	"github.com/drupe-cache/drupe/internal/testkit"
 )
 
@@ -131,7 +132,7 @@ func TestShutdownLetsAnUploadFinish(t *testing.T) {
 }
 
 func TestShutdownCutsWhatOutlastsTheGrace(t *testing.T) {
-	r := start(t, setup{grace: 10 * time.Millisecond, upstream: pausing(large, 1000, true, nil)})
+	r := start(t, setup{grace: 10 * time.Millisecond, upstream: origin.Pause(1000, nil, origin.Serve(large))})
 	r.dial().beginUpload(photo, lengthLine(photo)).send("%s", photo[:100])
 	r.awaitTempFile()
 	waiting := r.open("GET", "/"+hexOf(large), nil)

@@ -148,7 +148,7 @@ func (f readerFunc) Read([]byte) (int, error) {
 
 func TestHelpAndVersion(t *testing.T) {
 	for argument, wants := range map[string][]string{
-		"--help":  {"version", "\nNetwork\n", "\nStorage\n", "\nAccess\n", "\nUpstreams\n", "\nLogging\n", "--bind-addr", "[BIND_ADDR=127.0.0.1:3000]"},
+		"--help":  {"version", "cache", "\nNetwork\n", "\nStorage\n", "\nAccess\n", "\nUpstreams\n", "\nLogging\n", "--bind-addr", "[BIND_ADDR=127.0.0.1:3000]"},
 		"version": {"drupe ", runtime.GOOS},
 	} {
 		said, err := exec.Command(binary, argument).Output()

@@ -73,7 +73,12 @@ type Server struct {
 // Start runs a server until the test ends, and returns once it listens.
 func Start(t testing.TB, binary, dir string, settings ...string) *Server {
 	t.Helper()
-	command := Command(binary, dir, settings...)
+	return StartCommand(t, Command(binary, dir, settings...))
+}
+
+// StartCommand is Start for a Command that the test has added to.
+func StartCommand(t testing.TB, command *exec.Cmd) *Server {
+	t.Helper()
 	stderr, err := command.StderrPipe()
 	testkit.Must(t, err)
 	testkit.Must(t, command.Start())

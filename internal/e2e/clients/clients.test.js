@@ -15,6 +15,8 @@ const alice = generateSecretKey();
 const stranger = generateSecretKey();
 const onlyAlice = { ALLOWED_NPUBS: npubEncode(getPublicKey(alice)) };
 
+const reachesLoopback = { UPSTREAM_ALLOW_NETS: "127.0.0.1" };
+
 const note = (text) => fileOf(Buffer.from(text), "note.txt", "text/plain");
 const hashes = (descriptors) => descriptors.map(({ sha256 }) => sha256);
 
@@ -85,6 +87,27 @@ describe("blossom-client-sdk", () => {
     await assert.rejects(upload(url, video), { code: "too_large", message: /1 MB/ });
   });
 
+  test("mirrors from one server to another", async (t) => {
+    const [first, second, guarded] = await Promise.all([startDrupe(t), startDrupe(t, reachesLoopback), startDrupe(t)]);
+    const mirror = (server, blob) => Actions.mirrorBlob(server, blob, { onAuth: (_, sha256) => createUploadAuth(signer(alice), sha256) });
+    const blob = await upload(first.url, video);
+    await assert.rejects(mirror(guarded.url, blob), { status: 403, message: /not public/ });
+    const copy = await mirror(second.url, blob);
+    await first.stop();
+    await assertServes(copy.url, video);
+    assert.deepEqual(hashes(await Actions.listBlobs(second.url, getPublicKey(alice))), [video.sha256]);
+  });
+
+  test("uploads to several servers, by mirror where it can", async (t) => {
+    const settings = [{}, { ...reachesLoopback, FEATURE_UPLOAD_ENABLED: "off", FEATURE_MIRROR_ENABLED: "public" }, {}];
+    const servers = (await Promise.all(settings.map((each) => startDrupe(t, each)))).map(({ url }) => url);
+    // The second time they all have it, and are asked to mirror their own URLs.
+    for (const key of [alice, stranger]) {
+      await Actions.multiServerUpload(servers, photo.file, { onAuth: (_, sha256) => createUploadAuth(signer(key), sha256) });
+      for (const server of servers) assert.deepEqual(hashes(await Actions.listBlobs(server, getPublicKey(key))), [photo.sha256]);
+    }
+  });
+
   test("reads through an edge, which keeps the newest of what it fetched", async (t) => {
     const origin = await startDrupe(t);
     const edge = await startDrupe(t, { UPSTREAM_SERVERS: origin.url, MAX_TOTAL_FILES: "2" });
@@ -115,6 +138,15 @@ describe("nostr-tools", () => {
     await client.delete(video.sha256);
     assert.deepEqual(hashes(await client.list()), hashes([photo]));
     await assert.rejects(new BlossomClient(url, new PlainKeySigner(stranger)).uploadFile(video.file), /403.*allow list/);
+  });
+
+  test("mirrors from one server to another", async (t) => {
+    const servers = await Promise.all([startDrupe(t), startDrupe(t, { ...onlyAlice, ...reachesLoopback })]);
+    const [first, second] = servers.map(({ url }) => new BlossomClient(url, new PlainKeySigner(alice)));
+    const copy = await second.mirror((await first.uploadFile(video.file)).url);
+    await servers[0].stop();
+    await assertServes(copy.url, video);
+    assert.deepEqual(hashes(await second.list()), [video.sha256]);
   });
 });
 

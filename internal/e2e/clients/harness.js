@@ -17,6 +17,11 @@ execFileSync("go", ["build", "-o", binary, "github.com/drupe-cache/drupe/cmd/dru
   stdio: "inherit",
 });
 
+/** @returns {string} An empty folder that lasts as long as the tests. */
+export function newFolder() {
+  return mkdtempSync(join(scratch, "folder-"));
+}
+
 /**
  * Runs a server on loopback, in an empty folder, until the test ends.
  * @param {import("node:test").TestContext} test
@@ -25,7 +30,7 @@ execFileSync("go", ["build", "-o", binary, "github.com/drupe-cache/drupe/cmd/dru
  */
 export async function startDrupe(test, settings = {}) {
   const child = spawn(binary, {
-    cwd: mkdtempSync(join(scratch, "server-")),
+    cwd: newFolder(),
     env: { BIND_ADDR: "127.0.0.1:0", ...settings },
     stdio: ["ignore", "ignore", "pipe"],
   });

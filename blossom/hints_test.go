@@ -1,0 +1,61 @@
+package blossom
+
+import (
+	"net/http"
+	"net/netip"
+	"net/url"
+	"strconv"
+	"strings"
+	"testing"
+
+	"github.com/drupe-cache/drupe/internal/origin"
+	"github.com/drupe-cache/drupe/internal/testkit"
+	"github.com/drupe-cache/drupe/upstream"
+)
+
+var noPrivateNets = upstream.Options{AllowNets: []netip.Prefix{}}
+
+func TestHintsAsClientsSpellThem(t *testing.T) {
+	r := start(t, setup{server: Options{Hints: Public}})
+	empty := origin.Start(t, http.NotFound)
+	for client, c := range map[string]struct{ query, folder string }{
+		"Almond":            {"origin=URL", ""},
+		"Amethyst":          {"xs=URL/i&as=" + alice.Hex() + "&sz=2000", "/i"},
+		"Amethyst, encoded": {"xs=ENCODED%2Fi%2F", "/i"},
+		"Jumble":            {"xs=ENCODED&as=" + alice.Hex(), ""},
+		"nostube":           {"xs=" + empty.Host() + "&xs=HOST&as=" + alice.Npub(), ""},
+		"the blob's URL":    {"xs=URL/a/NAME", "/a"},
+		"partly malformed":  {"xs=&xs=ftp://x&as=nobody&sz=big&xs=URL", ""},
+	} {
+		t.Run(client, func(t *testing.T) {
+			data := testkit.Bytes(client, 2000)
+			server, name := origin.Start(t, origin.Hold(data)), hexOf(data)+".bin"
+			query := strings.NewReplacer("URL", server.URL, "ENCODED", url.QueryEscape(server.URL), "HOST", server.Host(), "NAME", name).Replace(c.query)
+			r.do("HEAD", "/"+name+"?"+query, nil).is(200).header("Content-Length", "2000").header("Accept-Ranges", "bytes")
+			r.do("GET", "/"+name+"?"+query, nil).is(200).carries(data)
+			r.get(data).is(200).carries(data)
+			if wasAsked(t, server, "HEAD", "GET"); server.Requests()[1].URL.String() != c.folder+"/"+name {
+				t.Errorf("the server was asked for %s", server.Requests()[1].URL)
+			}
+		})
+	}
+}
+
+func TestHintsThatAreNotFollowedSayWhy(t *testing.T) {
+	server := origin.Start(t, origin.Hold(photo))
+	hinted := "/" + hexOf(photo) + "?xs=" + server.URL
+	start(t, setup{}).do("GET", hinted, nil).refused(404, "does not follow hints")
+	r := start(t, setup{server: Options{Hints: Public}, fetch: noPrivateNets})
+	r.do("GET", hinted, nil).refused(404, "address is not public")
+	r.do("GET", "/"+hexOf(photo)+"?xs=ftp://x", nil).refused(404, "no hint is")
+	wasAsked(t, server)
+}
+
+func TestSizeHintStandsInForAMissingLength(t *testing.T) {
+	gate := make(chan struct{})
+	r := start(t, setup{upstream: pausing(large, 2<<20, false, gate)})
+	size := strconv.Itoa(len(large))
+	response := r.open("GET", "/"+hexOf(large)+"?sz="+size, nil)
+	close(gate)
+	r.finish(response).is(200).header("Content-Length", size).carries(large)
+}

@@ -1,0 +1,174 @@
+package upstream
+
+import (
+	"errors"
+	"fmt"
+	"net/http"
+	"net/url"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/drupe-cache/drupe/cache"
+	"github.com/drupe-cache/drupe/internal/origin"
+	"github.com/drupe-cache/drupe/internal/testkit"
+)
+
+func segments(count, size int) (files [][]byte) {
+	for i := range count {
+		files = append(files, testkit.Bytes(fmt.Sprint("segment ", i), size))
+	}
+	return files
+}
+
+func playlistOf(files ...[]byte) []byte {
+	text := []byte("#EXTM3U\n")
+	for _, data := range files {
+		text = fmt.Appendf(text, "#EXTINF:2,\n%s.ts\n", testkit.Hex(data))
+	}
+	return text
+}
+
+func TestParsePlaylist(t *testing.T) {
+	h := testkit.Hex(small)
+	for line, want := range map[string]string{
+		"H.ts":                                 "https://a.example/v/H.ts",
+		"  /H  ":                               "https://a.example/H",
+		"../H.m4s?sig=1":                       "https://a.example/H.m4s?sig=1",
+		"//b.example/H.ts":                     "https://b.example/H.ts",
+		"http://b.example/H.m3u8\r\nH.again":   "http://b.example/H.m3u8",
+		`#EXT-X-MAP:URI="H.mp4",BYTERANGE="9"`: "https://a.example/v/H.mp4",
+		`#EXT-X-MEDIA:NAME="a,URI=b",URI="H"`:  "https://a.example/v/H",
+		`#EXT-X-KEY:METHOD=AES-128,URI="H"`:    "https://a.example/v/H",
+		"# H.ts":                               "",
+		"segment1.ts":                          "",
+		"H/index.m3u8":                         "",
+		"file:///H":                            "",
+		"https://me:secret@b.example/H":        "",
+	} {
+		var got string
+		line = strings.NewReplacer("METHOD", "METHOD", "H", h).Replace(line)
+		for _, file := range parsePlaylist("\ufeff#EXTM3U\r\n"+line+"\r\n", parseURL(t, "https://a.example/v/list.m3u8")) {
+			got += strings.ReplaceAll(file.url.String(), file.hash.String(), "H")
+		}
+		if got != want {
+			t.Errorf("%q names %q, want %q", line, got, want)
+		}
+	}
+}
+
+func FuzzParsePlaylist(f *testing.F) {
+	f.Add(string(playlistOf(small)))
+	f.Add(`#EXT-X-MAP:URI="//b.example/` + testkit.Hex(small) + `"`)
+	f.Fuzz(func(t *testing.T, text string) {
+		for _, file := range parsePlaylist(text, &url.URL{Scheme: "https", Host: "a.example"}) {
+			if !slices.Contains([]string{"http", "https"}, file.url.Scheme) || file.url.User != nil {
+				t.Errorf("%q names %v", text, file.url)
+			}
+		}
+	})
+}
+
+func TestPlaylistBringsItsFilesUnderTheSameClaim(t *testing.T) {
+	parts, header := segments(3, 1000), testkit.Sample("video.mp4")
+	variant := fmt.Appendf(playlistOf(parts...), "#EXT-X-MAP:URI=\"%s.mp4\"\n", testkit.Hex(header))
+	master := append([]byte("\ufeff"), playlistOf(variant)...)
+	all := append(parts, header, variant, master)
+	server := origin.Start(t, origin.Hold(all...))
+	r := start(t, setup{})
+	r.gets(parts[0], server) // a cached copy, which needs only the claim
+
+	m := r.mirrorOf(master, server, alice)
+	m.Claim.Expires = r.clock.Now().Add(time.Hour)
+	r.copies(m)
+	r.keeps(all...)
+	owned := r.ownedBy(alice)
+	if len(owned) != len(all) || slices.ContainsFunc(owned, func(i cache.Info) bool { return !i.Expires.Equal(m.Claim.Expires) }) {
+		t.Errorf("the uploader has %+v", owned)
+	}
+	if r.copies(r.mirrorOf(master, server, bob)); len(r.ownedBy(bob)) != len(all) || len(server.Asked()) != len(all) {
+		t.Errorf("a second uploader has %d files, after %d requests", len(r.ownedBy(bob)), len(server.Asked()))
+	}
+}
+
+func TestPlaylistIsAnsweredBeforeItsFilesWhichComeAFewAtATime(t *testing.T) {
+	parts, gate := segments(10, 100), make(chan struct{})
+	list := playlistOf(parts...)
+	server := origin.Start(t, origin.InTurn(origin.Serve(list), origin.Wait(gate, origin.Hold(parts...))))
+	r := start(t, setup{Options: Options{HLSConcurrency: 3}})
+	r.copies(r.mirrorOf(list, server, alice))
+	r.copies(r.mirrorOf(list, server, alice)) // which starts no second job
+	awaitRequests(t, server, 4)
+	time.Sleep(brief)
+	wasAsked(t, server, "GET", "GET", "GET", "GET")
+	close(gate)
+	r.keeps(append(parts, list)...)
+}
+
+func TestBadFileOfAPlaylistCostsOnlyItself(t *testing.T) {
+	parts := segments(3, 100)
+	list := playlistOf(parts...)
+	server := origin.Start(t, origin.InTurn(origin.Serve(list), origin.Lie(parts[0]), http.NotFound, origin.Hold(parts...)))
+	r := start(t, setup{})
+	r.copies(r.mirrorOf(list, server, alice))
+	r.keeps(list, parts[2])
+	r.copies(r.mirrorOf(list, server, alice))
+	r.keeps(append(parts, list)...)
+}
+
+func TestPlaylistBounds(t *testing.T) {
+	t.Run("bytes", func(t *testing.T) {
+		parts := segments(5, 1000)
+		list := playlistOf(parts...)
+		r := start(t, setup{})
+		m := r.mirrorOf(list, origin.Start(t, origin.Hold(append(parts, list)...)), alice)
+		m.MaxBytes = 2500
+		r.copies(m)
+		r.keeps(list, parts[0], parts[1])
+	})
+	t.Run("depth", func(t *testing.T) {
+		chain := [][]byte{small}
+		for range maxPlaylistDepth + 2 {
+			chain = slices.Insert(chain, 0, playlistOf(chain[0]))
+		}
+		r := start(t, setup{})
+		r.copies(r.mirrorOf(chain[0], origin.Start(t, origin.Hold(chain...)), alice))
+		r.keeps(chain[:maxPlaylistDepth+1]...)
+	})
+	t.Run("failures", func(t *testing.T) {
+		list := playlistOf(segments(500, 10)...)
+		server := origin.Start(t, origin.Hold(list))
+		r := start(t, setup{})
+		r.copies(r.mirrorOf(list, server, alice))
+		if r.keeps(list); len(server.Asked()) != 1+maxPlaylistFailures {
+			t.Errorf("the server got %d requests", len(server.Asked()))
+		}
+	})
+	t.Run("files", func(t *testing.T) {
+		job := &playlistJob{seen: map[cache.Hash]bool{{}: true}}
+		if job.enqueue(parsePlaylist(string(playlistOf(segments(maxPlaylistFiles+5, 16)...)), nil)); len(job.next) != maxPlaylistFiles || !job.tooLong {
+			t.Errorf("%d files are queued", len(job.next))
+		}
+	})
+	t.Run("playlists", func(t *testing.T) {
+		list := playlistOf(small)
+		server := origin.Start(t, origin.InTurn(origin.Serve(list), origin.Hang))
+		r := start(t, setup{})
+		for i := range maxPlaylists {
+			r.copies(r.mirrorOf(list, server, cache.Owner{1, byte(i)}))
+		}
+		if _, _, err := r.Mirror(r.ctx(), r.mirrorOf(list, server, alice)); !errors.Is(err, ErrBusy) {
+			t.Errorf("got %v", err)
+		}
+	})
+}
+
+func TestPlaylistsFilesPassTheGuard(t *testing.T) {
+	private := origin.Start(t, origin.Hold(small))
+	list := []byte("#EXTM3U\n" + private.URL + "/" + testkit.Hex(small))
+	r := start(t, setup{Options: Options{AllowNets: noNets}, servers: handlers{origin.Hold(list)}})
+	r.copies(Mirror{Hash: new(hashOf(list))})
+	r.keeps(list)
+	wasAsked(t, private)
+}
