@@ -94,10 +94,16 @@ func (s *settings) load(ctx *kong.Context, p process, flags flagTexts) (warnings
 	}
 	unknown := maps.Clone(from.dotenv)
 	for _, flag := range ctx.Flags() {
-		if isSetting(flag.Value) {
-			err = errors.Join(err, from.apply(flag.Value, presetOf(flag.Value, ctx.Selected())))
-			delete(unknown, settingName(flag.Value))
+		if !isSetting(flag.Value) {
+			continue
 		}
+		name, preset := settingName(flag.Value), presetOf(flag.Value, ctx.Selected())
+		if usual := flag.Tag.Get("preset"); preset != usual && from.mayEvictUploads(flag) {
+			warnings = append(warnings, fmt.Sprintf("STORAGE_PATH is from .env and may hold a server's uploads, so %s is %s, not %s; set it to choose", name, usual, preset))
+			preset = usual
+		}
+		err = errors.Join(err, from.apply(flag.Value, preset))
+		delete(unknown, name)
 	}
 	for _, absent := range absentFeatures(slices.Concat(p.envNames, slices.Collect(maps.Keys(from.dotenv)))) {
 		warning, refusal := absent.check(from)
@@ -118,6 +124,13 @@ func (s *settings) load(ctx *kong.Context, p process, flags flagTexts) (warnings
 		return nil, usageError{err}
 	}
 	return append(warnings, more...), nil
+}
+
+// mayEvictUploads is true of a storage limit that is left to its default, for a folder that every command shares.
+func (s sources) mayEvictUploads(flag *kong.Flag) bool {
+	_, folderOrigin := s.lookUp("STORAGE_PATH")
+	text, _ := s.lookUp(settingName(flag.Value))
+	return folderOrigin == ".env" && flag.Tag.Get("group") == "Storage" && text == ""
 }
 
 // presetOf returns a setting's default under a command.

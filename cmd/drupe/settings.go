@@ -24,8 +24,8 @@ type settings struct {
 	MinFreeDiskMB       megabytes `type:"setting" group:"Storage" placeholder:"SIZE" preset:"128" help:"Refuse writes that would leave less of the disk free."`
 	CleanupIntervalSecs seconds   `type:"setting" group:"Storage" placeholder:"SECONDS" preset:"30" help:"How often expired blobs leave the disk."`
 
-	FeatureUploadEnabled    mode      `type:"setting" group:"Access" placeholder:"MODE" cache:"off" help:"Who may upload: off, allowlist, public or open. With no default: public, or allowlist if keys are listed."`
-	FeatureMirrorEnabled    mode      `type:"setting" group:"Access" placeholder:"MODE" cache:"off" help:"Who may have a blob copied from a URL. With no default: the upload mode."`
+	FeatureUploadEnabled    mode      `type:"setting" group:"Access" placeholder:"MODE" cache:"off" help:"Who may upload: off, allowlist, public or open. For drupe serve, unset: public, or allowlist if keys are listed."`
+	FeatureMirrorEnabled    mode      `type:"setting" group:"Access" placeholder:"MODE" cache:"off" help:"Who may have a blob copied from a URL. For drupe serve, unset: the upload mode."`
 	AllowedNpubs            keys      `type:"setting" group:"Access" placeholder:"KEYS" help:"The allow list, as npub, nprofile or hex."`
 	AdminNpubs              keys      `type:"setting" group:"Access" placeholder:"KEYS" help:"Keys that may delete any blob. Unset: the allow list."`
 	MaxUploadSizeMB         megabytes `type:"setting" group:"Access" placeholder:"SIZE" preset:"10240" help:"The largest blob to accept."`

@@ -102,6 +102,14 @@ func TestCacheCommandHasAlmondsLocalCacheSettingsAsDefaults(t *testing.T) {
 	}
 }
 
+func TestCacheCommandKeepsItsLimitsOffAServersFolder(t *testing.T) {
+	s, warnings, err := tryLoad(t, nil, "STORAGE_PATH=./files\nMAX_TOTAL_SIZE=7", "cache")
+	must(t, err)
+	if s.MaxFileAgeDays != 0 || s.MaxTotalSize != 7<<20 || len(warnings) != 1 || !strings.Contains(warnings[0], "MAX_FILE_AGE_DAYS") {
+		t.Errorf("got %+v, with warnings %q", s, warnings)
+	}
+}
+
 func TestUpstreamValueForms(t *testing.T) {
 	got := load(t, env{
 		"UPSTREAM_MODE": "Redirect-And-Cache", "UPSTREAM_ALLOW_NETS": "192.168.1.7/24, ::1 10.0.0.1", "MAX_UPSTREAM_DOWNLOAD_SIZE_MB": "2GB",
