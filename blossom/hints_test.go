@@ -41,6 +41,14 @@ func TestHintsAsClientsSpellThem(t *testing.T) {
 	}
 }
 
+func TestHintThatIsTheBlobsURLKeepsItsExtension(t *testing.T) {
+	server, at := origin.Start(t, origin.Hold(photo)), "/i/"+hexOf(photo)+".jpg"
+	start(t, setup{server: Options{Hints: Public}}).do("GET", "/"+hexOf(photo)+".bin?xs="+server.URL+at, nil).is(200)
+	if asked := server.Requests()[0].URL.Path; asked != at {
+		t.Errorf("the server was asked for %s", asked)
+	}
+}
+
 func TestHintsThatAreNotFollowedSayWhy(t *testing.T) {
 	server := origin.Start(t, origin.Hold(photo))
 	hinted := "/" + hexOf(photo) + "?xs=" + server.URL

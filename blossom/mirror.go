@@ -49,9 +49,14 @@ func (s *Server) mirror(c *fiber.Ctx) error {
 		return err
 	}
 	m := upstream.Mirror{URL: from, Type: strings.Clone(c.Get("X-Content-Type")), Claim: s.claimFor(p), MaxBytes: s.options.MaxUploadBytes}
-	m.Hash, m.Candidates = p.expectedAt(from)
+	if m.Hash, m.Candidates = p.expectedAt(from); m.Hash == nil && m.Candidates == nil && p.token != nil {
+		return unauthorized("no x tag of the token is a SHA-256")
+	}
 	// A client that was told by HEAD that we have a blob gives our own URL, though only an upstream may have it.
 	if s.isOwn(from, c) {
+		if named, _ := upstream.HashInURL(from); m.Hash == nil {
+			return p.checkHash(named)
+		}
 		m.URL = nil
 	}
 	info, created, err := s.options.Upstream.Mirror(s.aborted, m)
@@ -97,8 +102,9 @@ func (p *permit) expectedAt(from *url.URL) (*cache.Hash, []cache.Hash) {
 	}
 	var allowed []cache.Hash
 	for _, x := range p.token.values("x") {
-		h, _ := cache.ParseHash(x) // a malformed one allows no blob
-		allowed = append(allowed, h)
+		if h, ok := cache.ParseHash(x); ok {
+			allowed = append(allowed, h)
+		}
 	}
 	if allowed = slices.Compact(allowed); len(allowed) == 1 && !hasName {
 		return &allowed[0], nil

@@ -92,11 +92,19 @@ func TestMirrorRefusals(t *testing.T) {
 func TestMirrorClaimsOnlyWhatTheTokenNames(t *testing.T) {
 	r := start(t, setup{server: mirroring})
 	r.upload(alice, photo).is(201)
-	for _, from := range []string{"http://" + r.address, origin.Start(t, origin.Serve(photo)).URL} {
-		if got := r.mirror(bob, video, from+"/"+hexOf(photo)); got.StatusCode < 400 || r.owns(bob) != 0 {
-			t.Errorf("got %d from %s", got.StatusCode, from)
-		}
+	server := origin.Start(t, origin.Serve(photo))
+	r.mirror(bob, video, "http://"+r.address+"/"+hexOf(photo)).refused(401, "no x tag")
+	r.mirror(bob, video, server.URL+"/"+hexOf(photo)).is(409)
+	r.do("PUT", "/mirror", mirrorBody(server.URL), "Authorization", bob.Token(r.clock.Now(), "upload", "junk")).refused(401, "no x tag")
+	if wasAsked(t, server, "GET"); r.owns(bob) != 0 {
+		t.Error("a claim was made")
 	}
+}
+
+func TestCachedCopyOverTheUploadLimitCannotBeClaimed(t *testing.T) {
+	r := start(t, setup{server: Options{Mirror: Public, MaxUploadBytes: 1024}, upstream: origin.Hold(photo)})
+	r.get(photo).is(200)
+	r.mirror(alice, photo, testURL+"/"+hexOf(photo)).refused(413, "1 KB")
 }
 
 func TestMirrorHasItsOwnMode(t *testing.T) {

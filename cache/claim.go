@@ -23,7 +23,7 @@ func (b *batch) claim(old *record, wanted Claim) (Info, error) {
 	r := *old
 	r.stored = b.stamp()
 	r.dropClaims(func(c claim) bool { return c.expired(b.now) })
-	made := r.addClaim(claim{owner: wanted.Owner, made: r.stored, expiry: expiryOf(wanted.Expires)})
+	made := r.grant(wanted)
 	held := old.files[0]
 	r.files = []blobFile{{newSuffix(r.expiry(), held.suffix.extension()), held.size}}
 

@@ -74,7 +74,7 @@ func (m *model) put(data []byte, claim *Claim) error {
 		}
 		end, held := b.claims[claim.Owner]
 		shortens := held && !claim.Expires.IsZero() && (end.IsZero() || end.After(claim.Expires))
-		if claim.Owner != (Owner{}) || !shortens {
+		if claim.Owner != (Owner{}) && !claim.KeepLonger || !shortens {
 			b.claims[claim.Owner] = claim.Expires
 		}
 	}
@@ -150,6 +150,7 @@ func TestStoreAgreesWithModel(t *testing.T) {
 			if life := rapid.IntRange(0, 15).Draw(t, "life"); life > 0 && rapid.Bool().Draw(t, "expires") {
 				claim = r.expiring(claim.Owner, time.Duration(life)*time.Second)
 			}
+			claim.KeepLonger = rapid.Bool().Draw(t, "keep longer")
 			return claim
 		}
 		upload := func(t *rapid.T) { put(anyBlob.Draw(t, "blob"), anyClaim(t)) }

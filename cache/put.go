@@ -44,7 +44,7 @@ func (b *batch) put(in *incoming) (info Info, created bool, err error) {
 	}
 	made := r.overallClaim()
 	if in.claim != nil {
-		made = r.addClaim(claim{owner: in.claim.Owner, made: r.stored, expiry: expiryOf(in.claim.Expires)})
+		made = r.grant(*in.claim)
 	}
 	r.files = []blobFile{{newSuffix(r.expiry(), mediatype.Extension(r.mediaType)), in.size}}
 

@@ -14,6 +14,8 @@ type Claim struct {
 	Owner Owner
 	// Expires is zero for a claim with no end of its own.
 	Expires time.Time
+	// KeepLonger leaves the owner's earlier claim its expiry, if that is later.
+	KeepLonger bool
 }
 
 // maxClaims bounds what strangers with fresh keys can add to one blob. Further
@@ -131,6 +133,15 @@ func (r *record) addClaim(c claim) claim {
 	r.dropClaims(func(other claim) bool { return other.owner == c.owner })
 	r.claims = append(r.claims, c)
 	return c
+}
+
+// grant is addClaim for what a caller asked for.
+func (r *record) grant(wanted Claim) claim {
+	c := claim{owner: wanted.Owner, made: r.stored, expiry: expiryOf(wanted.Expires)}
+	if earlier, held := r.claimOf(c.owner); held && wanted.KeepLonger {
+		c.expiry = later(c.expiry, earlier.expiry)
+	}
+	return r.addClaim(c)
 }
 
 // claimedByOthers counts an anonymous claim as someone else's.

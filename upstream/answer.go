@@ -27,14 +27,11 @@ type pace struct {
 	got    int
 }
 
-// note reports whether a read completed the stride.
-func (p *pace) note(n int, took time.Duration) bool {
+func (p *pace) note(n int, took time.Duration) {
 	p.waited += took
-	if p.got += n; p.got < stride {
-		return false
+	if p.got += n; p.got >= stride {
+		*p = pace{}
 	}
-	*p = pace{}
-	return true
 }
 
 // answer is the body of a source's 200 or 206, decoded.

@@ -3,14 +3,17 @@ package upstream
 import (
 	"context"
 	"errors"
-	"fmt"
 	"net"
 	"net/http"
 	"net/url"
+	"slices"
 	"time"
 )
 
 const errNoHead fault = "it does not answer HEAD"
+
+// headRefusals may say nothing about GET. S3 gives 403 for a URL that was signed for GET.
+var headRefusals = []int{http.StatusBadRequest, http.StatusForbidden, http.StatusMethodNotAllowed, http.StatusNotImplemented}
 
 // question is one request to one source. We write all of it ourselves, so that
 // no client's credentials, cookies or conditions can go upstream.
@@ -108,12 +111,12 @@ func (f *Fetcher) interpret(q question, response *http.Response, a *answer) (err
 		return errAbsent
 	case status == http.StatusRequestedRangeNotSatisfiable:
 		return errOtherSize
-	case q.method == http.MethodHead && (status == http.StatusMethodNotAllowed || status == http.StatusNotImplemented):
+	case q.method == http.MethodHead && slices.Contains(headRefusals, status):
 		return errNoHead
 	case status == http.StatusTooManyRequests, status == http.StatusServiceUnavailable:
 		f.noteRetryAfter(q.from, retryAfter)
 	}
-	err = fault(fmt.Sprintf("it answered with status %d", status))
+	err = statusFault(status)
 	f.noteFailure(q.from, err)
 	return err
 }

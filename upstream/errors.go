@@ -17,7 +17,7 @@ var (
 	ErrNotFound = errors.New("no upstream server has it")
 	// ErrSourceFailed comes with ErrNotFound when that may not be the whole truth.
 	ErrSourceFailed   = errors.New("a source failed")
-	ErrAddressRefused = errors.New("the address is not public")
+	ErrAddressRefused = errors.New("the address is not public, nor in UPSTREAM_ALLOW_NETS")
 	ErrTooLarge       = errors.New("the blob is larger than this server fetches")
 	ErrBusy           = errors.New("too many blobs are being fetched")
 )
@@ -34,6 +34,8 @@ func (r *Redirect) Error() string { return "the blob must be fetched from " + r.
 type fault string
 
 func (f fault) Error() string { return string(f) }
+
+func statusFault(status int) fault { return fault(fmt.Sprintf("it answered with status %d", status)) }
 
 const (
 	errAbsent     fault = "it does not have the blob"
@@ -74,7 +76,7 @@ func plainly(err error) string {
 	case errors.Is(err, cache.ErrMismatch):
 		return "it sent wrong bytes"
 	case errors.Is(err, ErrAddressRefused):
-		return "its address is not public"
+		return "its address is not public, nor in UPSTREAM_ALLOW_NETS"
 	case errors.Is(err, cache.ErrNoSpace):
 		return "there is no room to verify its bytes"
 	case unresolved:

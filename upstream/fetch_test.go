@@ -235,7 +235,7 @@ func TestOperatorsPasswordGoesOnlyToItsServer(t *testing.T) {
 	elsewhere := origin.Start(t, origin.Lie(small))
 	own := origin.Start(t, origin.RedirectTo(elsewhere.URL))
 	r := start(t, setup{Options: Options{Servers: []*url.URL{parseURL(t, "http://user:hunter2@"+own.Host()+"/media")}, Log: zerolog.New(zerolog.SyncWriter(&log))}})
-	err := r.misses(Request{Hash: hashOf(small), Extension: "x/../../admin"}, "wrong bytes")
+	err := r.missError(Request{Hash: hashOf(small), Extension: "x/../../admin"}, "wrong bytes")
 	first, second := own.Requests()[0], elsewhere.Requests()[0]
 	if _, password, _ := first.BasicAuth(); password != "hunter2" || first.URL.Path != "/media/"+testkit.Hex(small) {
 		t.Errorf("its server was asked for %s with %q", first.URL, password)
@@ -294,7 +294,7 @@ func TestNoTurnInTimeIsBusy(t *testing.T) {
 	r.trusted.turns, r.timing.turn = newTurns(1, 1), 10*brief
 	r.fetchLater(requestFor(large), nil)
 	awaitRequests(t, r.servers[0], 1)
-	if err := r.misses(requestFor(small), "too many"); !errors.Is(err, ErrBusy) || errors.Is(err, ErrNotFound) {
+	if err := r.missError(requestFor(small), "too many"); !errors.Is(err, ErrBusy) || errors.Is(err, ErrNotFound) {
 		t.Errorf("got %v", err)
 	}
 }

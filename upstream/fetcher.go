@@ -87,6 +87,8 @@ type timing struct {
 	// turn, header and stall are when to give up: on a free connection, on an
 	// answer, and on a body that brings less than a stride.
 	turn, header, stall time.Duration
+	// backOff doubles each time that a source is too busy for work in the background.
+	backOff time.Duration
 }
 
 // Fetcher fills a store from other servers. Its methods may be called concurrently.
@@ -106,7 +108,7 @@ type Fetcher struct {
 	standby budget
 
 	mirrors   singleflight.Group
-	playlists *playlistJobs
+	playlists *playlistQueue
 	prefetch  chan struct{}
 
 	// mu guards downloads and how each is shared, and keeps work from starting after Close.
@@ -131,6 +133,7 @@ func New(store *cache.Store, options Options) *Fetcher {
 		timing: timing{
 			hedge: 300 * time.Millisecond, reconnect: 5 * time.Second,
 			turn: 15 * time.Second, header: 15 * time.Second, stall: 30 * time.Second,
+			backOff: 500 * time.Millisecond,
 		},
 		name:      "drupe-" + rand.Text(),
 		trusted:   newLane(nil, options.MaxTempBytes),
@@ -138,7 +141,7 @@ func New(store *cache.Store, options Options) *Fetcher {
 		isPublic:  isPublic,
 		memory:    newMemory(options.Now),
 		standby:   budget{limit: maxStandbyBytes},
-		playlists: newPlaylistJobs(),
+		playlists: newPlaylistQueue(),
 		prefetch:  make(chan struct{}, maxPrefetches),
 		downloads: map[cache.Hash][]*download{},
 	}

@@ -12,9 +12,9 @@ import (
 	"github.com/drupe-cache/drupe/internal/testkit"
 )
 
-func (r *rig) isInState(server int, want string) Health {
+func (r *rig) isInState(want string) Health {
 	r.t.Helper()
-	health := r.Status().Servers[server]
+	health := r.Status().Servers[0]
 	if health.State != want {
 		r.t.Fatalf("the server is %+v, want %s", health, want)
 	}
@@ -24,7 +24,7 @@ func (r *rig) isInState(server int, want string) Health {
 func TestAbsenceIsRememberedForAMinutePerBlobAndSource(t *testing.T) {
 	r := start(t, setup{servers: handlers{origin.InTurn(http.NotFound, origin.Hold(small, large))}})
 	for range 2 {
-		if err := r.misses(requestFor(small), "no upstream"); errors.Is(err, ErrSourceFailed) {
+		if err := r.missError(requestFor(small), "no upstream"); errors.Is(err, ErrSourceFailed) {
 			t.Errorf("got %v", err)
 		}
 		r.clock.Advance(verdictLife/2 - time.Second)
@@ -50,7 +50,7 @@ func TestFailureIsNeverRememberedAsAbsence(t *testing.T) {
 		if mentions == "in time" {
 			r.timing.header = 25 * brief
 		}
-		if err := r.misses(requestFor(small), mentions); !errors.Is(err, ErrNotFound) || !errors.Is(err, ErrSourceFailed) {
+		if err := r.missError(requestFor(small), mentions); !errors.Is(err, ErrNotFound) || !errors.Is(err, ErrSourceFailed) {
 			t.Errorf("got %v", err)
 		}
 		r.gets(small)
@@ -64,17 +64,17 @@ func TestSourceThatKeepsFailingIsAskedLastForAWhile(t *testing.T) {
 	}
 	fail := origin.Status(500)
 	r := start(t, setup{servers: handlers{origin.InTurn(fail, fail, fail, origin.Hold(blobs...)), origin.Hold(blobs...)}})
-	r.isInState(0, "untried")
+	r.isInState("untried")
 	for _, data := range blobs[:failingStreak+2] {
 		r.gets(data)
 	}
-	if h := r.isInState(0, "failing"); h.Requests != failingStreak || h.Failures != failingStreak || h.LastError != "it answered with status 500" {
+	if h := r.isInState("failing"); h.Requests != failingStreak || h.Failures != failingStreak || h.LastError != "it answered with status 500" {
 		t.Errorf("got %+v", h)
 	}
 	r.clock.Advance(failingTime)
-	r.isInState(0, "unsteady")
+	r.isInState("unsteady")
 	r.gets(blobs[failingStreak+2])
-	if h := r.isInState(0, "ok"); h.Latency <= 0 || !h.LastSuccess.Equal(r.clock.Now()) {
+	if h := r.isInState("ok"); h.Latency <= 0 || !h.LastSuccess.Equal(r.clock.Now()) {
 		t.Errorf("got %+v", h)
 	}
 }
@@ -105,7 +105,7 @@ func TestRetryAfterIsHonoured(t *testing.T) {
 		r.misses(requestFor(large), "status")
 		r.clock.Advance(rest - time.Second)
 		r.misses(requestFor(small), "pause")
-		r.isInState(0, "resting")
+		r.isInState("resting")
 		r.clock.Advance(time.Second)
 		r.gets(small)
 	}
@@ -121,12 +121,18 @@ func TestProbeDownloadsNothing(t *testing.T) {
 	r.keeps()
 }
 
-func TestProbeOfASourceWithNoHead(t *testing.T) {
-	r := start(t, setup{servers: handlers{origin.InTurn(origin.Status(405), origin.Hold(large))}})
-	if info, err := r.Probe(r.ctx(), requestFor(large)); err != nil || info.Size != int64(len(large)) {
+func TestProbeOfASourceWithNoHeadOrNoLength(t *testing.T) {
+	for _, head := range (handlers{origin.Status(405), origin.Status(403), origin.Status(200)}) {
+		r := start(t, setup{servers: handlers{origin.InTurn(head, origin.Hold(large))}})
+		if info, err := r.Probe(r.ctx(), requestFor(large)); err != nil || info.Size != int64(len(large)) {
+			t.Errorf("got %+v, %v", info, err)
+		}
+		wasAsked(t, r.servers[0], "HEAD", "GET bytes=0-0")
+	}
+	r := start(t, setup{servers: handlers{origin.IgnoreRange(origin.OmitLength(origin.Hold(large)))}})
+	if info, err := r.Probe(r.ctx(), Request{Hash: hashOf(large), Size: 5}); err != nil || info.Size != 5 {
 		t.Errorf("got %+v, %v", info, err)
 	}
-	wasAsked(t, r.servers[0], "HEAD", "GET bytes=0-0")
 }
 
 func TestRedirectModes(t *testing.T) {

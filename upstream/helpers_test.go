@@ -68,7 +68,7 @@ func start(t *testing.T, s setup) *rig {
 	store, err := cache.Open(s.store)
 	must(t, err)
 	r.Fetcher = New(store, s.Options)
-	if r.timing = (timing{never, never, never, never, never}); s.hedge != 0 {
+	if r.timing = (timing{never, never, never, never, never, time.Millisecond}); s.hedge != 0 {
 		r.timing.hedge = s.hedge
 	}
 	t.Cleanup(func() {
@@ -180,7 +180,12 @@ func (r *rig) isCut(stream *Stream, size int, want error) {
 	}
 }
 
-func (r *rig) misses(request Request, mentions string) error {
+func (r *rig) misses(request Request, mentions string) {
+	r.t.Helper()
+	_ = r.missError(request, mentions)
+}
+
+func (r *rig) missError(request Request, mentions string) error {
 	r.t.Helper()
 	stream, err := r.Fetch(r.ctx(), request)
 	if err == nil {

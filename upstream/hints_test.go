@@ -50,10 +50,11 @@ func FuzzParseHint(f *testing.F) {
 	f.Add("cdn.example.com/i")
 	f.Add("http://[::1]:80/%2e%2e/?a#b")
 	f.Fuzz(func(t *testing.T, hint string) {
-		server, _, ok := parseHint(hint, cache.Hash{})
+		parsed, ok := parseHint(hint, cache.Hash{})
 		if !ok {
 			return
 		}
+		server := parsed.server
 		u, err := url.Parse(server.JoinPath("name").String())
 		if err != nil || u.Host != server.Host || u.User != nil || u.RawQuery != "" || !strings.HasSuffix(u.Path, "/name") {
 			t.Errorf("%q gives %v, %v", hint, u, err)

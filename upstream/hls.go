@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net/http"
 	"sync"
 	"time"
 
@@ -20,48 +21,16 @@ const (
 	maxPlaylistFailures = 32
 	maxPlaylistTime     = 6 * time.Hour
 
-	maxRunningPlaylists = 8
-	// maxPlaylists also counts those that wait.
-	maxPlaylists = 256
+	// maxRefusals is how often one file may meet a source that is too busy for it.
+	maxRefusals = 8
 )
 
 var (
 	errPlaylistTooLarge = errors.New("its files together are larger than an upload may be")
 	errPlaylistTooLong  = fmt.Errorf("it names more than %d files", maxPlaylistFiles)
 	errPlaylistFailing  = fmt.Errorf("%d of its files failed", maxPlaylistFailures)
+	errPlaylistGone     = errors.New("it has been deleted or evicted")
 )
-
-// playlistJobs is the playlists whose files are being mirrored.
-type playlistJobs struct {
-	running chan struct{}
-
-	mu     sync.Mutex // guards queued
-	queued map[string]bool
-}
-
-func newPlaylistJobs() *playlistJobs {
-	return &playlistJobs{running: make(chan struct{}, maxRunningPlaylists), queued: map[string]bool{}}
-}
-
-// add is false for a job that is there already.
-func (j *playlistJobs) add(key string) (bool, error) {
-	j.mu.Lock()
-	defer j.mu.Unlock()
-	if j.queued[key] {
-		return false, nil
-	}
-	if len(j.queued) >= maxPlaylists {
-		return false, fmt.Errorf("%w; the playlist is stored, and mirroring it again will get its files", ErrBusy)
-	}
-	j.queued[key] = true
-	return true, nil
-}
-
-func (j *playlistJobs) remove(key string) {
-	j.mu.Lock()
-	defer j.mu.Unlock()
-	delete(j.queued, key)
-}
 
 // mirrorPlaylistLater does nothing for a blob that is no playlist.
 func (f *Fetcher) mirrorPlaylistLater(m Mirror, info cache.Info) error {
@@ -70,24 +39,24 @@ func (f *Fetcher) mirrorPlaylistLater(m Mirror, info cache.Info) error {
 		return nil
 	}
 	_ = blob.File.Close()
+	// The token names only the playlist, so it must not shorten a claim on anything else.
+	claim := m.Claim
+	claim.KeepLonger = true
+	job := &playlistJob{
+		fetcher: f, root: reference{info.Hash, m.URL}, claim: claim,
+		allowance: budget{limit: m.MaxBytes}, seen: map[cache.Hash]bool{info.Hash: true},
+	}
 	key := fmt.Sprint(info.Hash, m.URL, m.Claim)
-	if added, err := f.playlists.add(key); !added {
+	if added, err := f.playlists.add(key, claim.Owner); !added {
 		return err
 	}
-	return f.inBackground(func() {
-		defer f.playlists.remove(key)
-		if acquire(f.closing, f.playlists.running) != nil {
-			return
-		}
-		defer func() { <-f.playlists.running }()
-		job := &playlistJob{fetcher: f, claim: m.Claim, allowance: budget{limit: m.MaxBytes}, seen: map[cache.Hash]bool{info.Hash: true}}
-		job.run(reference{info.Hash, m.URL})
-	})
+	return f.inBackground(func() { f.playlists.run(f.closing, key, job.run) })
 }
 
 // playlistJob mirrors all that one playlist leads to, under that playlist's claim.
 type playlistJob struct {
 	fetcher   *Fetcher
+	root      reference
 	claim     cache.Claim
 	allowance budget
 	abandon   context.CancelCauseFunc
@@ -101,13 +70,13 @@ type playlistJob struct {
 	tooLong          bool
 }
 
-func (j *playlistJob) run(root reference) {
+func (j *playlistJob) run() {
 	f := j.fetcher
 	ctx, cancel := context.WithTimeout(f.closing, maxPlaylistTime)
 	defer cancel()
 	ctx, j.abandon = context.WithCancelCause(ctx)
 
-	j.enqueue(f.referencesOf(root))
+	f.readPlaylist(j.root, j.enqueue)
 	for depth := 1; len(j.next) > 0; depth++ {
 		level := j.next
 		j.next = nil
@@ -116,7 +85,7 @@ func (j *playlistJob) run(root reference) {
 		for _, file := range level {
 			workers.Go(func() error {
 				if ctx.Err() == nil && j.mirror(ctx, file) && depth < maxPlaylistDepth {
-					j.enqueue(f.referencesOf(file))
+					f.readPlaylist(file, j.enqueue)
 				}
 				return nil
 			})
@@ -127,7 +96,7 @@ func (j *playlistJob) run(root reference) {
 	if j.tooLong {
 		j.abandon(errPlaylistTooLong)
 	}
-	log := f.options.Log.With().Stringer("blob", root.hash).Int("files", j.mirrored).Logger()
+	log := f.options.Log.With().Stringer("blob", j.root.hash).Int("files", j.mirrored).Logger()
 	if ctx.Err() == nil && j.failed == 0 {
 		log.Info().Msg("mirrored the files of a playlist")
 		return
@@ -136,14 +105,13 @@ func (j *playlistJob) run(root reference) {
 }
 
 func (j *playlistJob) mirror(ctx context.Context, file reference) bool {
-	m := Mirror{URL: file.url, Hash: &file.hash, Claim: j.claim, MaxBytes: j.allowance.limit}
-	_, _, err := j.fetcher.mirror(ctx, m, &j.allowance)
+	err := j.mirrorPatiently(ctx, file)
 	j.mu.Lock()
 	defer j.mu.Unlock()
 	switch {
 	case err == nil:
 		j.mirrored++
-	case errors.Is(err, errPlaylistTooLarge):
+	case errors.Is(err, errPlaylistTooLarge), errors.Is(err, errPlaylistGone):
 		j.abandon(err)
 	case ctx.Err() == nil:
 		j.lastFailure = fmt.Errorf("%s: %w", file.hash, err)
@@ -154,17 +122,43 @@ func (j *playlistJob) mirror(ctx context.Context, file reference) bool {
 	return err == nil
 }
 
-func (j *playlistJob) enqueue(files []reference) {
+// mirrorPatiently waits for a source that limits its rate, as the source of a long video will.
+func (j *playlistJob) mirrorPatiently(ctx context.Context, file reference) error {
+	f := j.fetcher
+	m := Mirror{URL: file.url, Hash: &file.hash, Claim: j.claim, MaxBytes: j.allowance.limit}
+	for refusals := 0; ; {
+		root := f.openPlaylist(j.root.hash)
+		if root == nil {
+			return errPlaylistGone
+		}
+		_ = root.File.Close()
+		_, _, err := f.mirror(ctx, m, &j.allowance)
+		switch {
+		case errors.Is(err, errResting): // no request was sent
+		case refusals < maxRefusals && isOverload(err):
+			refusals++
+		default:
+			return err
+		}
+		if err := sleep(ctx, f.timing.backOff<<refusals); err != nil {
+			return err
+		}
+	}
+}
+
+func isOverload(err error) bool {
+	return errors.Is(err, ErrBusy) || errors.Is(err, statusFault(http.StatusTooManyRequests)) || errors.Is(err, statusFault(http.StatusServiceUnavailable))
+}
+
+func (j *playlistJob) enqueue(file reference) {
 	j.mu.Lock()
 	defer j.mu.Unlock()
-	for _, file := range files {
-		switch {
-		case j.seen[file.hash]:
-		case len(j.seen) > maxPlaylistFiles:
-			j.tooLong = true
-		default:
-			j.seen[file.hash] = true
-			j.next = append(j.next, file)
-		}
+	switch {
+	case j.seen[file.hash]:
+	case len(j.seen) > maxPlaylistFiles:
+		j.tooLong = true
+	default:
+		j.seen[file.hash] = true
+		j.next = append(j.next, file)
 	}
 }

@@ -1,6 +1,7 @@
 package upstream
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"net/http"
@@ -30,6 +31,11 @@ func playlistOf(files ...[]byte) []byte {
 	return text
 }
 
+func filesOf(text string, base *url.URL) (files []reference) {
+	parsePlaylist(strings.NewReader(text), base, func(file reference) { files = append(files, file) })
+	return files
+}
+
 func TestParsePlaylist(t *testing.T) {
 	h := testkit.Hex(small)
 	for line, want := range map[string]string{
@@ -37,19 +43,20 @@ func TestParsePlaylist(t *testing.T) {
 		"  /H  ":                               "https://a.example/H",
 		"../H.m4s?sig=1":                       "https://a.example/H.m4s?sig=1",
 		"//b.example/H.ts":                     "https://b.example/H.ts",
-		"http://b.example/H.m3u8\r\nH.again":   "http://b.example/H.m3u8",
+		"http://b.example/H.m3u8":              "http://b.example/H.m3u8",
 		`#EXT-X-MAP:URI="H.mp4",BYTERANGE="9"`: "https://a.example/v/H.mp4",
 		`#EXT-X-MEDIA:NAME="a,URI=b",URI="H"`:  "https://a.example/v/H",
 		`#EXT-X-KEY:METHOD=AES-128,URI="H"`:    "https://a.example/v/H",
 		"# H.ts":                               "",
 		"segment1.ts":                          "",
 		"H/index.m3u8":                         "",
-		"file:///H":                            "",
-		"https://me:secret@b.example/H":        "",
+		"H?" + strings.Repeat("a", maxPlaylistURL): "",
+		"file:///H":                     "",
+		"https://me:secret@b.example/H": "",
 	} {
 		var got string
 		line = strings.NewReplacer("METHOD", "METHOD", "H", h).Replace(line)
-		for _, file := range parsePlaylist("\ufeff#EXTM3U\r\n"+line+"\r\n", parseURL(t, "https://a.example/v/list.m3u8")) {
+		for _, file := range filesOf("\ufeff#EXTM3U\r\n"+line+"\r\n", parseURL(t, "https://a.example/v/list.m3u8")) {
 			got += strings.ReplaceAll(file.url.String(), file.hash.String(), "H")
 		}
 		if got != want {
@@ -62,7 +69,7 @@ func FuzzParsePlaylist(f *testing.F) {
 	f.Add(string(playlistOf(small)))
 	f.Add(`#EXT-X-MAP:URI="//b.example/` + testkit.Hex(small) + `"`)
 	f.Fuzz(func(t *testing.T, text string) {
-		for _, file := range parsePlaylist(text, &url.URL{Scheme: "https", Host: "a.example"}) {
+		for _, file := range filesOf(text, &url.URL{Scheme: "https", Host: "a.example"}) {
 			if !slices.Contains([]string{"http", "https"}, file.url.Scheme) || file.url.User != nil {
 				t.Errorf("%q names %v", text, file.url)
 			}
@@ -74,7 +81,7 @@ func TestPlaylistBringsItsFilesUnderTheSameClaim(t *testing.T) {
 	parts, header := segments(3, 1000), testkit.Sample("video.mp4")
 	variant := fmt.Appendf(playlistOf(parts...), "#EXT-X-MAP:URI=\"%s.mp4\"\n", testkit.Hex(header))
 	master := append([]byte("\ufeff"), playlistOf(variant)...)
-	all := append(parts, header, variant, master)
+	all := slices.Concat(parts, [][]byte{header, variant, master})
 	server := origin.Start(t, origin.Hold(all...))
 	r := start(t, setup{})
 	r.gets(parts[0], server) // a cached copy, which needs only the claim
@@ -117,6 +124,45 @@ func TestBadFileOfAPlaylistCostsOnlyItself(t *testing.T) {
 	r.keeps(append(parts, list)...)
 }
 
+func TestPlaylistShortensNoClaimOnItsFiles(t *testing.T) {
+	list := playlistOf(small)
+	server := origin.Start(t, origin.Hold(list, small))
+	r := start(t, setup{})
+	r.copies(r.mirrorOf(small, server, alice))
+	m := r.mirrorOf(list, server, alice)
+	m.Claim.Expires = r.clock.Now().Add(time.Hour)
+	r.copies(m)
+	r.running.Wait()
+	r.clock.Advance(2 * time.Hour)
+	if owned := r.ownedBy(alice); len(owned) != 1 || owned[0].Hash != hashOf(small) {
+		t.Errorf("the uploader has %+v", owned)
+	}
+}
+
+func TestPlaylistWaitsForASourceThatLimitsItsRate(t *testing.T) {
+	parts := segments(maxPlaylistFailures+5, 100)
+	list := playlistOf(parts...)
+	server := origin.Start(t, origin.InTurn(origin.Serve(list), origin.Status(503), origin.Status(429, "Retry-After", "60"), origin.Hold(parts...)))
+	r := start(t, setup{})
+	r.copies(r.mirrorOf(list, server, alice))
+	awaitRequests(t, server, 3)
+	time.Sleep(brief)
+	wasAsked(t, server, "GET", "GET", "GET")
+	testkit.Eventually(t, "the source is asked again", func() bool {
+		r.clock.Advance(time.Minute)
+		return len(server.Asked()) > 3
+	})
+	r.keeps(append(parts, list)...)
+}
+
+func TestPlaylistThatHasLeftTheStoreIsGivenUp(t *testing.T) {
+	parts := segments(10, 100)
+	list := playlistOf(parts...)
+	r := start(t, setup{store: cache.Options{MaxFiles: 2}})
+	r.copies(r.mirrorOf(list, origin.Start(t, origin.Hold(append(parts, list)...)), alice))
+	r.keeps(parts[:2]...)
+}
+
 func TestPlaylistBounds(t *testing.T) {
 	t.Run("bytes", func(t *testing.T) {
 		parts := segments(5, 1000)
@@ -126,6 +172,12 @@ func TestPlaylistBounds(t *testing.T) {
 		m.MaxBytes = 2500
 		r.copies(m)
 		r.keeps(list, parts[0], parts[1])
+		for _, data := range parts {
+			r.readsWhole(r.fetch(Request{Hash: hashOf(data), Hints: []string{m.URL.JoinPath("..").String()}}), data)
+		}
+		if r.copies(m); len(r.ownedBy(alice)) != 3 {
+			t.Error("cached copies got round the bound")
+		}
 	})
 	t.Run("depth", func(t *testing.T) {
 		chain := [][]byte{small}
@@ -147,7 +199,7 @@ func TestPlaylistBounds(t *testing.T) {
 	})
 	t.Run("files", func(t *testing.T) {
 		job := &playlistJob{seen: map[cache.Hash]bool{{}: true}}
-		if job.enqueue(parsePlaylist(string(playlistOf(segments(maxPlaylistFiles+5, 16)...)), nil)); len(job.next) != maxPlaylistFiles || !job.tooLong {
+		if parsePlaylist(bytes.NewReader(playlistOf(segments(maxPlaylistFiles+5, 16)...)), nil, job.enqueue); len(job.next) != maxPlaylistFiles || !job.tooLong {
 			t.Errorf("%d files are queued", len(job.next))
 		}
 	})
@@ -155,11 +207,16 @@ func TestPlaylistBounds(t *testing.T) {
 		list := playlistOf(small)
 		server := origin.Start(t, origin.InTurn(origin.Serve(list), origin.Hang))
 		r := start(t, setup{})
-		for i := range maxPlaylists {
-			r.copies(r.mirrorOf(list, server, cache.Owner{1, byte(i)}))
-		}
-		if _, _, err := r.Mirror(r.ctx(), r.mirrorOf(list, server, alice)); !errors.Is(err, ErrBusy) {
-			t.Errorf("got %v", err)
+		// The last owner has no job, and finds the queue full.
+		for owner := range maxPlaylists/maxPlaylistsPerOwner + 1 {
+			for i := range maxPlaylistsPerOwner + 1 {
+				m := r.mirrorOf(list, server, cache.Owner{1, byte(owner)})
+				m.URL.RawQuery = fmt.Sprint(i)
+				full := i == maxPlaylistsPerOwner || owner == maxPlaylists/maxPlaylistsPerOwner
+				if _, _, err := r.Mirror(r.ctx(), m); errors.Is(err, ErrBusy) != full {
+					t.Fatalf("job %d of owner %d got %v", i, owner, err)
+				}
+			}
 		}
 	})
 }

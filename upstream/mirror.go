@@ -44,7 +44,7 @@ func (f *Fetcher) mirror(ctx context.Context, m Mirror, allowance *budget) (info
 	if m.Hash == nil {
 		return f.copyIn(ctx, m, allowance)
 	}
-	if info, err = f.store.Claim(*m.Hash, m.Claim); !errors.Is(err, cache.ErrNotFound) {
+	if info, err = f.claimHeld(m, allowance); !errors.Is(err, cache.ErrNotFound) {
 		return info, false, err
 	}
 	// A client that times out and tries again must not cause a second download.
@@ -57,10 +57,26 @@ func (f *Fetcher) mirror(ctx context.Context, m Mirror, allowance *budget) (info
 	if led {
 		return info, created, err
 	}
-	if info, err = f.store.Claim(*m.Hash, m.Claim); !errors.Is(err, cache.ErrNotFound) {
+	if info, err = f.claimHeld(m, allowance); !errors.Is(err, cache.ErrNotFound) {
 		return info, false, err
 	}
 	return f.copyIn(ctx, m, allowance)
+}
+
+// claimHeld applies the limits too, or a cached copy would be a way round them.
+func (f *Fetcher) claimHeld(m Mirror, allowance *budget) (cache.Info, error) {
+	blob, err := f.store.Get(*m.Hash)
+	if err != nil {
+		return cache.Info{}, err
+	}
+	_ = blob.File.Close()
+	if m.MaxBytes > 0 && blob.Size > m.MaxBytes {
+		return cache.Info{}, &tooLarge{limit: m.MaxBytes}
+	}
+	if !allowance.take(blob.Size) {
+		return cache.Info{}, errPlaylistTooLarge
+	}
+	return f.store.Claim(*m.Hash, m.Claim)
 }
 
 // arrival is a whole blob with a hash that its mirror accepts.
@@ -170,6 +186,6 @@ func asMirrorFailure(err error) error {
 	case errors.Is(first, cache.ErrMismatch), errors.Is(first, ErrTooLarge), errors.Is(first, ErrBusy):
 		return first
 	default:
-		return fmt.Errorf("%w: %s", ErrSourceFailed, plainly(first))
+		return fmt.Errorf("%w: %w", ErrSourceFailed, fault(plainly(first)))
 	}
 }

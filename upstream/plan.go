@@ -1,6 +1,7 @@
 package upstream
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"net/url"
@@ -87,11 +88,11 @@ func (f *Fetcher) configured(p *plan, server *url.URL) source {
 
 // hinted takes a hint that names one of the operator's servers as that server.
 func (f *Fetcher) hinted(p *plan, hint string) (source, bool) {
-	server, bare, ok := parseHint(hint, p.hash)
+	parsed, ok := parseHint(hint, p.hash)
 	if !ok {
 		return source{}, false
 	}
-	base := baseOf(server)
+	base, bare := baseOf(parsed.server), parsed.bare
 	if bare {
 		base = strings.TrimPrefix(base, "https://")
 	}
@@ -100,7 +101,8 @@ func (f *Fetcher) hinted(p *plan, hint string) (source, bool) {
 			return f.configured(p, own), true
 		}
 	}
-	return source{base: base, url: server.JoinPath(p.name), via: p.via, lane: f.guarded}, true
+	name := cmp.Or(url.PathEscape(parsed.name), p.name)
+	return source{base: base, url: parsed.server.JoinPath(name), via: p.via, lane: f.guarded}, true
 }
 
 func (f *Fetcher) serversOf(ctx context.Context, p *plan, author [32]byte) (sources []source) {

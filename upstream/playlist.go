@@ -1,6 +1,7 @@
 package upstream
 
 import (
+	"bufio"
 	"bytes"
 	"io"
 	"net/url"
@@ -11,8 +12,12 @@ import (
 	"github.com/drupe-cache/drupe/cache"
 )
 
-// maxPlaylistSize is several times what maxPlaylistFiles lines take.
-const maxPlaylistSize = 8 << 20
+const (
+	// maxPlaylistSize is several times what maxPlaylistFiles lines take.
+	maxPlaylistSize = 8 << 20
+	// maxPlaylistURL bounds what each file that waits can keep in memory.
+	maxPlaylistURL = 2048
+)
 
 var (
 	// tagsWithFiles name a file in their URI attribute (RFC 8216, 4.3).
@@ -46,40 +51,42 @@ func (f *Fetcher) openPlaylist(h cache.Hash) *cache.Blob {
 	return blob
 }
 
-// referencesOf returns what a stored blob names, if it is a playlist.
-func (f *Fetcher) referencesOf(playlist reference) []reference {
-	blob := f.openPlaylist(playlist.hash)
-	if blob == nil {
-		return nil
+// readPlaylist gives add each file that a stored blob names, if it is a playlist.
+func (f *Fetcher) readPlaylist(playlist reference, add func(reference)) {
+	if blob := f.openPlaylist(playlist.hash); blob != nil {
+		defer blob.File.Close()
+		parsePlaylist(blob.File, playlist.url, add)
 	}
-	defer blob.File.Close()
-	text, _ := io.ReadAll(blob.File) // what could be read is still worth mirroring
-	return parsePlaylist(string(text), playlist.url)
 }
 
-// parsePlaylist resolves names against base, which may be nil.
-func parsePlaylist(text string, base *url.URL) (references []reference) {
-	seen := map[cache.Hash]bool{}
-	for line := range strings.FieldsFuncSeq(text, func(r rune) bool { return r == '\n' || r == '\r' }) {
-		named, err := url.Parse(fileNamedBy(strings.TrimSpace(line)))
-		if err != nil {
-			continue
-		}
-		h, ok := HashInURL(named)
-		if base != nil {
-			named = base.ResolveReference(named)
-		}
-		if named.Scheme == "" {
-			named = nil
-		} else if named.Scheme != "http" && named.Scheme != "https" || named.User != nil {
-			ok = false
-		}
-		if ok && !seen[h] {
-			seen[h] = true
-			references = append(references, reference{h, named})
+// parsePlaylist resolves names against base, which may be nil. It stops at a read
+// error, since what came before is still worth mirroring.
+func parsePlaylist(text io.Reader, base *url.URL, add func(reference)) {
+	lines := bufio.NewScanner(text)
+	for lines.Buffer(nil, maxPlaylistSize); lines.Scan(); {
+		if file, ok := parseReference(fileNamedBy(strings.TrimSpace(lines.Text())), base); ok {
+			add(file)
 		}
 	}
-	return references
+}
+
+func parseReference(name string, base *url.URL) (reference, bool) {
+	if name == "" || len(name) > maxPlaylistURL {
+		return reference{}, false
+	}
+	named, err := url.Parse(strings.Clone(name)) // or it would keep all of its line
+	if err != nil {
+		return reference{}, false
+	}
+	h, ok := HashInURL(named)
+	if ok && base != nil {
+		named = base.ResolveReference(named)
+	}
+	if named.Scheme == "" {
+		return reference{hash: h}, ok
+	}
+	isWeb := named.Scheme == "http" || named.Scheme == "https"
+	return reference{h, named}, ok && isWeb && named.User == nil && len(named.String()) <= maxPlaylistURL
 }
 
 func fileNamedBy(line string) string {

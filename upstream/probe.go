@@ -6,13 +6,17 @@ import (
 	"net/http"
 	"path"
 	"strings"
+	"time"
 
 	"github.com/drupe-cache/drupe/cache"
 	"github.com/drupe-cache/drupe/internal/mediatype"
 )
 
+// measureTimeout is short, since there are other ways to answer.
+const measureTimeout = time.Second
+
 // Probe asks the sources for a blob's size and type, and downloads nothing.
-// The size is -1 if the source does not give it.
+// The size is -1 if neither the source nor the request gives it.
 func (f *Fetcher) Probe(ctx context.Context, request Request) (cache.Info, error) {
 	p, err := f.planFor(request)
 	if err != nil {
@@ -22,7 +26,14 @@ func (f *Fetcher) Probe(ctx context.Context, request Request) (cache.Info, error
 	if err != nil {
 		return cache.Info{}, err
 	}
-	return cache.Info{Hash: p.hash, Size: found.size, Type: typeOf(found.declaredType, p.name, nil)}, nil
+	size := found.size
+	if size < 0 {
+		size = f.measure(ctx, found.from)
+	}
+	if size < 0 && request.Size > 0 {
+		size = request.Size
+	}
+	return cache.Info{Hash: p.hash, Size: size, Type: typeOf(found.declaredType, p.name, nil)}, nil
 }
 
 // typeOf lets a name's extension speak where the source declares nothing.
@@ -49,6 +60,18 @@ func (f *Fetcher) locate(ctx context.Context, p *plan) (*answer, error) {
 		return a, a.Close()
 	})
 	return found, asMiss(err)
+}
+
+// measure returns the size that a source gives with a range, or -1.
+func (f *Fetcher) measure(ctx context.Context, from source) int64 {
+	ctx, cancel := context.WithTimeout(ctx, measureTimeout)
+	defer cancel()
+	a, err := f.askForOneByte(ctx, from)
+	if err != nil {
+		return -1
+	}
+	_ = a.Close()
+	return a.size
 }
 
 // askForOneByte is a way to learn a blob's size that needs no HEAD and no Content-Length.

@@ -51,23 +51,32 @@ func baseOf(server *url.URL) string {
 	return server.Scheme + "://" + host + strings.TrimRight(server.EscapedPath(), "/")
 }
 
+type parsedHint struct {
+	server *url.URL
+	// bare says that the hint had no scheme.
+	bare bool
+	// name is the blob's on that server, if the hint has it.
+	name string
+}
+
 // parseHint reads a bare host, an origin, or a URL with a path, which may be the blob's own.
-func parseHint(hint string, h cache.Hash) (server *url.URL, bare, ok bool) {
+func parseHint(hint string, h cache.Hash) (parsed parsedHint, ok bool) {
 	if hint = strings.TrimSpace(hint); len(hint) > maxHintLength {
-		return nil, false, false
+		return parsed, false
 	}
-	if bare = !strings.Contains(hint, "://"); bare {
+	if parsed.bare = !strings.Contains(hint, "://"); parsed.bare {
 		hint = "https://" + strings.TrimPrefix(hint, "//")
 	}
 	u, err := url.Parse(hint)
 	if err != nil || u.Scheme != "http" && u.Scheme != "https" || u.User != nil || !plainHost.MatchString(strings.ToLower(u.Host)) {
-		return nil, false, false
+		return parsed, false
 	}
 	folder := path.Clean("/" + u.Path)
 	if named, ok := HashInURL(u); ok && named == h {
-		folder = path.Dir(folder)
+		folder, parsed.name = path.Dir(folder), path.Base(u.Path)
 	}
-	return &url.URL{Scheme: u.Scheme, Host: u.Host, Path: folder}, bare, true
+	parsed.server = &url.URL{Scheme: u.Scheme, Host: u.Host, Path: folder}
+	return parsed, true
 }
 
 // HashInURL returns the blob that a URL names by ending in /<sha256>[.<extension>].

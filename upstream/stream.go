@@ -4,13 +4,9 @@ import (
 	"context"
 	"io"
 	"sync"
-	"time"
 
 	"github.com/drupe-cache/drupe/cache"
 )
-
-// measureTimeout is short, since there are other ways to answer a range.
-const measureTimeout = time.Second
 
 // Stream is one client's view of a blob that may still be arriving. It waits for
 // bytes until the context given to Fetch ends. It is not for concurrent use.
@@ -45,18 +41,14 @@ func (s *Stream) Info() (info cache.Info, verified bool) { return s.info, s.veri
 func (s *Stream) Measure() {
 	d := s.download
 	d.measuring.Do(func() {
-		ctx, cancel := context.WithTimeout(s.ctx, measureTimeout)
+		ctx, cancel := either(s.ctx, d.settled)
 		defer cancel()
-		ctx, cancel = either(ctx, d.settled)
-		defer cancel()
-		if a, err := d.fetcher.askForOneByte(ctx, d.from); err == nil {
-			_ = a.Close()
-			d.spool.update(func(p *progress) {
-				if !p.verified && p.info.Size < 0 && a.size >= p.arrived {
-					p.info.Size = a.size
-				}
-			})
-		}
+		size := d.fetcher.measure(ctx, d.from)
+		d.spool.update(func(p *progress) {
+			if !p.verified && p.info.Size < 0 && size >= p.arrived {
+				p.info.Size = size
+			}
+		})
 	})
 	s.refresh(d.spool.progress())
 }
