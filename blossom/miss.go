@@ -18,6 +18,8 @@ import (
 // maxPrefix is the longest first part of a blob of unknown size that is waited for. A longer one gets the whole.
 const maxPrefix = 1 << 20
 
+var errNeverArrived = refuse(fiber.StatusBadGateway, "the source gave no length, and its blob did not arrive whole")
+
 // getMissing answers for a blob that the store lacks.
 func (s *Server) getMissing(c *fiber.Ctx, h cache.Hash, extension string) error {
 	request := parseMiss(c, h, extension)
@@ -70,15 +72,13 @@ func (s *Server) fromUpstream(c *fiber.Ctx, request upstream.Request) (content, 
 		info, err := s.options.Upstream.Probe(s.aborted, request)
 		return content{Info: info, close: func() error { return nil }}, err
 	}
-	stream, err := s.options.Upstream.Fetch(s.aborted, request)
+	stream, err := s.fetch(c, request)
+	// Nothing has been sent. By now the blob may be held, or its source known to be wrong or over the cap.
+	if errors.Is(err, errNeverArrived) {
+		stream, err = s.fetch(c, request)
+	}
 	if err != nil {
 		return content{}, err
-	}
-	if info, _ := stream.Info(); info.Size < 0 {
-		if err := copeWithoutSize(c, stream, etagOf(request.Hash)); err != nil {
-			_ = stream.Close()
-			return content{}, err
-		}
 	}
 	info, verified := stream.Info()
 	return content{
@@ -90,6 +90,20 @@ func (s *Server) fromUpstream(c *fiber.Ctx, request upstream.Request) (content, 
 			return &directBody{io.LimitedReader{R: stream.Open(part.start, part.length), N: math.MaxInt64}, stream}, nil
 		},
 	}, nil
+}
+
+func (s *Server) fetch(c *fiber.Ctx, request upstream.Request) (*upstream.Stream, error) {
+	stream, err := s.options.Upstream.Fetch(s.aborted, request)
+	if err != nil {
+		return nil, err
+	}
+	if info, _ := stream.Info(); info.Size < 0 {
+		if err := copeWithoutSize(c, stream, etagOf(request.Hash)); err != nil {
+			_ = stream.Close()
+			return nil, err
+		}
+	}
+	return stream, nil
 }
 
 // copeWithoutSize is for a source that gave no length. It waits for as little as the
@@ -121,7 +135,7 @@ func copeWithoutSize(c *fiber.Ctx, stream *upstream.Stream, etag string) error {
 	case errors.Is(err, cache.ErrNoSpace) && !needsLength:
 		c.Request().Header.Del(fiber.HeaderRange)
 	default:
-		return refuse(fiber.StatusBadGateway, "the source gave no length, and its blob did not arrive whole")
+		return errNeverArrived
 	}
 	return nil
 }

@@ -294,3 +294,35 @@ func TestUpstreamsPage(t *testing.T) {
 		t.Errorf("got %s", body)
 	}
 }
+
+func TestRangeThatWaitedInVainIsTriedOnceMore(t *testing.T) {
+	// The second request to a source with no length is the one that tries to measure it.
+	once := func(measured chan struct{}, first, later http.HandlerFunc) http.HandlerFunc {
+		return origin.InTurn(first, func(w http.ResponseWriter, r *http.Request) {
+			close(measured)
+			later(w, r)
+		}, later)
+	}
+	t.Run("over the cap", func(t *testing.T) {
+		gate := make(chan struct{})
+		source := pausing(large, 3<<19, false, gate)
+		start(t, setup{upstream: once(gate, source, source), fetch: upstream.Options{MaxBytes: 2 << 20}}).get(large, "Range", "bytes=-10").is(307)
+	})
+	t.Run("stored from another's hint", func(t *testing.T) {
+		gate := make(chan struct{})
+		source := pausing(large, 2<<20, false, nil)
+		r := start(t, setup{upstream: once(gate, source, source), server: Options{Hints: Public}})
+		other := r.open("GET", "/"+hexOf(large)+"?xs="+origin.Start(t, origin.Pause(1000, gate, origin.Serve(large))).URL, nil)
+		r.get(large, "Range", "bytes=-10").is(206).carries(large[len(large)-10:])
+		r.finish(other).carries(large)
+	})
+}
+
+func TestWrongBytesThatOnlyPassThroughStayShortWithNoLength(t *testing.T) {
+	r := start(t, setup{store: cache.Options{MinFreeBytes: 1 << 62}, upstream: origin.OmitLength(origin.Lie(large))})
+	response := r.open("GET", "/"+hexOf(large), nil)
+	defer response.Body.Close()
+	if got, err := io.ReadAll(response.Body); err == nil || len(got) >= len(large) {
+		t.Errorf("read %d of %d bytes, then %v", len(got), len(large), err)
+	}
+}

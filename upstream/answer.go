@@ -147,7 +147,7 @@ func (a *answer) watch(read func() (int, error)) (n int, err error) {
 func (a *answer) skipTo(offset int64, alive func()) error {
 	for a.position < offset {
 		if _, err := io.CopyN(io.Discard, a, min(offset-a.position, 8*stride)); errors.Is(err, io.EOF) {
-			return io.ErrUnexpectedEOF
+			return errOtherSize
 		} else if err != nil {
 			return err
 		}

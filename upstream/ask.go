@@ -44,7 +44,7 @@ func (f *Fetcher) ask(life, trying context.Context, q question) (*answer, error)
 	if q.paced {
 		turns = q.from.lane.paced
 	}
-	endTurn, err := turns.take(ctx, q.from.url.Host, f.timing.turn)
+	endTurn, err := turns.take(ctx, q.from.host(), f.timing.turn)
 	if err == nil {
 		// A reader that has gone to sleep does not get to keep its turn past the answer's end.
 		a.endTurn = endTurn

@@ -1,9 +1,11 @@
 package upstream
 
 import (
+	"bufio"
 	"context"
 	"errors"
 	"io"
+	"slices"
 )
 
 // detour is one reader's own way to its bytes, which nothing keeps.
@@ -30,7 +32,7 @@ func (r *reader) openDetour(ctx context.Context, seeking bool) *detour {
 
 	life, cancel := either(r.ctx, d.settled)
 	t := &transfer{
-		fetcher: f, ctx: life, fallbacks: func() *lineup { return f.lineUp(r.plan) },
+		fetcher: f, ctx: life, fallbacks: func() *lineup { return f.lineUpFallbacks(r.plan) },
 		limit: f.options.MaxBytes, paced: true, needsRange: seeking,
 		offset: r.offset, end: r.end, size: r.info.Size,
 	}
@@ -47,11 +49,32 @@ func (r *reader) openDetour(ctx context.Context, seeking bool) *detour {
 		line.putLast(sending)
 	}
 	if err := t.begin(ctx, line); err != nil {
-		if errors.Is(err, errNoRanges) && r.plan.key() == d.planKey {
+		if servesNoRanges(err) && r.plan.key() == d.planKey {
 			d.noRanges.Store(true)
 		}
 		way.close()
 		return nil
 	}
 	return way
+}
+
+// servesNoRanges is false if a source that failed might yet serve one.
+func servesNoRanges(err error) bool {
+	all, _ := errors.AsType[failures](err)
+	return errors.Is(err, errNoRanges) &&
+		!slices.ContainsFunc(all, func(err error) bool { return !errors.Is(err, errNoRanges) && !errors.Is(err, errAbsent) })
+}
+
+// lookahead gives its last bytes together with io.EOF, so that they can be held back where no size says which they are.
+type lookahead struct{ *bufio.Reader }
+
+func (l lookahead) Read(p []byte) (int, error) {
+	n, err := l.Reader.Read(p)
+	if err == nil {
+		_, err = l.Peek(1)
+	}
+	if err != nil && !errors.Is(err, io.EOF) {
+		return 0, err
+	}
+	return n, err
 }

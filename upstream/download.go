@@ -7,6 +7,7 @@ import (
 	"io"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/drupe-cache/drupe/cache"
 	"github.com/drupe-cache/drupe/internal/mediatype"
@@ -17,6 +18,9 @@ const (
 	// is sent, so that a wrong source can be passed over unseen.
 	verifyFirstSize = 1 << 20
 	copyBufferSize  = 128 << 10
+	// abandonedStride takes a stride's place for a hint that no client waits for,
+	// which could otherwise keep its turn for days.
+	abandonedStride = 1 << 20
 )
 
 // download moves one blob from one source, and its fallbacks, into a spool and the store.
@@ -77,7 +81,7 @@ func (d *download) fill() (info cache.Info, stored bool, err error) {
 		d.spool.file = blob.File
 		return blob.Info, true, nil
 	}
-	t := &transfer{fetcher: f, ctx: d.ctx, fallbacks: d.fallbacks, enlist: d.enlist, limit: f.options.MaxBytes, end: -1, size: -1}
+	t := &transfer{fetcher: f, ctx: d.ctx, fallbacks: d.fallbacks, permits: d.permits, enlist: d.enlist, limit: f.options.MaxBytes, end: -1, size: -1}
 	defer t.Close()
 	if err := t.begin(d.ctx, lineupOf(d.from)); err != nil {
 		return cache.Info{}, false, err
@@ -103,13 +107,19 @@ func (d *download) fill() (info cache.Info, stored bool, err error) {
 }
 
 func (d *download) copy(s *scratch, t *transfer, declaredType string) error {
-	buffer := bufferFor(t.size)
+	buffer, checked, checkedSize := bufferFor(t.size), time.Now(), int64(0)
 	for large, ended := false, false; !ended; {
 		n, err := t.Read(buffer)
 		if ended = errors.Is(err, io.EOF); err != nil && !ended {
 			return err
 		}
 		d.answers.Store(new(t.answers))
+		if !ended && time.Since(checked) >= d.fetcher.timing.stall {
+			if s.size-checkedSize < abandonedStride && d.isAbandonedHint() {
+				return errStalled
+			}
+			checked, checkedSize = time.Now(), s.size
+		}
 		if _, err = s.Write(buffer[:n]); err != nil && !large && !s.inMemory {
 			if err = s.moveToMemory(); err == nil {
 				_, err = s.Write(buffer[:n])
@@ -138,6 +148,11 @@ func (d *download) copy(s *scratch, t *transfer, declaredType string) error {
 		}
 	}
 	return nil
+}
+
+func (d *download) isAbandonedHint() (abandoned bool) {
+	d.shared(func(s *sharing) { abandoned = s.users == 0 && d.from.lane == d.fetcher.guarded })
+	return abandoned
 }
 
 // explain is given why the bytes stopped, if they did not simply end, and makes

@@ -53,21 +53,23 @@ func (f *Fetcher) redirect(ctx context.Context, p *plan) error {
 
 // fetchInBackground does nothing if the blob is being fetched, or too many are: the next miss will try again.
 func (f *Fetcher) fetchInBackground(p *plan, first source) {
-	select {
-	case f.prefetch <- struct{}{}:
-	default:
+	key := string(p.hash[:]) + p.key()
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.prefetches[key] || len(f.prefetches) >= maxPrefetches || f.closing.Err() != nil {
 		return
 	}
-	line := f.lineUp(p)
-	line.putFirst(first)
-	if f.inBackground(func() {
-		defer func() { <-f.prefetch }()
+	f.prefetches[key] = true
+	f.running.Go(func() {
+		line := f.lineUp(p)
+		line.putFirst(first)
 		if stream, err := race(f.closing, line, f.timing.hedge, f.fetching(p, 0, true)); err == nil {
 			_ = stream.Close()
 		}
-	}) != nil {
-		<-f.prefetch
-	}
+		f.mu.Lock()
+		defer f.mu.Unlock()
+		delete(f.prefetches, key)
+	})
 }
 
 // fetching succeeds with a download that may be sent: verified or, unless careful, large.
@@ -80,7 +82,10 @@ func (f *Fetcher) fetching(p *plan, expectedSize int64, careful bool) attempt[*S
 				return nil, err
 			}
 			var state progress
-			if state, err = want.await(ctx, d, alive); err == nil {
+			if state, err = want.await(ctx, d, alive); err == nil && state.err != nil {
+				err = f.awaitPacedTurn(ctx, from)
+			}
+			if err == nil {
 				return newStream(d, p, state, expectedSize), nil
 			}
 			f.leave(d)
@@ -90,6 +95,15 @@ func (f *Fetcher) fetching(p *plan, expectedSize int64, careful bool) attempt[*S
 		}
 		return nil, err
 	}
+}
+
+// awaitPacedTurn is for a client that will need one, and is better refused now than cut later.
+func (f *Fetcher) awaitPacedTurn(ctx context.Context, from source) error {
+	release, err := from.lane.paced.take(ctx, from.host(), f.timing.turn)
+	if err == nil {
+		release()
+	}
+	return err
 }
 
 // mayDependOnAddress is false for failures that it would only take time to meet again.

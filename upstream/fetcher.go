@@ -82,7 +82,8 @@ type Request struct {
 type timing struct {
 	// hedge is how long a source may be silent before the next is asked beside it.
 	hedge time.Duration
-	// reconnect is how long a body may be silent before its own source is asked again.
+	// reconnect is how long a body may be silent before its own source is asked again,
+	// and how long a client may leave one unread.
 	reconnect time.Duration
 	// turn, header and stall are when to give up: on a free connection, on an
 	// answer, and on a body that brings less than a stride.
@@ -104,16 +105,14 @@ type Fetcher struct {
 	// isPublic is for tests, which have no public address, to replace.
 	isPublic func(netip.Addr) bool
 	memory   *memory
-	// standby is the memory that takes a temp file's place when the disk has no room.
-	standby budget
 
 	mirrors   singleflight.Group
 	playlists *playlistQueue
-	prefetch  chan struct{}
 
-	// mu guards downloads and how each is shared, and keeps work from starting after Close.
-	mu        sync.Mutex
-	downloads map[cache.Hash][]*download
+	// mu guards the two tables and how each download is shared, and keeps work from starting after Close.
+	mu         sync.Mutex
+	downloads  map[cache.Hash][]*download
+	prefetches map[string]bool
 
 	closing context.Context
 	stop    context.CancelFunc
@@ -135,15 +134,14 @@ func New(store *cache.Store, options Options) *Fetcher {
 			turn: 15 * time.Second, header: 15 * time.Second, stall: 30 * time.Second,
 			backOff: 500 * time.Millisecond,
 		},
-		name:      "drupe-" + rand.Text(),
-		trusted:   newLane(nil, options.MaxTempBytes),
-		guarded:   newLane(&guard{options.AllowNets}, options.MaxTempBytes),
-		isPublic:  isPublic,
-		memory:    newMemory(options.Now),
-		standby:   budget{limit: maxStandbyBytes},
-		playlists: newPlaylistQueue(),
-		prefetch:  make(chan struct{}, maxPrefetches),
-		downloads: map[cache.Hash][]*download{},
+		name:       "drupe-" + rand.Text(),
+		trusted:    newLane(nil, options.MaxTempBytes),
+		guarded:    newLane(&guard{options.AllowNets}, options.MaxTempBytes),
+		isPublic:   isPublic,
+		memory:     newMemory(options.Now),
+		playlists:  newPlaylistQueue(),
+		prefetches: map[string]bool{},
+		downloads:  map[cache.Hash][]*download{},
 	}
 	f.closing, f.stop = context.WithCancel(context.Background())
 	return f

@@ -90,7 +90,7 @@ func (r *rig) isIdle() {
 			t.mu.Unlock()
 		}
 	}
-	if used := r.trusted.temp.used.Load() + r.guarded.temp.used.Load() + r.standby.used.Load(); used != 0 || len(r.downloads) != 0 {
+	if used := r.trusted.temp.used.Load() + r.guarded.temp.used.Load() + r.trusted.standby.used.Load() + r.guarded.standby.used.Load(); used != 0 || len(r.downloads) != 0 {
 		r.t.Errorf("%d temp bytes and %d downloads are left", used, len(r.downloads))
 	}
 	for name := range testkit.Files(r.t, r.dir) {

@@ -25,8 +25,9 @@ type lane struct {
 	transport *http.Transport
 	// paced is for transfers that go at one client's speed, and so may never end.
 	turns, paced *turns
-	temp         budget
-	health       *table[*health]
+	// standby is the memory that takes a temp file's place when the disk has no room.
+	temp, standby budget
+	health        *table[*health]
 }
 
 // newLane returns a lane that dials anywhere if the guard is nil.
@@ -48,10 +49,11 @@ func newLane(g *guard, maxTempBytes int64) *lane {
 			// Without pings, asking a silent source again would use the same dead connection.
 			HTTP2: &http.HTTP2Config{SendPingTimeout: 3 * time.Second, PingTimeout: 10 * time.Second, MaxReceiveBufferPerStream: 2 << 20},
 		},
-		turns:  newTurns(maxTurns, maxTurnsPerHost),
-		paced:  newTurns(maxTurns/2, maxTurnsPerHost),
-		temp:   budget{limit: maxTempBytes},
-		health: newTable[*health](maxHealthRecords),
+		turns:   newTurns(maxTurns, maxTurnsPerHost),
+		paced:   newTurns(maxTurns/2, maxTurnsPerHost),
+		temp:    budget{limit: maxTempBytes},
+		standby: budget{limit: maxStandbyBytes},
+		health:  newTable[*health](maxHealthRecords),
 	}
 }
 

@@ -17,11 +17,20 @@ type lineup struct {
 	// known are the sources that it has or had, or must not have.
 	known    []source
 	troubled func(source) bool
+	// barred may be nil.
+	barred func(source) bool
 }
 
 // lineUp puts a plan in order: its sources, its authors, and last the sources that have been failing.
-func (f *Fetcher) lineUp(p *plan) *lineup {
-	l := &lineup{troubled: func(from source) bool {
+func (f *Fetcher) lineUp(p *plan) *lineup { return f.lineUpExcept(p, nil) }
+
+// lineUpFallbacks leaves out known liars, since a fallback's bytes cannot be verified first.
+func (f *Fetcher) lineUpFallbacks(p *plan) *lineup {
+	return f.lineUpExcept(p, func(from source) bool { return f.memory.doubtOf(p.hash, from.base) == suspect })
+}
+
+func (f *Fetcher) lineUpExcept(p *plan, barred func(source) bool) *lineup {
+	l := &lineup{barred: barred, troubled: func(from source) bool {
 		return f.healthOf(from).failing(f.options.Now()) || f.memory.doubtOf(p.hash, from.base) != undoubted
 	}}
 	for _, author := range p.authors {
@@ -39,7 +48,7 @@ func lineupOf(from source) *lineup {
 func (l *lineup) insert(sources []source) {
 	var next []step
 	for _, from := range sources {
-		if len(l.known) >= MaxSources || hasBase(l.known, from.base) {
+		if len(l.known) >= MaxSources || hasBase(l.known, from.base) || l.barred != nil && l.barred(from) {
 			continue
 		}
 		if l.known = append(l.known, from); l.troubled(from) {

@@ -2,6 +2,7 @@ package upstream
 
 import (
 	"crypto/sha256"
+	"slices"
 	"time"
 
 	"github.com/maypok86/otter/v2"
@@ -100,19 +101,21 @@ func (m *memory) noteDoubt(h cache.Hash, subject string, level doubt) {
 
 // blame notes that bytes were wrong, given the source of each answer that they were put together from.
 func (f *Fetcher) blame(p *plan, answers []source, verdict error) {
-	first := answers[0]
-	for _, from := range answers {
-		if from.base != first.base {
-			// Any of them may be honest, and a stranger's hint must not bring an honest
-			// source into doubt with others. So only those who ask the same set take care.
-			f.memory.noteDoubt(p.hash, p.key(), suspect)
-			return
-		}
+	if isMixed(answers) {
+		// Any of them may be honest, and a stranger's hint must not bring an honest
+		// source into doubt with others. So only those who ask the same set take care.
+		f.memory.noteDoubt(p.hash, p.key(), suspect)
+		return
 	}
+	first := answers[0]
 	// A cache that broke off its own wrong bytes has the right ones when it is asked for the rest.
 	if len(answers) == 1 {
 		f.memory.noteVerdict(first, verdict)
 	}
 	f.memory.noteDoubt(p.hash, first.base, suspect)
 	f.noteFailure(first, verdict)
+}
+
+func isMixed(answers []source) bool {
+	return slices.ContainsFunc(answers, func(from source) bool { return from.base != answers[0].base })
 }

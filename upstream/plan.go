@@ -98,11 +98,13 @@ func (f *Fetcher) hinted(p *plan, hint string) (source, bool) {
 	}
 	for _, own := range f.options.Servers {
 		if known := baseOf(own); known == base || bare && strings.HasSuffix(known, "://"+base) {
-			return f.configured(p, own), true
+			from := f.configured(p, own)
+			from.named = true
+			return from, true
 		}
 	}
 	name := cmp.Or(url.PathEscape(parsed.name), p.name)
-	return source{base: base, url: parsed.server.JoinPath(name), via: p.via, lane: f.guarded}, true
+	return source{base: base, url: parsed.server.JoinPath(name), via: p.via, lane: f.guarded, named: true}, true
 }
 
 func (f *Fetcher) serversOf(ctx context.Context, p *plan, author [32]byte) (sources []source) {

@@ -1,6 +1,7 @@
 package upstream
 
 import (
+	"bufio"
 	"context"
 	"crypto/sha256"
 	"errors"
@@ -27,9 +28,11 @@ type reader struct {
 	whole       bool
 
 	detour *detour
-	// triedEarly and triedLast allow one detour while the download runs, and one after.
-	triedEarly, triedLast bool
-	pace                  pace
+	// A reader tries one detour for its seek, one after the download has ended, and
+	// one each time that the download falls behind from nextTryAt on.
+	triedSeek, triedLast bool
+	nextTryAt            int64
+	pace                 pace
 
 	// hasher has all that was read of a whole blob, once the spool's hash no longer
 	// vouches for it. answers says where those bytes came from.
@@ -72,6 +75,7 @@ func (r *reader) next(p []byte) (int, error) {
 		case r.ctx.Err() != nil && !state.verified:
 			return 0, r.ctx.Err()
 		case isFinal(state.err):
+			r.learnFrom(state.err)
 			return 0, state.err
 		case state.verified && r.info.Size >= 0 && r.info.Size != state.info.Size:
 			return 0, errOtherSize
@@ -135,9 +139,15 @@ func (r *reader) wait(state progress) {
 	start := time.Now()
 	_, err := d.spool.await(ctx, func(state progress) bool { return r.readable(state) > r.offset })
 	r.pace.note(0, time.Since(start))
-	if err != nil && r.ctx.Err() == nil {
-		r.triedEarly = true
-		r.raceDownload(seeking)
+	if err == nil || r.ctx.Err() != nil {
+		return
+	}
+	if r.pace = (pace{}); seeking {
+		r.triedSeek = true
+		r.raceDownload(true)
+	} else if r.hasMoreSources() {
+		r.nextTryAt = state.arrived + goodRun
+		r.raceDownload(false)
 	}
 }
 
@@ -145,17 +155,20 @@ func (r *reader) wait(state progress) {
 func (r *reader) patience(state progress, seeking bool) (time.Duration, bool) {
 	d := r.download
 	switch {
-	case r.triedEarly, seeking && d.noRanges.Load() && r.plan.key() == d.planKey:
+	case !seeking:
+		return 2*d.fetcher.timing.hedge - r.pace.waited, state.arrived >= r.nextTryAt && state.arrived != r.info.Size
+	case r.triedSeek, d.noRanges.Load() && r.plan.key() == d.planKey:
 		return 0, false
-	case seeking && r.offset-state.arrived < nearBytes:
+	case r.offset-state.arrived < nearBytes:
 		return nearPatience, true
-	case seeking:
-		return 0, true
 	}
-	// The download looks for relief itself, but only where all its readers would.
-	var narrowed bool
-	d.shared(func(s *sharing) { narrowed = s.plan.breadth() < r.plan.breadth() })
-	return 2*d.fetcher.timing.hedge - r.pace.waited, narrowed && state.arrived != r.info.Size
+	return 0, true
+}
+
+// hasMoreSources than the download, which looks for relief only where all its readers would.
+func (r *reader) hasMoreSources() (more bool) {
+	r.download.shared(func(s *sharing) { more = s.plan.breadth() < r.plan.breadth() })
+	return more
 }
 
 // raceDownload tries for a detour until the download gets here first.
@@ -176,7 +189,10 @@ func (r *reader) raceDownload(seeking bool) {
 }
 
 func (r *reader) takeDetour(ctx context.Context, seeking bool) {
-	if r.detour = r.openDetour(ctx, seeking); r.detour == nil || !r.whole || r.hasher != nil {
+	if r.detour = r.openDetour(ctx, seeking); r.detour != nil && r.end < 0 {
+		r.detour.Reader = lookahead{bufio.NewReader(r.detour.Reader)}
+	}
+	if r.detour == nil || !r.whole || r.hasher != nil {
 		return
 	}
 	// If this fails, so does the hash.

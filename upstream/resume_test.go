@@ -182,3 +182,27 @@ func TestSizeThatProvesTooShortNeverCompletes(t *testing.T) {
 	r.isCut(stream, 2*mib+5, errOtherSize)
 	r.keeps(large)
 }
+
+func TestKnownLiarIsNoFallback(t *testing.T) {
+	gate := make(chan struct{})
+	r := start(t, setup{hedge: brief, servers: handlers{origin.Lie(large), origin.IgnoreRange(origin.Pause(mib, gate, origin.Serve(large)))}})
+	r.memory.noteDoubt(hashOf(large), r.servers[0].URL, suspect)
+	r.fetch(requestFor(large))
+	r.running.Go(func() {
+		_ = sleep(r.closing, 5*brief) // time for relief and the seek to look round
+		close(gate)
+	})
+	r.readsPart(r.fetch(requestFor(large)), large, 3*mib-10, 3*mib)
+	r.keeps(large)
+}
+
+func TestOneFailedSeekDoesNotMakeLaterOnesWait(t *testing.T) {
+	r := start(t, setup{servers: handlers{
+		origin.IgnoreRange(origin.Pause(1000, nil, origin.Serve(large))), origin.InTurn(origin.Status(500), origin.Serve(large)),
+	}})
+	stream := r.fetch(requestFor(large))
+	if first := (&reader{Stream: stream, offset: 2 * mib, end: 3 * mib}); first.openDetour(r.ctx(), true) != nil {
+		t.Fatal("the first seek found a source")
+	}
+	r.readsPart(stream, large, 2*mib, 3*mib)
+}

@@ -14,7 +14,8 @@ const maxStandbyBytes = 64 << 20
 // small and the disk has no room. It charges its bytes to a budget until they
 // are stored or dropped. ReadAt may be called while it is written to on disk.
 type scratch struct {
-	fetcher *Fetcher
+	store   *cache.Store
+	lane    *lane
 	budget  *budget
 	charged int64
 	size    int64
@@ -26,12 +27,12 @@ type scratch struct {
 }
 
 func (f *Fetcher) newScratch(from source) *scratch {
-	return &scratch{fetcher: f, budget: &from.lane.temp}
+	return &scratch{store: f.store, lane: from.lane, budget: &from.lane.temp}
 }
 
 func (s *scratch) Write(p []byte) (n int, err error) {
 	if s.writer == nil && !s.inMemory {
-		if s.writer, err = s.fetcher.store.Create(); err != nil {
+		if s.writer, err = s.store.Create(); err != nil {
 			return 0, err
 		}
 	}
@@ -57,7 +58,7 @@ func (s *scratch) moveToMemory() error {
 		}
 	}
 	_ = s.Close()
-	*s = scratch{fetcher: s.fetcher, budget: &s.fetcher.standby, inMemory: true}
+	*s = scratch{budget: &s.lane.standby, inMemory: true}
 	_, err := s.Write(held)
 	return err
 }

@@ -10,7 +10,7 @@ type sharing struct {
 	// plan has only the sources that all who joined have in theirs, so turning to
 	// one of them gives no client bytes from another's hint.
 	plan *plan
-	// asked are the other sources that the download has turned to.
+	// asked are the other sources that the download may have bytes from.
 	asked []source
 	// answered is set once the source has begun to send.
 	answered bool
@@ -79,14 +79,14 @@ func (f *Fetcher) drop(d *download, why error) {
 	}
 }
 
-// underWay returns a source that is already sending the blob, if it is the
-// operator's or the one that an earlier race of this very plan has chosen.
+// underWay returns a source that is already sending the blob, if the operator's
+// order or an earlier race of this very plan has chosen it.
 func (f *Fetcher) underWay(p *plan) (source, bool) {
 	key := p.key()
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	for _, d := range f.downloads[p.hash] {
-		if !d.followed || d.from.lane != f.trusted && d.planKey != key || !d.admits(p, d.from, false) {
+		if !d.followed || d.from.named && d.planKey != key || !d.admits(p, d.from, false) {
 			continue
 		}
 		if i := slices.IndexFunc(p.sources, func(s source) bool { return s.base == d.from.base }); i >= 0 {
@@ -133,7 +133,12 @@ func (d *download) fallbacks() *lineup {
 			p = s.plan
 		}
 	})
-	return d.fetcher.lineUp(p)
+	return d.fetcher.lineUpFallbacks(p)
+}
+
+func (d *download) permits(from source) (permitted bool) {
+	d.shared(func(s *sharing) { permitted = from.base == d.from.base || s.plan.permits(from) })
+	return permitted
 }
 
 // enlist keeps those who did not choose a source from joining once it may be used.

@@ -25,6 +25,8 @@ type source struct {
 	// via is the CDN-Loop header to send.
 	via  string
 	lane *lane
+	// named says that a client put it where it is in the order, by a hint or an author.
+	named bool
 	// author is whose list the server is from, if it is from one.
 	author *[32]byte
 	// afresh asks whatever was lately learned about the blob.
@@ -36,6 +38,9 @@ func (s source) isBareHost() bool { return !strings.Contains(s.base, "://") }
 // address is all that a source's answer can depend on. One client's extension or
 // CDN-Loop may cause a 404 that another would not get.
 func (s source) address() string { return s.base + " " + path.Base(s.url.Path) + " " + s.via }
+
+// host is what turns are counted by.
+func (s source) host() string { return strings.ToLower(s.url.Host) }
 
 // hops is how many caches the request will have passed.
 func (s source) hops() int { return strings.Count(s.via, ",") + 1 }

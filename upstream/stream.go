@@ -58,8 +58,16 @@ func (s *Stream) Await(count int64) error {
 	state, err := s.download.spool.await(s.ctx, func(state progress) bool { return state.arrived > count })
 	if s.refresh(state); err == nil && (state.arrived <= count || isFinal(state.err)) {
 		err = state.err
+		s.learnFrom(err)
 	}
 	return err
+}
+
+// learnFrom a download's failure what the download could note only for the plan that its readers share.
+func (s *Stream) learnFrom(failure error) {
+	if isFinal(failure) && isMixed(*s.download.answers.Load()) {
+		s.download.fetcher.memory.noteDoubt(s.plan.hash, s.plan.key(), suspect)
+	}
 }
 
 func (s *Stream) refresh(state progress) {

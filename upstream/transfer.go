@@ -23,9 +23,10 @@ const (
 type transfer struct {
 	fetcher *Fetcher
 	ctx     context.Context
-	// fallbacks says where else to turn, and enlist is asked just before each turn.
-	fallbacks func() *lineup
-	enlist    func(source) bool
+	// fallbacks says where else to turn, and if set, permits is asked before each
+	// request and enlist once its answer could be used.
+	fallbacks       func() *lineup
+	permits, enlist func(source) bool
 	// limit is the largest blob to take, or 0.
 	limit int64
 	// paced says that the transfer goes at one client's speed.
@@ -44,6 +45,9 @@ type transfer struct {
 	strikes  int
 	patience time.Duration
 	relief   *relief
+	// parking ends the answer of a client that has stopped reading, and parked says that it has.
+	parking *time.Timer
+	parked  bool
 }
 
 // position is what an attempt must know of a transfer, which may move on meanwhile.
@@ -64,14 +68,18 @@ func (t *transfer) begin(ctx context.Context, line *lineup) error {
 // attempt succeeds with an answer that has a byte ready at the position.
 func (at position) attempt(t *transfer) attempt[*answer] {
 	return func(ctx context.Context, from source, alive func()) (*answer, error) {
-		if t.enlist != nil && !t.enlist(from) {
+		if t.permits != nil && !t.permits(from) {
 			return nil, errAbsent
 		}
 		a, err := t.askFrom(ctx, from, at.offset)
 		if err != nil {
 			return nil, err
 		}
-		if err = t.prepare(ctx, a, at, alive); err == nil && !a.keep() {
+		switch err = t.prepare(ctx, a, at, alive); {
+		case err != nil:
+		case t.enlist != nil && !t.enlist(from):
+			err = errAbsent
+		case !a.keep():
 			err = ctx.Err()
 		}
 		if err != nil {
@@ -101,7 +109,7 @@ func (t *transfer) askFrom(ctx context.Context, from source, offset int64) (*ans
 
 func (t *transfer) prepare(ctx context.Context, a *answer, at position, alive func()) error {
 	switch {
-	case at.size >= 0 && a.size >= 0 && a.size != at.size:
+	case a.size >= 0 && (at.size >= 0 && a.size != at.size || a.size < at.offset):
 		return errOtherSize
 	case t.limit > 0 && a.size > t.limit:
 		verdict := &tooLarge{public(a.url), t.limit}
@@ -120,7 +128,7 @@ func (t *transfer) prepare(ctx context.Context, a *answer, at position, alive fu
 		err = a.awaitByte()
 	}
 	switch {
-	case err == nil:
+	case err == nil, errors.Is(err, errOtherSize): // the source before it may be the wrong one
 	case ctx.Err() == nil:
 		t.fetcher.noteFailure(a.from, err)
 	case time.Since(start) >= t.fetcher.timing.hedge && a.position == 0:
@@ -136,6 +144,7 @@ func (t *transfer) adopt(next *answer) {
 			t.strikes = 0
 		}
 	}
+	t.parked = false
 	if t.current, t.since = next, t.offset; t.offset > 0 && !next.partial {
 		t.since = -1
 	}
@@ -147,9 +156,25 @@ func (t *transfer) adopt(next *answer) {
 	}
 }
 
-func (t *transfer) ranWell() bool { return t.since >= 0 && t.offset-t.since >= goodRun }
+func (t *transfer) ranWell() bool { return t.parked || t.since >= 0 && t.offset-t.since >= goodRun }
 
 func (t *transfer) Read(p []byte) (int, error) {
+	t.stopParking()
+	n, err := t.read(p)
+	// An idle client must not keep a turn from others, if a range can bring it back to its place.
+	if a := t.current; t.paced && err == nil && a.partial {
+		t.parking = time.AfterFunc(t.fetcher.timing.reconnect, func() { a.cancel(nil) })
+	}
+	return n, err
+}
+
+func (t *transfer) stopParking() {
+	if t.parking != nil {
+		t.parked, t.parking = !t.parking.Stop(), nil
+	}
+}
+
+func (t *transfer) read(p []byte) (int, error) {
 	for {
 		end := t.end
 		if end < 0 {
@@ -177,6 +202,9 @@ func (t *transfer) Read(p []byte) (int, error) {
 }
 
 func (t *transfer) readCurrent(p []byte) (int, error) {
+	if t.parked {
+		return 0, io.ErrUnexpectedEOF
+	}
 	a := t.current
 	t.callForRelief()
 	// Relief is positioned where the transfer was when it was called.
@@ -202,10 +230,10 @@ func (t *transfer) resume(cause error) error {
 	if t.ctx.Err() != nil {
 		return context.Cause(t.ctx)
 	}
-	if !errors.Is(cause, io.EOF) { // else it is a server that caps its ranges
-		f.noteFailure(broken, cause)
-	} else {
+	if errors.Is(cause, io.EOF) { // from a server that caps its ranges
 		cause = io.ErrUnexpectedEOF
+	} else if !t.parked {
+		f.noteFailure(broken, cause)
 	}
 	// After a stall, relief has had the time to ask everyone.
 	if errors.Is(cause, errStalled) || t.strikes >= maxStrikes && !t.ranWell() {
@@ -232,6 +260,7 @@ func (t *transfer) resume(cause error) error {
 
 // Close may be called whether or not the transfer has begun.
 func (t *transfer) Close() error {
+	t.stopParking()
 	if next := t.endRelief(); next != nil {
 		_ = next.Close()
 	}

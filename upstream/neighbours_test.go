@@ -1,0 +1,131 @@
+package upstream
+
+import (
+	"errors"
+	"io"
+	"net/http"
+	"strconv"
+	"testing"
+	"time"
+
+	"github.com/drupe-cache/drupe/internal/origin"
+	"github.com/drupe-cache/drupe/internal/testkit"
+)
+
+// These tests show that what one client does costs the others nothing.
+
+func TestJoinerDoesNotTakeAwayAWaitingReadersFallback(t *testing.T) {
+	gate := make(chan struct{})
+	stalls := origin.Start(t, origin.Pause(mib, nil, origin.Serve(large)))
+	good := origin.Start(t, origin.Wait(gate, origin.Serve(large)))
+	r := start(t, setup{hedge: 5 * brief})
+	stream, done := r.fetch(requestFor(large, stalls, good)), make(chan error)
+	go func() {
+		_, err := readAll(stream)
+		done <- err
+	}()
+	time.Sleep(brief) // so that it is likely to be waiting
+	must(t, r.fetch(requestFor(large, stalls)).Close())
+	close(gate)
+	must(t, <-done)
+}
+
+func TestHintAtAnOperatorsServerDoesNotChangeTheOrderForOthers(t *testing.T) {
+	r := start(t, setup{servers: handlers{origin.Serve(large), origin.Pause(mib, nil, origin.Lie(large))}})
+	r.fetch(requestFor(large, r.servers[1]))
+	r.gets(large)
+}
+
+func TestHintThatGaveNothingLeavesTheDownloadShared(t *testing.T) {
+	r := start(t, setup{hedge: 5 * brief, servers: handlers{origin.Pause(2*mib, nil, origin.Serve(large))}})
+	dead := origin.Start(t, origin.Status(500))
+	r.fetch(requestFor(large, dead))
+	awaitRequests(t, dead, 2) // the second is for relief
+	r.fetch(requestFor(large))
+	wasAsked(t, r.servers[0], "GET")
+}
+
+func TestOverlongHintIsNotHeldAgainstTheOperatorsServer(t *testing.T) {
+	withAndWithoutLength(t, func(t *testing.T, framed framing) {
+		gate := make(chan struct{})
+		r := start(t, setup{servers: handlers{framed(origin.IgnoreRange(origin.Serve(small)))}})
+		overlong := origin.OmitLength(origin.Cut(2*mib+10, origin.Pause(2*mib, gate, origin.Serve(large))))
+		stream := r.fetch(requestFor(small, origin.Start(t, origin.InTurn(overlong, origin.Status(500)))))
+		close(gate)
+		if _, err := readAll(stream); err == nil || r.Status().Servers[0].Failures > 0 {
+			t.Errorf("got %v, and the honest server is %+v", err, r.Status().Servers[0])
+		}
+	})
+}
+
+func TestEachClientOfASharedDownloadLearnsFromItsMixedWrongBytes(t *testing.T) {
+	gate := make(chan struct{})
+	wrong := append([]byte{^large[0]}, large[1:]...)
+	liar := origin.InTurn(origin.Pause(mib, gate, origin.Cut(2*mib, origin.Serve(wrong))), origin.Status(500), origin.Serve(wrong))
+	r := start(t, setup{servers: handlers{liar, origin.Serve(large)}})
+	hint := origin.Start(t, http.NotFound)
+	stream := r.fetch(requestFor(large, hint))
+	r.fetch(requestFor(large))
+	close(gate)
+	if _, err := readAll(stream); err == nil {
+		t.Fatal("wrong bytes were completed")
+	}
+	r.gets(large, hint)
+}
+
+func TestSlowHintThatEveryoneHasLeftGivesUpItsTurn(t *testing.T) {
+	slow := origin.Start(t, func(w http.ResponseWriter, request *http.Request) {
+		w.Header().Set("Content-Length", strconv.Itoa(1<<30))
+		for sleep(request.Context(), brief) == nil {
+			_, _ = w.Write(large[:2*stride])
+		}
+	})
+	r := start(t, setup{})
+	r.guarded.turns, r.timing.stall = newTurns(1, 1), 20*brief
+	must(t, r.fetch(requestFor(large, slow)).Close())
+	r.gets(small, origin.Start(t, origin.Serve(small)))
+}
+
+func TestIdleReaderGivesUpItsTurnAndComesBack(t *testing.T) {
+	r := start(t, setup{store: lowDisk, servers: handlers{origin.Serve(large)}})
+	r.trusted.paced, r.timing.reconnect = newTurns(1, 1), brief
+	idle := r.fetch(requestFor(large)).Open(0, 3*mib)
+	for range maxStrikes + 2 {
+		_, err := io.ReadFull(idle, make([]byte, goodRun/2))
+		must(t, err)
+		r.gets(large)
+	}
+	if _, err := io.Copy(io.Discard, idle); err != nil || r.Status().Servers[0].Failures > 0 {
+		t.Errorf("got %v, and the server is %+v", err, r.Status().Servers[0])
+	}
+}
+
+func TestClientThatWouldGetNoTurnIsRefusedBeforeItsFirstByte(t *testing.T) {
+	r := start(t, setup{store: lowDisk, servers: handlers{origin.Serve(large)}})
+	r.trusted.paced, r.timing.turn = newTurns(1, 1), 10*brief
+	_, err := io.ReadFull(r.fetch(requestFor(large)).Open(0, 3*mib), make([]byte, mib))
+	must(t, err)
+	if err := r.missError(requestFor(large), "too many"); !errors.Is(err, ErrBusy) {
+		t.Errorf("got %v", err)
+	}
+}
+
+func TestHintsCannotUseUpTheOperatorsStandbyMemory(t *testing.T) {
+	r := start(t, setup{store: lowDisk, servers: handlers{origin.Hold(small)}})
+	r.guarded.standby.limit, r.trusted.standby.limit = mib, mib
+	r.fetchLater(requestFor(large, origin.Start(t, origin.OmitLength(origin.Pause(mib, nil, origin.Serve(large))))), large)
+	testkit.Eventually(t, "the hint has all that it may", func() bool { return r.guarded.standby.used.Load() == mib })
+	r.gets(small)
+}
+
+func TestOneBlobCannotTakeAllPrefetches(t *testing.T) {
+	r := start(t, setup{Options: Options{Mode: RedirectAndCache}, servers: handlers{origin.Pause(mib, nil, origin.Hold(small, large))}})
+	for range maxPrefetches {
+		r.misses(requestFor(large), "must be fetched")
+	}
+	r.misses(requestFor(small), "must be fetched")
+	testkit.Eventually(t, "the other blob is kept", func() bool {
+		blob, err := r.store.Get(hashOf(small))
+		return err == nil && blob.File.Close() == nil
+	})
+}
