@@ -10,7 +10,6 @@ import (
 	"net"
 	"net/http"
 	"net/netip"
-	"net/url"
 	"strings"
 	"sync"
 	"testing"
@@ -39,10 +38,12 @@ const (
 )
 
 var (
-	must  = testkit.Must
-	hexOf = testkit.Hex
-	photo = testkit.Sample("photo.jpg")
-	video = testkit.Sample("video.mp4")
+	must     = testkit.Must
+	parseURL = testkit.URL
+	listen   = testkit.Listen
+	hexOf    = testkit.Hex
+	photo    = testkit.Sample("photo.jpg")
+	video    = testkit.Sample("video.mp4")
 )
 
 // setup is how a test's server differs from a public one with no limits.
@@ -118,18 +119,6 @@ func start(t *testing.T, s setup) *rig {
 	}
 	t.Cleanup(r.client.CloseIdleConnections)
 	return r
-}
-
-func listen(t *testing.T) net.Listener {
-	listener, err := net.Listen("tcp", "127.0.0.1:0")
-	must(t, err)
-	return listener
-}
-
-func parseURL(t *testing.T, text string) *url.URL {
-	parsed, err := url.Parse(text)
-	must(t, err)
-	return parsed
 }
 
 type reply struct {

@@ -34,7 +34,7 @@ func TestHintsAsClientsSpellThem(t *testing.T) {
 			r.do("HEAD", "/"+name+"?"+query, nil).is(200).header("Content-Length", "2000").header("Accept-Ranges", "bytes")
 			r.do("GET", "/"+name+"?"+query, nil).is(200).carries(data)
 			r.get(data).is(200).carries(data)
-			if wasAsked(t, server, "HEAD", "GET"); server.Requests()[1].URL.String() != c.folder+"/"+name {
+			if server.WasAsked(t, "HEAD", "GET"); server.Requests()[1].URL.String() != c.folder+"/"+name {
 				t.Errorf("the server was asked for %s", server.Requests()[1].URL)
 			}
 		})
@@ -56,7 +56,7 @@ func TestHintsThatAreNotFollowedSayWhy(t *testing.T) {
 	r := start(t, setup{server: Options{Hints: Public}, fetch: noPrivateNets})
 	r.do("GET", hinted, nil).refused(404, "address is not public")
 	r.do("GET", "/"+hexOf(photo)+"?xs=ftp://x", nil).refused(404, "no hint is")
-	wasAsked(t, server)
+	server.WasAsked(t)
 }
 
 func TestSizeHintStandsInForAMissingLength(t *testing.T) {

@@ -43,7 +43,7 @@ func TestMirrorStoresAnUpload(t *testing.T) {
 
 	r.mirror(bob, photo, server.URL+"/"+hexOf(photo)).is(200)
 	r.mirror(admin, photo, testURL+"/"+hexOf(photo), "X-SHA-256", hexOf(photo), "X-Content-Length", "0").is(200)
-	if wasAsked(t, server, "GET"); r.owns(alice)+r.owns(bob)+r.owns(admin) != 3 {
+	if server.WasAsked(t, "GET"); r.owns(alice)+r.owns(bob)+r.owns(admin) != 3 {
 		t.Error("a claim is missing")
 	}
 }
@@ -78,7 +78,7 @@ func TestMirrorRefusals(t *testing.T) {
 	r.do("GET", "/mirror", nil).is(405)
 	start(t, setup{server: mirroring, fetch: noPrivateNets}).mirror(alice, photo, at(photo)).refused(403, "not public")
 	start(t, setup{server: mirroring, store: cache.Options{MinFreeBytes: 1 << 62}}).mirror(alice, photo, at(photo)).is(507)
-	wasAsked(t, server)
+	server.WasAsked(t)
 
 	r.mirror(alice, video, at(photo)).refused(409, hexOf(photo))
 	r.mirror(alice, photo, origin.Start(t, origin.Lie(photo)).URL).is(409)
@@ -96,7 +96,7 @@ func TestMirrorClaimsOnlyWhatTheTokenNames(t *testing.T) {
 	r.mirror(bob, video, "http://"+r.address+"/"+hexOf(photo)).refused(401, "no x tag")
 	r.mirror(bob, video, server.URL+"/"+hexOf(photo)).is(409)
 	r.do("PUT", "/mirror", mirrorBody(server.URL), "Authorization", bob.Token(r.clock.Now(), "upload", "junk")).refused(401, "no x tag")
-	if wasAsked(t, server, "GET"); r.owns(bob) != 0 {
+	if server.WasAsked(t, "GET"); r.owns(bob) != 0 {
 		t.Error("a claim was made")
 	}
 }

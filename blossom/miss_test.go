@@ -9,7 +9,6 @@ import (
 	"net/http"
 	"net/http/httputil"
 	"net/url"
-	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -148,13 +147,6 @@ func TestMissOverTheCapRedirects(t *testing.T) {
 	r.holdsFiles(0)
 }
 
-func wasAsked(t *testing.T, server *origin.Server, want ...string) {
-	t.Helper()
-	if got := server.Asked(); !slices.Equal(got, want) {
-		t.Errorf("the server was asked %q, want %q", got, want)
-	}
-}
-
 func TestTwoHundredClientsCauseOneGet(t *testing.T) {
 	for _, data := range [][]byte{photo, large} {
 		gate := make(chan struct{})
@@ -182,7 +174,7 @@ func TestTwoHundredClientsCauseOneGet(t *testing.T) {
 		}
 		close(gate)
 		clients.Wait()
-		wasAsked(t, r.source, "GET")
+		r.source.WasAsked(t, "GET")
 		r.holdsFiles(1)
 	}
 }
@@ -271,7 +263,7 @@ func TestRedirectModes(t *testing.T) {
 		if mode == upstream.RedirectAndCache {
 			testkit.Eventually(t, "the blob is served from here", func() bool { return r.get(photo).StatusCode == 200 })
 		} else {
-			wasAsked(t, r.source, "HEAD", "HEAD", "HEAD")
+			r.source.WasAsked(t, "HEAD", "HEAD", "HEAD")
 		}
 	}
 }

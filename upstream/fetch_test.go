@@ -82,7 +82,7 @@ func TestLargeBlobStreamsToAllFromOneRequest(t *testing.T) {
 		r.gets(large)
 		r.readsWhole(asleep, large)
 		r.keeps(large)
-		wasAsked(t, r.servers[0], "GET")
+		r.servers[0].WasAsked(t, "GET")
 	})
 }
 
@@ -112,7 +112,7 @@ func TestWrongLargeBlobIsCutAndTheNextRequestSkipsItsSource(t *testing.T) {
 				r.keeps()
 				r.gets(large)
 				r.keeps(large)
-				wasAsked(t, r.servers[0], "GET")
+				r.servers[0].WasAsked(t, "GET")
 			})
 		})
 	}
@@ -130,7 +130,7 @@ func TestLiarGetsAnotherChanceOnlyLastAndVerifiedFirst(t *testing.T) {
 	if _, verified := stream.Info(); !verified {
 		t.Error("its bytes were sent unverified")
 	}
-	wasAsked(t, r.servers[1], "GET", "GET")
+	r.servers[1].WasAsked(t, "GET", "GET")
 }
 
 func TestRightBytesUnderTooLongALengthAreKept(t *testing.T) {
@@ -174,7 +174,7 @@ func TestBlobOverTheCapIsARedirect(t *testing.T) {
 				r.misses(Request{Hash: hashOf(large), Extension: "mp4"}, "must be fetched from "+r.servers[0].URL+"/"+testkit.Hex(large)+".mp4")
 			}
 			r.keeps()
-			wasAsked(t, r.servers[0], "GET")
+			r.servers[0].WasAsked(t, "GET")
 		})
 	}
 }
@@ -286,7 +286,7 @@ func TestOneSlowHostCannotTakeAllTurns(t *testing.T) {
 	r.fetchLater(requestFor([]byte("last"), other), nil)
 	awaitRequests(t, other, 1)
 	r.gets(large)
-	wasAsked(t, slow, "GET", "GET")
+	slow.WasAsked(t, "GET", "GET")
 }
 
 func TestNoTurnInTimeIsBusy(t *testing.T) {

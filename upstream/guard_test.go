@@ -71,7 +71,7 @@ func TestEveryRedirectIsChecked(t *testing.T) {
 	if _, _, err := r.Mirror(r.ctx(), Mirror{URL: parseURL(t, hint.URL+"/x")}); !errors.Is(err, ErrAddressRefused) {
 		t.Errorf("a mirror gave %v", err)
 	}
-	wasAsked(t, private)
+	private.WasAsked(t)
 }
 
 func TestOperatorsPublicServerCannotRedirectToAPrivateOne(t *testing.T) {
@@ -79,5 +79,5 @@ func TestOperatorsPublicServerCannotRedirectToAPrivateOne(t *testing.T) {
 	r := start(t, setup{Options: Options{AllowNets: noNets}, servers: handlers{origin.RedirectTo(private.URL)}})
 	r.isPublic = func(peer netip.Addr) bool { return peer.IsLoopback() }
 	r.misses(requestFor(small), "address is not public")
-	wasAsked(t, private)
+	private.WasAsked(t)
 }

@@ -36,7 +36,7 @@ func TestAbsenceIsRememberedForAMinutePerBlobAndSource(t *testing.T) {
 		t.Errorf("with another source a probe gave %v", err)
 	}
 	r.gets(large)
-	wasAsked(t, r.servers[0], "GET", "GET")
+	r.servers[0].WasAsked(t, "GET", "GET")
 	r.clock.Advance(2 * time.Second)
 	r.gets(small)
 }
@@ -117,7 +117,7 @@ func TestProbeDownloadsNothing(t *testing.T) {
 	if err != nil || info.Size != int64(len(small)) || info.Type != "image/jpeg" {
 		t.Errorf("got %+v, %v", info, err)
 	}
-	wasAsked(t, r.servers[2], "HEAD")
+	r.servers[2].WasAsked(t, "HEAD")
 	r.keeps()
 }
 
@@ -127,7 +127,7 @@ func TestProbeOfASourceWithNoHeadOrNoLength(t *testing.T) {
 		if info, err := r.Probe(r.ctx(), requestFor(large)); err != nil || info.Size != int64(len(large)) {
 			t.Errorf("got %+v, %v", info, err)
 		}
-		wasAsked(t, r.servers[0], "HEAD", "GET bytes=0-0")
+		r.servers[0].WasAsked(t, "HEAD", "GET bytes=0-0")
 	}
 	r := start(t, setup{servers: handlers{origin.IgnoreRange(origin.OmitLength(origin.Hold(large)))}})
 	if info, err := r.Probe(r.ctx(), Request{Hash: hashOf(large), Size: 5}); err != nil || info.Size != 5 {

@@ -8,8 +8,6 @@ import (
 	"io"
 	"net/http"
 	"net/netip"
-	"net/url"
-	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -31,6 +29,7 @@ const (
 
 var (
 	must     = testkit.Must
+	parseURL = testkit.URL
 	small    = testkit.Sample("photo.jpg")
 	large    = testkit.Bytes("large", 3*mib)
 	loopback = []netip.Prefix{netip.MustParsePrefix("127.0.0.1/32")}
@@ -98,12 +97,6 @@ func (r *rig) isIdle() {
 			r.t.Errorf("%s is left", name)
 		}
 	}
-}
-
-func parseURL(t *testing.T, text string) *url.URL {
-	parsed, err := url.Parse(text)
-	must(t, err)
-	return parsed
 }
 
 func hashOf(data []byte) cache.Hash { return sha256.Sum256(data) }
@@ -221,13 +214,6 @@ func (r *rig) keeps(blobs ...[]byte) {
 	}
 	if files := testkit.Files(r.t, r.dir); len(files) != len(blobs) {
 		r.t.Fatalf("the folder has %v, want %d blobs", files, len(blobs))
-	}
-}
-
-func wasAsked(t *testing.T, server *origin.Server, want ...string) {
-	t.Helper()
-	if got := server.Asked(); !slices.Equal(got, want) {
-		t.Errorf("the server was asked %q, want %q", got, want)
 	}
 }
 

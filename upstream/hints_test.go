@@ -129,7 +129,7 @@ func TestSixteenSourcesAtMostAndTheOperatorsAmongThem(t *testing.T) {
 	lists := &serverLists{servers: map[[32]byte][]string{{1}: request.Hints[20:]}}
 	r := start(t, setup{Options: Options{ServerLists: lists}, servers: handlers{http.NotFound}})
 	r.misses(request, "no upstream")
-	if wasAsked(t, r.servers[0], "GET"); len(hinted.Asked()) != MaxSources-1 {
+	if r.servers[0].WasAsked(t, "GET"); len(hinted.Asked()) != MaxSources-1 {
 		t.Errorf("%d hints were followed", len(hinted.Asked()))
 	}
 }
@@ -174,7 +174,7 @@ func TestClientsWithOtherBadHintsShareTheGoodSource(t *testing.T) {
 	for _, done := range clients {
 		must(t, <-done)
 	}
-	wasAsked(t, good, "GET")
+	good.WasAsked(t, "GET")
 }
 
 func TestSharedDownloadIsNotResumedFromOneClientsHint(t *testing.T) {
@@ -186,7 +186,7 @@ func TestSharedDownloadIsNotResumedFromOneClientsHint(t *testing.T) {
 	victim := r.fetch(requestFor(large))
 	close(gate)
 	r.readsWhole(victim, large)
-	wasAsked(t, hint, "GET")
+	hint.WasAsked(t, "GET")
 }
 
 func TestDownloadThatTurnedToAHintIsNotJoinedByOthers(t *testing.T) {
@@ -266,7 +266,7 @@ func TestSizeHintConcernsItsRequestAlone(t *testing.T) {
 		close(gate)
 		r.readsWhole(stream, large)
 		must(t, <-mistaken)
-		wasAsked(t, r.servers[0], "GET")
+		r.servers[0].WasAsked(t, "GET")
 	})
 	t.Run("stands in for a missing length", func(t *testing.T) {
 		gate := make(chan struct{})

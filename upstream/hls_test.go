@@ -108,7 +108,7 @@ func TestPlaylistIsAnsweredBeforeItsFilesWhichComeAFewAtATime(t *testing.T) {
 	r.copies(r.mirrorOf(list, server, alice)) // which starts no second job
 	awaitRequests(t, server, 4)
 	time.Sleep(brief)
-	wasAsked(t, server, "GET", "GET", "GET", "GET")
+	server.WasAsked(t, "GET", "GET", "GET", "GET")
 	close(gate)
 	r.keeps(append(parts, list)...)
 }
@@ -147,7 +147,7 @@ func TestPlaylistWaitsForASourceThatLimitsItsRate(t *testing.T) {
 	r.copies(r.mirrorOf(list, server, alice))
 	awaitRequests(t, server, 3)
 	time.Sleep(brief)
-	wasAsked(t, server, "GET", "GET", "GET")
+	server.WasAsked(t, "GET", "GET", "GET")
 	testkit.Eventually(t, "the source is asked again", func() bool {
 		r.clock.Advance(time.Minute)
 		return len(server.Asked()) > 3
@@ -227,5 +227,5 @@ func TestPlaylistsFilesPassTheGuard(t *testing.T) {
 	r := start(t, setup{Options: Options{AllowNets: noNets}, servers: handlers{origin.Hold(list)}})
 	r.copies(Mirror{Hash: new(hashOf(list))})
 	r.keeps(list)
-	wasAsked(t, private)
+	private.WasAsked(t)
 }

@@ -37,7 +37,7 @@ func TestMirrorIsResumedAndAHeldBlobOnlyClaimed(t *testing.T) {
 	if !r.copies(r.mirrorOf(large, server, alice)) || r.copies(r.mirrorOf(large, server, bob)) {
 		t.Error("only the first mirror should make the blob")
 	}
-	wasAsked(t, server, "GET", "GET bytes=2097152-")
+	server.WasAsked(t, "GET", "GET bytes=2097152-")
 	if r.keeps(large); len(r.ownedBy(alice)) != 1 || len(r.ownedBy(bob)) != 1 {
 		t.Error("a claim is missing")
 	}
@@ -65,7 +65,7 @@ func TestMirrorsAtOnceShareOneDownload(t *testing.T) {
 			t.Errorf("owner %d has no claim", i+1)
 		}
 	}
-	wasAsked(t, server, "GET")
+	server.WasAsked(t, "GET")
 }
 
 func TestMirrorAsksAfreshWhateverIsRemembered(t *testing.T) {

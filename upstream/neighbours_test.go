@@ -42,7 +42,7 @@ func TestHintThatGaveNothingLeavesTheDownloadShared(t *testing.T) {
 	r.fetch(requestFor(large, dead))
 	awaitRequests(t, dead, 2) // the second is for relief
 	r.fetch(requestFor(large))
-	wasAsked(t, r.servers[0], "GET")
+	r.servers[0].WasAsked(t, "GET")
 }
 
 func TestOverlongHintIsNotHeldAgainstTheOperatorsServer(t *testing.T) {

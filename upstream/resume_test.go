@@ -15,15 +15,15 @@ func TestCutSourceIsResumedByRange(t *testing.T) {
 		r := start(t, setup{servers: handlers{frame(origin.Cut(mib+mib/2, origin.Serve(large))), origin.Serve(large)}})
 		r.gets(large)
 		r.keeps(large)
-		wasAsked(t, r.servers[0], "GET", "GET bytes=1572864-")
-		wasAsked(t, r.servers[1])
+		r.servers[0].WasAsked(t, "GET", "GET bytes=1572864-")
+		r.servers[1].WasAsked(t)
 	})
 }
 
 func TestSmallBlobIsResumedToo(t *testing.T) {
 	r := start(t, setup{servers: handlers{origin.Cut(len(small)-100, origin.Serve(small))}})
 	r.gets(small)
-	wasAsked(t, r.servers[0], "GET", fmt.Sprintf("GET bytes=%d-", len(small)-100))
+	r.servers[0].WasAsked(t, "GET", fmt.Sprintf("GET bytes=%d-", len(small)-100))
 }
 
 func TestDeadSourceIsResumedFromTheNextThatFits(t *testing.T) {
@@ -82,7 +82,7 @@ func TestSourceThatRecoversKeepsItsPlace(t *testing.T) {
 	awaitRequests(t, r.servers[1], 1)
 	close(gate)
 	r.readsWhole(stream, large)
-	wasAsked(t, r.servers[0], "GET")
+	r.servers[0].WasAsked(t, "GET")
 }
 
 func TestHopelessSourceIsGivenUp(t *testing.T) {
@@ -130,7 +130,7 @@ func TestColdRangesDoNotWaitForTheDownload(t *testing.T) {
 	}
 	close(gate)
 	r.keeps(large)
-	wasAsked(t, r.servers[0], "GET", "GET bytes=5000-5999", "GET bytes=2097152-3145727", "GET bytes=3145628-3145727")
+	r.servers[0].WasAsked(t, "GET", "GET bytes=5000-5999", "GET bytes=2097152-3145727", "GET bytes=3145628-3145727")
 }
 
 func TestSeekGoesBackToTheDownloadWhenThatCatchesUp(t *testing.T) {
@@ -170,7 +170,7 @@ func TestSizeIsMeasuredOnceWhereTheSourceGivesNone(t *testing.T) {
 	}
 	close(gate)
 	r.readsWhole(streams[0], large)
-	wasAsked(t, r.servers[0], "GET", "GET bytes=0-0")
+	r.servers[0].WasAsked(t, "GET", "GET bytes=0-0")
 }
 
 func TestSizeThatProvesTooShortNeverCompletes(t *testing.T) {

@@ -22,9 +22,7 @@ type Server struct {
 
 // Start runs a server until the test ends.
 func Start(t testing.TB, handler http.HandlerFunc) *Server {
-	listener, err := net.Listen("tcp", "127.0.0.1:0")
-	testkit.Must(t, err)
-	return StartOn(t, listener, handler)
+	return StartOn(t, testkit.Listen(t), handler)
 }
 
 // StartOn is Start with a listener of the test's own.
@@ -67,4 +65,12 @@ func (s *Server) Asked() (asked []string) {
 		}
 	}
 	return asked
+}
+
+// WasAsked fails the test unless Asked is exactly this.
+func (s *Server) WasAsked(t testing.TB, want ...string) {
+	t.Helper()
+	if got := s.Asked(); !slices.Equal(got, want) {
+		t.Errorf("the server was asked %q, want %q", got, want)
+	}
 }

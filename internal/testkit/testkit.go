@@ -8,6 +8,8 @@ import (
 	"encoding/hex"
 	"io/fs"
 	"math/rand/v2"
+	"net"
+	"net/url"
 	"os"
 	"path/filepath"
 	"strings"
@@ -74,6 +76,22 @@ func Must(t Fataler, err error) {
 	if err != nil {
 		t.Fatal(err)
 	}
+}
+
+// URL stops the test if text is not one.
+func URL(t Fataler, text string) *url.URL {
+	t.Helper()
+	parsed, err := url.Parse(text)
+	Must(t, err)
+	return parsed
+}
+
+// Listen takes a free port on loopback.
+func Listen(t Fataler) net.Listener {
+	t.Helper()
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	Must(t, err)
+	return listener
 }
 
 // ShardPath returns where a file named for data's hash and a suffix belongs in a storage folder.
