@@ -3,6 +3,7 @@ package blossom
 import (
 	"bytes"
 	"encoding/json"
+	"io"
 	"net/url"
 	"slices"
 	"strings"
@@ -63,12 +64,12 @@ func (s *Server) mirror(c *fiber.Ctx) error {
 	if err != nil {
 		return err
 	}
-	d := s.describeWithTags(info, bytes.NewReader(nil))
+	var contents io.ReaderAt = bytes.NewReader(nil)
 	if blob, err := s.store.Get(info.Hash); err == nil { // else it has been evicted already
-		d = s.describeWithTags(info, blob.File)
-		_ = blob.File.Close()
+		defer blob.File.Close()
+		contents = blob.File
 	}
-	return s.acknowledge(c, "mirrored", m.Claim, created, d)
+	return s.acknowledge(c, "mirrored", m.Claim, created, s.describeWithTags(info, contents))
 }
 
 func parseMirrorBody(body []byte) (*url.URL, error) {

@@ -34,11 +34,9 @@ var (
 
 // mirrorPlaylistLater does nothing for a blob that is no playlist.
 func (f *Fetcher) mirrorPlaylistLater(m Mirror, info cache.Info) error {
-	blob := f.openPlaylist(info.Hash)
-	if blob == nil {
+	if !f.holdsPlaylist(info.Hash) {
 		return nil
 	}
-	_ = blob.File.Close()
 	// The token names only the playlist, so it must not shorten a claim on anything else.
 	claim := m.Claim
 	claim.KeepLonger = true
@@ -127,11 +125,9 @@ func (j *playlistJob) mirrorPatiently(ctx context.Context, file reference) error
 	f := j.fetcher
 	m := Mirror{URL: file.url, Hash: &file.hash, Claim: j.claim, MaxBytes: j.allowance.limit}
 	for refusals := 0; ; {
-		root := f.openPlaylist(j.root.hash)
-		if root == nil {
+		if !f.holdsPlaylist(j.root.hash) {
 			return errPlaylistGone
 		}
-		_ = root.File.Close()
 		_, _, err := f.mirror(ctx, m, &j.allowance)
 		switch {
 		case errors.Is(err, errResting): // no request was sent

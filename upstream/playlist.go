@@ -51,6 +51,14 @@ func (f *Fetcher) openPlaylist(h cache.Hash) *cache.Blob {
 	return blob
 }
 
+func (f *Fetcher) holdsPlaylist(h cache.Hash) bool {
+	blob := f.openPlaylist(h)
+	if blob != nil {
+		_ = blob.File.Close()
+	}
+	return blob != nil
+}
+
 // readPlaylist gives add each file that a stored blob names, if it is a playlist.
 func (f *Fetcher) readPlaylist(playlist reference, add func(reference)) {
 	if blob := f.openPlaylist(playlist.hash); blob != nil {
@@ -85,8 +93,7 @@ func parseReference(name string, base *url.URL) (reference, bool) {
 	if named.Scheme == "" {
 		return reference{hash: h}, ok
 	}
-	isWeb := named.Scheme == "http" || named.Scheme == "https"
-	return reference{h, named}, ok && isWeb && named.User == nil && len(named.String()) <= maxPlaylistURL
+	return reference{h, named}, ok && isWeb(named) && named.User == nil && len(named.String()) <= maxPlaylistURL
 }
 
 func fileNamedBy(line string) string {

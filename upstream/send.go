@@ -40,7 +40,7 @@ func (f *Fetcher) follow(ctx context.Context, q question, first *url.URL) (*http
 			return response, err
 		}
 		discard(response)
-		if target, err = response.Location(); err != nil || target.Scheme != "http" && target.Scheme != "https" {
+		if target, err = response.Location(); err != nil || !isWeb(target) {
 			return nil, afterRedirect{fault("it redirected to what is not an http or https URL")}
 		}
 		// The operator chose this server, but not that it may point into the operator's network.

@@ -45,6 +45,8 @@ func (s source) host() string { return strings.ToLower(s.url.Host) }
 // hops is how many caches the request will have passed.
 func (s source) hops() int { return strings.Count(s.via, ",") + 1 }
 
+func isWeb(u *url.URL) bool { return u.Scheme == "http" || u.Scheme == "https" }
+
 // public returns a URL without its credentials and query, either of which may be a secret.
 func public(u *url.URL) string {
 	return (&url.URL{Scheme: u.Scheme, Host: u.Host, Path: u.Path, RawPath: u.RawPath}).String()
@@ -73,7 +75,7 @@ func parseHint(hint string, h cache.Hash) (parsed parsedHint, ok bool) {
 		hint = "https://" + strings.TrimPrefix(hint, "//")
 	}
 	u, err := url.Parse(hint)
-	if err != nil || u.Scheme != "http" && u.Scheme != "https" || u.User != nil || !plainHost.MatchString(strings.ToLower(u.Host)) {
+	if err != nil || !isWeb(u) || u.User != nil || !plainHost.MatchString(strings.ToLower(u.Host)) {
 		return parsed, false
 	}
 	folder := path.Clean("/" + u.Path)
