@@ -9,6 +9,9 @@ func (s *Store) Claim(h Hash, wanted Claim) (info Info, err error) {
 		return Info{}, err
 	}
 	_ = blob.File.Close()
+	if err := s.AdmitClaim(wanted, blob.Size, h); err != nil {
+		return Info{}, err
+	}
 	err = s.changeBlob(h, func(b *batch, old *record) (err error) {
 		info, err = b.claim(old, wanted)
 		return err
@@ -19,6 +22,9 @@ func (s *Store) Claim(h Hash, wanted Claim) (info Info, err error) {
 func (b *batch) claim(old *record, wanted Claim) (Info, error) {
 	if !old.verified {
 		return Info{}, ErrNotFound
+	}
+	if err := b.admit(&wanted, old.files[0].size, old.hash); err != nil {
+		return Info{}, err
 	}
 	r := *old
 	r.stored = b.stamp()

@@ -4,25 +4,13 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"runtime"
 	"syscall"
+
+	"github.com/drupe-cache/drupe/internal/fsync"
 )
 
 // syncDir makes the names in a folder durable.
-func (s *Store) syncDir(dir string) error {
-	if runtime.GOOS == "windows" {
-		return nil // NTFS journals names, and cannot flush a folder
-	}
-	folder, err := s.root.Open(dir)
-	if err != nil {
-		return err
-	}
-	err = s.options.sync(folder)
-	if errors.Is(err, syscall.EINVAL) || errors.Is(err, errors.ErrUnsupported) {
-		err = nil // as some network and FUSE file systems answer
-	}
-	return errors.Join(err, folder.Close())
-}
+func (s *Store) syncDir(dir string) error { return fsync.Folder(dir, s.root.Open, s.options.sync) }
 
 // checkFreeSpace refuses a write of size bytes that would leave too little of the disk.
 func (s *Store) checkFreeSpace(size int64) error {

@@ -9,7 +9,7 @@ import (
 // The byte layout of the index. docs/storage.md describes it; a change to it
 // needs a new formatVersion and a migration.
 
-const formatVersion = 1
+const formatVersion = 2
 
 // seal appends a checksum, as bbolt keeps none for its data pages. It also covers
 // the key, where that is data.

@@ -39,6 +39,25 @@ func (s *Store) logFailure(err error, message string) {
 	}
 }
 
+// addAndTrim applies a change that adds verified bytes, and returns once the store is within its limits.
+func (s *Store) addAndTrim(h Hash, add func(*batch) error) error {
+	var before Usage
+	var more bool
+	err := s.updateBlob(h, func(b *batch) (err error) {
+		before = b.totals.total()
+		if err = add(b); err != nil {
+			return err
+		}
+		more, err = b.trim(before)
+		b.wrote(err)
+		return nil
+	})
+	if err == nil && more {
+		err = s.trim(before)
+	}
+	return err
+}
+
 // trim repeats batch.trim until it is done.
 func (s *Store) trim(tolerated Usage) (err error) {
 	for more := true; more && err == nil; {

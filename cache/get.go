@@ -34,6 +34,9 @@ const maxOpenAttempts = 16
 // Get opens a blob, or returns ErrNotFound. It does not change the blob's place
 // in the queue. A file that the store did not write is hashed first.
 func (s *Store) Get(h Hash) (blob *Blob, err error) {
+	if s.Blocked(h) {
+		return nil, fmt.Errorf("%w: %w", ErrNotFound, ErrBlocked)
+	}
 	err = onceMore(func() error {
 		blob, err = s.get(h)
 		return err
@@ -98,8 +101,10 @@ func (s *Store) openInTurn(h Hash) (r *record, file *os.File, stat fs.FileInfo, 
 	return r, file, stat, err
 }
 
-func (s *Store) openFile(r *record) (*os.File, fs.FileInfo, error) {
-	file, err := s.root.Open(r.path())
+func (s *Store) openFile(r *record) (*os.File, fs.FileInfo, error) { return s.openPath(r.path()) }
+
+func (s *Store) openPath(path string) (*os.File, fs.FileInfo, error) {
+	file, err := s.root.Open(path)
 	if err != nil {
 		return nil, nil, err
 	}

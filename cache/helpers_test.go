@@ -6,6 +6,7 @@ import (
 	"errors"
 	"io"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -154,9 +155,11 @@ func (r *rig) expect(oldestFirst ...[]byte) {
 
 func (r *rig) expectConsistent() (onDisk Usage) {
 	r.t.Helper()
-	for _, size := range testkit.Files(r.t, r.options.Path) {
-		onDisk.Bytes += size
-		onDisk.Files++
+	for path, size := range testkit.Files(r.t, r.options.Path) {
+		if !strings.HasPrefix(path, quarantineDir+"/") {
+			onDisk.Bytes += size
+			onDisk.Files++
+		}
 	}
 	if counted, err := r.Usage(); err != nil || counted != onDisk {
 		r.t.Fatalf("the store counts %+v (%v), and the folder has %+v", counted, err, onDisk)

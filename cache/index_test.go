@@ -2,6 +2,7 @@ package cache
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -158,6 +159,7 @@ func TestNewerFormatIsRefusedUntouched(t *testing.T) {
 func TestEveryFormatVersionOpensWhole(t *testing.T) {
 	written := time.Unix(1_790_000_000, 0)
 	shared, anonymous, cached, adopted := []byte("shared\n"), []byte("anonymous\n"), []byte("cached\n"), []byte("adopted\n")
+	blocked, banned, decision := []byte("blocked\n"), Owner{3}, Decision{By: alice, At: written, Reason: "spam"}
 	at := func(r *rig, now time.Time) { r.clock.Advance(now.Sub(r.clock.Now())) }
 
 	if os.Getenv("DRUPE_WRITE_FIXTURE") != "" {
@@ -171,6 +173,9 @@ func TestEveryFormatVersionOpensWhole(t *testing.T) {
 		r.put(shared, by(bob))
 		r.put(anonymous, r.expiring(Owner{}, 2*time.Hour))
 		r.put(cached, nil)
+		r.put(blocked, by(bob))
+		_, err = r.Block(hashOf(blocked), decision, false)
+		must(t, errors.Join(err, r.Ban(banned, decision)))
 		must(t, r.Close())
 		must(t, os.CopyFS(fmt.Sprintf("testdata/format-%d", formatVersion), os.DirFS(dir)))
 	}
@@ -191,11 +196,23 @@ func TestEveryFormatVersionOpensWhole(t *testing.T) {
 		if got := r.mustHold(anonymous).Ends; !got.Equal(written.Add(2 * time.Hour)) {
 			t.Errorf("the expiry became %v", got)
 		}
+		wantErr(t, r.AdmitClaim(Claim{Owner: alice, Quota: 10}, 10-int64(len(shared))), nil)
+		wantErr(t, r.AdmitClaim(Claim{Owner: alice, Quota: 10}, 11-int64(len(shared))), ErrQuota)
 		at(r, written.Add(time.Hour))
 		if len(r.listed(Query{Owner: &alice})) != 0 || !slices.Equal(r.listed(Query{Owner: &bob}), []Hash{hashOf(shared)}) {
 			t.Error("the claims changed")
 		}
 		r.put([]byte("new"), by(bob))
 		r.expect(adopted, shared, anonymous, []byte("new"))
+		if version < 2 {
+			continue
+		}
+		blocks, _ := r.Blocks()
+		bans, _ := r.Bans()
+		if !slices.Equal(blocks, []Block{{hashOf(blocked), decision, true}}) || !slices.Equal(bans, []Ban{{banned, decision}}) {
+			t.Errorf("the blocks are %v and the bans %v", blocks, bans)
+		}
+		r.unblock(blocked, true)
+		must(t, r.Release(hashOf(blocked), bob))
 	}
 }

@@ -1,6 +1,7 @@
 package cache
 
 import (
+	"cmp"
 	"flag"
 	"maps"
 	"os"
@@ -16,6 +17,8 @@ type model struct {
 	options Options
 	now     func() time.Time
 	queue   []*modelBlob // oldest first
+	// blocked has the quarantined blob, or nil, by its contents.
+	blocked map[string]*modelBlob
 }
 
 type modelBlob struct {
@@ -46,24 +49,32 @@ func (m *model) fits(blobs []*modelBlob) bool {
 		(m.options.MaxFiles == 0 || int64(len(blobs)) <= m.options.MaxFiles)
 }
 
+func (m *model) dropExpired(b *modelBlob) (noneLeft bool) {
+	maps.DeleteFunc(b.claims, func(_ Owner, end time.Time) bool { return !end.IsZero() && !end.After(m.now()) })
+	return b.claims != nil && len(b.claims) == 0
+}
+
 func (m *model) expire() {
 	for _, b := range slices.Clone(m.queue) {
-		maps.DeleteFunc(b.claims, func(_ Owner, end time.Time) bool { return !end.IsZero() && !end.After(m.now()) })
-		if b.claims != nil && len(b.claims) == 0 || m.options.MaxAge > 0 && m.now().Sub(b.stored) >= m.options.MaxAge {
+		if m.dropExpired(b) || m.options.MaxAge > 0 && m.now().Sub(b.stored) >= m.options.MaxAge {
 			m.remove(b)
 		}
 	}
 }
 
 func (m *model) put(data []byte, claim *Claim) error {
-	isCopy := func(b *modelBlob) bool { return b.claims == nil }
 	b, added := m.find(data), &modelBlob{data: data}
+	_, blocked := m.blocked[string(data)]
 	switch {
 	case !m.fits([]*modelBlob{added}):
 		return ErrTooLarge
+	case blocked:
+		return ErrBlocked
+	case m.overQuota(data, claim):
+		return ErrQuota
 	case claim == nil && b != nil:
 		return nil
-	case claim == nil && m.options.ProtectUploads && !m.fits(append(slices.DeleteFunc(slices.Clone(m.queue), isCopy), added)):
+	case claim == nil && !m.hasRoomForCopy(added):
 		return ErrNoSpace
 	case b == nil:
 		b = added
@@ -78,6 +89,17 @@ func (m *model) put(data []byte, claim *Claim) error {
 			b.claims[claim.Owner] = claim.Expires
 		}
 	}
+	m.enqueue(b)
+	return nil
+}
+
+func isCopy(b *modelBlob) bool { return b.claims == nil }
+
+func (m *model) hasRoomForCopy(b *modelBlob) bool {
+	return !m.options.ProtectUploads || m.fits(append(slices.DeleteFunc(slices.Clone(m.queue), isCopy), b))
+}
+
+func (m *model) enqueue(b *modelBlob) {
 	m.remove(b)
 	b.stored, m.queue = m.now(), append(m.queue, b)
 	for !m.fits(m.queue) {
@@ -87,7 +109,41 @@ func (m *model) put(data []byte, claim *Claim) error {
 		}
 		m.remove(m.queue[victim])
 	}
-	return nil
+}
+
+func (m *model) overQuota(data []byte, claim *Claim) bool {
+	if claim == nil || claim.Quota == 0 || claim.Owner == (Owner{}) {
+		return false
+	}
+	total := len(data)
+	for _, b := range m.queue {
+		if _, held := b.claims[claim.Owner]; held && slices.Equal(b.data, data) {
+			return false
+		} else if held {
+			total += len(b.data)
+		}
+	}
+	return int64(total) > claim.Quota
+}
+
+func (m *model) block(data []byte, discard bool) {
+	kept := cmp.Or(m.find(data), m.blocked[string(data)])
+	if m.remove(kept); discard {
+		kept = nil
+	}
+	m.blocked[string(data)] = kept
+}
+
+func (m *model) unblock(data []byte) (restored bool, err error) {
+	b, blocked := m.blocked[string(data)]
+	if delete(m.blocked, string(data)); !blocked {
+		return false, ErrNotBarred
+	}
+	if b == nil || m.dropExpired(b) || isCopy(b) && !m.hasRoomForCopy(b) {
+		return false, nil
+	}
+	m.enqueue(b)
+	return true, nil
 }
 
 func (m *model) release(data []byte, owner Owner) error {
@@ -137,7 +193,7 @@ func TestStoreAgreesWithModel(t *testing.T) {
 			MaxAge:         rapid.SampledFrom([]time.Duration{0, 20500 * time.Millisecond}).Draw(t, "max age"),
 			ProtectUploads: rapid.Bool().Draw(t, "protect uploads"),
 		})
-		m := &model{options: r.options, now: r.clock.Now}
+		m := &model{options: r.options, now: r.clock.Now, blocked: map[string]*modelBlob{}}
 		put := func(data []byte, claim *Claim) {
 			held := m.find(data) != nil
 			_, created, err := r.tryPut(data, "", claim)
@@ -151,6 +207,7 @@ func TestStoreAgreesWithModel(t *testing.T) {
 				claim = r.expiring(claim.Owner, time.Duration(life)*time.Second)
 			}
 			claim.KeepLonger = rapid.Bool().Draw(t, "keep longer")
+			claim.Quota = rapid.SampledFrom([]int64{0, 0, 170, 300}).Draw(t, "quota")
 			return claim
 		}
 		upload := func(t *rapid.T) { put(anyBlob.Draw(t, "blob"), anyClaim(t)) }
@@ -178,6 +235,22 @@ func TestStoreAgreesWithModel(t *testing.T) {
 					want = nil
 				}
 				wantErr(t, r.Remove(hashOf(data)), want)
+			},
+			"block or unblock": func(t *rapid.T) {
+				data := anyBlob.Draw(t, "blob")
+				if _, blocked := m.blocked[string(data)]; blocked == (rapid.IntRange(0, 4).Draw(t, "needlessly") < 4) {
+					restored, err := r.Unblock(hashOf(data))
+					want, wantedErr := m.unblock(data)
+					if wantErr(t, err, wantedErr); restored != want {
+						t.Fatalf("restored is %v", restored)
+					}
+					return
+				}
+				r.cleanUp() // or a blob that has ended would be quarantined too
+				discard := rapid.Bool().Draw(t, "discard")
+				_, err := r.Block(hashOf(data), Decision{}, discard)
+				must(t, err)
+				m.block(data, discard)
 			},
 			"wait": func(t *rapid.T) {
 				r.clock.Advance(time.Duration(rapid.IntRange(1, 12).Draw(t, "seconds")) * time.Second)

@@ -23,6 +23,9 @@ func (b *batch) put(in *incoming) (info Info, created bool, err error) {
 	if _, err := b.removeEnded(stepSize); err != nil {
 		return Info{}, false, err
 	}
+	if err := b.admit(in.claim, in.size, in.hash); err != nil {
+		return Info{}, false, err
+	}
 	old, err := b.record(in.hash)
 	if err != nil {
 		return Info{}, false, err

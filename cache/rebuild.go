@@ -4,15 +4,15 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"os"
-	"path/filepath"
 
 	bolterrors "go.etcd.io/bbolt/errors"
+
+	"github.com/drupe-cache/drupe/internal/boltfile"
 )
 
 var errIndexReplaced = fmt.Errorf("%w, because its index was damaged", ErrIndexing)
 
-func (s *Store) indexPath() string { return filepath.Join(s.root.Name(), stateDir, "index.db") }
+func (s *Store) indexPath() string { return s.StatePath("index.db") }
 
 // loadIndex opens the index, or starts an empty one in place of a damaged one.
 func (s *Store) loadIndex() error {
@@ -28,8 +28,8 @@ func (s *Store) loadIndex() error {
 
 // restartIndex keeps the damaged file, as it may be the only record of who owns what.
 func (s *Store) restartIndex(damage error) error {
-	aside := fmt.Sprintf("%s.damaged-%d", s.indexPath(), s.options.Now().UnixNano())
-	if err := os.Rename(s.indexPath(), aside); err != nil && !errors.Is(err, os.ErrNotExist) {
+	aside, err := boltfile.SetAside(s.indexPath(), s.options.Now())
+	if err != nil {
 		return fmt.Errorf("%w, and cannot be set aside: %w", damage, err)
 	}
 	s.options.Log.Error().Err(damage).Str("kept_as", aside).

@@ -16,6 +16,8 @@ type Claim struct {
 	Expires time.Time
 	// KeepLonger leaves the owner's earlier claim its expiry, if that is later.
 	KeepLonger bool
+	// Quota is how many bytes a known owner may have claims on, this one included. 0 is no limit.
+	Quota int64
 }
 
 // maxClaims bounds what strangers with fresh keys can add to one blob. Further

@@ -73,6 +73,7 @@ func (s *Store) scan() {
 	if err != nil {
 		s.logFailure(err, "indexing the storage folder failed, and will be tried again")
 	} else if scanned {
+		s.logFailure(s.finishTakedowns(), "cannot take down a blocked blob; it is not served")
 		s.requestSettling(x)
 	}
 }

@@ -20,6 +20,8 @@ import (
 	"github.com/gofrs/flock"
 	"github.com/rs/zerolog"
 	"golang.org/x/sync/singleflight"
+
+	"github.com/drupe-cache/drupe/internal/ledger"
 )
 
 // The reasons for which the store refuses.
@@ -32,6 +34,11 @@ var (
 	ErrNoSpace  = errors.New("there is no room for the blob")
 	// ErrIndexing means that the index is being built, and that trying again will help.
 	ErrIndexing = errors.New("the storage folder is still being indexed")
+	ErrQuota    = errors.New("the blob does not fit in this key's quota")
+	// ErrBlocked comes with ErrNotFound for a read.
+	ErrBlocked   = errors.New("the blob is blocked on this server")
+	ErrBanned    = errors.New("this key is banned on this server")
+	ErrNotBarred = errors.New("there is no such block or ban")
 
 	errClosed = errors.New("the store is closed")
 )
@@ -83,6 +90,11 @@ type Store struct {
 	index atomic.Pointer[index]
 	// mending guards the replacement of the index.
 	mending sync.Mutex
+
+	blocks *ledger.Ledger[Hash, blockNote]
+	bans   *ledger.Ledger[Owner, decisionNote]
+	// moderating keeps changes to blocks apart. It is taken before a change is queued.
+	moderating sync.Mutex
 
 	changes chan *change
 	// lastStamp belongs to the goroutine that applies changes.
@@ -153,6 +165,9 @@ func (s *Store) takeFolder() (err error) {
 	if err = s.root.Mkdir(tempDir, 0o755); err != nil {
 		return err
 	}
+	if err = s.loadBars(); err != nil {
+		return err
+	}
 	if err = s.loadIndex(); err != nil {
 		return err
 	}
@@ -184,6 +199,9 @@ func (s *Store) Close() error {
 	s.background.Wait()
 	return s.releaseFolder()
 }
+
+// StatePath returns where a file or folder of this name belongs among the store's own.
+func (s *Store) StatePath(name string) string { return filepath.Join(s.root.Name(), stateDir, name) }
 
 // Usage returns what the indexed blobs take up.
 func (s *Store) Usage() (Usage, error) {

@@ -17,12 +17,13 @@ const (
 	bucketExpiry  = "expiry"  // a blob's next expiry, hash
 	bucketOwned   = "owned"   // owner, claim time, hash
 	bucketRejects = "rejects" // path, size, mtime of files that do not hash to their name
+	bucketUsage   = "usage"   // owner -> the bytes that it has claims on
 
 	keyVersion = "version"
 	keySummary = "summary"
 )
 
-var allBuckets = []string{bucketMeta, bucketBlobs, bucketUploads, bucketCopies, bucketExpiry, bucketOwned, bucketRejects}
+var allBuckets = []string{bucketMeta, bucketBlobs, bucketUploads, bucketCopies, bucketExpiry, bucketOwned, bucketRejects, bucketUsage}
 
 // tables reads and writes the buckets of the index within one transaction.
 type tables struct{ tx *bolt.Tx }
@@ -118,7 +119,10 @@ func (r *record) entries() []entry {
 
 // replace turns the record old into updated in every bucket. Either may be nil.
 func (t tables) replace(old, updated *record) error {
-	var err error
+	owed := charges{}
+	owed.add(old, -1)
+	owed.add(updated, +1)
+	err := t.charge(owed)
 	stale := map[entry]bool{}
 	for _, e := range old.entries() {
 		stale[e] = true
@@ -157,16 +161,30 @@ func (t tables) audit() error {
 		return err
 	}
 	counted, queued := summary{complete: totals.complete}, true
+	var claimed int64 // less what is charged, in one sum so that the audit needs no table of owners
 	for shard := range shardCount {
 		err := t.eachRecord(byte(shard), func(r *record) {
 			counted.add(r, +1)
+			for _, c := range r.claims {
+				if c.owner != (Owner{}) {
+					claimed += r.files[0].size
+				}
+			}
 			queued = queued && t.has(r.entries()[0])
 		})
 		if err != nil {
 			return err
 		}
 	}
-	if counted != totals || !queued {
+	err = t.bucket(bucketUsage).ForEach(func(key, value []byte) error {
+		d := unseal(key, value)
+		claimed -= d.number()
+		return d.finish()
+	})
+	if err != nil {
+		return err
+	}
+	if counted != totals || !queued || claimed != 0 {
 		return fmt.Errorf("%w: its records do not match its totals or queues", errIndexDamaged)
 	}
 	for _, bucket := range []string{bucketUploads, bucketCopies, bucketExpiry, bucketOwned} {

@@ -98,20 +98,10 @@ func (w *Writer) Commit(want Hash, declaredType string, claim *Claim) (info Info
 		mediaType:   mediatype.Choose(declaredType, w.head),
 		typeIsGuess: mediatype.Specific(declaredType) == "",
 	}
-	var before Usage
-	var more bool
-	err = s.updateBlob(want, func(b *batch) (err error) {
-		before = b.totals.total()
-		if info, created, err = b.put(in); err != nil {
-			return err
-		}
-		more, err = b.trim(before)
-		b.wrote(err)
-		return nil
+	err = s.addAndTrim(want, func(b *batch) (err error) {
+		info, created, err = b.put(in)
+		return err
 	})
-	if err == nil && more {
-		err = s.trim(before)
-	}
 	if err != nil {
 		return Info{}, false, err
 	}

@@ -1,0 +1,132 @@
+package cache
+
+import (
+	"cmp"
+	"encoding/hex"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/drupe-cache/drupe/internal/ledger"
+)
+
+// Blocks on hashes and bans on owners. They are files of their own, and not in
+// the index, so that rebuilding that lifts none of them.
+
+// Decision says who imposed a block or a ban, when and why. Any of it may be unknown.
+type Decision struct {
+	By     Owner
+	At     time.Time
+	Reason string
+}
+
+// decisionNote is how a Decision is stored.
+type decisionNote struct {
+	By     hexOwner `json:"by"`
+	At     int64    `json:"at"`
+	Reason string   `json:"reason,omitempty"`
+}
+
+type hexOwner Owner
+
+func (o hexOwner) MarshalText() ([]byte, error) { return hex.AppendEncode(nil, o[:]), nil }
+
+func (o *hexOwner) UnmarshalText(text []byte) error {
+	h, ok := ParseHash(string(text))
+	if *o = hexOwner(h); !ok {
+		return errors.New("not 64 hex digits")
+	}
+	return nil
+}
+
+func (d Decision) note() decisionNote { return decisionNote{hexOwner(d.By), expiryOf(d.At), d.Reason} }
+
+func (n decisionNote) decision() Decision {
+	d := Decision{By: Owner(n.By), Reason: n.Reason}
+	if n.At != 0 {
+		d.At = time.Unix(n.At, 0)
+	}
+	return d
+}
+
+func (s *Store) loadBars() (err error) {
+	if s.blocks, err = ledger.Open[Hash, blockNote](s.StatePath("blocks")); err == nil {
+		s.bans, err = ledger.Open[Owner, decisionNote](s.StatePath("bans"))
+	}
+	return err
+}
+
+// checkBars refuses a banned owner, and a blob that is blocked whichever of these it is.
+func (s *Store) checkBars(wanted *Claim, oneOf ...Hash) error {
+	switch {
+	case wanted != nil && wanted.Owner != (Owner{}) && s.Banned(wanted.Owner):
+		return ErrBanned
+	case len(oneOf) > 0 && !slices.ContainsFunc(oneOf, func(h Hash) bool { return !s.Blocked(h) }):
+		return ErrBlocked
+	}
+	return nil
+}
+
+// Ban is a ban that is in force.
+type Ban struct {
+	Owner Owner
+	Decision
+}
+
+// Ban refuses an owner new claims, durably. The claims that it has stay.
+func (s *Store) Ban(owner Owner, d Decision) error { return noSpaceOr(s.bans.Put(owner, d.note())) }
+
+// Unban lifts a ban, or returns ErrNotBarred.
+func (s *Store) Unban(owner Owner) error {
+	if !s.Banned(owner) {
+		return ErrNotBarred
+	}
+	return s.bans.Delete(owner)
+}
+
+// Banned does not touch the disk.
+func (s *Store) Banned(owner Owner) bool { return s.bans.Has(owner) }
+
+// Bans returns every ban, newest first.
+func (s *Store) Bans() ([]Ban, error) {
+	var bans []Ban
+	for _, owner := range s.bans.Keys() {
+		note, err := s.bans.Get(owner)
+		if err != nil {
+			return nil, err
+		}
+		bans = append(bans, Ban{owner, note.decision()})
+	}
+	slices.SortFunc(bans, func(a, b Ban) int { return cmp.Or(b.At.Compare(a.At), slices.Compare(a.Owner[:], b.Owner[:])) })
+	return bans, nil
+}
+
+// Block is a block that is in force.
+type Block struct {
+	Hash Hash
+	Decision
+	// Quarantined says that Unblock would bring the blob back.
+	Quarantined bool
+}
+
+// Blocked does not touch the disk.
+func (s *Store) Blocked(h Hash) bool { return s.blocks.Has(h) }
+
+// Blocks returns every block, newest first.
+func (s *Store) Blocks() ([]Block, error) {
+	var blocks []Block
+	for _, h := range s.blocks.Keys() {
+		block, err := s.blockOn(h)
+		if err != nil {
+			return nil, err
+		}
+		blocks = append(blocks, block)
+	}
+	slices.SortFunc(blocks, func(a, b Block) int { return cmp.Or(b.At.Compare(a.At), slices.Compare(a.Hash[:], b.Hash[:])) })
+	return blocks, nil
+}
+
+func (s *Store) blockOn(h Hash) (Block, error) {
+	note, err := s.blocks.Get(h)
+	return Block{h, note.decision(), len(note.Files) > 0}, err
+}

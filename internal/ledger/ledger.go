@@ -1,0 +1,127 @@
+// Package ledger keeps a durable set of hashes or keys, each with a note, as a
+// folder of small JSON files. A file's name alone puts its key in the set, so
+// damage can cost a note but never a member.
+package ledger
+
+import (
+	"encoding/hex"
+	"encoding/json"
+	"errors"
+	"io/fs"
+	"maps"
+	"os"
+	"path/filepath"
+	"slices"
+	"sync"
+
+	"github.com/drupe-cache/drupe/internal/fsync"
+)
+
+// draftName is where a note is written before it takes its key's name.
+const draftName = ".draft"
+
+// Ledger holds its keys in memory, and its notes on disk alone. Its methods may be called concurrently.
+type Ledger[K ~[32]byte, Note any] struct {
+	dir string
+	// writing guards the draft, and is taken before mu.
+	writing sync.Mutex
+
+	mu   sync.RWMutex // guards keys
+	keys map[K]struct{}
+}
+
+// Open reads the names in a folder, which is made at the first Put.
+func Open[K ~[32]byte, Note any](dir string) (*Ledger[K, Note], error) {
+	entries, err := os.ReadDir(dir)
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return nil, err
+	}
+	l := &Ledger[K, Note]{dir: dir, keys: make(map[K]struct{}, len(entries))}
+	for _, entry := range entries {
+		if raw, _ := hex.DecodeString(entry.Name()); len(raw) == len(K{}) && hex.EncodeToString(raw) == entry.Name() {
+			l.keys[K(raw)] = struct{}{}
+		}
+	}
+	return l, nil
+}
+
+func (l *Ledger[K, Note]) path(key K) string {
+	return filepath.Join(l.dir, hex.EncodeToString(key[:]))
+}
+
+// Has does not touch the disk.
+func (l *Ledger[K, Note]) Has(key K) bool {
+	l.mu.RLock()
+	defer l.mu.RUnlock()
+	_, ok := l.keys[key]
+	return ok
+}
+
+// Keys returns the members in no order.
+func (l *Ledger[K, Note]) Keys() []K {
+	l.mu.RLock()
+	defer l.mu.RUnlock()
+	return slices.Collect(maps.Keys(l.keys))
+}
+
+// Get returns the zero Note where there is none, or none that can be decoded.
+func (l *Ledger[K, Note]) Get(key K) (none Note, err error) {
+	text, err := os.ReadFile(l.path(key))
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return none, err
+	}
+	if note := new(Note); json.Unmarshal(text, note) == nil {
+		return *note, nil
+	}
+	return none, nil
+}
+
+// Put adds a key or replaces its note, and returns once that is durable.
+func (l *Ledger[K, Note]) Put(key K, note Note) error {
+	text, err := json.Marshal(note)
+	if err != nil {
+		return err
+	}
+	l.writing.Lock()
+	defer l.writing.Unlock()
+	if err := os.Mkdir(l.dir, 0o700); err == nil {
+		if err := syncFolder(filepath.Dir(l.dir)); err != nil {
+			return err
+		}
+	}
+	draft, err := os.OpenFile(filepath.Join(l.dir, draftName), os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
+	if err != nil {
+		return err
+	}
+	_, err = draft.Write(append(text, '\n'))
+	if err = errors.Join(err, draft.Sync(), draft.Close()); err != nil {
+		return err
+	}
+	if err := os.Rename(draft.Name(), l.path(key)); err != nil {
+		return err
+	}
+	l.mu.Lock()
+	l.keys[key] = struct{}{}
+	l.mu.Unlock()
+	return syncFolder(l.dir)
+}
+
+// Delete removes keys, and returns once that is durable.
+func (l *Ledger[K, Note]) Delete(keys ...K) error {
+	if len(keys) == 0 {
+		return nil
+	}
+	l.writing.Lock()
+	defer l.writing.Unlock()
+	for _, key := range keys {
+		if err := os.Remove(l.path(key)); err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return err
+		}
+		l.mu.Lock()
+		delete(l.keys, key)
+		l.mu.Unlock()
+	}
+	return syncFolder(l.dir)
+}
+
+func syncFolder(dir string) error { return fsync.Folder(dir, os.Open, (*os.File).Sync) }
