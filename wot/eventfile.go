@@ -1,0 +1,190 @@
+package wot
+
+import (
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"hash/crc32"
+	"sync"
+	"time"
+
+	"github.com/nbd-wtf/go-nostr"
+	"github.com/rs/zerolog"
+	bolt "go.etcd.io/bbolt"
+
+	"github.com/drupe-cache/drupe/internal/boltfile"
+)
+
+// The layout of the file of events. docs/storage.md describes it; a change to it
+// needs a new eventsFormat and a migration.
+const (
+	eventsFormat = "1"
+
+	bucketEvents = "events" // kind, author -> CRC-32, created_at, id, packed JSON
+	bucketMeta   = "meta"
+	keyFormat    = "format"
+	keyCrawled   = "crawled" // time, digest of the roots
+
+	versionOffset = crc32.Size
+	idOffset      = versionOffset + 8
+	jsonOffset    = idOffset + 64
+)
+
+// eventFile is an eventstore.Store on bbolt, which holds the newest event for each
+// slot. Of eventstore's own backends only badger works without cgo, and that takes
+// ten times the memory.
+type eventFile struct {
+	path string
+	log  zerolog.Logger
+	db   *bolt.DB
+
+	// committing is held by the one caller that commits for all who are waiting.
+	committing sync.Mutex
+	mu         sync.Mutex // guards waiting
+	waiting    []*write
+}
+
+type write struct {
+	apply func(*bolt.Tx) error
+	// err is set under committing.
+	err error
+}
+
+// Init opens the file, or starts an empty one in place of a damaged one.
+func (f *eventFile) Init() (err error) {
+	layout := boltfile.Layout{Create: createEventLayout, Check: checkEventLayout}
+	if f.db, _, err = boltfile.Open(f.path, layout); !errors.Is(err, boltfile.ErrDamaged) {
+		return err
+	}
+	aside, asideErr := boltfile.SetAside(f.path, time.Now())
+	if asideErr != nil {
+		return errors.Join(err, asideErr)
+	}
+	f.log.Error().Err(err).Str("kept_as", aside).Msg("the stored Nostr events are lost, and will be fetched from the relays again")
+	f.db, _, err = boltfile.Open(f.path, layout)
+	return err
+}
+
+// Close gives up the file.
+func (f *eventFile) Close() { _ = f.db.Close() } // every write has been synced
+
+func createEventLayout(tx *bolt.Tx) error {
+	if _, err := tx.CreateBucket([]byte(bucketEvents)); err != nil {
+		return err
+	}
+	meta, err := tx.CreateBucket([]byte(bucketMeta))
+	if err != nil {
+		return err
+	}
+	return meta.Put([]byte(keyFormat), []byte(eventsFormat))
+}
+
+// checkEventLayout reads every event, since one that is lost would pass for a key that follows no one.
+func checkEventLayout(tx *bolt.Tx) (outdated bool, err error) {
+	meta, events := tx.Bucket([]byte(bucketMeta)), tx.Bucket([]byte(bucketEvents))
+	if meta == nil || meta.Get([]byte(keyFormat)) == nil {
+		return false, fmt.Errorf("%w: it does not give its format", boltfile.ErrDamaged)
+	}
+	if format := meta.Get([]byte(keyFormat)); string(format) != eventsFormat {
+		return false, fmt.Errorf("it has format %.8q and this version of Drupe reads format %s; use a newer version", format, eventsFormat)
+	}
+	return false, events.ForEach(func(key, value []byte) error {
+		if !isIntact(key, value) {
+			return fmt.Errorf("%w: an event fails its checksum", boltfile.ErrDamaged)
+		}
+		return nil
+	})
+}
+
+func kindPrefix(kind int) []byte { return binary.BigEndian.AppendUint16(nil, uint16(kind)) }
+
+func (s slot) key() []byte { return append(kindPrefix(s.kind), s.author[:]...) }
+
+func checksumOf(key, value []byte) uint32 {
+	return crc32.Update(crc32.ChecksumIEEE(key), crc32.IEEETable, value[versionOffset:])
+}
+
+func isIntact(key, value []byte) bool {
+	return len(value) > jsonOffset && binary.BigEndian.Uint32(value) == checksumOf(key, value)
+}
+
+// encodeEvent leaves out any field that a relay added, which no signature covers.
+func encodeEvent(key []byte, event *nostr.Event) ([]byte, error) {
+	plain := stubOf(event)
+	plain.Tags, plain.Content, plain.Sig = event.Tags, event.Content, event.Sig
+	text, err := plain.MarshalJSON()
+	value := appendPacked(make([]byte, jsonOffset, jsonOffset+len(text)), text)
+	binary.BigEndian.PutUint64(value[versionOffset:], uint64(event.CreatedAt))
+	copy(value[idOffset:jsonOffset], event.ID)
+	binary.BigEndian.PutUint32(value, checksumOf(key, value))
+	return value, err
+}
+
+// storedVersion is false where there is no event.
+func storedVersion(value []byte) (version, bool) {
+	if len(value) <= jsonOffset {
+		return version{}, false
+	}
+	return version{nostr.Timestamp(binary.BigEndian.Uint64(value[versionOffset:])), string(value[idOffset:jsonOffset])}, true
+}
+
+func (f *eventFile) view(bucket string, read func(*bolt.Bucket) error) error {
+	return boltfile.Guard(func() error {
+		return f.db.View(func(tx *bolt.Tx) error { return read(tx.Bucket([]byte(bucket))) })
+	})
+}
+
+// update returns once a change is durable. Changes that are waiting share one commit.
+func (f *eventFile) update(bucket string, apply func(*bolt.Bucket) error) error {
+	own := &write{apply: func(tx *bolt.Tx) error { return apply(tx.Bucket([]byte(bucket))) }}
+	f.mu.Lock()
+	f.waiting = append(f.waiting, own)
+	f.mu.Unlock()
+
+	f.committing.Lock()
+	defer f.committing.Unlock()
+	f.mu.Lock()
+	var writes []*write
+	// Once ours is done the rest are left to gather, or each would get a commit of its own.
+	if own.apply != nil {
+		writes, f.waiting = f.waiting, nil
+	}
+	f.mu.Unlock()
+	if len(writes) > 0 {
+		f.commit(writes)
+	}
+	return own.err
+}
+
+func (f *eventFile) commit(writes []*write) {
+	failure := boltfile.Guard(func() error {
+		return f.db.Update(func(tx *bolt.Tx) error {
+			for _, w := range writes {
+				w.err = w.apply(tx)
+			}
+			return nil
+		})
+	})
+	for _, w := range writes {
+		if w.apply = nil; failure != nil {
+			w.err = failure
+		}
+	}
+}
+
+// crawled returns when a crawl from the roots with this digest last finished, or zero.
+func (f *eventFile) crawled(roots []byte) (at time.Time, err error) {
+	err = f.view(bucketMeta, func(meta *bolt.Bucket) error {
+		if value := meta.Get([]byte(keyCrawled)); len(value) > 8 && bytes.Equal(value[8:], roots) {
+			at = time.Unix(int64(binary.BigEndian.Uint64(value)), 0)
+		}
+		return nil
+	})
+	return at, err
+}
+
+func (f *eventFile) noteCrawled(roots []byte, at time.Time) error {
+	value := append(binary.BigEndian.AppendUint64(nil, uint64(at.Unix())), roots...)
+	return f.update(bucketMeta, func(meta *bolt.Bucket) error { return meta.Put([]byte(keyCrawled), value) })
+}

@@ -1,0 +1,143 @@
+package wot
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/fiatjaf/eventstore"
+	"github.com/nbd-wtf/go-nostr"
+	bolt "go.etcd.io/bbolt"
+
+	"github.com/drupe-cache/drupe/internal/boltfile"
+	"github.com/drupe-cache/drupe/internal/signed"
+)
+
+// What makes an eventFile an eventstore.Store.
+
+// SaveEvent replaces its author's older event of that kind, in one transaction.
+// It returns eventstore.ErrDupEvent if this one or a newer one is stored.
+func (f *eventFile) SaveEvent(_ context.Context, event *nostr.Event) error {
+	s, ok := slotOf(event)
+	if !ok || !event.IsReplaceable() {
+		return errors.New("only replaceable events are stored")
+	}
+	key := s.key()
+	refuseOld := func(events *bolt.Bucket) error {
+		if held, ok := storedVersion(events.Get(key)); ok && !versionOf(event).replaces(held) {
+			return eventstore.ErrDupEvent
+		}
+		return nil
+	}
+	// Most of what a refresh brings is known, and needs no commit.
+	if err := f.view(bucketEvents, refuseOld); err != nil {
+		return err
+	}
+	value, err := encodeEvent(key, event)
+	if err != nil {
+		return err
+	}
+	return f.update(bucketEvents, func(events *bolt.Bucket) error {
+		if err := refuseOld(events); err != nil {
+			return err
+		}
+		return events.Put(key, value)
+	})
+}
+
+// DeleteEvent leaves an event that has taken this one's place.
+func (f *eventFile) DeleteEvent(_ context.Context, event *nostr.Event) error {
+	s, _ := slotOf(event)
+	return f.update(bucketEvents, func(events *bolt.Bucket) error {
+		if held, _ := storedVersion(events.Get(s.key())); held != versionOf(event) {
+			return nil
+		}
+		return events.Delete(s.key())
+	})
+}
+
+type candidate struct {
+	key string
+	version
+}
+
+// QueryEvents sends the newest first, and decodes one at a time. A limit of 0 is no limit.
+// The caller drains the channel, or ends ctx.
+func (f *eventFile) QueryEvents(ctx context.Context, filter nostr.Filter) (chan *nostr.Event, error) {
+	candidates, err := f.candidatesFor(filter)
+	if err != nil {
+		return nil, err
+	}
+	events := make(chan *nostr.Event)
+	go func() {
+		defer close(events)
+		for i, sent := 0, 0; i < len(candidates) && (filter.Limit == 0 || sent < filter.Limit); i++ {
+			if event := f.load([]byte(candidates[i].key)); filter.Matches(event) {
+				select {
+				case events <- event:
+					sent++
+				case <-ctx.Done():
+					return
+				}
+			}
+		}
+	}()
+	return events, nil
+}
+
+func (f *eventFile) candidatesFor(filter nostr.Filter) (found []candidate, err error) {
+	err = f.view(bucketEvents, func(events *bolt.Bucket) error {
+		cursor := events.Cursor()
+		for _, prefix := range prefixesFor(filter) {
+			for key, value := cursor.Seek(prefix); key != nil && bytes.HasPrefix(key, prefix); key, value = cursor.Next() {
+				held, _ := storedVersion(value)
+				found = append(found, candidate{string(key), held})
+			}
+		}
+		return nil
+	})
+	slices.SortFunc(found, func(a, b candidate) int {
+		return cmp.Or(cmp.Compare(b.createdAt, a.createdAt), strings.Compare(b.id, a.id))
+	})
+	return slices.Compact(found), err
+}
+
+func prefixesFor(filter nostr.Filter) (prefixes [][]byte) {
+	if filter.Kinds == nil {
+		return [][]byte{nil}
+	}
+	for _, kind := range filter.Kinds {
+		if filter.Authors == nil {
+			prefixes = append(prefixes, kindPrefix(kind))
+		}
+		for _, text := range filter.Authors {
+			author, _ := signed.ParseKey(text)
+			prefixes = append(prefixes, slot{kind, author}.key())
+		}
+	}
+	return prefixes
+}
+
+// load returns nil for an event that has been deleted, or has been damaged since the start.
+func (f *eventFile) load(key []byte) (event *nostr.Event) {
+	err := f.view(bucketEvents, func(events *bolt.Bucket) error {
+		value := events.Get(key)
+		if value == nil {
+			return nil
+		}
+		if !isIntact(key, value) {
+			return fmt.Errorf("%w: an event fails its checksum", boltfile.ErrDamaged)
+		}
+		event = new(nostr.Event)
+		return event.UnmarshalJSON(unpack(value[jsonOffset:]))
+	})
+	if err != nil {
+		f.log.Error().Err(err).Str("file", f.path).Msg("cannot read a stored Nostr event; a restart will mend the file")
+		return nil
+	}
+	return event
+}

@@ -1,0 +1,162 @@
+// Package wot is all that comes from Nostr relays: the web of trust, and the
+// lists of servers on which authors keep their blobs.
+//
+// Relays only ever add to the stored events, or replace one with a newer one by
+// its author, and every answer is worked out from those events. So no relay can
+// take anything away by failing, by lying, or by knowing less than another.
+package wot
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"net/url"
+	"sync"
+	"time"
+
+	"github.com/rs/zerolog"
+)
+
+// Options configures a Network.
+type Options struct {
+	// Path is the file of stored events, which is made if it is missing.
+	Path   string
+	Relays []*url.URL
+
+	// Roots are the listed keys. Without any, no graph is crawled.
+	Roots [][32]byte
+	// MinFollowers is how many of the roots' follows must follow a key for it to be trusted.
+	MinFollowers int
+	// Refresh is the time between crawls.
+	Refresh time.Duration
+
+	// ServerListTTL is how long an author's list is used before relays are asked again. 0 is no limit.
+	ServerListTTL time.Duration
+
+	// Now dates events and what is cached, and defaults to time.Now.
+	Now func() time.Time
+	Log zerolog.Logger
+
+	// Tests shorten these.
+	timing   timing
+	maxLists int
+}
+
+// timing is how long relays are waited for.
+type timing struct {
+	// patience is how long a relay may take to connect, and to send its next useful event.
+	patience time.Duration
+	// quiet takes its place for a relay that never says when it has finished.
+	quiet time.Duration
+	// grace is the wait for a newer event once there is one of each that was asked for.
+	grace time.Duration
+	// pause and retry both double: between tries of one query, and of a relay that has failed.
+	pause, retry time.Duration
+	// A client waits lookUp for a server list, but only afterNone once a relay has
+	// said that it has none, and beforeStale if an old list is at hand.
+	lookUp, afterNone, beforeStale time.Duration
+}
+
+// Network answers from what relays have sent. Its methods may be called concurrently.
+type Network struct {
+	options Options
+	events  *eventFile
+	relays  []*peer
+	trust   *trust
+	lists   *serverLists
+
+	stop    context.CancelFunc
+	running sync.WaitGroup
+}
+
+// Open returns once the stored events are in use. It starts crawling if there are
+// roots. Otherwise no relay is dialled until a server list is asked for.
+func Open(options Options) (*Network, error) {
+	if options.Now == nil {
+		options.Now = time.Now
+	}
+	options.MinFollowers = max(options.MinFollowers, 1)
+	options.Refresh = cmp.Or(options.Refresh, 4*time.Hour)
+	options.maxLists = cmp.Or(options.maxLists, maxLists)
+	options.timing = cmp.Or(options.timing, timing{
+		patience: 10 * time.Second, quiet: 2 * time.Second, grace: 200 * time.Millisecond,
+		pause: 500 * time.Millisecond, retry: 2 * time.Second,
+		lookUp: 5 * time.Second, afterNone: 1500 * time.Millisecond, beforeStale: time.Second,
+	})
+	n := &Network{options: options}
+	for _, address := range options.Relays {
+		n.relays = append(n.relays, newPeer(address, &n.options))
+	}
+	n.events = &eventFile{path: options.Path, log: options.Log}
+	if err := n.events.Init(); err != nil {
+		return nil, fmt.Errorf("%s: %w", options.Path, err)
+	}
+	var ctx context.Context
+	ctx, n.stop = context.WithCancel(context.Background())
+	n.trust, n.lists = newTrust(&n.options, n.events, n.relays), newServerLists(&n.options, n.events, n.relays)
+	if err := cmp.Or(n.trust.load(ctx), n.lists.load(ctx)); err != nil {
+		n.Close()
+		return nil, fmt.Errorf("%s: %w", options.Path, err)
+	}
+	for _, c := range n.trust.crawlers {
+		n.running.Go(func() { c.run(ctx) })
+	}
+	for _, a := range n.lists.askers {
+		n.running.Go(func() { a.run(ctx) })
+	}
+	return n, nil
+}
+
+// Close hangs up on the relays, and waits for the work under way to stop.
+func (n *Network) Close() {
+	n.stop()
+	n.running.Wait()
+	n.events.Close()
+}
+
+// Standing says whether a key is trusted and why. It takes no lock, and allocates nothing.
+func (n *Network) Standing(key [32]byte) Standing { return n.trust.graph.Load().standing(key) }
+
+// Servers returns the servers in an author's list (BUD-03), or none if it cannot
+// tell. They are the author's word, so they may be anything. They must not be changed.
+func (n *Network) Servers(ctx context.Context, author [32]byte) []string {
+	return n.lists.serversOf(ctx, author)
+}
+
+// Status is a Network's state, for people to look at.
+type Status struct {
+	// Graph is nil if there are no roots.
+	Graph       *GraphStatus
+	ServerLists int
+	Relays      []RelayStatus
+}
+
+// Status returns the state now.
+func (n *Network) Status() Status {
+	status := Status{ServerLists: n.lists.known.EstimatedSize()}
+	if len(n.options.Roots) > 0 {
+		status.Graph = new(n.trust.graph.Load().GraphStatus)
+	}
+	for _, r := range n.relays {
+		status.Relays = append(status.Relays, r.status())
+	}
+	return status
+}
+
+// sleep returns early, with the reason, if ctx ends.
+func sleep(ctx context.Context, duration time.Duration) error {
+	select {
+	case <-time.After(duration):
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+// signal leaves a token in a channel with room for one.
+func signal(wake chan<- struct{}) {
+	select {
+	case wake <- struct{}{}:
+	default:
+	}
+}

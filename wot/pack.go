@@ -1,0 +1,40 @@
+package wot
+
+import (
+	"bytes"
+	"encoding/hex"
+)
+
+// A follow list is mostly keys in hex, and every stored byte that is read counts as
+// resident memory. So a stored event has each such string as a zero byte, which
+// JSON never holds, and 32 plain ones.
+const (
+	packedMark = 0
+	quotedKey  = len(`""`) + 2*len(key{})
+)
+
+func appendPacked(packed, text []byte) []byte {
+	for len(text) > 0 {
+		if len(text) >= quotedKey && text[0] == '"' && text[quotedKey-1] == '"' {
+			digits := text[1 : quotedKey-1]
+			if withKey, err := hex.AppendDecode(append(packed, packedMark), digits); err == nil && !bytes.ContainsAny(digits, "ABCDEF") {
+				packed, text = withKey, text[quotedKey:]
+				continue
+			}
+		}
+		packed, text = append(packed, text[0]), text[1:]
+	}
+	return packed
+}
+
+func unpack(packed []byte) []byte {
+	text := make([]byte, 0, 2*len(packed))
+	for {
+		plain, rest, _ := bytes.Cut(packed, []byte{packedMark})
+		if text = append(text, plain...); len(rest) < len(key{}) {
+			return text
+		}
+		text = append(hex.AppendEncode(append(text, '"'), rest[:len(key{})]), '"')
+		packed = rest[len(key{}):]
+	}
+}

@@ -1,0 +1,106 @@
+package wot
+
+import (
+	"context"
+	"encoding/hex"
+	"errors"
+	"slices"
+
+	"github.com/fiatjaf/eventstore"
+	"github.com/nbd-wtf/go-nostr"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/drupe-cache/drupe/internal/signed"
+)
+
+type key = [32]byte
+
+const (
+	kindFollows = 3
+	kindMutes   = 10000
+	kindServers = 10063
+)
+
+// slot is where one replaceable event belongs: an author has one current list of each kind.
+type slot struct {
+	kind   int
+	author key
+}
+
+func slotOf(event *nostr.Event) (slot, bool) {
+	author, ok := signed.ParseKey(event.PubKey)
+	return slot{event.Kind, author}, ok
+}
+
+func slotsOf(authors []key, kinds ...int) []slot {
+	slots := make([]slot, 0, len(authors)*len(kinds))
+	for _, author := range authors {
+		for _, kind := range kinds {
+			slots = append(slots, slot{kind, author})
+		}
+	}
+	return slots
+}
+
+// filtersFor gives one filter for each kind. None has an empty list of authors, which would ask for everyone.
+func filtersFor(slots []slot) (filters nostr.Filters) {
+	for _, s := range slots {
+		i := slices.IndexFunc(filters, func(f nostr.Filter) bool { return f.Kinds[0] == s.kind })
+		if i < 0 {
+			i, filters = len(filters), append(filters, nostr.Filter{Kinds: []int{s.kind}})
+		}
+		filters[i].Authors = append(filters[i].Authors, hex.EncodeToString(s.author[:]))
+		filters[i].Limit++
+	}
+	return filters
+}
+
+// version tells the events of one slot apart.
+type version struct {
+	createdAt nostr.Timestamp
+	id        string
+}
+
+func versionOf(event *nostr.Event) version { return version{event.CreatedAt, event.ID} }
+
+// replaces follows NIP-01: the later event wins and, within one second, the lower id.
+func (v version) replaces(old version) bool {
+	return v.createdAt > old.createdAt || v.createdAt == old.createdAt && v.id < old.id
+}
+
+// eachStored visits the stored events that a filter selects.
+func eachStored(ctx context.Context, store eventstore.Store, filter nostr.Filter, visit func(slot, *nostr.Event)) error {
+	events, err := store.QueryEvents(ctx, filter)
+	if err != nil {
+		return err
+	}
+	for event := range events {
+		if s, ok := slotOf(event); ok {
+			visit(s, event)
+		}
+	}
+	return ctx.Err() // which would have closed the channel early
+}
+
+// forAll saves or deletes events side by side, so that they share commits. It reports whether any was news.
+func forAll(ctx context.Context, events []*nostr.Event, change func(context.Context, *nostr.Event) error) (changed bool, err error) {
+	var group errgroup.Group
+	group.SetLimit(maxBatch)
+	news := make([]bool, len(events))
+	for i, event := range events {
+		group.Go(func() error {
+			err := change(ctx, event)
+			if news[i] = err == nil; errors.Is(err, eventstore.ErrDupEvent) {
+				return nil
+			}
+			return err
+		})
+	}
+	err = group.Wait()
+	return slices.Contains(news, true), err
+}
+
+// stubOf keeps what DeleteEvent needs, and lets the rest be collected.
+func stubOf(event *nostr.Event) *nostr.Event {
+	return &nostr.Event{ID: event.ID, PubKey: event.PubKey, Kind: event.Kind, CreatedAt: event.CreatedAt}
+}
