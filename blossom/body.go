@@ -1,6 +1,7 @@
 package blossom
 
 import (
+	"bytes"
 	"errors"
 	"io"
 	"os"
@@ -19,6 +20,13 @@ func bodyUnread(ctx *fasthttp.RequestCtx) bool {
 	const chunked = -1
 	length := ctx.Request.Header.ContentLength()
 	return (length > 0 || length == chunked) && ctx.UserValue(bodyReadKey{}) == nil
+}
+
+// readJSONBody returns a small body whole, without its byte-order mark.
+func (s *Server) readJSONBody(ctx *fasthttp.RequestCtx, checkSize func(int64) error) ([]byte, error) {
+	var body bytes.Buffer
+	err := s.copyBody(&body, ctx, checkSize)
+	return bytes.TrimPrefix(body.Bytes(), []byte("\ufeff")), err
 }
 
 // copyBody streams a request's body to w, as long as checkSize accepts the total.

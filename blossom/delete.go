@@ -1,9 +1,7 @@
 package blossom
 
 import (
-	"encoding/hex"
 	"errors"
-	"slices"
 
 	"github.com/gofiber/fiber/v2"
 
@@ -25,13 +23,13 @@ func (s *Server) deleteBlob(c *fiber.Ctx) error {
 	if err := s.deleteAs(t.signer, h); err != nil {
 		return err
 	}
-	s.options.Log.Info().Stringer("blob", h).Str("by", hex.EncodeToString(t.signer[:])).Msg("deleted")
+	s.options.Log.Info().Stringer("blob", h).Str("by", hexOfKey(t.signer)).Msg("deleted")
 	c.Status(fiber.StatusNoContent)
 	return nil
 }
 
 func (s *Server) deleteAs(signer cache.Owner, h cache.Hash) error {
-	if slices.Contains(s.options.Admins, signer) {
+	if s.isAdmin(signer) {
 		return s.store.Remove(h)
 	}
 	if !s.options.ForgetUploaders {

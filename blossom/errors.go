@@ -17,7 +17,11 @@ import (
 	"github.com/drupe-cache/drupe/upstream"
 )
 
-const maxReasonLength = 400
+const (
+	maxReasonLength = 400
+	// retryAfter is in seconds.
+	retryAfter = "10"
+)
 
 var errNoRoute = refuse(fiber.StatusNotFound, "no such route; a blob is at /<64 hex digits>[.ext]")
 
@@ -41,15 +45,15 @@ func statusOf(err error) int {
 	switch {
 	case errors.Is(err, cache.ErrUnknownCursor):
 		return fiber.StatusBadRequest
-	case errors.Is(err, cache.ErrNotOwner), errors.Is(err, upstream.ErrAddressRefused):
-		return fiber.StatusForbidden
-	case errors.Is(err, cache.ErrNotFound):
+	case errors.Is(err, cache.ErrNotFound), errors.Is(err, cache.ErrNotBarred):
 		return fiber.StatusNotFound
+	case errors.Is(err, cache.ErrNotOwner), errors.Is(err, cache.ErrBlocked), errors.Is(err, cache.ErrBanned), errors.Is(err, upstream.ErrAddressRefused):
+		return fiber.StatusForbidden
 	case errors.Is(err, cache.ErrMismatch):
 		return fiber.StatusConflict
 	case errors.Is(err, upstream.ErrSourceFailed):
 		return fiber.StatusBadGateway
-	case errors.Is(err, cache.ErrTooLarge), errors.Is(err, upstream.ErrTooLarge):
+	case errors.Is(err, cache.ErrTooLarge), errors.Is(err, cache.ErrQuota), errors.Is(err, upstream.ErrTooLarge):
 		return fiber.StatusRequestEntityTooLarge
 	case errors.Is(err, cache.ErrNoSpace):
 		return fiber.StatusInsufficientStorage
@@ -71,11 +75,11 @@ func (s *Server) writeError(ctx *fasthttp.RequestCtx, err error) {
 	case fiber.StatusUnauthorized:
 		header.Set(fiber.HeaderWWWAuthenticate, "Nostr")
 	case fiber.StatusServiceUnavailable:
-		header.Set(fiber.HeaderRetryAfter, "10")
+		header.Set(fiber.HeaderRetryAfter, retryAfter)
 	case fiber.StatusNotFound:
 		// So that a cache in front of this one does not take a failure for absence.
 		if errors.Is(err, upstream.ErrSourceFailed) {
-			header.Set(fiber.HeaderRetryAfter, "10")
+			header.Set(fiber.HeaderRetryAfter, retryAfter)
 		}
 	}
 	if event.Enabled() {

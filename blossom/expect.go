@@ -25,6 +25,8 @@ func (s *Server) policyOf(ctx *fasthttp.RequestCtx) policy {
 		return s.permitUpload
 	case ctx.IsPut() && hasPath(ctx, "mirror"):
 		return s.permitMirror
+	case ctx.IsPut() && hasPath(ctx, "report"):
+		return s.permitReport
 	}
 	return nil
 }

@@ -41,7 +41,7 @@ func (s *Server) getBlob(c *fiber.Ctx) error {
 		return errNoRoute
 	}
 	blob, err := s.store.Get(h)
-	if errors.Is(err, cache.ErrNotFound) && s.options.Upstream != nil {
+	if errors.Is(err, cache.ErrNotFound) && !errors.Is(err, cache.ErrBlocked) && s.options.Upstream != nil {
 		return s.getMissing(c, h, extension)
 	}
 	if err != nil {

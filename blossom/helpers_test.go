@@ -77,6 +77,10 @@ func start(t *testing.T, s setup) *rig {
 	must(t, err)
 	t.Cleanup(func() { must(t, store.Close()) })
 
+	if s.server.Reports == nil {
+		s.server.Reports, err = OpenReports(store.StatePath("reports"))
+		must(t, err)
+	}
 	s.server.PublicURL = parseURL(t, testURL)
 	if s.server.Upload == "" {
 		s.server.Upload = Public
@@ -184,6 +188,11 @@ func (r *rig) upload(key testkit.Key, data []byte, headers ...string) reply {
 func (r *rig) delete(key testkit.Key, data []byte) reply {
 	r.t.Helper()
 	return r.do("DELETE", "/"+hexOf(data), nil, "Authorization", r.token(key, "delete", data))
+}
+
+func (r *rig) mirrorAs(key testkit.Key, data []byte, server string) reply {
+	r.t.Helper()
+	return r.mirror(key, data, server+"/"+hexOf(data))
 }
 
 // holdsFiles counts temp files too.

@@ -10,7 +10,6 @@ import (
 	"github.com/gofiber/fiber/v2"
 
 	"github.com/drupe-cache/drupe/cache"
-	"github.com/drupe-cache/drupe/internal/pubkey"
 )
 
 const maxListLength = 10000
@@ -37,8 +36,7 @@ func (s *Server) list(c *fiber.Ctx) error {
 	if more {
 		c.Set(fiber.HeaderLink, fmt.Sprintf(`<%s>; rel="next"`, s.nextPageURL(query, page[len(page)-1].Hash)))
 	}
-	c.Set(fiber.HeaderCacheControl, "no-store")
-	return c.JSON(descriptors)
+	return sendFresh(c, descriptors)
 }
 
 // isForeign reports whether a web page from elsewhere may be asking. The Host
@@ -55,11 +53,11 @@ func (s *Server) isForeign(c *fiber.Ctx) bool {
 
 func parseListQuery(c *fiber.Ctx) (query cache.Query, err error) {
 	if text := c.Params("pubkey"); text != "" {
-		key, err := pubkey.Parse(text)
+		key, err := parseKey(text)
 		if err != nil {
-			return query, refuse(fiber.StatusBadRequest, "the key %v", err)
+			return query, err
 		}
-		query.Owner = new(cache.Owner(key))
+		query.Owner = &key
 	}
 	if text := c.Query("cursor"); text != "" {
 		h, ok := cache.ParseHash(text)

@@ -5,7 +5,6 @@ import (
 	"encoding/json"
 	"io"
 	"net/url"
-	"slices"
 	"strings"
 
 	"github.com/gofiber/fiber/v2"
@@ -41,11 +40,11 @@ func (s *Server) mirror(c *fiber.Ctx) error {
 	if err != nil {
 		return err
 	}
-	var body bytes.Buffer
-	if err := s.copyBody(&body, c.Context(), checkMirrorBodySize); err != nil {
+	body, err := s.readJSONBody(c.Context(), checkMirrorBodySize)
+	if err != nil {
 		return err
 	}
-	from, err := parseMirrorBody(body.Bytes())
+	from, err := parseMirrorBody(body)
 	if err != nil {
 		return err
 	}
@@ -74,7 +73,7 @@ func (s *Server) mirror(c *fiber.Ctx) error {
 
 func parseMirrorBody(body []byte) (*url.URL, error) {
 	var request struct{ URL string }
-	if err := json.Unmarshal(bytes.TrimPrefix(body, []byte("\ufeff")), &request); err != nil || request.URL == "" {
+	if err := json.Unmarshal(body, &request); err != nil || request.URL == "" {
 		return nil, refuse(fiber.StatusBadRequest, `the body must be JSON: {"url": "https://..."}`)
 	}
 	from, err := url.Parse(strings.TrimSpace(request.URL))
@@ -101,13 +100,8 @@ func (p *permit) expectedAt(from *url.URL) (*cache.Hash, []cache.Hash) {
 	if p.token == nil {
 		return nil, nil
 	}
-	var allowed []cache.Hash
-	for _, x := range p.token.values("x") {
-		if h, ok := cache.ParseHash(x); ok {
-			allowed = append(allowed, h)
-		}
-	}
-	if allowed = slices.Compact(allowed); len(allowed) == 1 && !hasName {
+	allowed := p.token.blobs()
+	if len(allowed) == 1 && !hasName {
 		return &allowed[0], nil
 	}
 	return nil, allowed

@@ -23,9 +23,9 @@ var errNeverArrived = refuse(fiber.StatusBadGateway, "the source gave no length,
 // getMissing answers for a blob that the store lacks.
 func (s *Server) getMissing(c *fiber.Ctx, h cache.Hash, extension string) error {
 	request := parseMiss(c, h, extension)
-	ignored := s.options.Hints != Public && len(request.Hints)+len(request.Authors) > 0
-	if ignored {
-		request.Hints, request.Authors = nil, nil
+	ignored, err := s.admitHints(&request)
+	if err != nil {
+		return err
 	}
 	blob, err := s.fromUpstream(c, request)
 	if redirect, ok := errors.AsType[*upstream.Redirect](err); ok {

@@ -36,17 +36,25 @@ type Options struct {
 	// tokens that name servers must name its host.
 	PublicURL *url.URL
 
-	// Upload and Mirror say who may do each. Allowed is the list that Allowlist goes by.
-	Upload, Mirror Mode
-	Allowed        []cache.Owner
-	// Hints is Public if a request may name the servers and authors to ask for its blob.
+	// Upload, Mirror and Report say who may do each. Allowed is the list that Allowlist
+	// goes by, and Trust what WebOfTrust adds to it.
+	Upload, Mirror, Report Mode
+	Allowed                []cache.Owner
+	Trust                  Trust
+	// Hints is Public if a request may name the servers and authors to ask for its
+	// blob, and WebOfTrust if it may name only trusted authors.
 	Hints Mode
-	// Admins may delete any blob.
-	Admins []cache.Owner
+	// Admins may delete any blob, block hashes and ban keys. Their reports take blobs down.
+	Admins   []cache.Owner
+	Takedown Takedown
+	// Reports keeps the reports of others. Without it no reports are taken.
+	Reports *Reports
 	// ForgetUploaders records no owner for uploads, and lets only admins delete.
 	ForgetUploaders bool
 	// MaxUploadBytes is the largest blob to accept, or 0 for no limit.
 	MaxUploadBytes int64
+	// MaxUserBytes is how much one key that is not in Allowed may hold, or 0 for no limit.
+	MaxUserBytes int64
 
 	DisableList     bool
 	DisableHomepage bool
@@ -55,6 +63,8 @@ type Options struct {
 
 	// Upstream is asked for blobs that the store lacks. Without it there are no hints or mirrors.
 	Upstream *upstream.Fetcher
+	// Routes, if set, adds routes that come before the blobs'.
+	Routes func(fiber.Router)
 	// Now defaults to time.Now.
 	Now func() time.Time
 	Log zerolog.Logger
@@ -82,6 +92,12 @@ func New(store *cache.Store, options Options) *Server {
 	}
 	if options.Upstream == nil {
 		options.Mirror = Off
+	}
+	if options.Reports == nil {
+		options.Report = Off
+	}
+	if options.Takedown != Delete {
+		options.Takedown = Quarantine
 	}
 	s := &Server{options: options, store: store, stallTimeout: stallTimeout}
 	s.baseURL = strings.TrimRight(options.PublicURL.String(), "/")
@@ -124,10 +140,17 @@ func (s *Server) addRoutes() {
 	s.app.All("/upload", needsPut)
 	s.app.Put("/mirror", s.mirror)
 	s.app.All("/mirror", needsPut)
+	s.app.Put("/report", s.report)
+	s.app.All("/report", needsPut)
 	s.app.All("/media", func(*fiber.Ctx) error {
 		return refuse(fiber.StatusNotFound, "this server does not optimize media; use PUT /upload")
 	})
 	s.app.Get("/_upstream", s.describeUpstreams)
+	s.app.Get("/_trust/:key?", s.describeTrust)
+	s.addAdminRoutes()
+	if s.options.Routes != nil {
+		s.options.Routes(s.app)
+	}
 	s.app.Get("/list/:pubkey?", s.list)
 	s.app.Get("/:name", s.getBlob)
 	s.app.Delete("/:name", s.deleteBlob)
@@ -145,6 +168,12 @@ func (s *Server) home(c *fiber.Ctx) error {
 func sendText(c *fiber.Ctx, line string) error {
 	c.Set(fiber.HeaderContentType, fiber.MIMETextPlainCharsetUTF8)
 	return c.SendString(line + "\n")
+}
+
+// sendFresh answers with JSON that no cache may keep.
+func sendFresh(c *fiber.Ctx, page any) error {
+	c.Set(fiber.HeaderCacheControl, "no-store")
+	return c.JSON(page)
 }
 
 func preflight(c *fiber.Ctx) error {
@@ -165,7 +194,7 @@ func allowedOn(c *fiber.Ctx) string {
 	switch {
 	case hasPath(c.Context(), "upload"):
 		return "HEAD, PUT, OPTIONS"
-	case hasPath(c.Context(), "mirror"):
+	case hasPath(c.Context(), "mirror"), hasPath(c.Context(), "report"):
 		return "PUT, OPTIONS"
 	}
 	return "GET, HEAD, DELETE, OPTIONS"

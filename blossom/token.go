@@ -13,6 +13,7 @@ import (
 	"github.com/nbd-wtf/go-nostr"
 
 	"github.com/drupe-cache/drupe/cache"
+	"github.com/drupe-cache/drupe/internal/signed"
 )
 
 const (
@@ -24,7 +25,7 @@ const (
 	verbDelete = "delete"
 )
 
-// token is a signed permission (BUD-11) whose signature has been verified.
+// token is a permission (BUD-11 or NIP-98) whose signature has been verified.
 type token struct {
 	signer    cache.Owner
 	createdAt int64
@@ -36,7 +37,10 @@ func unauthorized(format string, args ...any) error {
 }
 
 // parseToken reads an Authorization header and verifies who signed it.
-func parseToken(header string) (*token, error) {
+func parseToken(header string, kind int) (*token, error) {
+	if header == "" {
+		return nil, unauthorized("this needs an Authorization header with a signed Nostr event of kind %d", kind)
+	}
 	scheme, encoded, _ := strings.Cut(strings.TrimSpace(header), " ")
 	if !strings.EqualFold(scheme, "Nostr") {
 		return nil, unauthorized("the Authorization header must be: Nostr <base64 of a signed event>")
@@ -49,20 +53,14 @@ func parseToken(header string) (*token, error) {
 	if err := json.Unmarshal(asUTF8(raw), &event); err != nil {
 		return nil, unauthorized("the token is not a Nostr event in JSON")
 	}
-	// A key has the shape of a hash. In upper case it would verify too, as a second name for the signer.
-	signer, ok := cache.ParseHash(event.PubKey)
-	switch {
-	case event.Kind != tokenKind:
-		return nil, unauthorized("the token's kind must be %d", tokenKind)
-	case !ok || signer.String() != event.PubKey:
-		return nil, unauthorized("the token's pubkey must be 64 lower-case hex digits")
-	case event.ID != event.GetID(): // CheckSignature ignores the id
-		return nil, unauthorized("the token's id does not match its contents")
+	if event.Kind != kind {
+		return nil, unauthorized("the token's kind must be %d", kind)
 	}
-	if valid, _ := event.CheckSignature(); !valid {
-		return nil, unauthorized("the token's signature is invalid")
+	signer, err := signed.Author(&event)
+	if err != nil {
+		return nil, unauthorized("the token's %v", err)
 	}
-	return &token{signer: cache.Owner(signer), createdAt: int64(event.CreatedAt), tags: event.Tags}, nil
+	return &token{signer: signer, createdAt: int64(event.CreatedAt), tags: event.Tags}, nil
 }
 
 // decodeBase64 takes either alphabet, with or without padding.
@@ -86,15 +84,16 @@ func asUTF8(raw []byte) []byte {
 	return text
 }
 
-// values matches tag names exactly, which go-nostr's own look-ups do not.
-func (t *token) values(name string) []string {
-	var values []string
-	for _, tag := range t.tags {
-		if len(tag) >= 2 && tag[0] == name {
-			values = append(values, tag[1])
+func (t *token) values(name string) []string { return signed.Values(t.tags, name) }
+
+// blobs returns the hashes that the token names.
+func (t *token) blobs() (hashes []cache.Hash) {
+	for _, x := range t.values("x") {
+		if h, ok := cache.ParseHash(x); ok {
+			hashes = append(hashes, h)
 		}
 	}
-	return values
+	return slices.Compact(hashes)
 }
 
 // check says whether the token permits this verb, here and now, on any blob at all.

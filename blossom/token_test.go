@@ -107,7 +107,7 @@ func TestAllFourBase64Forms(t *testing.T) {
 	for event.Content = "???>>>~~~"; len(event.Content) < 12; event.Content += "?" {
 		raw := []byte(alice.Sign(event).String())
 		for _, form := range []*base64.Encoding{base64.StdEncoding, base64.RawStdEncoding, base64.URLEncoding, base64.RawURLEncoding} {
-			if got, err := parseToken("Nostr " + form.EncodeToString(raw)); err != nil || got.signer != alice.Bytes() {
+			if got, err := parseToken("Nostr "+form.EncodeToString(raw), tokenKind); err != nil || got.signer != alice.Bytes() {
 				t.Errorf("got %v, %v", got, err)
 			}
 		}
@@ -123,7 +123,7 @@ func FuzzParseToken(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, raw []byte) {
 		for _, header := range []string{string(raw), "Nostr " + base64.RawURLEncoding.EncodeToString(raw)} {
-			parsed, err := parseToken(header)
+			parsed, err := parseToken(header, tokenKind)
 			if err == nil {
 				// The fuzzer cannot sign, so whatever passes must be the one signed event.
 				if parsed.signer != alice.Bytes() || fmt.Sprint(parsed.tags) != fmt.Sprint(event.Tags) {

@@ -2,8 +2,8 @@ package blossom
 
 import (
 	"crypto/sha256"
-	"encoding/hex"
 	"math"
+	"slices"
 	"time"
 
 	"github.com/gofiber/fiber/v2"
@@ -80,9 +80,23 @@ func (s *Server) permitUpload(ctx *fasthttp.RequestCtx) (*permit, error) {
 		err = s.checkUploadSize(p.hints.size)
 	}
 	if err == nil {
+		err = s.admitClaim(p, p.hints.size)
+	}
+	if err == nil {
 		err = s.store.Admit(p.hints.size)
 	}
 	return p, err
+}
+
+// admitClaim refuses what is blocked or over the quota, as far as headers can tell which blob is meant.
+func (s *Server) admitClaim(p *permit, size int64) error {
+	var oneOf []cache.Hash
+	if p.hints.hash != nil {
+		oneOf = []cache.Hash{*p.hints.hash}
+	} else if p.token != nil {
+		oneOf = p.token.blobs()
+	}
+	return s.store.AdmitClaim(s.claimFor(p), size, oneOf...)
 }
 
 func (s *Server) checkUploadSize(size int64) error {
@@ -110,7 +124,9 @@ func (p *permit) namesEmptyBlob() bool {
 func (s *Server) claimFor(p *permit) cache.Claim {
 	claim := cache.Claim{Expires: p.hints.expires}
 	if p.token != nil && !s.options.ForgetUploaders {
-		claim.Owner = p.token.signer
+		if claim.Owner = p.token.signer; !slices.Contains(s.options.Allowed, claim.Owner) {
+			claim.Quota = s.options.MaxUserBytes
+		}
 	}
 	return claim
 }
@@ -135,14 +151,22 @@ func (s *Server) upload(c *fiber.Ctx) error {
 		return err
 	}
 	defer writer.Close()
-	if err := s.copyBody(writer, c.Context(), s.checkUploadSize); err != nil {
+	claim := s.claimFor(p)
+	err = s.copyBody(writer, c.Context(), func(size int64) error {
+		if claim.Quota > 0 && size > claim.Quota { // as a body that gave no length may be
+			if err := s.admitClaim(p, size); err != nil {
+				return err
+			}
+		}
+		return s.checkUploadSize(size)
+	})
+	if err != nil {
 		return err
 	}
 	h := writer.Sum()
 	if err := p.checkHash(h); err != nil {
 		return err
 	}
-	claim := s.claimFor(p)
 	info, created, err := writer.Commit(h, c.Get(fiber.HeaderContentType), &claim)
 	if err != nil {
 		return err
@@ -153,7 +177,7 @@ func (s *Server) upload(c *fiber.Ctx) error {
 func (s *Server) acknowledge(c *fiber.Ctx, what string, claim cache.Claim, created bool, d descriptor) error {
 	event := s.options.Log.Info().Str("blob", d.SHA256).Int64("size", d.Size).Str("type", d.Type).Bool("new", created)
 	if claim.Owner != (cache.Owner{}) {
-		event = event.Str("by", hex.EncodeToString(claim.Owner[:]))
+		event = event.Str("by", hexOfKey(claim.Owner))
 	}
 	event.Msg(what)
 	if created {

@@ -30,11 +30,9 @@ type sourceHealth struct {
 
 func (s *Server) describeUpstreams(c *fiber.Ctx) error {
 	status := upstream.Status{Mode: upstream.Proxy}
-	page := upstreamsPage{Servers: []string{}, Hints: Off, Health: []sourceHealth{}}
+	page := upstreamsPage{Servers: []string{}, Hints: s.hintMode(), Health: []sourceHealth{}}
 	if s.options.Upstream != nil {
-		if status = s.options.Upstream.Status(); s.options.Hints == Public {
-			page.Hints = Public
-		}
+		status = s.options.Upstream.Status()
 	}
 	page.Count, page.MaxDownloadSizeMB, page.Mode = len(status.Servers), float64(status.MaxBytes)/(1<<20), status.Mode
 	for _, h := range status.Servers {
@@ -46,6 +44,5 @@ func (s *Server) describeUpstreams(c *fiber.Ctx) error {
 			RestingUntil: unixOrZero(h.RestingUntil),
 		})
 	}
-	c.Set(fiber.HeaderCacheControl, "no-store")
-	return c.JSON(page)
+	return sendFresh(c, page)
 }

@@ -44,6 +44,12 @@ func (s *Store) Get(h Hash) (blob *Blob, err error) {
 	return blob, err
 }
 
+// Holds reports whether a blob is indexed and has not ended. Unlike Get it opens and hashes nothing.
+func (s *Store) Holds(h Hash) bool {
+	r, err := s.find(h)
+	return err == nil && r != nil && !r.ended(s.options.Now(), s.options.MaxAge) && !s.Blocked(h)
+}
+
 func (s *Store) get(h Hash) (*Blob, error) {
 	for range maxOpenAttempts {
 		r, file, stat, err := s.open(h)

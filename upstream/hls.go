@@ -29,7 +29,7 @@ var (
 	errPlaylistTooLarge = errors.New("its files together are larger than an upload may be")
 	errPlaylistTooLong  = fmt.Errorf("it names more than %d files", maxPlaylistFiles)
 	errPlaylistFailing  = fmt.Errorf("%d of its files failed", maxPlaylistFailures)
-	errPlaylistGone     = errors.New("it has been deleted or evicted")
+	errPlaylistGone     = errors.New("it has been deleted, blocked or evicted")
 )
 
 // mirrorPlaylistLater does nothing for a blob that is no playlist.
@@ -109,7 +109,7 @@ func (j *playlistJob) mirror(ctx context.Context, file reference) bool {
 	switch {
 	case err == nil:
 		j.mirrored++
-	case errors.Is(err, errPlaylistTooLarge), errors.Is(err, errPlaylistGone):
+	case errors.Is(err, errPlaylistTooLarge), errors.Is(err, errPlaylistGone), errors.Is(err, cache.ErrQuota), errors.Is(err, cache.ErrBanned):
 		j.abandon(err)
 	case ctx.Err() == nil:
 		j.lastFailure = fmt.Errorf("%s: %w", file.hash, err)

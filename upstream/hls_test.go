@@ -229,3 +229,17 @@ func TestPlaylistsFilesPassTheGuard(t *testing.T) {
 	r.keeps(list)
 	private.WasAsked(t)
 }
+
+func TestPlaylistKeepsToBlocksAndTheQuota(t *testing.T) {
+	parts := segments(10, 1000)
+	list := playlistOf(parts...)
+	server := origin.Start(t, origin.Hold(append(parts, list)...))
+	r := start(t, setup{Options: Options{HLSConcurrency: 1}})
+	_, err := r.store.Block(hashOf(parts[0]), cache.Decision{}, false)
+	must(t, err)
+	m := r.mirrorOf(list, server, alice)
+	m.Claim.Quota = int64(len(list)) + 2500
+	r.copies(m)
+	r.keeps(list, parts[1], parts[2])
+	server.WasAsked(t, "GET", "GET", "GET", "GET")
+}

@@ -41,6 +41,13 @@ func (f *Fetcher) Mirror(ctx context.Context, m Mirror) (info cache.Info, create
 
 // mirror charges what it stores to allowance.
 func (f *Fetcher) mirror(ctx context.Context, m Mirror, allowance *budget) (info cache.Info, created bool, err error) {
+	oneOf := m.Candidates
+	if m.Hash != nil {
+		oneOf = []cache.Hash{*m.Hash}
+	}
+	if err := f.store.AdmitClaim(m.Claim, 0, oneOf...); err != nil {
+		return cache.Info{}, false, err
+	}
 	if m.Hash == nil {
 		return f.copyIn(ctx, m, allowance)
 	}

@@ -31,10 +31,13 @@ type plan struct {
 	authors [][32]byte
 }
 
-// planFor returns cache.ErrNotFound if there is no one to ask.
+// planFor returns cache.ErrNotFound if there is no one to ask, or no one may be asked.
 func (f *Fetcher) planFor(request Request) (*plan, error) {
 	if len(request.Via) > maxViaLength || strings.Contains(request.Via, f.name) {
 		return nil, fmt.Errorf("%w: the request has come back to this server", ErrNotFound)
+	}
+	if f.store.Blocked(request.Hash) {
+		return nil, fmt.Errorf("%w: %w", cache.ErrNotFound, cache.ErrBlocked)
 	}
 	p := &plan{hash: request.Hash, name: request.Hash.String(), via: f.name}
 	if plainExtension.MatchString(request.Extension) {

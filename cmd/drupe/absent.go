@@ -21,10 +21,8 @@ type absentFeature struct {
 func absentFeatures(names []string) []absentFeature {
 	off := []string{"off", "false", "no", "0"}
 	public := []string{"public", "true", "on", "yes", "1"}
-	simpleModes := slices.Concat(public, []string{"open", "allowlist"})
 	const noPayments, noS3 = "Drupe takes no payments", "this version does not store in S3"
 	features := []absentFeature{
-		{"FEATURE_REPORT_ENABLED", "this version takes no reports", off, simpleModes},
 		{"ENABLE_HTTPS", "this version does not serve TLS, and needs a proxy for that", off, nil},
 		{"S3_BUCKET", noS3, nil, nil},
 		{"ALMOND_S3_BUCKET", noS3, nil, nil},

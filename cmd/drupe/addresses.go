@@ -8,6 +8,7 @@ import (
 	"net/netip"
 	"net/url"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 )
@@ -33,15 +34,17 @@ func (a *address) isWildcard() bool {
 
 var hostAndPort = regexp.MustCompile(`^([\pL\pN_.-]+|\[[^\]]+\])(:\d+)?$`)
 
-// parseBaseURL accepts an http or https URL that a path can be added to. An @ in
-// the path is the end of a password with a slash in it, which would be logged.
+// hasPlainHost is false too for an @ in the path, which is the end of a password
+// with a slash in it and would be logged, and for a second URL there.
+func hasPlainHost(u *url.URL) bool {
+	_, err := strconv.ParseUint(cmp.Or(u.Port(), "0"), 10, 16)
+	return err == nil && hostAndPort.MatchString(u.Host) && !strings.ContainsAny(u.Path, "@;:")
+}
+
+// parseBaseURL accepts an http or https URL that a path can be added to.
 func parseBaseURL(text string) (*url.URL, bool) {
 	u, err := url.Parse(strings.TrimRight(text, "/"))
-	if err != nil || u.Scheme != "http" && u.Scheme != "https" || !hostAndPort.MatchString(u.Host) {
-		return nil, false
-	}
-	_, err = strconv.ParseUint(cmp.Or(u.Port(), "0"), 10, 16)
-	return u, err == nil && !strings.ContainsAny(text, "?#") && !strings.ContainsAny(u.Path, "@;:")
+	return u, err == nil && (u.Scheme == "http" || u.Scheme == "https") && hasPlainHost(u) && !strings.ContainsAny(text, "?#")
 }
 
 type publicURL struct{ URL *url.URL }
@@ -67,6 +70,32 @@ func (s *servers) set(text string) error {
 			return fmt.Errorf("takes http or https URLs with no query, and entry %d is not one", i+1)
 		}
 		*s = append(*s, u)
+	}
+	return nil
+}
+
+// relays is empty for "off".
+type relays []*url.URL
+
+func (r *relays) set(text string) error {
+	if strings.EqualFold(text, "off") {
+		return nil
+	}
+	for i, entry := range splitList(text) {
+		if host, _, _ := strings.Cut(entry, "/"); strings.Contains(host, ".") {
+			entry = "wss://" + entry
+		}
+		u, err := url.Parse(entry)
+		if err != nil || u.Scheme != "ws" && u.Scheme != "wss" || u.User != nil || !hasPlainHost(u) {
+			return fmt.Errorf("takes ws or wss URLs with no password, or off, and entry %d is not one", i+1)
+		}
+		u.Host, u.Path, u.Fragment = strings.ToLower(u.Host), strings.TrimRight(u.Path, "/"), ""
+		if !slices.ContainsFunc(*r, func(known *url.URL) bool { return known.String() == u.String() }) {
+			*r = append(*r, u)
+		}
+	}
+	if len(*r) == 0 {
+		return errors.New("takes ws or wss URLs, and holds only quotes")
 	}
 	return nil
 }

@@ -41,20 +41,20 @@ func announce(log zerolog.Logger, s *settings, server blossom.Options) {
 		Bool("protect_uploads", bool(s.ProtectUploads)).
 		Msg("storing blobs; the oldest leave first")
 
-	log.Info().Str("mode", string(server.Upload)).Str("mirror", string(server.Mirror)).
+	log.Info().Str("mode", string(server.Upload)).Str("mirror", string(server.Mirror)).Str("report", string(server.Report)).
 		Int("listed_keys", len(server.Allowed)).Int("admins", len(server.Admins)).
 		Str("max_blob", limit(server.MaxUploadBytes, bytesize.Format(server.MaxUploadBytes))).
+		Str("max_per_key", limit(server.MaxUserBytes, bytesize.Format(server.MaxUserBytes))).
 		Msg(whoMayUpload(server.Upload))
 
-	hints := server.Hints == blossom.Public
-	if len(s.UpstreamServers) == 0 && !hints {
+	if len(s.UpstreamServers) == 0 && server.Hints == blossom.Off {
 		return
 	}
 	names := make([]string, len(s.UpstreamServers))
 	for i, u := range s.UpstreamServers {
 		names[i] = u.Scheme + "://" + u.Host + u.EscapedPath() // without credentials
 	}
-	log.Info().Str("servers", strings.Join(names, ",")).Bool("hints", hints).Str("mode", string(s.UpstreamMode)).
+	log.Info().Str("servers", strings.Join(names, ",")).Str("hints", string(server.Hints)).Str("mode", string(s.UpstreamMode)).
 		Str("max_blob", limit(s.MaxUpstreamDownloadSizeMB, bytesize.Format(int64(s.MaxUpstreamDownloadSizeMB)))).
 		Msg("asking other servers for missing blobs")
 }
@@ -72,6 +72,8 @@ func whoMayUpload(mode blossom.Mode) string {
 		return "anyone may upload, with or without a signature"
 	case blossom.Public:
 		return "anyone with a Nostr key may upload"
+	case blossom.WebOfTrust:
+		return "the listed keys and their web of trust may upload"
 	case blossom.Allowlist:
 		return "only the listed keys may upload"
 	default:

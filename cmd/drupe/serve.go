@@ -15,11 +15,13 @@ import (
 	"time"
 
 	"github.com/alecthomas/kong"
+	"github.com/gofiber/fiber/v2"
 	"github.com/rs/zerolog"
 
 	"github.com/drupe-cache/drupe/blossom"
 	"github.com/drupe-cache/drupe/cache"
 	"github.com/drupe-cache/drupe/upstream"
+	"github.com/drupe-cache/drupe/web"
 )
 
 const (
@@ -78,11 +80,25 @@ func serve(ctx context.Context, s *settings, log zerolog.Logger, localCache bool
 	if err != nil {
 		return fmt.Errorf("BIND_ADDR: %w", err)
 	}
+	defer listener.Close()
 	_, s.BindAddr.port, _ = net.SplitHostPort(listener.Addr().String()) // port 0 has become a real one
 
-	options := s.serverOptions(log)
+	options, fetching := s.serverOptions(log), s.upstreamOptions(log)
+	pages := web.Options{Store: store, Limits: cache.Usage{Bytes: int64(s.MaxTotalSize), Files: int64(s.MaxTotalFiles)}}
+	if options.Reports, err = blossom.OpenReports(store.StatePath("reports")); err != nil {
+		return err
+	}
+	network, err := s.openNetwork(store.StatePath("events.db"), log)
+	if err != nil {
+		return err
+	}
+	if network != nil {
+		defer network.Close()
+		options.Trust, fetching.ServerLists, pages.Network = network, network, network
+	}
 	options.LocalCache = options.LocalCache || localCache
-	options.Upstream = upstream.New(store, s.upstreamOptions(log))
+	options.Routes = func(router fiber.Router) { web.Mount(router, pages) }
+	options.Upstream = upstream.New(store, fetching)
 	defer options.Upstream.Close()
 	announce(log, s, options)
 	return blossom.New(store, options).Serve(ctx, listener, shutdownGrace)
@@ -130,10 +146,13 @@ func (s *settings) serverOptions(log zerolog.Logger) blossom.Options {
 		Upload:          blossom.Mode(s.FeatureUploadEnabled),
 		Mirror:          blossom.Mode(s.FeatureMirrorEnabled),
 		Hints:           blossom.Mode(s.FeatureCustomUpstreamOriginEnabled),
+		Report:          blossom.Mode(s.FeatureReportEnabled),
+		Takedown:        blossom.Takedown(s.ReportAction),
 		Allowed:         s.AllowedNpubs,
 		Admins:          s.AdminNpubs,
 		ForgetUploaders: !bool(s.FeatureOwnershipEnabled),
 		MaxUploadBytes:  int64(largest),
+		MaxUserBytes:    int64(s.MaxUserSizeMB),
 		DisableList:     !bool(s.FeatureListEnabled),
 		DisableHomepage: !bool(s.FeatureHomepageEnabled),
 		LocalCache:      s.BindAddr.port == localCachePort,

@@ -2,6 +2,7 @@ package main
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 
 	"github.com/drupe-cache/drupe/blossom"
@@ -24,11 +25,14 @@ type settings struct {
 	MinFreeDiskMB       megabytes `type:"setting" group:"Storage" placeholder:"SIZE" preset:"128" help:"Refuse writes that would leave less of the disk free."`
 	CleanupIntervalSecs seconds   `type:"setting" group:"Storage" placeholder:"SECONDS" preset:"30" help:"How often expired blobs leave the disk."`
 
-	FeatureUploadEnabled    mode      `type:"setting" group:"Access" placeholder:"MODE" cache:"off" help:"Who may upload: off, allowlist, public or open. For drupe serve, unset: public, or allowlist if keys are listed."`
+	FeatureUploadEnabled    mode      `type:"setting" group:"Access" placeholder:"MODE" cache:"off" help:"Who may upload: off, allowlist, wot, public or open. For drupe serve, unset: public, or allowlist if keys are listed."`
 	FeatureMirrorEnabled    mode      `type:"setting" group:"Access" placeholder:"MODE" cache:"off" help:"Who may have a blob copied from a URL. For drupe serve, unset: the upload mode."`
-	AllowedNpubs            keys      `type:"setting" group:"Access" placeholder:"KEYS" help:"The allow list, as npub, nprofile or hex."`
-	AdminNpubs              keys      `type:"setting" group:"Access" placeholder:"KEYS" help:"Keys that may delete any blob. Unset: the allow list."`
+	AllowedNpubs            keys      `type:"setting" group:"Access" placeholder:"KEYS" help:"The allow list and the roots of the web of trust, as npub, nprofile or hex."`
+	AdminNpubs              keys      `type:"setting" group:"Access" placeholder:"KEYS" help:"Keys that may delete and block any blob, and ban keys. Unset: the allow list."`
 	MaxUploadSizeMB         megabytes `type:"setting" group:"Access" placeholder:"SIZE" preset:"10240" help:"The largest blob to accept."`
+	MaxUserSizeMB           megabytes `type:"setting" group:"Access" placeholder:"SIZE" preset:"0" help:"How much one key may hold. Listed keys are exempt."`
+	FeatureReportEnabled    mode      `type:"setting" group:"Access" placeholder:"MODE" preset:"off" help:"Who may report a blob. Only an admin's report takes it down."`
+	ReportAction            takedown  `type:"setting" group:"Access" placeholder:"ACTION" preset:"quarantine" help:"What becomes of a blob that is taken down: quarantine or delete."`
 	FeatureOwnershipEnabled toggle    `type:"switch" group:"Access" preset:"true" help:"Record who uploaded each blob, so that they can list and delete it."`
 	FeatureListEnabled      toggle    `type:"switch" group:"Access" preset:"true" help:"Serve /list."`
 	FeatureHomepageEnabled  toggle    `type:"switch" group:"Access" preset:"true" help:"Answer GET / with the server's name and address."`
@@ -36,12 +40,57 @@ type settings struct {
 	UpstreamServers                    servers      `type:"setting" group:"Upstreams" placeholder:"URLS" help:"Servers to ask, in order, for blobs that are not here."`
 	UpstreamMode                       upstreamMode `type:"setting" group:"Upstreams" placeholder:"MODE" preset:"proxy" help:"How a miss is answered: proxy, redirect or redirect_and_cache."`
 	MaxUpstreamDownloadSizeMB          megabytes    `type:"setting" group:"Upstreams" placeholder:"SIZE" preset:"100" help:"The largest blob to fetch or mirror. For a larger one, readers are redirected to its source."`
-	FeatureCustomUpstreamOriginEnabled hintMode     `type:"setting" group:"Upstreams" placeholder:"MODE" preset:"off" cache:"public" help:"off, or public to ask the servers that a request names in origin and xs."`
+	FeatureCustomUpstreamOriginEnabled hintMode     `type:"setting" group:"Upstreams" placeholder:"MODE" preset:"off" cache:"public" help:"public asks the servers and authors that a request names in origin, xs and as; wot only trusted authors' servers; off neither."`
 	UpstreamAllowNets                  networks     `type:"setting" group:"Upstreams" placeholder:"CIDRS" help:"Private ranges that hints and mirrors may reach."`
 	HLSMirrorConcurrency               concurrency  `type:"setting" group:"Upstreams" placeholder:"N" preset:"4" help:"How many files of a mirrored playlist are fetched at once."`
 
+	NostrRelays                    relays    `type:"setting" group:"Relays" placeholder:"URLS" preset:"wss://purplepag.es,wss://relay.damus.io,wss://nos.lol,wss://relay.primal.net" help:"Where follow and server lists come from, or off. They are dialled only for the wot mode and for as."`
+	WotMinFollowers                followers `type:"setting" group:"Relays" placeholder:"N" preset:"1" help:"How many of the listed keys' follows must follow a key for it to be trusted."`
+	WotRefreshMinutes              minutes   `type:"setting" group:"Relays" placeholder:"MINUTES" preset:"240" help:"How often the web of trust is refreshed."`
+	BlossomServerListCacheTTLHours hours     `type:"setting" group:"Relays" placeholder:"HOURS" preset:"24" help:"How long an author's server list is used before it is asked for again."`
+
 	LogLevel  logLevel  `type:"setting" group:"Logging" placeholder:"LEVEL" preset:"info" help:"debug, info, warn or error."`
 	LogFormat logFormat `type:"setting" group:"Logging" placeholder:"FORMAT" help:"console or json. Unset: console on a terminal, else json."`
+}
+
+// feature is a setting that takes a mode.
+type feature struct {
+	name string
+	mode blossom.Mode
+	// stores is the verb, if the feature lets a key store blobs.
+	stores string
+}
+
+func (s *settings) features() []feature {
+	return []feature{
+		{"FEATURE_UPLOAD_ENABLED", blossom.Mode(s.FeatureUploadEnabled), "upload"},
+		{"FEATURE_MIRROR_ENABLED", blossom.Mode(s.FeatureMirrorEnabled), "mirror"},
+		{"FEATURE_REPORT_ENABLED", blossom.Mode(s.FeatureReportEnabled), ""},
+		{"FEATURE_CUSTOM_UPSTREAM_ORIGIN_ENABLED", blossom.Mode(s.FeatureCustomUpstreamOriginEnabled), ""},
+	}
+}
+
+func (s *settings) checkAccess() (warnings []string, err error) {
+	listed, hasQuota := len(s.AllowedNpubs) > 0, s.MaxUserSizeMB > 0
+	for _, f := range s.features() {
+		if !listed && (f.mode == blossom.Allowlist || f.mode == blossom.WebOfTrust) {
+			return nil, fmt.Errorf("%s is %s, but ALLOWED_NPUBS lists no keys", f.name, f.mode)
+		}
+		if listed && f.stores != "" && (f.mode == blossom.Public || f.mode == blossom.Open) {
+			warnings = append(warnings, fmt.Sprintf("%s is %s, so anyone may %s although ALLOWED_NPUBS is set; "+
+				"use allowlist to admit only those keys", f.name, f.mode, f.stores))
+		}
+		if hasQuota && f.stores != "" && f.mode == blossom.Open {
+			warnings = append(warnings, fmt.Sprintf("%s is open, and MAX_USER_SIZE_MB cannot count what comes unsigned", f.name))
+		}
+	}
+	if hasQuota && !bool(s.FeatureOwnershipEnabled) {
+		return nil, errors.New("MAX_USER_SIZE_MB is set, but with FEATURE_OWNERSHIP_ENABLED=false no one's blobs can be counted")
+	}
+	if blossom.Mode(s.FeatureReportEnabled) != blossom.Off && len(s.AdminNpubs) == 0 {
+		warnings = append(warnings, "FEATURE_REPORT_ENABLED is on, but no one can read reports or act on them until ADMIN_NPUBS is set")
+	}
+	return warnings, s.checkRelays()
 }
 
 // settle fills in the settings that follow from others, and checks them together.
@@ -49,23 +98,13 @@ func (s *settings) settle() (warnings []string, err error) {
 	if len(s.AdminNpubs) == 0 {
 		s.AdminNpubs = s.AllowedNpubs
 	}
-	listed := len(s.AllowedNpubs) > 0
 	if s.FeatureUploadEnabled == "" {
-		if s.FeatureUploadEnabled = mode(blossom.Public); listed {
+		if s.FeatureUploadEnabled = mode(blossom.Public); len(s.AllowedNpubs) > 0 {
 			s.FeatureUploadEnabled = mode(blossom.Allowlist)
 		}
 	}
-	for _, feature := range []struct {
-		name, verb string
-		mode       mode
-	}{{"FEATURE_UPLOAD_ENABLED", "upload", s.FeatureUploadEnabled}, {"FEATURE_MIRROR_ENABLED", "mirror", s.FeatureMirrorEnabled}} {
-		switch m := blossom.Mode(feature.mode); {
-		case m == blossom.Allowlist && !listed:
-			return nil, fmt.Errorf("%s is allowlist, but ALLOWED_NPUBS lists no keys", feature.name)
-		case listed && (m == blossom.Public || m == blossom.Open):
-			warnings = append(warnings, fmt.Sprintf("%s is %s, so anyone may %s although ALLOWED_NPUBS is set; "+
-				"use allowlist to admit only those keys", feature.name, m, feature.verb))
-		}
+	if warnings, err = s.checkAccess(); err != nil {
+		return nil, err
 	}
 	s.FeatureMirrorEnabled = cmp.Or(s.FeatureMirrorEnabled, s.FeatureUploadEnabled)
 	if len(s.UpstreamServers) > upstream.MaxSources {

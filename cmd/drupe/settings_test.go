@@ -65,7 +65,7 @@ func TestDefaults(t *testing.T) {
 		t.Errorf("got %+v, with warnings %q", got, warnings)
 	}
 	got := s.serverOptions(zerolog.Logger{})
-	want := blossom.Options{PublicURL: got.PublicURL, Upload: blossom.Public, Mirror: blossom.Public, Hints: blossom.Off, MaxUploadBytes: 10 << 30}
+	want := blossom.Options{PublicURL: got.PublicURL, Upload: blossom.Public, Mirror: blossom.Public, Hints: blossom.Off, Report: blossom.Off, Takedown: blossom.Quarantine, MaxUploadBytes: 10 << 30}
 	if !reflect.DeepEqual(got, want) || got.PublicURL.String() != "http://127.0.0.1:3000" {
 		t.Errorf("got %+v", got)
 	}
@@ -143,6 +143,7 @@ func TestValueForms(t *testing.T) {
 	server, both := s.serverOptions(zerolog.Logger{}), []cache.Owner{alice.Bytes(), bob.Bytes()}
 	want := blossom.Options{
 		PublicURL: server.PublicURL, Upload: blossom.Allowlist, Mirror: blossom.Allowlist, Hints: blossom.Off,
+		Report: blossom.Off, Takedown: blossom.Quarantine,
 		Allowed: both, Admins: both, MaxUploadBytes: 5 << 30, LocalCache: true,
 	}
 	if !reflect.DeepEqual(server, want) || server.PublicURL.String() != "http://[::1]:24242" || s.MaxFileAgeDays != days(12*time.Hour) {
@@ -154,6 +155,24 @@ func TestValueForms(t *testing.T) {
 	for text, want := range map[string]blossom.Mode{"TRUE": blossom.Public, "False": blossom.Off, "off": blossom.Off, "Open": blossom.Open} {
 		if got := load(t, env{"FEATURE_UPLOAD_ENABLED": text}, "").FeatureUploadEnabled; blossom.Mode(got) != want {
 			t.Errorf("%s is %s", text, got)
+		}
+	}
+}
+
+func TestRelaySettings(t *testing.T) {
+	got := load(t, env{
+		"ALLOWED_NPUBS": alice.Npub(), "FEATURE_REPORT_ENABLED": "WoT", "WOT_MIN_FOLLOWERS": "4", "BLOSSOM_SERVER_LIST_CACHE_TTL_HOURS": "0.5",
+		"NOSTR_RELAYS": "a.example, WSS://A.example/ ws://127.0.0.1:7777/x?key=1",
+	}, "").networkOptions("", zerolog.Logger{})
+	if fmt.Sprint(got.Relays, len(got.Roots), got.MinFollowers, got.Refresh, got.ServerListTTL) != "[wss://a.example ws://127.0.0.1:7777/x?key=1] 1 4 4h0m0s 30m0s" {
+		t.Errorf("got %+v", got)
+	}
+	for dotenv, mentions := range map[string]string{
+		"NOSTR_RELAYS=Off\nFEATURE_UPLOAD_ENABLED=wot\nALLOWED_NPUBS=" + alice.Npub(): "needs relays",
+		"MAX_USER_SIZE_MB=1\nFEATURE_OWNERSHIP_ENABLED=false":                         "MAX_USER_SIZE_MB",
+	} {
+		if _, _, err := tryLoad(t, nil, dotenv); err == nil || !strings.Contains(err.Error(), mentions) {
+			t.Errorf("%q gave %v", dotenv, err)
 		}
 	}
 }
@@ -182,13 +201,21 @@ func TestBadValueStopsTheStartNamingTheSetting(t *testing.T) {
 		{"MAX_FILE_AGE_DAYS", "NaN", "days"},
 		{"CLEANUP_INTERVAL_SECS", "0", "seconds"},
 		{"PROTECT_UPLOADS", "maybe", "true or false"},
-		{"FEATURE_UPLOAD_ENABLED", "wot", "no wot mode"},
+		{"FEATURE_UPLOAD_ENABLED", "wot", "lists no keys"},
 		{"FEATURE_UPLOAD_ENABLED", "dvm", "no dvm mode"},
 		{"FEATURE_UPLOAD_ENABLED", "allowlist", "lists no keys"},
-		{"FEATURE_MIRROR_ENABLED", "wot", "no wot mode"},
+		{"FEATURE_MIRROR_ENABLED", "wot", "lists no keys"},
 		{"FEATURE_MIRROR_ENABLED", "allowlist", "lists no keys"},
-		{"FEATURE_CUSTOM_UPSTREAM_ORIGIN_ENABLED", "allowlist", "off or public"},
-		{"FEATURE_CUSTOM_UPSTREAM_ORIGIN_ENABLED", "wot", "no wot mode"},
+		{"FEATURE_CUSTOM_UPSTREAM_ORIGIN_ENABLED", "allowlist", "off, wot or public"},
+		{"FEATURE_CUSTOM_UPSTREAM_ORIGIN_ENABLED", "wot", "lists no keys"},
+		{"FEATURE_REPORT_ENABLED", "wot", "lists no keys"},
+		{"REPORT_ACTION", "hide", "quarantine or delete"},
+		{"NOSTR_RELAYS", "wss://a.example https://b.example", "entry 2"},
+		{"NOSTR_RELAYS", "wss://me:hunter2@a.example", "entry 1"},
+		{"NOSTR_RELAYS", "wss://a.example;wss://b.example", "entry 1"},
+		{"WOT_MIN_FOLLOWERS", "0", "from 1 up"},
+		{"WOT_REFRESH_MINUTES", "0", "minutes"},
+		{"BLOSSOM_SERVER_LIST_CACHE_TTL_HOURS", "1d", "hours"},
 		{"UPSTREAM_ALLOW_NETS", "10.0.0.0/8,nas.local", "entry 2"},
 		{"HLS_MIRROR_CONCURRENCY", "0", "1 to 64"},
 		{"FEATURE_PAID_UPLOAD", "on", "no payments"},
@@ -229,7 +256,7 @@ func TestWarnings(t *testing.T) {
 	for dotenv, mentions := range map[string]string{
 		"FEATURE_UPLOAD_ENABLED=public\nALLOWED_NPUBS=" + alice.Npub(): "anyone may upload",
 		"BIND_ADDR=0.0.0.0:3000":        "PUBLIC_URL",
-		"FEATURE_REPORT_ENABLED=public": "no reports",
+		"FEATURE_REPORT_ENABLED=public": "ADMIN_NPUBS",
 		"ALLOWED_KEYS=" + alice.Npub():  "ALLOWED_KEYS",
 	} {
 		s, warnings, err := tryLoad(t, env{"ENABLE_HTTPS": "False", "FEATURE_PAID_UPLOAD": "off"}, dotenv)

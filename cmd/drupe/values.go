@@ -38,13 +38,13 @@ func (t *toggle) set(text string) error {
 type mode blossom.Mode
 
 func (m *mode) set(text string) error {
-	const choices = "takes off, allowlist, public or open"
+	const choices = "takes off, allowlist, wot, public or open"
 	var on toggle
 	switch named := blossom.Mode(strings.ToLower(text)); {
-	case named == blossom.Allowlist, named == blossom.Public, named == blossom.Open:
+	case named == blossom.Allowlist, named == blossom.WebOfTrust, named == blossom.Public, named == blossom.Open:
 		*m = mode(named)
-	case named == "wot", named == "dvm":
-		return fmt.Errorf("%s; this version has no %s mode", choices, named)
+	case named == "dvm":
+		return errors.New(choices + "; Drupe has no dvm mode")
 	case on.set(text) != nil:
 		return errors.New(choices)
 	case bool(on):
@@ -60,13 +60,19 @@ type hintMode blossom.Mode
 
 func (h *hintMode) set(text string) error {
 	var m mode
-	switch err := m.set(text); {
-	case strings.EqualFold(text, "wot"):
-		return errors.New("takes off or public; this version has no wot mode")
-	case err != nil, m != mode(blossom.Off) && m != mode(blossom.Public):
-		return errors.New("takes off or public")
+	if err := m.set(text); err != nil || m == mode(blossom.Allowlist) || m == mode(blossom.Open) {
+		return errors.New("takes off, wot or public")
 	}
 	*h = hintMode(m)
+	return nil
+}
+
+type takedown blossom.Takedown
+
+func (t *takedown) set(text string) error {
+	if *t = takedown(strings.ToLower(text)); *t != takedown(blossom.Quarantine) && *t != takedown(blossom.Delete) {
+		return errors.New("takes quarantine or delete")
+	}
 	return nil
 }
 
@@ -103,6 +109,17 @@ func (c *count) set(text string) error {
 	return nil
 }
 
+type followers int
+
+func (f *followers) set(text string) error {
+	n, err := strconv.ParseUint(text, 10, 31)
+	if err != nil || n < 1 {
+		return errors.New("takes a whole number from 1 up")
+	}
+	*f = followers(n)
+	return nil
+}
+
 type concurrency int
 
 func (c *concurrency) set(text string) error {
@@ -130,6 +147,28 @@ func (d *days) set(text string) error {
 		return errors.New("takes a number of days such as 7 or 0.5, or 0 for no limit")
 	}
 	*d = days(duration)
+	return nil
+}
+
+type hours time.Duration
+
+func (h *hours) set(text string) error {
+	duration, ok := parseDuration(text, time.Hour)
+	if !ok {
+		return errors.New("takes a number of hours such as 24 or 0.5, or 0 for no limit")
+	}
+	*h = hours(duration)
+	return nil
+}
+
+type minutes time.Duration
+
+func (m *minutes) set(text string) error {
+	duration, ok := parseDuration(text, time.Minute)
+	if !ok || duration < 600*time.Millisecond {
+		return errors.New("takes a number of minutes from 0.01 up")
+	}
+	*m = minutes(duration)
 	return nil
 }
 

@@ -34,13 +34,13 @@ func Main(m *testing.M, binary *string) (exitCode int) {
 	return m.Run()
 }
 
-// Command returns the binary, to be run in dir on a free loopback port with no
-// other settings than those given as NAME=value.
+// Command returns the binary, to be run in dir on a free loopback port, with no
+// relays and no other settings than those given as NAME=value.
 func Command(binary, dir string, settings ...string) *exec.Cmd {
 	touchSources()
 	command := exec.Command(binary)
 	command.Dir = dir
-	command.Env = append([]string{"BIND_ADDR=127.0.0.1:0"}, settings...)
+	command.Env = append([]string{"BIND_ADDR=127.0.0.1:0", "NOSTR_RELAYS=off"}, settings...)
 	return command
 }
 

@@ -60,3 +60,17 @@ func Header(event nostr.Event) string {
 func (k Key) Token(now time.Time, verb string, hashes ...string) string {
 	return Header(k.Sign(Draft(now, verb, hashes...)))
 }
+
+// RequestToken returns an Authorization value for one HTTP request (NIP-98).
+func (k Key) RequestToken(now time.Time, method, url string) string {
+	return Header(k.Sign(nostr.Event{Kind: 27235, CreatedAt: nostr.Timestamp(now.Unix()), Tags: nostr.Tags{{"u", url}, {"method", method}}}))
+}
+
+// Report returns a signed report of some blobs as spam (BUD-09).
+func (k Key) Report(now time.Time, content string, hashes ...string) nostr.Event {
+	event := nostr.Event{Kind: 1984, CreatedAt: nostr.Timestamp(now.Unix()), Content: content}
+	for _, hash := range hashes {
+		event.Tags = append(event.Tags, nostr.Tag{"x", hash, "spam"})
+	}
+	return k.Sign(event)
+}

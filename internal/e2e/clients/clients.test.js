@@ -5,6 +5,7 @@ import { NSecSigner } from "@nostrify/nostrify";
 import { BlossomUploader } from "@nostrify/nostrify/uploaders";
 import { Actions, createDeleteAuth, createUploadAuth } from "blossom-client-sdk";
 import { npubEncode } from "nostr-tools/nip19";
+import { getToken } from "nostr-tools/nip98";
 import { BlossomClient } from "nostr-tools/nipb7";
 import { finalizeEvent, generateSecretKey, getPublicKey } from "nostr-tools/pure";
 import { PlainKeySigner } from "nostr-tools/signer";
@@ -171,4 +172,23 @@ describe("@nostrify/nostrify", () => {
     await assert.rejects(reader.check(photo.sha256), /404/);
     await assert.rejects(uploader(stranger).upload(video.file), ({ errors }) => /403.*allow list/.test(errors[0].message));
   });
+});
+
+test("nostr-tools signs a report and the admin routes", async (t) => {
+  const { url } = await startDrupe(t, { ...onlyAlice, FEATURE_REPORT_ENABLED: "public" });
+  const admin = async (method, path) => {
+    const target = `${url}/_admin/${path}`;
+    const authorization = await getToken(target, method, (draft) => finalizeEvent(draft, alice), true);
+    const response = await fetch(target, { method, headers: { authorization } });
+    assert.equal(response.status, 200, response.headers.get("x-reason"));
+    return response.json();
+  };
+  const blob = await new BlossomClient(url, new PlainKeySigner(alice)).uploadFile(photo.file);
+  const draft = { kind: 1984, created_at: Math.floor(Date.now() / 1000), tags: [["x", photo.sha256, "spam"]], content: "☕" };
+  await fetch(`${url}/report`, { method: "PUT", body: JSON.stringify(finalizeEvent(draft, stranger)) });
+  assert.equal((await admin("GET", "reports"))[0].content, "☕");
+  assert.equal((await admin("PUT", `blocks/${photo.sha256}?reason=it's a café`)).reason, "it's a café");
+  assert.equal((await fetch(blob.url)).status, 404);
+  await admin("DELETE", `blocks/${photo.sha256}`);
+  await assertServes(blob.url, photo);
 });

@@ -1,0 +1,220 @@
+package blossom
+
+import (
+	"strings"
+
+	"github.com/gofiber/fiber/v2"
+
+	"github.com/drupe-cache/drupe/cache"
+)
+
+// Takedown is what becomes of a blob whose hash is blocked. Any other value, the empty one too, means Quarantine.
+type Takedown string
+
+// The takedowns.
+const (
+	// Quarantine moves the blob aside, until it is unblocked.
+	Quarantine Takedown = "quarantine"
+	// Delete removes it.
+	Delete Takedown = "delete"
+)
+
+type adminHandler func(c *fiber.Ctx, admin cache.Owner) error
+
+func (s *Server) addAdminRoutes() {
+	s.app.Get("/_admin/reports", s.forAdmins(s.listReports))
+	s.app.Delete("/_admin/reports/:hash", s.forAdmins(s.dismissReports))
+	s.app.Get("/_admin/blocks", s.forAdmins(s.listBlocks))
+	s.app.Put("/_admin/blocks/:hash", s.forAdmins(s.block))
+	s.app.Delete("/_admin/blocks/:hash", s.forAdmins(s.unblock))
+	s.app.Get("/_admin/bans", s.forAdmins(s.listBans))
+	s.app.Put("/_admin/bans/:key", s.forAdmins(s.ban))
+	s.app.Delete("/_admin/bans/:key", s.forAdmins(s.unban))
+	s.app.All("/_admin/*", s.forAdmins(func(*fiber.Ctx, cache.Owner) error {
+		return refuse(fiber.StatusNotFound, "under /_admin, GET reports, blocks or bans; PUT or DELETE blocks/<hash> or bans/<key>; DELETE reports/<hash>")
+	}))
+}
+
+func (s *Server) forAdmins(handle adminHandler) fiber.Handler {
+	return func(c *fiber.Ctx) error {
+		signer, err := s.authenticateRequest(c)
+		switch {
+		case err != nil:
+			return err
+		case !s.isAdmin(signer):
+			return refuse(fiber.StatusForbidden, "this key is not one of the server's admins")
+		case c.Request().Header.ContentLength() > 0:
+			// So that the signed URL is all that there is to a request.
+			return refuse(fiber.StatusBadRequest, "admin routes take no body; give reason and action in the query")
+		}
+		return handle(c, signer)
+	}
+}
+
+func parseHash(text string) (cache.Hash, error) {
+	h, _, ok := parseBlobName(text)
+	if !ok {
+		return h, refuse(fiber.StatusBadRequest, "the blob must be named by its SHA-256, in 64 hex digits")
+	}
+	return h, nil
+}
+
+type decisionEntry struct {
+	By     string `json:"by,omitempty"`
+	At     int64  `json:"at,omitempty"`
+	Reason string `json:"reason,omitempty"`
+}
+
+func describeDecision(d cache.Decision) decisionEntry {
+	entry := decisionEntry{At: unixOrZero(d.At), Reason: d.Reason}
+	if d.By != (cache.Owner{}) {
+		entry.By = hexOfKey(d.By)
+	}
+	return entry
+}
+
+func (s *Server) decide(admin cache.Owner, reason string) cache.Decision {
+	return cache.Decision{By: admin, At: s.options.Now(), Reason: clip(reason, maxNoteLength)}
+}
+
+// sendList gives [] for an empty list, and never null.
+func sendList[Item, Entry any](c *fiber.Ctx, list func() ([]Item, error), describe func(Item) Entry) error {
+	items, err := list()
+	if err != nil {
+		return err
+	}
+	entries := make([]Entry, len(items))
+	for i, item := range items {
+		entries[i] = describe(item)
+	}
+	return sendFresh(c, entries)
+}
+
+type reportEntry struct {
+	report
+	// Held says whether the blob is in the store now.
+	Held bool `json:"held"`
+}
+
+func (s *Server) listReports(c *fiber.Ctx, _ cache.Owner) error {
+	return sendList(c, s.options.Reports.all, func(r report) reportEntry {
+		h, _ := cache.ParseHash(r.Blob)
+		return reportEntry{r, s.store.Holds(h)}
+	})
+}
+
+func (s *Server) dismissReports(c *fiber.Ctx, admin cache.Owner) error {
+	which := "all"
+	if c.Params("hash") != which {
+		h, err := parseHash(c.Params("hash"))
+		if err != nil {
+			return err
+		}
+		which = h.String()
+	}
+	count, err := s.options.Reports.dismiss(func(r report) bool { return which == "all" || r.Blob == which })
+	if err != nil {
+		return err
+	}
+	s.options.Log.Info().Str("blob", which).Int("reports", count).Str("by", hexOfKey(admin)).Msg("dismissed")
+	return sendFresh(c, fiber.Map{"dismissed": count})
+}
+
+type blockEntry struct {
+	SHA256 string `json:"sha256"`
+	decisionEntry
+	Quarantined bool `json:"quarantined"`
+}
+
+func describeBlock(b cache.Block) blockEntry {
+	return blockEntry{b.Hash.String(), describeDecision(b.Decision), b.Quarantined}
+}
+
+func (s *Server) listBlocks(c *fiber.Ctx, _ cache.Owner) error {
+	return sendList(c, s.store.Blocks, describeBlock)
+}
+
+func (s *Server) block(c *fiber.Ctx, admin cache.Owner) error {
+	h, err := parseHash(c.Params("hash"))
+	if err != nil {
+		return err
+	}
+	action := Takedown(strings.ToLower(c.Query("action", string(s.options.Takedown))))
+	if action != Quarantine && action != Delete {
+		return refuse(fiber.StatusBadRequest, "action must be quarantine or delete")
+	}
+	block, err := s.takeDown(h, s.decide(admin, c.Query("reason")), action)
+	if err != nil {
+		return err
+	}
+	return sendFresh(c, describeBlock(block))
+}
+
+// takeDown also settles the reports of the blob.
+func (s *Server) takeDown(h cache.Hash, d cache.Decision, action Takedown) (cache.Block, error) {
+	block, err := s.store.Block(h, d, action == Delete)
+	if err != nil {
+		return block, err
+	}
+	s.options.Log.Info().Stringer("blob", h).Bool("quarantined", block.Quarantined).Str("by", hexOfKey(d.By)).Msg("blocked")
+	name := h.String()
+	_, err = s.options.Reports.dismiss(func(r report) bool { return r.Blob == name })
+	return block, err
+}
+
+func (s *Server) unblock(c *fiber.Ctx, admin cache.Owner) error {
+	h, err := parseHash(c.Params("hash"))
+	if err != nil {
+		return err
+	}
+	restored, err := s.store.Unblock(h)
+	if err != nil {
+		return err
+	}
+	s.options.Log.Info().Stringer("blob", h).Bool("restored", restored).Str("by", hexOfKey(admin)).Msg("unblocked")
+	return sendFresh(c, fiber.Map{"sha256": h.String(), "restored": restored})
+}
+
+type banEntry struct {
+	Pubkey string `json:"pubkey"`
+	decisionEntry
+}
+
+func describeBan(b cache.Ban) banEntry {
+	return banEntry{hexOfKey(b.Owner), describeDecision(b.Decision)}
+}
+
+func (s *Server) listBans(c *fiber.Ctx, _ cache.Owner) error {
+	return sendList(c, s.store.Bans, describeBan)
+}
+
+func (s *Server) ban(c *fiber.Ctx, admin cache.Owner) error {
+	key, err := parseKey(c.Params("key"))
+	if err != nil {
+		return err
+	}
+	if s.isAdmin(key) {
+		return refuse(fiber.StatusConflict, "an admin cannot be banned; leave the key out of ADMIN_NPUBS, which is ALLOWED_NPUBS if it is not set")
+	}
+	ban, name := cache.Ban{Owner: key, Decision: s.decide(admin, c.Query("reason"))}, hexOfKey(key)
+	if err := s.store.Ban(key, ban.Decision); err != nil {
+		return err
+	}
+	s.options.Log.Info().Str("key", name).Str("by", hexOfKey(admin)).Msg("banned")
+	if _, err := s.options.Reports.dismiss(func(r report) bool { return r.Reporter == name }); err != nil {
+		return err
+	}
+	return sendFresh(c, describeBan(ban))
+}
+
+func (s *Server) unban(c *fiber.Ctx, admin cache.Owner) error {
+	key, err := parseKey(c.Params("key"))
+	if err == nil {
+		err = s.store.Unban(key)
+	}
+	if err != nil {
+		return err
+	}
+	s.options.Log.Info().Str("key", hexOfKey(key)).Str("by", hexOfKey(admin)).Msg("unbanned")
+	return sendFresh(c, fiber.Map{"pubkey": hexOfKey(key)})
+}
