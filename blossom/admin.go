@@ -43,9 +43,14 @@ func (s *Server) forAdmins(handle adminHandler) fiber.Handler {
 			return err
 		case !s.isAdmin(signer):
 			return refuse(fiber.StatusForbidden, "this key is not one of the server's admins")
-		case c.Request().Header.ContentLength() > 0:
+		case bodyUnread(c.Context()):
 			// So that the signed URL is all that there is to a request.
 			return refuse(fiber.StatusBadRequest, "admin routes take no body; give reason and action in the query")
+		}
+		for name := range c.Queries() {
+			if name != "action" && name != "reason" { // or a slip could delete what was to be kept
+				return refuse(fiber.StatusBadRequest, "admin routes take only the parameters action and reason")
+			}
 		}
 		return handle(c, signer)
 	}

@@ -38,6 +38,7 @@ func TestAdminRoutesTakeOnlyAnAdminsSignatureOnThatRequest(t *testing.T) {
 			r.do(method, path, nil, "Authorization", token, "Host", "other.example.com").refused(401, mentions)
 		}
 	}
+	r.do("PUT", "/_admin/bans/"+bob.Nsec(), nil, "Authorization", admin.RequestToken(now, "PUT", testURL)).refused(401, "bans/[a secret key]")
 	r.admin("GET", "blocks").carries([]byte("[]"))
 	r.admin("GET", "bans").carries([]byte("[]"))
 	r.do("PUT", "/_admin/"+ban+"?reason=caf%C3%A9%20spam", nil,
@@ -51,6 +52,7 @@ func TestBlockAndUnblock(t *testing.T) {
 	uploaded := r.upload(alice, photo).is(201).descriptor()
 	r.admin("DELETE", path).refused(404, "no such block")
 	r.admin("PUT", path+"?action=burn").refused(400, "quarantine or delete")
+	r.admin("PUT", path+"?acton=delete").refused(400, "only the parameters")
 	r.admin("PUT", "blocks/abc").refused(400, "64 hex")
 	r.admin("PUT", path+".jpg?reason=by+request").is(200)
 	var blocks []blockEntry

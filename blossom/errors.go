@@ -10,6 +10,7 @@ import (
 	"strings"
 
 	"github.com/gofiber/fiber/v2"
+	"github.com/rs/zerolog"
 	"github.com/valyala/fasthttp"
 
 	"github.com/drupe-cache/drupe/cache"
@@ -64,12 +65,12 @@ func statusOf(err error) int {
 }
 
 func (s *Server) writeError(ctx *fasthttp.RequestCtx, err error) {
-	status, reason := statusOf(err), oneASCIILine(err.Error())
-	event := s.options.Log.Debug()
+	status, reason := statusOf(err), oneASCIILine(pubkey.HideSecrets(err.Error()))
+	event, cause := s.options.Log.Debug(), reason
 	header := &ctx.Response.Header
 	switch status {
 	case fiber.StatusInternalServerError:
-		event, reason = s.options.Log.Error(), "the server failed; its log says why"
+		event, cause, reason = s.options.Log.Error(), pubkey.HideSecrets(err.Error()), "the server failed; its log says why"
 	case fiber.StatusInsufficientStorage:
 		event = s.options.Log.Warn()
 	case fiber.StatusUnauthorized:
@@ -84,7 +85,7 @@ func (s *Server) writeError(ctx *fasthttp.RequestCtx, err error) {
 	}
 	if event.Enabled() {
 		request := oneASCIILine(string(ctx.Method()) + " " + string(ctx.Path()))
-		event.Str("request", pubkey.HideSecrets(request)).Int("status", status).Err(err).Msg("refused")
+		event.Str("request", pubkey.HideSecrets(request)).Int("status", status).Str(zerolog.ErrorFieldName, cause).Msg("refused")
 	}
 
 	setCommonHeaders(ctx)

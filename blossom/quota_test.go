@@ -28,6 +28,7 @@ func TestQuotaCountsClaimsHoweverTheyAreMade(t *testing.T) {
 	const full = "holds 2 KB of its 2 KB"
 	r.upload(alice, c).refused(413, full)
 	r.do("HEAD", "/upload", nil, "Authorization", r.token(alice, "upload", c), "X-Content-Length", "1").refused(413, full)
+	r.do("HEAD", "/upload", nil, "Authorization", alice.Token(r.clock.Now(), "upload", hexOf(b), hexOf(c)), "X-Content-Length", "1025").refused(413, full)
 	r.dial().beginUpload(c, lengthLine(c)+"Expect: 100-continue\r\n").reply().refused(413, full)
 	r.finish(r.open("PUT", "/upload", io.MultiReader(bytes.NewReader(c)), "Authorization", r.token(alice, "upload", c))).refused(413, full)
 	r.mirrorAs(alice, c, source.URL).refused(413, full)
@@ -45,6 +46,12 @@ func TestQuotaCountsClaimsHoweverTheyAreMade(t *testing.T) {
 func TestBodyWithNoLengthIsCutAtTheQuota(t *testing.T) {
 	r := startWithQuota(t, 100)
 	r.dial().beginUpload(photo, "Transfer-Encoding: chunked\r\n").send("%x\r\n%s\r\n", uploadBufferSize, make([]byte, uploadBufferSize)).reply().refused(413, "one key may store")
+}
+
+func TestMirrorOverTheQuotaIsNotWaitedFor(t *testing.T) {
+	for _, withLength := range []bool{true, false} {
+		startWithQuota(t, 1<<20).mirrorAs(alice, large, origin.Start(t, pausing(large, 2<<20, withLength, nil)).URL).refused(413, "quota")
+	}
 }
 
 func TestUploadsAdmittedTogetherCannotPassTheQuota(t *testing.T) {

@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/gofiber/fiber/v2"
 	"github.com/nbd-wtf/go-nostr"
@@ -20,6 +21,8 @@ const (
 	// maxNoteLength and maxTypeLength are how many bytes are kept of what a reporter or an admin writes.
 	maxNoteLength = 1000
 	maxTypeLength = 64
+	// maxActingAge is how old an admin's report may be and still take a blob down.
+	maxActingAge = time.Hour
 )
 
 // reportAnswer has the fields that Almond's has.
@@ -94,7 +97,8 @@ func (s *Server) report(c *fiber.Ctx) error {
 		return err
 	}
 	answer := reportAnswer{Message: "the report is recorded for an admin", Action: "recorded"}
-	if s.isAdmin(complaint.reporter) {
+	// Clients publish reports on relays too, from where anyone can send an old one here.
+	if s.isAdmin(complaint.reporter) && complaint.CreatedAt.Time().After(s.options.Now().Add(-maxActingAge)) {
 		answer = reportAnswer{Message: "the blobs are taken down and blocked", Action: string(s.options.Takedown)}
 		err = s.actOn(complaint)
 	} else {
@@ -109,8 +113,7 @@ func (s *Server) report(c *fiber.Ctx) error {
 	return sendFresh(c, answer)
 }
 
-// actOn lets each event act once. Clients publish reports on relays too, so
-// anyone could otherwise send one again to undo an unblock.
+// actOn lets each event act once, so that no one can send it again to undo an unblock.
 func (s *Server) actOn(c *complaint) error {
 	id, _ := signed.ParseKey(c.ID)
 	if s.options.Reports.acted.Has(id) {
@@ -120,6 +123,9 @@ func (s *Server) actOn(c *complaint) error {
 		return nil
 	}
 	for _, h := range c.blobs {
+		if s.store.Blocked(h) { // perhaps to be kept in quarantine, whatever Options.Takedown says
+			continue
+		}
 		reason := strings.Trim(c.types[h]+": "+c.Content, ": ")
 		if _, err := s.takeDown(h, s.decide(c.reporter, reason), s.options.Takedown); err != nil {
 			return err
@@ -130,7 +136,7 @@ func (s *Server) actOn(c *complaint) error {
 
 // record leaves in the complaint only the blobs that concern this server.
 func (s *Server) record(c *complaint) error {
-	if err := s.judge(c.reporter, s.options.Report).refusal("this key"); err != nil {
+	if err := s.judge(c.reporter, s.options.Report).refusal("this key"); err != nil && !s.isAdmin(c.reporter) {
 		return err
 	}
 	// A server that fetches blobs serves some that it does not hold.
@@ -144,13 +150,14 @@ func (s *Server) record(c *complaint) error {
 		return err
 	}
 	var reports []report
-	content := clip(c.Content, maxNoteLength)
+	content, allHeld := clip(c.Content, maxNoteLength), true
 	for _, h := range c.blobs {
 		if !s.store.Blocked(h) {
-			reports = append(reports, report{h.String(), c.PubKey, s.options.Now().Unix(), c.types[h], content, c.ID})
+			reports = append(reports, report{h.String(), c.PubKey, s.options.Now().Unix(), c.types[h], content, c.ID, int64(c.CreatedAt)})
+			allHeld = allHeld && s.store.Holds(h)
 		}
 	}
-	if err := s.options.Reports.add(c.PubKey, reports); err != nil {
+	if err := s.options.Reports.add(c.PubKey, reports, allHeld); err != nil {
 		return err
 	}
 	for _, r := range reports {

@@ -88,14 +88,31 @@ func TestReplayedReportCannotUndoAnUnblock(t *testing.T) {
 	r.get(photo).is(404)
 }
 
+func TestAdminsReportFromElsewhereDestroysNothing(t *testing.T) {
+	r := moderated(t, setup{server: Options{Takedown: Delete}})
+	r.upload(alice, photo).is(201)
+	old := r.reportEvent(admin, "", photo)
+	r.clock.Advance(maxActingAge)
+	r.do("PUT", "/report", []byte(old.String())).is(200)
+	if r.get(photo).is(200); len(r.openReports()) != 1 {
+		t.Error("the old report is not recorded")
+	}
+	r.admin("PUT", "blocks/"+hexOf(photo)+"?action=quarantine").is(200)
+	r.report(admin, "", photo).is(200)
+	r.holdsFiles(1)
+}
+
 func TestOthersReportsOnlyWaitForAnAdmin(t *testing.T) {
 	r := moderated(t, setup{})
 	r.upload(alice, photo).is(201)
 	r.report(bob, "first thoughts", photo).is(200)
 	text := "<b>\x1b\n" + strings.Repeat("é", maxNoteLength)
+	older := r.reportEvent(bob, "", photo)
+	r.clock.Advance(time.Second)
 	r.report(bob, text, photo, photo).is(200)
+	r.do("PUT", "/report", []byte(older.String())).is(200)
 	r.get(photo).is(200)
-	want := report{hexOf(photo), bob.Hex(), r.clock.Now().Unix(), "spam", text[:maxNoteLength-1], r.reportEvent(bob, text, photo, photo).ID}
+	want := report{hexOf(photo), bob.Hex(), r.clock.Now().Unix(), "spam", text[:maxNoteLength-1], r.reportEvent(bob, text, photo, photo).ID, r.clock.Now().Unix()}
 	if got := r.openReports(); !slices.Equal(got, []reportEntry{{want, true}}) {
 		t.Errorf("got %+v", got)
 	}
@@ -115,7 +132,7 @@ func TestOthersReportsOnlyWaitForAnAdmin(t *testing.T) {
 }
 
 func TestReportsAreBounded(t *testing.T) {
-	r := moderated(t, setup{adjust: func(s *Server) { s.options.Reports.limit = maxOpenReportsPerKey + 1 }})
+	r := moderated(t, setup{adjust: func(s *Server) { s.options.Reports.limit = 2 * maxOpenReportsPerKey }})
 	var blobs [][]byte
 	for i := range maxReportedBlobs + 1 {
 		blobs = append(blobs, fmt.Append(nil, i))
@@ -124,10 +141,14 @@ func TestReportsAreBounded(t *testing.T) {
 	r.report(bob, "", blobs[:maxOpenReportsPerKey]...).is(200)
 	r.report(bob, "again", blobs[0]).is(200)
 	r.report(bob, "", photo).refused(429, "one key may have")
-	r.report(alice, "", photo, video).refused(429, "no room")
-	r.report(alice, "", photo).is(200)
+	r.report(alice, "", photo).refused(429, "no room")
+	r.upload(alice, photo).is(201)
+	for i := range maxOpenReportsPerKey {
+		r.report(testkit.Key(fmt.Sprint(i)), "", photo).is(200)
+	}
+	r.report(alice, "", photo).refused(429, "no room")
 	r.report(admin, "", video).is(200)
-	if got := len(r.openReports()); got != maxOpenReportsPerKey+1 {
+	if got := len(r.openReports()); got != 2*maxOpenReportsPerKey {
 		t.Errorf("%d reports are kept", got)
 	}
 }
@@ -160,7 +181,7 @@ func TestStoredReportsOpenWhole(t *testing.T) {
 	must(t, err)
 	r := moderated(t, setup{server: Options{Reports: reports}})
 	r.clock.Advance(fixtureTime.Sub(r.clock.Now()))
-	want := report{hexOf(photo), bob.Hex(), fixtureTime.Unix(), "spam", "an advert", r.reportEvent(bob, "an advert", photo).ID}
+	want := report{hexOf(photo), bob.Hex(), fixtureTime.Unix(), "spam", "an advert", r.reportEvent(bob, "an advert", photo).ID, fixtureTime.Unix()}
 	if got := r.openReports(); len(got) != 1 || got[0].report != want {
 		t.Errorf("got %+v", got)
 	}

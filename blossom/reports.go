@@ -25,7 +25,9 @@ type report struct {
 	At       int64  `json:"at"`
 	Type     string `json:"type,omitempty"`
 	Content  string `json:"content,omitempty"`
-	Event    string `json:"event"`
+	// Event and CreatedAt are the id and time of what the reporter signed.
+	Event     string `json:"event"`
+	CreatedAt int64  `json:"created_at"`
 }
 
 type reportID = [sha256.Size]byte
@@ -63,9 +65,10 @@ func OpenReports(dir string) (*Reports, error) {
 	return r, nil
 }
 
-// add records one key's reports, all or none. A second one of the same blob takes
-// the first one's place. When it is full it refuses, so that spam pushes out nothing.
-func (r *Reports) add(reporter string, reports []report) error {
+// add records one key's reports. A newer one of the same blob takes the older one's place.
+// When it is full it refuses them all, so that spam pushes out nothing. Reports of
+// blobs that are not held, which anyone can make up, may fill only half of it.
+func (r *Reports) add(reporter string, reports []report, allHeld bool) error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	var added, own int
@@ -82,11 +85,11 @@ func (r *Reports) add(reporter string, reports []report) error {
 	switch {
 	case own+added > maxOpenReportsPerKey:
 		return refuse(fiber.StatusTooManyRequests, "one key may have %d reports waiting for an admin", maxOpenReportsPerKey)
-	case len(r.open)+added > r.limit:
+	case added > 0 && (len(r.open)+added > r.limit || !allHeld && len(r.open)+added > r.limit/2):
 		return refuse(fiber.StatusTooManyRequests, "%d reports are waiting for an admin, and there is no room for more", len(r.open))
 	}
 	for _, report := range reports {
-		if r.open[report.id()].Event == report.Event {
+		if held := r.open[report.id()]; held.Event == report.Event || held.Event != "" && held.CreatedAt > report.CreatedAt {
 			continue
 		}
 		if err := r.stored.Put(report.id(), report); err != nil {

@@ -80,7 +80,7 @@ func (s *Server) permitUpload(ctx *fasthttp.RequestCtx) (*permit, error) {
 		err = s.checkUploadSize(p.hints.size)
 	}
 	if err == nil {
-		err = s.admitClaim(p, p.hints.size)
+		err = s.store.AdmitClaim(s.claimFor(p), p.hints.size, p.blobs()...)
 	}
 	if err == nil {
 		err = s.store.Admit(p.hints.size)
@@ -88,15 +88,15 @@ func (s *Server) permitUpload(ctx *fasthttp.RequestCtx) (*permit, error) {
 	return p, err
 }
 
-// admitClaim refuses what is blocked or over the quota, as far as headers can tell which blob is meant.
-func (s *Server) admitClaim(p *permit, size int64) error {
-	var oneOf []cache.Hash
-	if p.hints.hash != nil {
-		oneOf = []cache.Hash{*p.hints.hash}
-	} else if p.token != nil {
-		oneOf = p.token.blobs()
+// blobs returns those that the headers allow, or none if they allow any.
+func (p *permit) blobs() []cache.Hash {
+	switch {
+	case p.hints.hash != nil:
+		return []cache.Hash{*p.hints.hash}
+	case p.token != nil:
+		return p.token.blobs()
 	}
-	return s.store.AdmitClaim(s.claimFor(p), size, oneOf...)
+	return nil
 }
 
 func (s *Server) checkUploadSize(size int64) error {
@@ -151,14 +151,12 @@ func (s *Server) upload(c *fiber.Ctx) error {
 		return err
 	}
 	defer writer.Close()
-	claim := s.claimFor(p)
+	claim, oneOf := s.claimFor(p), p.blobs()
 	err = s.copyBody(writer, c.Context(), func(size int64) error {
-		if claim.Quota > 0 && size > claim.Quota { // as a body that gave no length may be
-			if err := s.admitClaim(p, size); err != nil {
-				return err
-			}
+		if err := s.checkUploadSize(size); err != nil || size <= p.hints.size {
+			return err
 		}
-		return s.checkUploadSize(size)
+		return s.store.AdmitClaim(claim, size, oneOf...) // for a body that gave no length
 	})
 	if err != nil {
 		return err

@@ -105,7 +105,7 @@ func (s *Store) Bans() ([]Ban, error) {
 type Block struct {
 	Hash Hash
 	Decision
-	// Quarantined says that Unblock would bring the blob back.
+	// Quarantined says that the blob is in quarantine.
 	Quarantined bool
 }
 
@@ -114,19 +114,18 @@ func (s *Store) Blocked(h Hash) bool { return s.blocks.Has(h) }
 
 // Blocks returns every block, newest first.
 func (s *Store) Blocks() ([]Block, error) {
+	names, err := s.readQuarantine()
+	if err != nil {
+		return nil, err
+	}
 	var blocks []Block
 	for _, h := range s.blocks.Keys() {
-		block, err := s.blockOn(h)
+		note, err := s.blocks.Get(h)
 		if err != nil {
 			return nil, err
 		}
-		blocks = append(blocks, block)
+		blocks = append(blocks, Block{h, note.decision(), len(names[h]) > 0})
 	}
 	slices.SortFunc(blocks, func(a, b Block) int { return cmp.Or(b.At.Compare(a.At), slices.Compare(a.Hash[:], b.Hash[:])) })
 	return blocks, nil
-}
-
-func (s *Store) blockOn(h Hash) (Block, error) {
-	note, err := s.blocks.Get(h)
-	return Block{h, note.decision(), len(note.Files) > 0}, err
 }

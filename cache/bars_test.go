@@ -96,7 +96,7 @@ func TestBlockIsFinishedAtTheNextStart(t *testing.T) {
 	r.restart(func() {
 		// An empty note is what a crash could at worst leave, and how an operator imports a list.
 		must(t, os.WriteFile(filepath.Join(r.StatePath("blocks"), hashOf(held).String()), nil, 0o600))
-		testkit.WriteFile(t, r.options.Path, testkit.ShardPath(backedUp, ".dat"), backedUp, time.Now())
+		testkit.WriteFile(t, r.options.Path, testkit.ShardPath(backedUp, ".bin"), backedUp[:5], time.Now())
 	})
 	r.expect()
 	for _, data := range [][]byte{held, backedUp} {
@@ -171,4 +171,65 @@ func TestParallelWritesStopAtTheQuotaAndEvictNoMore(t *testing.T) {
 	if r.expectConsistent(); stored.Load() != 3 || len(r.listed(Query{Owner: &bob})) != 7 {
 		t.Errorf("%d were stored", stored.Load())
 	}
+}
+
+func TestBlockTakesDownAWriteThatWasAlreadyAdmitted(t *testing.T) {
+	var armed atomic.Bool
+	admitted, proceed := make(chan struct{}), make(chan struct{})
+	r := newRig(t, Options{sync: func(file *os.File) error {
+		if stat, _ := file.Stat(); stat.IsDir() && armed.Swap(false) {
+			close(admitted)
+			<-proceed
+		}
+		return nil
+	}})
+	data := blob("arriving", 10)
+	armed.Store(true)
+	var both sync.WaitGroup
+	both.Go(func() { r.put(data, by(alice)) })
+	<-admitted
+	both.Go(func() { r.block(data, true) })
+	testkit.Eventually(t, "the hash is blocked", func() bool { return r.Blocked(hashOf(data)) })
+	time.Sleep(50 * time.Millisecond) // for the block to get as far as it will
+	close(proceed)
+	both.Wait()
+	r.expect()
+}
+
+func TestQuarantinedFileOutlivesItsNote(t *testing.T) {
+	r := newRig(t, Options{})
+	data := blob("reported", 10)
+	r.put(data, r.expiring(alice, time.Hour))
+	r.block(data, false)
+	must(t, os.Truncate(filepath.Join(r.StatePath("blocks"), hashOf(data).String()), 0))
+	if r.unblock(data, true); !r.mustHold(data).Ends.Equal(r.clock.Now().Add(time.Hour)) {
+		t.Error("the expiry is lost")
+	}
+}
+
+func TestBlockWhoseBlobCannotBeMovedHoldsAndCanBeLifted(t *testing.T) {
+	r := newRig(t, Options{})
+	data := blob("reported", 10)
+	r.put(data, by(alice))
+	testkit.WriteFile(t, r.options.Path, quarantineDir, nil, time.Now())
+	if _, err := r.Block(hashOf(data), Decision{}, false); err == nil {
+		t.Error("the failure is not reported")
+	}
+	r.mustLack(data)
+	r.unblock(data, true)
+	must(t, r.Release(hashOf(data), alice))
+}
+
+func TestTinyBlobsCannotFlushTheStore(t *testing.T) {
+	r := newRig(t, Options{MaxFiles: 10})
+	blobs, claim := numbered(11, 10), &Claim{Owner: alice, Quota: 1 << 20}
+	for _, data := range blobs[:5] {
+		r.put(data, by(bob))
+	}
+	for _, data := range blobs[5:10] {
+		r.put(data, claim)
+	}
+	_, _, err := r.tryPut(blobs[10], "", claim)
+	wantErr(t, err, ErrQuota)
+	r.expect(blobs[:10]...)
 }

@@ -115,15 +115,15 @@ func (m *model) overQuota(data []byte, claim *Claim) bool {
 	if claim == nil || claim.Quota == 0 || claim.Owner == (Owner{}) {
 		return false
 	}
-	total := len(data)
+	total, files := len(data), int64(1)
 	for _, b := range m.queue {
 		if _, held := b.claims[claim.Owner]; held && slices.Equal(b.data, data) {
 			return false
 		} else if held {
-			total += len(b.data)
+			total, files = total+len(b.data), files+1
 		}
 	}
-	return int64(total) > claim.Quota
+	return int64(total) > claim.Quota || m.options.MaxFiles > 0 && files > m.options.MaxFiles/2
 }
 
 func (m *model) block(data []byte, discard bool) {

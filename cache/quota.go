@@ -10,8 +10,17 @@ import (
 	"github.com/drupe-cache/drupe/internal/bytesize"
 )
 
-// charges are bytes by owner. Each owner of a blob is charged all of it.
-type charges map[Owner]int64
+// A quota bounds files too, or tiny ones could fill the disk or push out everyone
+// else's. An owner may have one for each block of the quota, and at least leastFileQuota.
+const (
+	diskBlock      = 4 << 10
+	leastFileQuota = 1000
+)
+
+// charges are what owners have claims on. Each owner of a blob is charged all of it.
+type charges map[Owner]Usage
+
+func (u Usage) plus(other Usage) Usage { return Usage{u.Bytes + other.Bytes, u.Files + other.Files} }
 
 // add counts a record in (sign +1) or out (-1). It may be nil.
 func (c charges) add(r *record, sign int64) {
@@ -20,34 +29,36 @@ func (c charges) add(r *record, sign int64) {
 	}
 	for _, held := range r.claims {
 		if held.owner != (Owner{}) {
-			c[held.owner] += sign * r.files[0].size
+			c[held.owner] = c[held.owner].plus(Usage{sign * r.files[0].size, sign})
 		}
 	}
 }
 
-// used returns the bytes that an owner has claims on.
-func (t tables) used(owner Owner) (int64, error) {
-	value := t.bucket(bucketUsage).Get(owner[:])
+func decodeUsage(owner, value []byte) (Usage, error) {
 	if value == nil {
-		return 0, nil
+		return Usage{}, nil
 	}
-	d := unseal(owner[:], value)
-	total := d.number()
-	return total, d.finish()
+	d := unseal(owner, value)
+	used := Usage{Bytes: d.number(), Files: d.number()}
+	return used, d.finish()
+}
+
+func (t tables) used(owner Owner) (Usage, error) {
+	return decodeUsage(owner[:], t.bucket(bucketUsage).Get(owner[:]))
 }
 
 func (t tables) charge(change charges) error {
-	maps.DeleteFunc(change, func(_ Owner, size int64) bool { return size == 0 })
+	maps.DeleteFunc(change, func(_ Owner, u Usage) bool { return u == Usage{} })
 	// In any other order, many inserts in one transaction take bbolt quadratic time.
 	for _, owner := range slices.SortedFunc(maps.Keys(change), func(a, b Owner) int { return bytes.Compare(a[:], b[:]) }) {
-		total, err := t.used(owner)
+		used, err := t.used(owner)
 		if err != nil {
 			return err
 		}
-		if total += change[owner]; total == 0 {
+		if used = used.plus(change[owner]); used == (Usage{}) {
 			err = t.bucket(bucketUsage).Delete(owner[:])
 		} else {
-			err = t.bucket(bucketUsage).Put(owner[:], seal(owner[:], appendNumbers(nil, total)))
+			err = t.bucket(bucketUsage).Put(owner[:], seal(owner[:], appendNumbers(nil, used.Bytes, used.Files)))
 		}
 		if err != nil {
 			return err
@@ -56,37 +67,51 @@ func (t tables) charge(change charges) error {
 	return nil
 }
 
+// fileQuota is never more than half of the store's own limit.
+func (s *Store) fileQuota(quota int64) int64 {
+	files := max(quota/diskBlock, leastFileQuota)
+	if limit := s.options.MaxFiles; limit > 0 {
+		return min(files, max(limit/2, 1))
+	}
+	return files
+}
+
 // checkQuota says whether a claim may be made on size bytes that are one of
 // these blobs. Renewing a claim adds nothing, and so is always allowed.
-func (t tables) checkQuota(wanted Claim, size int64, oneOf ...Hash) error {
+func (s *Store) checkQuota(t tables, wanted Claim, size int64, oneOf ...Hash) error {
 	if wanted.Quota == 0 || wanted.Owner == (Owner{}) {
 		return nil
 	}
 	used, err := t.used(wanted.Owner)
-	if err != nil || size <= wanted.Quota-used {
+	fits, files := size <= wanted.Quota-used.Bytes, s.fileQuota(wanted.Quota)
+	if err != nil || fits && used.Files < files {
 		return err
 	}
 	for _, h := range oneOf {
 		if r, err := t.record(h); err != nil {
 			return err
-		} else if _, held := r.timeIn(listing{h, wanted.Owner}); held {
+		} else if _, held := r.timeIn(listing{h, wanted.Owner}); held && size <= r.files[0].size {
 			return nil
 		}
 	}
-	if size > wanted.Quota {
-		return fmt.Errorf("%w: it is larger than the %s that one key may store", ErrQuota, bytesize.Format(wanted.Quota))
+	switch quota := bytesize.Format(wanted.Quota); {
+	case fits:
+		return fmt.Errorf("%w: one key may hold %d blobs; delete some", ErrQuota, files)
+	case size > wanted.Quota:
+		return fmt.Errorf("%w: it is larger than the %s that one key may store", ErrQuota, quota)
+	default:
+		return fmt.Errorf("%w: the key holds %s of its %s; delete some of its blobs", ErrQuota, bytesize.Format(used.Bytes), quota)
 	}
-	return fmt.Errorf("%w: the key holds %s of its %s; delete some of its blobs", ErrQuota, bytesize.Format(used), bytesize.Format(wanted.Quota))
 }
 
-// AdmitClaim returns the refusal that a claim would get now, if any, on size
+// AdmitClaim returns the refusal that a claim would get now, if any, on at least size
 // bytes that are one of the given blobs or, with none given, any blob. It
 // reserves nothing: the verdict that counts is given when the claim is made.
 func (s *Store) AdmitClaim(wanted Claim, size int64, oneOf ...Hash) error {
 	if err := s.checkBars(&wanted, oneOf...); err != nil || wanted.Quota == 0 {
 		return err
 	}
-	check := func(t tables) error { return t.checkQuota(wanted, size, oneOf...) }
+	check := func(t tables) error { return s.checkQuota(t, wanted, size, oneOf...) }
 	err := s.viewWhenReady(check)
 	if errors.Is(err, ErrQuota) {
 		s.cleanUp() // since claims that have ended count until then
@@ -100,5 +125,5 @@ func (b *batch) admit(wanted *Claim, size int64, h Hash) error {
 	if err := b.store.checkBars(wanted, h); err != nil || wanted == nil {
 		return err
 	}
-	return b.checkQuota(*wanted, size, h)
+	return b.store.checkQuota(b.tables, *wanted, size, h)
 }

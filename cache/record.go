@@ -16,7 +16,8 @@ type Claim struct {
 	Expires time.Time
 	// KeepLonger leaves the owner's earlier claim its expiry, if that is later.
 	KeepLonger bool
-	// Quota is how many bytes a known owner may have claims on, this one included. 0 is no limit.
+	// Quota is how many bytes a known owner may have claims on, this one included.
+	// It bounds their number too. 0 is no limit.
 	Quota int64
 }
 

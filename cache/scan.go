@@ -125,9 +125,15 @@ func (r *record) hasExactly(suffixes []suffix) bool {
 
 // readShard returns the blob names that belong in a shard's folder and are there.
 func (s *Store) readShard(shard byte) (map[Hash][]suffix, error) {
+	blobs, err := s.readBlobNames(shardDir(shard))
+	maps.DeleteFunc(blobs, func(h Hash, _ []suffix) bool { return h[0] != shard })
+	return blobs, err
+}
+
+func (s *Store) readBlobNames(dir string) (map[Hash][]suffix, error) {
 	blobs := map[Hash][]suffix{}
 	// The dot makes the open fail on a stray file of the folder's name.
-	folder, err := s.root.Open(shardDir(shard) + "/.")
+	folder, err := s.root.Open(dir + "/.")
 	if isAbsent(err) {
 		return blobs, nil
 	}
@@ -137,10 +143,10 @@ func (s *Store) readShard(shard byte) (map[Hash][]suffix, error) {
 	defer folder.Close()
 	names, err := folder.Readdirnames(0)
 	if err != nil {
-		return nil, fmt.Errorf("reading %s: %w", shardDir(shard), err)
+		return nil, fmt.Errorf("reading %s: %w", dir, err)
 	}
 	for _, name := range names {
-		if h, suffix, ok := parseName(name); ok && h[0] == shard {
+		if h, suffix, ok := parseName(name); ok {
 			blobs[h] = append(blobs[h], suffix)
 		}
 	}

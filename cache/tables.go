@@ -17,7 +17,7 @@ const (
 	bucketExpiry  = "expiry"  // a blob's next expiry, hash
 	bucketOwned   = "owned"   // owner, claim time, hash
 	bucketRejects = "rejects" // path, size, mtime of files that do not hash to their name
-	bucketUsage   = "usage"   // owner -> the bytes that it has claims on
+	bucketUsage   = "usage"   // owner -> the bytes and files that it has claims on
 
 	keyVersion = "version"
 	keySummary = "summary"
@@ -177,9 +177,9 @@ func (t tables) audit() error {
 		}
 	}
 	err = t.bucket(bucketUsage).ForEach(func(key, value []byte) error {
-		d := unseal(key, value)
-		claimed -= d.number()
-		return d.finish()
+		used, err := decodeUsage(key, value)
+		claimed -= used.Bytes
+		return err
 	})
 	if err != nil {
 		return err

@@ -1,21 +1,15 @@
 package cache
 
-import (
-	"errors"
-	"slices"
+import "errors"
 
-	"github.com/drupe-cache/drupe/internal/mediatype"
-)
-
-// quarantineDir is where Almond puts reported blobs too.
-const quarantineDir = "quarantine"
-
-// blockNote is how a block is stored, with what it takes to restore a quarantined blob.
+// blockNote is how a block is stored, with what the index knew of a quarantined blob.
 type blockNote struct {
 	decisionNote
-	Discard bool `json:"discard,omitempty"`
+	Discard bool      `json:"discard,omitempty"`
+	Held    *heldNote `json:"held,omitempty"`
+}
 
-	Files  []suffix    `json:"files,omitempty"`
+type heldNote struct {
 	Type   string      `json:"type,omitempty"`
 	Claims []claimNote `json:"claims,omitempty"`
 }
@@ -26,7 +20,17 @@ type claimNote struct {
 	Expiry int64    `json:"expiry,omitempty"`
 }
 
-func quarantinePath(h Hash, s suffix) string { return quarantineDir + "/" + h.String() + string(s) }
+// recordFor gives a file that the note does not know the claim that an adopted one gets.
+func (n blockNote) recordFor(name suffix) record {
+	if n.Held == nil {
+		return record{claims: []claim{{expiry: name.expiry()}}}
+	}
+	r := record{mediaType: n.Held.Type}
+	for _, c := range n.Held.Claims {
+		r.claims = append(r.claims, claim{Owner(c.Owner), c.Made, c.Expiry})
+	}
+	return r
+}
 
 // Block durably keeps a hash from being read, listed or stored. If the blob is held
 // it goes into quarantine, which counts toward no limit. With discard it is
@@ -35,38 +39,32 @@ func (s *Store) Block(h Hash, d Decision, discard bool) (Block, error) {
 	s.moderating.Lock()
 	defer s.moderating.Unlock()
 	note, err := s.blocks.Get(h)
-	if err == nil && discard {
-		err = s.emptyQuarantine(h, note)
-		note = blockNote{}
+	if err != nil {
+		return Block{}, err
+	}
+	if note.decisionNote, note.Discard = d.note(), discard; discard {
+		note.Held = nil
+	}
+	// The note comes first. It hides the blob at once, and after a crash has the takedown finished.
+	if err := s.blocks.Put(h, note); err != nil {
+		return Block{}, noSpaceOr(err)
+	}
+	if err = s.takeDown(h); err == nil && discard {
+		err = s.emptyQuarantine(h)
 	}
 	if err != nil {
 		return Block{}, err
 	}
-	// The note comes first. It hides the blob at once, and after a crash has the takedown finished.
-	note.decisionNote, note.Discard = d.note(), discard
-	if err := s.blocks.Put(h, note); err != nil {
-		return Block{}, noSpaceOr(err)
-	}
-	if err := s.takeDown(h); err != nil {
-		return Block{}, err
-	}
-	return s.blockOn(h)
+	names, err := s.readQuarantine()
+	return Block{h, note.decision(), len(names[h]) > 0}, err
 }
 
-func (s *Store) emptyQuarantine(h Hash, note blockNote) error {
-	for _, name := range note.Files {
-		if err := s.root.Remove(quarantinePath(h, name)); err != nil && !isAbsent(err) {
-			return err
-		}
-	}
-	return nil
-}
-
-// takeDown takes a blocked blob out of its shard. It does not wait for the index,
-// since it needs to know no other blob. The caller holds moderating.
+// takeDown takes a blocked blob out of its shard. It queues even if the blob is not
+// indexed, behind a write that was admitted before the block. It does not wait
+// for the index, since it needs to know no other blob. The caller holds moderating.
 func (s *Store) takeDown(h Hash) error {
 	return onceMore(func() error {
-		if r, err := s.find(h); err != nil || r == nil {
+		if _, err := s.find(h); err != nil {
 			return err
 		}
 		return s.update(func(b *batch) error { return b.takeDown(h) })
@@ -85,27 +83,16 @@ func (b *batch) takeDown(h Hash) error {
 	if b.unsynced[shardDir(h[0])] = true; note.Discard {
 		return b.remove(r)
 	}
-	if len(note.Files) == 0 { // else r is a file that came back, and knows less than the note
-		note.Type = r.mediaType
+	if note.Held == nil { // else r is a file that came back, and knows less than the note
+		note.Held = &heldNote{Type: r.mediaType}
 		for _, c := range r.claims {
-			note.Claims = append(note.Claims, claimNote{hexOwner(c.owner), c.made, c.expiry})
+			note.Held.Claims = append(note.Held.Claims, claimNote{hexOwner(c.owner), c.made, c.expiry})
 		}
-	}
-	for _, f := range r.files {
-		if !slices.Contains(note.Files, f.suffix) {
-			note.Files = append(note.Files, f.suffix)
-		}
-	}
-	if err := b.store.blocks.Put(h, note); err != nil {
-		return err
-	}
-	for _, f := range r.files {
-		if err := b.move(blobPath(h, f.suffix), quarantinePath(h, f.suffix)); err != nil && !isAbsent(err) {
+		if err := b.store.blocks.Put(h, note); err != nil {
 			return err
 		}
 	}
-	b.save(r, nil)
-	return nil
+	return b.quarantine(r)
 }
 
 // finishTakedowns follows a scan. It is for blocks that a crash cut short, and for files from a backup.
@@ -116,85 +103,29 @@ func (s *Store) finishTakedowns() (err error) {
 		if s.closing.Err() != nil {
 			return errClosed
 		}
-		err = errors.Join(err, s.takeDown(h))
+		if r, _ := s.find(h); r != nil {
+			err = errors.Join(err, s.takeDown(h))
+		}
 	}
 	return err
 }
 
-// Unblock lifts a block, or returns ErrNotBarred. A quarantined blob comes back
-// at the end of the queue with its type and claims, unless those have all expired.
+// Unblock lifts a block, or returns ErrNotBarred. A quarantined blob comes back at the
+// end of the queue with its type and claims. If those have all expired it is removed.
 func (s *Store) Unblock(h Hash) (restored bool, err error) {
 	s.moderating.Lock()
 	defer s.moderating.Unlock()
 	if !s.Blocked(h) {
 		return false, ErrNotBarred
 	}
-	if err := s.takeDown(h); err != nil {
-		return false, err
-	}
+	// A blob that cannot be moved is simply left where it belongs.
+	stuck := s.takeDown(h) != nil
 	note, err := s.blocks.Get(h)
-	if err != nil {
-		return false, err
-	}
-	v, err := s.soundInQuarantine(h, note)
-	if err == nil && v.sound {
-		if !s.holds(Usage{Bytes: v.stat.Size()}) {
-			return false, ErrTooLarge
-		}
-		err = s.addAndTrim(h, func(b *batch) (err error) {
-			restored, err = b.restore(v, note)
-			return err
-		})
-		if err == nil {
-			err = s.emptyQuarantine(h, note)
-		}
-	}
-	if err != nil {
-		return false, err
-	}
-	return restored, s.blocks.Delete(h)
-}
-
-// soundInQuarantine hashes what is there, since an operator may have opened and saved it.
-func (s *Store) soundInQuarantine(h Hash, note blockNote) (v verdict, err error) {
-	for _, name := range note.Files {
-		path := quarantinePath(h, name)
-		file, stat, err := s.openPath(path)
-		if isAbsent(err) {
-			continue
-		} else if err != nil {
-			return v, err
-		}
-		v, err = s.judge(&record{hash: h, files: []blobFile{{suffix: name}}}, file, stat)
-		_ = file.Close()
-		if v.path = path; err != nil || v.sound {
-			return v, err
-		}
-		s.options.Log.Warn().Str("file", path).Msg("a quarantined file does not hash to its name, and is not restored")
-	}
-	return v, nil
-}
-
-func (b *batch) restore(v verdict, note blockNote) (bool, error) {
-	r := &record{hash: v.hash, stored: b.stamp(), verified: true, mediaType: note.Type}
-	if r.mediaType == "" {
-		r.mediaType = v.mediaType
-	}
-	for _, c := range note.Claims {
-		r.claims = append(r.claims, claim{Owner(c.Owner), c.Made, c.Expiry})
-	}
-	r.dropClaims(func(c claim) bool { return c.expired(b.now) })
-	if r.isCopy() && (len(note.Claims) > 0 || !b.hasRoomForCopy(v.stat.Size())) {
-		return false, nil
-	}
-	r.files = []blobFile{{newSuffix(r.expiry(), mediatype.Extension(r.mediaType)), v.stat.Size()}}
-	old, err := b.record(r.hash)
 	if err == nil {
-		err = b.place(v.path, old, r)
+		restored, err = s.bringBack(h, note)
 	}
-	if err != nil {
-		return false, err
+	if err == nil {
+		err = s.blocks.Delete(h)
 	}
-	b.save(old, r)
-	return true, nil
+	return restored || stuck && s.Holds(h), err
 }

@@ -41,11 +41,7 @@ func (f *Fetcher) Mirror(ctx context.Context, m Mirror) (info cache.Info, create
 
 // mirror charges what it stores to allowance.
 func (f *Fetcher) mirror(ctx context.Context, m Mirror, allowance *budget) (info cache.Info, created bool, err error) {
-	oneOf := m.Candidates
-	if m.Hash != nil {
-		oneOf = []cache.Hash{*m.Hash}
-	}
-	if err := f.store.AdmitClaim(m.Claim, 0, oneOf...); err != nil {
+	if err := f.admit(m, 0); err != nil {
 		return cache.Info{}, false, err
 	}
 	if m.Hash == nil {
@@ -68,6 +64,14 @@ func (f *Fetcher) mirror(ctx context.Context, m Mirror, allowance *budget) (info
 		return info, false, err
 	}
 	return f.copyIn(ctx, m, allowance)
+}
+
+// admit refuses a mirror of at least size bytes if the store would.
+func (f *Fetcher) admit(m Mirror, size int64) error {
+	if m.Hash != nil {
+		return f.store.AdmitClaim(m.Claim, size, *m.Hash)
+	}
+	return f.store.AdmitClaim(m.Claim, size, m.Candidates...)
 }
 
 // claimHeld applies the limits too, or a cached copy would be a way round them.
@@ -138,7 +142,10 @@ func (f *Fetcher) receive(ctx context.Context, m Mirror, from source, alive func
 		return nil, err
 	}
 	declaredType, s := cmp.Or(mediatype.Specific(t.current.declaredType), m.Type), f.newScratch(from)
-	err := pour(s, t, alive)
+	err := pour(s, t, func() error {
+		alive()
+		return f.admit(m, max(t.size, s.size))
+	})
 	if h := s.sum(); err == nil && !m.accepts(h) {
 		err = fmt.Errorf("%w; they have %s", cache.ErrMismatch, h)
 		f.noteFailure(from, err)
@@ -154,7 +161,8 @@ func (f *Fetcher) receive(ctx context.Context, m Mirror, from source, alive func
 // ownFailure is one that the source had no part in.
 type ownFailure struct{ error }
 
-func pour(s *scratch, t *transfer, alive func()) error {
+// pour calls progressed after each stride, and stops if that fails.
+func pour(s *scratch, t *transfer, progressed func() error) error {
 	for buffer := bufferFor(t.size); ; {
 		n, err := t.Read(buffer)
 		if _, err := s.Write(buffer[:n]); err != nil {
@@ -166,7 +174,9 @@ func pour(s *scratch, t *transfer, alive func()) error {
 			return err
 		}
 		if s.size/stride != (s.size-int64(n))/stride {
-			alive()
+			if err := progressed(); err != nil {
+				return ownFailure{err}
+			}
 		}
 	}
 }

@@ -2,7 +2,6 @@ package main
 
 import (
 	"cmp"
-	"errors"
 	"fmt"
 
 	"github.com/drupe-cache/drupe/blossom"
@@ -51,46 +50,6 @@ type settings struct {
 
 	LogLevel  logLevel  `type:"setting" group:"Logging" placeholder:"LEVEL" preset:"info" help:"debug, info, warn or error."`
 	LogFormat logFormat `type:"setting" group:"Logging" placeholder:"FORMAT" help:"console or json. Unset: console on a terminal, else json."`
-}
-
-// feature is a setting that takes a mode.
-type feature struct {
-	name string
-	mode blossom.Mode
-	// stores is the verb, if the feature lets a key store blobs.
-	stores string
-}
-
-func (s *settings) features() []feature {
-	return []feature{
-		{"FEATURE_UPLOAD_ENABLED", blossom.Mode(s.FeatureUploadEnabled), "upload"},
-		{"FEATURE_MIRROR_ENABLED", blossom.Mode(s.FeatureMirrorEnabled), "mirror"},
-		{"FEATURE_REPORT_ENABLED", blossom.Mode(s.FeatureReportEnabled), ""},
-		{"FEATURE_CUSTOM_UPSTREAM_ORIGIN_ENABLED", blossom.Mode(s.FeatureCustomUpstreamOriginEnabled), ""},
-	}
-}
-
-func (s *settings) checkAccess() (warnings []string, err error) {
-	listed, hasQuota := len(s.AllowedNpubs) > 0, s.MaxUserSizeMB > 0
-	for _, f := range s.features() {
-		if !listed && (f.mode == blossom.Allowlist || f.mode == blossom.WebOfTrust) {
-			return nil, fmt.Errorf("%s is %s, but ALLOWED_NPUBS lists no keys", f.name, f.mode)
-		}
-		if listed && f.stores != "" && (f.mode == blossom.Public || f.mode == blossom.Open) {
-			warnings = append(warnings, fmt.Sprintf("%s is %s, so anyone may %s although ALLOWED_NPUBS is set; "+
-				"use allowlist to admit only those keys", f.name, f.mode, f.stores))
-		}
-		if hasQuota && f.stores != "" && f.mode == blossom.Open {
-			warnings = append(warnings, fmt.Sprintf("%s is open, and MAX_USER_SIZE_MB cannot count what comes unsigned", f.name))
-		}
-	}
-	if hasQuota && !bool(s.FeatureOwnershipEnabled) {
-		return nil, errors.New("MAX_USER_SIZE_MB is set, but with FEATURE_OWNERSHIP_ENABLED=false no one's blobs can be counted")
-	}
-	if blossom.Mode(s.FeatureReportEnabled) != blossom.Off && len(s.AdminNpubs) == 0 {
-		warnings = append(warnings, "FEATURE_REPORT_ENABLED is on, but no one can read reports or act on them until ADMIN_NPUBS is set")
-	}
-	return warnings, s.checkRelays()
 }
 
 // settle fills in the settings that follow from others, and checks them together.

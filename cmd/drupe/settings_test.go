@@ -255,9 +255,12 @@ func TestBadValueStopsTheStartNamingTheSetting(t *testing.T) {
 func TestWarnings(t *testing.T) {
 	for dotenv, mentions := range map[string]string{
 		"FEATURE_UPLOAD_ENABLED=public\nALLOWED_NPUBS=" + alice.Npub(): "anyone may upload",
-		"BIND_ADDR=0.0.0.0:3000":        "PUBLIC_URL",
-		"FEATURE_REPORT_ENABLED=public": "ADMIN_NPUBS",
-		"ALLOWED_KEYS=" + alice.Npub():  "ALLOWED_KEYS",
+		"MAX_USER_SIZE_MB=5\nMAX_TOTAL_SIZE=5":                         "MAX_TOTAL_SIZE",
+		"MAX_USER_SIZE_MB=5\nUPSTREAM_SERVERS=a.example":               "PROTECT_UPLOADS",
+		"MAX_USER_SIZE_MB=5\nFEATURE_MIRROR_ENABLED=open":              "unsigned",
+		"BIND_ADDR=0.0.0.0:3000":                                       "PUBLIC_URL",
+		"FEATURE_REPORT_ENABLED=public":                                "ADMIN_NPUBS",
+		"ALLOWED_KEYS=" + alice.Npub():                                 "ALLOWED_KEYS",
 	} {
 		s, warnings, err := tryLoad(t, env{"ENABLE_HTTPS": "False", "FEATURE_PAID_UPLOAD": "off"}, dotenv)
 		must(t, err)
