@@ -116,6 +116,8 @@ func asMiss(err error) error {
 		return &Redirect{URL: large.url}
 	}
 	switch first := all.telling(); {
+	case len(all) == 0: // only authors were named
+		return fmt.Errorf("%w, and no list of the author's servers could be found", cache.ErrNotFound)
 	case errors.Is(err, ErrBusy):
 		return ErrBusy
 	case errors.Is(first, errAbsent):

@@ -22,8 +22,9 @@ type asker struct {
 	session session
 	wake    chan struct{}
 
-	// The lists' mutex guards these two.
-	queue []key
+	// The lists' mutex guards these three.
+	queue  []key
+	asking int
 	// resting keeps clients from waiting for a relay that has just failed.
 	resting bool
 
@@ -34,49 +35,48 @@ type asker struct {
 
 func (a *asker) run(ctx context.Context) {
 	defer a.session.hangUp()
-	defer a.rest()
-	first := a.lists.options.timing.retry
-	for rest := first; ; {
+	defer a.setResting(true)
+	timing := a.lists.options.timing
+	for rest := timing.retry; ctx.Err() == nil; {
 		select {
 		case <-a.wake:
 		case <-time.After(idleConnection):
 			a.session.hangUp()
-			continue
 		case <-ctx.Done():
-			return
 		}
-		if a.ask(ctx) == nil {
-			rest = first
-			continue
+		authors := a.takeQueue()
+		switch {
+		case len(authors) == 0:
+		case a.ask(ctx, authors) == nil:
+			rest = timing.retry
+			_ = sleep(ctx, timing.pause/10) // so that a stream of look-ups shares queries too
+		case sleep(ctx, rest) == nil:
+			rest = min(2*rest, maxRest)
+			a.setResting(false)
 		}
-		if sleep(ctx, rest) != nil {
-			return
-		}
-		rest = min(2*rest, maxRest)
 	}
 }
 
-// takeQueue also ends a rest, or begins one.
-func (a *asker) takeQueue(resting bool) []key {
+func (a *asker) takeQueue() []key {
 	a.lists.mu.Lock()
 	defer a.lists.mu.Unlock()
 	queue := a.queue
-	a.queue, a.resting = nil, resting
+	a.queue, a.asking = nil, len(queue)
 	return queue
 }
 
-// rest lets down the look-ups that are waiting, and takes no more.
-func (a *asker) rest() {
-	for _, author := range a.takeQueue(true) {
+// setResting lets down the look-ups that are waiting when a rest begins.
+func (a *asker) setResting(resting bool) {
+	a.lists.mu.Lock()
+	waiting := a.queue
+	a.queue, a.asking, a.resting = nil, 0, resting
+	a.lists.mu.Unlock()
+	for _, author := range waiting {
 		a.lists.noteDone(author, false)
 	}
 }
 
-func (a *asker) ask(ctx context.Context) error {
-	authors := a.takeQueue(false)
-	if len(authors) == 0 {
-		return nil
-	}
+func (a *asker) ask(ctx context.Context, authors []key) error {
 	a.owed = map[key]bool{}
 	for _, author := range authors {
 		a.owed[author] = true
@@ -86,14 +86,15 @@ func (a *asker) ask(ctx context.Context) error {
 		a.session.relay.noteOutcome(err)
 	}
 	if err != nil {
-		a.rest()
-		signal(a.wake) // so that the rest is ended
+		a.setResting(true)
 	}
 	for author := range a.owed {
 		a.lists.noteDone(author, err == nil)
 	}
 	a.lists.keep(ctx, a.unsaved)
-	a.unsaved = nil
+	a.lists.mu.Lock()
+	defer a.lists.mu.Unlock()
+	a.unsaved, a.asking = nil, 0
 	return err
 }
 

@@ -28,7 +28,9 @@ type crawler struct {
 	progress
 
 	// done has the followed keys that the relay need not be asked about again before the next refresh.
-	done        map[key]bool
+	done map[key]bool
+	// unsettled has the roots' lists of which the relay has said nothing clear in this pass.
+	unsettled   map[slot]bool
 	unsaved     []*nostr.Event
 	unsavedSize int64
 }
@@ -38,6 +40,7 @@ type progress struct {
 	// busy says that the crawl must wait for this relay, which it does not for one that has failed.
 	busy    bool
 	failure error
+	whole   bool
 }
 
 func (c *crawler) run(ctx context.Context) {
@@ -54,7 +57,7 @@ func (c *crawler) run(ctx context.Context) {
 			return
 		}
 		c.relay.noteOutcome(err)
-		whole = c.trust.notePass(ctx, c, err) && whole
+		whole = c.trust.notePass(ctx, c, whole, err) && whole
 		if refreshing {
 			refreshAt = time.Now().Add(options.Refresh)
 		}
@@ -79,7 +82,7 @@ func (c *crawler) run(ctx context.Context) {
 }
 
 // pass asks for the roots' lists, and then for those of the keys that they follow.
-// It is whole if the relay gave a clear answer about each of those.
+// It is whole if the relay gave a clear answer about each.
 func (c *crawler) pass(ctx context.Context) (whole bool, err error) {
 	s := &session{relay: c.relay}
 	defer s.hangUp()
@@ -93,8 +96,13 @@ func (c *crawler) pass(ctx context.Context) (whole bool, err error) {
 		return err
 	}
 
+	roots := slotsOf(c.trust.options.Roots, kindMutes, kindFollows)
+	c.unsettled = map[slot]bool{}
+	for _, s := range roots {
+		c.unsettled[s] = true
+	}
 	// What came before a failure counts too.
-	err = fetch(slotsOf(c.trust.options.Roots, kindMutes, kindFollows))
+	err = fetch(roots)
 	if err = errors.Join(err, c.trust.noteRoots(ctx)); err != nil {
 		return false, err
 	}
@@ -103,7 +111,7 @@ func (c *crawler) pass(ctx context.Context) (whole bool, err error) {
 		open := c.open()
 		next := slices.DeleteFunc(slices.Clone(open), func(k key) bool { return asked[k] })
 		if len(next) == 0 {
-			return len(open) == 0, nil
+			return len(open)+len(c.unsettled) == 0, nil
 		}
 		for _, k := range next {
 			asked[k] = true
@@ -141,7 +149,11 @@ func (c *crawler) settled(slots []slot) error {
 		return err
 	}
 	for _, s := range slots {
-		c.done[s.author] = true
+		if c.unsettled[s] {
+			delete(c.unsettled, s)
+		} else {
+			c.done[s.author] = true
+		}
 	}
 	return nil
 }

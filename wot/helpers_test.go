@@ -34,7 +34,7 @@ var (
 )
 
 // patient lets no time-out pass, so that a test shortens only those that it is about.
-var patient = timing{patience: never, quiet: never, grace: never, pause: time.Millisecond, retry: brief, lookUp: never, afterNone: never, beforeStale: never}
+var patient = timing{patience: never, quiet: never, grace: never, pause: time.Millisecond, retry: brief, doubt: never, lookUp: never, afterNone: never, beforeStale: never}
 
 func patientExcept(adjust func(*timing)) timing {
 	t := patient

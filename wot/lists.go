@@ -17,7 +17,7 @@ import (
 const (
 	// maxLists bounds the authors whose list is held and, apart from those, the ones known to have none.
 	maxLists = 10000
-	// maxLookUps bounds the authors that relays are being asked about.
+	// maxLookUps bounds the authors that one relay is being asked about.
 	maxLookUps = 2048
 	// A list keeps its first maxServers, of at most maxServerLength.
 	maxServers      = 16
@@ -95,7 +95,7 @@ func newServerLists(options *Options, store eventstore.Store, relays []*peer) *s
 		known: newCache[serverList](options.maxLists), absent: newCache[time.Time](options.maxLists),
 	}
 	for _, r := range relays {
-		s.askers = append(s.askers, &asker{lists: s, session: session{relay: r}, wake: make(chan struct{}, 1)})
+		s.askers = append(s.askers, &asker{lists: s, session: session{relay: r, forClients: true}, wake: make(chan struct{}, 1)})
 	}
 	return s
 }
@@ -136,12 +136,12 @@ func (s *serverLists) join(author key) *lookUp {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	stale, fresh := s.cached(author) // since a look-up may have ended meanwhile
-	if l := s.lookUps[author]; l != nil || fresh || len(s.lookUps) >= maxLookUps {
+	if l := s.lookUps[author]; l != nil || fresh {
 		return l
 	}
 	l := &lookUp{ready: make(chan struct{})}
 	for _, a := range s.askers {
-		if !a.resting {
+		if !a.resting && len(a.queue)+a.asking < maxLookUps {
 			a.queue = append(a.queue, author)
 			signal(a.wake)
 			l.pendingRelays++

@@ -132,10 +132,22 @@ func TestListsInMemoryAndOnDiskAreBounded(t *testing.T) {
 	}
 }
 
-func TestLookUpsPastTheBoundAreNotWaitedFor(t *testing.T) {
-	r := start(t, Options{}, relay.Script(t, func(*relay.Query) {}))
+func TestStalledRelaysBacklogIsBoundedAndHoldsUpNoOther(t *testing.T) {
+	r := start(t, Options{}, relay.Script(t, func(*relay.Query) {}), relay.Start(t, nil, relay.Servers(alice, today, "a")))
 	for i := range maxLookUps {
 		r.lists.join(key{byte(i), byte(i >> 8)})
 	}
-	r.hasServers(alice)
+	r.awaitServers(alice, "a")
+}
+
+func TestFailingRelayIsAskedLessAndLess(t *testing.T) {
+	server := relay.Script(t, func(q *relay.Query) { q.Send("CLOSED", q.ID, "rate-limited: no") })
+	r, began := start(t, Options{}, server), time.Now()
+	testkit.Eventually(t, "the relay is asked five times", func() bool {
+		r.hasServers(alice)
+		return len(server.Filters()) == 5
+	})
+	if took := time.Since(began); took < (1+2+4+8)*brief {
+		t.Errorf("that took only %v", took)
+	}
 }

@@ -52,6 +52,8 @@ type timing struct {
 	grace time.Duration
 	// pause and retry both double: between tries of one query, and of a relay that has failed.
 	pause, retry time.Duration
+	// doubt is how long a graph that may be missing much is held back.
+	doubt time.Duration
 	// A client waits lookUp for a server list, but only afterNone once a relay has
 	// said that it has none, and beforeStale if an old list is at hand.
 	lookUp, afterNone, beforeStale time.Duration
@@ -80,7 +82,7 @@ func Open(options Options) (*Network, error) {
 	options.maxLists = cmp.Or(options.maxLists, maxLists)
 	options.timing = cmp.Or(options.timing, timing{
 		patience: 10 * time.Second, quiet: 2 * time.Second, grace: 200 * time.Millisecond,
-		pause: 500 * time.Millisecond, retry: 2 * time.Second,
+		pause: 500 * time.Millisecond, retry: 2 * time.Second, doubt: time.Minute,
 		lookUp: 5 * time.Second, afterNone: 1500 * time.Millisecond, beforeStale: time.Second,
 	})
 	n := &Network{options: options}

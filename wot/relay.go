@@ -11,7 +11,7 @@ const maxQuoteLength = 120
 
 // RelayStatus is how a relay has been doing.
 type RelayStatus struct {
-	// URL has no query, which may be a secret.
+	// URL has no path or query, either of which may be a secret.
 	URL string
 	// State is "untried", "ok" or "failing".
 	State string
@@ -31,7 +31,7 @@ type peer struct {
 }
 
 func newPeer(address *url.URL, options *Options) *peer {
-	name := url.URL{Scheme: address.Scheme, Host: address.Host, Path: address.Path}
+	name := url.URL{Scheme: address.Scheme, Host: address.Host}
 	return &peer{url: address.String(), options: options, health: RelayStatus{URL: name.String(), State: "untried"}}
 }
 
@@ -79,6 +79,7 @@ const (
 	errFlooding    fault = "it floods the connection with what was not asked for"
 	errRateLimited fault = "it limits the rate of queries"
 	errNeedsAuth   fault = "it serves only keys that it knows"
+	errTroubled    fault = "it reports an error"
 	errRefused     fault = "it refused a query"
 )
 

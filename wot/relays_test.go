@@ -90,6 +90,7 @@ func TestAwkwardRelaysGiveTheWholeGraphInOneCrawl(t *testing.T) {
 		},
 		"hangs up at once":     everyOther((*relay.Query).HangUp),
 		"closes with an error": everyOther(func(q *relay.Query) { first(q); q.Send("CLOSED", q.ID, "error: shutting down") }),
+		"fails as khatru does": everyOther(func(q *relay.Query) { q.Send("NOTICE", "database is locked"); q.Send("EOSE", q.ID) }),
 		"limits by NOTICE":     everyOther(func(q *relay.Query) { q.Send("NOTICE", "Slow down!") }),
 		"offers AUTH, and chats": func(q *relay.Query) {
 			q.Send("AUTH", "challenge")
@@ -121,7 +122,7 @@ func TestAwkwardRelaysGiveTheWholeGraphInOneCrawl(t *testing.T) {
 func TestRelayThatNeverSendsEOSE(t *testing.T) {
 	events, far := village(20)
 	server := relay.Script(t, func(q *relay.Query) { q.SendEvents(q.Matches...) }, append(events[2:], events[0])...)
-	r := crawl(t, Options{timing: patientExcept(func(t *timing) { t.quiet, t.grace = brief, brief })}, server).awaitCrawl()
+	r := crawl(t, Options{timing: patientExcept(func(t *timing) { t.quiet, t.grace, t.patience = brief, brief, 5*time.Second })}, server).awaitCrawl()
 	// Its silence is no proof of absence, so what is missing is asked for again before the refresh.
 	server.Add(follows("lurker0", today, bob))
 	for _, k := range append(far, bob) {
@@ -136,6 +137,42 @@ func TestRelayThatRefusesOneKindServesTheOther(t *testing.T) {
 	crawl(t, Options{}, server).awaitCrawl().expect(FollowedByFollows, bob)
 }
 
+func TestMuteListThatWasRefusedIsAskedForAgain(t *testing.T) {
+	var refusing atomic.Bool
+	refusing.Store(true)
+	server := relay.Start(t, rejecting(func(_ context.Context, filter nostr.Filter) string {
+		return map[bool]string{true: "blocked: not now"}[filter.Kinds[0] == kindMutes && refusing.Load()]
+	}), chain[0], chain[1], relay.Mutes(root, today, bob))
+	r := crawl(t, Options{}, server).awaitCrawl()
+	refusing.Store(false)
+	r.await(Muted, bob)
+}
+
+func TestBatchGrowsBackAfterBriefRefusals(t *testing.T) {
+	events, far := village(2 * maxBatch)
+	var filters atomic.Int32
+	server := relay.Start(t, rejecting(func(context.Context, nostr.Filter) string {
+		n := filters.Add(1)
+		return map[bool]string{true: "blocked: busy"}[n > 2 && n < 10]
+	}), events...)
+	if crawl(t, Options{}, server).awaitCrawl().expect(FollowedByFollows, far...); filters.Load() > maxBatch/2 {
+		t.Errorf("it took %d filters", filters.Load())
+	}
+}
+
+func TestLateEOSEIsNotTakenForNone(t *testing.T) {
+	var unended string
+	server := relay.Script(t, func(q *relay.Query) {
+		if q.Send("EOSE", unended); !isForRoots(q) {
+			time.Sleep(5 * brief)
+		}
+		unended = q.ID
+		q.SendEvents(q.Matches...)
+	}, chain[0], chain[1], relay.Mutes(root, today))
+	options := Options{timing: patientExcept(func(t *timing) { t.quiet, t.grace, t.retry = brief, brief, never })}
+	crawl(t, options, server).awaitCrawl().expect(FollowedByFollows, bob)
+}
+
 func TestFailingRelaysSayWhy(t *testing.T) {
 	elsewhere := relay.Start(t, nil, chain...)
 	redirecting := origin.Start(t, http.RedirectHandler(strings.Replace(elsewhere.URL, "ws", "http", 1), http.StatusTemporaryRedirect).ServeHTTP)
@@ -143,7 +180,7 @@ func TestFailingRelaysSayWhy(t *testing.T) {
 		url      string
 		patience time.Duration
 	}{
-		"status 307":     {"ws://" + redirecting.Host() + "/?key=hunter2", never},
+		"status 307":     {"ws://" + redirecting.Host() + "/hunter2?key=hunter2", never},
 		"answer in time": {relay.Script(t, func(*relay.Query) {}).URL, 200 * time.Millisecond},
 		"in time":        {"ws://" + origin.Start(t, origin.Hang).Host(), brief},
 		"hung up":        {relay.Script(t, (*relay.Query).HangUp).URL, never},

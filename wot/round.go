@@ -25,7 +25,10 @@ const (
 // errRoundOver is how a round ends well.
 var errRoundOver = errors.New("the round is over")
 
-var rateLimitWords = regexp.MustCompile(`(?i)rate.?limit|too fast|slow down|too many (requests|concurrent)`)
+var (
+	rateLimitWords = regexp.MustCompile(`(?i)rate.?limit|too fast|slow down|too many (requests|concurrent)`)
+	sizeWords      = regexp.MustCompile(`(?i)too (many|large|big|long)|exceed|limit|author|filter`)
+)
 
 // round is one query for a batch of slots, and the wait for its answers.
 type round struct {
@@ -40,6 +43,7 @@ type round struct {
 	ended bool
 	// complaint is what the relay last said that may explain its silence.
 	complaint error
+	notice    string
 
 	junk, rejected int
 	junkBytes      int64
@@ -62,8 +66,8 @@ func (r *round) run(ctx context.Context) (err error) {
 			if !open {
 				return errHungUp
 			}
-			before := len(r.answered)
-			if err = r.handle(ctx, m); len(r.answered) > before {
+			before, sawEOSE := len(r.answered), r.sawEOSE
+			if err = r.handle(ctx, m); len(r.answered) > before || r.sawEOSE != sawEOSE {
 				silence.Reset(r.patience())
 			} else if r.junk, r.junkBytes = r.junk+1, r.junkBytes+m.size; r.junk > maxJunk || r.junkBytes > maxJunkBytes {
 				return errFlooding
@@ -84,8 +88,10 @@ func (r *round) patience() time.Duration {
 	switch t := r.relay.options.timing; {
 	case len(r.answered) == len(r.asked):
 		return t.grace
-	case r.neverEnds():
+	case !r.sawEOSE && (len(r.answered) > 0 || r.endless):
 		return t.quiet
+	case r.forClients:
+		return min(t.patience, t.lookUp)
 	default:
 		return t.patience
 	}
@@ -93,14 +99,26 @@ func (r *round) patience() time.Duration {
 
 func (r *round) explainSilence() error {
 	switch {
-	case len(r.answered) > 0:
+	case len(r.answered) == len(r.asked): // too short a silence to learn from
 		return errRoundOver
-	case r.complaint != nil:
+	case len(r.answered) == 0 && r.complaint != nil:
 		return r.complaint
-	case r.neverEnds():
-		return errRoundOver
+	case len(r.answered) == 0 && (r.sawEOSE || !r.sawEvent):
+		return errSilent
 	}
-	return errSilent
+	r.endless = !r.sawEOSE
+	return errRoundOver
+}
+
+// end doubts an empty answer that comes with a NOTICE, which is how khatru reports a failing database.
+func (r *round) end() error {
+	if len(r.answered) > 0 {
+		r.greeting = r.notice
+	} else if r.notice != "" && r.notice != r.greeting {
+		return fmt.Errorf("%w: %s", errTroubled, quote(r.notice))
+	}
+	r.ended = true
+	return errRoundOver
 }
 
 func (r *round) write(ctx context.Context, envelope nostr.Envelope) error {
@@ -127,8 +145,7 @@ func (r *round) handle(ctx context.Context, m message) error {
 		return r.take(m)
 	case "EOSE":
 		if r.sawEOSE = true; m.text(0) == r.subscription {
-			r.ended = true
-			return errRoundOver
+			return r.end()
 		}
 	case "CLOSED":
 		if m.text(0) == r.subscription {
@@ -136,7 +153,7 @@ func (r *round) handle(ctx context.Context, m message) error {
 		}
 	case "NOTICE":
 		// It need not be about our query, so only a rate limit ends the wait.
-		if r.complaint = refusalFor(m.text(0)); errors.Is(r.complaint, errRateLimited) {
+		if r.notice, r.complaint = m.text(0), refusalFor(m.text(0)); errors.Is(r.complaint, errRateLimited) {
 			return r.complaint
 		}
 	case "AUTH":
@@ -180,6 +197,8 @@ func refusalFor(reason string) error {
 		cause = errNeedsAuth
 	case rateLimitWords.MatchString(reason):
 		cause = errRateLimited
+	case strings.HasPrefix(reason, "error:") && !sizeWords.MatchString(reason):
+		cause = errTroubled
 	}
 	return fmt.Errorf("%w: %s", cause, quote(reason))
 }
@@ -218,7 +237,7 @@ func (r *round) authenticated(ctx context.Context, verdict message) error {
 	case string(verdict.fields[1]) != "true":
 		return r.complaint // with none, the query may be answered anyway
 	}
-	r.socket.authenticated, r.complaint = true, nil
+	r.socket.authenticated, r.complaint, r.notice = true, nil, ""
 	r.unsubscribe(ctx)
 	return r.subscribe(ctx)
 }

@@ -13,6 +13,8 @@ const (
 	maxBatch = 200
 	// maxSetbacks is how many queries in a row may bring nothing but a rate limit, a hang-up or a refusal.
 	maxSetbacks = 5
+	// regrowAfter is how many queries must go well before a batch that was halved is doubled.
+	regrowAfter = 8
 )
 
 // session is one goroutine's dealings with a relay: one query at a time, over as many connections as it takes.
@@ -20,8 +22,14 @@ type session struct {
 	relay   *peer
 	socket  *socket
 	queries int
+	// forClients says that clients are waiting, who are better told of a failure than kept.
+	forClients bool
 
 	sawEvent, sawEOSE bool
+	// endless is set for a relay that sends no EOSE, whose silence is all that says it has no more.
+	endless bool
+	// greeting is a NOTICE that has come with answers, and so means no harm.
+	greeting string
 }
 
 // receiver is told what a fetch finds.
@@ -31,9 +39,6 @@ type receiver interface {
 	// settled follows each query, with the slots that the relay has answered or has said that it lacks.
 	settled([]slot) error
 }
-
-// neverEnds is true of a relay that sends events but no EOSE, whose silence is all that says it has no more.
-func (s *session) neverEnds() bool { return s.sawEvent && !s.sawEOSE }
 
 func (s *session) hangUp() {
 	if s.socket != nil {
@@ -64,17 +69,29 @@ type fetch struct {
 	queue []slot
 	size  int
 
-	setbacks int
+	dials, setbacks, successes int
 	// served is set once a query has gone well, and refusal by one that was given up.
 	served  bool
 	refusal error
 }
 
-func (f *fetch) step(ctx context.Context) (err error) {
-	if f.socket == nil {
-		if f.socket, err = f.relay.dial(ctx); err != nil {
-			return err
-		}
+// connect pauses from the third connection on, since the first may only have been dropped as idle.
+func (f *fetch) connect(ctx context.Context) (err error) {
+	if f.socket != nil {
+		return nil
+	}
+	if f.dials++; f.dials > 2 {
+		err = sleep(ctx, f.relay.options.timing.pause)
+	}
+	if err == nil {
+		f.socket, err = f.relay.dial(ctx)
+	}
+	return err
+}
+
+func (f *fetch) step(ctx context.Context) error {
+	if err := f.connect(ctx); err != nil {
+		return err
 	}
 	r := &round{session: f.session, batch: f.queue[:min(f.size, len(f.queue))], deliver: f.to.found}
 	failure := r.run(ctx)
@@ -99,6 +116,9 @@ func (f *fetch) step(ctx context.Context) (err error) {
 		return f.cope(ctx, failure, len(r.batch))
 	}
 	f.queue, f.setbacks, f.served = f.queue[len(r.batch):], 0, true
+	if f.successes++; f.successes%regrowAfter == 0 {
+		f.size = min(2*f.size, maxBatch)
+	}
 	// The relay may cap its results without saying so. Only a query that brings nothing shows that it has no more.
 	if len(r.answered) > 0 {
 		f.queue = append(f.queue, missing...)
@@ -108,24 +128,22 @@ func (f *fetch) step(ctx context.Context) (err error) {
 
 // cope prepares another try after a query that failed outright, or gives up.
 func (f *fetch) cope(ctx context.Context, failure error, asked int) error {
-	refused := errors.Is(failure, errRefused)
-	if refused && asked > 1 { // relays word a limit on authors in too many ways to tell it from others
+	pause, refused := f.relay.options.timing.pause, errors.Is(failure, errRefused)
+	if f.successes = 0; refused && asked > 1 { // relays word a limit on authors in too many ways to tell it from others
 		f.size = asked / 2
-		return nil
+		return sleep(ctx, pause)
 	}
 	f.setbacks++
-	switch pause := f.relay.options.timing.pause; {
+	switch {
 	case f.setbacks > maxSetbacks:
 		return failure
 	case refused: // it may serve the other kinds or authors
 		f.queue, f.refusal = f.queue[1:], failure
 		return nil
-	case errors.Is(failure, errRateLimited):
-		return sleep(ctx, pause<<f.setbacks)
-	case errors.Is(failure, errHungUp) && f.setbacks == 1: // it may only have dropped an idle connection
+	case errors.Is(failure, errHungUp), errors.Is(failure, errTroubled) && f.setbacks == 1:
 		return nil
-	case errors.Is(failure, errHungUp):
-		return sleep(ctx, pause)
+	case !f.forClients && (errors.Is(failure, errRateLimited) || errors.Is(failure, errTroubled)):
+		return sleep(ctx, pause<<f.setbacks)
 	}
 	return failure
 }

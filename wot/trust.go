@@ -36,8 +36,9 @@ type trust struct {
 	// circle may be ahead of the graph's. It says whose lists the crawlers ask for.
 	circle circle
 	strays []*nostr.Event
-	// reported is the graph that the log last described.
-	reported GraphStatus
+	// unpublished is when a pass succeeded that the graph's age does not yet show, or zero.
+	unpublished time.Time
+	warned      bool
 }
 
 func newTrust(options *Options, store crawlStore, relays []*peer) *trust {
@@ -69,28 +70,28 @@ func (t *trust) load(ctx context.Context) error {
 		return err
 	}
 	t.outdated.Store(true)
-	if err := t.swapIn(ctx, crawled); err != nil {
+	g, err := t.latest(ctx)
+	if err != nil {
 		return err
 	}
-	t.circle = t.graph.Load().circle
-	t.report("serving the stored web of trust while the relays are asked")
+	g.Crawled, t.circle = crawled, g.circle
+	t.swapIn(g, "starting from this web of trust, and asking the relays")
 	return nil
 }
 
-// swapIn puts a whole new graph in use. The caller holds the mutex.
-func (t *trust) swapIn(ctx context.Context, crawled time.Time) error {
-	next := *t.graph.Load()
-	if t.outdated.Swap(false) {
-		built, strays, err := buildGraph(ctx, t.store, t.options)
-		if err != nil {
-			t.outdated.Store(true)
-			return err
-		}
-		next, t.strays = *built, strays
+// latest returns a graph of all that is stored, which is not in use yet. The caller holds the mutex.
+func (t *trust) latest(ctx context.Context) (*graph, error) {
+	current := *t.graph.Load()
+	if !t.outdated.Swap(false) {
+		return &current, nil
 	}
-	next.Crawled = crawled
-	t.graph.Store(&next)
-	return nil
+	g, strays, err := buildGraph(ctx, t.store, t.options)
+	if err != nil {
+		t.outdated.Store(true)
+		return nil, err
+	}
+	g.Crawled, t.strays = current.Crawled, strays
+	return g, nil
 }
 
 // noteAlive makes a relay that had failed worth waiting for again.
@@ -119,66 +120,68 @@ func (t *trust) noteRoots(ctx context.Context) error {
 	if !t.graph.Load().Crawled.IsZero() {
 		return nil // a refresh is swapped in at its end
 	}
-	return t.swapIn(ctx, time.Time{})
+	return t.publish(ctx)
 }
 
 // notePass follows each pass of a crawler, and reports whether a root's follow list is known.
-func (t *trust) notePass(ctx context.Context, c *crawler, failure error) bool {
+func (t *trust) notePass(ctx context.Context, c *crawler, whole bool, failure error) bool {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	c.progress = progress{failure: failure, busy: failure == nil && len(c.wake) > 0}
-	if err := t.publish(ctx, failure == nil); err != nil && ctx.Err() == nil {
+	c.progress = progress{failure: failure, whole: whole, busy: failure == nil && len(c.wake) > 0}
+	if failure == nil && t.unpublished.IsZero() {
+		t.unpublished = time.Now()
+	}
+	// After a failure too, since an unfollow may have come before it.
+	if err := t.publish(ctx); err != nil && ctx.Err() == nil {
 		t.options.Log.Error().Err(err).Msg("cannot update the web of trust")
 	}
 	return t.circle.hasFollowList
 }
 
-// survey says whether the crawlers are at rest, and whether what they have found can pass for the whole.
-func (t *trust) survey() (atRest, sufficient bool) {
-	var busy, failed int
-	for _, c := range t.crawlers {
-		if c.busy {
-			busy++
-		} else if c.failure != nil {
-			failed++
-		}
-	}
-	// That the roots follow no one is believed only if every relay says so.
-	return busy == 0, failed == 0 || failed+busy < len(t.crawlers) && t.circle.hasFollowList
+func (t *trust) atRest() bool {
+	return !slices.ContainsFunc(t.crawlers, func(c *crawler) bool { return c.busy })
 }
 
-// publish swaps in what is stored, after a failure too: an unfollow may have come before it.
-func (t *trust) publish(ctx context.Context, succeeded bool) error {
-	atRest, sufficient := t.survey()
-	if !succeeded && !atRest {
-		return nil // another crawler is midway, and will publish
-	}
-	crawled := t.graph.Load().Crawled
-	finished := sufficient && (crawled.IsZero() && atRest || !crawled.IsZero() && succeeded)
-	if finished {
-		crawled = t.options.Now()
-	}
-	if err := t.swapIn(ctx, crawled); err != nil {
-		return err
-	}
-	if t.report("the web of trust is updated"); !finished {
+// publish swaps in what is stored, unless that would show half of a refresh.
+func (t *trust) publish(ctx context.Context) error {
+	current, succeeded := t.graph.Load(), !t.unpublished.IsZero()
+	first, overdue := current.Crawled.IsZero(), succeeded && time.Since(t.unpublished) >= t.options.timing.doubt
+	// A key may be about to get from a new follow the trust that it had from an old one.
+	hasNewFollows := slices.ContainsFunc(t.circle.followed(), func(k key) bool { return current.near[k] != Followed })
+	if !first && hasNewFollows && !t.atRest() && !overdue {
 		return nil
 	}
-	_, err := forAll(ctx, t.strays, t.store.DeleteEvent)
+	g, err := t.latest(ctx)
+	if err != nil {
+		return err
+	}
+	if succeeded && t.atRest() && !g.hasFollowList && !t.warned {
+		t.warned = true
+		t.options.Log.Warn().Msg("no relay has given a follow list of any listed key; check ALLOWED_NPUBS, and name a relay that has one in NOSTR_RELAYS")
+	}
+	// That there are no lists is believed at once only if every relay says so.
+	believable := g.FollowLists > 0 || overdue || !slices.ContainsFunc(t.crawlers, func(c *crawler) bool { return !c.whole })
+	finished := succeeded && (!first || t.atRest() && believable)
+	if finished {
+		g.Crawled, t.unpublished = t.options.Now(), time.Time{}
+	}
+	if t.swapIn(g, "the web of trust is updated"); !finished {
+		return nil
+	}
+	_, err = forAll(ctx, t.strays, t.store.DeleteEvent)
 	if t.strays = nil; err != nil {
 		return err
 	}
-	return t.store.noteCrawled(t.rootsDigest(), crawled)
+	return t.store.noteCrawled(t.rootsDigest(), g.Crawled)
 }
 
-// report logs a graph that differs from the last in more than its age.
-func (t *trust) report(message string) {
-	g, last := t.graph.Load(), t.reported
-	complete := !g.Crawled.IsZero()
+// swapIn puts a whole graph in use, and logs it if it differs from the last in more than its age.
+func (t *trust) swapIn(g *graph, message string) {
+	last, complete := t.graph.Swap(g).GraphStatus, !g.Crawled.IsZero()
 	if complete && !last.Crawled.IsZero() {
 		last.Crawled = g.Crawled
 	}
-	if t.reported = g.GraphStatus; last == g.GraphStatus {
+	if last == g.GraphStatus {
 		return
 	}
 	event := t.options.Log.Info().Int("trusted", g.Trusted()).Int("listed", g.Listed).Int("followed", g.Followed).
@@ -187,7 +190,4 @@ func (t *trust) report(message string) {
 		event = event.Stringer("age", t.options.Now().Sub(g.Crawled).Round(time.Second))
 	}
 	event.Msg(message)
-	if complete && !g.hasFollowList {
-		t.options.Log.Warn().Msg("the relays have no follow list of any listed key, so only those keys are trusted; name a relay that has one in NOSTR_RELAYS")
-	}
 }

@@ -110,7 +110,7 @@ func (r *rig) stored(filter nostr.Filter) (events []*nostr.Event) {
 	return events
 }
 
-func TestRefreshSwapsInWhole(t *testing.T) {
+func TestRefreshSwapsInWholeThoughAnotherRelayEndsFirst(t *testing.T) {
 	asked, gate := make(chan struct{}, 1), make(chan struct{})
 	server := relay.Script(t, func(q *relay.Query) {
 		if slices.Contains(q.Filters[0].Authors, carol.Hex()) {
@@ -120,10 +120,11 @@ func TestRefreshSwapsInWhole(t *testing.T) {
 			q.Answer()
 		}
 	}, chain...)
-	r := crawl(t, Options{Refresh: brief}, server).awaitCrawl()
+	empty := relay.Start(t, nil)
+	r := crawl(t, Options{Refresh: brief}, server, empty).awaitCrawl()
 	server.Add(follows(root, today.Add(time.Second), carol), follows(carol, today, bob))
 	<-asked
-	r.expect(Followed, alice).expect(FollowedByFollows, bob).expect(TooFewFollowers, carol)
+	r.awaitPasses(empty).expect(Followed, alice).expect(FollowedByFollows, bob).expect(TooFewFollowers, carol)
 	close(gate)
 	r.await(Followed, carol).expect(FollowedByFollows, bob).expect(TooFewFollowers, alice)
 }
@@ -150,6 +151,21 @@ func TestFailedCrawlIsRetriedBeforeTheRefresh(t *testing.T) {
 	r.awaitPasses(server).awaitPasses(empty).expect(Pending, alice, stranger)
 	server.SetDown(false)
 	r.awaitCrawl().expect(FollowedByFollows, bob)
+}
+
+func TestCrawlThatFoundNoListsIsDoubtedForAWhile(t *testing.T) {
+	partial := relay.Script(t, func(q *relay.Query) {
+		if !isForRoots(q) {
+			q.HangUp()
+		}
+		q.Answer()
+	}, chain...)
+	r := crawl(t, Options{}, partial, relay.Start(t, nil))
+	r.awaitRelay("failing")
+	r.awaitPasses(partial).expect(Followed, alice).expect(Pending, bob)
+	r.options.timing.doubt = brief
+	r.restart()
+	r.awaitCrawl()
 }
 
 func TestRootWithNoListYetIsAskedForAgain(t *testing.T) {

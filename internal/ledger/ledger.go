@@ -13,6 +13,7 @@ import (
 	"path/filepath"
 	"slices"
 	"sync"
+	"sync/atomic"
 
 	"github.com/drupe-cache/drupe/internal/fsync"
 )
@@ -23,11 +24,10 @@ const draftName = ".draft"
 // Ledger holds its keys in memory, and its notes on disk alone. Its methods may be called concurrently.
 type Ledger[K ~[32]byte, Note any] struct {
 	dir string
-	// writing guards the draft, and is taken before mu.
+	// writing guards the draft, and the replacement of keys.
 	writing sync.Mutex
-
-	mu   sync.RWMutex // guards keys
-	keys map[K]struct{}
+	// keys is copied for each change, since it is read by every request and seldom written.
+	keys atomic.Pointer[map[K]struct{}]
 }
 
 // Open reads the names in a folder, which is made at the first Put.
@@ -36,12 +36,14 @@ func Open[K ~[32]byte, Note any](dir string) (*Ledger[K, Note], error) {
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return nil, err
 	}
-	l := &Ledger[K, Note]{dir: dir, keys: make(map[K]struct{}, len(entries))}
+	keys := make(map[K]struct{}, len(entries))
 	for _, entry := range entries {
 		if raw, _ := hex.DecodeString(entry.Name()); len(raw) == len(K{}) && hex.EncodeToString(raw) == entry.Name() {
-			l.keys[K(raw)] = struct{}{}
+			keys[K(raw)] = struct{}{}
 		}
 	}
+	l := &Ledger[K, Note]{dir: dir}
+	l.keys.Store(&keys)
 	return l, nil
 }
 
@@ -49,20 +51,14 @@ func (l *Ledger[K, Note]) path(key K) string {
 	return filepath.Join(l.dir, hex.EncodeToString(key[:]))
 }
 
-// Has does not touch the disk.
+// Has takes no lock, and does not touch the disk.
 func (l *Ledger[K, Note]) Has(key K) bool {
-	l.mu.RLock()
-	defer l.mu.RUnlock()
-	_, ok := l.keys[key]
+	_, ok := (*l.keys.Load())[key]
 	return ok
 }
 
 // Keys returns the members in no order.
-func (l *Ledger[K, Note]) Keys() []K {
-	l.mu.RLock()
-	defer l.mu.RUnlock()
-	return slices.Collect(maps.Keys(l.keys))
-}
+func (l *Ledger[K, Note]) Keys() []K { return slices.Collect(maps.Keys(*l.keys.Load())) }
 
 // Get returns the zero Note where there is none, or none that can be decoded.
 func (l *Ledger[K, Note]) Get(key K) (none Note, err error) {
@@ -100,9 +96,9 @@ func (l *Ledger[K, Note]) Put(key K, note Note) error {
 	if err := os.Rename(draft.Name(), l.path(key)); err != nil {
 		return err
 	}
-	l.mu.Lock()
-	l.keys[key] = struct{}{}
-	l.mu.Unlock()
+	keys := maps.Clone(*l.keys.Load())
+	keys[key] = struct{}{}
+	l.keys.Store(&keys)
 	return syncFolder(l.dir)
 }
 
@@ -113,13 +109,13 @@ func (l *Ledger[K, Note]) Delete(keys ...K) error {
 	}
 	l.writing.Lock()
 	defer l.writing.Unlock()
+	left := maps.Clone(*l.keys.Load())
+	defer l.keys.Store(&left)
 	for _, key := range keys {
 		if err := os.Remove(l.path(key)); err != nil && !errors.Is(err, fs.ErrNotExist) {
 			return err
 		}
-		l.mu.Lock()
-		delete(l.keys, key)
-		l.mu.Unlock()
+		delete(left, key)
 	}
 	return syncFolder(l.dir)
 }
