@@ -7,13 +7,13 @@ import (
 	"io"
 	"os"
 	"runtime/debug"
-	"strings"
 
 	"github.com/gofiber/fiber/v2"
 	"github.com/rs/zerolog"
 	"github.com/valyala/fasthttp"
 
 	"github.com/drupe-cache/drupe/cache"
+	"github.com/drupe-cache/drupe/internal/ascii"
 	"github.com/drupe-cache/drupe/internal/pubkey"
 	"github.com/drupe-cache/drupe/upstream"
 )
@@ -127,11 +127,4 @@ func (s *Server) refuseMalformed(ctx *fasthttp.RequestCtx, err error) {
 }
 
 // oneASCIILine makes text safe for a header or a terminal.
-func oneASCIILine(text string) string {
-	return strings.Map(func(r rune) rune {
-		if r < ' ' || r > '~' {
-			return '?'
-		}
-		return r
-	}, text[:min(len(text), maxReasonLength)])
-}
+func oneASCIILine(text string) string { return ascii.Line(text, maxReasonLength) }

@@ -11,6 +11,7 @@ import (
 	"github.com/valyala/fasthttp"
 
 	"github.com/drupe-cache/drupe/cache"
+	"github.com/drupe-cache/drupe/internal/hex32"
 	"github.com/drupe-cache/drupe/internal/signed"
 )
 
@@ -115,7 +116,7 @@ func (s *Server) report(c *fiber.Ctx) error {
 
 // actOn lets each event act once, so that no one can send it again to undo an unblock.
 func (s *Server) actOn(c *complaint) error {
-	id, _ := signed.ParseKey(c.ID)
+	id, _ := hex32.Parse(c.ID)
 	if s.options.Reports.acted.Has(id) {
 		if slices.ContainsFunc(c.blobs, func(h cache.Hash) bool { return !s.store.Blocked(h) }) {
 			return refuse(fiber.StatusConflict, "this report was acted on, and its block has been lifted since; sign a new one")

@@ -165,10 +165,10 @@ func (b *batch) stamp() int64 {
 	return b.store.lastStamp
 }
 
-// live returns the record of a blob that has not ended, or ErrNotFound.
+// live returns the record of a blob that has not ended and is not blocked, or ErrNotFound.
 func (b *batch) live(h Hash) (*record, error) {
 	r, err := b.record(h)
-	if err == nil && (r == nil || r.ended(b.now, b.store.options.MaxAge)) {
+	if err == nil && !b.store.shows(r, b.now) {
 		return nil, ErrNotFound
 	}
 	return r, err

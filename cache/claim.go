@@ -9,6 +9,7 @@ func (s *Store) Claim(h Hash, wanted Claim) (info Info, err error) {
 		return Info{}, err
 	}
 	_ = blob.File.Close()
+	// This clears ended claims out of a full quota, which the change below does not.
 	if err := s.AdmitClaim(wanted, blob.Size, h); err != nil {
 		return Info{}, err
 	}

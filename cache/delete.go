@@ -23,9 +23,6 @@ func (s *Store) Remove(h Hash) error {
 func (s *Store) changeBlob(h Hash, apply func(*batch, *record) error) error {
 	return s.updateBlob(h, func(b *batch) error {
 		r, err := b.live(h)
-		if err == nil && s.Blocked(h) { // and so on its way to quarantine
-			err = ErrNotFound
-		}
 		if err != nil {
 			return err
 		}

@@ -47,7 +47,13 @@ func (s *Store) Get(h Hash) (blob *Blob, err error) {
 // Holds reports whether a blob is indexed and has not ended. Unlike Get it opens and hashes nothing.
 func (s *Store) Holds(h Hash) bool {
 	r, err := s.find(h)
-	return err == nil && r != nil && !r.ended(s.options.Now(), s.options.MaxAge) && !s.Blocked(h)
+	return err == nil && s.shows(r, s.options.Now())
+}
+
+// shows reports whether clients may see a blob. Its record, which may be nil,
+// outlasts its end until the cleanup, and its block until the takedown.
+func (s *Store) shows(r *record, now time.Time) bool {
+	return r != nil && !r.ended(now, s.options.MaxAge) && !s.Blocked(r.hash)
 }
 
 func (s *Store) get(h Hash) (*Blob, error) {

@@ -98,7 +98,7 @@ func (s *Store) walk(t tables, q Query, visit func(*record, Info) bool) error {
 		if q.Owner != nil {
 			listed, _ = r.claimOf(*q.Owner)
 		}
-		if !listed.expired(now) && !r.ended(now, s.options.MaxAge) && !s.Blocked(r.hash) && !visit(r, s.claimInfo(r, listed)) {
+		if !listed.expired(now) && s.shows(r, now) && !visit(r, s.claimInfo(r, listed)) {
 			return nil
 		}
 	}

@@ -5,6 +5,8 @@ import (
 	"path"
 	"strconv"
 	"strings"
+
+	"github.com/drupe-cache/drupe/internal/hex32"
 )
 
 // Hash is a blob's SHA-256, and so its name.
@@ -21,15 +23,7 @@ const (
 )
 
 // ParseHash reads 64 hex digits in either letter case.
-func ParseHash(text string) (h Hash, ok bool) {
-	if len(text) != hashDigits {
-		return Hash{}, false
-	}
-	if _, err := hex.Decode(h[:], []byte(text)); err != nil {
-		return Hash{}, false
-	}
-	return h, true
-}
+func ParseHash(text string) (h Hash, ok bool) { return hex32.Parse(text) }
 
 // String returns the hash in lower-case hex.
 func (h Hash) String() string { return hex.EncodeToString(h[:]) }
@@ -73,8 +67,8 @@ func blobPath(h Hash, s suffix) string {
 // parseName reports whether a file name is that of a blob.
 func parseName(name string) (Hash, suffix, bool) {
 	digits := name[:min(len(name), hashDigits)]
-	h, ok := ParseHash(digits)
-	if !ok || strings.ContainsAny(digits, "ABCDEF") {
+	h, ok := hex32.ParseLower(digits)
+	if !ok {
 		return Hash{}, "", false
 	}
 	rest := name[hashDigits:]

@@ -160,9 +160,7 @@ type summary struct {
 	uploads, copies Usage
 }
 
-func (s *summary) total() Usage {
-	return Usage{Bytes: s.uploads.Bytes + s.copies.Bytes, Files: s.uploads.Files + s.copies.Files}
-}
+func (s *summary) total() Usage { return s.uploads.plus(s.copies) }
 
 // add counts a record in (sign +1) or out (-1). It may be nil.
 func (s *summary) add(r *record, sign int64) {

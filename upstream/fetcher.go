@@ -176,14 +176,3 @@ func either(a, b context.Context) (context.Context, context.CancelFunc) {
 		cancel()
 	}
 }
-
-func sleep(ctx context.Context, duration time.Duration) error {
-	timer := time.NewTimer(duration)
-	defer timer.Stop()
-	select {
-	case <-timer.C:
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-}

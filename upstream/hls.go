@@ -11,6 +11,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/drupe-cache/drupe/cache"
+	"github.com/drupe-cache/drupe/internal/pause"
 )
 
 const (
@@ -136,7 +137,7 @@ func (j *playlistJob) mirrorPatiently(ctx context.Context, file reference) error
 		default:
 			return err
 		}
-		if err := sleep(ctx, f.timing.backOff<<refusals); err != nil {
+		if err := pause.For(ctx, f.timing.backOff<<refusals); err != nil {
 			return err
 		}
 	}

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/drupe-cache/drupe/internal/origin"
+	"github.com/drupe-cache/drupe/internal/pause"
 	"github.com/drupe-cache/drupe/internal/testkit"
 )
 
@@ -76,7 +77,7 @@ func TestEachClientOfASharedDownloadLearnsFromItsMixedWrongBytes(t *testing.T) {
 func TestSlowHintThatEveryoneHasLeftGivesUpItsTurn(t *testing.T) {
 	slow := origin.Start(t, func(w http.ResponseWriter, request *http.Request) {
 		w.Header().Set("Content-Length", strconv.Itoa(1<<30))
-		for sleep(request.Context(), brief) == nil {
+		for pause.For(request.Context(), brief) == nil {
 			_, _ = w.Write(large[:2*stride])
 		}
 	})

@@ -3,6 +3,8 @@ package upstream
 import (
 	"context"
 	"time"
+
+	"github.com/drupe-cache/drupe/internal/pause"
 )
 
 // relief looks for another answer beside one that has fallen behind, which goes
@@ -39,7 +41,7 @@ func (t *transfer) findRelief(ctx context.Context, behind source, at position) *
 	line.putLast(behind)
 	next, _ := race(ctx, line, timing.hedge, func(ctx context.Context, from source, alive func()) (*answer, error) {
 		if from.base == behind.base {
-			if err := sleep(ctx, time.Until(again)); err != nil {
+			if err := pause.For(ctx, time.Until(again)); err != nil {
 				return nil, err
 			}
 		}

@@ -8,6 +8,7 @@ import (
 
 	"github.com/drupe-cache/drupe/cache"
 	"github.com/drupe-cache/drupe/internal/origin"
+	"github.com/drupe-cache/drupe/internal/pause"
 )
 
 func TestCutSourceIsResumedByRange(t *testing.T) {
@@ -189,7 +190,7 @@ func TestKnownLiarIsNoFallback(t *testing.T) {
 	r.memory.noteDoubt(hashOf(large), r.servers[0].URL, suspect)
 	r.fetch(requestFor(large))
 	r.running.Go(func() {
-		_ = sleep(r.closing, 5*brief) // time for relief and the seek to look round
+		_ = pause.For(r.closing, 5*brief) // time for relief and the seek to look round
 		close(gate)
 	})
 	r.readsPart(r.fetch(requestFor(large)), large, 3*mib-10, 3*mib)

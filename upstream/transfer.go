@@ -7,6 +7,8 @@ import (
 	"io"
 	"net/http"
 	"time"
+
+	"github.com/drupe-cache/drupe/internal/pause"
 )
 
 const (
@@ -239,7 +241,7 @@ func (t *transfer) resume(cause error) error {
 	if errors.Is(cause, errStalled) || t.strikes >= maxStrikes && !t.ranWell() {
 		return cause
 	}
-	for start, pause := time.Now(), retryWindow/8; ; pause *= 2 {
+	for start, wait := time.Now(), retryWindow/8; ; wait *= 2 {
 		line := t.fallbacks()
 		if line.putLast(broken); t.ranWell() {
 			line.putFirst(broken)
@@ -249,10 +251,10 @@ func (t *transfer) resume(cause error) error {
 			t.adopt(next)
 			return nil
 		}
-		if time.Since(start)+pause > retryWindow {
+		if time.Since(start)+wait > retryWindow {
 			return cause
 		}
-		if sleep(t.ctx, pause) != nil {
+		if pause.For(t.ctx, wait) != nil {
 			return context.Cause(t.ctx)
 		}
 	}

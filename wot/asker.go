@@ -5,6 +5,8 @@ import (
 	"time"
 
 	"github.com/nbd-wtf/go-nostr"
+
+	"github.com/drupe-cache/drupe/internal/pause"
 )
 
 const (
@@ -49,8 +51,8 @@ func (a *asker) run(ctx context.Context) {
 		case len(authors) == 0:
 		case a.ask(ctx, authors) == nil:
 			rest = timing.retry
-			_ = sleep(ctx, timing.pause/10) // so that a stream of look-ups shares queries too
-		case sleep(ctx, rest) == nil:
+			_ = pause.For(ctx, timing.pause/10) // so that a stream of look-ups shares queries too
+		case pause.For(ctx, rest) == nil:
 			rest = min(2*rest, maxRest)
 			a.setResting(false)
 		}

@@ -31,6 +31,8 @@ const (
 	jsonOffset    = idOffset + 64
 )
 
+var errEventAltered = fmt.Errorf("%w: an event fails its checksum", boltfile.ErrDamaged)
+
 // eventFile is an eventstore.Store on bbolt, which holds the newest event for each
 // slot. Of eventstore's own backends only badger works without cgo, and that takes
 // ten times the memory.
@@ -91,7 +93,7 @@ func checkEventLayout(tx *bolt.Tx) (outdated bool, err error) {
 	}
 	return false, events.ForEach(func(key, value []byte) error {
 		if !isIntact(key, value) {
-			return fmt.Errorf("%w: an event fails its checksum", boltfile.ErrDamaged)
+			return errEventAltered
 		}
 		return nil
 	})

@@ -5,7 +5,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"slices"
 	"strings"
 
@@ -13,8 +12,7 @@ import (
 	"github.com/nbd-wtf/go-nostr"
 	bolt "go.etcd.io/bbolt"
 
-	"github.com/drupe-cache/drupe/internal/boltfile"
-	"github.com/drupe-cache/drupe/internal/signed"
+	"github.com/drupe-cache/drupe/internal/hex32"
 )
 
 // What makes an eventFile an eventstore.Store.
@@ -115,7 +113,7 @@ func prefixesFor(filter nostr.Filter) (prefixes [][]byte) {
 			prefixes = append(prefixes, kindPrefix(kind))
 		}
 		for _, text := range filter.Authors {
-			author, _ := signed.ParseKey(text)
+			author, _ := hex32.Parse(text)
 			prefixes = append(prefixes, slot{kind, author}.key())
 		}
 	}
@@ -130,7 +128,7 @@ func (f *eventFile) load(key []byte) (event *nostr.Event) {
 			return nil
 		}
 		if !isIntact(key, value) {
-			return fmt.Errorf("%w: an event fails its checksum", boltfile.ErrDamaged)
+			return errEventAltered
 		}
 		event = new(nostr.Event)
 		return event.UnmarshalJSON(unpack(value[jsonOffset:]))

@@ -10,6 +10,7 @@ import (
 	"github.com/fiatjaf/eventstore"
 	"github.com/nbd-wtf/go-nostr"
 
+	"github.com/drupe-cache/drupe/internal/hex32"
 	"github.com/drupe-cache/drupe/internal/signed"
 )
 
@@ -91,7 +92,7 @@ func readCircle(ctx context.Context, store eventstore.Store, roots []key) (circl
 func keysIn(list *nostr.Event) iter.Seq[key] {
 	return func(yield func(key) bool) {
 		for _, text := range signed.Values(list.Tags, "p") {
-			if named, ok := signed.ParseKey(text); ok && !yield(named) {
+			if named, ok := hex32.Parse(text); ok && !yield(named) {
 				return
 			}
 		}

@@ -145,16 +145,6 @@ func (n *Network) Status() Status {
 	return status
 }
 
-// sleep returns early, with the reason, if ctx ends.
-func sleep(ctx context.Context, duration time.Duration) error {
-	select {
-	case <-time.After(duration):
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-}
-
 // signal leaves a token in a channel with room for one.
 func signal(wake chan<- struct{}) {
 	select {

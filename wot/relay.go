@@ -2,9 +2,10 @@ package wot
 
 import (
 	"net/url"
-	"strings"
 	"sync"
 	"time"
+
+	"github.com/drupe-cache/drupe/internal/ascii"
 )
 
 const maxQuoteLength = 120
@@ -84,11 +85,4 @@ const (
 )
 
 // quote makes a relay's own words fit to show.
-func quote(text string) string {
-	return strings.Map(func(r rune) rune {
-		if r < ' ' || r > '~' {
-			return '?'
-		}
-		return r
-	}, text[:min(len(text), maxQuoteLength)])
-}
+func quote(text string) string { return ascii.Line(text, maxQuoteLength) }

@@ -6,6 +6,8 @@ import (
 	"slices"
 
 	"github.com/nbd-wtf/go-nostr"
+
+	"github.com/drupe-cache/drupe/internal/pause"
 )
 
 const (
@@ -81,7 +83,7 @@ func (f *fetch) connect(ctx context.Context) (err error) {
 		return nil
 	}
 	if f.dials++; f.dials > 2 {
-		err = sleep(ctx, f.relay.options.timing.pause)
+		err = pause.For(ctx, f.relay.options.timing.pause)
 	}
 	if err == nil {
 		f.socket, err = f.relay.dial(ctx)
@@ -128,10 +130,10 @@ func (f *fetch) step(ctx context.Context) error {
 
 // cope prepares another try after a query that failed outright, or gives up.
 func (f *fetch) cope(ctx context.Context, failure error, asked int) error {
-	pause, refused := f.relay.options.timing.pause, errors.Is(failure, errRefused)
+	wait, refused := f.relay.options.timing.pause, errors.Is(failure, errRefused)
 	if f.successes = 0; refused && asked > 1 { // relays word a limit on authors in too many ways to tell it from others
 		f.size = asked / 2
-		return sleep(ctx, pause)
+		return pause.For(ctx, wait)
 	}
 	f.setbacks++
 	switch {
@@ -143,7 +145,7 @@ func (f *fetch) cope(ctx context.Context, failure error, asked int) error {
 	case errors.Is(failure, errHungUp), errors.Is(failure, errTroubled) && f.setbacks == 1:
 		return nil
 	case !f.forClients && (errors.Is(failure, errRateLimited) || errors.Is(failure, errTroubled)):
-		return sleep(ctx, pause<<f.setbacks)
+		return pause.For(ctx, wait<<f.setbacks)
 	}
 	return failure
 }

@@ -10,7 +10,7 @@ import (
 	"github.com/nbd-wtf/go-nostr"
 	"golang.org/x/sync/errgroup"
 
-	"github.com/drupe-cache/drupe/internal/signed"
+	"github.com/drupe-cache/drupe/internal/hex32"
 )
 
 type key = [32]byte
@@ -28,7 +28,7 @@ type slot struct {
 }
 
 func slotOf(event *nostr.Event) (slot, bool) {
-	author, ok := signed.ParseKey(event.PubKey)
+	author, ok := hex32.Parse(event.PubKey)
 	return slot{event.Kind, author}, ok
 }
 

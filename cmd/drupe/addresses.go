@@ -58,14 +58,19 @@ func (p *publicURL) set(text string) error {
 	return nil
 }
 
+// withScheme completes an entry that starts with a bare domain name.
+func withScheme(entry, scheme string) string {
+	if host, _, _ := strings.Cut(entry, "/"); strings.Contains(host, ".") {
+		return scheme + "://" + entry
+	}
+	return entry
+}
+
 type servers []*url.URL
 
 func (s *servers) set(text string) error {
 	for i, entry := range splitList(text) {
-		if host, _, _ := strings.Cut(entry, "/"); strings.Contains(host, ".") {
-			entry = "https://" + entry
-		}
-		u, ok := parseBaseURL(entry)
+		u, ok := parseBaseURL(withScheme(entry, "https"))
 		if !ok {
 			return fmt.Errorf("takes http or https URLs with no query, and entry %d is not one", i+1)
 		}
@@ -82,10 +87,7 @@ func (r *relays) set(text string) error {
 		return nil
 	}
 	for i, entry := range splitList(text) {
-		if host, _, _ := strings.Cut(entry, "/"); strings.Contains(host, ".") {
-			entry = "wss://" + entry
-		}
-		u, err := url.Parse(entry)
+		u, err := url.Parse(withScheme(entry, "wss"))
 		if err != nil || u.Scheme != "ws" && u.Scheme != "wss" || u.User != nil || !hasPlainHost(u) {
 			return fmt.Errorf("takes ws or wss URLs with no password, or off, and entry %d is not one", i+1)
 		}

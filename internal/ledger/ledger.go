@@ -16,6 +16,7 @@ import (
 	"sync/atomic"
 
 	"github.com/drupe-cache/drupe/internal/fsync"
+	"github.com/drupe-cache/drupe/internal/hex32"
 )
 
 // draftName is where a note is written before it takes its key's name.
@@ -38,7 +39,7 @@ func Open[K ~[32]byte, Note any](dir string) (*Ledger[K, Note], error) {
 	}
 	keys := make(map[K]struct{}, len(entries))
 	for _, entry := range entries {
-		if raw, _ := hex.DecodeString(entry.Name()); len(raw) == len(K{}) && hex.EncodeToString(raw) == entry.Name() {
+		if raw, ok := hex32.ParseLower(entry.Name()); ok {
 			keys[K(raw)] = struct{}{}
 		}
 	}

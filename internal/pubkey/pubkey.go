@@ -2,13 +2,14 @@
 package pubkey
 
 import (
-	"encoding/hex"
 	"errors"
 	"regexp"
 	"strings"
 
 	"github.com/nbd-wtf/go-nostr"
 	"github.com/nbd-wtf/go-nostr/nip19"
+
+	"github.com/drupe-cache/drupe/internal/hex32"
 )
 
 // maxLength leaves an nprofile room for a dozen relays.
@@ -38,11 +39,11 @@ func Parse(text string) ([32]byte, error) {
 	case strings.HasPrefix(text, "npub1"), strings.HasPrefix(text, "nprofile1"):
 		text = decodeToHex(text)
 	}
-	raw, err := hex.DecodeString(text)
-	if err != nil || len(raw) != len(key) {
+	key, ok := hex32.Parse(text)
+	if !ok {
 		return key, errMalformed
 	}
-	return [32]byte(raw), nil
+	return key, nil
 }
 
 // decodeToHex returns "" for text that does not decode.

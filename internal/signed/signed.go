@@ -2,26 +2,18 @@
 package signed
 
 import (
-	"encoding/hex"
 	"errors"
 
 	"github.com/nbd-wtf/go-nostr"
-)
 
-// ParseKey reads 64 hex digits.
-func ParseKey(text string) (key [32]byte, ok bool) {
-	if len(text) != hex.EncodedLen(len(key)) {
-		return key, false
-	}
-	_, err := hex.Decode(key[:], []byte(text))
-	return key, err == nil
-}
+	"github.com/drupe-cache/drupe/internal/hex32"
+)
 
 // Author returns who signed an event. Its errors complete "the event's".
 func Author(event *nostr.Event) ([32]byte, error) {
 	// In upper case a key would verify too, as a second name for the signer.
-	author, ok := ParseKey(event.PubKey)
-	if !ok || hex.EncodeToString(author[:]) != event.PubKey {
+	author, ok := hex32.ParseLower(event.PubKey)
+	if !ok {
 		return [32]byte{}, errors.New("pubkey must be 64 lower-case hex digits")
 	}
 	if event.ID != event.GetID() { // CheckSignature ignores the id
