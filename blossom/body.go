@@ -5,13 +5,18 @@ import (
 	"errors"
 	"io"
 	"os"
+	"sync"
 	"time"
 
 	"github.com/gofiber/fiber/v2"
 	"github.com/valyala/fasthttp"
 )
 
-const uploadBufferSize = 256 << 10
+// A body gets a large buffer only while it comes fast, or thousands of slow ones would each hold one.
+const (
+	smallBufferSize = 8 << 10
+	largeBufferSize = 256 << 10
+)
 
 // bodyReadKey marks a request whose body has been read to its end.
 type bodyReadKey struct{}
@@ -29,27 +34,39 @@ func (s *Server) readJSONBody(ctx *fasthttp.RequestCtx, checkSize func(int64) er
 	return bytes.TrimPrefix(body.Bytes(), []byte("\ufeff")), err
 }
 
+// copyBlob is copyBody for the bytes of an upload, which are metered.
+func (s *Server) copyBlob(w io.Writer, ctx *fasthttp.RequestCtx, checkSize func(int64) error) error {
+	var counted int64
+	return s.copyBody(w, ctx, func(size int64) error {
+		s.options.Meter.Received.Add(size - counted)
+		counted = size
+		return checkSize(size)
+	})
+}
+
 // copyBody streams a request's body to w, as long as checkSize accepts the total.
 func (s *Server) copyBody(w io.Writer, ctx *fasthttp.RequestCtx, checkSize func(int64) error) error {
 	body := ctx.RequestBodyStream()
 	if body == nil {
 		return nil
 	}
-	buffer := s.buffers.Get().(*[uploadBufferSize]byte)
-	defer s.buffers.Put(buffer)
+	buffer := bodyBuffer{pool: &s.buffers, small: make([]byte, smallBufferSize)}
+	defer buffer.release()
 
 	var size int64
 	var readErr error
-	for readErr == nil {
-		var n int
+	for n := 0; readErr == nil; {
+		space := buffer.after(n)
+		n = 0
 		if readErr = ctx.SetReadDeadline(time.Now().Add(s.stallTimeout)); readErr == nil {
-			n, readErr = body.Read(buffer[:])
+			n, readErr = body.Read(space)
 		}
 		size += int64(n)
+		exchangeOf(ctx).received = size
 		if err := checkSize(size); err != nil {
 			return err
 		}
-		if _, err := w.Write(buffer[:n]); err != nil {
+		if _, err := w.Write(space[:n]); err != nil {
 			return err
 		}
 	}
@@ -62,4 +79,29 @@ func (s *Server) copyBody(w io.Writer, ctx *fasthttp.RequestCtx, checkSize func(
 	}
 	ctx.SetUserValue(bodyReadKey{}, true)
 	return nil
+}
+
+type bodyBuffer struct {
+	pool  *sync.Pool
+	small []byte
+	large *[largeBufferSize]byte
+}
+
+// after returns the space for a read that follows one of this size.
+func (b *bodyBuffer) after(lastRead int) []byte {
+	if lastRead < len(b.small) {
+		b.release()
+		return b.small
+	}
+	if b.large == nil {
+		b.large = b.pool.Get().(*[largeBufferSize]byte)
+	}
+	return b.large[:]
+}
+
+func (b *bodyBuffer) release() {
+	if b.large != nil {
+		b.pool.Put(b.large)
+		b.large = nil
+	}
 }

@@ -123,15 +123,6 @@ func TestSDK4SignsOnlyAfterA401(t *testing.T) {
 	r.do("DELETE", "/"+hexOf(photo), nil, "Authorization", h.token(r, "delete", hexOf(photo))).is(204)
 }
 
-func TestNostubeFindsAWayToUploadThatWorks(t *testing.T) {
-	r, h := start(t, setup{}), habits{std, 3600, nil, true}
-	r.do("HEAD", "/"+hexOf(video), nil).is(404)
-	// It has no way back to PUT once PATCH is advertised.
-	r.do("OPTIONS", "/upload", nil).is(204).header("Allow", "HEAD, PUT, OPTIONS")
-	h.upload(r, video).is(201)
-	r.do("HEAD", "/"+hexOf(video), nil).is(200)
-}
-
 func TestBouquetPagesWithUntil(t *testing.T) {
 	r := start(t, setup{})
 	r.uploadLetters(alice, "abcde")

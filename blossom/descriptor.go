@@ -1,6 +1,7 @@
 package blossom
 
 import (
+	"bytes"
 	"fmt"
 	"io"
 	"strconv"
@@ -30,6 +31,16 @@ func (s *Server) describe(info cache.Info) descriptor {
 		Uploaded:   info.Stored.Unix(),
 		Expiration: unixOrZero(info.Expires),
 	}
+}
+
+// describeStored is describeWithTags for a caller that does not have the bytes at hand.
+func (s *Server) describeStored(info cache.Info) descriptor {
+	blob, err := s.store.Get(info.Hash)
+	if err != nil { // it has been evicted already
+		return s.describeWithTags(info, bytes.NewReader(nil))
+	}
+	defer blob.File.Close()
+	return s.describeWithTags(info, blob.File)
 }
 
 // describeWithTags adds the NIP-94 tags that a client puts in its note.

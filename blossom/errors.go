@@ -5,8 +5,11 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"math"
 	"os"
 	"runtime/debug"
+	"strconv"
+	"time"
 
 	"github.com/gofiber/fiber/v2"
 	"github.com/rs/zerolog"
@@ -15,13 +18,14 @@ import (
 	"github.com/drupe-cache/drupe/cache"
 	"github.com/drupe-cache/drupe/internal/ascii"
 	"github.com/drupe-cache/drupe/internal/pubkey"
+	"github.com/drupe-cache/drupe/internal/traffic"
 	"github.com/drupe-cache/drupe/upstream"
 )
 
 const (
 	maxReasonLength = 400
-	// retryAfter is in seconds.
-	retryAfter = "10"
+	// retryAfter is for a refusal that will pass, when no one knows how soon.
+	retryAfter = 10 * time.Second
 )
 
 var errNoRoute = refuse(fiber.StatusNotFound, "no such route; a blob is at /<64 hex digits>[.ext]")
@@ -30,12 +34,14 @@ var errNoRoute = refuse(fiber.StatusNotFound, "no such route; a blob is at /<64 
 type refusal struct {
 	status int
 	reason string
+	// wait, if set, is how long until the request would be taken.
+	wait time.Duration
 }
 
 func (r *refusal) Error() string { return r.reason }
 
 func refuse(status int, format string, args ...any) error {
-	return &refusal{status, fmt.Sprintf(format, args...)}
+	return &refusal{status: status, reason: fmt.Sprintf(format, args...)}
 }
 
 // statusOf is the one place where errors become statuses.
@@ -44,7 +50,7 @@ func statusOf(err error) int {
 		return r.status
 	}
 	switch {
-	case errors.Is(err, cache.ErrUnknownCursor):
+	case errors.Is(err, cache.ErrUnknownCursor), errors.Is(err, cache.ErrChunkMisfit):
 		return fiber.StatusBadRequest
 	case errors.Is(err, cache.ErrNotFound), errors.Is(err, cache.ErrNotBarred):
 		return fiber.StatusNotFound
@@ -56,12 +62,37 @@ func statusOf(err error) int {
 		return fiber.StatusBadGateway
 	case errors.Is(err, cache.ErrTooLarge), errors.Is(err, cache.ErrQuota), errors.Is(err, upstream.ErrTooLarge):
 		return fiber.StatusRequestEntityTooLarge
+	case errors.Is(err, cache.ErrUnfinished):
+		return fiber.StatusTooManyRequests
 	case errors.Is(err, cache.ErrNoSpace):
 		return fiber.StatusInsufficientStorage
 	case errors.Is(err, cache.ErrIndexing), errors.Is(err, upstream.ErrBusy), errors.Is(err, context.Canceled):
 		return fiber.StatusServiceUnavailable
 	}
 	return fiber.StatusInternalServerError
+}
+
+// waitAfter is 0 where trying again will not help.
+func waitAfter(err error, status int) time.Duration {
+	if r, ok := errors.AsType[*refusal](err); ok && r.wait > 0 {
+		return r.wait
+	}
+	switch {
+	case status == fiber.StatusTooManyRequests, status == fiber.StatusServiceUnavailable, status == fiber.StatusInsufficientStorage,
+		// So that a cache in front of this one does not take a failure for absence.
+		status == fiber.StatusNotFound && errors.Is(err, upstream.ErrSourceFailed):
+		return retryAfter
+	}
+	return 0
+}
+
+func setRetryAfter(header *fasthttp.ResponseHeader, wait time.Duration) {
+	header.Set(fiber.HeaderRetryAfter, strconv.Itoa(int(math.Ceil(wait.Seconds()))))
+}
+
+// onceAMinute is for trouble that every request may meet.
+func onceAMinute(log zerolog.Logger) zerolog.Logger {
+	return log.Sample(&zerolog.BurstSampler{Burst: 1, Period: time.Minute})
 }
 
 func (s *Server) writeError(ctx *fasthttp.RequestCtx, err error) {
@@ -72,16 +103,12 @@ func (s *Server) writeError(ctx *fasthttp.RequestCtx, err error) {
 	case fiber.StatusInternalServerError:
 		event, cause, reason = s.options.Log.Error(), pubkey.HideSecrets(err.Error()), "the server failed; its log says why"
 	case fiber.StatusInsufficientStorage:
-		event = s.options.Log.Warn()
+		event = s.spaceLog.Warn()
 	case fiber.StatusUnauthorized:
 		header.Set(fiber.HeaderWWWAuthenticate, "Nostr")
-	case fiber.StatusServiceUnavailable:
-		header.Set(fiber.HeaderRetryAfter, retryAfter)
-	case fiber.StatusNotFound:
-		// So that a cache in front of this one does not take a failure for absence.
-		if errors.Is(err, upstream.ErrSourceFailed) {
-			header.Set(fiber.HeaderRetryAfter, retryAfter)
-		}
+	}
+	if wait := waitAfter(err, status); wait > 0 {
+		setRetryAfter(header, wait)
 	}
 	if event.Enabled() {
 		request := oneASCIILine(string(ctx.Method()) + " " + string(ctx.Path()))
@@ -123,6 +150,9 @@ func (s *Server) refuseMalformed(ctx *fasthttp.RequestCtx, err error) {
 		err = refuse(fiber.StatusBadRequest, "the request line or a header is malformed")
 	}
 	s.writeError(ctx, err)
+	s.noteResponse(ctx)
+	x := exchangeOf(ctx)
+	x.route, x.method, x.path = traffic.Other, "", "" // fasthttp makes up what it could not read
 	closeAfterResponse(ctx)
 }
 

@@ -3,6 +3,8 @@ package blossom
 import (
 	"github.com/gofiber/fiber/v2"
 	"github.com/valyala/fasthttp"
+
+	"github.com/drupe-cache/drupe/internal/traffic"
 )
 
 // policy gives the verdict on the headers of a request with a body.
@@ -20,12 +22,14 @@ func permitOnce(ctx *fasthttp.RequestCtx, decide policy) (*permit, error) {
 
 // policyOf returns nil for a route that reads no body.
 func (s *Server) policyOf(ctx *fasthttp.RequestCtx) policy {
-	switch {
-	case ctx.IsPut() && hasPath(ctx, "upload"):
+	switch routeOf(ctx) {
+	case traffic.Upload:
 		return s.permitUpload
-	case ctx.IsPut() && hasPath(ctx, "mirror"):
+	case traffic.Chunk:
+		return s.permitChunk
+	case traffic.Mirror:
 		return s.permitMirror
-	case ctx.IsPut() && hasPath(ctx, "report"):
+	case traffic.Report:
 		return s.permitReport
 	}
 	return nil
@@ -39,6 +43,7 @@ func (s *Server) answerExpectation(ctx *fasthttp.RequestCtx) int {
 	} else if s.permitEarly(ctx, decide) {
 		return fiber.StatusContinue
 	}
+	s.noteResponse(ctx)
 	closeAfterResponse(ctx)
 	return ctx.Response.StatusCode()
 }
@@ -46,7 +51,11 @@ func (s *Server) answerExpectation(ctx *fasthttp.RequestCtx) int {
 // permitEarly keeps the permit for the handler, or writes the refusal.
 func (s *Server) permitEarly(ctx *fasthttp.RequestCtx, decide policy) (permitted bool) {
 	defer s.survivePanic(ctx)
-	p, err := decide(ctx)
+	var p *permit
+	err := s.limitRate(ctx)
+	if err == nil {
+		p, err = decide(ctx)
+	}
 	if err != nil {
 		s.writeError(ctx, err)
 		return false

@@ -23,9 +23,9 @@ type content struct {
 	cache.Info
 	// verified is false while a source's word is all that we have. Size may then be -1.
 	verified bool
-	// open returns the bytes of a span, and passes on the duty to close. HEAD does not call it.
-	open  func(span) (io.ReadCloser, error)
-	close func() error
+	// open returns a reader that starts at a span. HEAD does not call it, and has no closer for a miss.
+	open   func(span) (io.Reader, error)
+	closer io.Closer
 }
 
 // parseBlobName reads "<sha256>[.<any extension>]".
@@ -41,29 +41,31 @@ func (s *Server) getBlob(c *fiber.Ctx) error {
 		return errNoRoute
 	}
 	blob, err := s.store.Get(h)
-	if errors.Is(err, cache.ErrNotFound) && !errors.Is(err, cache.ErrBlocked) && s.options.Upstream != nil {
-		return s.getMissing(c, h, extension)
+	if errors.Is(err, cache.ErrNotFound) {
+		return s.getMissing(c, h, extension, err)
 	}
 	if err != nil {
 		return err
 	}
+	exchangeOf(c.Context()).source = sourceHit
+	s.options.Meter.Hits.Add(1)
 	return s.send(c, content{
 		Info:     blob.Info,
 		verified: true,
-		close:    blob.File.Close,
-		open: func(part span) (io.ReadCloser, error) {
+		closer:   blob.File,
+		open: func(part span) (io.Reader, error) {
 			_, err := blob.File.Seek(part.start, io.SeekStart)
-			return &directBody{io.LimitedReader{R: blob.File, N: part.length}, blob.File}, err
+			return blob.File, err
 		},
 	})
 }
 
 // send answers with all or part of a blob, and closes it.
 func (s *Server) send(c *fiber.Ctx, blob content) error {
-	var body io.ReadCloser
+	var body *blobBody
 	defer func() {
-		if body == nil {
-			_ = blob.close()
+		if body == nil && blob.closer != nil {
+			_ = blob.closer.Close()
 		}
 	}()
 
@@ -85,7 +87,7 @@ func (s *Server) send(c *fiber.Ctx, blob content) error {
 		if err != nil {
 			return err
 		}
-		body = opened
+		body = &blobBody{Reader: opened, Closer: blob.closer, length: part.length, meter: s.options.Meter, exchange: exchangeOf(c.Context())}
 		c.Response().SetBodyStream(body, int(part.length))
 	}
 	s.setBlobHeaders(c, blob.Info, etag, blob.verified)
@@ -140,14 +142,3 @@ func (s *Server) setBlobHeaders(c *fiber.Ctx, info cache.Info, etag string, veri
 	}
 	c.Set(fiber.HeaderCacheControl, "public, max-age="+strconv.Itoa(int(life.Seconds()))+", immutable")
 }
-
-// directBody hands its reader straight to the connection. That is how a file
-// gets to go by sendfile, and how slow bytes get past fasthttp's buffer.
-type directBody struct {
-	io.LimitedReader
-	io.Closer
-}
-
-func (b *directBody) SupportsBodyWriteTo() bool { return true }
-
-func (b *directBody) WriteTo(w io.Writer) (int64, error) { return io.Copy(w, &b.LimitedReader) }

@@ -18,6 +18,9 @@ func (s *Server) list(c *fiber.Ctx) error {
 	if s.options.DisableList {
 		return refuse(fiber.StatusNotFound, "listing is turned off on this server")
 	}
+	if err := s.limitRate(c.Context()); err != nil {
+		return err
+	}
 	if s.options.LocalCache && s.isForeign(c) {
 		return refuse(fiber.StatusForbidden, "a local cache does not show its list to other sites")
 	}

@@ -1,9 +1,7 @@
 package blossom
 
 import (
-	"bytes"
 	"encoding/json"
-	"io"
 	"net/url"
 	"strings"
 
@@ -63,12 +61,7 @@ func (s *Server) mirror(c *fiber.Ctx) error {
 	if err != nil {
 		return err
 	}
-	var contents io.ReaderAt = bytes.NewReader(nil)
-	if blob, err := s.store.Get(info.Hash); err == nil { // else it has been evicted already
-		defer blob.File.Close()
-		contents = blob.File
-	}
-	return s.acknowledge(c, "mirrored", m.Claim, created, s.describeWithTags(info, contents))
+	return s.acknowledge(c, "mirrored", m.Claim, created, s.describeStored(info))
 }
 
 func parseMirrorBody(body []byte) (*url.URL, error) {

@@ -20,8 +20,16 @@ const maxPrefix = 1 << 20
 
 var errNeverArrived = refuse(fiber.StatusBadGateway, "the source gave no length, and its blob did not arrive whole")
 
-// getMissing answers for a blob that the store lacks.
-func (s *Server) getMissing(c *fiber.Ctx, h cache.Hash, extension string) error {
+// getMissing answers for a blob that the store lacks, given what the store said.
+func (s *Server) getMissing(c *fiber.Ctx, h cache.Hash, extension string, notFound error) error {
+	exchangeOf(c.Context()).source = sourceMiss
+	s.options.Meter.Misses.Add(1)
+	if err := s.limitRate(c.Context()); err != nil {
+		return err
+	}
+	if errors.Is(notFound, cache.ErrBlocked) || s.options.Upstream == nil {
+		return notFound
+	}
 	request := parseMiss(c, h, extension)
 	ignored, err := s.admitHints(&request)
 	if err != nil {
@@ -70,7 +78,7 @@ func parseMiss(c *fiber.Ctx, h cache.Hash, extension string) upstream.Request {
 func (s *Server) fromUpstream(c *fiber.Ctx, request upstream.Request) (content, error) {
 	if c.Method() == fiber.MethodHead {
 		info, err := s.options.Upstream.Probe(s.aborted, request)
-		return content{Info: info, close: func() error { return nil }}, err
+		return content{Info: info}, err
 	}
 	stream, err := s.fetch(c, request)
 	// Nothing has been sent. By now the blob may be held, or its source known to be wrong or over the cap.
@@ -84,10 +92,10 @@ func (s *Server) fromUpstream(c *fiber.Ctx, request upstream.Request) (content, 
 	return content{
 		Info:     info,
 		verified: verified,
-		close:    stream.Close,
-		open: func(part span) (io.ReadCloser, error) {
+		closer:   stream,
+		open: func(part span) (io.Reader, error) {
 			c.Response().ImmediateHeaderFlush = !verified
-			return &directBody{io.LimitedReader{R: stream.Open(part.start, part.length), N: math.MaxInt64}, stream}, nil
+			return stream.Open(part.start, part.length), nil
 		},
 	}, nil
 }

@@ -45,7 +45,7 @@ func TestQuotaCountsClaimsHoweverTheyAreMade(t *testing.T) {
 
 func TestBodyWithNoLengthIsCutAtTheQuota(t *testing.T) {
 	r := startWithQuota(t, 100)
-	r.dial().beginUpload(photo, "Transfer-Encoding: chunked\r\n").send("%x\r\n%s\r\n", uploadBufferSize, make([]byte, uploadBufferSize)).reply().refused(413, "one key may store")
+	r.dial().beginUpload(photo, "Transfer-Encoding: chunked\r\n").send("%x\r\n%s\r\n", largeBufferSize, make([]byte, largeBufferSize)).reply().refused(413, "one key may store")
 }
 
 func TestMirrorOverTheQuotaIsNotWaitedFor(t *testing.T) {

@@ -5,10 +5,13 @@ package blossom
 import (
 	"bytes"
 	"context"
+	"crypto/tls"
 	"errors"
 	"net"
+	"net/netip"
 	"net/url"
 	"slices"
+	"strconv"
 	"strings"
 	"sync"
 	"time"
@@ -18,6 +21,7 @@ import (
 	"github.com/valyala/fasthttp"
 
 	"github.com/drupe-cache/drupe/cache"
+	"github.com/drupe-cache/drupe/internal/traffic"
 	"github.com/drupe-cache/drupe/upstream"
 )
 
@@ -26,8 +30,8 @@ const (
 	headerTimeout  = 30 * time.Second
 	idleTimeout    = 2 * time.Minute
 
-	methodList     = "GET, HEAD, PUT, DELETE, OPTIONS"
-	exposedHeaders = "X-Reason, Content-Length, Content-Range, Accept-Ranges, ETag, Sunset, Link, Allow, Retry-After, *"
+	methodList     = "GET, HEAD, PUT, PATCH, DELETE, OPTIONS"
+	exposedHeaders = "X-Reason, Content-Length, Content-Range, Accept-Ranges, ETag, Sunset, Link, Allow, Retry-After, Upload-Ranges, Max-Chunk-Size, *"
 )
 
 // Options configures a Server.
@@ -35,6 +39,8 @@ type Options struct {
 	// PublicURL is where clients reach the server. Blob URLs start with it, and
 	// tokens that name servers must name its host.
 	PublicURL *url.URL
+	// TLS, if set, is spoken on every connection. It must not offer h2.
+	TLS *tls.Config
 
 	// Upload, Mirror and Report say who may do each. Allowed is the list that Allowlist
 	// goes by, and Trust what WebOfTrust adds to it.
@@ -55,6 +61,12 @@ type Options struct {
 	MaxUploadBytes int64
 	// MaxUserBytes is how much one key that is not in Allowed may hold, or 0 for no limit.
 	MaxUserBytes int64
+	// MaxChunkBytes is the largest part of a blob to accept in one PATCH, or 0 for no limit.
+	MaxChunkBytes int64
+	// RateLimit is how many writes, misses and lists a public address may ask for in a minute, or 0 for no limit.
+	RateLimit int64
+	// TrustedProxies are the peers whose X-Forwarded-For is believed.
+	TrustedProxies []netip.Prefix
 
 	DisableList     bool
 	DisableHomepage bool
@@ -68,6 +80,10 @@ type Options struct {
 	// Now defaults to time.Now.
 	Now func() time.Time
 	Log zerolog.Logger
+	// AccessLog, if set, gets a line at the end of each response.
+	AccessLog *zerolog.Logger
+	// Meter, if set, is where requests and bytes are counted.
+	Meter *traffic.Meter
 }
 
 // Server serves one store on one listener.
@@ -78,6 +94,10 @@ type Server struct {
 	// baseURL is PublicURL with no slash at its end.
 	baseURL string
 	buffers sync.Pool
+	limiter *rateLimiter
+
+	spaceLog     zerolog.Logger
+	proxyWarning sync.Once
 
 	stallTimeout time.Duration
 	// aborted ends when requests that are still waiting must give up.
@@ -90,6 +110,9 @@ func New(store *cache.Store, options Options) *Server {
 	if options.Now == nil {
 		options.Now = time.Now
 	}
+	if options.Meter == nil {
+		options.Meter = traffic.NewMeter(options.Now)
+	}
 	if options.Upstream == nil {
 		options.Mirror = Off
 	}
@@ -100,8 +123,9 @@ func New(store *cache.Store, options Options) *Server {
 		options.Takedown = Quarantine
 	}
 	s := &Server{options: options, store: store, stallTimeout: stallTimeout}
+	s.limiter, s.spaceLog = newRateLimiter(options.RateLimit), onceAMinute(options.Log)
 	s.baseURL = strings.TrimRight(options.PublicURL.String(), "/")
-	s.buffers.New = func() any { return new([uploadBufferSize]byte) }
+	s.buffers.New = func() any { return new([largeBufferSize]byte) }
 	s.aborted, s.abort = context.WithCancel(context.Background())
 	s.app = fiber.New(fiber.Config{
 		ErrorHandler: func(c *fiber.Ctx, err error) error {
@@ -133,10 +157,11 @@ func (s *Server) addRoutes() {
 	s.app.Head("/", ok)
 	s.app.Get("/", s.home)
 	s.app.Get("/healthz", func(c *fiber.Ctx) error { return sendText(c, "ok") })
-	s.app.Options("/*", preflight)
+	s.app.Options("/*", s.preflight)
 
 	s.app.Head("/upload", s.checkUpload)
 	s.app.Put("/upload", s.upload)
+	s.app.Patch("/upload", s.uploadChunk)
 	s.app.All("/upload", needsPut)
 	s.app.Put("/mirror", s.mirror)
 	s.app.All("/mirror", needsPut)
@@ -176,7 +201,10 @@ func sendFresh(c *fiber.Ctx, page any) error {
 	return c.JSON(page)
 }
 
-func preflight(c *fiber.Ctx) error {
+func (s *Server) preflight(c *fiber.Ctx) error {
+	if s.options.MaxChunkBytes > 0 && hasPath(c.Context(), "upload") {
+		c.Set("Max-Chunk-Size", strconv.FormatInt(s.options.MaxChunkBytes, 10))
+	}
 	c.Set(fiber.HeaderAccessControlAllowHeaders, "Authorization, *")
 	c.Set(fiber.HeaderAccessControlAllowMethods, methodList)
 	c.Set(fiber.HeaderAccessControlMaxAge, "86400")
@@ -193,7 +221,7 @@ func needsPut(c *fiber.Ctx) error {
 func allowedOn(c *fiber.Ctx) string {
 	switch {
 	case hasPath(c.Context(), "upload"):
-		return "HEAD, PUT, OPTIONS"
+		return "HEAD, PUT, PATCH, OPTIONS"
 	case hasPath(c.Context(), "mirror"), hasPath(c.Context(), "report"):
 		return "PUT, OPTIONS"
 	}
@@ -203,6 +231,12 @@ func allowedOn(c *fiber.Ctx) string {
 // hasPath matches as the router does.
 func hasPath(ctx *fasthttp.RequestCtx, route string) bool {
 	return bytes.EqualFold(bytes.Trim(ctx.Path(), "/"), []byte(route))
+}
+
+// hasFolder matches a route and all below it.
+func hasFolder(ctx *fasthttp.RequestCtx, route string) bool {
+	first, _, _ := bytes.Cut(bytes.TrimLeft(ctx.Path(), "/"), []byte("/"))
+	return bytes.EqualFold(first, []byte(route))
 }
 
 func setCommonHeaders(ctx *fasthttp.RequestCtx) {
@@ -217,7 +251,7 @@ func (s *Server) surround(route fasthttp.RequestHandler) fasthttp.RequestHandler
 	methods := s.app.Config().RequestMethods
 	return func(ctx *fasthttp.RequestCtx) {
 		defer func() {
-			if bodyUnread(ctx) {
+			if s.noteResponse(ctx); bodyUnread(ctx) {
 				closeAfterResponse(ctx)
 			}
 		}()
@@ -229,6 +263,12 @@ func (s *Server) surround(route fasthttp.RequestHandler) fasthttp.RequestHandler
 		if uri := ctx.URI(); bytes.Contains(uri.PathOriginal(), []byte("//")) {
 			uri.SetPathBytes(bytes.Clone(uri.Path())) // Fiber routes by the path as it was sent
 		}
+		if isWrite(ctx) && ctx.UserValue(permitKey{}) == nil {
+			if err := s.limitRate(ctx); err != nil {
+				s.writeError(ctx, err)
+				return
+			}
+		}
 		setCommonHeaders(ctx)
 		route(ctx)
 	}
@@ -238,7 +278,7 @@ func (s *Server) surround(route fasthttp.RequestHandler) fasthttp.RequestHandler
 // under way the grace period to finish, cuts the rest, and waits for their
 // handlers. A Server serves once.
 func (s *Server) Serve(ctx context.Context, listener net.Listener, grace time.Duration) error {
-	conns := newConnections(listener, s.stallTimeout, s.options.Log)
+	conns := newConnections(listener, s)
 	server := s.app.Server()
 	server.ConnState = conns.noteState
 	served := make(chan error, 1)

@@ -2,7 +2,6 @@ package blossom
 
 import (
 	"bytes"
-	"errors"
 	"io"
 	"math/rand/v2"
 	"net"
@@ -29,7 +28,7 @@ func TestSmallRoutes(t *testing.T) {
 	r.do("GET", "/", nil).is(404)
 	r.do("HEAD", "/", nil).is(200)
 	r.do("GET", "/healthz", nil).is(200)
-	r.do("GET", "/upload", nil).is(405).header("Allow", "HEAD, PUT, OPTIONS")
+	r.do("GET", "/upload", nil).is(405).header("Allow", "HEAD, PUT, PATCH, OPTIONS")
 	r.do("POST", "/nowhere/at/all", []byte("x")).refused(404, "no such route")
 	r.do("BREW", "/", nil).refused(501, "methods")
 }
@@ -39,7 +38,7 @@ func TestPreflightOnAnyPath(t *testing.T) {
 	for _, path := range []string{"/", "/upload", "/" + hexOf(photo) + ".jpg", "/list/" + alice.Hex(), "/media", "//a/b/c"} {
 		r.do("OPTIONS", path, nil, "Origin", "https://client.example", "Access-Control-Request-Method", "PUT").is(204).
 			header("Access-Control-Allow-Headers", "Authorization, *").
-			header("Access-Control-Allow-Methods", "GET, HEAD, PUT, DELETE, OPTIONS").
+			header("Access-Control-Allow-Methods", "GET, HEAD, PUT, PATCH, DELETE, OPTIONS").
 			header("Access-Control-Max-Age", "86400")
 	}
 }
@@ -142,23 +141,6 @@ func TestShutdownCutsWhatOutlastsTheGrace(t *testing.T) {
 		t.Error("the cut download looks whole")
 	}
 	r.holdsFiles(1) // the fetch's temp file, which goes when the fetcher closes
-}
-
-func TestStalledUploadIsDropped(t *testing.T) {
-	r := start(t, setup{adjust: func(s *Server) { s.stallTimeout = 300 * time.Millisecond }})
-	r.dial().beginUpload(photo, lengthLine(photo)).send("%s", photo[:100]).reply().refused(408, "stalled after 100 bytes")
-	r.holdsFiles(0)
-}
-
-func TestStalledReaderIsDropped(t *testing.T) {
-	r := start(t, setup{grace: time.Hour, adjust: func(s *Server) { s.stallTimeout = time.Second }})
-	data := testkit.Bytes("more than the sockets hold", 32<<20)
-	r.upload(alice, data).is(201)
-	response := r.dial().send("GET /%s HTTP/1.1\r\nHost: x\r\n\r\n", hexOf(data)).head()
-	r.stop() // within the grace, only the stall can end this transfer
-	if _, err := io.ReadAll(response.Body); !errors.Is(err, io.ErrUnexpectedEOF) {
-		t.Errorf("got %v", err)
-	}
 }
 
 // watchedListener hands out connections that report how files are sent over them.

@@ -32,7 +32,7 @@ func (s *Server) describeTrust(c *fiber.Ctx) error {
 		page.Followers = &v.Followers
 	}
 	if v.Reason == wot.Pending {
-		c.Set(fiber.HeaderRetryAfter, retryAfter)
+		setRetryAfter(&c.Response().Header, retryAfter)
 	}
 	return sendFresh(c, page)
 }

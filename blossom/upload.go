@@ -13,6 +13,8 @@ import (
 	"github.com/drupe-cache/drupe/internal/bytesize"
 )
 
+var errNoFraming = refuse(fiber.StatusLengthRequired, "send the body with a Content-Length, or chunked")
+
 // uploadHints is what a client says about a blob before sending it.
 type uploadHints struct {
 	hash    *cache.Hash
@@ -25,6 +27,8 @@ type permit struct {
 	hints uploadHints
 	// token is nil for an unsigned upload to an open server.
 	token *token
+	// chunk is set for PATCH alone.
+	chunk cache.Chunk
 }
 
 func parseUploadHints(header *fasthttp.RequestHeader, now time.Time) (hints uploadHints, err error) {
@@ -70,7 +74,7 @@ func (s *Server) permitStoring(header *fasthttp.RequestHeader, mode Mode, featur
 	if err != nil {
 		return nil, err
 	}
-	return &permit{hints, t}, nil
+	return &permit{hints: hints, token: t}, nil
 }
 
 // permitUpload is the policy that HEAD and PUT /upload share.
@@ -133,7 +137,10 @@ func (s *Server) claimFor(p *permit) cache.Claim {
 
 func (s *Server) checkUpload(c *fiber.Ctx) error {
 	c.Set(fiber.HeaderCacheControl, "no-store")
-	_, err := s.permitUpload(c.Context())
+	p, err := s.permitUpload(c.Context())
+	if p != nil && len(p.blobs()) == 1 { // also with a refusal, which may not hold for the part that is left
+		showHeld(c, s.store.Held(s.senderOf(c.Context(), p), p.blobs()[0]))
+	}
 	return err
 }
 
@@ -144,7 +151,7 @@ func (s *Server) upload(c *fiber.Ctx) error {
 	}
 	// HTTP takes a body with no framing as empty, though its sender seldom means that.
 	if c.Context().RequestBodyStream() == nil && !p.namesEmptyBlob() {
-		return refuse(fiber.StatusLengthRequired, "send the body with a Content-Length, or chunked")
+		return errNoFraming
 	}
 	writer, err := s.store.Create()
 	if err != nil {
@@ -152,7 +159,7 @@ func (s *Server) upload(c *fiber.Ctx) error {
 	}
 	defer writer.Close()
 	claim, oneOf := s.claimFor(p), p.blobs()
-	err = s.copyBody(writer, c.Context(), func(size int64) error {
+	err = s.copyBlob(writer, c.Context(), func(size int64) error {
 		if err := s.checkUploadSize(size); err != nil || size <= p.hints.size {
 			return err
 		}
@@ -173,13 +180,18 @@ func (s *Server) upload(c *fiber.Ctx) error {
 }
 
 func (s *Server) acknowledge(c *fiber.Ctx, what string, claim cache.Claim, created bool, d descriptor) error {
+	s.noteStored(what, claim, created, d)
+	if created {
+		c.Status(fiber.StatusCreated)
+	}
+	return c.JSON(d)
+}
+
+func (s *Server) noteStored(what string, claim cache.Claim, created bool, d descriptor) {
+	s.options.Meter.Uploads.Add(1)
 	event := s.options.Log.Info().Str("blob", d.SHA256).Int64("size", d.Size).Str("type", d.Type).Bool("new", created)
 	if claim.Owner != (cache.Owner{}) {
 		event = event.Str("by", hexOfKey(claim.Owner))
 	}
 	event.Msg(what)
-	if created {
-		c.Status(fiber.StatusCreated)
-	}
-	return c.JSON(d)
 }

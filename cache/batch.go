@@ -30,6 +30,8 @@ type batch struct {
 	index  *index
 	now    time.Time
 	totals summary
+	// evictions count once the batch is committed.
+	evictions Evictions
 
 	dirty bool
 	// failure spoils the whole batch, unlike an error that one change returns.
@@ -114,6 +116,8 @@ func (s *Store) applyBatch(changes []*change) {
 	})
 	if failure != nil {
 		b.abandon()
+	} else {
+		s.evictions.add(b.evictions)
 	}
 	for _, name := range b.trash {
 		_ = s.root.Remove(name) // else the next start empties the temp folder

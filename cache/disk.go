@@ -9,6 +9,9 @@ import (
 	"github.com/drupe-cache/drupe/internal/fsync"
 )
 
+// freeSpaceStride is how many bytes are written between looks at the disk.
+const freeSpaceStride = 4 << 20
+
 // syncDir makes the names in a folder durable.
 func (s *Store) syncDir(dir string) error { return fsync.Folder(dir, s.root.Open, s.options.sync) }
 
@@ -19,6 +22,14 @@ func (s *Store) checkFreeSpace(size int64) error {
 		return fmt.Errorf("%w: the disk is low", ErrNoSpace)
 	}
 	return nil // where free space cannot be measured, the write itself will tell
+}
+
+// checkFreeSpaceInStrides looks only for a write that reaches a new stride of its file.
+func (s *Store) checkFreeSpaceInStrides(offset int64, size int) error {
+	if (offset+int64(size))/freeSpaceStride == offset/freeSpaceStride {
+		return nil
+	}
+	return s.checkFreeSpace(int64(size))
 }
 
 // noSpaceOr names a full disk as such, and passes other errors on.

@@ -24,6 +24,7 @@ func (s *Store) maintain() {
 		case <-s.closing.Done():
 			return
 		}
+		s.unfinished.sweep()
 		s.scan()
 		s.cleanUp()
 	}
@@ -88,7 +89,7 @@ func (b *batch) trim(tolerated Usage) (more bool, err error) {
 	for ; err == nil && budget > 0 && overfull(); budget-- {
 		var victim *record
 		if victim, err = b.nextVictim(); err == nil {
-			b.evict(victim, "the store is full")
+			b.evict(victim, &b.evictions.Full, "the store is full")
 		}
 	}
 	return budget == 0, err
@@ -107,7 +108,7 @@ func (b *batch) removeEnded(budget int) (int, error) {
 		}
 		r := *old
 		if r.dropClaims(func(c claim) bool { return c.expired(b.now) }); len(r.claims) == 0 {
-			b.evict(old, "it expired")
+			b.evict(old, &b.evictions.Expired, "it expired")
 		} else {
 			b.save(old, &r)
 		}
@@ -121,7 +122,7 @@ func (b *batch) removeEnded(budget int) (int, error) {
 		if err != nil {
 			return budget, err
 		}
-		b.evict(r, "it reached the age limit")
+		b.evict(r, &b.evictions.Aged, "it reached the age limit")
 	}
 	return budget, nil
 }
@@ -152,7 +153,8 @@ func (b *batch) nextVictim() (*record, error) {
 
 // evict forgets even a file that cannot be removed, which would otherwise hold
 // up the queue for good. The next start finds it again.
-func (b *batch) evict(r *record, why string) {
+func (b *batch) evict(r *record, count *Usage, why string) {
+	*count = count.plus(Usage{Bytes: r.files[0].size, Files: 1})
 	log := &b.store.options.Log
 	// An upload that fails must cost no other blob. Plain cleanup unlinks at once,
 	// since a full disk may need the space to commit.

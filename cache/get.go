@@ -94,7 +94,7 @@ func (s *Store) open(h Hash) (*record, *os.File, fs.FileInfo, error) {
 // openInTurn is for a file that was not where the index said. Between two
 // changes nothing can move it, so one that is still missing is really gone.
 func (s *Store) openInTurn(h Hash) (r *record, file *os.File, stat fs.FileInfo, err error) {
-	names, err := s.readShard(h[0])
+	names, err := readShard(s.root, h[0])
 	if err != nil {
 		return nil, nil, nil, err
 	}
@@ -113,22 +113,8 @@ func (s *Store) openInTurn(h Hash) (r *record, file *os.File, stat fs.FileInfo, 
 	return r, file, stat, err
 }
 
-func (s *Store) openFile(r *record) (*os.File, fs.FileInfo, error) { return s.openPath(r.path()) }
-
-func (s *Store) openPath(path string) (*os.File, fs.FileInfo, error) {
-	file, err := s.root.Open(path)
-	if err != nil {
-		return nil, nil, err
-	}
-	stat, err := file.Stat()
-	if err == nil && !stat.Mode().IsRegular() {
-		err = fs.ErrNotExist
-	}
-	if err != nil {
-		_ = file.Close()
-		return nil, nil, err
-	}
-	return file, stat, nil
+func (s *Store) openFile(r *record) (*os.File, fs.FileInfo, error) {
+	return openRegular(s.root, r.path())
 }
 
 // find returns a blob's record, or nil. Where the scan has not been yet, it
@@ -147,7 +133,7 @@ func (s *Store) find(h Hash) (*record, error) {
 	if err := s.withIndex(lookUp); err != nil || r != nil || scanned {
 		return r, err
 	}
-	names, err := s.readShard(h[0])
+	names, err := readShard(s.root, h[0])
 	if err != nil || len(names[h]) == 0 {
 		return nil, err
 	}

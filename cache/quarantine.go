@@ -17,7 +17,7 @@ func (s *Store) readQuarantine() (map[Hash][]suffix, error) {
 	if stat, err := s.root.Lstat(quarantineDir); isAbsent(err) || err == nil && !stat.IsDir() {
 		return nil, nil
 	}
-	return s.readBlobNames(quarantineDir)
+	return readBlobNames(s.root, quarantineDir)
 }
 
 func (s *Store) emptyQuarantine(h Hash) error {
@@ -62,7 +62,7 @@ func (s *Store) bringBack(h Hash, note blockNote) (restored bool, err error) {
 	}
 	for _, name := range slices.Sorted(slices.Values(names[h])) {
 		path := quarantinePath(h, name)
-		file, stat, err := s.openPath(path)
+		file, stat, err := openRegular(s.root, path)
 		if err != nil {
 			return false, err
 		}

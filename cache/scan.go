@@ -2,7 +2,6 @@ package cache
 
 import (
 	"errors"
-	"fmt"
 	"maps"
 	"slices"
 	"time"
@@ -82,7 +81,7 @@ func (s *Store) scanShard(x *index, shard byte) error {
 	if s.closing.Err() != nil {
 		return errClosed
 	}
-	names, err := s.readShard(shard)
+	names, err := readShard(s.root, shard)
 	if err != nil {
 		// One unreadable folder must not keep the limits from the others.
 		s.logFailure(err, "cannot read a folder of blobs")
@@ -121,36 +120,6 @@ func (s *Store) scanShard(x *index, shard byte) error {
 func (r *record) hasExactly(suffixes []suffix) bool {
 	return len(r.files) == len(suffixes) &&
 		!slices.ContainsFunc(r.files, func(f blobFile) bool { return !slices.Contains(suffixes, f.suffix) })
-}
-
-// readShard returns the blob names that belong in a shard's folder and are there.
-func (s *Store) readShard(shard byte) (map[Hash][]suffix, error) {
-	blobs, err := s.readBlobNames(shardDir(shard))
-	maps.DeleteFunc(blobs, func(h Hash, _ []suffix) bool { return h[0] != shard })
-	return blobs, err
-}
-
-func (s *Store) readBlobNames(dir string) (map[Hash][]suffix, error) {
-	blobs := map[Hash][]suffix{}
-	// The dot makes the open fail on a stray file of the folder's name.
-	folder, err := s.root.Open(dir + "/.")
-	if isAbsent(err) {
-		return blobs, nil
-	}
-	if err != nil {
-		return nil, err
-	}
-	defer folder.Close()
-	names, err := folder.Readdirnames(0)
-	if err != nil {
-		return nil, fmt.Errorf("reading %s: %w", dir, err)
-	}
-	for _, name := range names {
-		if h, suffix, ok := parseName(name); ok {
-			blobs[h] = append(blobs[h], suffix)
-		}
-	}
-	return blobs, nil
 }
 
 // reconcile makes a blob's record agree with its files. The suffixes that a scan

@@ -39,6 +39,9 @@ var (
 	ErrBlocked   = errors.New("the blob is blocked on this server")
 	ErrBanned    = errors.New("this key is banned on this server")
 	ErrNotBarred = errors.New("there is no such block or ban")
+	// ErrChunkMisfit is about one chunk, and ErrUnfinished about all that its sender has begun.
+	ErrChunkMisfit = errors.New("the chunk does not fit its upload")
+	ErrUnfinished  = errors.New("too much of this client's uploads is unfinished")
 
 	errClosed = errors.New("the store is closed")
 )
@@ -62,6 +65,12 @@ type Options struct {
 	MinFreeBytes int64
 	// ProtectUploads evicts cached copies first, and never an upload to make room for one.
 	ProtectUploads bool
+
+	// MaxUnfinishedBytes bounds the chunks that wait for the rest of their blobs: those
+	// of listed senders and, apart from them, all others. One sender may have half.
+	MaxUnfinishedBytes int64
+	// ChunkTimeout is how long an unfinished upload is kept after its last chunk.
+	ChunkTimeout time.Duration
 
 	// CleanupInterval is how often ended blobs leave the disk. They are not served meanwhile.
 	CleanupInterval time.Duration
@@ -95,6 +104,9 @@ type Store struct {
 	bans   *ledger.Ledger[Owner, decisionNote]
 	// moderating keeps changes to blocks apart. It is taken before a change is queued.
 	moderating sync.Mutex
+
+	unfinished *chunkTable
+	evictions  evictionCounter
 
 	changes chan *change
 	// lastStamp belongs to the goroutine that applies changes.
@@ -169,6 +181,9 @@ func (s *Store) takeFolder() (err error) {
 		return err
 	}
 	if err = s.loadIndex(); err != nil {
+		return err
+	}
+	if err = s.loadUnfinished(); err != nil {
 		return err
 	}
 	return errors.Join(s.syncDir(stateDir), s.syncDir("."), s.index.Load().view(func(t tables) error {

@@ -1,10 +1,8 @@
 package cache
 
 import (
-	"crypto/sha256"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"os"
 	"slices"
@@ -12,12 +10,8 @@ import (
 	"github.com/drupe-cache/drupe/internal/mediatype"
 )
 
-const (
-	// verifyStride is how many bytes are hashed between looks at whether to stop.
-	verifyStride = 8 << 20
-	// verdictsWorthSaving is how many hashed bytes are worth an index commit of their own.
-	verdictsWorthSaving = 64 << 20
-)
+// verdictsWorthSaving is how many hashed bytes are worth an index commit of their own.
+const verdictsWorthSaving = 64 << 20
 
 // verdict is what hashing a file that we did not write, or that has changed, showed.
 type verdict struct {
@@ -58,26 +52,24 @@ func (s *Store) verifyNow(r *record, file *os.File, stat fs.FileInfo) (verdict, 
 }
 
 func (s *Store) judge(r *record, file *os.File, stat fs.FileInfo) (verdict, error) {
-	hasher := sha256.New()
-	for offset := int64(0); offset < stat.Size(); offset += verifyStride {
+	sum, err := hashFile(file, stat.Size(), func(int64) error {
 		if s.closing.Err() != nil {
-			return verdict{}, errClosed
+			return errClosed
 		}
-		if _, err := io.Copy(hasher, io.NewSectionReader(file, offset, verifyStride)); err != nil {
-			return verdict{}, err
-		}
+		return nil
+	})
+	if err != nil {
+		return verdict{}, err
 	}
 	return verdict{
 		hash: r.hash, path: r.path(), stat: stat,
-		sound:     Hash(hasher.Sum(nil)) == r.hash,
+		sound:     sum == r.hash,
 		mediaType: typeOfFile(r, file),
 	}, nil
 }
 
 func typeOfFile(r *record, file *os.File) string {
-	head := make([]byte, mediatype.HeadSize)
-	n, _ := file.ReadAt(head, 0) // a short file is normal, and a failed read leaves the extension to decide
-	return mediatype.OfFile(r.files[0].suffix.extension(), head[:n])
+	return mediatype.OfFile(r.files[0].suffix.extension(), headOf(file))
 }
 
 func (s *Store) saveVerdicts(verdicts []verdict) error {

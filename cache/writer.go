@@ -9,9 +9,6 @@ import (
 	"github.com/drupe-cache/drupe/internal/mediatype"
 )
 
-// freeSpaceStride is how many bytes are written between looks at the disk.
-const freeSpaceStride = 4 << 20
-
 // Writer is the one way in: it takes bytes into a temp file, hashing them as
 // they come, and Commit makes them a blob. It must be closed either way.
 // ReadAt may be called while another goroutine writes or commits.
@@ -54,13 +51,13 @@ func (s *Store) Create() (*Writer, error) {
 
 // Write adds bytes. It fails with ErrNoSpace when the disk runs low.
 func (w *Writer) Write(p []byte) (int, error) {
-	if w.failure == nil && (w.size+int64(len(p)))/freeSpaceStride != w.size/freeSpaceStride {
-		w.failure = w.store.checkFreeSpace(int64(len(p)))
+	if w.failure == nil {
+		w.failure = w.store.checkFreeSpaceInStrides(w.size, len(p))
 	}
 	if w.failure != nil {
 		return 0, w.failure
 	}
-	n, err := w.file.Write(p)
+	n, err := w.file.WriteAt(p, w.size)
 	w.hasher.Write(p[:n])
 	w.head = append(w.head, p[:min(n, mediatype.HeadSize-len(w.head))]...)
 	w.size += int64(n)

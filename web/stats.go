@@ -1,4 +1,3 @@
-// Package web is what people and monitors look at.
 package web
 
 import (
@@ -8,44 +7,62 @@ import (
 
 	"github.com/drupe-cache/drupe/cache"
 	"github.com/drupe-cache/drupe/internal/bytesize"
+	"github.com/drupe-cache/drupe/internal/traffic"
 	"github.com/drupe-cache/drupe/wot"
 )
 
-// Network is what is known from relays.
-type Network interface {
-	Status() wot.Status
-}
-
-// Options says what there is to show.
-type Options struct {
-	Store *cache.Store
-	// Limits are the store's, where 0 is none.
-	Limits cache.Usage
-	// Network is nil if no feature needs relays.
-	Network Network
-}
-
-// Mount adds the routes.
-func Mount(router fiber.Router, options Options) {
-	router.Get("/_stats", options.stats)
-}
+const bytesPerMegabit = 1e6 / 8
 
 type statsPage struct {
-	Storage storageStats `json:"stats"`
+	Summary summaryStats `json:"stats"`
+	// These two are in bytes a second.
+	UploadRate   int64 `json:"upload_throughput"`
+	DownloadRate int64 `json:"download_throughput"`
+
+	UptimeSeconds int64           `json:"uptime_seconds"`
+	Traffic       trafficStats    `json:"traffic"`
+	Cache         cacheStats      `json:"cache"`
+	Unfinished    unfinishedStats `json:"unfinished_uploads"`
 	// Trust is null unless a feature goes by the web of trust.
 	Trust       *trustStats  `json:"trust"`
 	ServerLists int          `json:"server_lists"`
 	Relays      []relayStats `json:"relays"`
 }
 
-// storageStats has Almond's names.
-type storageStats struct {
+// summaryStats has Almond's names.
+type summaryStats struct {
+	Uploads      int64   `json:"files_uploaded"`
+	Downloads    int64   `json:"files_downloaded"`
+	UploadMbps   float64 `json:"upload_throughput_mbps"`
+	DownloadMbps float64 `json:"download_throughput_mbps"`
 	Files        int64   `json:"total_files"`
 	Bytes        int64   `json:"total_size_bytes"`
 	MB           float64 `json:"total_size_mb"`
 	MaxMB        float64 `json:"max_total_size_mb"`
 	MaxFiles     int64   `json:"max_total_files"`
 	UsagePercent float64 `json:"storage_usage_percent"`
+}
+
+type trafficStats struct {
+	Received    int64 `json:"received_bytes"`
+	Sent        int64 `json:"sent_bytes"`
+	Connections int64 `json:"connections"`
+	RateLimited int64 `json:"rate_limited"`
+}
+
+type cacheStats struct {
+	Hits   int64 `json:"hits"`
+	Misses int64 `json:"misses"`
+	// HitRatio is 0 until there has been a read.
+	HitRatio     float64 `json:"hit_ratio"`
+	HitBytes     int64   `json:"hit_bytes"`
+	Evictions    int64   `json:"evictions"`
+	EvictedBytes int64   `json:"evicted_bytes"`
+}
+
+type unfinishedStats struct {
+	Count int64 `json:"count"`
+	Bytes int64 `json:"bytes"`
 }
 
 type trustStats struct {
@@ -76,18 +93,38 @@ func (o Options) stats(c *fiber.Ctx) error {
 	if err != nil {
 		return err
 	}
-	page := statsPage{Relays: []relayStats{}, Storage: storageStats{
+	page := statsPage{Relays: []relayStats{}, Summary: summaryStats{
 		Files: usage.Files, Bytes: usage.Bytes, MB: float64(usage.Bytes) / bytesize.MB,
 		MaxMB: float64(o.Limits.Bytes) / bytesize.MB, MaxFiles: o.Limits.Files,
 	}}
 	if o.Limits.Bytes > 0 {
-		page.Storage.UsagePercent = 100 * float64(usage.Bytes) / float64(o.Limits.Bytes)
+		page.Summary.UsagePercent = 100 * float64(usage.Bytes) / float64(o.Limits.Bytes)
 	}
+	page.addTraffic(o.Meter)
+	page.addStore(o.Store.Stats())
 	if o.Network != nil {
 		page.addNetwork(o.Network.Status())
 	}
 	c.Set(fiber.HeaderCacheControl, "no-store")
 	return c.JSON(page)
+}
+
+func (p *statsPage) addTraffic(m *traffic.Meter) {
+	received, uploadRate := m.Received.Read()
+	sent, downloadRate := m.Sent.Read()
+	p.Summary.Uploads, p.Summary.Downloads = m.Uploads.Load(), m.Downloads.Load()
+	p.Summary.UploadMbps, p.Summary.DownloadMbps = uploadRate/bytesPerMegabit, downloadRate/bytesPerMegabit
+	p.UploadRate, p.DownloadRate = int64(uploadRate), int64(downloadRate)
+	p.UptimeSeconds = int64(time.Since(m.Started).Seconds())
+	p.Traffic = trafficStats{received, sent, m.Connections.Load(), m.RateLimited.Load()}
+	p.Cache.Hits, p.Cache.Misses, p.Cache.HitBytes = m.Hits.Load(), m.Misses.Load(), m.SentFromStore.Load()
+	p.Cache.HitRatio = float64(p.Cache.Hits) / float64(max(p.Cache.Hits+p.Cache.Misses, 1))
+}
+
+func (p *statsPage) addStore(stats cache.Stats) {
+	evicted := stats.Evictions.Total()
+	p.Cache.Evictions, p.Cache.EvictedBytes = evicted.Files, evicted.Bytes
+	p.Unfinished = unfinishedStats{stats.Unfinished.Files, stats.Unfinished.Bytes}
 }
 
 func (p *statsPage) addNetwork(status wot.Status) {

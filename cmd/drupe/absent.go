@@ -23,7 +23,6 @@ func absentFeatures(names []string) []absentFeature {
 	public := []string{"public", "true", "on", "yes", "1"}
 	const noPayments, noS3 = "Drupe takes no payments", "this version does not store in S3"
 	features := []absentFeature{
-		{"ENABLE_HTTPS", "this version does not serve TLS, and needs a proxy for that", off, nil},
 		{"S3_BUCKET", noS3, nil, nil},
 		{"ALMOND_S3_BUCKET", noS3, nil, nil},
 		{"ALMOND_CASHU_PAID", noPayments, nil, nil},

@@ -5,12 +5,15 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"net/mail"
 	"net/netip"
 	"net/url"
 	"regexp"
 	"slices"
 	"strconv"
 	"strings"
+
+	"golang.org/x/net/idna"
 )
 
 // The values of settings that name places on a network.
@@ -30,6 +33,80 @@ func (a *address) String() string { return net.JoinHostPort(a.host, a.port) }
 func (a *address) isWildcard() bool {
 	ip, err := netip.ParseAddr(a.host)
 	return a.host == "" || err == nil && ip.IsUnspecified()
+}
+
+// localURL is how this machine reaches the address.
+func (a *address) localURL(secure bool) *url.URL {
+	u := &url.URL{Scheme: "http", Host: a.String()}
+	if a.isWildcard() {
+		u.Host = net.JoinHostPort("127.0.0.1", a.port)
+	}
+	if secure {
+		u.Scheme = "https"
+	}
+	return u
+}
+
+type addressOrOff struct {
+	address
+	off bool
+}
+
+func (a *addressOrOff) set(text string) error {
+	if a.off = strings.EqualFold(text, "off"); !a.off && a.address.set(text) != nil {
+		return errors.New("takes a host and a port such as 0.0.0.0:80, or off")
+	}
+	return nil
+}
+
+func (a *addressOrOff) unset() bool { return *a == addressOrOff{} }
+
+func (a *addressOrOff) String() string {
+	if a.off {
+		return "off"
+	}
+	return a.address.String()
+}
+
+var domainName = regexp.MustCompile(`^([a-z0-9-]{1,63}\.)*[a-z][a-z0-9-]{0,62}$`)
+
+// domains are in lower case and ASCII, as certificates have them.
+type domains []string
+
+func (d *domains) set(text string) error {
+	for i, entry := range splitList(text) {
+		name, err := idna.Lookup.ToASCII(strings.TrimSuffix(entry, "."))
+		if err != nil || !domainName.MatchString(name) {
+			return fmt.Errorf("takes names such as media.example.com, with no scheme, port or wildcard, and entry %d is not one", i+1)
+		}
+		if !slices.Contains(*d, name) {
+			*d = append(*d, name)
+		}
+	}
+	if len(*d) == 0 {
+		return errors.New("takes domain names, and holds only quotes")
+	}
+	return nil
+}
+
+type email string
+
+func (e *email) set(text string) error {
+	parsed, err := mail.ParseAddress(strings.TrimPrefix(text, "mailto:"))
+	if err != nil {
+		return errors.New("takes one e-mail address")
+	}
+	*e = email(parsed.Address)
+	return nil
+}
+
+type directoryURL struct{ URL *url.URL }
+
+func (d *directoryURL) set(text string) (err error) {
+	if d.URL, err = url.Parse(text); err != nil || d.URL.Scheme != "https" || d.URL.User != nil || !hasPlainHost(d.URL) {
+		return errors.New("takes the https URL of an ACME directory")
+	}
+	return nil
 }
 
 var hostAndPort = regexp.MustCompile(`^([\pL\pN_.-]+|\[[^\]]+\])(:\d+)?$`)
@@ -116,4 +193,14 @@ func (n *networks) set(text string) error {
 		*n = append(*n, network.Masked())
 	}
 	return nil
+}
+
+// proxies is empty for "off".
+type proxies networks
+
+func (p *proxies) set(text string) error {
+	if strings.EqualFold(text, "off") {
+		return nil
+	}
+	return (*networks)(p).set(text)
 }

@@ -27,7 +27,7 @@ func (c *cacheCommand) Run(command *kong.Context, p process, flags flagTexts) er
 		if err != nil {
 			return usageError{fmt.Errorf("set STORAGE_PATH, since the user's cache folder is not known: %w", err)}
 		}
-		c.Settings.StoragePath = folder(filepath.Join(caches, "drupe"))
+		c.Settings.StoragePath = filePath(filepath.Join(caches, "drupe"))
 		// The folder is a browsing history. If this fails, opening the store says why.
 		_ = os.MkdirAll(string(c.Settings.StoragePath), 0o700)
 	}

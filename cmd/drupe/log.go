@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"path/filepath"
 	"strings"
 	"time"
 
@@ -15,9 +14,13 @@ import (
 	"github.com/drupe-cache/drupe/internal/bytesize"
 )
 
-func newLogger(out io.Writer, s *settings) zerolog.Logger {
+func isTerminal(out io.Writer) bool {
 	file, isFile := out.(*os.File)
-	terminal := isFile && term.IsTerminal(int(file.Fd()))
+	return isFile && term.IsTerminal(int(file.Fd()))
+}
+
+func newLogger(out io.Writer, s *settings) zerolog.Logger {
+	terminal := isTerminal(out)
 	if s.LogFormat == "console" || s.LogFormat == "" && terminal {
 		out = zerolog.NewConsoleWriter(func(console *zerolog.ConsoleWriter) {
 			console.Out, console.NoColor, console.TimeFormat = out, !terminal, time.TimeOnly
@@ -30,11 +33,7 @@ func newLogger(out io.Writer, s *settings) zerolog.Logger {
 func announce(log zerolog.Logger, s *settings, server blossom.Options) {
 	log.Info().Str("address", s.BindAddr.String()).Stringer("url", server.PublicURL).Str("version", version()).Msg("Drupe is listening")
 
-	path, err := filepath.Abs(string(s.StoragePath))
-	if err != nil {
-		path = string(s.StoragePath)
-	}
-	log.Info().Str("path", path).
+	log.Info().Str("path", absolute(string(s.StoragePath))).
 		Str("max_size", limit(s.MaxTotalSize, bytesize.Format(int64(s.MaxTotalSize)))).
 		Str("max_files", limit(s.MaxTotalFiles, fmt.Sprint(s.MaxTotalFiles))).
 		Str("max_age", limit(s.MaxFileAgeDays, fmt.Sprintf("%.6g days", time.Duration(s.MaxFileAgeDays).Hours()/24))).
@@ -45,6 +44,7 @@ func announce(log zerolog.Logger, s *settings, server blossom.Options) {
 		Int("listed_keys", len(server.Allowed)).Int("admins", len(server.Admins)).
 		Str("max_blob", limit(server.MaxUploadBytes, bytesize.Format(server.MaxUploadBytes))).
 		Str("max_per_key", limit(server.MaxUserBytes, bytesize.Format(server.MaxUserBytes))).
+		Str("rate_limit", limit(server.RateLimit, fmt.Sprint(server.RateLimit, " a minute"))).
 		Msg(whoMayUpload(server.Upload))
 
 	if len(s.UpstreamServers) == 0 && server.Hints == blossom.Off {

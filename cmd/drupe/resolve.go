@@ -85,25 +85,57 @@ func tidy(text string) string {
 	return text
 }
 
-// load gives every setting of the selected command its value, and reports all
-// that are wrong at once.
-func (s *settings) load(ctx *kong.Context, p process, flags flagTexts) (warnings []string, err error) {
-	from := sources{flags: flags, getenv: p.getenv}
-	if from.dotenv, err = readDotenv(p.dotenvPath, p.getenv); err != nil {
-		return nil, usageError{err}
+func openSources(p process, flags flagTexts) (sources, error) {
+	dotenv, err := readDotenv(p.dotenvPath, p.getenv)
+	if err != nil {
+		return sources{}, usageError{err}
 	}
-	unknown := maps.Clone(from.dotenv)
+	return sources{flags, p.getenv, dotenv}, nil
+}
+
+// applyAll gives every setting of the selected command its value, and reports all that are wrong at once.
+func (s sources) applyAll(ctx *kong.Context) (warnings []string, err error) {
+	acmeDomains, _ := s.lookUp("ACME_DOMAINS")
 	for _, flag := range ctx.Flags() {
 		if !isSetting(flag.Value) {
 			continue
 		}
-		name, preset := settingName(flag.Value), presetOf(flag.Value, ctx.Selected())
-		if usual := flag.Tag.Get("preset"); preset != usual && from.mayEvictUploads(flag) {
-			warnings = append(warnings, fmt.Sprintf("STORAGE_PATH is from .env and may hold a server's uploads, so %s is %s, not %s; set it to choose", name, usual, preset))
+		preset := presetOf(flag.Value, ctx.Selected())
+		switch usual := flag.Tag.Get("preset"); {
+		case preset != usual && s.mayEvictUploads(flag):
+			warnings = append(warnings, fmt.Sprintf("STORAGE_PATH is from .env and may hold a server's uploads, so %s is %s, not %s; set it to choose",
+				settingName(flag.Value), usual, preset))
 			preset = usual
+		case preset == usual && acmeDomains != "" && flag.Tag.Has("acme"):
+			preset = flag.Tag.Get("acme")
 		}
-		err = errors.Join(err, from.apply(flag.Value, preset))
-		delete(unknown, name)
+		err = errors.Join(err, s.apply(flag.Value, preset))
+	}
+	return warnings, err
+}
+
+// loadOwnSettings is for a command that takes a few of the server's settings, and ignores the rest.
+func loadOwnSettings(ctx *kong.Context, p process, flags flagTexts) error {
+	from, err := openSources(p, flags)
+	if err != nil {
+		return err
+	}
+	if _, err := from.applyAll(ctx); err != nil {
+		return usageError{err}
+	}
+	return nil
+}
+
+// load also names what is set but not served, and checks the settings together.
+func (s *settings) load(ctx *kong.Context, p process, flags flagTexts) (warnings []string, err error) {
+	from, err := openSources(p, flags)
+	if err != nil {
+		return nil, err
+	}
+	warnings, err = from.applyAll(ctx)
+	unknown := maps.Clone(from.dotenv)
+	for _, flag := range ctx.Flags() {
+		delete(unknown, settingName(flag.Value))
 	}
 	for _, absent := range absentFeatures(slices.Concat(p.envNames, slices.Collect(maps.Keys(from.dotenv)))) {
 		warning, refusal := absent.check(from)

@@ -5,10 +5,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io/fs"
 	"math"
 	"net"
-	"net/url"
 	"os"
 	"os/signal"
 	"syscall"
@@ -20,6 +18,7 @@ import (
 
 	"github.com/drupe-cache/drupe/blossom"
 	"github.com/drupe-cache/drupe/cache"
+	"github.com/drupe-cache/drupe/internal/traffic"
 	"github.com/drupe-cache/drupe/upstream"
 	"github.com/drupe-cache/drupe/web"
 )
@@ -68,23 +67,24 @@ func serveUntilSignal(s *settings, warnings []string, p process, localCache bool
 func serve(ctx context.Context, s *settings, log zerolog.Logger, localCache bool) (err error) {
 	// The folder comes before the port, so that a second start is told the real reason.
 	store, err := cache.Open(s.storeOptions(log))
-	if errors.Is(err, fs.ErrPermission) {
-		return fmt.Errorf("%w; let this user write there, or set STORAGE_PATH", err)
+	if err != nil {
+		return withFolderAdvice(err, string(s.StoragePath))
 	}
+	defer func() { err = errors.Join(err, store.Close()) }()
+	warnOfLockedShards(string(s.StoragePath), log)
+
+	listener, err := listen(ctx, "BIND_ADDR", &s.BindAddr)
 	if err != nil {
 		return err
 	}
-	defer func() { err = errors.Join(err, store.Close()) }()
-
-	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", s.BindAddr.String())
-	if err != nil {
-		return fmt.Errorf("BIND_ADDR: %w", err)
-	}
 	defer listener.Close()
-	_, s.BindAddr.port, _ = net.SplitHostPort(listener.Addr().String()) // port 0 has become a real one
 
 	options, fetching := s.serverOptions(log), s.upstreamOptions(log)
-	pages := web.Options{Store: store, Limits: cache.Usage{Bytes: int64(s.MaxTotalSize), Files: int64(s.MaxTotalFiles)}}
+	options.Meter = traffic.NewMeter(time.Now)
+	pages := web.Options{
+		Store: store, Limits: cache.Usage{Bytes: int64(s.MaxTotalSize), Files: int64(s.MaxTotalFiles)},
+		Meter: options.Meter, Version: version(),
+	}
 	if options.Reports, err = blossom.OpenReports(store.StatePath("reports")); err != nil {
 		return err
 	}
@@ -100,35 +100,65 @@ func serve(ctx context.Context, s *settings, log zerolog.Logger, localCache bool
 	options.Routes = func(router fiber.Router) { web.Mount(router, pages) }
 	options.Upstream = upstream.New(store, fetching)
 	defer options.Upstream.Close()
+	pages.Upstream = options.Upstream
+	var stopTLS func()
+	if options.TLS, stopTLS, err = s.startTLS(ctx, store.StatePath("acme"), log); err != nil {
+		return err
+	}
+	defer stopTLS()
 	announce(log, s, options)
 	return blossom.New(store, options).Serve(ctx, listener, shutdownGrace)
 }
 
+// listen turns a port of 0 into the real one.
+func listen(ctx context.Context, setting string, at *address) (net.Listener, error) {
+	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", at.String())
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w%s", setting, err, listenAdvice(err))
+	}
+	_, at.port, _ = net.SplitHostPort(listener.Addr().String())
+	return listener, nil
+}
+
 func (s *settings) storeOptions(log zerolog.Logger) cache.Options {
 	return cache.Options{
-		Path:            string(s.StoragePath),
-		MaxBytes:        int64(s.MaxTotalSize),
-		MaxFiles:        int64(s.MaxTotalFiles),
-		MaxAge:          time.Duration(s.MaxFileAgeDays),
-		MinFreeBytes:    int64(s.MinFreeDiskMB),
-		ProtectUploads:  bool(s.ProtectUploads),
-		CleanupInterval: time.Duration(s.CleanupIntervalSecs),
-		Log:             log,
+		Path:               string(s.StoragePath),
+		MaxBytes:           int64(s.MaxTotalSize),
+		MaxFiles:           int64(s.MaxTotalFiles),
+		MaxAge:             time.Duration(s.MaxFileAgeDays),
+		MinFreeBytes:       int64(s.MinFreeDiskMB),
+		ProtectUploads:     bool(s.ProtectUploads),
+		MaxUnfinishedBytes: s.tempSpace(s.largestUpload()),
+		ChunkTimeout:       time.Duration(s.ChunkCleanupTimeoutMinutes),
+		CleanupInterval:    time.Duration(s.CleanupIntervalSecs),
+		Log:                log,
 	}
 }
 
-func (s *settings) upstreamOptions(log zerolog.Logger) upstream.Options {
-	// Room for a few of the largest blobs at once, or for one if only the store limits them.
-	const leastTemp, largestAtOnce = 1 << 30, 4
-	temp := min(s.MaxUpstreamDownloadSizeMB, math.MaxInt64/largestAtOnce) * largestAtOnce
-	if temp = cmp.Or(temp, s.MaxTotalSize); temp != 0 {
-		temp = max(temp, leastTemp)
+// tempSpace is room for a few of the largest blobs at once, or for one if only the store limits them.
+func (s *settings) tempSpace(largest megabytes) int64 {
+	const least, largestAtOnce = 1 << 30, 4
+	space := cmp.Or(min(largest, math.MaxInt64/largestAtOnce)*largestAtOnce, s.MaxTotalSize)
+	if space == 0 {
+		return 0
 	}
+	return int64(max(space, least))
+}
+
+// largestUpload counts the store's size too, so that a body with no length is refused as soon as it could never fit.
+func (s *settings) largestUpload() megabytes {
+	if s.MaxTotalSize != 0 && (s.MaxUploadSizeMB == 0 || s.MaxTotalSize < s.MaxUploadSizeMB) {
+		return s.MaxTotalSize
+	}
+	return s.MaxUploadSizeMB
+}
+
+func (s *settings) upstreamOptions(log zerolog.Logger) upstream.Options {
 	return upstream.Options{
 		Servers:        s.UpstreamServers,
 		Mode:           upstream.Mode(s.UpstreamMode),
 		MaxBytes:       int64(s.MaxUpstreamDownloadSizeMB),
-		MaxTempBytes:   int64(temp),
+		MaxTempBytes:   s.tempSpace(s.MaxUpstreamDownloadSizeMB),
 		AllowNets:      s.UpstreamAllowNets,
 		HLSConcurrency: int(s.HLSMirrorConcurrency),
 		Log:            log,
@@ -136,10 +166,9 @@ func (s *settings) upstreamOptions(log zerolog.Logger) upstream.Options {
 }
 
 func (s *settings) serverOptions(log zerolog.Logger) blossom.Options {
-	// So that a body with no length is refused as soon as it could never fit.
-	largest := s.MaxUploadSizeMB
-	if s.MaxTotalSize != 0 && (largest == 0 || s.MaxTotalSize < largest) {
-		largest = s.MaxTotalSize
+	var accessLog *zerolog.Logger
+	if s.AccessLog {
+		accessLog = new(log.Level(zerolog.InfoLevel))
 	}
 	return blossom.Options{
 		PublicURL:       s.publicURL(),
@@ -151,22 +180,15 @@ func (s *settings) serverOptions(log zerolog.Logger) blossom.Options {
 		Allowed:         s.AllowedNpubs,
 		Admins:          s.AdminNpubs,
 		ForgetUploaders: !bool(s.FeatureOwnershipEnabled),
-		MaxUploadBytes:  int64(largest),
+		MaxUploadBytes:  int64(s.largestUpload()),
+		MaxChunkBytes:   int64(s.MaxChunkSizeMB),
+		RateLimit:       int64(s.RateLimitPerMinute),
+		TrustedProxies:  s.TrustedProxies,
+		AccessLog:       accessLog,
 		MaxUserBytes:    int64(s.MaxUserSizeMB),
 		DisableList:     !bool(s.FeatureListEnabled),
 		DisableHomepage: !bool(s.FeatureHomepageEnabled),
 		LocalCache:      s.BindAddr.port == localCachePort,
 		Log:             log,
 	}
-}
-
-func (s *settings) publicURL() *url.URL {
-	if s.PublicURL.URL != nil {
-		return s.PublicURL.URL
-	}
-	reachable := s.BindAddr
-	if reachable.isWildcard() {
-		reachable.host = "127.0.0.1"
-	}
-	return &url.URL{Scheme: "http", Host: reachable.String()}
 }

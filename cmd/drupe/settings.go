@@ -11,18 +11,32 @@ import (
 // settings are the server's. Each field is a flag and, in upper case with
 // underscores, an environment variable; docs/settings.md must list it. A default
 // is a "preset", so that it is applied below the environment and .env. A tag with a
-// command's name takes the preset's place for that command.
+// command's name takes the preset's place for that command, and one named "acme" does with ACME_DOMAINS.
 type settings struct {
-	BindAddr  address   `type:"setting" group:"Network" placeholder:"HOST:PORT" preset:"127.0.0.1:3000" cache:"127.0.0.1:24242" help:"Where to listen."`
-	PublicURL publicURL `type:"setting" group:"Network" placeholder:"URL" help:"Where clients reach the server. Unset, it follows the address."`
+	BindAddr           address   `type:"setting" group:"Network" placeholder:"HOST:PORT" preset:"127.0.0.1:3000" cache:"127.0.0.1:24242" acme:":443" help:"Where to listen. With ACME domains, unset: port 443 of every interface."`
+	PublicURL          publicURL `type:"setting" group:"Network" placeholder:"URL" help:"Where clients reach the server. Unset, it follows the address."`
+	RateLimitPerMinute count     `type:"setting" group:"Network" placeholder:"N" preset:"1200" help:"How many writes, misses and lists one public address may ask for in a minute."`
+	TrustedProxies     proxies   `type:"setting" group:"Network" placeholder:"CIDRS" preset:"127.0.0.0/8,::1" help:"The proxies whose X-Forwarded-For is believed, or off."`
 
-	StoragePath         folder    `type:"setting" group:"Storage" placeholder:"DIR" preset:"./files" cache:"" help:"The folder of blobs. For drupe cache, unset: drupe in the user's cache folder."`
-	MaxTotalSize        megabytes `type:"setting" group:"Storage" placeholder:"SIZE" preset:"99999" cache:"5000" help:"The oldest blobs leave above this size."`
-	MaxTotalFiles       count     `type:"setting" group:"Storage" placeholder:"N" preset:"99999999" help:"The oldest blobs leave above this number."`
-	MaxFileAgeDays      days      `type:"setting" group:"Storage" placeholder:"DAYS" preset:"0" cache:"30" help:"Blobs leave at this age."`
-	ProtectUploads      toggle    `type:"switch" group:"Storage" preset:"false" help:"Cached copies leave first, and never push out an upload."`
-	MinFreeDiskMB       megabytes `type:"setting" group:"Storage" placeholder:"SIZE" preset:"128" help:"Refuse writes that would leave less of the disk free."`
-	CleanupIntervalSecs seconds   `type:"setting" group:"Storage" placeholder:"SECONDS" preset:"30" help:"How often expired blobs leave the disk."`
+	EnableHTTPS     toggle       `type:"switch" group:"TLS" preset:"false" help:"Speak TLS with the certificate in the two files below."`
+	TLSCertPath     filePath     `type:"setting" group:"TLS" placeholder:"FILE" preset:"./cert.pem" help:"The certificate and its chain. A renewed one is picked up."`
+	TLSKeyPath      filePath     `type:"setting" group:"TLS" placeholder:"FILE" preset:"./key.pem" help:"The certificate's key."`
+	TLSAutoGenerate toggle       `type:"switch" group:"TLS" preset:"true" help:"Make a self-signed pair if neither file exists."`
+	AcmeDomains     domains      `type:"setting" group:"TLS" placeholder:"NAMES" help:"Speak TLS with certificates for these names, got and renewed by ACME. This accepts the CA's terms."`
+	AcmeEmail       email        `type:"setting" group:"TLS" placeholder:"ADDRESS" help:"Where the CA may write to you."`
+	AcmeCA          directoryURL `type:"setting" group:"TLS" placeholder:"URL" preset:"https://acme-v02.api.letsencrypt.org/directory" help:"The CA's directory."`
+	AcmeCARoot      filePath     `type:"setting" group:"TLS" placeholder:"FILE" help:"The root to trust when talking to a private CA."`
+	AcmeHTTPAddr    addressOrOff `type:"setting" group:"TLS" placeholder:"HOST:PORT" help:"Where to answer HTTP challenges and redirect to HTTPS, or off. Unset: port 80 beside the TLS port."`
+
+	StoragePath                filePath  `type:"setting" group:"Storage" placeholder:"DIR" preset:"./files" cache:"" help:"The folder of blobs. For drupe cache, unset: drupe in the user's cache folder."`
+	MaxTotalSize               megabytes `type:"setting" group:"Storage" placeholder:"SIZE" preset:"99999" cache:"5000" help:"The oldest blobs leave above this size."`
+	MaxTotalFiles              count     `type:"setting" group:"Storage" placeholder:"N" preset:"99999999" help:"The oldest blobs leave above this number."`
+	MaxFileAgeDays             days      `type:"setting" group:"Storage" placeholder:"DAYS" preset:"0" cache:"30" help:"Blobs leave at this age."`
+	ProtectUploads             toggle    `type:"switch" group:"Storage" preset:"false" help:"Cached copies leave first, and never push out an upload."`
+	MinFreeDiskMB              megabytes `type:"setting" group:"Storage" placeholder:"SIZE" preset:"128" help:"Refuse writes that would leave less of the disk free."`
+	CleanupIntervalSecs        seconds   `type:"setting" group:"Storage" placeholder:"SECONDS" preset:"30" help:"How often expired blobs leave the disk."`
+	MaxChunkSizeMB             megabytes `type:"setting" group:"Storage" placeholder:"SIZE" preset:"100" help:"The largest chunk of a chunked upload."`
+	ChunkCleanupTimeoutMinutes timeout   `type:"setting" group:"Storage" placeholder:"MINUTES" preset:"30" help:"How long an unfinished upload is kept after its last chunk."`
 
 	FeatureUploadEnabled    mode      `type:"setting" group:"Access" placeholder:"MODE" cache:"off" help:"Who may upload: off, allowlist, wot, public or open. For drupe serve, unset: public, or allowlist if keys are listed."`
 	FeatureMirrorEnabled    mode      `type:"setting" group:"Access" placeholder:"MODE" cache:"off" help:"Who may have a blob copied from a URL. For drupe serve, unset: the upload mode."`
@@ -50,6 +64,7 @@ type settings struct {
 
 	LogLevel  logLevel  `type:"setting" group:"Logging" placeholder:"LEVEL" preset:"info" help:"debug, info, warn or error."`
 	LogFormat logFormat `type:"setting" group:"Logging" placeholder:"FORMAT" help:"console or json. Unset: console on a terminal, else json."`
+	AccessLog toggle    `type:"switch" group:"Logging" preset:"false" help:"Log each request, with its client's address, at any log level."`
 }
 
 // settle fills in the settings that follow from others, and checks them together.
@@ -69,7 +84,11 @@ func (s *settings) settle() (warnings []string, err error) {
 	if len(s.UpstreamServers) > upstream.MaxSources {
 		warnings = append(warnings, fmt.Sprintf("only the first %d of UPSTREAM_SERVERS are asked", upstream.MaxSources))
 	}
-	if s.PublicURL.URL == nil && s.BindAddr.isWildcard() {
+	more, err := s.checkTLS()
+	if warnings = append(warnings, more...); err != nil {
+		return nil, err
+	}
+	if s.PublicURL.URL == nil && s.BindAddr.isWildcard() && len(s.AcmeDomains) == 0 {
 		warnings = append(warnings, "PUBLIC_URL is not set, so blob URLs name 127.0.0.1 and work only on this machine; "+
 			"set it to the address that clients use")
 	}

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"fmt"
 	"maps"
+	"net/netip"
 	"os"
 	"path/filepath"
 	"reflect"
@@ -26,7 +27,10 @@ const (
 	bob   = testkit.Key("bob")
 )
 
-var must = testkit.Must
+var (
+	must     = testkit.Must
+	loopback = []netip.Prefix{netip.MustParsePrefix("127.0.0.0/8"), netip.MustParsePrefix("::1/128")}
+)
 
 type env = map[string]string
 
@@ -60,12 +64,14 @@ func load(t *testing.T, environment env, dotenv string, args ...string) *setting
 func TestDefaults(t *testing.T) {
 	s, warnings, err := tryLoad(t, nil, "")
 	must(t, err)
-	wantStore := cache.Options{Path: "./files", MaxBytes: 99999 << 20, MaxFiles: 99999999, MinFreeBytes: 128 << 20, CleanupInterval: 30 * time.Second}
+	wantStore := cache.Options{Path: "./files", MaxBytes: 99999 << 20, MaxFiles: 99999999, MinFreeBytes: 128 << 20, CleanupInterval: 30 * time.Second,
+		MaxUnfinishedBytes: 40 << 30, ChunkTimeout: 30 * time.Minute}
 	if got := s.storeOptions(zerolog.Logger{}); !reflect.DeepEqual(got, wantStore) || warnings != nil {
 		t.Errorf("got %+v, with warnings %q", got, warnings)
 	}
 	got := s.serverOptions(zerolog.Logger{})
-	want := blossom.Options{PublicURL: got.PublicURL, Upload: blossom.Public, Mirror: blossom.Public, Hints: blossom.Off, Report: blossom.Off, Takedown: blossom.Quarantine, MaxUploadBytes: 10 << 30}
+	want := blossom.Options{PublicURL: got.PublicURL, Upload: blossom.Public, Mirror: blossom.Public, Hints: blossom.Off, Report: blossom.Off, Takedown: blossom.Quarantine, MaxUploadBytes: 10 << 30,
+		MaxChunkBytes: 100 << 20, RateLimit: 1200, TrustedProxies: loopback}
 	if !reflect.DeepEqual(got, want) || got.PublicURL.String() != "http://127.0.0.1:3000" {
 		t.Errorf("got %+v", got)
 	}
@@ -145,6 +151,7 @@ func TestValueForms(t *testing.T) {
 		PublicURL: server.PublicURL, Upload: blossom.Allowlist, Mirror: blossom.Allowlist, Hints: blossom.Off,
 		Report: blossom.Off, Takedown: blossom.Quarantine,
 		Allowed: both, Admins: both, MaxUploadBytes: 5 << 30, LocalCache: true,
+		MaxChunkBytes: 100 << 20, RateLimit: 1200, TrustedProxies: loopback,
 	}
 	if !reflect.DeepEqual(server, want) || server.PublicURL.String() != "http://[::1]:24242" || s.MaxFileAgeDays != days(12*time.Hour) {
 		t.Errorf("got %+v", server)
@@ -173,6 +180,20 @@ func TestRelaySettings(t *testing.T) {
 	} {
 		if _, _, err := tryLoad(t, nil, dotenv); err == nil || !strings.Contains(err.Error(), mentions) {
 			t.Errorf("%q gave %v", dotenv, err)
+		}
+	}
+}
+
+func TestAddressesFollowTLS(t *testing.T) {
+	for dotenv, want := range map[string]string{
+		"ENABLE_HTTPS=true":                            "127.0.0.1:3000 https://127.0.0.1:3000 :",
+		"ACME_DOMAINS=Bücher.example., b.example":      ":443 https://xn--bcher-kva.example :80",
+		"ACME_DOMAINS=a.example\nBIND_ADDR=[::1]:8443": "[::1]:8443 https://a.example:8443 [::1]:80",
+		"ACME_DOMAINS=a.example\nACME_HTTP_ADDR=Off":   ":443 https://a.example off",
+	} {
+		s := load(t, nil, dotenv)
+		if got := fmt.Sprint(&s.BindAddr, s.publicURL(), &s.AcmeHTTPAddr); got != want {
+			t.Errorf("%q gave %s", dotenv, got)
 		}
 	}
 }
@@ -219,7 +240,16 @@ func TestBadValueStopsTheStartNamingTheSetting(t *testing.T) {
 		{"UPSTREAM_ALLOW_NETS", "10.0.0.0/8,nas.local", "entry 2"},
 		{"HLS_MIRROR_CONCURRENCY", "0", "1 to 64"},
 		{"FEATURE_PAID_UPLOAD", "on", "no payments"},
-		{"ENABLE_HTTPS", "true", "TLS"},
+		{"ENABLE_HTTPS", "tls", "true or false"},
+		{"ACME_DOMAINS", "a.example https://b.example", "entry 2"},
+		{"ACME_DOMAINS", "*.example.com", "wildcard"},
+		{"ACME_DOMAINS", "192.0.2.1", "entry 1"},
+		{"ACME_EMAIL", "me", "e-mail"},
+		{"ACME_CA", "http://ca.example/dir", "https URL"},
+		{"ACME_HTTP_ADDR", "80", "or off"},
+		{"TRUSTED_PROXIES", "nginx", "CIDR"},
+		{"RATE_LIMIT_PER_MINUTE", "-1", "whole number"},
+		{"CHUNK_CLEANUP_TIMEOUT_MINUTES", "1h", "minutes"},
 		{"ALMOND_ALLOWED_NPUBS", alice.Npub(), "calls it ALLOWED_NPUBS"},
 		{"ALMOND_UPLOAD_ACCESS", "off", "calls it FEATURE_UPLOAD_ENABLED"},
 		{"ALLOWED_NPUBS", alice.Npub() + "," + bob.Npub()[:50], "entry 2"},
@@ -259,6 +289,9 @@ func TestWarnings(t *testing.T) {
 		"MAX_USER_SIZE_MB=5\nUPSTREAM_SERVERS=a.example":               "PROTECT_UPLOADS",
 		"MAX_USER_SIZE_MB=5\nFEATURE_MIRROR_ENABLED=open":              "unsigned",
 		"BIND_ADDR=0.0.0.0:3000":                                       "PUBLIC_URL",
+		"ACME_EMAIL=me@example.com":                                    "ACME_DOMAINS",
+		"ACME_DOMAINS=a.example\nPUBLIC_URL=https://b.example":         "do not cover",
+		"ACME_DOMAINS=a.example\nPUBLIC_URL=http://a.example":          "only TLS",
 		"FEATURE_REPORT_ENABLED=public":                                "ADMIN_NPUBS",
 		"ALLOWED_KEYS=" + alice.Npub():                                 "ALLOWED_KEYS",
 	} {

@@ -172,6 +172,18 @@ func (m *minutes) set(text string) error {
 	return nil
 }
 
+// timeout is minutes, or 0 for none.
+type timeout time.Duration
+
+func (t *timeout) set(text string) error {
+	duration, ok := parseDuration(text, time.Minute)
+	if !ok {
+		return errors.New("takes a number of minutes such as 30 or 0.5, or 0 for no limit")
+	}
+	*t = timeout(duration)
+	return nil
+}
+
 type seconds time.Duration
 
 func (s *seconds) set(text string) error {
@@ -183,9 +195,9 @@ func (s *seconds) set(text string) error {
 	return nil
 }
 
-type folder string
+type filePath string
 
-func (f *folder) set(text string) error {
+func (f *filePath) set(text string) error {
 	if strings.ContainsFunc(text, unicode.IsControl) {
 		return errors.New("takes a path with no line break or other control character")
 	}
@@ -197,7 +209,7 @@ func (f *folder) set(text string) error {
 		}
 		text = home + rest
 	}
-	*f = folder(text)
+	*f = filePath(text)
 	return nil
 }
 

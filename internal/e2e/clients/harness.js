@@ -31,7 +31,7 @@ export function newFolder() {
 export async function startDrupe(test, settings = {}) {
   const child = spawn(binary, {
     cwd: newFolder(),
-    env: { BIND_ADDR: "127.0.0.1:0", NOSTR_RELAYS: "off", ...settings },
+    env: { BIND_ADDR: "127.0.0.1:0", NOSTR_RELAYS: "off", ACME_CA: "https://127.0.0.1:0/unset", ...settings },
     stdio: ["ignore", "ignore", "pipe"],
   });
   const exited = once(child, "exit");

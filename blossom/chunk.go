@@ -1,0 +1,117 @@
+package blossom
+
+import (
+	"crypto/sha256"
+	"fmt"
+	"math"
+	"slices"
+	"strings"
+
+	"github.com/gofiber/fiber/v2"
+	"github.com/valyala/fasthttp"
+
+	"github.com/drupe-cache/drupe/cache"
+	"github.com/drupe-cache/drupe/internal/bytesize"
+)
+
+// maxRangesShown keeps a response's headers within the 4 KiB that nginx takes by default.
+const maxRangesShown = 100
+
+func requiredSize(header *fasthttp.RequestHeader, name, meaning string) (int64, error) {
+	size, ok := parseUpTo(string(header.Peek(name)), math.MaxInt64)
+	if !ok {
+		return 0, refuse(fiber.StatusBadRequest, "a chunk needs %s: %s", name, meaning)
+	}
+	return size, nil
+}
+
+func (s *Server) permitChunk(ctx *fasthttp.RequestCtx) (*permit, error) {
+	header := &ctx.Request.Header
+	p, err := s.permitStoring(header, s.options.Upload, "uploads")
+	if err != nil {
+		return nil, err
+	}
+	if p.hints.hash == nil {
+		return nil, refuse(fiber.StatusBadRequest, "a chunk needs X-SHA-256: the hash of the whole blob")
+	}
+	c := &p.chunk
+	if c.Size, err = requiredSize(header, "Upload-Length", "the number of bytes in the whole blob"); err != nil {
+		return nil, err
+	}
+	if c.Offset, err = requiredSize(header, "Upload-Offset", "the number of bytes that come before it"); err != nil {
+		return nil, err
+	}
+	c.Hash, c.Type, c.Claim, c.Sender = *p.hints.hash, string(header.Peek("Upload-Type")), s.claimFor(p), s.senderOf(ctx, p)
+	c.Listed = p.token != nil && slices.Contains(s.options.Allowed, p.token.signer)
+	if client := s.clientOf(ctx); !isExempt(client) && !c.Listed {
+		c.Client = networkOf(client).String()
+	}
+	if err = s.checkUploadSize(c.Size); err == nil {
+		err = s.checkChunkSize(c, p.hints.size)
+	}
+	if err == nil {
+		err = s.store.AdmitClaim(c.Claim, c.Size, c.Hash)
+	}
+	return p, err
+}
+
+// senderOf lets an address stand for the key that an unsigned upload lacks.
+func (s *Server) senderOf(ctx *fasthttp.RequestCtx, p *permit) cache.Owner {
+	if p.token != nil {
+		return p.token.signer
+	}
+	return sha256.Sum256(fmt.Append(nil, "unsigned ", networkOf(s.clientOf(ctx))))
+}
+
+func (s *Server) checkChunkSize(c *cache.Chunk, size int64) error {
+	if limit := s.options.MaxChunkBytes; limit > 0 && size > limit {
+		return refuse(fiber.StatusRequestEntityTooLarge, "the chunk is larger than this server's limit of %s", bytesize.Format(limit))
+	}
+	if size > c.Size-c.Offset {
+		return refuse(fiber.StatusBadRequest, "the chunk at Upload-Offset %d ends past the Upload-Length of %d", c.Offset, c.Size)
+	}
+	return nil
+}
+
+func (s *Server) uploadChunk(c *fiber.Ctx) error {
+	p, err := permitOnce(c.Context(), s.permitChunk)
+	if err != nil {
+		return err
+	}
+	if c.Context().RequestBodyStream() == nil && p.chunk.Size > 0 {
+		return errNoFraming
+	}
+	writer, err := s.store.OpenChunk(p.chunk)
+	if err != nil {
+		return err
+	}
+	defer writer.Close()
+	if err := s.copyBlob(writer, c.Context(), func(size int64) error { return s.checkChunkSize(&p.chunk, size) }); err != nil {
+		return err
+	}
+	receipt, err := writer.Commit()
+	switch {
+	case err != nil:
+		return err
+	case receipt.Blob == nil:
+		showHeld(c, receipt.Held)
+		c.Status(fiber.StatusNoContent)
+		return nil
+	}
+	d := s.describeStored(*receipt.Blob)
+	if receipt.Claimed {
+		s.noteStored("uploaded", p.chunk.Claim, receipt.Created, d)
+	}
+	return c.JSON(d) // never 201, which nostube takes for a failure
+}
+
+// showHeld names each range by its first and last byte, as Range does.
+func showHeld(c *fiber.Ctx, held []cache.Span) {
+	var ranges []string
+	for _, part := range held[:min(len(held), maxRangesShown)] {
+		ranges = append(ranges, fmt.Sprintf("%d-%d", part.Start, part.End-1))
+	}
+	if ranges != nil {
+		c.Set("Upload-Ranges", strings.Join(ranges, ","))
+	}
+}

@@ -1,0 +1,104 @@
+package blossom
+
+import (
+	"bufio"
+	"bytes"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"net/http/httptest"
+	"testing"
+	"time"
+
+	"github.com/drupe-cache/drupe/internal/testkit"
+)
+
+// eachTransport runs a test on a plain connection and over TLS, with a short patience for stalls.
+func eachTransport(t *testing.T, stall time.Duration, test func(t *testing.T, r *rig, c io.ReadWriter, answers *bufio.Reader)) {
+	lender := httptest.NewTLSServer(nil)
+	lender.Close()
+	trusting := lender.Client().Transport.(*http.Transport).TLSClientConfig.Clone()
+	trusting.ServerName = "example.com"
+	for name, config := range map[string]*tls.Config{"plain": nil, "tls": lender.TLS} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			r := start(t, setup{server: Options{TLS: config, Upload: Open}, grace: time.Hour, adjust: func(s *Server) {
+				s.stallTimeout, s.app.Server().ReadTimeout = stall, stall
+			}})
+			var c io.ReadWriter = r.dial()
+			if config != nil {
+				c = tls.Client(c.(*wire), trusting)
+			}
+			test(t, r, c, bufio.NewReader(c))
+		})
+	}
+}
+
+func answerTo(t *testing.T, c io.Writer, answers *bufio.Reader, format string, args ...any) *http.Response {
+	t.Helper()
+	_, err := fmt.Fprintf(c, format, args...)
+	must(t, err)
+	response, err := http.ReadResponse(answers, nil)
+	must(t, err)
+	return response
+}
+
+const uploadHead = "PUT /upload HTTP/1.1\r\nHost: x\r\nContent-Length: %d\r\n\r\n"
+
+// beginDownload stores more than the sockets hold, and asks for it.
+func beginDownload(t *testing.T, r *rig, c io.Writer, answers *bufio.Reader) ([]byte, io.Reader) {
+	data := testkit.Bytes("more than the sockets hold", 32<<20)
+	r.finish(answerTo(t, c, answers, uploadHead+"%s", len(data), data)).is(201)
+	return data, answerTo(t, c, answers, "GET /%s HTTP/1.1\r\nHost: x\r\n\r\n", hexOf(data)).Body
+}
+
+func TestStalledHeaderIsDropped(t *testing.T) {
+	eachTransport(t, time.Second, func(t *testing.T, r *rig, c io.ReadWriter, answers *bufio.Reader) {
+		r.finish(answerTo(t, c, answers, "GET / HTTP/1.1\r\nHost:")).refused(408, "in time")
+	})
+}
+
+func TestStalledUploadIsDropped(t *testing.T) {
+	eachTransport(t, time.Second, func(t *testing.T, r *rig, c io.ReadWriter, answers *bufio.Reader) {
+		r.finish(answerTo(t, c, answers, uploadHead+"%s", len(photo), photo[:100])).refused(408, "stalled after 100 bytes")
+		r.holdsFiles(0)
+	})
+}
+
+func TestStalledReaderIsDropped(t *testing.T) {
+	eachTransport(t, time.Second, func(t *testing.T, r *rig, c io.ReadWriter, answers *bufio.Reader) {
+		_, body := beginDownload(t, r, c, answers)
+		r.stop() // within the grace, only the stall can end this transfer
+		if _, err := io.ReadAll(body); !errors.Is(err, io.ErrUnexpectedEOF) {
+			t.Errorf("got %v", err)
+		}
+	})
+}
+
+func TestSlowTransfersOutlastEveryTimeout(t *testing.T) {
+	const stall, steps = time.Second, 30
+	eachTransport(t, stall, func(t *testing.T, r *rig, c io.ReadWriter, answers *bufio.Reader) {
+		_, err := fmt.Fprintf(c, uploadHead, steps+1)
+		must(t, err)
+		for range steps {
+			_, err = c.Write([]byte{0})
+			must(t, err)
+			time.Sleep(stall / 10)
+		}
+		r.finish(answerTo(t, c, answers, "x")).is(201)
+
+		// This frees too little of the server's buffer in a second for the system to wake it.
+		data, body := beginDownload(t, r, c, answers)
+		var got bytes.Buffer
+		for range steps {
+			_, err = io.CopyN(&got, body, 64<<10)
+			must(t, err)
+			time.Sleep(stall / 10)
+		}
+		if _, err = got.ReadFrom(body); err != nil || !bytes.Equal(got.Bytes(), data) {
+			t.Errorf("got %d bytes: %v", got.Len(), err)
+		}
+	})
+}

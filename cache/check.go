@@ -1,0 +1,145 @@
+package cache
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"maps"
+	"os"
+	"path"
+	"slices"
+)
+
+// damagedDir is beside the shards, and not in the state folder, which a repair by root would otherwise make root's.
+const damagedDir = "damaged"
+
+// Damage is a blob's file that cannot be read, or does not hash to its name.
+type Damage struct {
+	// Path and MovedTo are relative to the storage folder. MovedTo is empty unless the file was set aside.
+	Path, MovedTo string
+	Mismatch      bool
+	// Err says why the file or its folder could not be read, or a mismatched file not moved.
+	Err error
+}
+
+// CheckOptions configures Check.
+type CheckOptions struct {
+	Path string
+	// Repair moves the files that do not hash to their names out of the shards.
+	Repair bool
+	// Progress and Found may be nil. The total is as it was when the check began.
+	Progress func(done, total Usage)
+	Found    func(Damage)
+}
+
+// Check hashes every blob in a storage folder, and returns how much it has read.
+// It takes no lock and leaves the index alone, so a server may be running there.
+func Check(ctx context.Context, options CheckOptions) (Usage, error) {
+	root, err := os.OpenRoot(options.Path)
+	if err != nil {
+		return Usage{}, err
+	}
+	defer root.Close()
+	c := &checker{CheckOptions: options, root: root}
+	if c.Found == nil {
+		c.Found = func(Damage) {}
+	}
+	if c.Progress == nil {
+		c.Progress = func(_, _ Usage) {}
+	} else {
+		err = c.eachFile(ctx, func(Damage) {}, c.measure)
+	}
+	if err == nil {
+		err = c.eachFile(ctx, c.Found, func(h Hash, name string) { c.check(ctx, h, name) })
+	}
+	return c.done, err
+}
+
+type checker struct {
+	CheckOptions
+	root        *os.Root
+	done, total Usage
+}
+
+func (c *checker) eachFile(ctx context.Context, unreadable func(Damage), visit func(h Hash, name string)) error {
+	for shard := range shardCount {
+		names, err := readShard(c.root, byte(shard))
+		if err != nil {
+			unreadable(Damage{Path: shardDir(byte(shard)), Err: err})
+		}
+		for _, h := range slices.SortedFunc(maps.Keys(names), func(a, b Hash) int { return slices.Compare(a[:], b[:]) }) {
+			for _, suffix := range names[h] {
+				if visit(h, blobPath(h, suffix)); ctx.Err() != nil {
+					return ctx.Err()
+				}
+			}
+		}
+	}
+	return nil
+}
+
+func (c *checker) measure(_ Hash, name string) {
+	if stat, err := c.root.Lstat(name); err == nil && stat.Mode().IsRegular() {
+		c.total = c.total.plus(Usage{stat.Size(), 1})
+	}
+}
+
+func (c *checker) check(ctx context.Context, h Hash, name string) {
+	if stat, err := c.root.Lstat(name); err == nil && !stat.Mode().IsRegular() {
+		return // a stray, and opening a pipe would wait for ever
+	}
+	file, stat, err := openRegular(c.root, name)
+	if err != nil {
+		if !isAbsent(err) {
+			c.Found(Damage{Path: name, Err: err})
+		}
+		return
+	}
+	defer file.Close()
+	sum, err := hashFile(file, stat.Size(), func(read int64) error {
+		c.done.Bytes += read
+		c.Progress(c.done, c.total)
+		return ctx.Err()
+	})
+	c.done.Files++
+	switch {
+	case ctx.Err() != nil, err == nil && sum == h:
+	case err != nil:
+		c.Found(Damage{Path: name, Err: err})
+	case !c.Repair:
+		c.Found(Damage{Path: name, Mismatch: true})
+	default:
+		aside, err := c.setAside(name, stat)
+		c.Found(Damage{Path: name, MovedTo: aside, Mismatch: true, Err: err})
+	}
+}
+
+// setAside overwrites nothing, and leaves a file that an upload has replaced since it was hashed.
+func (c *checker) setAside(name string, hashed fs.FileInfo) (string, error) {
+	isHashed := func(name string) bool {
+		stat, err := c.root.Lstat(name)
+		return err == nil && os.SameFile(stat, hashed)
+	}
+	if err := c.root.MkdirAll(damagedDir, 0o755); err != nil {
+		return "", err
+	}
+	aside := path.Join(damagedDir, path.Base(name))
+	for n := 2; ; n++ {
+		if _, err := c.root.Lstat(aside); err != nil {
+			break
+		}
+		aside = fmt.Sprintf("%s/%s.copy-%d", damagedDir, path.Base(name), n)
+	}
+	errReplaced := errors.New("it was replaced or renamed meanwhile; check again")
+	if !isHashed(name) {
+		return "", errReplaced
+	}
+	if err := c.root.Rename(name, aside); err != nil {
+		return "", err
+	}
+	if !isHashed(aside) {
+		return "", errors.Join(errReplaced, c.root.Rename(aside, name))
+	}
+	return aside, nil
+}

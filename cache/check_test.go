@@ -1,0 +1,56 @@
+package cache
+
+import (
+	"os"
+	"path/filepath"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/drupe-cache/drupe/internal/testkit"
+)
+
+func TestCheckNamesDamageAndRepairOverwritesNothing(t *testing.T) {
+	r := newRig(t, Options{})
+	sound, rotten := blob("sound", 100), blob("rotten", 50)
+	path := testkit.ShardPath(rotten, ".bin")
+	r.put(sound, by(alice))
+	testkit.WriteFile(t, r.options.Path, "0/0/notes.txt", []byte("a stray"), time.Now())
+	check := func(repair bool, want ...Damage) {
+		t.Helper()
+		var found []Damage
+		var total Usage
+		read, err := Check(t.Context(), CheckOptions{
+			Path: r.options.Path, Repair: repair,
+			Found: func(d Damage) { found = append(found, d) }, Progress: func(_, all Usage) { total = all },
+		})
+		if files := int64(1 + len(want)); err != nil || !slices.Equal(found, want) || read != total || read != (Usage{50 + 50*files, files}) {
+			t.Fatalf("read %+v of %+v, and found %+v: %v", read, total, found, err)
+		}
+	}
+	aside := damagedDir + "/" + filepath.Base(path)
+	for _, movedTo := range []string{aside, aside + ".copy-2"} {
+		r.put(rotten, by(alice))
+		must(t, os.WriteFile(filepath.Join(r.options.Path, path), blob("bit rot", 50), 0o644))
+		check(false, Damage{Path: path, Mismatch: true})
+		check(true, Damage{Path: path, Mismatch: true, MovedTo: movedTo})
+		check(false)
+		r.mustLack(rotten)
+	}
+	if usage, _ := r.Usage(); usage != (Usage{100, 1}) {
+		t.Errorf("the store counts %+v", usage)
+	}
+}
+
+func TestEvictionsAreCountedByCause(t *testing.T) {
+	r := newRig(t, Options{MaxFiles: 2, MaxAge: time.Hour})
+	r.put(blob("pushed out", 1), nil)
+	r.put(blob("expires", 20), r.expiring(alice, time.Minute))
+	r.put(blob("ages", 300), by(alice))
+	r.clock.Advance(time.Hour + time.Second)
+	r.put(blob("deleted", 4000), by(alice))
+	must(t, r.Remove(hashOf(blob("deleted", 4000))))
+	if got := r.Stats().Evictions; got != (Evictions{Full: Usage{1, 1}, Expired: Usage{20, 1}, Aged: Usage{300, 1}}) {
+		t.Errorf("got %+v", got)
+	}
+}

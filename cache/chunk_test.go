@@ -1,0 +1,344 @@
+package cache
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/drupe-cache/drupe/internal/testkit"
+)
+
+func chunkOf(data []byte, sender Owner) Chunk {
+	return Chunk{Sender: sender, Hash: hashOf(data), Size: int64(len(data)), Claim: Claim{Owner: sender}}
+}
+
+func (r *rig) trySend(c Chunk, offset int, part []byte) (Receipt, error) {
+	c.Offset = int64(offset)
+	w, err := r.OpenChunk(c)
+	if err != nil {
+		return Receipt{}, err
+	}
+	defer w.Close()
+	if _, err := w.Write(part); err != nil {
+		return Receipt{}, err
+	}
+	return w.Commit()
+}
+
+func (r *rig) send(sender Owner, data []byte, start, end int) Receipt {
+	r.t.Helper()
+	receipt, err := r.trySend(chunkOf(data, sender), start, data[start:end])
+	must(r.t, err)
+	return receipt
+}
+
+func (r *rig) expectHeld(sender Owner, data []byte, want ...Span) {
+	r.t.Helper()
+	if got := r.Held(sender, hashOf(data)); !slices.Equal(got, want) {
+		r.t.Fatalf("%v is held, want %v", got, want)
+	}
+}
+
+func (r *rig) partFiles() []string {
+	names, err := filepath.Glob(filepath.Join(r.options.Path, chunkDir, "*"+chunkExtension))
+	must(r.t, err)
+	return names
+}
+
+func (r *rig) expectNothingUnfinished() {
+	r.t.Helper()
+	left, _ := filepath.Glob(filepath.Join(r.options.Path, chunkDir, "[^.]*"))
+	if len(left) > 0 || len(r.unfinished.used) > 0 {
+		r.t.Fatalf("the folder has %v, and the table counts %v", left, r.unfinished.used)
+	}
+}
+
+func TestRandomChunksMakeTheBlobAcrossRestarts(t *testing.T) {
+	random := rand.New(rand.NewPCG(24242, 0))
+	r := newRig(t, Options{sync: func(*os.File) error { return nil }})
+	for round := range 20 {
+		data := blob(fmt.Sprint(round), 1+random.IntN(300))
+		held := make([]bool, len(data))
+		for slices.Contains(held, false) {
+			start := max(random.IntN(len(data)+30)-30, 0)
+			end := min(start+random.IntN(90), len(data))
+			receipt := r.send(alice, data, start, end)
+			copy(held[start:end], slices.Repeat([]bool{true}, end-start))
+			if random.IntN(20) == 0 {
+				r.restart()
+			}
+			got := make([]bool, len(data))
+			for _, s := range r.Held(alice, hashOf(data)) {
+				copy(got[s.Start:], slices.Repeat([]bool{true}, int(s.End-s.Start)))
+			}
+			if whole := !slices.Contains(held, false); whole != (receipt.Blob != nil) || !whole && !slices.Equal(got, held) {
+				t.Fatalf("after %d-%d of %d the receipt is %+v", start, end, len(data), receipt)
+			}
+		}
+		r.mustHold(data)
+		r.expectNothingUnfinished()
+	}
+	r.expectConsistent()
+}
+
+func TestParallelRepeatsClaimOnce(t *testing.T) {
+	r := newRig(t, Options{})
+	for round := range 10 {
+		data := blob(fmt.Sprint(round), 4000)
+		var claims atomic.Int32
+		var senders sync.WaitGroup
+		for i := range 12 {
+			senders.Go(func() {
+				start := i % 4 * 1000
+				receipt, err := r.trySend(chunkOf(data, alice), start, data[start:min(start+1500, len(data))])
+				if err != nil {
+					t.Error(err)
+				} else if receipt.Claimed {
+					claims.Add(1)
+				}
+			})
+		}
+		senders.Wait()
+		if r.mustHold(data); claims.Load() != 1 {
+			t.Errorf("%d chunks made the claim", claims.Load())
+		}
+		r.expectNothingUnfinished()
+	}
+}
+
+func TestFinishingRenamesTheFileAndARetryGetsTheSameAnswer(t *testing.T) {
+	r := newRig(t, Options{})
+	data := blob("renamed", 100)
+	first := chunkOf(data, alice)
+	first.Type, first.Claim = "application/x-exact", *r.expiring(alice, 2*time.Hour)
+	_, err := r.trySend(first, 0, data[:50])
+	must(t, err)
+	part, err := os.Stat(r.partFiles()[0])
+	must(t, err)
+	r.restart()
+	done := r.send(alice, data, 50, 100)
+	if !done.Created || done.Blob.Type != first.Type || !done.Blob.Expires.Equal(first.Claim.Expires) {
+		t.Errorf("got %+v", done.Blob)
+	}
+	stored, err := r.Get(hashOf(data))
+	must(t, err)
+	defer stored.File.Close()
+	if stat, _ := stored.File.Stat(); !os.SameFile(stat, part) {
+		t.Error("the blob is a copy")
+	}
+
+	r.restart()
+	r.clock.Advance(time.Minute)
+	if again := r.send(alice, data, 50, 100); again.Claimed || *again.Blob != *done.Blob {
+		t.Errorf("the retry got %+v", again.Blob)
+	}
+	r.clock.Advance(retryWindow)
+	if later := r.send(alice, data, 0, 50); !later.Claimed || !later.Blob.Stored.After(done.Blob.Stored) {
+		t.Errorf("uploading again got %+v", later.Blob)
+	}
+	r.expectNothingUnfinished()
+}
+
+func TestAnotherAnonymousUploadersExpiryIsNotTakenOver(t *testing.T) {
+	r := newRig(t, Options{})
+	data := blob("anonymous", 10)
+	r.put(data, r.expiring(Owner{}, time.Minute))
+	c := chunkOf(data, alice)
+	c.Claim = Claim{}
+	if receipt, err := r.trySend(c, 0, data); err != nil || !receipt.Blob.Ends.IsZero() {
+		t.Errorf("got %+v, %v", receipt.Blob, err)
+	}
+}
+
+func TestWrongBytesSpoilOnlyTheirSendersUpload(t *testing.T) {
+	r := newRig(t, Options{})
+	data, junk := blob("right", 100), blob("wrong", 100)
+	r.send(alice, data, 0, 50)
+	_, err := r.trySend(chunkOf(data, bob), 0, junk)
+	wantErr(t, err, ErrMismatch)
+	r.expectHeld(bob, data)
+	r.expect()
+
+	// Neither a repeat nor a chunk that is cut changes what is held.
+	_, err = r.trySend(chunkOf(data, alice), 0, junk[:50])
+	must(t, err)
+	c := chunkOf(data, alice)
+	c.Offset = 40
+	cut, err := r.OpenChunk(c)
+	must(t, err)
+	_, err = cut.Write(junk[:30])
+	must(t, err)
+	r.expectHeld(alice, data, Span{0, 50})
+	r.send(alice, data, 50, 100)
+	_, err = cut.Write(junk[:30])
+	must(t, errors.Join(err, cut.Close()))
+	r.expect(data)
+	r.expectNothingUnfinished()
+}
+
+func TestChunksThatDoNotFitLoseNothing(t *testing.T) {
+	r := newRig(t, Options{MaxBytes: 100})
+	data := blob("fit", 100)
+	r.send(alice, data, 0, 10)
+	other := chunkOf(data, alice)
+	other.Size = 99
+	_, err := r.trySend(other, 10, data[10:20])
+	wantErr(t, err, ErrChunkMisfit)
+	_, err = r.trySend(chunkOf(data, alice), 95, data[:10])
+	wantErr(t, err, ErrChunkMisfit)
+	_, err = r.trySend(chunkOf(blob("wide", 101), alice), 0, data[:1])
+	wantErr(t, err, ErrTooLarge)
+	r.expectHeld(alice, data, Span{0, 10})
+}
+
+func TestUploadIsKeptUntilItsLastChunkIsOld(t *testing.T) {
+	r := newRig(t, Options{ChunkTimeout: 30 * time.Minute, CleanupInterval: time.Millisecond})
+	data := blob("slow", 100)
+	for i := range 3 {
+		r.send(alice, data, i*10, i*10+10)
+		r.clock.Advance(29 * time.Minute)
+		r.restart()
+	}
+	arriving, err := r.OpenChunk(chunkOf(data, alice))
+	must(t, err)
+	r.clock.Advance(time.Hour)
+	r.unfinished.sweep()
+	r.expectHeld(alice, data, Span{0, 30})
+	must(t, arriving.Close())
+	r.expectHeld(alice, data)
+	testkit.Eventually(t, "the file has gone", func() bool { return len(r.partFiles()) == 0 })
+}
+
+func TestUnfinishedBytesAreBounded(t *testing.T) {
+	r := newRig(t, Options{MaxUnfinishedBytes: 100})
+	try := func(c Chunk, size int) error {
+		_, err := r.trySend(c, 500, make([]byte, size))
+		return err
+	}
+	a, b := blob("a", 1000), blob("b", 1000)
+	fromClient := func(sender Owner) Chunk {
+		c := chunkOf(a, sender)
+		c.Client = "one address"
+		return c
+	}
+	must(t, try(fromClient(alice), 50))
+	must(t, try(fromClient(alice), 50)) // a repeat adds nothing
+	wantErr(t, try(chunkOf(b, alice), 1), ErrUnfinished)
+	wantErr(t, try(fromClient(bob), 1), ErrUnfinished)
+	withQuota := chunkOf(a, bob)
+	withQuota.Claim.Quota = 20
+	wantErr(t, try(withQuota, 21), ErrUnfinished)
+	must(t, try(chunkOf(a, bob), 50))
+	r.restart()
+	listed := chunkOf(a, Owner{3})
+	wantErr(t, try(listed, 1), ErrNoSpace)
+	listed.Listed = true
+	must(t, try(listed, 50))
+	if got := r.Stats().Unfinished; got != (Usage{Bytes: 150, Files: 3}) {
+		t.Errorf("got %+v", got)
+	}
+}
+
+func TestUnfinishedUploadsAndTheirPiecesAreBoundedInNumber(t *testing.T) {
+	r := newRig(t, Options{})
+	begin := func(sender Owner, n int) error {
+		u, err := r.unfinished.join(chunkOf(fmt.Append(nil, n), sender), false)
+		if err == nil {
+			t.Cleanup(func() { r.unfinished.leave(u) })
+		}
+		return err
+	}
+	wide := chunkOf(make([]byte, 4*maxSpans), bob)
+	for i := range maxSpans + 1 {
+		wide.Offset = int64(2 * i)
+		w, err := r.OpenChunk(wide)
+		must(t, err)
+		if _, err = w.Write([]byte{0}); (i == maxSpans) != errors.Is(err, ErrChunkMisfit) {
+			t.Fatalf("piece %d got %v", i, err)
+		}
+		if i == 0 {
+			_, err = w.Commit()
+			must(t, err)
+		}
+		must(t, w.Close())
+	}
+	for n := 1; n < maxUnfinished; n++ {
+		if n == 2*maxUnfinishedPerSender {
+			wantErr(t, begin(Owner{9, 1}, n), ErrUnfinished)
+		}
+		must(t, begin(Owner{9, byte(n / maxUnfinishedPerSender)}, n))
+	}
+	wantErr(t, begin(alice, 0), ErrNoSpace)
+}
+
+func TestRefusedFinishCanBeTriedAgain(t *testing.T) {
+	r := newRig(t, Options{})
+	data, other := blob("over quota", 100), blob("other", 50)
+	c := chunkOf(data, alice)
+	c.Claim.Quota = 120
+	r.send(alice, data, 0, 60)
+	r.put(other, by(alice))
+	_, err := r.trySend(c, 60, data[60:])
+	wantErr(t, err, ErrQuota)
+	r.expectHeld(alice, data, Span{0, 60})
+	must(t, r.Remove(hashOf(other)))
+	_, err = r.trySend(c, 60, data[60:])
+	must(t, err)
+	r.expect(data)
+}
+
+func TestDamagedChunkFilesNeverBecomeABlob(t *testing.T) {
+	data := blob("damaged", 100)
+	for name, damage := range map[string]func(path string) error{
+		"removed":   os.Remove,
+		"truncated": func(path string) error { return os.Truncate(path, 20) },
+		"changed": func(path string) error {
+			return errors.Join(os.WriteFile(path, bytes.Repeat([]byte{1}, 50), 0o644), os.Chtimes(path, time.Time{}, time.Now().Add(time.Second)))
+		},
+		"note": func(path string) error { return os.WriteFile(path[:len(path)-len(chunkExtension)], []byte("{"), 0o600) },
+	} {
+		for _, stopped := range []bool{true, false} {
+			if !stopped && name == "note" {
+				continue
+			}
+			r := newRig(t, Options{})
+			r.send(alice, data, 0, 50)
+			if must(t, damage(r.partFiles()[0])); stopped {
+				r.restart()
+			}
+			if receipt, _ := r.trySend(chunkOf(data, alice), 50, data[50:]); receipt.Blob != nil {
+				t.Fatalf("%s, stopped %t: it became a blob", name, stopped)
+			}
+			r.send(alice, data, 0, 100)
+			r.expect(data)
+			r.expectNothingUnfinished()
+		}
+	}
+}
+
+func TestEveryChunkFormatResumes(t *testing.T) {
+	data := []byte("an upload in three chunks\n")
+	if os.Getenv("DRUPE_WRITE_FIXTURE") != "" {
+		r := newRig(t, Options{})
+		r.send(alice, data, 0, 5)
+		r.send(alice, data, 10, 15)
+		must(t, os.CopyFS(fmt.Sprintf("testdata/chunks-%d", chunkFormat), os.DirFS(r.StatePath("chunks"))))
+	}
+	for version := 1; version <= chunkFormat; version++ {
+		dir := t.TempDir()
+		must(t, os.CopyFS(filepath.Join(dir, chunkDir), os.DirFS(fmt.Sprintf("testdata/chunks-%d", version))))
+		r := newRig(t, Options{Path: dir})
+		r.expectHeld(alice, data, Span{0, 5}, Span{10, 15})
+		r.send(alice, data, 5, 10)
+		r.send(alice, data, 15, len(data))
+		r.expect(data)
+	}
+}

@@ -1,0 +1,103 @@
+package cache
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/drupe-cache/drupe/internal/ledger"
+)
+
+// How unfinished uploads are stored, and found again after a start.
+
+const (
+	chunkDir       = stateDir + "/chunks"
+	chunkExtension = ".part"
+	chunkFormat    = 1
+)
+
+type chunkNote struct {
+	Format int      `json:"format"`
+	Sender hexOwner `json:"sender"`
+	Listed bool     `json:"listed,omitempty"`
+	Hash   string   `json:"sha256"`
+	Size   int64    `json:"size"`
+	Type   string   `json:"type,omitempty"`
+	Expiry int64    `json:"expiry,omitempty"`
+	// LastChunk is in Unix nanoseconds.
+	LastChunk int64 `json:"last_chunk"`
+	Held      spans `json:"held"`
+}
+
+func newChunkNote(c Chunk) chunkNote {
+	return chunkNote{Format: chunkFormat, Sender: hexOwner(c.Sender), Hash: c.Hash.String(), Size: c.Size}
+}
+
+func (n chunkNote) key() uploadKey {
+	h, _ := ParseHash(n.Hash)
+	return uploadKey{Owner(n.Sender), h}
+}
+
+// fits says whether the note makes sense, for a file of this size.
+func (n chunkNote) fits(fileSize int64) bool {
+	end := int64(-1)
+	for _, s := range n.Held {
+		if s.Start <= end || s.End <= s.Start {
+			return false
+		}
+		end = s.End
+	}
+	return n.Format == chunkFormat && end > 0 && end <= fileSize && fileSize <= n.Size
+}
+
+func chunkPath(name Hash) string { return chunkDir + "/" + name.String() + chunkExtension }
+
+// loadUnfinished removes what a crash left of uploads that had ended, or had no chunk yet.
+func (s *Store) loadUnfinished() (err error) {
+	t := &chunkTable{store: s, uploads: map[uploadKey]*unfinished{}, used: map[share]Usage{}}
+	if t.notes, err = ledger.Open[Hash, chunkNote](s.StatePath("chunks")); err != nil {
+		return err
+	}
+	names, err := readBlobNames(s.root, chunkDir)
+	if err != nil {
+		return err
+	}
+	var stale []Hash
+	for name := range names {
+		note, err := t.notes.Get(name)
+		if err != nil {
+			return err
+		}
+		if note.Format > chunkFormat {
+			return fmt.Errorf("%s has format %d and this version of Drupe reads format %d; use a newer version", chunkDir, note.Format, chunkFormat)
+		}
+		stat, err := s.root.Lstat(chunkPath(name))
+		if err != nil && !isAbsent(err) {
+			return err
+		}
+		rival := t.uploads[note.key()]
+		if err != nil || !note.fits(stat.Size()) || rival != nil && rival.note.LastChunk > note.LastChunk {
+			stale = append(stale, name)
+			continue
+		}
+		if rival != nil && t.forget(rival) {
+			stale = append(stale, rival.name)
+		}
+		t.add(name, note, sharesOf(Owner(note.Sender), "", note.Listed)).hasFile = true
+	}
+	t.removeFiles(stale...)
+	s.unfinished = t
+	return nil
+}
+
+// removeFiles leaves what it cannot remove to the next start.
+func (t *chunkTable) removeFiles(names ...Hash) {
+	var err error
+	for _, name := range names {
+		if removeErr := t.store.root.Remove(chunkPath(name)); !isAbsent(removeErr) {
+			err = errors.Join(err, removeErr)
+		}
+	}
+	noted := slices.DeleteFunc(names, func(name Hash) bool { return !t.notes.Has(name) })
+	t.store.logFailure(errors.Join(err, t.notes.Delete(noted...)), "cannot remove an unfinished upload")
+}

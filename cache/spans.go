@@ -1,0 +1,62 @@
+package cache
+
+import (
+	"slices"
+	"sort"
+)
+
+// Span is a run of a blob's bytes, from Start up to but not including End.
+type Span struct {
+	Start int64 `json:"start"`
+	End   int64 `json:"end"`
+}
+
+// spans are in order, and neither overlap nor touch. No method changes them in place.
+type spans []Span
+
+// meeting returns the indexes from and up to which the spans overlap or touch s.
+func (ss spans) meeting(s Span) (from, to int) {
+	return sort.Search(len(ss), func(i int) bool { return ss[i].End >= s.Start }),
+		sort.Search(len(ss), func(i int) bool { return ss[i].Start > s.End })
+}
+
+func (ss spans) with(s Span) spans {
+	if s.Start >= s.End {
+		return ss
+	}
+	from, to := ss.meeting(s)
+	if from < to {
+		s = Span{min(s.Start, ss[from].Start), max(s.End, ss[to-1].End)}
+	}
+	return slices.Concat(ss[:from], spans{s}, ss[to:])
+}
+
+// gapsIn returns the parts of s that the spans lack.
+func (ss spans) gapsIn(s Span) (gaps spans) {
+	from, to := ss.meeting(s)
+	for _, held := range ss[from:to] {
+		if held.Start > s.Start {
+			gaps = append(gaps, Span{s.Start, held.Start})
+		}
+		s.Start = held.End
+	}
+	if s.Start < s.End {
+		gaps = append(gaps, s)
+	}
+	return gaps
+}
+
+func (ss spans) size() (bytes int64) {
+	for _, s := range ss {
+		bytes += s.End - s.Start
+	}
+	return bytes
+}
+
+// prefix is how many bytes there are from the first on, with no gap.
+func (ss spans) prefix() int64 {
+	if len(ss) == 0 || ss[0].Start > 0 {
+		return 0
+	}
+	return ss[0].End
+}

@@ -1,0 +1,68 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"syscall"
+
+	"github.com/rs/zerolog"
+)
+
+// What to tell an operator whom the system refuses.
+
+func thisUser() string {
+	if uid := os.Geteuid(); uid >= 0 {
+		return fmt.Sprintf("this user (uid %d)", uid)
+	}
+	return "this user"
+}
+
+func howToOwn(folder string) string {
+	if os.Geteuid() < 0 { // Windows
+		return "let this user write there, or set STORAGE_PATH"
+	}
+	return fmt.Sprintf("give it to this user with: chown -R %d:%d %s\n"+
+		"In a container, do that to the folder on the host, or run with --user set to its owner. Or set STORAGE_PATH to another folder",
+		os.Geteuid(), os.Getegid(), absolute(folder))
+}
+
+func absolute(path string) string {
+	if whole, err := filepath.Abs(path); err == nil {
+		return whole
+	}
+	return path
+}
+
+// withFolderAdvice passes on an error that has nothing to do with permissions, and nil.
+func withFolderAdvice(err error, folder string) error {
+	switch {
+	case errors.Is(err, fs.ErrPermission):
+		return fmt.Errorf("%w\nThe storage folder cannot be written; %s", err, howToOwn(folder))
+	case errors.Is(err, syscall.EROFS):
+		return fmt.Errorf("%w\nMount the storage folder for writing (without :ro, or under ReadWritePaths), or set STORAGE_PATH to another folder", err)
+	}
+	return err
+}
+
+// warnOfLockedShards is for a folder that another user filled, and that changed hands only at its top.
+func warnOfLockedShards(folder string, log zerolog.Logger) {
+	for _, pattern := range []string{"[0-9a-f]", "[0-9a-f]/[0-9a-f]"} {
+		shards, _ := fs.Glob(os.DirFS(folder), pattern)
+		for _, shard := range shards {
+			if isLocked(filepath.Join(folder, shard)) {
+				log.Warn().Str("folder", shard).Msg("part of the storage folder cannot be written, so uploads and evictions there will fail; " + howToOwn(folder))
+				return
+			}
+		}
+	}
+}
+
+func listenAdvice(err error) string {
+	if errors.Is(err, fs.ErrPermission) {
+		return "; a port below 1024 needs root or CAP_NET_BIND_SERVICE"
+	}
+	return ""
+}

@@ -1,0 +1,4 @@
+package main
+
+// isLocked cannot tell on Windows short of writing.
+func isLocked(string) bool { return false }

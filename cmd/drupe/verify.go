@@ -1,0 +1,100 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"os/signal"
+	"syscall"
+	"time"
+
+	"github.com/alecthomas/kong"
+	"github.com/schollz/progressbar/v3"
+
+	"github.com/drupe-cache/drupe/cache"
+	"github.com/drupe-cache/drupe/internal/bytesize"
+)
+
+type verifyCommand struct {
+	StoragePath filePath `type:"setting" placeholder:"DIR" preset:"./files" help:"The folder of blobs."`
+	Repair      bool     `help:"Move the damaged files to the folder damaged/ in it."`
+}
+
+func (*verifyCommand) Help() string {
+	return "A server may be running on the folder. The exit code is 1 if damaged or unreadable files are left in place."
+}
+
+func (c *verifyCommand) Run(command *kong.Context, p process, flags flagTexts) error {
+	if err := loadOwnSettings(command, p, flags); err != nil {
+		return err
+	}
+	ctx, stopCatching := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	defer stopCatching()
+
+	report := &verifyReport{out: p.stdout, terminal: p.stderr}
+	options := cache.CheckOptions{Path: string(c.StoragePath), Repair: c.Repair, Found: report.name}
+	if isTerminal(p.stderr) {
+		options.Progress = report.advance
+	}
+	checked, err := cache.Check(ctx, options)
+	report.clear()
+	if errors.Is(err, context.Canceled) {
+		return fmt.Errorf("stopped after %d files", checked.Files)
+	}
+	if err != nil {
+		return fmt.Errorf("STORAGE_PATH: %w", err)
+	}
+	fmt.Fprintf(p.stdout, "checked %d files (%s) in %s: %d damaged, %d set aside, %d unreadable\n", checked.Files,
+		bytesize.Format(checked.Bytes), printable(absolute(options.Path)), report.damaged, report.moved, report.unreadable)
+	switch {
+	case report.damaged > report.moved && !c.Repair:
+		return errors.New("the store has damaged files; drupe verify --repair sets them aside")
+	case report.damaged > report.moved || report.unreadable > 0:
+		return errors.New("some files could not be read or set aside")
+	}
+	return nil
+}
+
+type verifyReport struct {
+	out, terminal              io.Writer
+	bar                        *progressbar.ProgressBar
+	damaged, moved, unreadable int
+}
+
+func (r *verifyReport) advance(done, total cache.Usage) {
+	if r.bar == nil {
+		r.bar = progressbar.NewOptions64(max(total.Bytes, 1), progressbar.OptionSetWriter(r.terminal),
+			progressbar.OptionSetDescription(fmt.Sprintf("hashing %d files", total.Files)), progressbar.OptionSetWidth(20),
+			progressbar.OptionShowBytes(true), progressbar.OptionUseIECUnits(true),
+			progressbar.OptionThrottle(100*time.Millisecond), progressbar.OptionClearOnFinish())
+	}
+	_ = r.bar.Set64(min(done.Bytes, total.Bytes)) // a running server may have added more
+}
+
+func (r *verifyReport) clear() {
+	if r.bar != nil {
+		_ = r.bar.Clear()
+	}
+}
+
+func (r *verifyReport) name(d cache.Damage) {
+	line := fmt.Sprintf("unreadable: %s: %v", d.Path, d.Err)
+	switch {
+	case d.Mismatch && d.MovedTo != "":
+		line = fmt.Sprintf("damaged: %s: moved to %s", d.Path, d.MovedTo)
+		r.moved++
+	case d.Mismatch && d.Err != nil:
+		line = fmt.Sprintf("damaged: %s: not moved: %v", d.Path, d.Err)
+	case d.Mismatch:
+		line = "damaged: " + d.Path
+	default:
+		r.unreadable++
+	}
+	if d.Mismatch {
+		r.damaged++
+	}
+	r.clear()
+	fmt.Fprintln(r.out, printable(line))
+}
