@@ -5,6 +5,8 @@ import (
 	"errors"
 	"slices"
 	"time"
+
+	"github.com/drupe-cache/drupe/internal/boltfile"
 )
 
 const (
@@ -114,7 +116,8 @@ func (s *Store) applyBatch(changes []*change) {
 		}
 		return true, b.prepareCommit()
 	})
-	if failure != nil {
+	// The files stay as the index now has them, or blobs brought back would have no claims.
+	if failure != nil && !errors.Is(failure, boltfile.ErrInDoubt) {
 		b.abandon()
 	} else {
 		s.evictions.add(b.evictions)

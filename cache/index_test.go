@@ -12,8 +12,6 @@ import (
 	"testing"
 	"time"
 
-	bolt "go.etcd.io/bbolt"
-
 	"github.com/drupe-cache/drupe/internal/testkit"
 )
 
@@ -76,7 +74,7 @@ func TestDamageMetByAWriteCostsNoBlobAndBreaksNoLimit(t *testing.T) {
 				r.put(held, by(alice))
 			}
 			h := hashOf(b[0])
-			must(t, r.index.Load().db.Update(func(tx *bolt.Tx) error { return tables{tx}.bucket(bucketBlobs).Put(h[:], []byte("rot")) }))
+			must(t, r.index.Load().write(func(t tables) (bool, error) { return true, t.bucket(bucketBlobs).Put(h[:], []byte("rot")) }))
 			if _, _, err := r.tryPut(data, "", by(bob)); err != nil {
 				wantErr(t, err, ErrIndexing)
 				r.expect(b[:3]...)
@@ -143,8 +141,8 @@ func TestOurOwnPanicDoesNotCostTheIndex(t *testing.T) {
 
 func TestNewerFormatIsRefusedUntouched(t *testing.T) {
 	r := newRig(t, Options{})
-	must(t, r.index.Load().db.Update(func(tx *bolt.Tx) error {
-		return tables{tx}.bucket(bucketMeta).Put([]byte(keyVersion), seal(nil, appendNumbers(nil, formatVersion+1)))
+	must(t, r.index.Load().write(func(t tables) (bool, error) {
+		return true, t.bucket(bucketMeta).Put([]byte(keyVersion), seal(nil, appendNumbers(nil, formatVersion+1)))
 	}))
 	must(t, r.Close())
 	for range 2 {

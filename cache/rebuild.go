@@ -77,7 +77,7 @@ func (s *Store) mend(suspect *index, symptom error) error {
 	}
 	// A panic may be our own bug, which must not cost everyone their claims.
 	damage := symptom
-	if !errors.Is(symptom, errIndexUnwritable) {
+	if !errors.Is(symptom, boltfile.ErrUnwritable) {
 		damage = suspect.view(tables.audit)
 	}
 	if damage == nil {

@@ -39,7 +39,7 @@ var errEventAltered = fmt.Errorf("%w: an event fails its checksum", boltfile.Err
 type eventFile struct {
 	path string
 	log  zerolog.Logger
-	db   *bolt.DB
+	db   *boltfile.File
 
 	// committing is held by the one caller that commits for all who are waiting.
 	committing sync.Mutex
@@ -56,7 +56,7 @@ type write struct {
 // Init opens the file, or starts an empty one in place of a damaged one.
 func (f *eventFile) Init() (err error) {
 	layout := boltfile.Layout{Create: createEventLayout, Check: checkEventLayout}
-	if f.db, _, err = boltfile.Open(f.path, layout); !errors.Is(err, boltfile.ErrDamaged) {
+	if f.db, err = boltfile.Open(f.path, layout); !errors.Is(err, boltfile.ErrDamaged) {
 		return err
 	}
 	aside, asideErr := boltfile.SetAside(f.path, time.Now())
@@ -64,7 +64,7 @@ func (f *eventFile) Init() (err error) {
 		return errors.Join(err, asideErr)
 	}
 	f.log.Error().Err(err).Str("kept_as", aside).Msg("the stored Nostr events are lost, and will be fetched from the relays again")
-	f.db, _, err = boltfile.Open(f.path, layout)
+	f.db, err = boltfile.Open(f.path, layout)
 	return err
 }
 
@@ -132,9 +132,7 @@ func storedVersion(value []byte) (version, bool) {
 }
 
 func (f *eventFile) view(bucket string, read func(*bolt.Bucket) error) error {
-	return boltfile.Guard(func() error {
-		return f.db.View(func(tx *bolt.Tx) error { return read(tx.Bucket([]byte(bucket))) })
-	})
+	return f.db.View(func(tx *bolt.Tx) error { return read(tx.Bucket([]byte(bucket))) })
 }
 
 // update returns once a change is durable. Changes that are waiting share one commit.
@@ -160,13 +158,11 @@ func (f *eventFile) update(bucket string, apply func(*bolt.Bucket) error) error 
 }
 
 func (f *eventFile) commit(writes []*write) {
-	failure := boltfile.Guard(func() error {
-		return f.db.Update(func(tx *bolt.Tx) error {
-			for _, w := range writes {
-				w.err = w.apply(tx)
-			}
-			return nil
-		})
+	failure := f.db.Write(func(tx *bolt.Tx) (bool, error) {
+		for _, w := range writes {
+			w.err = w.apply(tx)
+		}
+		return true, nil
 	})
 	for _, w := range writes {
 		if w.apply = nil; failure != nil {

@@ -39,9 +39,11 @@ type Layout struct {
 	Migrate func(*bolt.Tx) error
 }
 
-// Open also returns the file, which is all that can be closed once bbolt has panicked with a lock held.
-func Open(path string, layout Layout) (db *bolt.DB, file *os.File, err error) {
-	err = Guard(func() (err error) {
+// Open makes the file if it is missing.
+func Open(path string, layout Layout) (*File, error) {
+	var db *bolt.DB
+	var file *os.File
+	err := Guard(func() (err error) {
 		db, err = bolt.Open(path, 0o600, &bolt.Options{
 			Timeout:      time.Second,
 			FreelistType: bolt.FreelistMapType,
@@ -58,13 +60,13 @@ func Open(path string, layout Layout) (db *bolt.DB, file *os.File, err error) {
 	})
 	switch {
 	case err == nil:
-		return db, file, nil
+		return &File{db: db, file: file}, nil
 	case db != nil:
 		_ = db.Close()
 	case file != nil:
 		_ = file.Close() // bbolt leaves it open when it panics
 	}
-	return nil, nil, err
+	return nil, err
 }
 
 // blameContents calls a failed open damage unless the system refused something.
