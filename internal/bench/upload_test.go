@@ -10,6 +10,7 @@ import (
 	"net/http"
 	"os"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -52,6 +53,55 @@ func BenchmarkUploadMemory(b *testing.B) {
 			b.ReportMetric(added, "added-MB")
 			if added >= targetMB {
 				b.Errorf("the upload added %.1f MB, and the target is under %d", added, targetMB)
+			}
+		})
+	}
+}
+
+// BenchmarkChunkedUpload sends 4 GiB as nostube does, in chunks of 10 MiB and two at once. It
+// fails if any chunk waits 15 s for its answer, which is the shortest time-out of a known client.
+func BenchmarkChunkedUpload(b *testing.B) {
+	const chunkSize, chunks, target = 10 << 20, 410, 15 * time.Second
+	chunk, hasher := testkit.Bytes("chunk", chunkSize), sha256.New()
+	for range chunks {
+		hasher.Write(chunk)
+	}
+	hash := hex.EncodeToString(hasher.Sum(nil))
+	token := testkit.Key("bench").Token(time.Now(), "upload", hash)
+
+	for _, order := range []string{"forwards", "backwards", "killed-before-the-last"} {
+		b.Run(order, func(b *testing.B) {
+			b.SetBytes(chunkSize * chunks)
+			for b.Loop() {
+				dir := b.TempDir()
+				server := launch.Start(b, binary, dir)
+				before := residentMB(b, server, "VmRSS:")
+				send := func(i, want int) time.Duration {
+					if order == "backwards" {
+						i = chunks - 1 - i
+					}
+					start := time.Now()
+					got := server.Do("PATCH", "/upload", chunk, "Authorization", token, "X-SHA-256", hash,
+						"Upload-Length", fmt.Sprint(chunkSize*chunks), "Upload-Offset", fmt.Sprint(chunkSize*i))
+					if got.Status != want || time.Since(start) >= target {
+						b.Errorf("chunk %d got %v after %v", i, got, time.Since(start))
+					}
+					return time.Since(start)
+				}
+				var senders sync.WaitGroup
+				for first := range 2 {
+					senders.Go(func() {
+						for i := first; i < chunks-1; i += 2 {
+							send(i, 204)
+						}
+					})
+				}
+				if senders.Wait(); order == "killed-before-the-last" {
+					server.Kill()
+					server = launch.Start(b, binary, dir)
+				}
+				b.ReportMetric(send(chunks-1, 200).Seconds(), "last-chunk-s")
+				b.ReportMetric(residentMB(b, server, "VmHWM:")-before, "added-MB")
 			}
 		})
 	}

@@ -6,12 +6,14 @@ import (
 	"encoding/json"
 	"fmt"
 	"io/fs"
+	"net/http"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/drupe-cache/drupe/internal/testkit"
 )
@@ -35,12 +37,12 @@ func Main(m *testing.M, binary *string) (exitCode int) {
 }
 
 // Command returns the binary, to be run in dir on a free loopback port, with no
-// relays and no other settings than those given as NAME=value.
+// relays, no public CA, and no other settings than those given as NAME=value.
 func Command(binary, dir string, settings ...string) *exec.Cmd {
 	touchSources()
 	command := exec.Command(binary)
 	command.Dir = dir
-	command.Env = append([]string{"BIND_ADDR=127.0.0.1:0", "NOSTR_RELAYS=off"}, settings...)
+	command.Env = append([]string{"BIND_ADDR=127.0.0.1:0", "NOSTR_RELAYS=off", "ACME_CA=https://127.0.0.1:0/unset"}, settings...)
 	return command
 }
 
@@ -62,7 +64,9 @@ func touchSources() {
 
 // Server is a running drupe.
 type Server struct {
-	URL     string
+	URL string
+	// Client is what Do asks with.
+	Client  *http.Client
 	Process *os.Process
 
 	log    strings.Builder
@@ -83,6 +87,7 @@ func StartCommand(t testing.TB, command *exec.Cmd) *Server {
 	testkit.Must(t, err)
 	testkit.Must(t, command.Start())
 	s := &Server{Process: command.Process, exited: make(chan struct{})}
+	s.Client = &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: 64}, Timeout: time.Minute}
 	t.Cleanup(s.Kill)
 
 	listening := make(chan string, 1)
@@ -116,4 +121,5 @@ func (s *Server) Wait() (log string, exit error) {
 func (s *Server) Kill() {
 	_ = s.Process.Kill()
 	<-s.exited
+	s.Client.CloseIdleConnections()
 }

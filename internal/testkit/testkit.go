@@ -94,6 +94,26 @@ func Listen(t Fataler) net.Listener {
 	return listener
 }
 
+// FreePort returns one that was free on loopback a moment ago, for a server that must be told its port.
+func FreePort(t Fataler) int {
+	t.Helper()
+	listener := Listen(t)
+	defer listener.Close()
+	return listener.Addr().(*net.TCPAddr).Port
+}
+
+// Needs skips a test that this machine cannot run, except in CI, where it fails.
+func Needs(t testing.TB, what string, lack error) {
+	t.Helper()
+	switch {
+	case lack == nil:
+	case os.Getenv("CI") != "":
+		t.Fatalf("this needs %s: %v", what, lack)
+	default:
+		t.Skipf("this needs %s: %v", what, lack)
+	}
+}
+
 // ShardPath returns where a file named for data's hash and a suffix belongs in a storage folder.
 func ShardPath(data []byte, suffix string) string {
 	hash := Hex(data)

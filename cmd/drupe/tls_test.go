@@ -1,0 +1,110 @@
+package main
+
+import (
+	"bytes"
+	"crypto/tls"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/rs/zerolog"
+
+	"github.com/drupe-cache/drupe/internal/authority"
+	"github.com/drupe-cache/drupe/internal/testkit"
+)
+
+func TestCertificateFilesAsPeopleSaveThem(t *testing.T) {
+	cert, key, err := selfSign("bücher.example", time.Now())
+	must(t, err)
+	_, otherKey, err := selfSign("other.example", time.Now())
+	must(t, err)
+	notepad := func(text []byte) []byte {
+		return append([]byte("\ufeff"), bytes.ReplaceAll(text, []byte("\n"), []byte("\r\n"))...)
+	}
+	for _, c := range []struct {
+		cert, key []byte
+		mentions  string
+	}{
+		{notepad(cert), notepad(key), ""},
+		{append(key, cert...), append(cert, key...), ""},
+		{cert, nil, "only one of"},
+		{nil, key, "only one of"},
+		{cert, otherKey, "does not match"},
+		{key, cert, "not a certificate and its key"},
+		{[]byte{}, []byte{}, "not a certificate and its key"},
+		{[]byte("0\x82\x01\x00"), key, "give it in PEM"},
+		{cert, bytes.ReplaceAll(key, []byte("PRIVATE"), []byte("ENCRYPTED PRIVATE")), "passphrase"},
+	} {
+		dir, given := t.TempDir(), map[string][]byte{"cert.pem": c.cert, "key.pem": c.key}
+		for name, text := range given {
+			if text != nil {
+				testkit.WriteFile(t, dir, name, text, time.Now())
+			}
+		}
+		s := load(t, env{"ENABLE_HTTPS": "true", "TLS_CERT_PATH": filepath.Join(dir, "cert.pem"), "TLS_KEY_PATH": filepath.Join(dir, "key.pem")}, "")
+		config, _, err := s.startTLS(t.Context(), "", zerolog.Nop())
+		if (err == nil) != (c.mentions == "") || !strings.Contains(fmt.Sprint(err), c.mentions) {
+			t.Fatalf("got %v, want %q", err, c.mentions)
+		}
+		if err == nil {
+			served, _ := config.GetCertificate(nil)
+			must(t, served.Leaf.VerifyHostname("xn--bcher-kva.example"))
+		}
+		for name, text := range given {
+			if after, _ := os.ReadFile(filepath.Join(dir, name)); !bytes.Equal(after, text) {
+				t.Errorf("%s was written in the case %q", name, c.mentions)
+			}
+		}
+	}
+}
+
+func TestHalfARenewalKeepsTheEarlierCertificate(t *testing.T) {
+	dir := t.TempDir()
+	files := &certFiles{certPath: filepath.Join(dir, "new", "cert.pem"), keyPath: filepath.Join(dir, "new", "key.pem")}
+	must(t, files.generateIfAbsent("old.example"))
+	cert, key, err := selfSign("new.example", time.Now())
+	must(t, err)
+	for _, step := range []struct {
+		path, serves string
+		text         []byte
+	}{{filepath.Join(dir, "other"), "old.example", nil}, {files.certPath, "old.example", cert}, {files.keyPath, "new.example", key}} {
+		must(t, os.WriteFile(step.path, step.text, 0o600))
+		files.lastRead = time.Time{}
+		served, err := files.certificate(nil)
+		must(t, err)
+		must(t, served.Leaf.VerifyHostname(step.serves))
+	}
+}
+
+func TestACMERenewsWhileItRuns(t *testing.T) {
+	httpPort, listener := testkit.FreePort(t), testkit.Listen(t)
+	defer listener.Close()
+	ca := authority.Start(t, httpPort, 0, 4*time.Second)
+	s := load(t, env{"ACME_DOMAINS": "media.test", "ACME_HTTP_ADDR": fmt.Sprint("127.0.0.1:", httpPort), "BIND_ADDR": listener.Addr().String()},
+		strings.Join(ca.Settings, "\n"))
+	config, stop, err := s.startACME(t.Context(), t.TempDir(), 200*time.Millisecond, zerolog.Nop())
+	must(t, err)
+	defer stop()
+	go func() {
+		for secure := tls.NewListener(listener, config); ; {
+			c, err := secure.Accept()
+			if err != nil {
+				return
+			}
+			_ = c.(*tls.Conn).Handshake()
+			_ = c.Close()
+		}
+	}()
+	seen := map[string]bool{}
+	testkit.Eventually(t, "a second certificate is served", func() bool {
+		if c, err := tls.Dial("tcp", listener.Addr().String(), &tls.Config{ServerName: "media.test", RootCAs: ca.Roots}); err == nil {
+			seen[c.ConnectionState().PeerCertificates[0].SerialNumber.String()] = true
+			_ = c.Close()
+		}
+		time.Sleep(20 * time.Millisecond)
+		return len(seen) > 1
+	})
+}
