@@ -15,8 +15,10 @@ import (
 	"github.com/drupe-cache/drupe/internal/testkit"
 )
 
+const stall = time.Second
+
 // eachTransport runs a test on a plain connection and over TLS, with a short patience for stalls.
-func eachTransport(t *testing.T, stall time.Duration, test func(t *testing.T, r *rig, c io.ReadWriter, answers *bufio.Reader)) {
+func eachTransport(t *testing.T, test func(t *testing.T, r *rig, c io.ReadWriter, answers *bufio.Reader)) {
 	lender := httptest.NewTLSServer(nil)
 	lender.Close()
 	trusting := lender.Client().Transport.(*http.Transport).TLSClientConfig.Clone()
@@ -55,20 +57,20 @@ func beginDownload(t *testing.T, r *rig, c io.Writer, answers *bufio.Reader) ([]
 }
 
 func TestStalledHeaderIsDropped(t *testing.T) {
-	eachTransport(t, time.Second, func(t *testing.T, r *rig, c io.ReadWriter, answers *bufio.Reader) {
+	eachTransport(t, func(t *testing.T, r *rig, c io.ReadWriter, answers *bufio.Reader) {
 		r.finish(answerTo(t, c, answers, "GET / HTTP/1.1\r\nHost:")).refused(408, "in time")
 	})
 }
 
 func TestStalledUploadIsDropped(t *testing.T) {
-	eachTransport(t, time.Second, func(t *testing.T, r *rig, c io.ReadWriter, answers *bufio.Reader) {
+	eachTransport(t, func(t *testing.T, r *rig, c io.ReadWriter, answers *bufio.Reader) {
 		r.finish(answerTo(t, c, answers, uploadHead+"%s", len(photo), photo[:100])).refused(408, "stalled after 100 bytes")
 		r.holdsFiles(0)
 	})
 }
 
 func TestStalledReaderIsDropped(t *testing.T) {
-	eachTransport(t, time.Second, func(t *testing.T, r *rig, c io.ReadWriter, answers *bufio.Reader) {
+	eachTransport(t, func(t *testing.T, r *rig, c io.ReadWriter, answers *bufio.Reader) {
 		_, body := beginDownload(t, r, c, answers)
 		r.stop() // within the grace, only the stall can end this transfer
 		if _, err := io.ReadAll(body); !errors.Is(err, io.ErrUnexpectedEOF) {
@@ -78,8 +80,8 @@ func TestStalledReaderIsDropped(t *testing.T) {
 }
 
 func TestSlowTransfersOutlastEveryTimeout(t *testing.T) {
-	const stall, steps = time.Second, 30
-	eachTransport(t, stall, func(t *testing.T, r *rig, c io.ReadWriter, answers *bufio.Reader) {
+	const steps = 30
+	eachTransport(t, func(t *testing.T, r *rig, c io.ReadWriter, answers *bufio.Reader) {
 		_, err := fmt.Fprintf(c, uploadHead, steps+1)
 		must(t, err)
 		for range steps {

@@ -6,12 +6,17 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"regexp"
+	"strings"
 	"syscall"
 
 	"github.com/rs/zerolog"
 )
 
 // What to tell an operator whom the system refuses.
+
+// plainPath matches a path that a shell takes as it is.
+var plainPath = regexp.MustCompile(`^[\w/.-]+$`)
 
 func thisUser() string {
 	if uid := os.Geteuid(); uid >= 0 {
@@ -24,9 +29,16 @@ func howToOwn(folder string) string {
 	if os.Geteuid() < 0 { // Windows
 		return "let this user write there, or set STORAGE_PATH"
 	}
-	return fmt.Sprintf("give it to this user with: chown -R %d:%d %s\n"+
-		"In a container, do that to the folder on the host, or run with --user set to its owner. Or set STORAGE_PATH to another folder",
-		os.Geteuid(), os.Getegid(), absolute(folder))
+	word := absolute(folder)
+	if !plainPath.MatchString(word) {
+		word = "'" + strings.ReplaceAll(word, "'", `'\''`) + "'"
+	}
+	command := fmt.Sprintf("chown -R %d:%d %s", os.Geteuid(), os.Getegid(), word)
+	if _, err := os.Stat(folder); errors.Is(err, fs.ErrNotExist) {
+		command = "mkdir -p " + word + " && " + command
+	}
+	return "give it to this user by running, as root: " + command + "\n" +
+		"In a container, do that to the folder on the host, or run with --user set to its owner. Or set STORAGE_PATH to another folder"
 }
 
 func absolute(path string) string {

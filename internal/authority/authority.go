@@ -4,7 +4,6 @@ package authority
 import (
 	"crypto/x509"
 	"encoding/pem"
-	"fmt"
 	"io"
 	"log"
 	"net"
@@ -45,7 +44,7 @@ func Start(t *testing.T, httpPort, tlsPort int, life time.Duration) *Authority {
 
 	root := filepath.Join(t.TempDir(), "root.pem")
 	testkit.Must(t, os.WriteFile(root, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: a.Certificate().Raw}), 0o600))
-	a.Settings = []string{"ACME_CA=" + a.URL + wfe.DirectoryPath, "ACME_CA_ROOT=" + root, fmt.Sprint("BIND_ADDR=127.0.0.1:", tlsPort)}
+	a.Settings = []string{"ACME_CA=" + a.URL + wfe.DirectoryPath, "ACME_CA_ROOT=" + root}
 	return a
 }
 

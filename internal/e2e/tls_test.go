@@ -94,7 +94,7 @@ func TestACMEIssuesByEitherChallengeAndKeepsItsCertificates(t *testing.T) {
 				httpAddress, httpPort, validatedTLSPort = "off", 0, tlsPort
 			}
 			ca := authority.Start(t, httpPort, validatedTLSPort, 24*time.Hour)
-			settings := append(ca.Settings, "ACME_DOMAINS=media.test,cdn.test", "ACME_HTTP_ADDR="+httpAddress, fmt.Sprint("BIND_ADDR=127.0.0.1:", tlsPort))
+			settings := append([]string{"ACME_DOMAINS=media.test,cdn.test", "ACME_HTTP_ADDR=" + httpAddress, fmt.Sprint("BIND_ADDR=127.0.0.1:", tlsPort)}, ca.Settings...)
 			server := launch.Start(t, binary, dir, settings...)
 			for _, name := range []string{"media.test", "cdn.test"} {
 				speakTLS(server, name, ca.Roots)
