@@ -52,6 +52,9 @@ func (s *Server) permitChunk(ctx *fasthttp.RequestCtx) (*permit, error) {
 	if err == nil {
 		err = s.store.AdmitClaim(c.Claim, c.Size, c.Hash)
 	}
+	if err == nil {
+		err = s.store.AdmitChunk(*c)
+	}
 	return p, err
 }
 

@@ -66,7 +66,7 @@ func statusOf(err error) int {
 		return fiber.StatusTooManyRequests
 	case errors.Is(err, cache.ErrNoSpace):
 		return fiber.StatusInsufficientStorage
-	case errors.Is(err, cache.ErrIndexing), errors.Is(err, upstream.ErrBusy), errors.Is(err, context.Canceled):
+	case errors.Is(err, cache.ErrIndexing), errors.Is(err, cache.ErrUploadLost), errors.Is(err, upstream.ErrBusy), errors.Is(err, context.Canceled):
 		return fiber.StatusServiceUnavailable
 	}
 	return fiber.StatusInternalServerError

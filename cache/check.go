@@ -53,6 +53,10 @@ func Check(ctx context.Context, options CheckOptions) (Usage, error) {
 	if err == nil {
 		err = c.eachFile(ctx, c.Found, func(h Hash, name string) { c.check(ctx, h, name) })
 	}
+	// An unmounted volume must not pass for a sound store.
+	if _, stateErr := root.Lstat(stateDir); err == nil && c.done.Files == 0 && isAbsent(stateErr) {
+		err = fmt.Errorf("%s has no blobs and no %s, so it is not a storage folder", options.Path, stateDir)
+	}
 	return c.done, err
 }
 

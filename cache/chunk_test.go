@@ -55,8 +55,7 @@ func (r *rig) partFiles() []string {
 
 func (r *rig) expectNothingUnfinished() {
 	r.t.Helper()
-	left, _ := filepath.Glob(filepath.Join(r.options.Path, chunkDir, "[^.]*"))
-	if len(left) > 0 || len(r.unfinished.used) > 0 {
+	if left := r.partFiles(); len(left) > 0 || len(r.unfinished.used) > 0 {
 		r.t.Fatalf("the folder has %v, and the table counts %v", left, r.unfinished.used)
 	}
 }
@@ -114,47 +113,30 @@ func TestParallelRepeatsClaimOnce(t *testing.T) {
 	}
 }
 
-func TestFinishingRenamesTheFileAndARetryGetsTheSameAnswer(t *testing.T) {
+func TestCutChunksNeverEscapeTheCount(t *testing.T) {
 	r := newRig(t, Options{})
-	data := blob("renamed", 100)
-	first := chunkOf(data, alice)
-	first.Type, first.Claim = "application/x-exact", *r.expiring(alice, 2*time.Hour)
-	_, err := r.trySend(first, 0, data[:50])
-	must(t, err)
-	part, err := os.Stat(r.partFiles()[0])
-	must(t, err)
-	r.restart()
-	done := r.send(alice, data, 50, 100)
-	if !done.Created || done.Blob.Type != first.Type || !done.Blob.Expires.Equal(first.Claim.Expires) {
-		t.Errorf("got %+v", done.Blob)
+	data := blob("cut", 4<<20)
+	r.send(alice, data, 0, 1)
+	writeUncommitted := func() *ChunkWriter {
+		w, err := r.OpenChunk(chunkOf(data, alice))
+		must(t, err)
+		_, err = w.Write(data[:3<<20])
+		must(t, errors.Join(err, w.file.Sync()))
+		return w
 	}
-	stored, err := r.Get(hashOf(data))
-	must(t, err)
-	defer stored.File.Close()
-	if stat, _ := stored.File.Stat(); !os.SameFile(stat, part) {
-		t.Error("the blob is a copy")
+	must(t, writeUncommitted().Close())
+	if r.restart(); r.Stats().Unfinished.Bytes < 3<<20 {
+		t.Errorf("after a restart it counts %+v", r.Stats().Unfinished)
 	}
 
-	r.restart()
-	r.clock.Advance(time.Minute)
-	if again := r.send(alice, data, 50, 100); again.Claimed || *again.Blob != *done.Blob {
-		t.Errorf("the retry got %+v", again.Blob)
-	}
-	r.clock.Advance(retryWindow)
-	if later := r.send(alice, data, 0, 50); !later.Claimed || !later.Blob.Stored.After(done.Blob.Stored) {
-		t.Errorf("uploading again got %+v", later.Blob)
-	}
-	r.expectNothingUnfinished()
-}
-
-func TestAnotherAnonymousUploadersExpiryIsNotTakenOver(t *testing.T) {
-	r := newRig(t, Options{})
-	data := blob("anonymous", 10)
-	r.put(data, r.expiring(Owner{}, time.Minute))
-	c := chunkOf(data, alice)
-	c.Claim = Claim{}
-	if receipt, err := r.trySend(c, 0, data); err != nil || !receipt.Blob.Ends.IsZero() {
-		t.Errorf("got %+v, %v", receipt.Blob, err)
+	open := writeUncommitted()
+	defer open.Close()
+	_, err := r.trySend(chunkOf(data, alice), 0, make([]byte, len(data)))
+	wantErr(t, err, ErrMismatch)
+	_, err = open.Write(data[:1])
+	wantErr(t, err, ErrMismatch)
+	if stat, _ := open.file.Stat(); stat.Size() != 0 {
+		t.Errorf("the dropped upload still has %d bytes", stat.Size())
 	}
 }
 
@@ -250,7 +232,7 @@ func TestUnfinishedBytesAreBounded(t *testing.T) {
 func TestUnfinishedUploadsAndTheirPiecesAreBoundedInNumber(t *testing.T) {
 	r := newRig(t, Options{})
 	begin := func(sender Owner, n int) error {
-		u, err := r.unfinished.join(chunkOf(fmt.Append(nil, n), sender), false)
+		u, err := r.unfinished.join(chunkOf(fmt.Append(nil, n), sender))
 		if err == nil {
 			t.Cleanup(func() { r.unfinished.leave(u) })
 		}
@@ -277,22 +259,6 @@ func TestUnfinishedUploadsAndTheirPiecesAreBoundedInNumber(t *testing.T) {
 		must(t, begin(Owner{9, byte(n / maxUnfinishedPerSender)}, n))
 	}
 	wantErr(t, begin(alice, 0), ErrNoSpace)
-}
-
-func TestRefusedFinishCanBeTriedAgain(t *testing.T) {
-	r := newRig(t, Options{})
-	data, other := blob("over quota", 100), blob("other", 50)
-	c := chunkOf(data, alice)
-	c.Claim.Quota = 120
-	r.send(alice, data, 0, 60)
-	r.put(other, by(alice))
-	_, err := r.trySend(c, 60, data[60:])
-	wantErr(t, err, ErrQuota)
-	r.expectHeld(alice, data, Span{0, 60})
-	must(t, r.Remove(hashOf(other)))
-	_, err = r.trySend(c, 60, data[60:])
-	must(t, err)
-	r.expect(data)
 }
 
 func TestDamagedChunkFilesNeverBecomeABlob(t *testing.T) {
@@ -325,20 +291,31 @@ func TestDamagedChunkFilesNeverBecomeABlob(t *testing.T) {
 }
 
 func TestEveryChunkFormatResumes(t *testing.T) {
-	data := []byte("an upload in three chunks\n")
+	data, landed := []byte("an upload in three chunks\n"), []byte("a kill came before its claim\n")
+	written := time.Unix(1_790_000_000, 0)
 	if os.Getenv("DRUPE_WRITE_FIXTURE") != "" {
 		r := newRig(t, Options{})
+		r.clock.Advance(written.Sub(r.clock.Now()))
 		r.send(alice, data, 0, 5)
 		r.send(alice, data, 10, 15)
+		r.send(alice, landed, 0, len(landed))
 		must(t, os.CopyFS(fmt.Sprintf("testdata/chunks-%d", chunkFormat), os.DirFS(r.StatePath("chunks"))))
 	}
 	for version := 1; version <= chunkFormat; version++ {
 		dir := t.TempDir()
 		must(t, os.CopyFS(filepath.Join(dir, chunkDir), os.DirFS(fmt.Sprintf("testdata/chunks-%d", version))))
-		r := newRig(t, Options{Path: dir})
+		testkit.WriteFile(t, dir, testkit.ShardPath(landed, ".txt"), landed, written)
+		clock := testkit.NewClock()
+		clock.Advance(written.Sub(clock.Now()))
+		r := &rig{t: t, clock: clock, options: Options{Path: dir, Now: clock.Now}}
+		r.open()
+		t.Cleanup(func() { must(t, r.Close()) })
+		if !r.send(alice, landed, 5, 10).Claimed {
+			t.Error("the retry made no claim")
+		}
 		r.expectHeld(alice, data, Span{0, 5}, Span{10, 15})
 		r.send(alice, data, 5, 10)
 		r.send(alice, data, 15, len(data))
-		r.expect(data)
+		r.expect(landed, data)
 	}
 }

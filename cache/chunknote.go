@@ -27,6 +27,8 @@ type chunkNote struct {
 	// LastChunk is in Unix nanoseconds.
 	LastChunk int64 `json:"last_chunk"`
 	Held      spans `json:"held"`
+	// Closer is the chunk that made the blob whole, once that has been verified.
+	Closer *Span `json:"closer,omitempty"`
 }
 
 func newChunkNote(c Chunk) chunkNote {
@@ -52,7 +54,7 @@ func (n chunkNote) fits(fileSize int64) bool {
 
 func chunkPath(name Hash) string { return chunkDir + "/" + name.String() + chunkExtension }
 
-// loadUnfinished removes what a crash left of uploads that had ended, or had no chunk yet.
+// loadUnfinished removes what a crash left of uploads that were dropped, or had no chunk yet.
 func (s *Store) loadUnfinished() (err error) {
 	t := &chunkTable{store: s, uploads: map[uploadKey]*unfinished{}, used: map[share]Usage{}}
 	if t.notes, err = ledger.Open[Hash, chunkNote](s.StatePath("chunks")); err != nil {
@@ -76,14 +78,20 @@ func (s *Store) loadUnfinished() (err error) {
 			return err
 		}
 		rival := t.uploads[note.key()]
-		if err != nil || !note.fits(stat.Size()) || rival != nil && rival.note.LastChunk > note.LastChunk {
+		landed := err != nil && note.Closer != nil
+		if !landed && (err != nil || !note.fits(stat.Size())) || rival != nil && rival.note.LastChunk > note.LastChunk {
 			stale = append(stale, name)
 			continue
 		}
 		if rival != nil && t.forget(rival) {
 			stale = append(stale, rival.name)
 		}
-		t.add(name, note, sharesOf(Owner(note.Sender), "", note.Listed)).hasFile = true
+		if u := t.add(name, note, sharesOf(Owner(note.Sender), "", note.Listed)); landed {
+			t.land(u)
+		} else {
+			u.hasFile = true
+			t.measure(u, stat)
+		}
 	}
 	t.removeFiles(stale...)
 	s.unfinished = t

@@ -4,6 +4,8 @@ import (
 	"crypto/rand"
 	"crypto/sha256"
 	"fmt"
+	"io/fs"
+	"slices"
 	"sync"
 	"time"
 
@@ -11,10 +13,16 @@ import (
 	"github.com/drupe-cache/drupe/internal/ledger"
 )
 
-// How many unfinished uploads there may be.
 const (
 	maxUnfinished          = 1024
 	maxUnfinishedPerSender = 64
+
+	// An upload that has landed counts toward neither. It is remembered within these bounds.
+	maxLanded  = 1024
+	landedLife = 30 * time.Minute
+
+	// blockSlack is how much more of the disk than its bytes a file may take before that counts.
+	blockSlack = 1 << 20
 )
 
 type uploadKey struct {
@@ -50,16 +58,22 @@ type tableEntry struct {
 	charged int64
 	// users counts the chunks under way.
 	users int
+	// landed is set under settling too.
+	landed bool
 }
+
+func (e *tableEntry) isEmpty() bool { return e.users == 0 && len(e.note.Held) == 0 && !e.landed }
 
 // chunkTable holds the unfinished uploads, and keeps them within bounds.
 type chunkTable struct {
 	store *Store
 	notes *ledger.Ledger[Hash, chunkNote]
 
-	mu      sync.Mutex // guards both maps, and each upload's tableEntry
+	mu      sync.Mutex // guards what follows, and each upload's tableEntry
 	uploads map[uploadKey]*unfinished
 	used    map[share]Usage
+	// landings are the last uploads to land, oldest first. Some may have left the table since.
+	landings []*unfinished
 }
 
 func (t *chunkTable) charge(u *unfinished, change Usage) {
@@ -88,53 +102,78 @@ func (t *chunkTable) forget(u *unfinished) bool {
 		return false
 	}
 	delete(t.uploads, u.key)
+	t.release(u)
+	return true
+}
+
+func (t *chunkTable) release(u *unfinished) {
 	t.charge(u, Usage{Bytes: -u.charged, Files: -1})
 	u.shares = nil
-	return true
 }
 
 func (t *chunkTable) isAbandoned(u *unfinished, now time.Time) bool {
 	timeout := t.store.options.ChunkTimeout
-	return u.users == 0 && (len(u.note.Held) == 0 || timeout > 0 && now.Sub(time.Unix(0, u.note.LastChunk)) >= timeout)
+	if u.landed {
+		timeout = landedLife
+	}
+	return u.isEmpty() || u.users == 0 && timeout > 0 && now.Sub(time.Unix(0, u.note.LastChunk)) >= timeout
 }
 
-// held also says whether the upload has begun.
-func (t *chunkTable) held(sender Owner, h Hash) (spans, bool) {
+func (t *chunkTable) held(sender Owner, h Hash) spans {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	u := t.uploads[uploadKey{sender, h}]
-	if u == nil || t.isAbandoned(u, t.store.options.Now()) {
-		return nil, false
+	if u == nil || u.landed || t.isAbandoned(u, t.store.options.Now()) {
+		return nil
 	}
-	return u.note.Held, true
+	return u.note.Held
 }
 
-// join returns a chunk's upload, which the caller must leave. It does not
-// replace one that had begun and has ended since, perhaps as a blob.
-func (t *chunkTable) join(c Chunk, begun bool) (*unfinished, error) {
+// admit returns how many bytes a chunk's upload still needs.
+func (t *chunkTable) admit(c Chunk) (missing int64, err error) {
 	t.sweep()
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	u := t.uploads[uploadKey{c.Sender, c.Hash}]
-	if u == nil && begun {
-		return nil, errUploadEnded
+	switch u, err := t.find(c); {
+	case u == nil:
+		return c.Size, err
+	case u.landed:
+		return 0, nil
+	default:
+		return u.size - u.charged, nil
+	}
+}
+
+// find returns neither an upload nor an error for a chunk that may begin one.
+func (t *chunkTable) find(c Chunk) (*unfinished, error) {
+	if u := t.uploads[uploadKey{c.Sender, c.Hash}]; u != nil && u.size == c.Size {
+		return u, nil
+	} else if u != nil {
+		return nil, fmt.Errorf("%w: earlier chunks gave the blob %d bytes, and this one %d", ErrChunkMisfit, u.size, c.Size)
+	}
+	for _, s := range sharesOf(c.Sender, c.Client, c.Listed) {
+		switch count := t.used[s].Files; {
+		case s.isPool() && count >= maxUnfinished:
+			return nil, fmt.Errorf("%w: the server has %d unfinished uploads", ErrNoSpace, count)
+		case !s.isPool() && count >= maxUnfinishedPerSender:
+			return nil, fmt.Errorf("%w: one key or address may have %d", ErrUnfinished, count)
+		}
+	}
+	return nil, nil
+}
+
+// join returns a chunk's upload, which the caller must leave.
+func (t *chunkTable) join(c Chunk) (*unfinished, error) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	u, err := t.find(c)
+	if err != nil {
+		return nil, err
 	}
 	if u == nil {
-		shares := sharesOf(c.Sender, c.Client, c.Listed)
-		for _, s := range shares {
-			switch count := t.used[s].Files; {
-			case s.isPool() && count >= maxUnfinished:
-				return nil, fmt.Errorf("%w: the server has %d unfinished uploads", ErrNoSpace, count)
-			case !s.isPool() && count >= maxUnfinishedPerSender:
-				return nil, fmt.Errorf("%w: one key or address may have %d", ErrUnfinished, count)
-			}
-		}
 		var name Hash
 		_, _ = rand.Read(name[:])
-		u = t.add(name, newChunkNote(c), shares)
-	}
-	if u.size != c.Size {
-		return nil, fmt.Errorf("%w: earlier chunks gave the blob %d bytes, and this one %d", ErrChunkMisfit, u.size, c.Size)
+		u = t.add(name, newChunkNote(c), sharesOf(c.Sender, c.Client, c.Listed))
 	}
 	u.users++
 	return u, nil
@@ -143,7 +182,7 @@ func (t *chunkTable) join(c Chunk, begun bool) (*unfinished, error) {
 func (t *chunkTable) leave(u *unfinished) {
 	t.mu.Lock()
 	u.users--
-	empty := u.users == 0 && len(u.note.Held) == 0 && t.forget(u)
+	empty := u.isEmpty() && t.forget(u)
 	t.mu.Unlock()
 	if empty {
 		t.removeFiles(u.name)
@@ -155,6 +194,7 @@ func (t *chunkTable) grow(u *unfinished, bytes, quota int64) error {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	limit := t.store.options.MaxUnfinishedBytes
+	bytes = min(bytes, u.size-u.charged) // measure may have charged them
 	for _, s := range u.shares {
 		own := limit / 2
 		if s.sender != (Owner{}) && quota > 0 && (own == 0 || quota < own) {
@@ -170,6 +210,30 @@ func (t *chunkTable) grow(u *unfinished, bytes, quota int64) error {
 	}
 	t.charge(u, Usage{Bytes: bytes})
 	return nil
+}
+
+// measure charges what a file takes beyond its known bytes: the gaps, on a disk
+// without sparse files, and the chunks that were cut before a restart.
+func (t *chunkTable) measure(u *unfinished, file fs.FileInfo) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if unknown := min(allocatedBytes(file), u.size) - u.charged; unknown > blockSlack {
+		t.charge(u, Usage{Bytes: unknown})
+	}
+}
+
+func (t *chunkTable) land(u *unfinished) {
+	t.mu.Lock()
+	t.release(u)
+	u.landed, t.landings = true, append(t.landings, u)
+	var forgotten []Hash
+	if oldest := t.landings[0]; len(t.landings) > maxLanded {
+		if t.landings = slices.Delete(t.landings, 0, 1); t.forget(oldest) {
+			forgotten = append(forgotten, oldest.name)
+		}
+	}
+	t.mu.Unlock()
+	t.removeFiles(forgotten...)
 }
 
 func (t *chunkTable) noteOf(u *unfinished) chunkNote {

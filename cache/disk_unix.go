@@ -4,7 +4,9 @@ package cache
 
 import (
 	"errors"
+	"io/fs"
 	"math"
+	"syscall"
 
 	"golang.org/x/sys/unix"
 )
@@ -18,6 +20,11 @@ func freeBytes(dir string) (int64, error) {
 		return 0, errors.ErrUnsupported // some FUSE file systems report no size at all
 	}
 	return int64(min(float64(stat.Bavail)*float64(stat.Bsize), math.MaxInt64/2)), nil
+}
+
+func allocatedBytes(file fs.FileInfo) int64 {
+	const unit = 512
+	return file.Sys().(*syscall.Stat_t).Blocks * unit
 }
 
 func isDiskFull(err error) bool {

@@ -2,6 +2,7 @@ package cache
 
 import (
 	"errors"
+	"io/fs"
 
 	"golang.org/x/sys/windows"
 )
@@ -15,6 +16,9 @@ func freeBytes(dir string) (int64, error) {
 	err = windows.GetDiskFreeSpaceEx(name, &free, nil, nil)
 	return int64(free), err
 }
+
+// allocatedBytes is the whole size, since files here are not sparse unless asked to be.
+func allocatedBytes(file fs.FileInfo) int64 { return file.Size() }
 
 func isDiskFull(err error) bool {
 	return errors.Is(err, windows.ERROR_DISK_FULL) || errors.Is(err, windows.ERROR_HANDLE_DISK_FULL)

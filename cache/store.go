@@ -42,6 +42,7 @@ var (
 	// ErrChunkMisfit is about one chunk, and ErrUnfinished about all that its sender has begun.
 	ErrChunkMisfit = errors.New("the chunk does not fit its upload")
 	ErrUnfinished  = errors.New("too much of this client's uploads is unfinished")
+	ErrUploadLost  = errors.New("the upload is no longer here, and must start again")
 
 	errClosed = errors.New("the store is closed")
 )

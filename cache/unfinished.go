@@ -2,14 +2,12 @@ package cache
 
 import (
 	"cmp"
-	"errors"
 	"fmt"
 	"hash"
 	"io"
 	"io/fs"
 	"os"
 	"sync"
-	"time"
 
 	"github.com/drupe-cache/drupe/internal/mediatype"
 )
@@ -17,10 +15,7 @@ import (
 // maxSpans bounds the separate runs of bytes in one upload, and so its note.
 const maxSpans = 1024
 
-var (
-	errUploadEnded = errors.New("the unfinished upload has ended, or lost its file")
-	errScattered   = fmt.Errorf("%w: the upload has %d separate runs of bytes; fill in between them first", ErrChunkMisfit, maxSpans)
-)
+var errScattered = fmt.Errorf("%w: the upload has %d separate runs of bytes; fill in between them first", ErrChunkMisfit, maxSpans)
 
 // unfinished is an upload that comes in chunks: a sparse file, and a note of what
 // is durable in it. Its locks are taken in their order here, and before the table's.
@@ -41,14 +36,15 @@ type unfinished struct {
 	// process, so what it vouches for is what the file holds.
 	hasher hash.Hash
 	hashed int64
-	// blob or failure is set once the upload has ended, for the chunks still under way.
-	blob    *Info
-	failure error
+	// inDoubt is set if the upload has landed, but its claim was refused or may not be durable.
+	inDoubt bool
 
 	// writing guards both sets, and the bytes of the file outside frozen.
 	writing sync.Mutex
 	// frozen bytes never change again. touched also has those of chunks that were cut or are under way.
 	frozen, touched spans
+	// failure is set, under settling too, once the upload is dropped.
+	failure error
 
 	tableEntry
 }
@@ -59,8 +55,11 @@ func (u *unfinished) path() string { return chunkPath(u.name) }
 func (u *unfinished) open() (*os.File, error) {
 	u.settling.Lock()
 	defer u.settling.Unlock()
-	if u.blob != nil || u.failure != nil {
-		return nil, errUploadEnded
+	switch {
+	case u.failure != nil:
+		return nil, ErrUploadLost
+	case u.landed:
+		return nil, u.checkLanded()
 	}
 	file, err := u.openOrCreate()
 	if err != nil {
@@ -83,7 +82,7 @@ func (u *unfinished) openOrCreate() (*os.File, error) {
 	if u.hasFile {
 		file, err := root.OpenFile(u.path(), os.O_RDWR, 0)
 		if isAbsent(err) {
-			err = u.fail(errUploadEnded)
+			err = u.fail(ErrUploadLost)
 		}
 		return file, err
 	}
@@ -99,7 +98,9 @@ func (u *unfinished) close(file *os.File) error {
 	u.settling.Lock()
 	defer u.settling.Unlock()
 	if u.opened--; u.opened == 0 {
-		u.atRest, _ = file.Stat()
+		if u.atRest, _ = file.Stat(); u.atRest != nil {
+			u.store.unfinished.measure(u, u.atRest)
+		}
 	}
 	return file.Close()
 }
@@ -107,6 +108,9 @@ func (u *unfinished) close(file *os.File) error {
 func (u *unfinished) write(file *os.File, p []byte, part Span, quota int64) error {
 	u.writing.Lock()
 	defer u.writing.Unlock()
+	if u.failure != nil {
+		return u.failure
+	}
 	touched := u.touched.with(part)
 	if len(touched) > maxSpans {
 		return errScattered
@@ -138,8 +142,14 @@ func (u *unfinished) freeze(part Span) (spans, error) {
 func (u *unfinished) settle(file *os.File, c Chunk, part Span) (Receipt, error) {
 	u.settling.Lock()
 	defer u.settling.Unlock()
-	if u.blob != nil || u.failure != nil {
-		return Receipt{Blob: u.blob}, u.failure
+	if u.failure != nil {
+		return Receipt{}, u.failure
+	}
+	note := u.store.unfinished.noteOf(u)
+	note.Type = cmp.Or(note.Type, mediatype.Specific(c.Type))
+	note.Expiry = cmp.Or(expiryOf(c.Claim.Expires), note.Expiry)
+	if u.landed {
+		return u.repeat(note, c.Claim, part)
 	}
 	held, err := u.freeze(part)
 	if err != nil {
@@ -153,14 +163,13 @@ func (u *unfinished) settle(file *os.File, c Chunk, part Span) (Receipt, error) 
 	if err := u.hashUpTo(file, held.prefix()); err != nil {
 		return Receipt{}, u.fail(err)
 	}
-	note := u.store.unfinished.noteOf(u)
-	note.Type = cmp.Or(note.Type, mediatype.Specific(c.Type))
-	note.Expiry = cmp.Or(expiryOf(c.Claim.Expires), note.Expiry)
-	// The last chunk is never noted, so a client that resumes always has one to send.
+	note.Listed, note.LastChunk = c.Listed, u.store.options.Now().UnixNano()
+	// The last chunk is never noted as held, so a client that resumes always has one to send.
 	if u.hashed == u.size {
+		note.Closer = &part
 		return u.finish(file, note, c.Claim)
 	}
-	note.Held, note.Listed, note.LastChunk = held, c.Listed, u.store.options.Now().UnixNano()
+	note.Held, note.Closer = held, nil
 	return Receipt{Held: append([]Span(nil), held...)}, u.store.unfinished.save(u, note)
 }
 
@@ -172,33 +181,15 @@ func (u *unfinished) hashUpTo(file *os.File, end int64) error {
 	return err
 }
 
-// finish hands the file to a Writer, which renames it into place.
-func (u *unfinished) finish(file *os.File, note chunkNote, claim Claim) (Receipt, error) {
-	if note.Expiry != 0 {
-		claim.Expires = time.Unix(note.Expiry, 0)
-	}
-	w := Writer{store: u.store, path: u.path(), file: file, hasher: u.hasher, head: headOf(file), size: u.size}
-	if stat, err := file.Stat(); err != nil || stat.Size() != u.size {
-		return Receipt{}, u.fail(cmp.Or(err, fmt.Errorf("%s has changed its size", u.path())))
-	}
-	info, created, err := w.Commit(u.key.hash, note.Type, &claim)
-	if errors.Is(err, ErrMismatch) {
-		return Receipt{}, u.fail(fmt.Errorf("%w: the chunks together hash to %s, and are dropped", err, w.Sum()))
-	}
-	if err != nil {
-		if _, statErr := u.store.root.Lstat(u.path()); statErr != nil {
-			return Receipt{}, u.fail(err)
-		}
-		return Receipt{}, err
-	}
-	u.blob = &info
-	u.store.unfinished.drop(u)
-	return Receipt{Blob: u.blob, Claimed: true, Created: created}, nil
-}
-
-// fail ends the upload, and returns the cause.
+// fail drops the upload, and returns the cause.
 func (u *unfinished) fail(cause error) error {
+	u.writing.Lock()
 	u.failure = cause
+	u.writing.Unlock()
+	// Chunks that have it open would keep its bytes on the disk, where nothing counts them.
+	if file, err := u.store.root.OpenFile(u.path(), os.O_WRONLY|os.O_TRUNC, 0); err == nil {
+		_ = file.Close()
+	}
 	u.store.unfinished.drop(u)
 	return cause
 }

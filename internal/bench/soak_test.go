@@ -57,7 +57,7 @@ type soak struct {
 }
 
 // BenchmarkSoak runs a mixed load over a small store, beside connections that are idle or slow. It fails on a
-// wrong byte or status, or if memory, goroutines or descriptors are a tenth higher in its last third than before.
+// wrong byte or status, or if memory, goroutines or descriptors are a tenth higher in its last third than in its second.
 func BenchmarkSoak(b *testing.B) {
 	s := &soak{b: b, large: testkit.Bytes("for slow readers", 8<<20)}
 	s.openings = [...]string{
@@ -130,7 +130,7 @@ func (s *soak) judge(before map[string]float64, samples []map[string]float64) {
 			medians = append(medians, slices.Sorted(slices.Values(values))[len(values)/2])
 		}
 		b.Logf("%s: %.0f at the start, and medians of %.0f in each third", name, before[name], medians)
-		if medians[2] > 1.1*max(medians[0], medians[1]) || name == "drupe_connections" && medians[2] < 0.99*slowConnections {
+		if medians[2] > 1.1*medians[1] || name == "drupe_connections" && medians[2] < 0.99*slowConnections {
 			b.Errorf("%s did not stay flat", name)
 		}
 	}
@@ -164,9 +164,15 @@ func (s *soak) work(random *rand.Rand, key testkit.Key) {
 	case 0:
 		s.expect("an upload", s.server.Put(key, data), 200, 201)
 	case 1:
-		// If the first gets 200 and the blob is then evicted, the second begins an upload.
-		s.expect("a chunk", s.server.Patch(key, data, cut, len(data)), 200, 204)
-		s.expect("a chunk", s.server.Patch(key, data, 0, cut), 200, 204)
+		// A repeat gets 200 for any chunk, unless its blob is evicted meanwhile. Then it starts again.
+		for range 3 {
+			s.expect("a chunk", s.server.Patch(key, data, cut, len(data)), 200, 204, 503)
+			got := s.server.Patch(key, data, 0, cut)
+			if s.expect("a chunk", got, 200, 204, 503); got.Status == 200 {
+				return
+			}
+		}
+		s.b.Error("a chunked upload did not finish")
 	case 2:
 		s.expect("a mirror", s.server.Mirror(key, data, s.source), 200, 201)
 	case 3:

@@ -6,7 +6,6 @@ import (
 	"os"
 	"reflect"
 	"sync"
-	"sync/atomic"
 
 	bolt "go.etcd.io/bbolt"
 )
@@ -20,17 +19,22 @@ var (
 	errWedged = fmt.Errorf("%w: %w", ErrDamaged, ErrUnwritable)
 )
 
-// File is an open database. No call on it hangs or panics, however the file is damaged meanwhile.
+// File is an open database. A panic in bbolt leaves no call on it waiting.
 type File struct {
 	db   *bolt.DB
 	file *os.File
+
+	// writing guards wedged, and is held for a whole write, so that Close knows how that ended.
+	writing sync.Mutex
 	// wedged is set when bbolt has panicked with its write lock held.
-	wedged atomic.Bool
+	wedged bool
 }
 
 // Close gives up the file.
 func (f *File) Close() error {
-	if f.wedged.Load() {
+	f.writing.Lock()
+	defer f.writing.Unlock()
+	if f.wedged {
 		return f.file.Close() // db.Close would wait for that lock for ever
 	}
 	return f.db.Close()
@@ -62,9 +66,11 @@ func (f *File) releaseReadLocks() {
 	private("metalock").(*sync.Mutex).Unlock()
 }
 
-// Write runs a transaction, and commits it if fill says so. One goroutine at a time may call it.
+// Write runs a transaction, and commits it if fill says so.
 func (f *File) Write(fill func(*bolt.Tx) (commit bool, err error)) error {
-	if f.wedged.Load() {
+	f.writing.Lock()
+	defer f.writing.Unlock()
+	if f.wedged {
 		return errWedged
 	}
 	var tx *bolt.Tx
@@ -83,10 +89,10 @@ func (f *File) Write(fill func(*bolt.Tx) (commit bool, err error)) error {
 	})
 	if !filling && errors.Is(err, ErrDamaged) {
 		err = fmt.Errorf("%w: %w", err, ErrUnwritable)
-		f.wedged.Store(tx == nil)
+		f.wedged = tx == nil
 	}
 	if tx != nil && tx.DB() != nil && Guard(tx.Rollback) != nil {
-		f.wedged.Store(true)
+		f.wedged = true
 		return errWedged
 	}
 	return err

@@ -90,6 +90,7 @@ func TestAccessLogHasEachRequestAndNoSecret(t *testing.T) {
 func TestVerifyNamesDamageBesideARunningServer(t *testing.T) {
 	dir := t.TempDir()
 	mustMention(t, run(t, dir, 1, []string{"verify"}), "STORAGE_PATH")
+	mustMention(t, run(t, dir, 1, []string{"verify", "--storage-path=."}), "not a storage folder")
 	server := launch.Start(t, binary, dir)
 	upload(t, server, photo)
 	upload(t, server, video)

@@ -4,6 +4,7 @@ package proof
 
 import (
 	"bufio"
+	"bytes"
 	"errors"
 	"fmt"
 	"io"
@@ -12,6 +13,8 @@ import (
 	"os/exec"
 	"path/filepath"
 	"strings"
+	"sync"
+	"sync/atomic"
 	"testing"
 
 	"github.com/drupe-cache/drupe/internal/launch"
@@ -201,6 +204,36 @@ func TestLowOrFullDiskGets507AndRecovers(t *testing.T) {
 	}
 }
 
+// keepBusy reads and uploads blobs again until stop, and fails the test on a hang or a wrong byte.
+func keepBusy(t *testing.T, server *launch.Server, blobs [][]byte) (stop func()) {
+	var clients sync.WaitGroup
+	var asked atomic.Int64
+	var stopped atomic.Bool
+	for client := range 12 {
+		clients.Go(func() {
+			for data := blobs[client]; !stopped.Load() && !t.Failed(); asked.Add(1) {
+				if client%2 == 0 {
+					if got := server.Put(alice, data); got.Status == 0 {
+						t.Errorf("an upload got %v", got)
+					}
+				} else if got := server.Get(data); got.Status == 0 || got.Status == 200 && !bytes.Equal(got.Body, data) {
+					t.Errorf("a read got %v", got)
+				}
+			}
+		})
+	}
+	awaitSome := func() {
+		enough := asked.Load() + 200
+		testkit.Eventually(t, "the clients get answers", func() bool { return asked.Load() > enough })
+	}
+	awaitSome()
+	return func() {
+		defer clients.Wait()
+		defer stopped.Store(true)
+		awaitSome()
+	}
+}
+
 func TestDamagedIndexLosesNoBlobAndAcknowledgesNothingFalsely(t *testing.T) {
 	scribble := func(offset, length int64) func(*os.File) error {
 		return func(file *os.File) error {
@@ -226,12 +259,17 @@ func TestDamagedIndexLosesNoBlobAndAcknowledgesNothingFalsely(t *testing.T) {
 				if !running {
 					server.Kill()
 				}
+				stopLoad := func() {}
+				if running {
+					stopLoad = keepBusy(t, server, blobs)
+				}
 				file, err := os.OpenFile(filepath.Join(dir, "files/.drupe/index.db"), os.O_RDWR, 0)
 				must(t, err)
 				must(t, errors.Join(damage(file), file.Close()))
 				if !running {
 					server = launch.Start(t, binary, dir)
 				}
+				stopLoad()
 				fresh := []byte("after the damage")
 				testkit.Eventually(t, "an upload is taken", func() bool {
 					got := server.Put(bob, fresh)

@@ -46,7 +46,7 @@ type history struct {
 	mayBeUnowned bool
 	// The blob's place in the queue was taken between these two ticks.
 	placedFrom, placedBy int64
-	// chunks are those acknowledged of an upload that has not finished.
+	// chunks are those acknowledged of an upload that has not finished, and otherwise nil.
 	chunks []int
 }
 
@@ -131,6 +131,7 @@ func (r *trial) live(random *rand.Rand) (alive bool) {
 		}
 		return r.answered("fill", got, 200)
 	case 1:
+		h.chunks = []int{}
 		alive = r.sendChunks(h, data, random.Perm(chunkCount))
 	case 2:
 		alive = r.store(h, "mirror", alice, func() launch.Answer { return r.server.Mirror(alice, data, r.source.URL) })
@@ -186,12 +187,6 @@ func (r *trial) check(folder string) {
 		if _, isListed := listed[hash]; served != isListed || served && !possible || !served && wanted && !r.wasEvicted(h, listed) {
 			t.Fatalf("%s is served: %t, and listed: %t; its history is %+v", hash, served, isListed, h)
 		}
-		// The last chunk got no answer, and yet made the blob.
-		if h.claims[alice] == unsure && h.chunks != nil && r.server.Ranges(alice, h.data()) == "" {
-			if h.chunks = nil; !served {
-				t.Fatalf("neither the chunks of %s nor the blob are there", hash)
-			}
-		}
 		if !served && wanted {
 			r.count("evicted")
 			clear(h.claims)
@@ -204,6 +199,10 @@ func (r *trial) check(folder string) {
 		if h.chunks != nil {
 			r.resume(h)
 		}
+	}
+	parts, err := filepath.Glob(filepath.Join(folder, ".drupe/chunks/*.part"))
+	if counted := r.server.Metrics(t)["drupe_unfinished_uploads"]; err != nil || len(parts) != 0 || counted != 0 {
+		t.Fatalf("%g uploads are unfinished, with the files %v", counted, parts)
 	}
 }
 
@@ -225,8 +224,8 @@ func (r *trial) forgetThePast(listed map[string]int64) {
 // resume finishes an upload without sending again any chunk that was acknowledged.
 func (r *trial) resume(h *history) {
 	data := h.data()
-	// A chunk whose answer was cut may be held too.
-	for i := range chunkCount {
+	// A chunk whose answer was cut may be held too. If that was the last, the blob may be whole, and a retry must say so.
+	for i := 0; i < chunkCount && h.claims[alice] != unsure; i++ {
 		start, end := h.chunk(i)
 		held := slices.ContainsFunc(strings.Split(r.server.Ranges(alice, data), ","), func(text string) bool {
 			var first, last int
@@ -274,8 +273,10 @@ func TestKillsLoseNothingAcknowledged(t *testing.T) {
 		r.server.Kill()
 		working.Wait()
 	}
-	if r.tally["upload answered"] == 0 || r.tally["chunk answered"] == 0 {
-		t.Error("the load did nothing")
+	for _, what := range []string{"upload answered", "delete answered", "fill answered", "evicted", "resumed"} {
+		if r.tally[what] == 0 {
+			t.Errorf("the load never came to %q", what)
+		}
 	}
 	t.Logf("%d kills: %v", *kills, r.tally)
 }

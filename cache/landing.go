@@ -1,0 +1,100 @@
+package cache
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"os"
+	"time"
+)
+
+// How a chunked upload becomes a blob. It has landed once its file has left for a
+// shard. Its note stays a while, so that a retry can be answered, or can make the
+// claim that a fault or a crash came before. The caller holds settling throughout.
+
+// claimBy gives a claim the upload's expiry.
+func (u *unfinished) claimBy(note chunkNote, claim Claim) (Claim, error) {
+	if note.Expiry == 0 {
+		return claim, nil
+	}
+	if claim.Expires = time.Unix(note.Expiry, 0); !claim.Expires.After(u.store.options.Now()) {
+		return claim, fmt.Errorf("%w: the upload's expiry has passed; send the chunk again with a later one", ErrChunkMisfit)
+	}
+	return claim, nil
+}
+
+// finish hands the file to a Writer, which renames it into place.
+func (u *unfinished) finish(file *os.File, note chunkNote, claim Claim) (Receipt, error) {
+	w := Writer{store: u.store, path: u.path(), file: file, hasher: u.hasher, head: headOf(file), size: u.size}
+	if stat, err := file.Stat(); err != nil || stat.Size() != u.size {
+		return Receipt{}, u.fail(cmp.Or(err, fmt.Errorf("%s has changed its size", u.path())))
+	}
+	if sum := w.Sum(); sum != u.key.hash {
+		return Receipt{}, u.fail(fmt.Errorf("%w: the chunks together hash to %s, and are dropped", ErrMismatch, sum))
+	}
+	claim, err := u.claimBy(note, claim)
+	if err == nil {
+		err = u.store.unfinished.save(u, note)
+	}
+	if err != nil {
+		return Receipt{}, err
+	}
+	info, created, err := w.Commit(u.key.hash, note.Type, &claim)
+	if _, statErr := u.store.root.Lstat(u.path()); err == nil || isAbsent(statErr) {
+		u.inDoubt = err != nil
+		u.store.unfinished.land(u)
+	}
+	if err != nil {
+		return Receipt{}, err
+	}
+	return Receipt{Blob: &info, Claimed: true, Created: created}, nil
+}
+
+// checkLanded drops an upload whose blob has gone.
+func (u *unfinished) checkLanded() error {
+	blob, err := u.store.Get(u.key.hash)
+	if err != nil {
+		return u.lostIfAbsent(err)
+	}
+	return blob.File.Close()
+}
+
+func (u *unfinished) lostIfAbsent(err error) error {
+	if errors.Is(err, ErrNotFound) {
+		return u.fail(ErrUploadLost)
+	}
+	return err
+}
+
+// repeat gives a retry of the closing chunk the same answer. Any other chunk may be
+// the start of uploading again, and so renews the claim.
+func (u *unfinished) repeat(note chunkNote, claim Claim, part Span) (Receipt, error) {
+	claim, err := u.claimBy(note, claim)
+	if err != nil {
+		return Receipt{}, err
+	}
+	earlier, claimed := u.store.claimSince(u.key.hash, claim.Owner, note.LastChunk)
+	claimed = claimed && !u.inDoubt
+	if claimed && part == *note.Closer && note.Expiry == u.store.unfinished.noteOf(u).Expiry {
+		return Receipt{Blob: &earlier}, nil
+	}
+	info, err := u.store.Claim(u.key.hash, claim)
+	if u.inDoubt = err != nil; err != nil {
+		return Receipt{}, u.lostIfAbsent(err)
+	}
+	if note.Expiry != u.store.unfinished.noteOf(u).Expiry {
+		err = u.store.unfinished.save(u, note)
+	}
+	return Receipt{Blob: &info, Claimed: !claimed}, err
+}
+
+// claimSince describes an owner's claim, if it stands and was made no earlier than a time in Unix nanoseconds.
+func (s *Store) claimSince(h Hash, owner Owner, since int64) (Info, bool) {
+	now := s.options.Now()
+	r, err := s.find(h)
+	if err != nil || !s.shows(r, now) || !r.verified {
+		return Info{}, false
+	}
+	c, ok := r.claimOf(owner)
+	return s.claimInfo(r, c), ok && c.made >= since && !c.expired(now)
+}
