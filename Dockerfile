@@ -1,10 +1,9 @@
-FROM --platform=$BUILDPLATFORM golang:1.26.8-bookworm AS build
+FROM golang:1.26.8-bookworm AS build
 WORKDIR /src
 COPY go.mod go.sum ./
 RUN go mod download
 COPY . .
-ARG TARGETOS TARGETARCH
-RUN CGO_ENABLED=0 GOOS=$TARGETOS GOARCH=$TARGETARCH go build -trimpath -ldflags="-s -w" -o /out/system/usr/local/bin/drupe ./cmd/drupe
+RUN CGO_ENABLED=0 go build -trimpath -ldflags="-s -w" -o /out/system/usr/local/bin/drupe ./cmd/drupe
 RUN mkdir -p /out/system/etc/ssl/certs && cp /etc/ssl/certs/ca-certificates.crt /out/system/etc/ssl/certs/
 # Whoever --user names must be able to make a self-signed pair in /app.
 RUN mkdir -p /out/data/app/files && chmod 1777 /out/data/app

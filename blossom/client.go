@@ -15,19 +15,21 @@ import (
 // subscriberBits is how much of an IPv6 address its user cannot choose.
 const subscriberBits = 64
 
+func peerOf(c net.Conn) netip.Addr {
+	tcp, _ := c.RemoteAddr().(*net.TCPAddr)
+	return plain(tcp.AddrPort().Addr())
+}
+
 func (s *Server) clientOf(ctx *fasthttp.RequestCtx) netip.Addr {
-	var peer netip.Addr
-	if tcp, ok := ctx.RemoteAddr().(*net.TCPAddr); ok {
-		peer = plain(tcp.AddrPort().Addr())
-	}
+	peer, proxies := peerOf(ctx.Conn()), s.options.TrustedProxies
 	forwarded := ctx.Request.Header.PeekAll(fiber.HeaderXForwardedFor)
-	if len(forwarded) > 0 && s.options.RateLimit > 0 && isExempt(peer) && !isAmong(s.options.TrustedProxies, peer) {
+	if len(forwarded) > 0 && len(proxies) > 0 && s.options.RateLimit > 0 && isExempt(peer) && !isAmong(proxies, peer) {
 		s.proxyWarning.Do(func() {
 			s.options.Log.Warn().Stringer("proxy", peer).
 				Msg("a private address forwards requests, and none of them is rate-limited; if it is your proxy, add it to TRUSTED_PROXIES")
 		})
 	}
-	return clientBehind(peer, forwarded, s.options.TrustedProxies)
+	return clientBehind(peer, forwarded, proxies)
 }
 
 // clientBehind reads X-Forwarded-For from the right, since each proxy adds its peer

@@ -62,12 +62,19 @@ func (c *conn) explainHandshake(err error) {
 	}
 }
 
+// Close leaves a connection that must linger to finishClosing, so that its request is counted first.
 func (c *conn) Close() error {
-	c.socket.closing.Store(true)
-	if c.linger.Swap(false) {
-		c.drain()
+	if c.socket.closing.Store(true); c.linger.Load() {
+		return nil
 	}
 	return c.Conn.Close()
+}
+
+func (c *conn) finishClosing() {
+	if c.linger.Load() {
+		c.drain()
+		_ = c.Conn.Close()
+	}
 }
 
 func (c *conn) drain() {

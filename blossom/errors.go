@@ -9,6 +9,7 @@ import (
 	"os"
 	"runtime/debug"
 	"strconv"
+	"syscall"
 	"time"
 
 	"github.com/gofiber/fiber/v2"
@@ -66,10 +67,14 @@ func statusOf(err error) int {
 		return fiber.StatusTooManyRequests
 	case errors.Is(err, cache.ErrNoSpace):
 		return fiber.StatusInsufficientStorage
-	case errors.Is(err, cache.ErrIndexing), errors.Is(err, cache.ErrUploadLost), errors.Is(err, upstream.ErrBusy), errors.Is(err, context.Canceled):
+	case errors.Is(err, cache.ErrIndexing), errors.Is(err, cache.ErrUploadLost), errors.Is(err, upstream.ErrBusy), errors.Is(err, context.Canceled), lacksDescriptors(err):
 		return fiber.StatusServiceUnavailable
 	}
 	return fiber.StatusInternalServerError
+}
+
+func lacksDescriptors(err error) bool {
+	return errors.Is(err, syscall.EMFILE) || errors.Is(err, syscall.ENFILE)
 }
 
 // waitAfter is 0 where trying again will not help.
@@ -103,7 +108,11 @@ func (s *Server) writeError(ctx *fasthttp.RequestCtx, err error) {
 	case fiber.StatusInternalServerError:
 		event, cause, reason = s.options.Log.Error(), pubkey.HideSecrets(err.Error()), "the server failed; its log says why"
 	case fiber.StatusInsufficientStorage:
-		event = s.spaceLog.Warn()
+		event = s.shortageLog.Warn()
+	case fiber.StatusServiceUnavailable:
+		if lacksDescriptors(err) {
+			event, reason = s.shortageLog.Error(), "the server has too many files open"
+		}
 	case fiber.StatusUnauthorized:
 		header.Set(fiber.HeaderWWWAuthenticate, "Nostr")
 	}

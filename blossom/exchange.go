@@ -21,6 +21,8 @@ type exchange struct {
 	received, sent int64
 	// source is "hit" or "miss" for the read of a blob.
 	source string
+	// charged is the allowance in which the request is under way, if any.
+	charged *allowance
 
 	// These are kept only for the access log.
 	client                      netip.Addr
@@ -72,6 +74,12 @@ func (s *Server) noteResponse(ctx *fasthttp.RequestCtx) {
 }
 
 func (s *Server) endExchange(x *exchange) {
+	if x.charged != nil {
+		x.charged.underWay.Add(-1)
+	}
+	if x.status == 0 {
+		return
+	}
 	took := time.Since(x.began)
 	s.options.Meter.Answered(x.route, x.status, took)
 	if s.options.AccessLog == nil {

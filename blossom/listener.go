@@ -5,6 +5,7 @@ import (
 	"errors"
 	"io"
 	"net"
+	"net/netip"
 	"sync"
 	"time"
 
@@ -12,22 +13,33 @@ import (
 	"github.com/valyala/fasthttp"
 )
 
-const acceptRetryDelay = 100 * time.Millisecond
+const (
+	acceptRetryDelay = 100 * time.Millisecond
+	// maxConnections is below fasthttp's own limit, whose refusal has none of our headers.
+	maxConnections = 1 << 17
+	// maxConnectionsPerClient leaves room for the many people behind one carrier's address.
+	maxConnectionsPerClient = 512
+)
 
-// connections is a listener that knows its open connections.
+// connections is a listener that knows its open connections, and bounds them.
 type connections struct {
 	net.Listener
 	server *Server
 	log    zerolog.Logger
 
-	mu   sync.Mutex // guards open
-	open map[*conn]struct{}
+	mu sync.Mutex // guards both maps
+	// open says whose bound each one counts toward. The zero Prefix has none.
+	open     map[*conn]netip.Prefix
+	byClient map[netip.Prefix]int
 	// inUse counts the connections that fasthttp has not let go of.
 	inUse sync.WaitGroup
 }
 
 func newConnections(listener net.Listener, s *Server) *connections {
-	return &connections{Listener: listener, server: s, log: onceAMinute(s.options.Log), open: map[*conn]struct{}{}}
+	return &connections{
+		Listener: listener, server: s, log: onceAMinute(s.options.Log),
+		open: map[*conn]netip.Prefix{}, byClient: map[netip.Prefix]int{},
+	}
 }
 
 // Accept waits out a lack of descriptors, on which fasthttp would stop serving for good.
@@ -42,38 +54,70 @@ func (cs *connections) Accept() (net.Conn, error) {
 			time.Sleep(acceptRetryDelay)
 			continue
 		}
-		options := &cs.server.options
-		c := &conn{socket: &socket{Conn: accepted, stallTimeout: cs.server.stallTimeout}, log: &options.Log}
-		// TLS lies above the socket's retries, since it does not survive a write that has timed out.
-		if c.Conn = c.socket; options.TLS != nil {
-			c.unshaken = tls.Server(c.socket, options.TLS)
-			c.Conn = c.unshaken
+		if c := cs.wrap(accepted); cs.admit(c) {
+			return c, nil
 		}
-		cs.mu.Lock()
-		cs.open[c] = struct{}{}
-		cs.mu.Unlock()
-		cs.inUse.Add(1)
-		options.Meter.Connections.Add(1)
-		return c, nil
+		_ = accepted.Close()
 	}
+}
+
+func (cs *connections) wrap(accepted net.Conn) *conn {
+	options := &cs.server.options
+	c := &conn{socket: &socket{Conn: accepted, stallTimeout: cs.server.stallTimeout}, log: &options.Log}
+	// TLS lies above the socket's retries, since it does not survive a write that has timed out.
+	if c.Conn = c.socket; options.TLS != nil {
+		c.unshaken = tls.Server(c.socket, options.TLS)
+		c.Conn = c.unshaken
+	}
+	return c
+}
+
+func (cs *connections) admit(c *conn) bool {
+	options := &cs.server.options
+	var client netip.Prefix
+	if peer := peerOf(c); options.RateLimit > 0 && !isExempt(peer) && !isAmong(options.TrustedProxies, peer) {
+		client = networkOf(peer)
+	}
+	cs.mu.Lock()
+	defer cs.mu.Unlock()
+	switch {
+	case len(cs.open) >= options.MaxConnections:
+		cs.log.Warn().Int("open", len(cs.open)).Msg("refusing connections, since the server has as many as it may; see the limit on open files")
+		return false
+	case client.IsValid() && cs.byClient[client] >= maxConnectionsPerClient:
+		options.Meter.RateLimited.Add(1)
+		return false
+	}
+	cs.open[c] = client
+	cs.byClient[client]++
+	cs.inUse.Add(1)
+	options.Meter.Connections.Add(1)
+	return true
 }
 
 // noteState is fasthttp's ConnState hook.
 func (cs *connections) noteState(accepted net.Conn, state fasthttp.ConnState) {
 	c := accepted.(*conn)
-	if c.exchange.status != 0 {
-		cs.server.endExchange(&c.exchange)
-	}
+	cs.server.endExchange(&c.exchange)
 	switch c.exchange = (exchange{}); state {
 	case fasthttp.StateNew, fasthttp.StateActive:
 		c.exchange.began = time.Now()
 	case fasthttp.StateClosed:
-		cs.mu.Lock()
-		delete(cs.open, c)
-		cs.mu.Unlock()
-		cs.server.options.Meter.Connections.Add(-1)
-		cs.inUse.Done()
+		c.finishClosing()
+		cs.forget(c)
 	}
+}
+
+func (cs *connections) forget(c *conn) {
+	cs.mu.Lock()
+	defer cs.mu.Unlock()
+	client := cs.open[c]
+	if cs.byClient[client]--; cs.byClient[client] == 0 {
+		delete(cs.byClient, client)
+	}
+	delete(cs.open, c)
+	cs.server.options.Meter.Connections.Add(-1)
+	cs.inUse.Done()
 }
 
 // cutAll closes what is still open, and waits for the handlers to return.

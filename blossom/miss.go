@@ -23,10 +23,10 @@ var errNeverArrived = refuse(fiber.StatusBadGateway, "the source gave no length,
 // getMissing answers for a blob that the store lacks, given what the store said.
 func (s *Server) getMissing(c *fiber.Ctx, h cache.Hash, extension string, notFound error) error {
 	exchangeOf(c.Context()).source = sourceMiss
-	s.options.Meter.Misses.Add(1)
 	if err := s.limitRate(c.Context()); err != nil {
 		return err
 	}
+	s.options.Meter.Misses.Add(1)
 	if errors.Is(notFound, cache.ErrBlocked) || s.options.Upstream == nil {
 		return notFound
 	}

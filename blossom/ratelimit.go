@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"math"
 	"net/netip"
+	"sync/atomic"
 	"time"
 
 	"github.com/gofiber/fiber/v2"
@@ -12,59 +13,72 @@ import (
 	"golang.org/x/time/rate"
 )
 
-// maxLimitedClients bounds the table. Past it the least active clients are forgotten, and so start afresh.
-const maxLimitedClients = 1 << 16
+const (
+	// maxLimitedClients bounds the table. Past it the least active clients are forgotten, and so start afresh.
+	maxLimitedClients = 1 << 16
+	// maxUnderWay is for requests that never end, which a rate does not bound. It is as many as an edge sends to one host.
+	maxUnderWay = 256
+)
 
-// rateLimiter gives each client a minute's requests at once, and refills them evenly.
+// allowance gives a client a minute's requests at once, and refills them evenly.
+type allowance struct {
+	*rate.Limiter
+	underWay atomic.Int32
+}
+
 type rateLimiter struct {
 	perMinute int
-	clients   *otter.Cache[netip.Prefix, *rate.Limiter]
+	clients   *otter.Cache[netip.Prefix, *allowance]
 }
 
 func newRateLimiter(perMinute int64) *rateLimiter {
 	return &rateLimiter{
 		perMinute: int(min(perMinute, math.MaxInt32)),
-		clients: otter.Must(&otter.Options[netip.Prefix, *rate.Limiter]{
+		clients: otter.Must(&otter.Options[netip.Prefix, *allowance]{
 			MaximumSize: maxLimitedClients,
 			Executor:    func(upkeep func()) { upkeep() }, // so that it starts no goroutine
 		}),
 	}
 }
 
-// take spends one request, or says how long until the client has one. A refusal costs nothing.
-func (l *rateLimiter) take(client netip.Prefix, now time.Time) (wait time.Duration, ok bool) {
+// take spends one request, which is under way until the caller says otherwise. A refusal costs nothing.
+func (l *rateLimiter) take(client netip.Prefix, now time.Time) (*allowance, error) {
 	perSecond := float64(l.perMinute) / time.Minute.Seconds()
-	bucket, known := l.clients.GetIfPresent(client)
+	a, known := l.clients.GetIfPresent(client)
 	if !known {
-		bucket, _ = l.clients.SetIfAbsent(client, rate.NewLimiter(rate.Limit(perSecond), l.perMinute))
+		a, _ = l.clients.SetIfAbsent(client, &allowance{Limiter: rate.NewLimiter(rate.Limit(perSecond), l.perMinute)})
 	}
-	if bucket.AllowN(now, 1) {
-		return 0, true
+	crowded := a.underWay.Add(1) > maxUnderWay
+	if !crowded && a.AllowN(now, 1) {
+		return a, nil
 	}
-	return time.Duration((1 - bucket.TokensAt(now)) / perSecond * float64(time.Second)), false
+	if a.underWay.Add(-1); crowded {
+		return nil, refuse(fiber.StatusTooManyRequests, "this address has %d writes, misses and lists under way", maxUnderWay)
+	}
+	return nil, &refusal{
+		status: fiber.StatusTooManyRequests,
+		reason: fmt.Sprintf("this address is over the limit of %d writes, misses and lists a minute", l.perMinute),
+		wait:   max(time.Duration((1-a.TokensAt(now))/perSecond*float64(time.Second)), time.Second),
+	}
 }
 
-// limitRate is for writes, misses and lists, and comes before any work on them.
-func (s *Server) limitRate(ctx *fasthttp.RequestCtx) error {
-	if s.options.RateLimit <= 0 {
+// limitRate is for writes, misses and lists, and comes before any work on them. It charges a request once.
+func (s *Server) limitRate(ctx *fasthttp.RequestCtx) (err error) {
+	x := exchangeOf(ctx)
+	if s.options.RateLimit <= 0 || x.charged != nil {
 		return nil
 	}
 	client := s.clientOf(ctx)
 	if isExempt(client) {
 		return nil
 	}
-	wait, ok := s.limiter.take(networkOf(client), s.options.Now())
-	if ok {
-		return nil
+	if x.charged, err = s.limiter.take(networkOf(client), s.options.Now()); err != nil {
+		s.options.Meter.RateLimited.Add(1)
 	}
-	s.options.Meter.RateLimited.Add(1)
-	return &refusal{
-		status: fiber.StatusTooManyRequests, wait: max(wait, time.Second),
-		reason: fmt.Sprintf("this address is over the limit of %d writes, misses and lists a minute", s.options.RateLimit),
-	}
+	return err
 }
 
-// isWrite counts HEAD /upload too, which costs a signature check like the others.
+// isWrite counts HEAD /upload and the admin routes too, which cost a signature check like the others.
 func isWrite(ctx *fasthttp.RequestCtx) bool {
-	return ctx.IsPut() || ctx.IsPatch() || ctx.IsDelete() || ctx.IsHead() && hasPath(ctx, "upload")
+	return ctx.IsPut() || ctx.IsPatch() || ctx.IsDelete() || ctx.IsHead() && hasPath(ctx, "upload") || !ctx.IsOptions() && hasFolder(ctx, "_admin")
 }

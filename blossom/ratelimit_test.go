@@ -2,9 +2,16 @@ package blossom
 
 import (
 	"bytes"
+	"io"
+	"net"
+	"net/http"
 	"net/netip"
+	"strings"
 	"testing"
 	"time"
+
+	"github.com/drupe-cache/drupe/internal/testkit"
+	"github.com/drupe-cache/drupe/internal/traffic"
 )
 
 var loopback = []netip.Prefix{netip.MustParsePrefix("127.0.0.0/8")}
@@ -49,7 +56,7 @@ func TestWritesMissesAndListsAreLimitedAndHitsAreNot(t *testing.T) {
 	r.upload(alice, photo).is(201)
 	limited := [][2]string{
 		{"PUT", "/upload"}, {"PATCH", "/upload"}, {"HEAD", "/upload"}, {"PUT", "/mirror"}, {"PUT", "/report"}, {"DELETE", "/" + hexOf(photo)},
-		{"GET", "/" + hexOf(video)}, {"HEAD", "/" + hexOf(video)}, {"GET", "/list"}, {"GET", "/list/" + alice.Hex()},
+		{"GET", "/" + hexOf(video)}, {"HEAD", "/" + hexOf(video)}, {"GET", "/list"}, {"GET", "/list/" + alice.Hex()}, {"GET", "/_admin/bans"},
 	}
 	ask := func(request [2]string, client string) reply {
 		return r.do(request[0], request[1], nil, "X-Forwarded-For", client)
@@ -78,17 +85,85 @@ func TestWritesMissesAndListsAreLimitedAndHitsAreNot(t *testing.T) {
 	ask(limited[8], "2001:db8::1").is(429)
 }
 
+// publicListener has its loopback clients seem to come from one public address.
+type publicListener struct{ net.Listener }
+
+type publicConn struct{ net.Conn }
+
+func asPublic(l net.Listener) net.Listener { return publicListener{l} }
+
+func (l publicListener) Accept() (net.Conn, error) {
+	c, err := l.Listener.Accept()
+	return publicConn{c}, err
+}
+
+func (publicConn) RemoteAddr() net.Addr { return &net.TCPAddr{IP: net.IPv4(198, 51, 100, 1)} }
+
 func TestForwardedForIsIgnoredFromOtherPeers(t *testing.T) {
-	r := start(t, setup{server: Options{RateLimit: 1}})
-	for range 3 {
-		r.get(photo, "X-Forwarded-For", "198.51.100.1").is(404)
+	r := start(t, setup{server: Options{RateLimit: 1, TrustedProxies: loopback}, listener: asPublic})
+	r.get(photo).is(404)
+	r.get(photo, "X-Forwarded-For", "127.0.0.1").is(429)
+}
+
+func TestOneAddressHasOnlySoMuchUnderWay(t *testing.T) {
+	r := start(t, setup{server: Options{RateLimit: 10000}, listener: asPublic})
+	r.upload(alice, photo).is(201)
+	var waiting *wire
+	for range maxUnderWay {
+		waiting = r.dial().beginUpload(video, lengthLine(video)+"Expect: 100-continue\r\n")
+		waiting.head()
+	}
+	r.upload(alice, video).refused(429, "under way")
+	r.get(photo).is(200)
+	// The second answer shows that the first request has ended.
+	waiting.send("%s", video).reply().is(201)
+	waiting.send("GET /list HTTP/1.1\r\nHost: x\r\n\r\n").reply().is(200)
+}
+
+func TestConnectionsAreBounded(t *testing.T) {
+	for limit, s := range map[int]setup{
+		3:                       {server: Options{MaxConnections: 3}},
+		maxConnectionsPerClient: {server: Options{RateLimit: 1}, listener: asPublic},
+	} {
+		r := start(t, s)
+		isServed := func(w *wire) bool {
+			_, _ = io.WriteString(w, "GET /healthz HTTP/1.1\r\nHost: x\r\n\r\n")
+			_, err := http.ReadResponse(w.reader, nil)
+			return err == nil
+		}
+		first := r.dial()
+		for n := 2; n <= limit+1; n++ {
+			if isServed(r.dial()) != (n <= limit) {
+				t.Fatalf("connection %d of %d", n, limit)
+			}
+		}
+		must(t, first.Close())
+		testkit.Eventually(t, "there is room again", func() bool { return isServed(r.dial()) })
+	}
+}
+
+func TestLargeHeadersEndTheirConnection(t *testing.T) {
+	r := start(t, setup{})
+	if r.do("GET", "/", nil).is(200).Close || !r.do("GET", "/", nil, "X-Long", strings.Repeat("x", maxKeptHeaderBytes)).is(200).Close {
+		t.Error("the wrong connection is kept")
+	}
+}
+
+func TestRefusalIsCountedBeforeItsBodyIsDrained(t *testing.T) {
+	meter := traffic.NewMeter(time.Now)
+	r := start(t, setup{server: Options{Meter: meter}})
+	w := r.dial().send("PUT /upload HTTP/1.1\r\nHost: x\r\nContent-Length: 1000\r\n\r\nx")
+	w.reply().is(401)
+	_, err := io.ReadAll(w) // the server stops writing when it begins to drain
+	if got := meter.Answers()[traffic.Upload].ByStatus; err != nil || got[401] != 1 {
+		t.Errorf("got %v, %v", got, err)
 	}
 }
 
 func TestLimiterForgetsRatherThanGrows(t *testing.T) {
 	l, now := newRateLimiter(1), time.Now()
 	for i := range maxLimitedClients + 5000 {
-		l.take(networkOf(netip.AddrFrom4([4]byte{11, byte(i >> 16), byte(i >> 8), byte(i)})), now)
+		_, _ = l.take(networkOf(netip.AddrFrom4([4]byte{11, byte(i >> 16), byte(i >> 8), byte(i)})), now)
 	}
 	if l.clients.CleanUp(); l.clients.EstimatedSize() > maxLimitedClients {
 		t.Errorf("it holds %d clients", l.clients.EstimatedSize())

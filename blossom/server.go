@@ -27,8 +27,10 @@ import (
 
 const (
 	maxHeaderBytes = 64 << 10
-	headerTimeout  = 30 * time.Second
-	idleTimeout    = 2 * time.Minute
+	// maxKeptHeaderBytes is the most after which a connection stays open, since it keeps the memory that they took.
+	maxKeptHeaderBytes = 16 << 10
+	headerTimeout      = 30 * time.Second
+	idleTimeout        = 2 * time.Minute
 
 	methodList     = "GET, HEAD, PUT, PATCH, DELETE, OPTIONS"
 	exposedHeaders = "X-Reason, Content-Length, Content-Range, Accept-Ranges, ETag, Sunset, Link, Allow, Retry-After, Upload-Ranges, Max-Chunk-Size, *"
@@ -65,6 +67,8 @@ type Options struct {
 	MaxChunkBytes int64
 	// RateLimit is how many writes, misses and lists a public address may ask for in a minute, or 0 for no limit.
 	RateLimit int64
+	// MaxConnections is how many may be open at once. It is at most, and by default, 131,072.
+	MaxConnections int
 	// TrustedProxies are the peers whose X-Forwarded-For is believed.
 	TrustedProxies []netip.Prefix
 
@@ -96,7 +100,7 @@ type Server struct {
 	buffers sync.Pool
 	limiter *rateLimiter
 
-	spaceLog     zerolog.Logger
+	shortageLog  zerolog.Logger
 	proxyWarning sync.Once
 
 	stallTimeout time.Duration
@@ -109,6 +113,9 @@ type Server struct {
 func New(store *cache.Store, options Options) *Server {
 	if options.Now == nil {
 		options.Now = time.Now
+	}
+	if options.MaxConnections <= 0 || options.MaxConnections > maxConnections {
+		options.MaxConnections = maxConnections
 	}
 	if options.Meter == nil {
 		options.Meter = traffic.NewMeter(options.Now)
@@ -123,7 +130,7 @@ func New(store *cache.Store, options Options) *Server {
 		options.Takedown = Quarantine
 	}
 	s := &Server{options: options, store: store, stallTimeout: stallTimeout}
-	s.limiter, s.spaceLog = newRateLimiter(options.RateLimit), onceAMinute(options.Log)
+	s.limiter, s.shortageLog = newRateLimiter(options.RateLimit), onceAMinute(options.Log)
 	s.baseURL = strings.TrimRight(options.PublicURL.String(), "/")
 	s.buffers.New = func() any { return new([largeBufferSize]byte) }
 	s.aborted, s.abort = context.WithCancel(context.Background())
@@ -251,7 +258,7 @@ func (s *Server) surround(route fasthttp.RequestHandler) fasthttp.RequestHandler
 	methods := s.app.Config().RequestMethods
 	return func(ctx *fasthttp.RequestCtx) {
 		defer func() {
-			if s.noteResponse(ctx); bodyUnread(ctx) {
+			if s.noteResponse(ctx); bodyUnread(ctx) || len(ctx.Request.Header.RawHeaders())+len(ctx.RequestURI()) > maxKeptHeaderBytes {
 				closeAfterResponse(ctx)
 			}
 		}()
@@ -263,7 +270,7 @@ func (s *Server) surround(route fasthttp.RequestHandler) fasthttp.RequestHandler
 		if uri := ctx.URI(); bytes.Contains(uri.PathOriginal(), []byte("//")) {
 			uri.SetPathBytes(bytes.Clone(uri.Path())) // Fiber routes by the path as it was sent
 		}
-		if isWrite(ctx) && ctx.UserValue(permitKey{}) == nil {
+		if isWrite(ctx) {
 			if err := s.limitRate(ctx); err != nil {
 				s.writeError(ctx, err)
 				return

@@ -16,6 +16,10 @@ const (
 	// stallTries is how often a write is tried within that time. The system wakes a writer
 	// only once much of its buffer is free, so only trying shows that a slow reader has moved.
 	stallTries = 4
+	// A reader that has taken more than the buffers hold gets longer. Its own buffer has
+	// grown by then, and it can read from that for minutes with nothing to show for it.
+	provenBytes    = 8 << 20
+	provenPatience = 10
 	// farewellTimeout is for the alert that ends TLS, which a shutdown sends to one connection after another.
 	farewellTimeout = 10 * time.Millisecond
 )
@@ -25,6 +29,7 @@ type socket struct {
 	net.Conn
 	stallTimeout time.Duration
 	closing      atomic.Bool
+	sent         atomic.Int64
 }
 
 // whileMoving calls send again each time that it runs out of time, until it has got nowhere for too long.
@@ -41,7 +46,11 @@ func (s *socket) whileMoving(send func(done int64) (int64, error)) (done int64, 
 		if done, inVain = done+n, inVain+1; n > 0 {
 			inVain = 0
 		}
-		if closing || inVain > stallTries || !errors.Is(err, os.ErrDeadlineExceeded) {
+		tries := stallTries
+		if s.sent.Add(n) > provenBytes {
+			tries *= provenPatience
+		}
+		if closing || inVain > tries || !errors.Is(err, os.ErrDeadlineExceeded) {
 			return done, err
 		}
 	}

@@ -104,3 +104,15 @@ func TestSlowTransfersOutlastEveryTimeout(t *testing.T) {
 		}
 	})
 }
+
+func TestReaderThatHasTakenMuchMayPause(t *testing.T) {
+	eachTransport(t, func(t *testing.T, r *rig, c io.ReadWriter, answers *bufio.Reader) {
+		data, body := beginDownload(t, r, c, answers)
+		_, err := io.CopyN(io.Discard, body, provenBytes)
+		must(t, err)
+		time.Sleep(3 * stall)
+		if rest, err := io.ReadAll(body); !bytes.Equal(rest, data[provenBytes:]) {
+			t.Errorf("got %d more bytes: %v", len(rest), err)
+		}
+	})
+}

@@ -5,6 +5,7 @@ import (
 	"crypto/tls"
 	"crypto/x509"
 	"fmt"
+	"io"
 	stdlog "log"
 	"net"
 	"net/http"
@@ -63,7 +64,7 @@ func (s *settings) startACME(ctx context.Context, folder string, checkInterval t
 
 	stopRedirecting := func() {}
 	if plain != nil {
-		stopRedirecting = serveHTTP(plain, acme.HTTPChallengeHandler(redirectToTLS(s.publicURL(), s.AcmeDomains)), log)
+		stopRedirecting = serveHTTP(plain, acme.HTTPChallengeHandler(redirectToTLS(s.publicURL(), s.AcmeDomains)))
 	}
 	ctx, cancel := context.WithCancel(ctx)
 	stop = func() {
@@ -110,10 +111,10 @@ func redirectToTLS(public *url.URL, domains []string) http.Handler {
 	})
 }
 
-func serveHTTP(listener net.Listener, handler http.Handler, log zerolog.Logger) (stop func()) {
+func serveHTTP(listener net.Listener, handler http.Handler) (stop func()) {
 	server := &http.Server{
 		Handler: handler, ReadTimeout: redirectTimeout, WriteTimeout: redirectTimeout, MaxHeaderBytes: 64 << 10,
-		ErrorLog: stdlog.New(log, "", 0),
+		ErrorLog: stdlog.New(io.Discard, "", 0), // it tells only of accepts that failed, as the TLS port does
 	}
 	var serving sync.WaitGroup
 	serving.Go(func() { _ = server.Serve(listener) })

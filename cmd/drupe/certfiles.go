@@ -29,9 +29,10 @@ type certFiles struct {
 	current atomic.Pointer[tls.Certificate]
 
 	// reading guards the rest. A handshake that finds it taken uses the current pair.
-	reading       sync.Mutex
-	lastRead      time.Time
-	lastComplaint string
+	reading        sync.Mutex
+	lastRead       time.Time
+	lastComplaint  string
+	warnedOfExpiry bool
 	// certPEM and keyPEM are what current was made from.
 	certPEM, keyPEM []byte
 }
@@ -41,7 +42,10 @@ func readPEM(setting, path string) ([]byte, error) {
 	file, err := os.Open(path)
 	if err == nil {
 		defer file.Close()
-		text, err = io.ReadAll(io.LimitReader(file, maxPEMSize))
+		text, err = io.ReadAll(io.LimitReader(file, maxPEMSize+1))
+	}
+	if len(text) > maxPEMSize {
+		err = fmt.Errorf("%s is larger than 1 MB", path)
 	}
 	if errors.Is(err, fs.ErrPermission) {
 		return nil, fmt.Errorf("%s: %w; let %s read it", setting, err, thisUser())
@@ -75,10 +79,16 @@ func (f *certFiles) load() error {
 	f.current.Store(&pair)
 	f.certPEM, f.keyPEM = certPEM, keyPEM
 	f.log.Info().Str("file", f.certPath).Time("expires", pair.Leaf.NotAfter).Msg("serving a TLS certificate")
-	if time.Now().After(pair.Leaf.NotAfter) {
+	f.warnedOfExpiry = false
+	f.checkExpiry()
+	return nil
+}
+
+func (f *certFiles) checkExpiry() {
+	if current := f.current.Load(); !f.warnedOfExpiry && current != nil && time.Now().After(current.Leaf.NotAfter) {
+		f.warnedOfExpiry = true
 		f.log.Warn().Msg("the TLS certificate has expired; renew it or, if it is self-signed, remove both files and restart")
 	}
-	return nil
 }
 
 // certificate keeps the last good pair, since a renewal writes its two files one after the other.
@@ -95,6 +105,7 @@ func (f *certFiles) certificate(*tls.ClientHelloInfo) (*tls.Certificate, error) 
 			f.lastComplaint = err.Error()
 			f.log.Warn().Err(err).Msg("the TLS files have changed and cannot be used; the earlier certificate stays")
 		}
+		f.checkExpiry()
 	}
 	return f.current.Load(), nil
 }

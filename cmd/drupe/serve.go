@@ -80,6 +80,8 @@ func serve(ctx context.Context, s *settings, log zerolog.Logger, localCache bool
 	defer listener.Close()
 
 	options, fetching := s.serverOptions(log), s.upstreamOptions(log)
+	// Each connection may have a file open, and the rest is for upstreams and the store.
+	options.MaxConnections = descriptorLimit() / 5 * 2
 	options.Meter = traffic.NewMeter(time.Now)
 	pages := web.Options{
 		Store: store, Limits: cache.Usage{Bytes: int64(s.MaxTotalSize), Files: int64(s.MaxTotalFiles)},

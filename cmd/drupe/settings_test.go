@@ -175,8 +175,10 @@ func TestRelaySettings(t *testing.T) {
 		t.Errorf("got %+v", got)
 	}
 	for dotenv, mentions := range map[string]string{
-		"NOSTR_RELAYS=Off\nFEATURE_UPLOAD_ENABLED=wot\nALLOWED_NPUBS=" + alice.Npub(): "needs relays",
-		"MAX_USER_SIZE_MB=1\nFEATURE_OWNERSHIP_ENABLED=false":                         "MAX_USER_SIZE_MB",
+		"NOSTR_RELAYS=Off\nFEATURE_UPLOAD_ENABLED=wot\nALLOWED_NPUBS=" + alice.Npub():  "needs relays",
+		"ACME_DOMAINS=a.example\nACME_HTTP_ADDR=:443":                                  "has the port of BIND_ADDR",
+		"ACME_DOMAINS=a.example\nBIND_ADDR=127.0.0.1:443\nACME_HTTP_ADDR=127.0.0.2:80": "the host of BIND_ADDR",
+		"MAX_USER_SIZE_MB=1\nFEATURE_OWNERSHIP_ENABLED=false":                          "MAX_USER_SIZE_MB",
 	} {
 		if _, _, err := tryLoad(t, nil, dotenv); err == nil || !strings.Contains(err.Error(), mentions) {
 			t.Errorf("%q gave %v", dotenv, err)
@@ -289,6 +291,7 @@ func TestWarnings(t *testing.T) {
 		"MAX_USER_SIZE_MB=5\nUPSTREAM_SERVERS=a.example":               "PROTECT_UPLOADS",
 		"MAX_USER_SIZE_MB=5\nFEATURE_MIRROR_ENABLED=open":              "unsigned",
 		"BIND_ADDR=0.0.0.0:3000":                                       "PUBLIC_URL",
+		"ACME_DOMAINS=a.example\nBIND_ADDR=0.0.0.0:3000":               "port 443",
 		"ACME_EMAIL=me@example.com":                                    "ACME_DOMAINS",
 		"ACME_DOMAINS=a.example\nPUBLIC_URL=https://b.example":         "do not cover",
 		"ACME_DOMAINS=a.example\nPUBLIC_URL=http://a.example":          "only TLS",

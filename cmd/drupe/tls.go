@@ -32,13 +32,26 @@ func (s *settings) checkTLS() (warnings []string, err error) {
 	if host := s.publicURL().Hostname(); !slices.Contains(s.AcmeDomains, strings.ToLower(host)) {
 		warnings = append(warnings, "the host of PUBLIC_URL is not in ACME_DOMAINS, so the certificates do not cover it")
 	}
-	if s.AcmeHTTPAddr.unset() {
-		s.AcmeHTTPAddr.address = address{s.BindAddr.host, "80"}
+	if s.PublicURL.URL == nil && s.BindAddr.port != "443" {
+		warnings = append(warnings, "BIND_ADDR is not on port 443, so blob URLs and redirects name its port; if 443 is forwarded to it, set PUBLIC_URL")
 	}
-	if s.AcmeHTTPAddr.port == s.BindAddr.port && s.BindAddr.port != "0" && s.AcmeHTTPAddr.host == s.BindAddr.host {
-		return nil, errors.New("ACME_HTTP_ADDR is the same as BIND_ADDR, where TLS is spoken; give it another port, or off")
+	return warnings, s.settleHTTPAddr()
+}
+
+func (s *settings) settleHTTPAddr() error {
+	secure, plain := &s.BindAddr, &s.AcmeHTTPAddr
+	if plain.unset() {
+		plain.address = address{secure.host, "80"}
 	}
-	return warnings, nil
+	switch {
+	case plain.off:
+	case plain.port == secure.port && secure.port != "0":
+		return errors.New("ACME_HTTP_ADDR has the port of BIND_ADDR, where TLS is spoken; give it another, or off")
+	case plain.host != secure.host && !plain.isWildcard() && !secure.isWildcard():
+		// certmagic knows one host for both ports, and would open the one that it found free.
+		return errors.New("ACME_HTTP_ADDR must have the host of BIND_ADDR, or one of them be on every interface")
+	}
+	return nil
 }
 
 func (s *settings) publicURL() *url.URL {

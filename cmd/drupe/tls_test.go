@@ -30,6 +30,7 @@ func TestCertificateFilesAsPeopleSaveThem(t *testing.T) {
 	}{
 		{notepad(cert), notepad(key), ""},
 		{append(key, cert...), append(cert, key...), ""},
+		{bytes.Repeat(cert, 2000), key, "larger than 1 MB"},
 		{cert, nil, "only one of"},
 		{nil, key, "only one of"},
 		{cert, otherKey, "does not match"},

@@ -40,10 +40,11 @@ func (d *dripping) Read(p []byte) (int, error) {
 }
 
 // BenchmarkSlowTransfers fails if an upload at 100 bytes a second, or a download at
-// 8 KiB a second, is cut. It has the real time-outs, with TLS and without.
+// 8 KiB a second from its start or after a burst, is cut. It has the real time-outs, with TLS and without.
 func BenchmarkSlowTransfers(b *testing.B) {
+	const playerBuffer = 40 << 20
 	seconds := int(slowFor.Seconds())
-	up, down := testkit.Bytes("up", 100*seconds+1), testkit.Bytes("down", 8<<10*seconds+32<<20)
+	up, down := testkit.Bytes("up", 100*seconds+1), testkit.Bytes("down", 8<<10*seconds+2*playerBuffer)
 	for b.Loop() {
 		var transfers errgroup.Group
 		for _, scheme := range []string{"http", "https"} {
@@ -60,17 +61,20 @@ func BenchmarkSlowTransfers(b *testing.B) {
 				}
 				return nil
 			})
-			transfers.Go(func() error {
-				response, err := server.Client.Get(server.URL + "/" + testkit.Hex(down))
-				if err != nil {
-					return err
-				}
-				defer response.Body.Close()
-				if got, err := io.ReadAll(&dripping{Reader: response.Body, step: 8 << 10, until: until}); !bytes.Equal(got, down) {
-					return fmt.Errorf("the download by %s ended after %d bytes: %w", scheme, len(got), err)
-				}
-				return nil
-			})
+			for _, burst := range []int64{0, playerBuffer} {
+				transfers.Go(func() error {
+					response, err := server.Client.Get(server.URL + "/" + testkit.Hex(down))
+					if err != nil {
+						return err
+					}
+					defer response.Body.Close()
+					got, err := io.ReadAll(io.MultiReader(io.LimitReader(response.Body, burst), &dripping{Reader: response.Body, step: 8 << 10, until: until}))
+					if !bytes.Equal(got, down) {
+						return fmt.Errorf("the download by %s with a burst of %d ended after %d bytes: %w", scheme, burst, len(got), err)
+					}
+					return nil
+				})
+			}
 		}
 		testkit.Must(b, transfers.Wait())
 	}

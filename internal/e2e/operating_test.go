@@ -27,16 +27,17 @@ func TestStatsAndMetricsCountWhatHappened(t *testing.T) {
 	server.Do("HEAD", "/"+testkit.Hex(second), nil).Is(t, 200)
 	server.Get(remote, "X-Forwarded-For", "198.51.100.1").Is(t, 200)
 	server.Do("GET", "/list", nil, "X-Forwarded-For", "198.51.100.1").Is(t, 429)
+	server.Get(video, "X-Forwarded-For", "198.51.100.1").Is(t, 429)
 
 	received, sent := float64(len(first)+1007), float64(len(first)+510)
 	metrics := server.Metrics(t)
 	for name, want := range map[string]float64{
 		"uploads_total": 2, "downloads_total": 3, "received_bytes_total": received, "sent_bytes_total": sent, "hit_bytes_total": sent - 500,
-		"hits_total": 3, "misses_total": 1, "rate_limited_total": 1, "connections": 1,
+		"hits_total": 3, "misses_total": 1, "rate_limited_total": 2, "connections": 1,
 		"stored_files": 2, "stored_bytes": 1500, "unfinished_uploads": 1, "unfinished_bytes": 7,
 		`evictions_total{reason="full"}`: 1, `evicted_bytes_total{reason="full"}`: float64(len(first)),
 		`requests_total{route="chunk",status="204"}`: 2, `requests_total{route="list",status="429"}`: 1,
-		`request_duration_seconds_count{route="blob"}`:                      4,
+		`request_duration_seconds_count{route="blob"}`:                      5,
 		`upstream_requests_total{position="1",server="` + source.URL + `"}`: 1,
 	} {
 		if got := metrics["drupe_"+name]; got != want {

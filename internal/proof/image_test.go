@@ -9,7 +9,6 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
-	"runtime"
 	"slices"
 	"strconv"
 	"strings"
@@ -39,7 +38,7 @@ func followDockerfile(t *testing.T) *image {
 	must(t, os.Chmod(filepath.Dir(m.root), 0o755))
 	shell := func(script string) {
 		command := exec.Command("sh", "-c", strings.ReplaceAll(script, "/out/", out+"/"))
-		command.Dir, command.Env = "../..", append(os.Environ(), "TARGETOS=linux", "TARGETARCH="+runtime.GOARCH)
+		command.Dir = "../.."
 		if said, err := command.CombinedOutput(); err != nil {
 			t.Fatalf("%s: %v\n%s", script, err, said)
 		}
