@@ -38,19 +38,24 @@ func (s *socket) whileMoving(send func(done int64) (int64, error)) (done int64, 
 	if closing {
 		patience = farewellTimeout
 	}
-	for inVain := 0; ; {
+	for inVain, queued := 0, 0; ; {
 		if err := s.SetWriteDeadline(time.Now().Add(patience)); err != nil {
 			return done, err
 		}
 		n, err := send(done)
-		if done, inVain = done+n, inVain+1; n > 0 {
-			inVain = 0
-		}
+		done += n
 		tries := stallTries
 		if s.sent.Add(n) > provenBytes {
 			tries *= provenPatience
 		}
-		if closing || inVain > tries || !errors.Is(err, os.ErrDeadlineExceeded) {
+		if closing || !errors.Is(err, os.ErrDeadlineExceeded) {
+			return done, err
+		}
+		// Short of memory, Linux shrinks a full buffer, and takes nothing until half of it has gone.
+		before := queued
+		if queued = unacknowledged(s.Conn); n > 0 || queued < before {
+			inVain = 0
+		} else if inVain++; inVain > tries {
 			return done, err
 		}
 	}

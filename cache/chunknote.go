@@ -1,8 +1,10 @@
 package cache
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 
 	"github.com/drupe-cache/drupe/internal/ledger"
@@ -64,37 +66,44 @@ func (s *Store) loadUnfinished() (err error) {
 	if err != nil {
 		return err
 	}
-	var stale []Hash
+	notes := map[Hash]chunkNote{}
 	for name := range names {
-		note, err := t.notes.Get(name)
-		if err != nil {
+		if notes[name], err = t.notes.Get(name); err != nil {
 			return err
 		}
-		if note.Format > chunkFormat {
-			return fmt.Errorf("%s has format %d and this version of Drupe reads format %d; use a newer version", chunkDir, note.Format, chunkFormat)
-		}
-		stat, err := s.root.Lstat(chunkPath(name))
-		if err != nil && !isAbsent(err) {
-			return err
-		}
-		rival := t.uploads[note.key()]
-		landed := err != nil && note.Closer != nil
-		if !landed && (err != nil || !note.fits(stat.Size())) || rival != nil && rival.note.LastChunk > note.LastChunk {
-			stale = append(stale, name)
-			continue
-		}
-		if rival != nil && t.forget(rival) {
-			stale = append(stale, rival.name)
-		}
-		if u := t.add(name, note, sharesOf(Owner(note.Sender), "", note.Listed)); landed {
-			t.land(u)
-		} else {
-			u.hasFile = true
-			t.measure(u, stat)
+		if format := notes[name].Format; format > chunkFormat {
+			return fmt.Errorf("%s has format %d and this version of Drupe reads format %d; use a newer version", chunkDir, format, chunkFormat)
 		}
 	}
-	t.removeFiles(stale...)
+	// Oldest first, so that it is those which give way to a successor or to the bound on landings.
+	for _, name := range slices.SortedFunc(maps.Keys(notes), func(a, b Hash) int { return cmp.Compare(notes[a].LastChunk, notes[b].LastChunk) }) {
+		if err := t.restore(name, notes[name]); err != nil {
+			return err
+		}
+	}
 	s.unfinished = t
+	return nil
+}
+
+func (t *chunkTable) restore(name Hash, note chunkNote) error {
+	stat, err := t.store.root.Lstat(chunkPath(name))
+	if err != nil && !isAbsent(err) {
+		return err
+	}
+	landed := err != nil && note.Closer != nil
+	if !landed && (err != nil || !note.fits(stat.Size())) {
+		t.removeFiles(name)
+		return nil
+	}
+	if earlier := t.uploads[note.key()]; earlier != nil {
+		t.drop(earlier)
+	}
+	u := t.add(name, note, sharesOf(Owner(note.Sender), "", note.Listed))
+	if u.hasFile = !landed; landed {
+		t.land(u)
+	} else {
+		t.measure(u, stat)
+	}
 	return nil
 }
 

@@ -1,6 +1,7 @@
 package cache
 
 import (
+	"encoding/json"
 	"errors"
 	"fmt"
 	"os"
@@ -10,6 +11,8 @@ import (
 	"sync/atomic"
 	"testing"
 	"time"
+
+	"github.com/drupe-cache/drupe/internal/testkit"
 )
 
 func TestFinishingRenamesTheFileAndARetryGetsTheSameAnswer(t *testing.T) {
@@ -123,15 +126,23 @@ func TestRetryMakesTheClaimThatAFaultOrACrashCameBefore(t *testing.T) {
 	}
 }
 
-func TestLandedUploadsAreBoundedAndHoldNoOneUp(t *testing.T) {
+func TestNewestLandedUploadsAreRememberedAcrossARestart(t *testing.T) {
 	r := newRig(t, Options{})
-	for n := range maxLanded + 10 {
-		u, err := r.unfinished.join(chunkOf(fmt.Append(nil, n), alice))
-		must(t, err)
-		r.unfinished.land(u)
-	}
-	if got := len(r.unfinished.uploads); got != maxLanded {
-		t.Errorf("%d are remembered", got)
+	const surplus = 10
+	r.restart(func() {
+		for n := range maxLanded + surplus {
+			note := newChunkNote(chunkOf(fmt.Append(nil, n), alice))
+			note.Closer, note.LastChunk = &Span{}, r.clock.Now().UnixNano()+int64(n)
+			text, err := json.Marshal(note)
+			must(t, err)
+			testkit.WriteFile(t, r.options.Path, chunkDir+"/"+note.Hash, text, time.Now())
+		}
+	})
+	r.send(alice, []byte("one more"), 0, 8)
+	for n := range maxLanded + surplus {
+		if _, known := r.unfinished.uploads[uploadKey{alice, hashOf(fmt.Append(nil, n))}]; known != (n > surplus) {
+			t.Fatalf("upload %d is remembered: %t", n, known)
+		}
 	}
 }
 

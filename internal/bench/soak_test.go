@@ -218,7 +218,9 @@ func (s *soak) readSlowly(ctx context.Context, c net.Conn) {
 	for want := range slices.Chunk(s.large, 32<<10) {
 		got := make([]byte, len(want))
 		if _, err := io.ReadFull(response.Body, got); ctx.Err() == nil && (err != nil || !bytes.Equal(got, want)) {
-			s.b.Errorf("a slow reader got status %d, and wrong bytes or %v", response.StatusCode, err)
+			if !s.b.Failed() { // once is enough
+				s.b.Errorf("a slow reader got status %d, and wrong bytes or %v", response.StatusCode, err)
+			}
 			return
 		}
 		if pause.For(ctx, 4*time.Second) != nil {

@@ -46,6 +46,7 @@ type history struct {
 	mayBeUnowned bool
 	// The blob's place in the queue was taken between these two ticks.
 	placedFrom, placedBy int64
+	lastTry              int64
 	// chunks are those acknowledged of an upload that has not finished, and otherwise nil.
 	chunks []int
 }
@@ -89,6 +90,10 @@ func (r *trial) answered(what string, got launch.Answer, want ...int) bool {
 // store makes a request that claims the blob for key.
 func (r *trial) store(h *history, what string, key testkit.Key, request func() launch.Answer) bool {
 	began := r.ticks.Add(1)
+	if h.claims[key] == unsure { // a retry gets the place that the first try may have taken
+		began = h.lastTry
+	}
+	h.lastTry = began
 	ok := r.answered(what, request(), 200, 201)
 	if h.placedBy = r.ticks.Add(1); ok {
 		h.claims[key], h.placedFrom, h.chunks = acknowledged, began, nil
