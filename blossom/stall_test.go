@@ -9,6 +9,7 @@ import (
 	"io"
 	"net/http"
 	"net/http/httptest"
+	"sync"
 	"testing"
 	"time"
 
@@ -17,8 +18,15 @@ import (
 
 const stall = time.Second
 
+// overflowing is more than the sockets hold.
+var overflowing = sync.OnceValues(func() ([]byte, string) {
+	data := testkit.Bytes("overflowing", 32<<20)
+	return data, hexOf(data)
+})
+
 // eachTransport runs a test on a plain connection and over TLS, with a short patience for stalls.
 func eachTransport(t *testing.T, test func(t *testing.T, r *rig, c io.ReadWriter, answers *bufio.Reader)) {
+	overflowing() // making it can take longer than a connection may wait for its header
 	lender := httptest.NewTLSServer(nil)
 	lender.Close()
 	trusting := lender.Client().Transport.(*http.Transport).TLSClientConfig.Clone()
@@ -51,9 +59,13 @@ const uploadHead = "PUT /upload HTTP/1.1\r\nHost: x\r\nContent-Length: %d\r\n\r\
 
 // beginDownload stores more than the sockets hold, and asks for it.
 func beginDownload(t *testing.T, r *rig, c io.Writer, answers *bufio.Reader) ([]byte, io.Reader) {
-	data := testkit.Bytes("more than the sockets hold", 32<<20)
-	r.finish(answerTo(t, c, answers, uploadHead+"%s", len(data), data)).is(201)
-	return data, answerTo(t, c, answers, "GET /%s HTTP/1.1\r\nHost: x\r\n\r\n", hexOf(data)).Body
+	data, hash := overflowing()
+	_, err := fmt.Fprintf(c, uploadHead, len(data))
+	must(t, err)
+	_, err = c.Write(data)
+	must(t, err)
+	r.finish(answerTo(t, c, answers, "")).is(201)
+	return data, answerTo(t, c, answers, "GET /%s HTTP/1.1\r\nHost: x\r\n\r\n", hash).Body
 }
 
 func TestStalledHeaderIsDropped(t *testing.T) {
