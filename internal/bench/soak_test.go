@@ -120,7 +120,7 @@ func BenchmarkSoak(b *testing.B) {
 
 func (s *soak) judge(before map[string]float64, samples []map[string]float64) {
 	b, last := s.b, samples[len(samples)-1]
-	for _, name := range []string{"drupe_connections", "process_resident_memory_bytes", "go_goroutines", "process_open_fds"} {
+	for _, name := range []string{"drupe_connections", "process_resident_memory_bytes", "go_memstats_next_gc_bytes", "go_goroutines", "process_open_fds"} {
 		var medians []float64
 		for third := range slices.Chunk(samples, len(samples)/3) {
 			var values []float64
@@ -215,7 +215,8 @@ func (s *soak) readSlowly(ctx context.Context, c net.Conn) {
 	if err != nil {
 		return
 	}
-	for want := range slices.Chunk(s.large, 32<<10) {
+	// It leaves before the rest fits into the sockets. The server would be done with it then, and the load would dip.
+	for want := range slices.Chunk(s.large[:len(s.large)/4], 32<<10) {
 		got := make([]byte, len(want))
 		if _, err := io.ReadFull(response.Body, got); ctx.Err() == nil && (err != nil || !bytes.Equal(got, want)) {
 			if !s.b.Failed() { // once is enough
