@@ -17,7 +17,7 @@ import (
 )
 
 const (
-	tokenKind = 24242
+	tokenKind = signed.TokenKind
 	// maxClockAhead is how fast a client's clock may run.
 	maxClockAhead = 5 * time.Minute
 

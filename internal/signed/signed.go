@@ -1,4 +1,4 @@
-// Package signed checks Nostr events, where go-nostr's own checks are too lenient.
+// Package signed makes tokens, and checks Nostr events where go-nostr's own checks are too lenient.
 package signed
 
 import (

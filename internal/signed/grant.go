@@ -1,0 +1,47 @@
+package signed
+
+import (
+	"encoding/base64"
+	"encoding/hex"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/nbd-wtf/go-nostr"
+)
+
+const (
+	// TokenKind is that of Blossom's tokens (BUD-11).
+	TokenKind = 24242
+	// backdating is for servers that refuse a token from their future, when our clock runs a little fast.
+	backdating = 10 * time.Second
+)
+
+// Grant is what a token permits.
+type Grant struct {
+	Verb string
+	// Host is the one server that may take the token.
+	Host string
+	// Hashes name the blobs, in lower-case hex.
+	Hashes []string
+	Life   time.Duration
+}
+
+// Sign returns the value of an Authorization header.
+func (g Grant) Sign(secret [32]byte, now time.Time) (string, error) {
+	event := nostr.Event{
+		Kind: TokenKind, CreatedAt: nostr.Timestamp(now.Add(-backdating).Unix()), Content: "Allow " + g.Verb + " on " + g.Host,
+		Tags: nostr.Tags{{"t", g.Verb}, {"expiration", strconv.FormatInt(now.Add(g.Life).Unix(), 10)}, {"server", strings.ToLower(g.Host)}},
+	}
+	for _, hash := range g.Hashes {
+		event.Tags = append(event.Tags, nostr.Tag{"x", hash})
+	}
+	if err := event.Sign(hex.EncodeToString(secret[:])); err != nil {
+		return "", err
+	}
+	// Servers disagree on the form of base64. Whole groups of three bytes need no padding, and
+	// ASCII without > ? or ~ is the same in both alphabets, so every one of them reads this.
+	text := event.String()
+	text += "  "[:(3-len(text)%3)%3]
+	return "Nostr " + base64.RawURLEncoding.EncodeToString([]byte(text)), nil
+}
