@@ -84,7 +84,9 @@ func start(t *testing.T, s setup) *rig {
 		s.server.Reports, err = OpenReports(store.StatePath("reports"))
 		must(t, err)
 	}
-	s.server.PublicURL = parseURL(t, testURL)
+	if s.server.PublicURL == nil {
+		s.server.PublicURL = parseURL(t, testURL)
+	}
 	if s.server.Upload == "" {
 		s.server.Upload = Public
 	}

@@ -78,7 +78,7 @@ func (s *Server) limitRate(ctx *fasthttp.RequestCtx) (err error) {
 	return err
 }
 
-// isWrite counts HEAD /upload and the admin routes too, which cost a signature check like the others.
+// isWrite counts HEAD /upload, guests' tokens and the admin routes too, which cost a signature like the others.
 func isWrite(ctx *fasthttp.RequestCtx) bool {
-	return ctx.IsPut() || ctx.IsPatch() || ctx.IsDelete() || ctx.IsHead() && hasPath(ctx, "upload") || !ctx.IsOptions() && hasFolder(ctx, "_admin")
+	return ctx.IsPut() || ctx.IsPost() || ctx.IsPatch() || ctx.IsDelete() || ctx.IsHead() && hasPath(ctx, "upload") || !ctx.IsOptions() && hasFolder(ctx, "_admin")
 }

@@ -33,7 +33,7 @@ const (
 	headerTimeout      = 30 * time.Second
 	idleTimeout        = 2 * time.Minute
 
-	methodList     = "GET, HEAD, PUT, PATCH, DELETE, OPTIONS"
+	methodList     = "GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS"
 	exposedHeaders = "X-Reason, Content-Length, Content-Range, Accept-Ranges, ETag, Sunset, Link, Allow, Retry-After, Upload-Ranges, Max-Chunk-Size, *"
 )
 
@@ -58,6 +58,8 @@ type Options struct {
 	Takedown Takedown
 	// Reports keeps the reports of others. Without it no reports are taken.
 	Reports *Reports
+	// Guests has the server sign tokens for browsers with no signer, if Upload is Public.
+	Guests bool
 	// ForgetUploaders records no owner for uploads, and lets only admins delete.
 	ForgetUploaders bool
 	// MaxUploadBytes is the largest blob to accept, or 0 for no limit.
@@ -81,7 +83,7 @@ type Options struct {
 
 	// Upstream is asked for blobs that the store lacks. Without it there are no hints or mirrors.
 	Upstream *upstream.Fetcher
-	// Routes, if set, adds routes. Most reads of blobs pass no route or middleware.
+	// Routes, if set, adds routes, and may take over GET /. Most reads of blobs pass no route or middleware.
 	Routes func(fiber.Router)
 	// Now defaults to time.Now.
 	Now func() time.Time
@@ -169,7 +171,6 @@ func New(store *cache.Store, options Options) *Server {
 func (s *Server) addRoutes() {
 	ok := func(*fiber.Ctx) error { return nil }
 	s.app.Head("/", ok)
-	s.app.Get("/", s.home)
 	s.app.Get("/healthz", func(c *fiber.Ctx) error { return sendText(c, "ok") })
 	s.app.Options("/*", s.preflight)
 
@@ -186,10 +187,12 @@ func (s *Server) addRoutes() {
 	})
 	s.app.Get("/_upstream", s.describeUpstreams)
 	s.app.Get("/_trust/:key?", s.describeTrust)
+	s.app.Post("/_guest", s.signForGuest)
 	s.addAdminRoutes()
 	if s.options.Routes != nil {
 		s.options.Routes(s.app)
 	}
+	s.app.Get("/", s.home)
 	s.app.Get("/list/:pubkey?", s.list)
 	s.app.Get("/:name", s.routeRead)
 	s.app.Delete("/:name", s.deleteBlob)
@@ -238,6 +241,8 @@ func allowedOn(c *fiber.Ctx) string {
 		return "HEAD, PUT, PATCH, OPTIONS"
 	case hasPath(c.Context(), "mirror"), hasPath(c.Context(), "report"):
 		return "PUT, OPTIONS"
+	case hasPath(c.Context(), "_guest"):
+		return "POST, OPTIONS"
 	}
 	return "GET, HEAD, DELETE, OPTIONS"
 }

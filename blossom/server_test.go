@@ -39,7 +39,7 @@ func TestPreflightOnAnyPath(t *testing.T) {
 	for _, path := range []string{"/", "/upload", "/" + hexOf(photo) + ".jpg", "/list/" + alice.Hex(), "/media", "//a/b/c"} {
 		r.do("OPTIONS", path, nil, "Origin", "https://client.example", "Access-Control-Request-Method", "PUT").is(204).
 			header("Access-Control-Allow-Headers", "Authorization, *").
-			header("Access-Control-Allow-Methods", "GET, HEAD, PUT, PATCH, DELETE, OPTIONS").
+			header("Access-Control-Allow-Methods", "GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS").
 			header("Access-Control-Max-Age", "86400")
 	}
 }

@@ -29,6 +29,10 @@ type Options struct {
 	// Meter is the one that the server counts in.
 	Meter   *traffic.Meter
 	Version string
+	// Policy, if it has a PublicURL, is served at /_info.
+	Policy Policy
+	// Pages puts the pages for people at /. They need a Policy.
+	Pages bool
 }
 
 // Mount adds the routes.
@@ -38,4 +42,11 @@ func Mount(router fiber.Router, options Options) {
 	}
 	router.Get("/_stats", options.stats)
 	router.Get("/metrics", options.metrics())
+	if options.Policy.PublicURL == nil {
+		return
+	}
+	router.Get("/_info", options.info)
+	if options.Pages {
+		options.mountPages(router)
+	}
 }

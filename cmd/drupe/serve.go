@@ -89,10 +89,8 @@ func serve(ctx context.Context, s *settings, log zerolog.Logger, localCache bool
 	// Each connection may have a file open, and the rest is for upstreams and the store.
 	options.MaxConnections = descriptorLimit() / 5 * 2
 	options.Meter = traffic.NewMeter(time.Now)
-	pages := web.Options{
-		Store: store, Limits: cache.Usage{Bytes: int64(s.MaxTotalSize), Files: int64(s.MaxTotalFiles)},
-		Meter: options.Meter, Version: version(),
-	}
+	options.LocalCache = options.LocalCache || localCache
+	pages := s.pageOptions(store, options)
 	if options.Reports, err = blossom.OpenReports(store.StatePath("reports")); err != nil {
 		return err
 	}
@@ -104,7 +102,6 @@ func serve(ctx context.Context, s *settings, log zerolog.Logger, localCache bool
 		defer network.Close()
 		options.Trust, fetching.ServerLists, pages.Network = network, network, network
 	}
-	options.LocalCache = options.LocalCache || localCache
 	options.Routes = func(router fiber.Router) { web.Mount(router, pages) }
 	options.Upstream = upstream.New(store, fetching)
 	defer options.Upstream.Close()
@@ -198,6 +195,7 @@ func (s *settings) serverOptions(log zerolog.Logger) blossom.Options {
 		MaxUserBytes:    int64(s.MaxUserSizeMB),
 		DisableList:     !bool(s.FeatureListEnabled),
 		DisableHomepage: !bool(s.FeatureHomepageEnabled),
+		Guests:          bool(s.FeatureHomepageEnabled),
 		LocalCache:      s.BindAddr.port == localCachePort,
 		Log:             log,
 	}

@@ -50,7 +50,7 @@ type settings struct {
 	ReportAction            takedown  `type:"setting" group:"Access" placeholder:"ACTION" preset:"quarantine" help:"What becomes of a blob that is taken down: quarantine or delete."`
 	FeatureOwnershipEnabled toggle    `type:"switch" group:"Access" preset:"true" help:"Record who uploaded each blob, so that they can list and delete it."`
 	FeatureListEnabled      toggle    `type:"switch" group:"Access" preset:"true" help:"Serve /list."`
-	FeatureHomepageEnabled  toggle    `type:"switch" group:"Access" preset:"true" help:"Answer GET / with the server's name and address."`
+	FeatureHomepageEnabled  toggle    `type:"switch" group:"Access" preset:"true" help:"Serve the pages for uploading, browsing and status."`
 
 	UpstreamServers                    servers      `type:"setting" group:"Upstreams" placeholder:"URLS" help:"Servers to ask, in order, for blobs that are not here."`
 	UpstreamMode                       upstreamMode `type:"setting" group:"Upstreams" placeholder:"MODE" preset:"proxy" help:"How a miss is answered: proxy, redirect or redirect_and_cache."`

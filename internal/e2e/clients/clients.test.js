@@ -10,7 +10,7 @@ import { BlossomClient } from "nostr-tools/nipb7";
 import { finalizeEvent, generateSecretKey, getPublicKey } from "nostr-tools/pure";
 import { PlainKeySigner } from "nostr-tools/signer";
 
-import { fileOf, photo, startDrupe, video } from "./harness.js";
+import { fileOf, photo, startDrupe, video } from "../harness.js";
 
 const alice = generateSecretKey();
 const stranger = generateSecretKey();

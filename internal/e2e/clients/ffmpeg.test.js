@@ -8,7 +8,7 @@ import { test } from "node:test";
 import { setTimeout } from "node:timers/promises";
 import { promisify } from "node:util";
 
-import { newFolder, startDrupe } from "./harness.js";
+import { newFolder, startDrupe } from "../harness.js";
 
 const folder = newFolder();
 const run = async (tool, ...words) =>

@@ -1,4 +1,4 @@
-// Builds and runs the real binary for the client tests.
+// Builds and runs the real binary for the tests of clients and pages.
 import { execFileSync, spawn } from "node:child_process";
 import { createHash, randomBytes } from "node:crypto";
 import { once } from "node:events";
@@ -26,12 +26,13 @@ export function newFolder() {
  * Runs a server on loopback, in an empty folder, until the test ends.
  * @param {import("node:test").TestContext} test
  * @param {Record<string, string>} [settings]
- * @returns {Promise<{ url: string, stop: () => Promise<void> }>}
+ * @param {"serve" | "cache"} [command]
+ * @returns {Promise<{ url: string, stop: () => Promise<void> }>} url is where it listens.
  */
-export async function startDrupe(test, settings = {}) {
-  const child = spawn(binary, {
+export async function startDrupe(test, settings = {}, command = "serve") {
+  const child = spawn(binary, [command], {
     cwd: newFolder(),
-    env: { BIND_ADDR: "127.0.0.1:0", NOSTR_RELAYS: "off", ACME_CA: "https://127.0.0.1:0/unset", ...settings },
+    env: { BIND_ADDR: "127.0.0.1:0", STORAGE_PATH: "files", NOSTR_RELAYS: "off", ACME_CA: "https://127.0.0.1:0/unset", ...settings },
     stdio: ["ignore", "ignore", "pipe"],
   });
   const exited = once(child, "exit");
@@ -47,7 +48,7 @@ export async function startDrupe(test, settings = {}) {
     createInterface(child.stderr)
       .on("line", (line) => {
         log += line + "\n";
-        if (line.includes("Drupe is listening")) resolve(JSON.parse(line).url);
+        if (line.includes("Drupe is listening")) resolve(`http://${JSON.parse(line).address}`);
       })
       .on("close", () => reject(new Error(`drupe did not start:\n${log}`)));
   });
@@ -68,8 +69,8 @@ export function fileOf(bytes, name, type) {
  * @param {string} name
  * @returns {Buffer<ArrayBuffer>}
  */
-function sample(name) {
-  return readFileSync(new URL(`../../testkit/testdata/${name}`, import.meta.url));
+export function sample(name) {
+  return readFileSync(new URL(`../testkit/testdata/${name}`, import.meta.url));
 }
 
 /**

@@ -1,0 +1,68 @@
+package blossom
+
+import (
+	"crypto/hmac"
+	"crypto/sha256"
+	"encoding/hex"
+	"strings"
+	"time"
+
+	"github.com/btcsuite/btcd/btcec/v2"
+	"github.com/btcsuite/btcd/btcec/v2/schnorr"
+	"github.com/gofiber/fiber/v2"
+
+	"github.com/drupe-cache/drupe/internal/hex32"
+	"github.com/drupe-cache/drupe/internal/signed"
+)
+
+// A guest is a browser with no signer. It keeps a random secret, and the server signs for
+// it. That lets in no one new, since it is offered only where any fresh key may upload.
+
+const guestTokenLife = 5 * time.Minute
+
+type guestPage struct {
+	Pubkey string `json:"pubkey"`
+	// These two are there when a token was asked for.
+	Authorization string `json:"authorization,omitempty"`
+	Expiration    int64  `json:"expiration,omitempty"`
+}
+
+// guestKey must never change, or guests would lose their files. It takes nothing of
+// the server's, so it is the same on every node. A real key sent by mistake never signs.
+func guestKey(secret [32]byte) *btcec.PrivateKey {
+	mac := hmac.New(sha256.New, secret[:])
+	mac.Write([]byte("drupe guest key"))
+	key, _ := btcec.PrivKeyFromBytes(mac.Sum(nil))
+	return key
+}
+
+func (s *Server) signForGuest(c *fiber.Ctx) error {
+	if !s.options.Guests || s.options.Upload != Public {
+		return refuse(fiber.StatusNotFound, "this server has no guests; sign with a Nostr key")
+	}
+	scheme, text, _ := strings.Cut(c.Get(fiber.HeaderAuthorization), " ")
+	secret, ok := hex32.Parse(text)
+	if !ok || !strings.EqualFold(scheme, "Guest") {
+		return refuse(fiber.StatusBadRequest, "the Authorization header must be: Guest <a random secret in 64 hex digits>")
+	}
+	key := guestKey(secret)
+	page := guestPage{Pubkey: hex.EncodeToString(schnorr.SerializePubKey(key.PubKey()))}
+	verb := c.Query("t")
+	if verb == "" && c.Query("x") == "" {
+		return sendFresh(c, page)
+	}
+	if verb != verbUpload && verb != verbDelete {
+		return refuse(fiber.StatusBadRequest, "t must be upload or delete")
+	}
+	h, err := parseHash(c.Query("x"))
+	if err != nil {
+		return err
+	}
+	now := s.options.Now()
+	grant := signed.Grant{Verb: verb, Host: s.options.PublicURL.Hostname(), Hashes: []string{h.String()}, Life: guestTokenLife}
+	if page.Authorization, err = grant.Sign(key.Key.Bytes(), now); err != nil {
+		return err
+	}
+	page.Expiration = now.Add(guestTokenLife).Unix()
+	return sendFresh(c, page)
+}

@@ -1,0 +1,62 @@
+// Starts the page, and shows the view that the address names.
+import { fill } from "./dom.js";
+import { filesView } from "./files.js";
+import { canUpload, homeView } from "./home.js";
+import { watchForSigner } from "./identity.js";
+import { countDown, releasePlayers } from "./preview.js";
+import { loadInfo } from "./server.js";
+import { statusView } from "./status.js";
+import { catchFiles, Uploader } from "./uploader.js";
+import { pageHeading, problem } from "./widgets.js";
+
+/**
+ * @typedef {object} Visit
+ * @property {import("./server.js").Info} info
+ * @property {Uploader} uploader
+ * @property {AbortSignal} signal Ends when another view is shown.
+ */
+
+/** @type {Map<string, (visit: Visit) => HTMLElement>} */
+const views = new Map([["#/", homeView], ["#/files", filesView], ["#/status", statusView]]);
+const main = /** @type {HTMLElement} */ (document.querySelector("main"));
+
+/** @param {import("./server.js").Info} info */
+function run(info) {
+  const uploader = new Uploader(info);
+  let visit = new AbortController();
+  const route = () => (views.has(location.hash) ? location.hash : "#/");
+  const show = () => {
+    visit.abort();
+    visit = new AbortController();
+    for (const link of document.querySelectorAll(".masthead nav a")) {
+      const isCurrent = link.getAttribute("href") === route();
+      link.setAttribute("aria-current", isCurrent ? "page" : "false");
+      if (isCurrent) document.title = `${link.textContent} · Drupe`;
+    }
+    uploader.element.remove(); // its players are kept for the way back
+    releasePlayers(main);
+    fill(main, views.get(route())?.({ info, uploader, signal: visit.signal }));
+  };
+  const navigate = () => {
+    show();
+    scrollTo(0, 0);
+    main.querySelector("h1")?.focus({ preventScroll: true });
+  };
+  show();
+  addEventListener("hashchange", navigate);
+  watchForSigner(show);
+  catchFiles(() => canUpload(info), (files) => {
+    if (route() !== "#/") {
+      history.pushState(null, "", "#/");
+      navigate();
+    }
+    uploader.add(files);
+  });
+  setInterval(() => document.querySelectorAll("time").forEach(countDown), 1000);
+}
+
+function start() {
+  loadInfo().then(run, (error) => fill(main, pageHeading("The server is not answering", "The page cannot start without it."), problem(error, start)));
+}
+
+start();

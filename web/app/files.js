@@ -1,0 +1,88 @@
+// My files: whose gallery is shown, and the look-up box.
+import { el, fill } from "./dom.js";
+import { abridge } from "./format.js";
+import { Gallery } from "./gallery.js";
+import { canUpload } from "./home.js";
+import { guestIdentity, hasBeenGuest, hasUsedSigner, signerIdentity } from "./identity.js";
+import { lookUpForm } from "./look-up.js";
+import { npub } from "./npub.js";
+import { releasePlayers } from "./preview.js";
+import { button, copyButton, emptyState, pageHeading, problem } from "./widgets.js";
+
+/** @typedef {import("./server.js").Info} Info */
+/** @typedef {import("./identity.js").Identity} Identity */
+
+/**
+ * @param {Info} info
+ * @returns {HTMLElement}
+ */
+function noFilesYet(info) {
+  return emptyState("image", "No files yet", "What you upload will be here, newest first.",
+    canUpload(info) && el("a", { class: "button primary", href: "#/" }, "Upload a file"));
+}
+
+/**
+ * @param {import("./app.js").Visit} visit
+ * @returns {HTMLElement}
+ */
+function ownFiles({ info, signal }) {
+  const signer = signerIdentity(info);
+  const guest = hasBeenGuest() ? guestIdentity(info) : undefined;
+  const part = el("section", { class: "stack", "aria-label": "Your files", tabindex: -1 });
+  let showing = new AbortController();
+
+  /** @param {Identity} identity */
+  const showFilesOf = async (identity) => {
+    showing.abort();
+    const until = AbortSignal.any([signal, (showing = new AbortController()).signal]);
+    if (part.contains(document.activeElement)) part.focus();
+    // Someone who began as a guest keeps those files after adding a signer.
+    const other = identity.isGuest ? signer : guest;
+    const switcher = other && button(other.isGuest ? "Show my guest files" : "Show my signer's files", () => showFilesOf(other), { class: "subtle" });
+    /** @type {(content: Node, ...owner: import("./dom.js").Child[]) => void} */
+    const show = (content, ...owner) => fill(part, el("div", { class: "toolbar" }, ...owner, switcher), content);
+    releasePlayers(part);
+    show(el("p", { class: "quiet" }, identity.isGuest ? "Loading…" : "Waiting for your signer…"));
+    try {
+      const pubkey = await identity.pubkey(until);
+      const key = npub(pubkey);
+      show(new Gallery(info, { identity, pubkey }, noFilesYet(info), until).element,
+        el("p", { class: "quiet" }, identity.isGuest ? "Uploaded as the guest " : "Uploaded by ", el("code", { title: key }, abridge(key))),
+        !identity.isGuest && copyButton(key, "Copy npub"));
+    } catch (error) {
+      if (!until.aborted) show(problem(error, () => showFilesOf(identity)));
+    }
+  };
+
+  if (signer && hasUsedSigner()) showFilesOf(signer);
+  else if (guest) showFilesOf(guest);
+  else if (signer) {
+    fill(part, emptyState("key", "Whose files?", "Your signer will be asked for your public key, and nothing else.",
+      button("Show my files", () => showFilesOf(signer), { class: "primary" })));
+  } else if (info.guests) fill(part, noFilesYet(info));
+  else fill(part, emptyState("key", "Your files go by your Nostr key", "Add a NIP-07 extension, such as nos2x or Alby, to this browser and reload to see them."));
+  return part;
+}
+
+/**
+ * @param {import("./app.js").Visit} visit
+ * @returns {HTMLElement}
+ */
+function listing(visit) {
+  const { info, signal } = visit;
+  const stillWorks = "A file can still be looked up by its hash or link.";
+  if (!info.list) return emptyState("search", "This server lists no files", stillWorks);
+  if (info.local_cache) return new Gallery(info, undefined, emptyState("image", "The cache is empty", "What your apps load through it will be here."), signal).element;
+  return info.ownership ? ownFiles(visit) : emptyState("search", "This server does not record who uploads", stillWorks);
+}
+
+/**
+ * @param {import("./app.js").Visit} visit
+ * @returns {HTMLElement}
+ */
+export function filesView(visit) {
+  const heading = visit.info.local_cache
+    ? pageHeading("My files", "What this machine has cached, newest first.")
+    : pageHeading("My files", "What you have uploaded to this server, from this page or from any app with your key.");
+  return el("div", {}, heading, el("div", { class: "stack" }, el("div", { class: "card", role: "search" }, lookUpForm(visit.info)), listing(visit)));
+}

@@ -1,0 +1,110 @@
+// A list of blobs, a page at a time.
+import { announce, el, fill } from "./dom.js";
+import { icon } from "./icons.js";
+import { fileNames, nameFile } from "./memory.js";
+import { releasePlayers, timeLeft } from "./preview.js";
+import { ask, ServerError } from "./server.js";
+import { tile } from "./tile.js";
+import { button, confirmed, problem } from "./widgets.js";
+
+/** @typedef {import("./server.js").Descriptor} Descriptor */
+
+const pageSize = 12;
+
+export class Gallery {
+  element = el("div", { class: "gallery", tabindex: -1 });
+  /** @type {string[]} The last hash of each page before this one. */
+  #cursors = [];
+  #loading = new AbortController();
+  #info;
+  #owner;
+  #pubkey;
+  #whenEmpty;
+  #signal;
+
+  /**
+   * @param {import("./server.js").Info} info
+   * @param {{ identity: import("./identity.js").Identity, pubkey: string } | undefined} owner Without one, all blobs are shown.
+   * @param {HTMLElement} whenEmpty
+   * @param {AbortSignal} signal
+   */
+  constructor(info, owner, whenEmpty, signal) {
+    this.#info = info;
+    this.#owner = owner?.identity;
+    this.#pubkey = owner?.pubkey ?? "";
+    this.#whenEmpty = whenEmpty;
+    this.#signal = signal;
+    fill(this.element, el("p", { class: "quiet" }, "Loading…"));
+    this.#load([]);
+  }
+
+  /** @param {string[]} cursors */
+  async #load(cursors) {
+    this.#loading.abort();
+    this.#loading = new AbortController();
+    const signal = AbortSignal.any([this.#signal, this.#loading.signal]);
+    releasePlayers(this.element);
+    try {
+      const answer = await ask(`list/${this.#pubkey}?limit=${pageSize}&cursor=${cursors.at(-1) ?? ""}`, { signal });
+      /** @type {Descriptor[]} */
+      const blobs = await answer.json();
+      if (blobs.length === 0 && cursors.length > 0) return void this.#load(cursors.slice(0, -1));
+      this.#cursors = cursors;
+      this.#show(blobs, answer.headers.has("Link"));
+    } catch (error) {
+      if (signal.aborted) return;
+      // The server forgets, in time, where a deleted blob stood.
+      if (error instanceof ServerError && error.status === 400 && cursors.length > 0) return void this.#load(cursors.slice(0, -1));
+      fill(this.element, problem(error, () => this.#turnTo(cursors)));
+    }
+  }
+
+  /** @param {string[]} cursors */
+  #turnTo(cursors) {
+    this.element.focus(); // the button that had the focus is about to go
+    this.#load(cursors);
+  }
+
+  /**
+   * @param {Descriptor[]} blobs
+   * @param {boolean} hasMore
+   */
+  #show(blobs, hasMore) {
+    if (blobs.length === 0) return fill(this.element, this.#whenEmpty);
+    const names = fileNames();
+    const cursors = this.#cursors;
+    const tiles = blobs.map((blob) => el("li", {}, tile(blob, names.get(blob.sha256), timeLeft(blob, this.#info), (name) => this.#deleteButton(blob, name))));
+    fill(this.element,
+      el("ul", { class: "tiles" }, ...tiles),
+      (hasMore || cursors.length > 0) && el("nav", { class: "pager", "aria-label": "Pages of files" },
+        button("Newer", () => this.#turnTo(cursors.slice(0, -1)), { disabled: cursors.length === 0 }),
+        el("span", { class: "quiet" }, `Page ${cursors.length + 1}`),
+        button("Older", () => this.#turnTo([...cursors, blobs[blobs.length - 1].sha256]), { disabled: !hasMore })));
+  }
+
+  /**
+   * @param {Descriptor} blob
+   * @param {string} name
+   * @returns {HTMLElement | undefined}
+   */
+  #deleteButton({ sha256 }, name) {
+    const owner = this.#owner;
+    if (!owner) return undefined;
+    const remove = async () => {
+      if (!(await confirmed(`Delete ${name}?`, "Its link will stop working, unless someone else has uploaded the same file.", "Delete"))) return;
+      const details = self.closest(".details");
+      details?.querySelector(".notice")?.remove();
+      try {
+        const { authorization } = await owner.token("delete", sha256, this.#signal);
+        await ask(sha256, { method: "DELETE", headers: { Authorization: authorization } });
+      } catch (error) {
+        if (!(error instanceof ServerError && error.status === 404 && error.header("X-Reason"))) return details?.append(problem(error));
+      }
+      nameFile(sha256);
+      announce(`${name} is deleted`);
+      this.#turnTo(this.#cursors);
+    };
+    const self = el("button", { type: "button", class: "subtle", onclick: remove }, icon("trash"), "Delete", el("span", { class: "unseen" }, ` ${name}`));
+    return self;
+  }
+}

@@ -1,0 +1,97 @@
+// The upload box and its list. It lives as long as the page, so uploads go on while other views are shown.
+import { announce, el } from "./dom.js";
+import { day, duration, hour, plural } from "./format.js";
+import { icon } from "./icons.js";
+import { keep, recall } from "./memory.js";
+import { UploadRow } from "./upload-row.js";
+import { takingTurns } from "./wait.js";
+import { button } from "./widgets.js";
+
+const lifetimes = [hour, day, 7 * day, 30 * day, 365 * day];
+// More would use up the browser's six connections, and bring no link sooner.
+const filesAtOnce = 3;
+
+/**
+ * @param {number} maxAge
+ * @returns {HTMLSelectElement}
+ */
+function lifetimeChoice(maxAge) {
+  const choice = el("select", { onchange: () => keep("lifetime", choice.value) },
+    el("option", { value: 0 }, maxAge ? `${duration(maxAge)} (the most)` : "As long as possible"),
+    ...lifetimes.filter((seconds) => !maxAge || seconds < maxAge).map((seconds) =>
+      el("option", { value: seconds, selected: recall("lifetime") === String(seconds) }, duration(seconds))));
+  return choice;
+}
+
+export class Uploader {
+  element;
+  /** @type {UploadRow[]} */
+  #rows = [];
+  #list = el("ul", { class: "uploads", "aria-label": "Uploads" });
+  #inTurn = takingTurns(filesAtOnce);
+  #info;
+  #lifetime;
+
+  /** @param {import("./server.js").Info} info */
+  constructor(info) {
+    this.#info = info;
+    this.#lifetime = lifetimeChoice(info.limits.age_seconds);
+    const picker = el("input", { type: "file", multiple: true, hidden: true, onchange: () => {
+      this.add([...(picker.files ?? [])]);
+      picker.value = ""; // so that the same file can be picked again
+    } });
+    this.element = el("section", { "aria-label": "Upload" },
+      el("div", { class: "drop-zone" },
+        icon("upload"),
+        el("p", { class: "title" }, el("span", { class: "with-mouse" }, "Drop or paste files here"), el("span", { class: "with-touch" }, "Photos, videos, anything")),
+        button("Choose files", () => picker.click(), { class: "primary" }),
+        el("label", { class: "inline" }, "Keep for", this.#lifetime),
+        picker),
+      this.#list);
+    addEventListener("beforeunload", (event) => this.#rows.some((row) => row.isRunning) && event.preventDefault());
+  }
+
+  /** @param {File[]} files */
+  add(files) {
+    const rows = files.map((file) => new UploadRow(this.#info, file, Number(this.#lifetime.value), this.#inTurn));
+    for (const row of rows.toReversed()) this.#list.prepend(row.element);
+    for (const row of rows) row.start();
+    this.#rows = [...this.#rows.filter((row) => row.isRunning), ...rows];
+    announce(`Uploading ${plural(files.length, "file")}`);
+    rows[0]?.element.scrollIntoView({ block: "nearest" });
+  }
+}
+
+/**
+ * Takes the files that are dropped or pasted anywhere on the page. Pasted text is not taken: it may be a secret.
+ * @param {() => boolean} isWanted
+ * @param {(files: File[]) => void} onFiles
+ */
+export function catchFiles(isWanted, onFiles) {
+  // Dragging one of the page's own previews offers it as a file too.
+  let ownDrag = false;
+  /** @param {DragEvent} event */
+  const hasFiles = (event) => !ownDrag && event.dataTransfer?.types.includes("Files");
+  /** @param {boolean} on */
+  const highlight = (on) => document.body.classList.toggle("dragging", on);
+  /** @type {(event: Event, data: DataTransfer | null) => void} */
+  const take = (event, data) => {
+    if (!data?.files.length) return;
+    event.preventDefault();
+    if (isWanted()) onFiles([...data.files]);
+  };
+  addEventListener("dragstart", () => (ownDrag = true));
+  addEventListener("dragend", () => (ownDrag = false));
+  addEventListener("dragover", (event) => {
+    if (!hasFiles(event) || !event.dataTransfer) return;
+    event.preventDefault(); // or the browser would leave the page for the file
+    event.dataTransfer.dropEffect = isWanted() ? "copy" : "none";
+    highlight(isWanted());
+  });
+  addEventListener("dragleave", (event) => event.relatedTarget || highlight(false));
+  addEventListener("drop", (event) => {
+    highlight(false);
+    if (hasFiles(event)) take(event, event.dataTransfer);
+  });
+  addEventListener("paste", (event) => take(event, event.clipboardData));
+}

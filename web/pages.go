@@ -1,0 +1,90 @@
+package web
+
+import (
+	"bytes"
+	"crypto/rand"
+	"crypto/sha256"
+	"embed"
+	"fmt"
+	"html/template"
+	"io/fs"
+	"net/url"
+	"path"
+	"slices"
+	"strings"
+
+	"github.com/gofiber/fiber/v2"
+)
+
+// assetFolder is both where the files are in the source and, with an underscore, where they are served.
+const assetFolder = "app"
+
+//go:embed app
+var assets embed.FS
+
+//go:embed index.html
+var indexSource string
+
+func workerFiles() []string { return []string{"hash-worker.js", "sha256.js"} }
+
+// pagePolicy never says 'self' of scripts or styles, since every uploaded blob is 'self' too.
+// Scripts go by a nonce, which a module's imports inherit. A worker cannot have one, so its files are
+// named one by one. Their host is left open because a worker is of the page's origin in any case.
+func pagePolicy(nonce string, public *url.URL) string {
+	var workers []string
+	folders := []string{""}
+	if prefix := strings.TrimRight(public.EscapedPath(), "/"); prefix != "" {
+		folders = append(folders, strings.NewReplacer(";", "%3B", ",", "%2C").Replace(prefix))
+	}
+	for _, folder := range folders {
+		for _, file := range workerFiles() {
+			workers = append(workers, "*:*"+folder+"/_"+assetFolder+"/"+file)
+		}
+	}
+	return fmt.Sprintf("default-src 'none'; script-src 'nonce-%[1]s'; style-src 'nonce-%[1]s'; worker-src %[2]s; "+
+		"img-src 'self'; media-src 'self'; connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; "+
+		"require-trusted-types-for 'script'; trusted-types hash-worker", nonce, strings.Join(workers, " "))
+}
+
+func (o Options) mountPages(router fiber.Router) {
+	types := map[string]string{".js": "text/javascript; charset=utf-8", ".css": "text/css; charset=utf-8", ".svg": "image/svg+xml"}
+	byExtension := map[string][]string{}
+	files, _ := fs.ReadDir(assets, assetFolder) // reading what is embedded cannot fail
+	for _, file := range files {
+		name, extension := assetFolder+"/"+file.Name(), path.Ext(file.Name())
+		router.Get("/_"+name, sendAsset(name, types[extension]))
+		if !slices.Contains(workerFiles(), file.Name()) {
+			byExtension[extension] = append(byExtension[extension], "_"+name)
+		}
+	}
+	index := template.Must(template.New("index").Parse(indexSource))
+	router.Get("/", func(c *fiber.Ctx) error {
+		nonce := rand.Text()
+		c.Set(fiber.HeaderContentType, fiber.MIMETextHTMLCharsetUTF8)
+		c.Set(fiber.HeaderContentSecurityPolicy, pagePolicy(nonce, o.Policy.PublicURL))
+		c.Set(fiber.HeaderCacheControl, "no-store")
+		c.Set(fiber.HeaderReferrerPolicy, "no-referrer")
+		c.Set("Cross-Origin-Opener-Policy", "same-origin")
+		return index.Execute(c, map[string]any{
+			"Nonce": nonce, "URL": o.Policy.address(), "Version": o.Version, "Modules": byExtension[".js"], "Styles": byExtension[".css"],
+		})
+	})
+}
+
+// sendAsset has browsers ask each time, so that they never mix the files of two versions.
+func sendAsset(name, mediaType string) fiber.Handler {
+	data, _ := assets.ReadFile(name)
+	sum := sha256.Sum256(data)
+	etag := fmt.Sprintf(`"%x"`, sum[:12])
+	return func(c *fiber.Ctx) error {
+		c.Set(fiber.HeaderETag, etag)
+		c.Set(fiber.HeaderCacheControl, "no-cache")
+		c.Set(fiber.HeaderContentSecurityPolicy, "default-src 'none'") // a worker runs under its own file's policy
+		if bytes.Contains(c.Request().Header.Peek(fiber.HeaderIfNoneMatch), []byte(etag)) {
+			c.Status(fiber.StatusNotModified)
+			return nil
+		}
+		c.Set(fiber.HeaderContentType, mediaType)
+		return c.Send(data)
+	}
+}
