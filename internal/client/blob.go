@@ -1,0 +1,75 @@
+package client
+
+import (
+	"context"
+	"crypto/sha256"
+	"encoding/hex"
+	"errors"
+	"io"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"github.com/drupe-cache/drupe/internal/mediatype"
+)
+
+// Blob is a file that has been hashed, and is ready to upload.
+type Blob struct {
+	Hash string
+	Size int64
+	// Type is a guess, which may be replaced.
+	Type string
+
+	file *os.File
+	// hashed is how the file was before it was read.
+	hashed fs.FileInfo
+}
+
+// ReadBlob hashes a regular file, which must stay open. The name helps to tell its type.
+func ReadBlob(ctx context.Context, file *os.File, name string, progress Progress) (*Blob, error) {
+	stat, err := file.Stat()
+	if err != nil {
+		return nil, err
+	}
+	b := &Blob{Size: stat.Size(), file: file, hashed: stat}
+	hasher := sha256.New()
+	if _, err := io.CopyBuffer(hasher, b.section(ctx, span{0, b.Size}, progress), make([]byte, 256<<10)); err != nil {
+		return nil, err
+	}
+	head, err := io.ReadAll(io.NewSectionReader(file, 0, mediatype.HeadSize))
+	b.Hash, b.Type = hex.EncodeToString(hasher.Sum(nil)), mediatype.OfFile(strings.TrimPrefix(filepath.Ext(name), "."), head)
+	return b, err
+}
+
+// section fails, short of its last bytes, if the file has changed: no server can then take it for whole.
+func (b *Blob) section(ctx context.Context, part span, progress Progress) io.Reader {
+	return &blobSection{ctx, b, part, progress}
+}
+
+type blobSection struct {
+	ctx      context.Context
+	blob     *Blob
+	left     span
+	progress Progress
+}
+
+func (s *blobSection) Read(p []byte) (int, error) {
+	if s.left.size() == 0 {
+		return 0, io.EOF
+	}
+	if err := s.ctx.Err(); err != nil {
+		return 0, err
+	}
+	n, err := s.blob.file.ReadAt(p[:min(int64(len(p)), s.left.size())], s.left.start)
+	if s.left.start += int64(n); errors.Is(err, io.EOF) || s.left.size() == 0 && s.blob.hasChanged() {
+		return 0, ErrChanged
+	}
+	s.progress.tell(s.left.start, s.blob.Size)
+	return n, err
+}
+
+func (b *Blob) hasChanged() bool {
+	now, err := b.file.Stat()
+	return err == nil && (now.Size() != b.Size || !now.ModTime().Equal(b.hashed.ModTime()))
+}

@@ -1,0 +1,152 @@
+package client
+
+import (
+	"context"
+	"crypto/sha256"
+	"encoding/hex"
+	"fmt"
+	"hash"
+	"io"
+	"net/http"
+	"strings"
+
+	"github.com/drupe-cache/drupe/internal/mediatype"
+)
+
+// Scratch takes bytes that are not yet verified. An *os.File is one.
+type Scratch interface {
+	io.WriterAt
+	Truncate(size int64) error
+}
+
+// Downloaded is a blob that hashed to its name.
+type Downloaded struct {
+	Hash string
+	Size int64
+	// Type is the word of the server at Origin.
+	Type, Origin string
+}
+
+// Download fills a scratch with a blob, from the first source that has the right bytes. With orServer,
+// the client's server is asked after those that the reference names. After an error the scratch holds rubbish.
+func (c *Client) Download(ctx context.Context, ref Ref, orServer bool, into Scratch, progress Progress) (got Downloaded, err error) {
+	err = c.firstThatWorks(c.downloadSources(ctx, ref, orServer), isSourceError, func(from source) error {
+		d := &download{
+			retrier: c.retrierFor(from.url), ref: ref, source: from, into: into, progress: progress, hasher: sha256.New(),
+			request: request{action: Downloading, method: http.MethodGet, url: from.url},
+		}
+		got, err = d.run(ctx)
+		return err
+	})
+	return got, err
+}
+
+// download is the state of one blob on its way from one source.
+type download struct {
+	*retrier
+	ref      Ref
+	source   source
+	request  request
+	into     Scratch
+	progress Progress
+
+	hasher hash.Hash
+	// total is -1 if it is not known. furthest outlasts a new start, so that going over old ground is no progress.
+	done, total, furthest int64
+	// header is that of the answer that began the bytes.
+	header http.Header
+}
+
+func (d *download) run(ctx context.Context) (Downloaded, error) {
+	if err := d.retry(ctx, func() error { return d.fetchRest(ctx) }); err != nil {
+		return Downloaded{}, err
+	}
+	got := Downloaded{hex.EncodeToString(d.hasher.Sum(nil)), d.done, mediatype.Specific(d.header.Get("Content-Type")), originOf(d.source.url)}
+	switch {
+	case d.ref.Hash == "" || got.Hash == d.ref.Hash:
+		if d.ref.size > 0 && d.done != d.ref.size {
+			return Downloaded{}, d.wrongSize(d.done)
+		}
+		return got, nil
+	case d.isEncoded():
+		return Downloaded{}, fmt.Errorf("%w: %s compressed its answer, though it was asked not to", ErrMismatch, got.Origin)
+	}
+	return Downloaded{}, fmt.Errorf("%w: %s sent bytes whose SHA-256 is %s", ErrMismatch, got.Origin, got.Hash)
+}
+
+func (d *download) isEncoded() bool {
+	encoding := d.header.Get("Content-Encoding")
+	return encoding != "" && !strings.EqualFold(encoding, "identity")
+}
+
+func (d *download) wrongSize(size int64) error {
+	return fmt.Errorf("%w: %s has %d bytes for it, and the URI says %d", ErrMismatch, originOf(d.source.url), size, d.ref.size)
+}
+
+func (d *download) fetchRest(ctx context.Context) error {
+	response, err := d.open(ctx)
+	if err != nil {
+		return err
+	}
+	defer response.Body.Close()
+	if d.done == 0 || response.StatusCode != http.StatusPartialContent {
+		if err := d.begin(response); err != nil {
+			return err
+		}
+	}
+	before := d.done
+	if _, err = io.CopyBuffer(d, response.Body, make([]byte, 256<<10)); err == nil && d.done > before && d.done < d.total &&
+		(response.StatusCode == http.StatusPartialContent || response.ContentLength < 0) {
+		err = &NetworkError{Origin: originOf(d.source.url), Err: io.ErrUnexpectedEOF, Connected: true} // more may come by Range
+	}
+	if d.done > d.furthest {
+		d.furthest = d.done
+		d.progressed()
+	}
+	return err
+}
+
+// open returns the whole blob, or the part of it from where we are.
+func (d *download) open(ctx context.Context) (*http.Response, error) {
+	// With no hash, nothing would show that two parts are of different files.
+	if d.request.header = nil; d.done > 0 && d.ref.Hash != "" {
+		d.request.header = http.Header{"Range": {fmt.Sprintf("bytes=%d-", d.done)}}
+	}
+	response, err := d.client.send(ctx, d.request)
+	switch {
+	case wantsToken(err) && d.ref.Hash != "":
+		d.request.grant = grantFor(d.source.server, "get", d.ref.Hash)
+	case d.done > 0 && statusOf(err) == http.StatusRequestedRangeNotSatisfiable:
+		d.done = 0
+	case err == nil && d.done > 0 && response.StatusCode == http.StatusPartialContent &&
+		!strings.HasPrefix(response.Header.Get("Content-Range"), fmt.Sprintf("bytes %d-", d.done)):
+		_ = response.Body.Close()
+		d.done = 0
+	default:
+		return response, err
+	}
+	return d.open(ctx)
+}
+
+func (d *download) begin(response *http.Response) error {
+	d.hasher.Reset()
+	d.done, d.total, d.header = 0, response.ContentLength, response.Header
+	if d.ref.size > 0 {
+		if d.total >= 0 && d.total != d.ref.size {
+			return d.wrongSize(d.total)
+		}
+		d.total = d.ref.size
+	}
+	return d.into.Truncate(0)
+}
+
+func (d *download) Write(p []byte) (int, error) {
+	if d.total >= 0 && d.done+int64(len(p)) > d.total {
+		return 0, fmt.Errorf("%w: %s sent more than the blob's %d bytes", ErrMismatch, originOf(d.source.url), d.total)
+	}
+	n, err := d.into.WriteAt(p, d.done)
+	d.hasher.Write(p[:n])
+	d.done += int64(n)
+	d.progress.tell(d.done, d.total)
+	return n, err
+}

@@ -1,0 +1,59 @@
+package client
+
+import (
+	"cmp"
+	"slices"
+	"strconv"
+	"strings"
+)
+
+// span is the bytes from start up to, but without, end.
+type span struct{ start, end int64 }
+
+func (s span) size() int64 { return s.end - s.start }
+
+// spans are in order, and do not touch.
+type spans []span
+
+// parseSpans reads Upload-Ranges. What makes no sense is left out, and so is sent again.
+func parseSpans(header string, size int64) (held spans) {
+	for part := range strings.SplitSeq(header, ",") {
+		from, to, _ := strings.Cut(strings.TrimSpace(part), "-")
+		first, firstErr := strconv.ParseInt(from, 10, 64)
+		last, lastErr := strconv.ParseInt(to, 10, 64)
+		if firstErr == nil && lastErr == nil && first <= last && last < size {
+			held = append(held, span{first, last + 1})
+		}
+	}
+	return held.with()
+}
+
+func (s spans) with(more ...span) (merged spans) {
+	for _, next := range slices.SortedFunc(slices.Values(slices.Concat(s, more)), func(a, b span) int { return cmp.Compare(a.start, b.start) }) {
+		if last := len(merged) - 1; last >= 0 && next.start <= merged[last].end {
+			merged[last].end = max(merged[last].end, next.end)
+		} else {
+			merged = append(merged, next)
+		}
+	}
+	return merged
+}
+
+func (s spans) size() (total int64) {
+	for _, part := range s {
+		total += part.size()
+	}
+	return total
+}
+
+// firstGap is empty if all of a blob's bytes are there.
+func (s spans) firstGap(size int64) span {
+	gap := span{0, size}
+	for _, part := range s {
+		if part.start > gap.start {
+			return span{gap.start, part.start}
+		}
+		gap.start = part.end
+	}
+	return gap
+}
