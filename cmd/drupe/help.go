@@ -14,16 +14,26 @@ func printHelp(options kong.HelpOptions, ctx *kong.Context) error {
 	if options.ValueFormatter = describeFlags(selected); selected != app.DefaultCmd {
 		return kong.DefaultHelpPrinter(options, ctx)
 	}
-	fmt.Fprintf(ctx.Stdout, "%s\n\nUsage: drupe [command] [flags]\n\nCommands:\n", app.Help)
-	for _, command := range app.Children {
-		fmt.Fprintf(ctx.Stdout, "  %-9s %s\n", command.Name, command.Help)
-	}
+	fmt.Fprintf(ctx.Stdout, "%s\n\nUsage: drupe [command] [flags]\n", app.Help)
+	listCommands(ctx, "Commands:", false)
+	listCommands(ctx, "Client commands, for any Blossom server (see drupe put --help):", true)
 	serve, err := kong.Trace(ctx.Kong, []string{app.DefaultCmd.Name})
 	if err != nil {
 		return err
 	}
 	options.NoAppSummary, app.DefaultCmd.Help = true, "" // both were said above
 	return kong.DefaultHelpPrinter(options, serve)
+}
+
+func isClientCommand(command *kong.Node) bool { return command != nil && command.Tag.Has("client") }
+
+func listCommands(ctx *kong.Context, heading string, clients bool) {
+	fmt.Fprintf(ctx.Stdout, "\n%s\n", heading)
+	for _, command := range ctx.Model.Children {
+		if isClientCommand(command) == clients {
+			fmt.Fprintf(ctx.Stdout, "  %-9s %s\n", command.Name, command.Help)
+		}
+	}
 }
 
 func describeFlags(command *kong.Node) kong.HelpValueFormatter {

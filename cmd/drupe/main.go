@@ -15,17 +15,20 @@ import (
 	"github.com/drupe-cache/drupe/internal/pubkey"
 )
 
-const (
-	exitFailed   = 1
-	exitBadUsage = 2
-)
-
 type commands struct {
 	Serve   serveCommand   `cmd:"" default:"withargs" help:"Run the server. This is the default command."`
 	Cache   cacheCommand   `cmd:"" help:"Run a cache for the Nostr clients on this machine, at 127.0.0.1:24242."`
 	Verify  verifyCommand  `cmd:"" help:"Hash every stored blob, and name the damaged ones."`
 	Health  healthCommand  `cmd:"" help:"Exit with 0 if the server on this machine answers."`
 	Version versionCommand `cmd:"" help:"Print the version."`
+
+	Put    putCommand    `cmd:"" client:"" help:"Upload files, and print their URLs."`
+	Get    getCommand    `cmd:"" client:"" help:"Download a blob, and check its hash."`
+	Ls     lsCommand     `cmd:"" client:"" help:"List your blobs."`
+	Rm     rmCommand     `cmd:"" client:"" help:"Delete blobs."`
+	Mirror mirrorCommand `cmd:"" client:"" help:"Have the server copy blobs from elsewhere, and print their URLs."`
+	Token  tokenCommand  `cmd:"" client:"" help:"Print an Authorization value for curl."`
+	Whoami whoamiCommand `cmd:"" client:"" help:"Print the npub that these commands sign as."`
 }
 
 // process is what a command may know of the world around it.
@@ -35,13 +38,14 @@ type process struct {
 	envNames       []string
 	// dotenvPath need not exist.
 	dotenvPath string
+	stdin      io.Reader
 }
 
 // usageError is a mistake in the command line or the settings.
 type usageError struct{ error }
 
 func main() {
-	p := process{stdout: os.Stdout, stderr: os.Stderr, getenv: os.Getenv, dotenvPath: ".env"}
+	p := process{stdin: os.Stdin, stdout: os.Stdout, stderr: os.Stderr, getenv: os.Getenv, dotenvPath: ".env"}
 	for _, variable := range os.Environ() {
 		name, _, _ := strings.Cut(variable, "=")
 		p.envNames = append(p.envNames, name)
@@ -57,13 +61,17 @@ func run(args []string, p process) (exitCode int) {
 	if err == nil {
 		return 0
 	}
-	for line := range strings.Lines(err.Error()) {
+	if _, reported := errors.AsType[reportedError](err); !reported {
+		p.say(err.Error())
+	}
+	return exitCodeOf(err)
+}
+
+// say is for people, and so stays off stdout.
+func (p process) say(message string) {
+	for line := range strings.Lines(message) {
 		fmt.Fprintln(p.stderr, "drupe:", printable(strings.TrimSuffix(line, "\n")))
 	}
-	if _, ok := errors.AsType[usageError](err); ok {
-		return exitBadUsage
-	}
-	return exitFailed
 }
 
 func parseCommandLine(args []string, p process) (*kong.Context, flagTexts, error) {
@@ -82,17 +90,25 @@ func parseCommandLine(args []string, p process) (*kong.Context, flagTexts, error
 	}
 	ctx, err := parser.Parse(args)
 	if err != nil {
-		return nil, nil, usageError{fmt.Errorf("%w (see drupe --help)", err)}
+		help := "drupe --help"
+		if failed, ok := errors.AsType[*kong.ParseError](err); ok && isClientCommand(failed.Context.Selected()) {
+			help = "drupe " + failed.Context.Selected().Name + " --help"
+		}
+		return nil, nil, usageError{fmt.Errorf("%s (see %s)", maybeSecret.ReplaceAllString(err.Error(), "[hidden]"), help)}
 	}
 	return ctx, flags, nil
 }
 
-var credentials = regexp.MustCompile(`[^\s"/]*:\S*@`)
+var (
+	credentials = regexp.MustCompile(`[^\s"/]*:\S*@`)
+	// maybeSecret is a key in hex, or the fragment of a link, in an argument that has no place.
+	maybeSecret = regexp.MustCompile(`(?i)[0-9a-f]{64}|#\S+`)
+)
 
 // printable keeps a secret typed in the wrong place, and control characters, off the terminal.
 func printable(line string) string {
 	return strings.Map(func(r rune) rune {
-		if unicode.IsControl(r) {
+		if unicode.IsControl(r) || unicode.Is(unicode.Bidi_Control, r) {
 			return '?'
 		}
 		return r

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"maps"
@@ -52,7 +53,7 @@ func isSetting(value *kong.Value) bool {
 }
 
 func settingName(value *kong.Value) string {
-	return strings.ToUpper(strings.ReplaceAll(value.Name, "-", "_"))
+	return cmp.Or(value.Tag.Get("variable"), strings.ToUpper(strings.ReplaceAll(value.Name, "-", "_")))
 }
 
 // sources are where a setting's text can come from.
@@ -95,12 +96,25 @@ func openSources(p process, flags flagTexts) (sources, error) {
 
 // applyAll gives every setting of the selected command its value, and reports all that are wrong at once.
 func (s sources) applyAll(ctx *kong.Context) (warnings []string, err error) {
+	return s.applyEach(ctx.Flags(), ctx.Selected())
+}
+
+// serverSettings returns the named ones as "drupe serve" would read them here, and leaves the others empty.
+func (s sources) serverSettings(ctx *kong.Context, names ...string) (*settings, error) {
+	serve := ctx.Model.DefaultCmd
+	named := slices.DeleteFunc(slices.Clone(serve.Flags), func(flag *kong.Flag) bool { return !slices.Contains(names, settingName(flag.Value)) })
+	serve.Target.SetZero()
+	_, err := s.applyEach(named, serve)
+	return new(serve.Target.Interface().(serveCommand).Settings), err
+}
+
+func (s sources) applyEach(flags []*kong.Flag, command *kong.Node) (warnings []string, err error) {
 	acmeDomains, _ := s.lookUp("ACME_DOMAINS")
-	for _, flag := range ctx.Flags() {
+	for _, flag := range flags {
 		if !isSetting(flag.Value) {
 			continue
 		}
-		preset := presetOf(flag.Value, ctx.Selected())
+		preset := presetOf(flag.Value, command)
 		switch usual := flag.Tag.Get("preset"); {
 		case preset != usual && s.mayEvictUploads(flag):
 			warnings = append(warnings, fmt.Sprintf("STORAGE_PATH is from .env and may hold a server's uploads, so %s is %s, not %s; set it to choose",
@@ -134,6 +148,8 @@ func (s *settings) load(ctx *kong.Context, p process, flags flagTexts) (warnings
 	}
 	warnings, err = from.applyAll(ctx)
 	unknown := maps.Clone(from.dotenv)
+	delete(unknown, serverVariable)
+	delete(unknown, secretKeyVariable)
 	for _, flag := range ctx.Flags() {
 		delete(unknown, settingName(flag.Value))
 	}

@@ -36,7 +36,7 @@ type env = map[string]string
 
 func newProcess(t *testing.T, environment env, dotenv string) (p process, output *bytes.Buffer) {
 	output = &bytes.Buffer{}
-	p = process{output, output, func(name string) string { return environment[name] }, slices.Collect(maps.Keys(environment)), filepath.Join(t.TempDir(), ".env")}
+	p = process{output, output, func(name string) string { return environment[name] }, slices.Collect(maps.Keys(environment)), filepath.Join(t.TempDir(), ".env"), nil}
 	if dotenv != "" {
 		must(t, os.WriteFile(p.dotenvPath, []byte(dotenv), 0o600))
 	}

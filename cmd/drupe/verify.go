@@ -8,10 +8,8 @@ import (
 	"os"
 	"os/signal"
 	"syscall"
-	"time"
 
 	"github.com/alecthomas/kong"
-	"github.com/schollz/progressbar/v3"
 
 	"github.com/drupe-cache/drupe/cache"
 	"github.com/drupe-cache/drupe/internal/bytesize"
@@ -33,13 +31,13 @@ func (c *verifyCommand) Run(command *kong.Context, p process, flags flagTexts) e
 	ctx, stopCatching := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stopCatching()
 
-	report := &verifyReport{out: p.stdout, terminal: p.stderr}
+	report := &verifyReport{out: p.stdout, bar: newProgressBar(p.stderr)}
 	options := cache.CheckOptions{Path: string(c.StoragePath), Repair: c.Repair, Found: report.name}
 	if isTerminal(p.stderr) {
 		options.Progress = report.advance
 	}
 	checked, err := cache.Check(ctx, options)
-	report.clear()
+	report.bar.clear()
 	if errors.Is(err, context.Canceled) {
 		return fmt.Errorf("stopped after %d files", checked.Files)
 	}
@@ -58,25 +56,13 @@ func (c *verifyCommand) Run(command *kong.Context, p process, flags flagTexts) e
 }
 
 type verifyReport struct {
-	out, terminal              io.Writer
-	bar                        *progressbar.ProgressBar
+	out                        io.Writer
+	bar                        *progressBar
 	damaged, moved, unreadable int
 }
 
 func (r *verifyReport) advance(done, total cache.Usage) {
-	if r.bar == nil {
-		r.bar = progressbar.NewOptions64(max(total.Bytes, 1), progressbar.OptionSetWriter(r.terminal),
-			progressbar.OptionSetDescription(fmt.Sprintf("hashing %d files", total.Files)), progressbar.OptionSetWidth(20),
-			progressbar.OptionShowBytes(true), progressbar.OptionUseIECUnits(true),
-			progressbar.OptionThrottle(100*time.Millisecond), progressbar.OptionClearOnFinish())
-	}
-	_ = r.bar.Set64(min(done.Bytes, total.Bytes)) // a running server may have added more
-}
-
-func (r *verifyReport) clear() {
-	if r.bar != nil {
-		_ = r.bar.Clear()
-	}
+	r.bar.show(fmt.Sprintf("hashing %d files", total.Files), done.Bytes, total.Bytes)
 }
 
 func (r *verifyReport) name(d cache.Damage) {
@@ -95,6 +81,6 @@ func (r *verifyReport) name(d cache.Damage) {
 	if d.Mismatch {
 		r.damaged++
 	}
-	r.clear()
+	r.bar.clear()
 	fmt.Fprintln(r.out, printable(line))
 }

@@ -1,0 +1,192 @@
+package main
+
+import (
+	"bufio"
+	"cmp"
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"math"
+	"os"
+	"path/filepath"
+	"unicode"
+
+	"github.com/drupe-cache/drupe/internal/client"
+	"github.com/drupe-cache/drupe/internal/fsync"
+)
+
+// destination is where a download goes. It shows nothing of one until that is delivered.
+type destination interface {
+	scratch() *os.File
+	// deliver returns the path that was written. The name is for a destination that is a folder.
+	deliver(name string) (path string, err error)
+	// discard removes what was not delivered.
+	discard()
+}
+
+func openDestination(s *session, path string) (destination, error) {
+	if path == standardStream {
+		return openStream(s, path)
+	}
+	stat, err := os.Stat(cmp.Or(path, "."))
+	switch {
+	case err == nil && stat.IsDir():
+		return openDraft(s, cmp.Or(path, "."), "", nil)
+	case err == nil && path != os.DevNull && isSameFile(s.stdout, stat): // as /dev/stdout is
+		return openStream(s, standardStream)
+	case err == nil && !stat.Mode().IsRegular():
+		return openStream(s, path)
+	case err == nil || errors.Is(err, fs.ErrNotExist):
+		return openDraft(s, "", path, stat)
+	}
+	return nil, err
+}
+
+func isSameFile(out io.Writer, other fs.FileInfo) bool {
+	file, ok := out.(*os.File)
+	if !ok {
+		return false
+	}
+	stat, err := file.Stat()
+	return err == nil && os.SameFile(stat, other)
+}
+
+// draft is a temp file beside the file that it will become.
+type draft struct {
+	ctx  context.Context
+	file *os.File
+	// path is as the user gave it, and target where its links lead. Both are empty if only a folder was given.
+	path, target string
+}
+
+// openDraft takes a folder, or a path and perhaps the file that is there now.
+func openDraft(s *session, folder, path string, replaced fs.FileInfo) (destination, error) {
+	d := &draft{ctx: s.ctx, path: path, target: path}
+	mode := fs.FileMode(0o666)
+	if replaced != nil {
+		target, err := filepath.EvalSymlinks(path)
+		if err != nil {
+			return nil, err
+		}
+		d.target, mode = target, replaced.Mode().Perm()
+	}
+	folder = cmp.Or(folder, filepath.Dir(d.target))
+	file, err := os.OpenFile(filepath.Join(folder, ".drupe-"+rand.Text()+".part"), os.O_RDWR|os.O_CREATE|os.O_EXCL, mode)
+	if err != nil {
+		return nil, fmt.Errorf("cannot save in %s: %w", absolute(folder), errors.Unwrap(err))
+	}
+	if d.file = file; replaced != nil {
+		_ = file.Chmod(mode) // past the umask. Some file systems have no modes
+	}
+	return d, nil
+}
+
+func (d *draft) scratch() *os.File { return d.file }
+
+func (d *draft) deliver(name string) (path string, err error) {
+	if err := errors.Join(d.file.Sync(), d.file.Close(), d.ctx.Err()); err != nil {
+		return "", err
+	}
+	folder := filepath.Dir(d.file.Name())
+	if path = d.path; path != "" {
+		err = os.Rename(d.file.Name(), d.target)
+	} else {
+		path = filepath.Join(folder, name)
+		err = d.addAs(path)
+	}
+	if err != nil {
+		return "", err
+	}
+	_ = fsync.Folder(folder, os.Open, (*os.File).Sync) // a folder that takes files need not be readable
+	return path, nil
+}
+
+// addAs replaces nothing, and is content if the same bytes are there already.
+func (d *draft) addAs(path string) error {
+	if os.Link(d.file.Name(), path) == nil {
+		return nil
+	}
+	if _, err := os.Lstat(path); errors.Is(err, fs.ErrNotExist) { // the file system has no links
+		return os.Rename(d.file.Name(), path)
+	}
+	if theirs := d.hashOf(path); theirs == "" || theirs != d.hashOf(d.file.Name()) {
+		return fmt.Errorf("%s is there already, with other contents; to replace it, name it with -o", path)
+	}
+	return nil
+}
+
+// hashOf is empty for anything but a regular file that can be read.
+func (d *draft) hashOf(path string) string {
+	if stat, err := os.Stat(path); err != nil || !stat.Mode().IsRegular() {
+		return ""
+	}
+	file, err := os.Open(path)
+	if err != nil {
+		return ""
+	}
+	defer file.Close()
+	blob, err := client.ReadBlob(d.ctx, file, path, nil)
+	if err != nil {
+		return ""
+	}
+	return blob.Hash
+}
+
+func (d *draft) discard() {
+	_ = d.file.Close()
+	_ = os.Remove(d.file.Name())
+}
+
+// stream is a pipe, a device or stdout, which cannot take back what it was given.
+type stream struct {
+	session *session
+	spool   *os.File
+	path    string
+}
+
+func openStream(s *session, path string) (destination, error) {
+	spool, err := openSpool()
+	return &stream{s, spool, path}, err
+}
+
+func (s *stream) scratch() *os.File { return s.spool }
+
+func (s *stream) discard() { _ = s.spool.Close() }
+
+func (s *stream) deliver(string) (string, error) {
+	return s.path, s.session.blocking(func() error {
+		if s.path == standardStream {
+			return s.pour(s.session.stdout)
+		}
+		out, err := os.OpenFile(s.path, os.O_WRONLY, 0)
+		if err != nil {
+			return err
+		}
+		return errors.Join(s.pour(out), out.Close())
+	})
+}
+
+func (s *stream) pour(out io.Writer) error {
+	if isTerminal(out) && !isPlainText(io.NewSectionReader(s.spool, 0, math.MaxInt64)) {
+		return errors.New("the blob is not plain text, and could upset this terminal; give -o a file, or pipe it to a program")
+	}
+	_, err := io.Copy(out, io.NewSectionReader(s.spool, 0, math.MaxInt64))
+	return asOutputError(err)
+}
+
+// isPlainText is true of UTF-8 with no control characters but tabs and line ends.
+func isPlainText(from io.Reader) bool {
+	for runes, previous := bufio.NewReader(from), ' '; ; {
+		r, size, err := runes.ReadRune()
+		switch {
+		case err != nil:
+			return errors.Is(err, io.EOF)
+		case r == unicode.ReplacementChar && size == 1, unicode.IsControl(r) && r != '\t' && r != '\n' && r != '\r', previous == '\r' && r != '\n':
+			return false
+		}
+		previous = r
+	}
+}

@@ -1,0 +1,69 @@
+package main
+
+import (
+	"cmp"
+	"errors"
+
+	"github.com/alecthomas/kong"
+
+	"github.com/drupe-cache/drupe/internal/client"
+	"github.com/drupe-cache/drupe/internal/mediatype"
+)
+
+type getCommand struct {
+	Blob   string      `arg:"" help:"A URL, a SHA-256, or a blossom: URI."`
+	Output string      `short:"o" placeholder:"PATH" help:"A file to write or replace, a folder to save in, or - for standard output. Unset: this folder."`
+	Client clientFlags `embed:""`
+}
+
+func (*getCommand) Help() string {
+	return `Nothing is saved or printed until all of it has hashed to its name. In a folder the file is named <hash>.<ext>, and replaces nothing. Its path is printed.
+
+Examples:
+
+	drupe get https://blossom.example.com/HASH.jpg -o photo.jpg
+	drupe get HASH -o - | tar xz
+	drupe get 'blossom:HASH.pdf?xs=blossom.example.com'
+
+A key is used only if the server asks for one. ` + clientHelp
+}
+
+func (c *getCommand) Validate() error {
+	if c.Output == standardStream && c.Client.JSON {
+		return errors.New("--json and -o - both need standard output; give -o a file")
+	}
+	return nil
+}
+
+func (c *getCommand) Run(command *kong.Context, p process, flags flagTexts) error {
+	return c.Client.run(command, p, flags, func(s *session) error {
+		refs, err := parseRefs(needHash, c.Blob)
+		if err != nil {
+			return err
+		}
+		return each(s, refs, func(ref client.Ref) error { return c.get(s, ref) })
+	})
+}
+
+func (c *getCommand) get(s *session, ref client.Ref) error {
+	to, err := openDestination(s, c.Output)
+	if err != nil {
+		return err
+	}
+	got, err := s.client.Download(s.ctx, ref, ref.URL == nil || s.serverFlagged(), to.scratch(), s.bar.labelled("getting "+ref.Hash[:8]))
+	s.bar.clear()
+	path := ""
+	if err == nil {
+		path, err = to.deliver(ref.Hash + cmp.Or(ref.Extension, "."+mediatype.Extension(got.Type)))
+	}
+	if to.discard(); err != nil || path == standardStream {
+		return err
+	}
+	return s.result(path, struct {
+		Path   string `json:"path"`
+		SHA256 string `json:"sha256"`
+		Size   int64  `json:"size"`
+		Type   string `json:"type"`
+		Server string `json:"server"`
+	}{path, got.Hash, got.Size, cmp.Or(got.Type, mediatype.Unknown), got.Origin})
+}

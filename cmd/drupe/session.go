@@ -1,0 +1,109 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"os"
+	"os/signal"
+	"syscall"
+	"time"
+
+	"github.com/alecthomas/kong"
+
+	"github.com/drupe-cache/drupe/internal/client"
+	"github.com/drupe-cache/drupe/internal/secretkey"
+	"github.com/drupe-cache/drupe/internal/signed"
+)
+
+const clientHelp = "The key is NOSTR_SECRET_KEY (nsec or hex), or else the file drupe/key in your config folder, which is made on first use.\n\n" +
+	"Exit codes: 0 done, 2 bad usage, 3 not found, 4 refused, 5 hash mismatch, 6 server unreachable or busy, 130 interrupted, 1 anything else."
+
+type clientFlags struct {
+	Server serverURL `type:"setting" variable:"DRUPE_SERVER" placeholder:"URL" help:"The Blossom server, as a URL or a host. Unset: the one that drupe serve would run in this folder."`
+	JSON   bool      `help:"Print a JSON object on a line for each result."`
+}
+
+// session is one run of a client command.
+type session struct {
+	process
+	// ctx ends with a signal.
+	ctx     context.Context
+	command *kong.Context
+	from    sources
+	json    bool
+	bar     *progressBar
+
+	server client.Server
+	client *client.Client
+	// key is nil until there is one. keyErr is kept for when a key is needed.
+	key    *secretkey.Key
+	keyErr error
+	// keyNotice is said when the key is first used.
+	keyNotice string
+}
+
+// runClient gives work a session, and reports its error with advice.
+func runClient(command *kong.Context, p process, flags flagTexts, json bool, work func(*session) error) error {
+	from, err := openSources(p, flags)
+	if err != nil {
+		return err
+	}
+	ending := []os.Signal{os.Interrupt, syscall.SIGTERM}
+	if !signal.Ignored(syscall.SIGHUP) { // as it is under nohup
+		ending = append(ending, syscall.SIGHUP)
+	}
+	ctx, stopCatching := signal.NotifyContext(context.Background(), ending...)
+	defer stopCatching()
+	signal.Ignore(syscall.SIGPIPE) // a closed pipe is then an error, and temp files are still removed
+
+	s := &session{process: p, ctx: ctx, command: command, from: from, json: json, bar: newProgressBar(p.stderr)}
+	defer s.bar.clear()
+	if err = s.findKey(); err == nil {
+		err = work(s)
+	}
+	if s.client != nil {
+		s.client.Close()
+	}
+	if _, isUsage := errors.AsType[usageError](err); err == nil || isUsage {
+		return err
+	}
+	if _, reported := errors.AsType[reportedError](err); reported {
+		return err
+	}
+	return s.report("", err)
+}
+
+// run is runClient for a command that has a server.
+func (f *clientFlags) run(command *kong.Context, p process, flags flagTexts, work func(*session) error) error {
+	return runClient(command, p, flags, f.JSON, func(s *session) (err error) {
+		if _, err := s.from.applyAll(command); err != nil {
+			return usageError{err}
+		}
+		if s.server, err = s.chooseServer(f.Server); err != nil {
+			return usageError{err}
+		}
+		s.client = client.New(client.Options{
+			Server: s.server, Sign: s.sign, Proxy: proxyOf(p.getenv), AuthorServers: s.authorServers,
+			Notice: s.notice, UserAgent: "drupe/" + version(),
+		})
+		return work(s)
+	})
+}
+
+func (s *session) sign(grant signed.Grant) (string, error) {
+	key, err := s.needKey()
+	if err != nil {
+		return "", err
+	}
+	return key.Sign(grant, time.Now())
+}
+
+// blocking runs what no context can end, such as a read from a terminal or a write to a full
+// pipe. A signal then ends the process, so there must be nothing on disk to clean up.
+func (s *session) blocking(work func() error) error {
+	defer context.AfterFunc(s.ctx, func() {
+		s.notice(errInterrupted.Error())
+		os.Exit(exitInterrupted)
+	})()
+	return work()
+}

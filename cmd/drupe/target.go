@@ -1,0 +1,78 @@
+package main
+
+import (
+	"cmp"
+	"crypto/tls"
+	"crypto/x509"
+	"fmt"
+	"net/url"
+	"strings"
+
+	"golang.org/x/net/http/httpproxy"
+
+	"github.com/drupe-cache/drupe/internal/client"
+)
+
+// Which server the client commands talk to, and how they reach it.
+
+const serverVariable = "DRUPE_SERVER"
+
+type serverURL struct{ client.Server }
+
+func (s *serverURL) set(text string) (err error) {
+	if s.Server, err = client.ParseServer(text); err != nil {
+		return fmt.Errorf("%w; it takes a host or a URL, such as blossom.example.com or http://127.0.0.1:3000", err)
+	}
+	return nil
+}
+
+// chooseServer knows the local server also when it is named by its address.
+func (s *session) chooseServer(named serverURL) (client.Server, error) {
+	local, err := s.localServer()
+	switch {
+	case named.URL == nil && err != nil:
+		return local, fmt.Errorf("%w\nCorrect that, or %s", err, chooseServer)
+	case named.URL == nil, err == nil && named.URL.Path == "" && client.Server{URL: local.URL}.Has(named.URL):
+		return local, nil
+	}
+	return named.Server, nil
+}
+
+// localServer is the one that this folder's settings describe. Its public name
+// comes from them too, since a server's own word could name any other.
+func (s *session) localServer() (client.Server, error) {
+	set, err := s.from.serverSettings(s.command, "BIND_ADDR", "PUBLIC_URL", "ENABLE_HTTPS", "TLS_CERT_PATH", "ACME_DOMAINS")
+	if err != nil {
+		return client.Server{}, err
+	}
+	local := client.Server{URL: set.BindAddr.localURL(set.usesTLS()), Public: set.publicURL()}
+	if !set.usesTLS() {
+		return local, nil
+	}
+	// On loopback no one stands between us, and plain HTTP is the default there.
+	local.TLS = &tls.Config{ServerName: local.Host(), InsecureSkipVerify: client.IsLoopback(local.URL.Hostname())}
+	if len(set.AcmeDomains) > 0 {
+		local.TLS.ServerName = set.AcmeDomains[0]
+	} else if own, err := readPEM("TLS_CERT_PATH", string(set.TLSCertPath)); err == nil {
+		local.TLS.RootCAs = x509.NewCertPool()
+		local.TLS.RootCAs.AppendCertsFromPEM(own)
+	}
+	return local, nil
+}
+
+// serverFlagged is false for a server that is only a default, as DRUPE_SERVER's is.
+func (s *session) serverFlagged() bool { return tidy(s.from.flags[serverVariable]) != "" }
+
+// serverOf returns the server that a reference means. A URL means its own, unless --server says otherwise.
+func (s *session) serverOf(ref client.Ref) client.Server {
+	if ref.URL == nil || s.serverFlagged() || s.server.Has(ref.URL) {
+		return s.server
+	}
+	return ref.Server()
+}
+
+func proxyOf(getenv func(string) string) func(*url.URL) (*url.URL, error) {
+	either := func(name string) string { return cmp.Or(getenv(name), getenv(strings.ToLower(name))) }
+	config := httpproxy.Config{HTTPProxy: either("HTTP_PROXY"), HTTPSProxy: either("HTTPS_PROXY"), NoProxy: either("NO_PROXY")}
+	return config.ProxyFunc()
+}

@@ -1,0 +1,33 @@
+package main
+
+import (
+	"encoding/hex"
+
+	"github.com/alecthomas/kong"
+)
+
+type whoamiCommand struct {
+	JSON bool `help:"Print a JSON object, with the key in hex too."`
+}
+
+func (*whoamiCommand) Help() string {
+	return `Example, for a server that only you may upload to:
+
+	ALLOWED_NPUBS=$(drupe whoami) drupe serve
+
+` + clientHelp
+}
+
+func (c *whoamiCommand) Run(command *kong.Context, p process, flags flagTexts) error {
+	return runClient(command, p, flags, c.JSON, func(s *session) error {
+		key, err := s.needKey()
+		if err != nil {
+			return err
+		}
+		public := key.Public()
+		return s.result(key.String(), struct {
+			Npub   string `json:"npub"`
+			Pubkey string `json:"pubkey"`
+		}{key.String(), hex.EncodeToString(public[:])})
+	})
+}
