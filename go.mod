@@ -10,6 +10,7 @@ require (
 	github.com/btcsuite/btcd/btcutil v1.1.3
 	github.com/caddyserver/certmagic v0.25.6
 	github.com/coder/websocket v1.8.16
+	github.com/creack/pty v1.1.24
 	github.com/fiatjaf/eventstore v0.9.0
 	github.com/fiatjaf/khatru v0.8.4
 	github.com/gabriel-vasile/mimetype v1.4.16

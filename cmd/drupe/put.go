@@ -80,7 +80,6 @@ func (s *session) store(input string, life lifetime, send func(ttl time.Duration
 	if err != nil {
 		return err
 	}
-	input = printable(input)
 	switch end := time.Unix(d.Expiration, 0); {
 	case ttl == 0:
 	case d.Expiration == 0:

@@ -13,7 +13,7 @@ import (
 
 // How client commands print: results on stdout, and all else on stderr.
 
-var errInterrupted = errors.New("interrupted")
+const interrupted = "interrupted"
 
 // outputError ends a command, since no later result could be told either.
 type outputError struct{ error }
@@ -62,7 +62,7 @@ func jsonLine(object any) []byte {
 // report says what went wrong with an input, or with "" the whole command, and what to do next.
 func (s *session) report(input string, err error) error {
 	if s.ctx.Err() != nil {
-		s.notice(errInterrupted.Error())
+		s.notice(interrupted)
 		return reportedError{context.Canceled}
 	}
 	_, outputLost := errors.AsType[outputError](err)

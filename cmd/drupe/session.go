@@ -101,9 +101,13 @@ func (s *session) sign(grant signed.Grant) (string, error) {
 // blocking runs what no context can end, such as a read from a terminal or a write to a full
 // pipe. A signal then ends the process, so there must be nothing on disk to clean up.
 func (s *session) blocking(work func() error) error {
-	defer context.AfterFunc(s.ctx, func() {
-		s.notice(errInterrupted.Error())
+	stop := context.AfterFunc(s.ctx, func() {
+		s.notice(interrupted)
 		os.Exit(exitInterrupted)
-	})()
-	return work()
+	})
+	err := work()
+	if !stop() {
+		select {} // the process is ending
+	}
+	return err
 }
