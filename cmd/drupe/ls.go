@@ -15,7 +15,7 @@ import (
 )
 
 // tableRow has fixed widths, so that each page can be shown as it comes.
-const tableRow = "%10s  %-16s  %-16s  %-16s  %s\n"
+const tableRow = "%10s  %-24s  %-16s  %-16s  %s\n"
 
 type lsCommand struct {
 	Owner  *string     `arg:"" optional:"" name:"npub" help:"Whose blobs to list, as npub or hex. Unset: yours."`
@@ -94,7 +94,7 @@ func writeTableRow(text *bytes.Buffer, d client.Descriptor, first bool) {
 		fmt.Fprintf(text, tableRow, "SIZE", "TYPE", "UPLOADED", "EXPIRES", "URL")
 	}
 	const layout = "2006-01-02 15:04"
-	fmt.Fprintf(text, tableRow, bytesize.Format(d.Size), shorten(mediatype.Essence(d.Type), 16),
+	fmt.Fprintf(text, tableRow, bytesize.Format(d.Size), shorten(mediatype.Essence(d.Type), 24),
 		formatTime(d.Uploaded, time.Local, layout), formatTime(d.Expiration, time.Local, layout), d.URL)
 }
 

@@ -64,6 +64,9 @@ func (c *putCommand) put(s *session, path string) error {
 	if err != nil {
 		return err
 	}
+	if path == standardStream && blob.Size == 0 {
+		s.notice("warning: standard input was empty; did the command before this one fail?")
+	}
 	if c.Type != "" {
 		blob.Type = cmp.Or(mediatype.Specific(c.Type), mediatype.Unknown)
 	}

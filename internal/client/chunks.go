@@ -70,9 +70,10 @@ func (u *upload) sendChunks(ctx context.Context, limit int64) ([]byte, error) {
 }
 
 // rejectsChunks is for a server whose PATCH is another protocol, or only a word in a stock Allow header.
+// If it is the blob that is refused, PUT will say so too.
 func rejectsChunks(err error) bool {
 	answer, ok := errors.AsType[*StatusError](err)
-	return ok && (answer.Unsupported() || answer.Status == http.StatusBadRequest || answer.Status == http.StatusUnsupportedMediaType)
+	return ok && !answer.Temporary() && answer.Status != http.StatusConflict && answer.Status != http.StatusRequestEntityTooLarge
 }
 
 // regain waits out a failure, and then asks what arrived.
@@ -102,7 +103,8 @@ func (u *upload) sendChunk(ctx context.Context, part span) (descriptor []byte, e
 
 // describeAssembled is for a server that has every chunk, and has not said that it has the blob.
 func (u *upload) describeAssembled(ctx context.Context) ([]byte, error) {
-	if _, err := u.client.ask(ctx, request{action: Uploading, method: http.MethodHead, url: u.client.options.Server.at(u.blob.Hash)}); err != nil {
+	header, err := u.client.ask(ctx, request{action: Uploading, method: http.MethodHead, url: u.client.options.Server.at(u.blob.Hash)})
+	if err != nil || header.Get("Content-Length") != strconv.FormatInt(u.blob.Size, 10) {
 		return nil, errNoChunks
 	}
 	return json.Marshal(Descriptor{SHA256: u.blob.Hash, Type: u.blob.Type, Uploaded: time.Now().Unix()})

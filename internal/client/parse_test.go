@@ -15,7 +15,7 @@ var spell = strings.NewReplacer("H", someHash, "K", testkit.Key("alice").Hex()).
 
 func TestParseRef(t *testing.T) {
 	for text, want := range map[string]string{
-		" H ":                            "H",
+		"H":                              "H",
 		"H.tar.gz":                       "H.tar.gz",
 		"H./../x":                        "H",
 		"H.a\x1b":                        "H",

@@ -12,6 +12,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/drupe-cache/drupe/internal/ascii"
 	"github.com/drupe-cache/drupe/internal/signed"
 )
 
@@ -131,6 +132,7 @@ type watch struct {
 func newWatch(ctx context.Context, to *url.URL, idle time.Duration) *watch {
 	w := &watch{idle: idle, origin: originOf(to)}
 	w.ctx, w.cancel = context.WithCancelCause(httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{
+		GetConn: func(string) { w.connected.Store(false) },
 		GotConn: func(httptrace.GotConnInfo) { w.connected.Store(true) },
 	}))
 	w.timer = time.AfterFunc(idle, func() { w.cancel(errStalled) })
@@ -145,8 +147,12 @@ func (w *watch) stop() {
 }
 
 func (w *watch) explain(err error) error {
+	origin := w.origin
 	if wrapped, ok := errors.AsType[*url.Error](err); ok {
 		err = wrapped.Err // without the URL, whose query may be a secret
+		if last, _ := url.Parse(wrapped.URL); last != nil && last.Host != "" {
+			origin = ascii.Line(originOf(last), maxReasonLength) // a redirect may have led there
+		}
 	}
 	switch cause := context.Cause(w.ctx); {
 	case errors.Is(cause, errStalled):
@@ -156,7 +162,7 @@ func (w *watch) explain(err error) error {
 	case errors.Is(err, errRedirectLoop):
 		return fmt.Errorf("%s %w: %w", w.origin, ErrNotBlossom, err)
 	}
-	return &NetworkError{Origin: w.origin, Err: err, Connected: w.connected.Load()}
+	return &NetworkError{Origin: origin, Err: err, Connected: w.connected.Load()}
 }
 
 type outgoingBody struct {

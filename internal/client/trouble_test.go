@@ -89,6 +89,8 @@ func chunking(blob *Blob, patch http.HandlerFunc) http.HandlerFunc {
 		switch r.Method {
 		case http.MethodOptions:
 			origin.Status(http.StatusNoContent, "Allow", "PUT, PATCH", "Max-Chunk-Size", fmt.Sprint(smallBody))(w, r)
+		case http.MethodHead:
+			w.Header().Set("Content-Length", fmt.Sprint(blob.Size))
 		case http.MethodPatch:
 			patch(w, r)
 		case http.MethodPut:

@@ -24,6 +24,8 @@ type upload struct {
 	held spans
 	// sendAtOnce is true where Expect is of no use: a chunk has gone through, or the header was refused.
 	sendAtOnce bool
+	// wholeOnly is true once chunks have proved useless.
+	wholeOnly bool
 }
 
 // Upload stores a blob, for the time to live unless that is 0. It sends only what the server lacks of an unfinished upload.
@@ -49,7 +51,7 @@ func (u *upload) run(ctx context.Context) (answer []byte, err error) {
 			if answer, err = u.sendChunks(ctx, limit); !errors.Is(err, errNoChunks) {
 				return answer, err
 			}
-			u.client.chunkLimit = new(int64)
+			u.wholeOnly = true
 		}
 		whole := u.request(http.MethodPut, "Content-Type", u.blob.Type)
 		if answer, _, err = u.sendBody(ctx, whole, span{0, u.blob.Size}); err == nil {
@@ -127,7 +129,7 @@ func (u *upload) sendBody(ctx context.Context, r request, part span) ([]byte, ht
 // chunkLimit returns the size of the chunks to send, or 0 if there are to be none.
 func (u *upload) chunkLimit(ctx context.Context) int64 {
 	c := u.client
-	if u.blob.Size <= smallBody && len(u.held) == 0 {
+	if u.wholeOnly || u.blob.Size <= smallBody && len(u.held) == 0 {
 		return 0
 	}
 	if c.chunkLimit == nil {

@@ -63,6 +63,7 @@ func TestTerminalGetsBarsAndTablesButNoBinary(t *testing.T) {
 
 func TestInterruptLeavesNothingBehind(t *testing.T) {
 	t.Parallel()
+	const interrupted = 130
 	server := origin.Start(t, origin.Pause(1000, nil, origin.Serve(video)))
 	u, old := aliceAt(t, server.URL), []byte("old")
 	get := u.command("get", testkit.Hex(video), "-o", u.write("old", old))

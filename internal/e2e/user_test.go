@@ -20,11 +20,7 @@ import (
 )
 
 // The exit codes of the client commands, which are a promise.
-const (
-	done, failed, badUsage, notFound, refused, mismatch, unreachable = 0, 1, 2, 3, 4, 5, 6
-
-	interrupted = 130
-)
+const done, failed, badUsage, notFound, refused, mismatch, unreachable = 0, 1, 2, 3, 4, 5, 6
 
 // user runs client commands, with a folder, a home and a temp folder of their own.
 type user struct {
