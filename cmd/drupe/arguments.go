@@ -7,10 +7,21 @@ import (
 	"strings"
 	"time"
 
+	"github.com/alecthomas/kong"
+
 	"github.com/drupe-cache/drupe/internal/client"
 )
 
 // The values that client commands take.
+
+// exactPath keeps a name that is not UTF-8, which kong would mend in a string.
+type exactPath string
+
+func (p *exactPath) Decode(ctx *kong.DecodeContext) error {
+	token, err := ctx.Scan.PopValue("a path")
+	*p = exactPath(token.String())
+	return err
+}
 
 // lifetime is 0 if it was not given.
 type lifetime time.Duration

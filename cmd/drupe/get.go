@@ -12,7 +12,7 @@ import (
 
 type getCommand struct {
 	Blob   string      `arg:"" help:"A URL, a SHA-256, or a blossom: URI."`
-	Output string      `short:"o" placeholder:"PATH" help:"A file to write or replace, a folder to save in, or - for standard output. Unset: this folder."`
+	Output exactPath   `short:"o" placeholder:"PATH" help:"A file to write or replace, a folder to save in, or - for standard output. Unset: this folder."`
 	Client clientFlags `embed:""`
 }
 
@@ -46,7 +46,7 @@ func (c *getCommand) Run(command *kong.Context, p process, flags flagTexts) erro
 }
 
 func (c *getCommand) get(s *session, ref client.Ref) error {
-	to, err := openDestination(s, c.Output)
+	to, err := openDestination(s, string(c.Output))
 	if err != nil {
 		return err
 	}

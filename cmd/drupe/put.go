@@ -15,7 +15,7 @@ import (
 )
 
 type putCommand struct {
-	Files  []string    `arg:"" name:"file" help:"A file, or - for standard input."`
+	Files  []exactPath `arg:"" name:"file" help:"A file, or - for standard input."`
 	TTL    lifetime    `placeholder:"TIME" help:"Ask the server to drop them after this long, such as 30m, 12h, 7d or 2w."`
 	Type   string      `placeholder:"TYPE" help:"Their media type. Unset, it is told from each file's bytes and name."`
 	Client clientFlags `embed:""`
@@ -49,7 +49,7 @@ func (c *putCommand) Run(command *kong.Context, p process, flags flagTexts) erro
 		if s.keyErr != nil {
 			return s.keyErr
 		}
-		return each(s, c.Files, func(path string) error { return c.put(s, path) })
+		return each(s, c.Files, func(path exactPath) error { return c.put(s, string(path)) })
 	})
 }
 

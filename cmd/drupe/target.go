@@ -50,7 +50,7 @@ func (s *session) localServer() (client.Server, error) {
 		return local, nil
 	}
 	// On loopback no one stands between us, and plain HTTP is the default there.
-	local.TLS = &tls.Config{ServerName: local.Host(), InsecureSkipVerify: client.IsLoopback(local.URL.Hostname())}
+	local.TLS = &tls.Config{ServerName: local.Public.Hostname(), InsecureSkipVerify: client.IsLoopback(local.URL.Hostname())}
 	if len(set.AcmeDomains) > 0 {
 		local.TLS.ServerName = set.AcmeDomains[0]
 	} else if own, err := readPEM("TLS_CERT_PATH", string(set.TLSCertPath)); err == nil {

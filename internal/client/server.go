@@ -23,7 +23,11 @@ type Server struct {
 }
 
 // Host is what a token must name for the server to take it.
-func (s Server) Host() string { return cmp.Or(s.Public, s.URL).Hostname() }
+// An IPv6 address keeps its brackets, without which servers take its end for a port.
+func (s Server) Host() string {
+	u := cmp.Or(s.Public, s.URL)
+	return strings.TrimSuffix(u.Host, ":"+u.Port())
+}
 
 // Has reports whether a URL is on this server.
 func (s Server) Has(u *url.URL) bool { return s.rebase(u) != nil }

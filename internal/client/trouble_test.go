@@ -48,15 +48,13 @@ func blobOf(t *testing.T, data []byte) *Blob {
 }
 
 func TestOnlyAStandstillTimesOut(t *testing.T) {
-	const idle = 400 * time.Millisecond
-	data := testkit.Bytes("slow", 300) // dripping them takes longer than idle
+	const idle = time.Second
+	data := testkit.Bytes("slow", 600) // dripping them takes longer than idle
 	ref := Ref{Hash: testkit.Hex(data)}
 	c, server := connect(t, idle, origin.InTurn(origin.Pause(10, nil, origin.Serve(data)), origin.Drip(0, origin.Serve(data))))
 	_, err := c.Download(t.Context(), ref, true, nowhere{}, nil)
 	testkit.Must(t, err)
-	if asked := server.Asked(); asked[1] != "GET bytes=10-" {
-		t.Errorf("the server was asked %q", asked)
-	}
+	server.WasAsked(t, "GET", "GET bytes=10-")
 
 	c, _ = connect(t, time.Millisecond, origin.Hang)
 	if _, err := c.Download(t.Context(), ref, true, nowhere{}, nil); !errors.Is(err, errStalled) {

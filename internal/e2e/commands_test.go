@@ -57,6 +57,7 @@ func TestNewUserGetsALinkAndUsesEveryCommand(t *testing.T) {
 func TestCommandsWorkBesideAServerStartedFromTheSameDotenv(t *testing.T) {
 	for name, c := range map[string]struct{ dotenv, links string }{
 		"public URL":  {"PUBLIC_URL=https://media.test/blobs", "https://media.test/blobs/"},
+		"IPv6":        {"PUBLIC_URL=http://[2001:db8::1]:3000", "http://[2001:db8::1]:3000/"},
 		"self-signed": {"ENABLE_HTTPS=true", "https://127.0.0.1:"},
 		"ACME":        {"ACME_DOMAINS=media.test\nACME_HTTP_ADDR=off", "https://media.test:"},
 	} {
@@ -64,7 +65,7 @@ func TestCommandsWorkBesideAServerStartedFromTheSameDotenv(t *testing.T) {
 			port := testkit.FreePort(t)
 			// Every other host is behind a proxy that must not be asked.
 			proxy := origin.Start(t, origin.Status(http.StatusBadGateway))
-			u := newUser(t, "BIND_ADDR=", "HTTPS_PROXY="+proxy.URL)
+			u := newUser(t, "BIND_ADDR=", "HTTPS_PROXY="+proxy.URL, "HTTP_PROXY="+proxy.URL)
 			u.write(".env", fmt.Appendf(nil, "BIND_ADDR=127.0.0.1:%d\nDRUPE_SERVER=\nNOSTR_SECRET_KEY=%s\n%s\n", port, alice.Nsec(), c.dotenv))
 			settings := []string{"BIND_ADDR="}
 			var ca *authority.Authority

@@ -75,6 +75,8 @@ func TestPutGoesOnAfterAFailureAndKeepsItsOrder(t *testing.T) {
 	mustMention(t, said.stderr, "big: ", "413", "limit of 1 MB", "absent: ", "is a folder")
 	same(t, len(server.Listed(t, alice)), 3)
 
+	mustMention(t, u.run(done, "put", "-").stderr, "standard input was empty")
+
 	lines := u.run(failed, "put", "--json", "--type", "text/x-diary", "absent", u.write("diary", []byte("Dear"))).lines()
 	same(t, objectIn(t, lines[0])["code"], any(float64(failed)))
 	same(t, [2]any{objectIn(t, lines[1])["input"], objectIn(t, lines[1])["type"]}, [2]any{"diary", "text/x-diary"})

@@ -115,6 +115,14 @@ func TestFIFOsDevicesAndLinksStayWhatTheyAre(t *testing.T) {
 	same(t, u.run(done, "get", hash, "-o", "/proc/self/fd/1").stdout, string(photo))
 }
 
+func TestNamesNeedNotBeUTF8(t *testing.T) {
+	t.Parallel()
+	u := aliceAt(t, launch.Start(t, binary, t.TempDir()).URL)
+	link := u.run(done, "put", u.write("caf\xe9,1", photo)).lines()[0]
+	u.run(done, "get", link, "-o", "th\xe9")
+	u.has(map[string][]byte{"caf\xe9,1": photo, "th\xe9": photo})
+}
+
 func TestLostOutputIsNoSuccess(t *testing.T) {
 	t.Parallel()
 	server := launch.Start(t, binary, t.TempDir())
