@@ -64,7 +64,6 @@ func (o Options) mountPages(router fiber.Router) {
 		c.Set(fiber.HeaderContentSecurityPolicy, pagePolicy(nonce, o.Policy.PublicURL))
 		c.Set(fiber.HeaderCacheControl, "no-store")
 		c.Set(fiber.HeaderReferrerPolicy, "no-referrer")
-		c.Set("Cross-Origin-Opener-Policy", "same-origin")
 		return index.Execute(c, map[string]any{
 			"Nonce": nonce, "URL": o.Policy.address(), "Version": o.Version, "Modules": byExtension[".js"], "Styles": byExtension[".css"],
 		})

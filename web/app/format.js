@@ -28,7 +28,7 @@ export function plural(number, noun) {
  */
 export function size(bytes) {
   const units = ["KB", "MB", "GB", "TB", "PB"];
-  const power = units.findLastIndex((_, i) => bytes >= 1024 ** (i + 1));
+  const power = units.findLastIndex((_, i) => bytes >= 1023.95 * 1024 ** i);
   return power < 0 ? plural(Math.round(bytes), "byte") : `${count(bytes / 1024 ** (power + 1))} ${units[power]}`;
 }
 

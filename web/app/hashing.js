@@ -1,4 +1,5 @@
 // Hashes a file off the page's thread.
+import { unless } from "./wait.js";
 
 export const unreadable = "The file cannot be read. It may be a folder, or have been changed or moved; choose it again.";
 
@@ -8,6 +9,9 @@ const workerURL = new URL("hash-worker.js", import.meta.url).href;
 const trustedURL =
   /** @type {any} */ (globalThis).trustedTypes?.createPolicy("hash-worker", { createScriptURL: () => workerURL }).createScriptURL("") ?? workerURL;
 
+/** @type {Worker[]} Those that have finished a file. Starting one takes two requests. */
+const idle = [];
+
 /**
  * @param {Blob} file
  * @param {(bytes: number) => void} onProgress
@@ -16,20 +20,24 @@ const trustedURL =
  */
 export async function hashFile(file, onProgress, signal) {
   signal.throwIfAborted();
-  const worker = new Worker(trustedURL, { type: "module" });
+  const worker = idle.pop() ?? new Worker(trustedURL, { type: "module" });
+  /** @type {Promise<string>} */
+  const hashing = new Promise((resolve, reject) => {
+    worker.onerror = () => reject(new Error("The page could not load its hasher. Check the connection, and try again."));
+    /** @param {MessageEvent<import("./hash-worker.js").HashReport>} event */
+    worker.onmessage = ({ data }) => {
+      if ("done" in data) onProgress(data.done);
+      else if ("sha256" in data) resolve(data.sha256);
+      else reject(new Error(unreadable));
+    };
+    worker.postMessage(file);
+  });
   try {
-    return await new Promise((resolve, reject) => {
-      signal.addEventListener("abort", () => reject(signal.reason));
-      worker.onerror = () => reject(new Error("The page could not load its hasher. Check the connection, and try again."));
-      /** @param {MessageEvent<import("./hash-worker.js").HashReport>} event */
-      worker.onmessage = ({ data }) => {
-        if ("done" in data) onProgress(data.done);
-        else if ("sha256" in data) resolve(data.sha256);
-        else reject(new Error(unreadable));
-      };
-      worker.postMessage(file);
-    });
-  } finally {
+    const sha256 = await unless(hashing, signal);
+    idle.push(worker);
+    return sha256;
+  } catch (error) {
     worker.terminate();
+    throw error;
   }
 }

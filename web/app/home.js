@@ -35,7 +35,8 @@ function facts({ upload, guests, limits }) {
     takesUploads && ["Largest file", limits.upload_bytes ? size(limits.upload_bytes) : "No limit"],
     takesUploads && limits.user_bytes > 0 && ["Room for each key", size(limits.user_bytes)],
     ["Files are kept", limits.age_seconds ? `Up to ${duration(limits.age_seconds)}` : "With no age limit"],
-    ["Room in all", limits.total_bytes ? `${size(limits.total_bytes)}; old files make way for new` : "No limit"],
+    ["Room in all", limits.total_bytes ? size(limits.total_bytes) : "No limit"],
+    limits.total_bytes > 0 && ["When it is full", "Old files make way"],
   ];
   return el("dl", { class: "facts" }, ...rows.map((row) => row && el("div", {}, el("dt", {}, row[0]), el("dd", {}, row[1]))));
 }
@@ -63,7 +64,7 @@ function sidebar(info) {
     card("This server", facts(info)),
     card("Use it from an app",
       el("p", { class: "quiet" }, advice),
-      copyField(info.url, "Server address", "Copy"),
+      copyField(info.url, "Server address", "Copy address"),
       el("p", { class: "quiet" }, "Or from a terminal:"),
       el("code", { class: "block" }, `${command} --server ${info.url}`)));
 }
@@ -78,7 +79,7 @@ function savings(signal) {
     const reads = cache.hits + cache.misses;
     refresh(figures, figureList([
       ["Hit ratio", reads ? percent(cache.hit_ratio) : "–", reads ? `${count(cache.hits)} of ${plural(reads, "read")}` : "Nothing has been asked for yet"],
-      ["Bytes saved", size(cache.hit_bytes), `since it started, ${duration(uptime_seconds)} ago`],
+      ["Bytes saved", size(cache.hit_bytes), `in ${duration(uptime_seconds)} of running`],
       ["In the cache", size(stats.total_size_bytes), plural(stats.total_files, "file")],
     ]));
   }, (error) => refresh(figures, problem(error)));
@@ -93,7 +94,7 @@ function signingNote(info) {
   const identity = currentIdentity(info);
   if (!identity) return "Uploads from this browser are unsigned, so you cannot list or delete them later.";
   if (!identity.isGuest) return "Your Nostr signer signs each upload.";
-  return `You are a guest here.${info.ownership ? " Only this browser can delete your files, until its site data is cleared." : ""}`;
+  return `You are a guest here.${info.ownership ? " You can list and delete your files from this browser, until its site data is cleared." : ""}`;
 }
 
 /**

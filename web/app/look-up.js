@@ -38,6 +38,18 @@ function elsewhere(reference, info) {
 }
 
 /**
+ * Says whether a preview would come from another server, which the page's policy forbids. HEAD is never redirected.
+ * @param {string} path
+ * @param {AbortSignal} signal
+ * @returns {Promise<boolean>}
+ */
+async function redirects(path, signal) {
+  const answer = await ask(path, { redirect: "manual", signal });
+  await answer.body?.cancel();
+  return answer.type === "opaqueredirect";
+}
+
+/**
  * @param {string} text
  * @param {Info} info
  * @param {AbortSignal} signal
@@ -48,14 +60,14 @@ async function lookUp(text, info, signal) {
   if (!reference) throw new Error("That names no file. Give its SHA-256 in 64 hex digits, a link that ends in one, or a blossom: URI.");
   const { sha256, extension } = reference;
   const path = sha256 + extension + hintsFor(reference, info);
-  const answer = await ask(path, { method: "HEAD", redirect: "manual", signal }).catch((error) => (error instanceof ServerError ? error : Promise.reject(error)));
+  const answer = await ask(path, { method: "HEAD", signal }).catch((error) => (error instanceof ServerError ? error : Promise.reject(error)));
   if (answer instanceof ServerError) return el("div", { class: "stack" }, problem(answer), elsewhere(reference, info));
-  if (answer.type === "opaqueredirect") {
-    return remark("This server does not hold it, but knows where it is. ", el("a", { href: localURL(path), target: "_blank" }, "Open it there"), ".");
-  }
   const { headers } = answer;
   // Only a blob that the server holds, and has verified, may be cached.
   const isHeld = !headers.get("Cache-Control")?.includes("no-store");
+  if (!isHeld && (await redirects(path, signal))) {
+    return remark("This server does not hold it, but knows where it is. ", el("a", { href: localURL(path), target: "_blank" }, "Open it there"), ".");
+  }
   const blob = {
     sha256,
     url: `${info.url}/${isHeld ? sha256 + extension : path}`,
@@ -74,6 +86,6 @@ async function lookUp(text, info, signal) {
  * @returns {HTMLFormElement}
  */
 export function lookUpForm(info) {
-  const words = { label: "Hash, link or blossom: URI", placeholder: "blossom:b1674191…f553.jpg", verb: "Look up" };
+  const words = { label: "Hash, link or blossom: URI", placeholder: "blossom:b1674191…", verb: "Look up" };
   return questionForm(words, (text, signal) => lookUp(text, info, signal));
 }

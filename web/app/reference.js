@@ -26,6 +26,15 @@ function webURL(text) {
 }
 
 /**
+ * @param {string} hint
+ * @returns {boolean}
+ */
+function isServer(hint) {
+  const url = webURL(hint);
+  return url !== undefined && !url.username && !url.password;
+}
+
+/**
  * @param {string} text A hash, a URL that ends in one, or a blossom: URI (BUD-10).
  * @returns {Reference | undefined}
  */
@@ -38,7 +47,7 @@ export function parseReference(text) {
 
   const hints = new URLSearchParams(query);
   const folder = nameStart > 1 ? webURL(path.slice(0, nameStart)) : undefined;
-  const servers = [...(folder ? [folder.origin + folder.pathname.replace(/\/+$/, "")] : []), ...hints.getAll("xs").filter(webURL)];
+  const servers = [...(folder ? [folder.origin + folder.pathname.replace(/\/+$/, "")] : []), ...hints.getAll("xs").filter(isServer)];
   return {
     sha256: name[1].toLowerCase(),
     extension: name[2]?.toLowerCase() ?? "",
@@ -55,6 +64,8 @@ export function parseReference(text) {
 export function linksOf({ servers, sha256, extension }) {
   return servers.flatMap((server) => {
     const url = webURL(server);
-    return url ? new URL(`${url.origin}${url.pathname.replace(/\/+$/, "")}/${sha256}${extension}`) : [];
+    if (!url) return [];
+    const path = url.pathname.replace(/\/+$/, "");
+    return new URL(url.origin + (path.toLowerCase().includes(sha256) ? path : `${path}/${sha256}${extension}`));
   });
 }

@@ -57,7 +57,7 @@ test("a public server", async (t) => {
   await page.getByLabel("Keep for").selectOption("7 days");
   await pick(page, clip, tune, notes, ...pictures.slice(1));
   await linkOf(page, "lagoon.jpg");
-  proxy.verdict = () => 413;
+  proxy.verdict = ({ method }) => (method === "PUT" ? 413 : undefined);
   await pick(page, fileOf(Buffer.from("x"), "refused.bin", ""));
   await shoot(page, "uploaded");
   proxy.verdict = () => {};
