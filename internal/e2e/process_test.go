@@ -1,4 +1,4 @@
-// Package e2e tests the built binary. The tests in clients do so through real Nostr clients.
+// Package e2e tests the built binary. The tests in clients do so through real Nostr clients, and those in pages through a browser.
 package e2e
 
 import (

@@ -1,27 +1,50 @@
-// Hashes the file that it is sent, and reports how far it has got.
+// Hashes each file that it is sent, and reports how far it has got.
 import { Sha256 } from "./sha256.js";
 
-const pieceSize = 4 << 20;
+const pieceSize = 2 << 20;
+const reportMilliseconds = 100;
 
 /** @typedef {{ done: number } | { sha256: string } | { unreadable: true }} HashReport */
 
 /** @param {HashReport} message */
 const report = (message) => self.postMessage(message);
 
+/**
+ * Reads into one buffer where the browser can. Fresh ones pile up by the hundred MB before they are collected.
+ * @param {Blob} file
+ * @returns {AsyncGenerator<Uint8Array>} Each piece is good until the next is asked for.
+ */
+async function* piecesOf(file) {
+  let reader;
+  try {
+    reader = file.stream().getReader({ mode: "byob" });
+  } catch {
+    for (let start = 0; start < file.size; start += pieceSize) yield new Uint8Array(await file.slice(start, start + pieceSize).arrayBuffer());
+    return;
+  }
+  for (let space = new ArrayBuffer(pieceSize); ; ) {
+    const { value, done } = await reader.read(new Uint8Array(space));
+    if (done) return;
+    yield value;
+    space = value.buffer;
+  }
+}
+
 /** @param {MessageEvent<Blob>} event */
 self.onmessage = async ({ data: file }) => {
   const hash = new Sha256();
-  /** @param {number} start */
-  const read = (start) => file.slice(start, start + pieceSize).arrayBuffer();
+  let [done, reported] = [0, performance.now()];
   try {
-    for (let done = 0, next = read(0); ; report({ done })) {
-      const piece = new Uint8Array(await next);
-      if (piece.length !== Math.min(pieceSize, file.size - done)) return report({ unreadable: true });
-      done += piece.length;
-      if (done < file.size) next = read(done); // while this one is hashed
+    for await (const piece of piecesOf(file)) {
       hash.update(piece);
-      if (done === file.size) return report({ sha256: hash.finish() });
+      done += piece.length;
+      if (performance.now() - reported < reportMilliseconds) continue;
+      reported = performance.now();
+      report({ done });
     }
+    // A folder may pass for an empty file until it is read.
+    if (done === 0) await file.arrayBuffer();
+    report(done === file.size ? { sha256: hash.finish() } : { unreadable: true });
   } catch {
     report({ unreadable: true });
   }

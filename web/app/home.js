@@ -75,11 +75,11 @@ function sidebar(info) {
  */
 function savings(signal) {
   const figures = el("div");
-  watchStats(signal, ({ cache, stats, uptime_seconds }) => {
+  watchStats(signal, ({ cache, stats }) => {
     const reads = cache.hits + cache.misses;
     refresh(figures, figureList([
       ["Hit ratio", reads ? percent(cache.hit_ratio) : "–", reads ? `${count(cache.hits)} of ${plural(reads, "read")}` : "Nothing has been asked for yet"],
-      ["Bytes saved", size(cache.hit_bytes), `in ${duration(uptime_seconds)} of running`],
+      ["Bytes saved", size(cache.hit_bytes), "since it started"],
       ["In the cache", size(stats.total_size_bytes), plural(stats.total_files, "file")],
     ]));
   }, (error) => refresh(figures, problem(error)));

@@ -9,7 +9,7 @@ import { newFolder, photo, startDrupe } from "../harness.js";
 import { linkOf, pick, startBrowser } from "./browser.js";
 
 const gibibytes = Number(process.argv[2] ?? 5);
-const maxAddedMB = 500;
+const maxAddedMB = 200;
 const newPage = await startBrowser(after);
 
 /**
