@@ -42,6 +42,7 @@ func (s *Server) permitChunk(ctx *fasthttp.RequestCtx) (*permit, error) {
 		return nil, err
 	}
 	c.Hash, c.Type, c.Claim, c.Sender = *p.hints.hash, string(header.Peek("Upload-Type")), s.claimFor(p), s.senderOf(ctx, p)
+	c.Afresh = strings.EqualFold(string(header.Peek("Upload-Expiration")), "none")
 	c.Listed = p.token != nil && slices.Contains(s.options.Allowed, p.token.signer)
 	if client := s.clientOf(ctx); !isExempt(client) && !c.Listed {
 		c.Client = networkOf(client).String()

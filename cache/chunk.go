@@ -14,8 +14,9 @@ type Chunk struct {
 	Size   int64
 	Type   string
 	Offset int64
-	// Claim is made once the blob is whole. Without an expiry it takes that of an earlier chunk.
-	Claim Claim
+	// Claim is made once the blob is whole. Without an expiry it takes that of an earlier chunk, unless Afresh is set.
+	Claim  Claim
+	Afresh bool
 
 	// Client, if not empty, names where the chunk comes from. It has the bounds of a sender, since keys cost nothing.
 	Client string

@@ -147,7 +147,9 @@ func (u *unfinished) settle(file *os.File, c Chunk, part Span) (Receipt, error) 
 	}
 	note := u.store.unfinished.noteOf(u)
 	note.Type = cmp.Or(note.Type, mediatype.Specific(c.Type))
-	note.Expiry = cmp.Or(expiryOf(c.Claim.Expires), note.Expiry)
+	if c.Afresh || !c.Claim.Expires.IsZero() {
+		note.Expiry = expiryOf(c.Claim.Expires)
+	}
 	if u.landed {
 		return u.repeat(note, c.Claim, part)
 	}

@@ -86,8 +86,12 @@ func (u *upload) regain(ctx context.Context, cause error) error {
 
 // sendChunk returns the descriptor if the blob is now whole, and else notes what is held.
 func (u *upload) sendChunk(ctx context.Context, part span) (descriptor []byte, err error) {
-	answer, header, err := u.sendBody(ctx, u.request(http.MethodPatch, "Content-Type", mediatype.Unknown, "Upload-Type", u.blob.Type,
-		"Upload-Length", strconv.FormatInt(u.blob.Size, 10), "Upload-Offset", strconv.FormatInt(part.start, 10)), part)
+	r := u.request(http.MethodPatch, "Content-Type", mediatype.Unknown, "Upload-Type", u.blob.Type,
+		"Upload-Length", strconv.FormatInt(u.blob.Size, 10), "Upload-Offset", strconv.FormatInt(part.start, 10))
+	if u.ttl == 0 { // or that of an earlier run would stay
+		r.header.Set("Upload-Expiration", "none")
+	}
+	answer, header, err := u.sendBody(ctx, r, part)
 	if err != nil {
 		return nil, err
 	}

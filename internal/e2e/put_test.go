@@ -108,6 +108,14 @@ func TestTTLIsKeptOrWarnedOf(t *testing.T) {
 	mustMention(t, u.run(done, "put", "--ttl", "2w", "b", "--server", origin.Start(t, plainServer).URL).stderr, "did not confirm --ttl")
 }
 
+func TestChunkedUploadAgainWithNoTTLHasNoExpiry(t *testing.T) {
+	alice := aliceAt(t, launch.Start(t, binary, t.TempDir(), "MAX_CHUNK_SIZE_MB=100KB").URL)
+	path := alice.write("large", testkit.Bytes("large", 250*kb))
+	same(t, objectIn(t, alice.run(0, "put", "--json", "--ttl", "1h", path).stdout)["expiration"] != nil, true)
+	same(t, objectIn(t, alice.run(0, "put", "--json", path).stdout)["expiration"], nil)
+	same(t, objectIn(t, alice.run(0, "ls", "--json").stdout)["expiration"], nil)
+}
+
 func TestCutUploadGoesOnWithoutResendingHeldBytes(t *testing.T) {
 	t.Parallel()
 	server := launch.Start(t, binary, t.TempDir(), "MAX_CHUNK_SIZE_MB=256KB")

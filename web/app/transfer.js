@@ -115,8 +115,10 @@ export class Transfer {
     this.#held = parts.reduce((rest, [start, end]) => rest - (end - start), file.size);
     for (const [start, end] of parts) {
       const headers = await this.#headers(signal);
-      const chunkHeaders = { "Upload-Type": type, "Upload-Length": String(file.size), "Upload-Offset": String(start) };
-      Object.assign(headers, whole ? { "Content-Type": type } : { "Content-Type": "application/octet-stream", ...chunkHeaders });
+      Object.assign(headers, whole ? { "Content-Type": type } : {
+        "Content-Type": "application/octet-stream", "Upload-Type": type, "Upload-Length": String(file.size), "Upload-Offset": String(start),
+        ...(this.#lifetime === 0 && { "Upload-Expiration": "none" }), // or that of an earlier try would stay
+      });
       /** @param {number} bytes */
       const onProgress = (bytes) => this.#onProgress({ step: "sending", bytes: this.#held + bytes });
       onProgress(0);

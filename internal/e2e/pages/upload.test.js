@@ -133,6 +133,7 @@ test("an upload is cancelled and resumed, and resumed again after a reload and a
     proxy.verdict = ({ headers }) => (headers["upload-offset"] === String(offset) ? (reached(), "hold") : undefined);
   });
   await page.goto(proxy.url);
+  await page.getByLabel("Keep for").selectOption("1 hour");
   await Promise.all([holdAt(2 * MB), pick(page, large)]);
   await page.getByText(/^Sending [23].* of 5 MB/).waitFor();
   assert.ok(await page.getByRole("progressbar", { name: "large.bin" }).evaluate((bar) => bar.position > 0.3 && bar.position < 0.7));
@@ -145,8 +146,10 @@ test("an upload is cancelled and resumed, and resumed again after a reload and a
   proxy.target = (await startDrupe(t, settings)).url;
   proxy.verdict = () => {};
   await page.reload();
+  await page.getByLabel("Keep for").selectOption("As long as possible");
   await pick(page, large);
   await assertServes(await linkOf(page, "large.bin"), large);
+  await page.getByText("No expiry").waitFor();
   assert.deepEqual(proxy.stored, [0, 1, 2, 3, 4, 5].map((i) => i * MB));
 });
 
