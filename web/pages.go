@@ -27,10 +27,9 @@ var indexSource string
 
 func workerFiles() []string { return []string{"hash-worker.js", "sha256.js"} }
 
-// pagePolicy never says 'self' of scripts or styles, since every uploaded blob is 'self' too.
-// Scripts go by a nonce, which a module's imports inherit. A worker cannot have one, so its files are
-// named one by one. Their host is left open because a worker is of the page's origin in any case.
-func pagePolicy(nonce string, public *url.URL) string {
+// workerSources names a worker's files one by one, since it cannot have a nonce.
+// Their host is left open because a worker is of the page's origin in any case.
+func workerSources(public *url.URL) string {
 	var workers []string
 	folders := []string{""}
 	if prefix := strings.TrimRight(public.EscapedPath(), "/"); prefix != "" {
@@ -41,18 +40,27 @@ func pagePolicy(nonce string, public *url.URL) string {
 			workers = append(workers, "*:*"+folder+"/_"+assetFolder+"/"+file)
 		}
 	}
+	return strings.Join(workers, " ")
+}
+
+// pagePolicy never says 'self' of scripts or styles, since every uploaded blob
+// is 'self' too. They go by a nonce, which a module's imports inherit.
+func pagePolicy(nonce, workers string) string {
 	return fmt.Sprintf("default-src 'none'; script-src 'nonce-%[1]s'; style-src 'nonce-%[1]s'; worker-src %[2]s; "+
 		"img-src 'self'; media-src 'self'; connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; "+
-		"require-trusted-types-for 'script'; trusted-types hash-worker", nonce, strings.Join(workers, " "))
+		"require-trusted-types-for 'script'; trusted-types hash-worker", nonce, workers)
 }
 
 func (o Options) mountPages(router fiber.Router) {
 	types := map[string]string{".js": "text/javascript; charset=utf-8", ".css": "text/css; charset=utf-8", ".svg": "image/svg+xml"}
+	workers := workerSources(o.Policy.PublicURL)
+	// A worker runs under its own file's policy, by which some browsers judge its imports too.
+	assetPolicy := fmt.Sprintf("default-src 'none'; script-src %[1]s; worker-src %[1]s", workers)
 	byExtension := map[string][]string{}
 	files, _ := fs.ReadDir(assets, assetFolder) // reading what is embedded cannot fail
 	for _, file := range files {
 		name, extension := assetFolder+"/"+file.Name(), path.Ext(file.Name())
-		router.Get("/_"+name, sendAsset(name, types[extension]))
+		router.Get("/_"+name, sendAsset(name, types[extension], assetPolicy))
 		if !slices.Contains(workerFiles(), file.Name()) {
 			byExtension[extension] = append(byExtension[extension], "_"+name)
 		}
@@ -61,7 +69,7 @@ func (o Options) mountPages(router fiber.Router) {
 	router.Get("/", func(c *fiber.Ctx) error {
 		nonce := rand.Text()
 		c.Set(fiber.HeaderContentType, fiber.MIMETextHTMLCharsetUTF8)
-		c.Set(fiber.HeaderContentSecurityPolicy, pagePolicy(nonce, o.Policy.PublicURL))
+		c.Set(fiber.HeaderContentSecurityPolicy, pagePolicy(nonce, workers))
 		c.Set(fiber.HeaderCacheControl, "no-store")
 		c.Set(fiber.HeaderReferrerPolicy, "no-referrer")
 		return index.Execute(c, map[string]any{
@@ -71,14 +79,14 @@ func (o Options) mountPages(router fiber.Router) {
 }
 
 // sendAsset has browsers ask each time, so that they never mix the files of two versions.
-func sendAsset(name, mediaType string) fiber.Handler {
+func sendAsset(name, mediaType, policy string) fiber.Handler {
 	data, _ := assets.ReadFile(name)
 	sum := sha256.Sum256(data)
 	etag := fmt.Sprintf(`"%x"`, sum[:12])
 	return func(c *fiber.Ctx) error {
 		c.Set(fiber.HeaderETag, etag)
 		c.Set(fiber.HeaderCacheControl, "no-cache")
-		c.Set(fiber.HeaderContentSecurityPolicy, "default-src 'none'") // a worker runs under its own file's policy
+		c.Set(fiber.HeaderContentSecurityPolicy, policy)
 		if bytes.Contains(c.Request().Header.Peek(fiber.HeaderIfNoneMatch), []byte(etag)) {
 			c.Status(fiber.StatusNotModified)
 			return nil

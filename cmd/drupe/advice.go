@@ -16,7 +16,7 @@ import (
 
 const (
 	chooseServer = "name a server with --server or DRUPE_SERVER"
-	copyByHand   = "drupe get URL -o - | drupe put -"
+	copyByHand   = "drupe get URL -o FILE, and then drupe put FILE with the same --server and --ttl"
 )
 
 // advice is empty for an error that has its own.

@@ -21,38 +21,68 @@ import (
 // Windows path, takes "KEY= # note" as a value, and quotes the file, secrets and
 // all, in its errors.
 
-const maxDotenvBytes = 1 << 20
+const (
+	maxDotenvBytes = 1 << 20
+	maxBadLines    = 1000
+)
 
 var (
 	assignment = regexp.MustCompile(`^(?i:export\s+|set\s+|\$env:)?([A-Za-z_][\w.]*)[^\S\n]*=`)
+	firstWord  = regexp.MustCompile(`^(?i:export\s+|set\s+|\$env:)?([\w.]*)`)
 	comment    = regexp.MustCompile(`(^|\s)#.*`)
 	reference  = regexp.MustCompile(`\$(\{[^}]*\}|[A-Za-z_]\w*)`)
 	// A shell would take this as a second setting on the line.
 	secondAssignment = regexp.MustCompile(`[\s;][A-Za-z_]\w*=`)
 )
 
-// readDotenv returns no settings for a file that is not there.
+// badLine has the name that the line seems to be for.
+type badLine struct {
+	name string
+	err  error
+}
+
+// readDotenv returns no settings for a file that is not there, and fails on a bad line.
 func readDotenv(path string, getenv func(string) string) (map[string]string, error) {
+	values, bad, err := scanDotenv(path, getenv)
+	if len(bad) > 0 {
+		return nil, bad[0].err
+	}
+	return values, err
+}
+
+// scanDotenv goes on past bad lines.
+func scanDotenv(path string, getenv func(string) string) (map[string]string, []badLine, error) {
+	text, err := readText(path)
+	if text == "" {
+		return nil, nil, err
+	}
+	values, bad := parseDotenv(text, getenv)
+	for i := range bad {
+		bad[i].err = fmt.Errorf("%s, %w", path, bad[i].err)
+	}
+	if len(bad) == maxBadLines {
+		return nil, nil, bad[0].err
+	}
+	return values, bad, nil
+}
+
+func readText(path string) (string, error) {
 	stat, err := os.Stat(path)
 	switch {
 	case errors.Is(err, fs.ErrNotExist), err == nil && stat.IsDir(): // Python's environments have this name too
-		return nil, nil
+		return "", nil
 	case err == nil && stat.Size() > maxDotenvBytes:
-		return nil, fmt.Errorf("%s is larger than 1 MB", path)
+		return "", fmt.Errorf("%s is larger than 1 MB", path)
 	}
 	raw, err := os.ReadFile(path)
 	if err != nil {
-		return nil, err
+		return "", err
 	}
 	text, err := decodeText(raw)
 	if err != nil {
-		return nil, fmt.Errorf("%s %w", path, err)
+		return "", fmt.Errorf("%s %w", path, err)
 	}
-	values, err := parseDotenv(text, getenv)
-	if err != nil {
-		return nil, fmt.Errorf("%s, %w", path, err)
-	}
-	return values, nil
+	return text, nil
 }
 
 // decodeText returns the text with plain line ends and spaces, and no byte-order marks.
@@ -89,22 +119,23 @@ func wideEncoding(raw []byte) encoding.Encoding {
 }
 
 // parseDotenv reads NAME=value lines. The last of a repeated name wins, as in a shell.
-func parseDotenv(text string, getenv func(string) string) (map[string]string, error) {
-	values := map[string]string{}
+func parseDotenv(text string, getenv func(string) string) (values map[string]string, bad []badLine) {
+	values = map[string]string{}
 	lookUp := func(name string) string { return cmp.Or(getenv(name), values[strings.ToUpper(name)]) }
 	for rest := text; ; {
-		if rest = strings.TrimLeftFunc(rest, unicode.IsSpace); rest == "" {
-			return values, nil
+		if rest = strings.TrimLeftFunc(rest, unicode.IsSpace); rest == "" || len(bad) == maxBadLines {
+			return values, bad
 		}
-		if rest[0] == '#' || rest[0] == ';' {
-			_, rest, _ = strings.Cut(rest, "\n")
-			continue
+		if rest[0] != '#' && rest[0] != ';' {
+			name, value, after, err := parseAssignment(rest, lookUp)
+			if err == nil {
+				values[name], rest = value, after
+				continue
+			}
+			number := 1 + strings.Count(text[:len(text)-len(rest)], "\n")
+			bad = append(bad, badLine{strings.ToUpper(firstWord.FindStringSubmatch(rest)[1]), fmt.Errorf("line %d: %w", number, err)})
 		}
-		name, value, after, err := parseAssignment(rest, lookUp)
-		if err != nil {
-			return nil, fmt.Errorf("line %d: %w", 1+strings.Count(text[:len(text)-len(rest)], "\n"), err)
-		}
-		values[name], rest = value, after
+		_, rest, _ = strings.Cut(rest, "\n")
 	}
 }
 

@@ -42,7 +42,7 @@ func (c *getCommand) Run(command *kong.Context, p process, flags flagTexts) erro
 			return err
 		}
 		return each(s, refs, func(ref client.Ref) error { return c.get(s, ref) })
-	})
+	}, c.Blob)
 }
 
 func (c *getCommand) get(s *session, ref client.Ref) error {

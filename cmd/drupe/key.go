@@ -25,7 +25,9 @@ func keyFilePath() (string, error) {
 
 // findKey makes none. It fails only if the secret is among the arguments, where it would be shown or sent.
 func (s *session) findKey() error {
-	if text, origin := s.from.lookUp(secretKeyVariable); text == "" {
+	if err := s.from.checkLine(secretKeyVariable); err != nil {
+		s.keyErr = usageError{err}
+	} else if text, origin := s.from.lookUp(secretKeyVariable); text == "" {
 		s.readKeyFile()
 	} else if s.key, s.keyErr = secretkey.Parse(text); s.keyErr != nil {
 		s.keyErr = usageError{fmt.Errorf("%s (from %s) %w; set it to an nsec or 64 hex digits, or unset it to use the key file",

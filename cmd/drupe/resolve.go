@@ -61,6 +61,8 @@ type sources struct {
 	flags  flagTexts
 	getenv func(string) string
 	dotenv map[string]string
+	// badLines of .env count only for a name that is asked for.
+	badLines []badLine
 }
 
 // lookUp returns the first text that is not empty, and where it was found.
@@ -91,7 +93,26 @@ func openSources(p process, flags flagTexts) (sources, error) {
 	if err != nil {
 		return sources{}, usageError{err}
 	}
-	return sources{flags, p.getenv, dotenv}, nil
+	return sources{flags: flags, getenv: p.getenv, dotenv: dotenv}, nil
+}
+
+// openClientSources allows for a .env that is another project's, or a stranger's. It is
+// not given the environment to expand, or it could put any secret into a server's address.
+func openClientSources(p process, flags flagTexts) sources {
+	dotenv, badLines, err := scanDotenv(p.dotenvPath, func(string) string { return "" })
+	if err != nil {
+		p.say("warning: going on without .env: " + err.Error())
+	}
+	return sources{flags, p.getenv, dotenv, badLines}
+}
+
+// checkLine fails if a name is left to .env, whose line for it cannot be read.
+func (s sources) checkLine(name string) error {
+	i := slices.IndexFunc(s.badLines, func(line badLine) bool { return line.name == name })
+	if _, origin := s.lookUp(name); i < 0 || origin != "" && origin != ".env" {
+		return nil
+	}
+	return fmt.Errorf("%w\nMend that line, or set %s in the environment; this command fills in only names that .env itself sets", s.badLines[i].err, name)
 }
 
 // applyAll gives every setting of the selected command its value, and reports all that are wrong at once.
@@ -191,6 +212,9 @@ func presetOf(value *kong.Value, command *kong.Node) string {
 
 func (s sources) apply(value *kong.Value, preset string) (err error) {
 	name := settingName(value)
+	if err := s.checkLine(name); err != nil {
+		return err
+	}
 	text, origin := s.lookUp(name)
 	if text == "" {
 		text, origin = preset, "its default"

@@ -42,5 +42,5 @@ func (c *rmCommand) Run(command *kong.Context, p process, flags flagTexts) error
 				Server string `json:"server"`
 			}{ref.String(), ref.Hash, server.URL.String()})
 		})
-	})
+	}, c.Blobs...)
 }

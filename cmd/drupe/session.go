@@ -5,6 +5,7 @@ import (
 	"errors"
 	"os"
 	"os/signal"
+	"slices"
 	"syscall"
 	"time"
 
@@ -44,10 +45,6 @@ type session struct {
 
 // runClient gives work a session, and reports its error with advice.
 func runClient(command *kong.Context, p process, flags flagTexts, json bool, work func(*session) error) error {
-	from, err := openSources(p, flags)
-	if err != nil {
-		return err
-	}
 	ending := []os.Signal{os.Interrupt, syscall.SIGTERM}
 	if !signal.Ignored(syscall.SIGHUP) { // as it is under nohup
 		ending = append(ending, syscall.SIGHUP)
@@ -56,9 +53,10 @@ func runClient(command *kong.Context, p process, flags flagTexts, json bool, wor
 	defer stopCatching()
 	signal.Ignore(syscall.SIGPIPE) // a closed pipe is then an error, and temp files are still removed
 
-	s := &session{process: p, ctx: ctx, command: command, from: from, json: json, bar: newProgressBar(p.stderr)}
+	s := &session{process: p, ctx: ctx, command: command, from: openClientSources(p, flags), json: json, bar: newProgressBar(p.stderr)}
 	defer s.bar.clear()
-	if err = s.findKey(); err == nil {
+	err := s.findKey()
+	if err == nil {
 		err = work(s)
 	}
 	if s.client != nil {
@@ -73,14 +71,18 @@ func runClient(command *kong.Context, p process, flags flagTexts, json bool, wor
 	return s.report("", err)
 }
 
-// run is runClient for a command that has a server.
-func (f *clientFlags) run(command *kong.Context, p process, flags flagTexts, work func(*session) error) error {
+// run is runClient for a command that has a server. It needs none if it works on blobs that are all given by URL.
+func (f *clientFlags) run(command *kong.Context, p process, flags flagTexts, work func(*session) error, blobs ...string) error {
 	return runClient(command, p, flags, f.JSON, func(s *session) (err error) {
 		if _, err := s.from.applyAll(command); err != nil {
 			return usageError{err}
 		}
 		if s.server, err = s.chooseServer(f.Server); err != nil {
-			return usageError{err}
+			refs, _ := parseRefs(needHash, blobs...)
+			if len(refs) == 0 || slices.ContainsFunc(refs, func(ref client.Ref) bool { return ref.URL == nil }) {
+				return usageError{err}
+			}
+			s.server = refs[0].Server()
 		}
 		s.client = client.New(client.Options{
 			Server: s.server, Sign: s.sign, Proxy: proxyOf(p.getenv), AuthorServers: s.authorServers,

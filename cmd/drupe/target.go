@@ -5,7 +5,9 @@ import (
 	"crypto/tls"
 	"crypto/x509"
 	"fmt"
+	"net"
 	"net/url"
+	"slices"
 	"strings"
 
 	"golang.org/x/net/http/httpproxy"
@@ -41,11 +43,15 @@ func (s *session) chooseServer(named serverURL) (client.Server, error) {
 // localServer is the one that this folder's settings describe. Its public name
 // comes from them too, since a server's own word could name any other.
 func (s *session) localServer() (client.Server, error) {
-	set, err := s.from.serverSettings(s.command, "BIND_ADDR", "PUBLIC_URL", "ENABLE_HTTPS", "TLS_CERT_PATH", "ACME_DOMAINS")
+	set, err := s.from.serverSettings(s.command, "BIND_ADDR", "PUBLIC_URL", "ENABLE_HTTPS", "ACME_DOMAINS")
 	if err != nil {
 		return client.Server{}, err
 	}
 	local := client.Server{URL: set.BindAddr.localURL(set.usesTLS()), Public: set.publicURL()}
+	// Or a .env could have tokens for any server sent to another.
+	if !isThisMachine(local.URL.Hostname()) {
+		return client.Server{URL: local.URL}, nil
+	}
 	if !set.usesTLS() {
 		return local, nil
 	}
@@ -53,11 +59,23 @@ func (s *session) localServer() (client.Server, error) {
 	local.TLS = &tls.Config{ServerName: local.Public.Hostname(), InsecureSkipVerify: client.IsLoopback(local.URL.Hostname())}
 	if len(set.AcmeDomains) > 0 {
 		local.TLS.ServerName = set.AcmeDomains[0]
-	} else if own, err := readPEM("TLS_CERT_PATH", string(set.TLSCertPath)); err == nil {
+		return local, nil
+	}
+	// Without the certificate, the connection fails and says why.
+	files, _ := s.from.serverSettings(s.command, "TLS_CERT_PATH")
+	if own, err := readPEM("TLS_CERT_PATH", string(files.TLSCertPath)); err == nil {
 		local.TLS.RootCAs = x509.NewCertPool()
 		local.TLS.RootCAs.AppendCertsFromPEM(own)
 	}
 	return local, nil
+}
+
+func isThisMachine(host string) bool {
+	own, _ := net.InterfaceAddrs()
+	return client.IsLoopback(host) || slices.ContainsFunc(own, func(address net.Addr) bool {
+		network, ok := address.(*net.IPNet)
+		return ok && network.IP.Equal(net.ParseIP(host))
+	})
 }
 
 // serverFlagged is false for a server that is only a default, as DRUPE_SERVER's is.

@@ -31,6 +31,8 @@ type Ref struct {
 	Extension string
 	// URL is nil for a hash or a blossom: URI.
 	URL *url.URL
+	// hashAt is where in the URL's path the hash begins.
+	hashAt int
 
 	// These are the xs, as and sz of a URI. An unknown size is 0.
 	hints   []string
@@ -75,7 +77,7 @@ func parseBlobURL(text string) (Ref, error) {
 	for _, at := range slices.Backward(hashInText.FindAllStringIndex(u.Path, -1)) {
 		if hash := u.Path[at[0]:at[1]]; len(hash) == 64 {
 			ref, _ = parseName(u.Path[at[0]:])
-			ref.Hash = strings.ToLower(hash)
+			ref.Hash, ref.hashAt = strings.ToLower(hash), at[0]
 			break
 		}
 	}
@@ -117,7 +119,7 @@ func (r Ref) HasSource() bool { return r.URL != nil || len(r.hints) > 0 || len(r
 
 // Server returns the server that a URL with a hash is on: all that comes before the blob's name.
 func (r Ref) Server() Server {
-	before := r.URL.Path[:strings.LastIndex(strings.ToLower(r.URL.Path), r.Hash)]
+	before := r.URL.Path[:r.hashAt]
 	folder := strings.TrimRight(before[:strings.LastIndexByte(before, '/')+1], "/")
 	return Server{URL: &url.URL{Scheme: r.URL.Scheme, Host: r.URL.Host, Path: folder}}
 }

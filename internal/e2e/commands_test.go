@@ -217,7 +217,7 @@ func TestMirrorTakesURLsWithAndWithoutAHashAndURIs(t *testing.T) {
 
 	other := testkit.Hex(bytes.ToUpper(notes))
 	u.run(mismatch, "mirror", site.URL+"/"+other)
-	mustMention(t, u.run(failed, "mirror", empty.URL+"/"+other).stderr, "502", "drupe put -")
+	mustMention(t, u.run(failed, "mirror", empty.URL+"/"+other).stderr, "502", "drupe put FILE")
 	u.run(notFound, "mirror", "blossom:"+other+"?as="+alice.Hex())
 	guarded := launch.Start(t, binary, t.TempDir())
 	mustMention(t, u.run(refused, "mirror", "--server", guarded.URL, site.URL+"/notes").stderr, "UPSTREAM_ALLOW_NETS")

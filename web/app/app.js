@@ -1,13 +1,14 @@
 // Starts the page, and shows the view that the address names.
-import { fill } from "./dom.js";
+import { el, fill } from "./dom.js";
 import { filesView } from "./files.js";
 import { canUpload, homeView } from "./home.js";
 import { watchForSigner } from "./identity.js";
+import { onNews } from "./news.js";
 import { countDown, releasePlayers } from "./preview.js";
 import { loadInfo } from "./server.js";
 import { statusView } from "./status.js";
 import { catchFiles, Uploader } from "./uploader.js";
-import { pageHeading, problem } from "./widgets.js";
+import { pageHeading, problem, remark } from "./widgets.js";
 
 /**
  * @typedef {object} Visit
@@ -44,7 +45,11 @@ function run(info) {
   };
   show();
   addEventListener("hashchange", navigate);
-  watchForSigner(show);
+  watchForSigner();
+  onNews("upload-failed", () => {
+    if (main.querySelector(".failed-upload")) return;
+    main.prepend(el("div", { class: "failed-upload" }, remark("An upload has failed. ", el("a", { href: "#/" }, "See why"), ".")));
+  });
   catchFiles(() => canUpload(info), (files) => {
     if (route() !== "#/") {
       history.pushState(null, "", "#/");

@@ -5,6 +5,7 @@ import { Gallery } from "./gallery.js";
 import { canUpload } from "./home.js";
 import { guestIdentity, hasBeenGuest, hasUsedSigner, signerIdentity } from "./identity.js";
 import { lookUpForm } from "./look-up.js";
+import { onNews } from "./news.js";
 import { npub } from "./npub.js";
 import { releasePlayers } from "./preview.js";
 import { button, copyButton, emptyState, pageHeading, problem } from "./widgets.js";
@@ -84,5 +85,16 @@ export function filesView(visit) {
   const heading = visit.info.local_cache
     ? pageHeading("My files", "What this machine has cached, newest first.")
     : pageHeading("My files", "What you have uploaded to this server, from this page or from any app with your key.");
-  return el("div", {}, heading, el("div", { class: "stack" }, el("div", { class: "card", role: "search" }, lookUpForm(visit.info)), listing(visit)));
+  const [news, files] = [el("div"), el("div", { tabindex: -1 })];
+  const draw = () => {
+    if (news.contains(document.activeElement) || files.contains(document.activeElement)) files.focus();
+    releasePlayers(files);
+    fill(news);
+    fill(files, listing(visit));
+  };
+  draw();
+  onNews("signer-found", draw, visit.signal);
+  // Not drawn at once, which would stop a player and move the buttons.
+  onNews("uploaded", () => news.hasChildNodes() || fill(news, button("Show new uploads", draw)), visit.signal);
+  return el("div", {}, heading, el("div", { class: "stack" }, el("div", { class: "card", role: "search" }, lookUpForm(visit.info)), news, files));
 }

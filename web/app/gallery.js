@@ -2,6 +2,7 @@
 import { announce, el, fill } from "./dom.js";
 import { icon } from "./icons.js";
 import { fileNames, nameFile } from "./memory.js";
+import { tell } from "./news.js";
 import { releasePlayers, timeLeft } from "./preview.js";
 import { ask, ServerError } from "./server.js";
 import { tile } from "./tile.js";
@@ -90,8 +91,10 @@ export class Gallery {
   #deleteButton({ sha256 }, name) {
     const owner = this.#owner;
     if (!owner) return undefined;
+    const consequence = "Its link will stop working, unless someone else has uploaded the same file." +
+      (this.#info.has_admins && !owner.isGuest ? " If you are an admin here, it is deleted for them too." : "");
     const remove = async () => {
-      if (!(await confirmed(`Delete ${name}?`, "Its link will stop working, unless someone else has uploaded the same file.", "Delete"))) return;
+      if (!(await confirmed(`Delete ${name}?`, consequence, "Delete"))) return;
       const details = self.closest(".details");
       details?.querySelector(".notice")?.remove();
       try {
@@ -101,6 +104,7 @@ export class Gallery {
         if (!(error instanceof ServerError && error.status === 404 && error.header("X-Reason"))) return details?.append(problem(error));
       }
       nameFile(sha256);
+      tell("deleted", sha256);
       announce(`${name} is deleted`);
       this.#turnTo(this.#cursors);
     };

@@ -9,13 +9,17 @@ const reportMilliseconds = 100;
 /** @param {HashReport} message */
 const report = (message) => self.postMessage(message);
 
+/** @type {ReadableStreamBYOBReader | undefined} Chromium may collect a reader that only its pending read refers to, and the read then never ends. */
+let reader;
+
 /**
  * Reads into one buffer where the browser can. Fresh ones pile up by the hundred MB before they are collected.
  * @param {Blob} file
  * @returns {AsyncGenerator<Uint8Array>} Each piece is good until the next is asked for.
  */
 async function* piecesOf(file) {
-  let reader;
+  // An empty file is read too, since a folder may pass for one.
+  if (file.size <= pieceSize) return yield new Uint8Array(await file.arrayBuffer());
   try {
     reader = file.stream().getReader({ mode: "byob" });
   } catch {
@@ -42,8 +46,6 @@ self.onmessage = async ({ data: file }) => {
       reported = performance.now();
       report({ done });
     }
-    // A folder may pass for an empty file until it is read.
-    if (done === 0) await file.arrayBuffer();
     report(done === file.size ? { sha256: hash.finish() } : { unreadable: true });
   } catch {
     report({ unreadable: true });

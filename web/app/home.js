@@ -3,6 +3,7 @@ import { el, fill, refresh } from "./dom.js";
 import { count, duration, percent, plural, size } from "./format.js";
 import { currentIdentity } from "./identity.js";
 import { lookUpForm } from "./look-up.js";
+import { onNews } from "./news.js";
 import { watchStats } from "./stats.js";
 import { card, copyField, emptyState, figureList, pageHeading, problem, remark } from "./widgets.js";
 
@@ -94,7 +95,7 @@ function signingNote(info) {
   const identity = currentIdentity(info);
   if (!identity) return "Uploads from this browser are unsigned, so you cannot list or delete them later.";
   if (!identity.isGuest) return "Your Nostr signer signs each upload.";
-  return `You are a guest here.${info.ownership ? " You can list and delete your files from this browser, until its site data is cleared." : ""}`;
+  return `You are a guest here.${info.ownership && info.list ? " You can list and delete your files from this browser, until its site data is cleared." : ""}`;
 }
 
 /**
@@ -103,18 +104,26 @@ function signingNote(info) {
  */
 export function homeView({ info, uploader, signal }) {
   const main = el("div", { class: "stack" });
-  let heading = pageHeading("A home for Nostr media", "This Blossom server keeps files for Nostr apps. A file's link is its SHA-256, so it is the same on any server.");
+  const heading = el("div", {}, pageHeading("A home for Nostr media", "This Blossom server keeps files for Nostr apps. A file's link is its SHA-256, so it is the same on any server."));
   if (info.local_cache) {
-    heading = pageHeading("Your local media cache", "Nostr apps on this machine get their media through this Blossom cache, so each file is downloaded only once.");
+    fill(heading, pageHeading("Your local media cache", "Nostr apps on this machine get their media through this Blossom cache, so each file is downloaded only once."));
     fill(main, savings(signal), card("Look up a file", lookUpForm(info)));
   } else if (info.upload === "off") {
     fill(main, remark("This server takes no uploads."), card("Look up a file", lookUpForm(info)));
-  } else if (canUpload(info)) {
-    heading = pageHeading("Drop a file, get a link", "This Blossom server keeps files for Nostr apps, each under its SHA-256. Whatever you upload is public.");
-    fill(main, wrongAddressWarning(info), uploader.element, el("p", { class: "quiet centred" }, signingNote(info)));
   } else {
-    fill(main, wrongAddressWarning(info), emptyState("key", "Uploading here takes a Nostr signer",
-      "Add a NIP-07 extension, such as nos2x or Alby, to this browser and reload. Or upload from your Nostr client, with this server's address."));
+    const note = el("p", { class: "quiet centred" });
+    const draw = () => {
+      note.textContent = signingNote(info);
+      if (main.contains(uploader.element)) return;
+      if (canUpload(info)) {
+        fill(heading, pageHeading("Drop a file, get a link", "This Blossom server keeps files for Nostr apps, each under its SHA-256. Whatever you upload is public."));
+        return fill(main, wrongAddressWarning(info), uploader.element, note);
+      }
+      fill(main, wrongAddressWarning(info), emptyState("key", "Uploading here takes a Nostr signer",
+        "Add a NIP-07 extension, such as nos2x or Alby, to this browser and reload. Or upload from your Nostr client, with this server's address."));
+    };
+    draw();
+    onNews("signer-found", draw, signal);
   }
   return el("div", {}, heading, el("div", { class: "with-sidebar" }, main, sidebar(info)));
 }

@@ -1,6 +1,7 @@
 // Who signs: the browser's NIP-07 signer, or the server on behalf of a guest.
 import { hour } from "./format.js";
 import { keep, recall } from "./memory.js";
+import { tell } from "./news.js";
 import { askJSON, now } from "./server.js";
 import { takingTurns } from "./wait.js";
 
@@ -26,18 +27,14 @@ export function findSigner() {
   return typeof signer?.signEvent === "function" ? signer : undefined;
 }
 
-/**
- * Calls back if a signer turns up soon. Extensions add theirs at no fixed time.
- * @param {() => void} onFound
- */
-export function watchForSigner(onFound) {
+/** Tells of a signer that turns up. Extensions add theirs at no fixed time. */
+export function watchForSigner() {
   if (findSigner()) return;
   const looking = setInterval(() => {
     if (!findSigner()) return;
     clearInterval(looking);
-    onFound();
-  }, 100);
-  setTimeout(() => clearInterval(looking), 10_000);
+    tell("signer-found");
+  }, 250);
 }
 
 /**

@@ -4,6 +4,7 @@ import { el, fill, refresh } from "./dom.js";
 import { count, duration, percent, plural, size } from "./format.js";
 import { History } from "./history.js";
 import { moderation } from "./moderation.js";
+import { onNews } from "./news.js";
 import { relayList, standingForm, trustGraph, upstreamList } from "./peers.js";
 import { askJSON, ServerError } from "./server.js";
 import { watchStats } from "./stats.js";
@@ -97,7 +98,11 @@ export function statusView({ info, signal }) {
     pause.textContent = live.signal.aborted ? "Resume" : "Pause";
   });
   follow();
+  const forAdmins = el("div");
+  const offerModeration = () => fill(forAdmins, info.has_admins && moderation(info, signal));
+  offerModeration();
+  onNews("signer-found", offerModeration, signal);
   return el("div", {},
     el("div", { class: "toolbar" }, pageHeading("Status", "Live. The totals count from the server's last start."), pause),
-    el("div", { class: "stack" }, trouble, board, info.has_admins && moderation(info, signal)));
+    el("div", { class: "stack" }, trouble, board, forAdmins));
 }

@@ -18,7 +18,7 @@ const passingStatuses = [0, 408, 429, 502, 503, 504];
 export class Transfer {
   #info;
   #file;
-  #lifetime;
+  #lifetime = 0;
   #onProgress;
   #chunkSize;
   #sha256 = "";
@@ -33,23 +33,23 @@ export class Transfer {
   /**
    * @param {import("./server.js").Info} info
    * @param {File} file
-   * @param {number} lifetime In seconds from the end of the upload, or 0 for as long as may be.
    * @param {(progress: Progress) => void} onProgress
    */
-  constructor(info, file, lifetime, onProgress) {
+  constructor(info, file, onProgress) {
     this.#info = info;
     this.#file = file;
-    this.#lifetime = lifetime;
     this.#onProgress = onProgress;
     this.#chunkSize = Math.min(info.limits.chunk_bytes || Infinity, usualChunkSize);
   }
 
   /**
    * May be called again after a failure, and then sends only what is missing.
+   * @param {number} lifetime In seconds from the end of the upload, or 0 for as long as may be.
    * @param {AbortSignal} signal
    * @returns {Promise<Descriptor>}
    */
-  async run(signal) {
+  async run(lifetime, signal) {
+    this.#lifetime = lifetime;
     if (!this.#sha256) {
       await this.#refuseEarly(signal);
       this.#onProgress({ step: "hashing", bytes: 0 });

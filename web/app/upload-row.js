@@ -3,6 +3,7 @@ import { announce, el, fill } from "./dom.js";
 import { duration, size } from "./format.js";
 import { icon } from "./icons.js";
 import { nameFile } from "./memory.js";
+import { tell } from "./news.js";
 import { kindOf, preview, timeLeft } from "./preview.js";
 import { Transfer } from "./transfer.js";
 import { button, copyField, messageOf, problem } from "./widgets.js";
@@ -11,10 +12,13 @@ import { button, copyField, messageOf, problem } from "./widgets.js";
 
 export class UploadRow {
   element = el("li", { class: "upload" });
+  /** @type {string | undefined} The file's hash, once the server has it. */
+  stored;
   /** @type {AbortController | undefined} Set while the file waits or is on its way. */
   #running;
   #info;
   #file;
+  #lifetime;
   #inTurn;
   #transfer;
   #bar = el("progress");
@@ -25,14 +29,15 @@ export class UploadRow {
   /**
    * @param {import("./server.js").Info} info
    * @param {File} file
-   * @param {number} lifetime
+   * @param {() => number} lifetime What is chosen now.
    * @param {ReturnType<typeof import("./wait.js").takingTurns>} inTurn
    */
   constructor(info, file, lifetime, inTurn) {
     this.#info = info;
     this.#file = file;
+    this.#lifetime = lifetime;
     this.#inTurn = inTurn;
-    this.#transfer = new Transfer(info, file, lifetime, (progress) => this.#advance(progress));
+    this.#transfer = new Transfer(info, file, (progress) => this.#advance(progress));
     this.#bar.max = Math.max(file.size, 1);
   }
 
@@ -43,20 +48,27 @@ export class UploadRow {
 
   async start() {
     const { name } = this.#file;
+    const lifetime = this.#lifetime();
     const running = (this.#running = new AbortController());
     this.#words.textContent = `${size(this.#file.size)} · waiting for its turn`;
     this.#bar.setAttribute("aria-label", `Progress of ${name}`);
     this.#show("running", undefined, [this.#bar, this.#words], button("Cancel", () => running.abort(), { "aria-label": `Cancel ${name}` }));
     try {
-      const blob = await this.#inTurn(() => this.#transfer.run(running.signal), running.signal);
+      const blob = await this.#inTurn(() => this.#transfer.run(lifetime, running.signal), running.signal);
       nameFile(blob.sha256, name);
       const facts = el("p", { class: "quiet" }, `${size(blob.size)} · `, timeLeft(blob, this.#info));
       this.#show("done", blob, [facts, copyField(blob.url, `Link to ${name}`, "Copy link")]);
       announce(`${name} is uploaded`);
+      this.stored = blob.sha256;
+      tell("uploaded");
     } catch (error) {
       const cancelled = running.signal.aborted;
-      const again = button(cancelled ? "Resume" : "Try again", () => this.start(), { "aria-label": `${cancelled ? "Resume" : "Try again with"} ${name}` });
-      this.#show("stopped", undefined, [cancelled ? el("p", { class: "quiet" }, "Cancelled") : problem(messageOf(error))], again);
+      // It takes the place of Cancel, and so may get the second half of a double click.
+      const again = button(cancelled ? "Resume" : "Try again", (event) => event.detail > 1 || this.start(), { "aria-label": `${cancelled ? "Resume" : "Try again with"} ${name}` });
+      this.#show("stopped", undefined, [cancelled ? el("p", { class: "quiet" }, "Cancelled") : problem(error)], again);
+      if (cancelled || this.element.isConnected) return;
+      announce(`${name} was not uploaded. ${messageOf(error)}`);
+      tell("upload-failed");
     } finally {
       this.#running = undefined;
     }

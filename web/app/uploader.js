@@ -2,7 +2,7 @@
 import { announce, el } from "./dom.js";
 import { day, duration, hour, plural } from "./format.js";
 import { icon } from "./icons.js";
-import { keep, recall } from "./memory.js";
+import { onNews } from "./news.js";
 import { UploadRow } from "./upload-row.js";
 import { takingTurns } from "./wait.js";
 import { button } from "./widgets.js";
@@ -16,11 +16,9 @@ const filesAtOnce = 3;
  * @returns {HTMLSelectElement}
  */
 function lifetimeChoice(maxAge) {
-  const choice = el("select", { onchange: () => keep("lifetime", choice.value) },
+  return el("select", {},
     el("option", { value: 0 }, maxAge ? `${duration(maxAge)} (the most)` : "As long as possible"),
-    ...lifetimes.filter((seconds) => !maxAge || seconds < maxAge).map((seconds) =>
-      el("option", { value: seconds, selected: recall("lifetime") === String(seconds) }, duration(seconds))));
-  return choice;
+    ...lifetimes.filter((seconds) => !maxAge || seconds < maxAge).map((seconds) => el("option", { value: seconds }, duration(seconds))));
 }
 
 export class Uploader {
@@ -49,14 +47,15 @@ export class Uploader {
         picker),
       this.#list);
     addEventListener("beforeunload", (event) => this.#rows.some((row) => row.isRunning) && event.preventDefault());
+    onNews("deleted", (sha256) => this.#rows.filter((row) => row.stored === sha256).forEach((row) => row.element.remove()));
   }
 
   /** @param {File[]} files */
   add(files) {
-    const rows = files.map((file) => new UploadRow(this.#info, file, Number(this.#lifetime.value), this.#inTurn));
+    const rows = files.map((file) => new UploadRow(this.#info, file, () => Number(this.#lifetime.value), this.#inTurn));
     for (const row of rows.toReversed()) this.#list.prepend(row.element);
     for (const row of rows) row.start();
-    this.#rows = [...this.#rows.filter((row) => row.isRunning), ...rows];
+    this.#rows = this.#rows.concat(rows);
     announce(`Uploading ${plural(files.length, "file")}`);
     rows[0]?.element.scrollIntoView({ block: "nearest" });
   }

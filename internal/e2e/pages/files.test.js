@@ -79,6 +79,22 @@ test("a guest's files last over a reload, are no one else's, and are kept beside
   assert.deepEqual((await (await fetch(`${url}/list`)).json()).map(({ sha256 }) => sha256), [note(1).sha256]);
 });
 
+test("a late signer leaves what is being typed, and an admin is told what a delete does", async (t) => {
+  const { url } = await startDrupe(t, { ALLOWED_NPUBS: getPublicKey(alice) });
+  await put(url, alice, photo);
+  const page = await newPage(t);
+  await page.goto(`${url}/#/files`);
+  const field = page.getByRole("textbox", { name: "Hash, link" });
+  await field.fill("half a ha");
+  await page.evaluate((key) => (window.nostr = { getPublicKey: async () => key, signEvent() {} }), getPublicKey(alice));
+  await page.getByRole("button", { name: "Show my files" }).waitFor();
+  await page.keyboard.type("sh");
+  assert.equal(await field.inputValue(), "half a hash");
+  await page.getByRole("button", { name: "Show my files" }).click();
+  await page.getByRole("button", { name: "Delete" }).click();
+  await page.getByRole("dialog").getByText("If you are an admin here, it is deleted for them too.").waitFor();
+});
+
 test("video plays and seeks by ranges, and audio plays", async (t) => {
   const proxy = await startProxy(t, (await startDrupe(t)).url);
   const film = generated("film.mp4", "video/mp4", "testsrc2=s=640x360:d=40,noise=alls=20:allf=t", "-preset", "ultrafast", "-b:v", "6M", "-pix_fmt", "yuv420p");

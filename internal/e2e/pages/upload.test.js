@@ -146,11 +146,53 @@ test("an upload is cancelled and resumed, and resumed again after a reload and a
   proxy.target = (await startDrupe(t, settings)).url;
   proxy.verdict = () => {};
   await page.reload();
-  await page.getByLabel("Keep for").selectOption("As long as possible");
   await pick(page, large);
   await assertServes(await linkOf(page, "large.bin"), large);
   await page.getByText("No expiry").waitFor();
   assert.deepEqual(proxy.stored, [0, 1, 2, 3, 4, 5].map((i) => i * MB));
+});
+
+test("hundreds of small files all arrive", async (t) => {
+  const { url } = await startDrupe(t);
+  const page = await newPage(t);
+  await page.goto(url);
+  await pick(page, ...Array.from({ length: 300 }, (_, i) => fileOf(Buffer.from(String(i).padEnd(99)), `${i}.txt`, "text/plain")));
+  await page.waitForFunction(() => document.querySelectorAll(".upload.done").length === 300, null, { timeout: 180_000, polling: 500 });
+  assert.equal((await listOf(url)).length, 300);
+});
+
+test("a double click only cancels, Resume takes the time that is shown, and other views hear how it ends", async (t) => {
+  const proxy = await startProxy(t, (await startDrupe(t)).url);
+  const page = await newPage(t, { expected: /status of 413/ });
+  const goTo = (name) => page.getByRole("link", { name }).click();
+  const holdAsking = () => new Promise((resolve) => page.route("**/upload", resolve, { times: 1 }));
+  await page.goto(proxy.url);
+  proxy.verdict = ({ method }) => (method === "PUT" ? "hold" : undefined);
+  await pick(page, photo);
+  await page.getByRole("button", { name: "Cancel" }).dblclick();
+  await page.getByText("Cancelled").waitFor();
+
+  proxy.verdict = ({ method }) => (method === "PUT" ? 413 : undefined);
+  let [asking] = await Promise.all([holdAsking(), page.getByRole("button", { name: "Resume" }).press("Enter")]);
+  await goTo("Status");
+  await asking.continue();
+  await page.getByRole("status").getByText("was not uploaded. A proxy").waitFor();
+  await goTo("See why");
+
+  proxy.verdict = () => {};
+  await page.getByLabel("Keep for").selectOption("1 day");
+  [asking] = await Promise.all([holdAsking(), page.getByRole("button", { name: "Try again" }).click()]);
+  await goTo("My files");
+  await page.getByText("No files yet").waitFor();
+  await asking.continue();
+  await page.getByRole("button", { name: "Show new uploads" }).click();
+  await page.getByRole("article").getByText("1 day left").waitFor();
+  await page.getByRole("button", { name: "Delete" }).click();
+  await page.getByRole("dialog").getByRole("button", { name: "Delete" }).click();
+  await page.getByText("No files yet").waitFor();
+  await goTo("Home");
+  await page.getByRole("button", { name: "Choose files" }).waitFor();
+  assert.equal(await page.locator(".upload").count(), 0);
 });
 
 test("a file that changes while it is sent is named as the cause", async (t) => {
