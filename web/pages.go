@@ -37,7 +37,8 @@ func workerSources(public *url.URL) string {
 	}
 	for _, folder := range folders {
 		for _, file := range workerFiles() {
-			workers = append(workers, "*:*"+folder+"/_"+assetFolder+"/"+file)
+			anyHost := "://*:*" + folder + "/_" + assetFolder + "/" + file
+			workers = append(workers, "http"+anyHost, "https"+anyHost) // WebKit matches no such host without a scheme
 		}
 	}
 	return strings.Join(workers, " ")

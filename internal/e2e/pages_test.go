@@ -35,8 +35,8 @@ func TestPagesAreServedFromTheBinaryAlone(t *testing.T) {
 		}
 		server.Do("GET", "/"+link[1], nil, "If-None-Match", "W/"+asset.Header.Get("ETag")).Is(t, 304)
 	}
-	// Chromium, in which the pages are tested, would not miss this.
-	if own := server.Do("GET", "/_app/hash-worker.js", nil).Header.Get("Content-Security-Policy"); strings.Count(own, "/_app/sha256.js") != 2 {
+	// Chromium, in which the pages are tested, needs neither this nor its scheme. WebKit needs both.
+	if own := server.Do("GET", "/_app/hash-worker.js", nil).Header.Get("Content-Security-Policy"); strings.Count(own, "http://*:*/_app/sha256.js") != 2 {
 		t.Errorf("the worker may not load its import: %s", own)
 	}
 	server.Do("GET", "/_app/absent.js", nil).Is(t, 404)
