@@ -59,7 +59,7 @@ func (s *Server) signForGuest(c *fiber.Ctx) error {
 		return err
 	}
 	now := s.options.Now()
-	grant := signed.Grant{Verb: verb, Host: s.options.PublicURL.Hostname(), Hashes: []string{h.String()}, Life: guestTokenLife}
+	grant := signed.Grant{Verb: verb, Host: signed.HostOf(s.options.PublicURL), Hashes: []string{h.String()}, Life: guestTokenLife}
 	if page.Authorization, err = grant.Sign(key.Key.Bytes(), now); err != nil {
 		return err
 	}

@@ -43,6 +43,13 @@ func TestGuestOwnsWhatItUploads(t *testing.T) {
 	}
 }
 
+func TestGuestOfAServerAtAnIPv6Address(t *testing.T) {
+	for _, public := range []string{"http://[::1]:3000", "https://[2001:db8::a]"} {
+		r := start(t, setup{server: Options{Guests: true, PublicURL: testkit.URL(t, public)}})
+		r.do("PUT", "/upload", photo, "Authorization", r.guest(strings.Repeat("01", 32), "?t=upload&x="+hexOf(photo)).Authorization).is(201)
+	}
+}
+
 // Browsers keep only the secret, so another key would take their files from them.
 func TestGuestKeyStaysTheSame(t *testing.T) {
 	const want = "58ab94a9ee39f8cc5fa725e5a3790e375fe1432d45bc3f56940a5adac3689c9c"

@@ -11,6 +11,8 @@ import (
 	"strings"
 
 	"golang.org/x/net/idna"
+
+	"github.com/drupe-cache/drupe/internal/signed"
 )
 
 // Server is a Blossom server, and how to reach it.
@@ -23,11 +25,7 @@ type Server struct {
 }
 
 // Host is what a token must name for the server to take it.
-// An IPv6 address keeps its brackets, without which servers take its end for a port.
-func (s Server) Host() string {
-	u := cmp.Or(s.Public, s.URL)
-	return strings.TrimSuffix(u.Host, ":"+u.Port())
-}
+func (s Server) Host() string { return signed.HostOf(cmp.Or(s.Public, s.URL)) }
 
 // Has reports whether a URL is on this server.
 func (s Server) Has(u *url.URL) bool { return s.rebase(u) != nil }

@@ -3,6 +3,7 @@ package signed
 import (
 	"encoding/base64"
 	"encoding/hex"
+	"net/url"
 	"strconv"
 	"strings"
 	"time"
@@ -26,6 +27,10 @@ type Grant struct {
 	Hashes []string
 	Life   time.Duration
 }
+
+// HostOf returns the name by which a token knows a server.
+// An IPv6 address keeps its brackets, without which servers take its end for a port.
+func HostOf(server *url.URL) string { return strings.TrimSuffix(server.Host, ":"+server.Port()) }
 
 // Sign returns the value of an Authorization header.
 func (g Grant) Sign(secret [32]byte, now time.Time) (string, error) {

@@ -4,7 +4,7 @@ import { abridge, count, date } from "./format.js";
 import { askSigned, findSigner } from "./identity.js";
 import { npub } from "./npub.js";
 import { parseReference } from "./reference.js";
-import { localURL } from "./server.js";
+import { keyInPath, localURL } from "./server.js";
 import { button, card, confirmed, problem, questionForm } from "./widgets.js";
 
 /** @typedef {import("./dom.js").Child} Child */
@@ -95,7 +95,7 @@ const lists = {
     row: (/** @type {Decision & { pubkey: string }} */ ban, desk) => row([keyLabel(ban.pubkey)], ban,
       desk.button("Lift ban", abridge(npub(ban.pubkey)), () => desk.act("DELETE", `bans/${ban.pubkey}`, "The ban is lifted"))),
     form: (desk) => addForm({ label: "Public key to ban", placeholder: "npub1…", verb: "Ban" }, (text, query) =>
-      desk.act("PUT", `bans/${encodeURIComponent(text.replace(/^nostr:/i, ""))}${query}`, "Banned")),
+      desk.act("PUT", `bans/${keyInPath(text)}${query}`, "Banned")),
   },
 };
 

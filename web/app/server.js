@@ -91,10 +91,18 @@ export function now() {
 }
 
 /**
+ * @param {string} text A public key as it was typed.
+ * @returns {string}
+ */
+export function keyInPath(text) {
+  return encodeURIComponent(text.replace(/^nostr:/i, "")); // the server would not know that prefix once it is escaped
+}
+
+/**
  * @param {string} pubkey
  * @param {AbortSignal} [signal]
  * @returns {Promise<{ may_upload: boolean, reason: string, message: string }>}
  */
 export function standingOf(pubkey, signal) {
-  return askJSON(`_trust/${encodeURIComponent(pubkey)}`, { signal });
+  return askJSON(`_trust/${keyInPath(pubkey)}`, { signal });
 }

@@ -36,6 +36,9 @@ test("status follows traffic, storage, upstreams, relays and the trust graph, an
     await page.keyboard.press("Enter");
     await page.getByText(verdict).waitFor();
   }
+  await page.getByRole("textbox", { name: "May this public key upload?" }).fill(`nostr:${npubEncode(getPublicKey(admin))}`);
+  await page.keyboard.press("Enter");
+  await page.getByText("Yes. This key is on the server's allow list").waitFor();
   await assertAccessible(page);
 
   proxy.verdict = () => 502;
