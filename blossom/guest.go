@@ -3,12 +3,9 @@ package blossom
 import (
 	"crypto/hmac"
 	"crypto/sha256"
-	"encoding/hex"
 	"strings"
 	"time"
 
-	"github.com/btcsuite/btcd/btcec/v2"
-	"github.com/btcsuite/btcd/btcec/v2/schnorr"
 	"github.com/gofiber/fiber/v2"
 
 	"github.com/drupe-cache/drupe/internal/hex32"
@@ -29,11 +26,10 @@ type guestPage struct {
 
 // guestKey must never change, or guests would lose their files. It takes nothing of
 // the server's, so it is the same on every node. A real key sent by mistake never signs.
-func guestKey(secret [32]byte) *btcec.PrivateKey {
+func guestKey(secret [32]byte) [32]byte {
 	mac := hmac.New(sha256.New, secret[:])
 	mac.Write([]byte("drupe guest key"))
-	key, _ := btcec.PrivKeyFromBytes(mac.Sum(nil))
-	return key
+	return [32]byte(mac.Sum(nil))
 }
 
 func (s *Server) signForGuest(c *fiber.Ctx) error {
@@ -46,7 +42,7 @@ func (s *Server) signForGuest(c *fiber.Ctx) error {
 		return refuse(fiber.StatusBadRequest, "the Authorization header must be: Guest <a random secret in 64 hex digits>")
 	}
 	key := guestKey(secret)
-	page := guestPage{Pubkey: hex.EncodeToString(schnorr.SerializePubKey(key.PubKey()))}
+	page := guestPage{Pubkey: hexOfKey(signed.PublicKey(key))}
 	verb := c.Query("t")
 	if verb == "" && c.Query("x") == "" {
 		return sendFresh(c, page)
@@ -60,7 +56,7 @@ func (s *Server) signForGuest(c *fiber.Ctx) error {
 	}
 	now := s.options.Now()
 	grant := signed.Grant{Verb: verb, Host: signed.HostOf(s.options.PublicURL), Hashes: []string{h.String()}, Life: guestTokenLife}
-	if page.Authorization, err = grant.Sign(key.Key.Bytes(), now); err != nil {
+	if page.Authorization, err = grant.Sign(key, now); err != nil {
 		return err
 	}
 	page.Expiration = now.Add(guestTokenLife).Unix()

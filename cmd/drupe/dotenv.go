@@ -24,11 +24,13 @@ import (
 const (
 	maxDotenvBytes = 1 << 20
 	maxBadLines    = 1000
+	// lineStart allows for what shells put before a name.
+	lineStart = `^(?i:export\s+|set\s+|\$env:)?`
 )
 
 var (
-	assignment = regexp.MustCompile(`^(?i:export\s+|set\s+|\$env:)?([A-Za-z_][\w.]*)[^\S\n]*=`)
-	firstWord  = regexp.MustCompile(`^(?i:export\s+|set\s+|\$env:)?([\w.]*)`)
+	assignment = regexp.MustCompile(lineStart + `([A-Za-z_][\w.]*)[^\S\n]*=`)
+	firstWord  = regexp.MustCompile(lineStart + `([\w.]*)`)
 	comment    = regexp.MustCompile(`(^|\s)#.*`)
 	reference  = regexp.MustCompile(`\$(\{[^}]*\}|[A-Za-z_]\w*)`)
 	// A shell would take this as a second setting on the line.

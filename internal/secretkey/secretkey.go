@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"github.com/btcsuite/btcd/btcec/v2"
-	"github.com/btcsuite/btcd/btcec/v2/schnorr"
 	"github.com/nbd-wtf/go-nostr/nip19"
 
 	"github.com/drupe-cache/drupe/internal/hex32"
@@ -48,10 +47,7 @@ func Parse(text string) (*Key, error) {
 }
 
 // Public returns the key that others know this one by.
-func (k Key) Public() [32]byte {
-	_, public := btcec.PrivKeyFromBytes(k.secret[:])
-	return [32]byte(schnorr.SerializePubKey(public))
-}
+func (k Key) Public() [32]byte { return signed.PublicKey(k.secret) }
 
 // String returns the npub.
 func (k Key) String() string {

@@ -8,6 +8,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/btcsuite/btcd/btcec/v2"
+	"github.com/btcsuite/btcd/btcec/v2/schnorr"
 	"github.com/nbd-wtf/go-nostr"
 )
 
@@ -26,6 +28,12 @@ type Grant struct {
 	// Hashes name the blobs, in lower-case hex.
 	Hashes []string
 	Life   time.Duration
+}
+
+// PublicKey returns who signs with a secret.
+func PublicKey(secret [32]byte) [32]byte {
+	_, public := btcec.PrivKeyFromBytes(secret[:])
+	return [32]byte(schnorr.SerializePubKey(public))
 }
 
 // HostOf returns the name by which a token knows a server.

@@ -8,6 +8,7 @@ import { countDown, releasePlayers } from "./preview.js";
 import { loadInfo } from "./server.js";
 import { statusView } from "./status.js";
 import { catchFiles, Uploader } from "./uploader.js";
+import { superseding } from "./wait.js";
 import { pageHeading, problem, remark } from "./widgets.js";
 
 /**
@@ -24,11 +25,10 @@ const main = /** @type {HTMLElement} */ (document.querySelector("main"));
 /** @param {import("./server.js").Info} info */
 function run(info) {
   const uploader = new Uploader(info);
-  let visit = new AbortController();
+  const nextVisit = superseding();
   const route = () => (views.has(location.hash) ? location.hash : "#/");
   const show = () => {
-    visit.abort();
-    visit = new AbortController();
+    const signal = nextVisit();
     for (const link of document.querySelectorAll(".masthead nav a")) {
       const isCurrent = link.getAttribute("href") === route();
       link.setAttribute("aria-current", isCurrent ? "page" : "false");
@@ -36,7 +36,7 @@ function run(info) {
     }
     uploader.element.remove(); // its players are kept for the way back
     releasePlayers(main);
-    fill(main, views.get(route())?.({ info, uploader, signal: visit.signal }));
+    fill(main, views.get(route())?.({ info, uploader, signal }));
   };
   const navigate = () => {
     show();

@@ -1,6 +1,5 @@
 // My files: whose gallery is shown, and the look-up box.
 import { el, fill } from "./dom.js";
-import { abridge } from "./format.js";
 import { Gallery } from "./gallery.js";
 import { canUpload } from "./home.js";
 import { guestIdentity, hasBeenGuest, hasUsedSigner, signerIdentity } from "./identity.js";
@@ -8,7 +7,8 @@ import { lookUpForm } from "./look-up.js";
 import { onNews } from "./news.js";
 import { npub } from "./npub.js";
 import { releasePlayers } from "./preview.js";
-import { button, copyButton, emptyState, pageHeading, problem } from "./widgets.js";
+import { superseding } from "./wait.js";
+import { button, copyButton, emptyState, keyLabel, pageHeading, problem } from "./widgets.js";
 
 /** @typedef {import("./server.js").Info} Info */
 /** @typedef {import("./identity.js").Identity} Identity */
@@ -30,12 +30,11 @@ function ownFiles({ info, signal }) {
   const signer = signerIdentity(info);
   const guest = hasBeenGuest() ? guestIdentity(info) : undefined;
   const part = el("section", { class: "stack", "aria-label": "Your files", tabindex: -1 });
-  let showing = new AbortController();
+  const nextOwner = superseding(signal);
 
   /** @param {Identity} identity */
   const showFilesOf = async (identity) => {
-    showing.abort();
-    const until = AbortSignal.any([signal, (showing = new AbortController()).signal]);
+    const until = nextOwner();
     if (part.contains(document.activeElement)) part.focus();
     // Someone who began as a guest keeps those files after adding a signer.
     const other = identity.isGuest ? signer : guest;
@@ -46,10 +45,9 @@ function ownFiles({ info, signal }) {
     show(el("p", { class: "quiet" }, identity.isGuest ? "Loading…" : "Waiting for your signer…"));
     try {
       const pubkey = await identity.pubkey(until);
-      const key = npub(pubkey);
       show(new Gallery(info, { identity, pubkey }, noFilesYet(info), until).element,
-        el("p", { class: "quiet" }, identity.isGuest ? "Uploaded as the guest " : "Uploaded by ", el("code", { title: key }, abridge(key))),
-        !identity.isGuest && copyButton(key, "Copy npub"));
+        el("p", { class: "quiet" }, identity.isGuest ? "Uploaded as the guest " : "Uploaded by ", keyLabel(pubkey)),
+        !identity.isGuest && copyButton(npub(pubkey), "Copy npub"));
     } catch (error) {
       if (!until.aborted) show(problem(error, () => showFilesOf(identity)));
     }

@@ -6,6 +6,7 @@ import { tell } from "./news.js";
 import { releasePlayers, timeLeft } from "./preview.js";
 import { ask, ServerError } from "./server.js";
 import { tile } from "./tile.js";
+import { superseding } from "./wait.js";
 import { button, confirmed, problem } from "./widgets.js";
 
 /** @typedef {import("./server.js").Descriptor} Descriptor */
@@ -16,7 +17,7 @@ export class Gallery {
   element = el("div", { class: "gallery", tabindex: -1 });
   /** @type {string[]} The last hash of each page before this one. */
   #cursors = [];
-  #loading = new AbortController();
+  #nextLoad;
   #info;
   #owner;
   #pubkey;
@@ -35,15 +36,14 @@ export class Gallery {
     this.#pubkey = owner?.pubkey ?? "";
     this.#whenEmpty = whenEmpty;
     this.#signal = signal;
+    this.#nextLoad = superseding(signal);
     fill(this.element, el("p", { class: "quiet" }, "Loading…"));
     this.#load([]);
   }
 
   /** @param {string[]} cursors */
   async #load(cursors) {
-    this.#loading.abort();
-    this.#loading = new AbortController();
-    const signal = AbortSignal.any([this.#signal, this.#loading.signal]);
+    const signal = this.#nextLoad();
     releasePlayers(this.element);
     try {
       const answer = await ask(`list/${this.#pubkey}?limit=${pageSize}&cursor=${cursors.at(-1) ?? ""}`, { signal });

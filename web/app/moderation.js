@@ -5,7 +5,8 @@ import { askSigned, findSigner } from "./identity.js";
 import { npub } from "./npub.js";
 import { parseReference } from "./reference.js";
 import { keyInPath, localURL } from "./server.js";
-import { button, card, confirmed, problem, questionForm } from "./widgets.js";
+import { superseding } from "./wait.js";
+import { button, card, confirmed, keyLabel, problem, questionForm } from "./widgets.js";
 
 /** @typedef {import("./dom.js").Child} Child */
 /** @typedef {{ by?: string, at?: number, reason?: string }} Decision */
@@ -18,12 +19,6 @@ import { button, card, confirmed, problem, questionForm } from "./widgets.js";
  */
 
 const rowsAtOnce = 50;
-
-/**
- * @param {string} pubkey
- * @returns {HTMLElement}
- */
-const keyLabel = (pubkey) => el("code", { title: npub(pubkey) }, abridge(npub(pubkey)));
 
 /**
  * @param {string} reason
@@ -124,12 +119,11 @@ function longList(entries, rowOf) {
 export function moderation(info, signal) {
   if (!findSigner()) return card("Moderation", el("p", { class: "quiet" }, "Admins see reports, blocks and bans here, once the browser has a Nostr signer (NIP-07)."));
   const panel = el("div", { class: "stack", tabindex: -1 }, el("p", { class: "quiet" }, "For this server's admins. Your signer is asked to sign each request."));
-  let opening = new AbortController();
+  const nextList = superseding(signal);
 
   /** @param {string} name */
   const open = async (name) => {
-    opening.abort();
-    const until = AbortSignal.any([signal, (opening = new AbortController()).signal]);
+    const until = nextList();
     const list = lists[name];
     /** @type {Desk} */
     const desk = {

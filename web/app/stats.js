@@ -15,7 +15,7 @@ import { sleep } from "./wait.js";
 
 /** @typedef {{ trusted: number, listed: number, followed: number, followed_by_follows: number, muted: number, min_followers: number, age_seconds: number | null }} Trust */
 
-export const pollSeconds = 2;
+const pollSeconds = 2;
 
 /**
  * @param {AbortSignal} signal

@@ -25,6 +25,20 @@ export function sleep(seconds, signal) {
 }
 
 /**
+ * Returns a function that gives each new piece of work a signal, and ends that of the one before.
+ * @param {AbortSignal[]} outer These end it too.
+ * @returns {() => AbortSignal}
+ */
+export function superseding(...outer) {
+  let latest = new AbortController();
+  return () => {
+    latest.abort();
+    latest = new AbortController();
+    return AbortSignal.any([latest.signal, ...outer]);
+  };
+}
+
+/**
  * Returns a function that runs jobs in the order given, a few at a time.
  * @param {number} atOnce
  * @returns {<T>(job: () => Promise<T>, signal: AbortSignal) => Promise<T>}

@@ -1,6 +1,9 @@
 // The small parts that every page uses.
 import { announce, el, fill } from "./dom.js";
+import { abridge } from "./format.js";
 import { icon } from "./icons.js";
+import { npub } from "./npub.js";
+import { superseding } from "./wait.js";
 
 /** @typedef {import("./dom.js").Child} Child */
 
@@ -75,6 +78,15 @@ export function pageHeading(title, lead) {
 export function figureList(figures) {
   return el("dl", { class: "figures" }, ...figures.map(([label, value, note]) =>
     el("div", {}, el("dt", {}, label), el("dd", { class: "value" }, value), note && el("dd", { class: "quiet" }, note))));
+}
+
+/**
+ * @param {string} pubkey In hex.
+ * @returns {HTMLElement}
+ */
+export function keyLabel(pubkey) {
+  const key = npub(pubkey);
+  return el("code", { title: key }, abridge(key));
 }
 
 /**
@@ -161,12 +173,11 @@ export function confirmed(question, consequence, verb) {
 export function questionForm({ label, placeholder, verb }, answer, ...moreFields) {
   const field = el("input", { type: "text", required: true, placeholder, autocomplete: "off", autocapitalize: "off", spellcheck: "false" });
   const output = el("div", { class: "answer", "aria-live": "polite" });
-  let asking = new AbortController();
+  const nextQuestion = superseding();
   /** @param {SubmitEvent} event */
   const onsubmit = async (event) => {
     event.preventDefault();
-    asking.abort();
-    const { signal } = (asking = new AbortController());
+    const signal = nextQuestion();
     if (/nsec1\w{6}/i.test(field.value)) {
       field.value = "";
       return fill(output, problem("That was a secret key (nsec). It has not been sent, and this page never needs it."));
