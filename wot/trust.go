@@ -147,13 +147,20 @@ func (t *trust) publish(ctx context.Context) error {
 	current, succeeded := t.graph.Load(), !t.unpublished.IsZero()
 	first, overdue := current.Crawled.IsZero(), succeeded && time.Since(t.unpublished) >= t.options.timing.doubt
 	// A key may be about to get from a new follow the trust that it had from an old one.
-	hasNewFollows := slices.ContainsFunc(t.circle.followed(), func(k key) bool { return current.near[k] != Followed })
-	if !first && hasNewFollows && !t.atRest() && !overdue {
+	isHalfway := func(c circle) bool {
+		return !first && !overdue && !t.atRest() && slices.ContainsFunc(c.followed(), func(k key) bool { return current.near[k] != Followed })
+	}
+	if isHalfway(t.circle) {
 		return nil
 	}
 	g, err := t.latest(ctx)
 	if err != nil {
 		return err
+	}
+	// Another crawler may have stored a root's list, and not yet have noted it.
+	if isHalfway(g.circle) {
+		t.outdated.Store(true)
+		return nil
 	}
 	if succeeded && t.atRest() && !g.hasFollowList && !t.warned {
 		t.warned = true

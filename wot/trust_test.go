@@ -129,6 +129,16 @@ func TestRefreshSwapsInWholeThoughAnotherRelayEndsFirst(t *testing.T) {
 	r.await(Followed, carol).expect(FollowedByFollows, bob).expect(TooFewFollowers, alice)
 }
 
+func TestRootListThatIsStoredButNotYetNotedIsNotSwappedIn(t *testing.T) {
+	r := crawl(t, Options{Refresh: never}, relay.Start(t, nil, chain...), relay.Start(t, nil, chain...)).awaitCrawl()
+	ctx, newer := context.Background(), follows(root, today.Add(time.Second), carol)
+	r.trust.noteAlive(r.trust.crawlers[0])
+	must(t, r.events.SaveEvent(ctx, &newer))
+	r.trust.outdated.Store(true)
+	r.trust.notePass(ctx, r.trust.crawlers[1], true, nil)
+	r.expect(Followed, alice).expect(FollowedByFollows, bob)
+}
+
 func TestUnfollowTakesEffectThoughTheRefreshThenFails(t *testing.T) {
 	var failing atomic.Bool
 	server := relay.Script(t, func(q *relay.Query) {
