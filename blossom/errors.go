@@ -67,7 +67,8 @@ func statusOf(err error) int {
 		return fiber.StatusTooManyRequests
 	case errors.Is(err, cache.ErrNoSpace):
 		return fiber.StatusInsufficientStorage
-	case errors.Is(err, cache.ErrIndexing), errors.Is(err, cache.ErrUploadLost), errors.Is(err, upstream.ErrBusy), errors.Is(err, context.Canceled), lacksDescriptors(err):
+	case errors.Is(err, cache.ErrIndexing), errors.Is(err, cache.ErrUploadLost), errors.Is(err, cache.ErrUnavailable),
+		errors.Is(err, upstream.ErrBusy), errors.Is(err, context.Canceled), lacksDescriptors(err):
 		return fiber.StatusServiceUnavailable
 	}
 	return fiber.StatusInternalServerError

@@ -23,12 +23,21 @@ var errNeverArrived = refuse(fiber.StatusBadGateway, "the source gave no length,
 // getMissing answers for a blob that the store lacks, given what the store said.
 func (s *Server) getMissing(ctx *fasthttp.RequestCtx, name blobName, notFound error) error {
 	exchangeOf(ctx).source = sourceMiss
-	if err := s.limitRate(ctx); err != nil {
-		return err
+	if !s.store.InBucket(name.hash) { // else it is ours, and a read of it no more limited than a hit
+		if err := s.limitRate(ctx); err != nil {
+			return err
+		}
 	}
 	s.options.Meter.Misses.Add(1)
 	if errors.Is(notFound, cache.ErrBlocked) || s.options.Upstream == nil {
 		return notFound
+	}
+	object, err := s.store.Locate(s.aborted, name.hash)
+	if err == nil {
+		err = s.sendFromUpstream(ctx, upstream.Request{Hash: name.hash, Object: object})
+	}
+	if !errors.Is(err, cache.ErrNotFound) {
+		return err
 	}
 	request := parseMiss(ctx, name)
 	ignored, err := s.admitHints(&request)
@@ -80,7 +89,7 @@ func (s *Server) sendFromUpstream(ctx *fasthttp.RequestCtx, request upstream.Req
 	if ctx.IsHead() {
 		info, err := s.options.Upstream.Probe(s.aborted, request)
 		if err == nil {
-			_, _, err = s.prepareAnswer(ctx, &info, false)
+			_, _, err = s.prepareAnswer(ctx, &info, request.Object != nil)
 		}
 		return err
 	}

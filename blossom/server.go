@@ -81,7 +81,7 @@ type Options struct {
 	// LocalCache keeps the list, which is then a browsing history, from web pages.
 	LocalCache bool
 
-	// Upstream is asked for blobs that the store lacks. Without it there are no hints or mirrors.
+	// Upstream is asked for blobs that the store lacks. Without it there are no hints, mirrors or reads from a bucket.
 	Upstream *upstream.Fetcher
 	// Routes, if set, adds routes, and may take over GET /. Most reads of blobs pass no route or middleware.
 	Routes func(fiber.Router)

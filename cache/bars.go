@@ -74,22 +74,48 @@ type Ban struct {
 }
 
 // Ban refuses an owner new claims, durably. The claims that it has stay.
-func (s *Store) Ban(owner Owner, d Decision) error { return noSpaceOr(s.bans.Put(owner, d.note())) }
+func (s *Store) Ban(owner Owner, d Decision) error {
+	if s.remote != nil {
+		return s.remote.impose(s.closing, bar{true, owner}, barNote{decisionNote: d.note()})
+	}
+	return noSpaceOr(s.bans.Put(owner, d.note()))
+}
 
 // Unban lifts a ban, or returns ErrNotBarred.
 func (s *Store) Unban(owner Owner) error {
-	if !s.Banned(owner) {
+	err := s.liftInBucket(bar{true, owner})
+	if (err == nil || errors.Is(err, ErrNotBarred)) && s.bans.Has(owner) {
+		return s.bans.Delete(owner)
+	}
+	return err
+}
+
+func (s *Store) liftInBucket(b bar) error {
+	if s.remote == nil {
 		return ErrNotBarred
 	}
-	return s.bans.Delete(owner)
+	return s.remote.lift(s.closing, b)
 }
 
 // Banned does not touch the disk.
-func (s *Store) Banned(owner Owner) bool { return s.bans.Has(owner) }
+func (s *Store) Banned(owner Owner) bool { return s.bans.Has(owner) || s.remote.has(bar{true, owner}) }
 
 // Bans returns every ban, newest first.
 func (s *Store) Bans() ([]Ban, error) {
-	var bans []Ban
+	shared, err := s.remote.listBars(true)
+	if err != nil {
+		return nil, err
+	}
+	bans, err := s.bansHere()
+	bans = slices.DeleteFunc(bans, func(b Ban) bool { _, twice := shared[b.Owner]; return twice })
+	for owner, note := range shared {
+		bans = append(bans, Ban{owner, note.decision()})
+	}
+	slices.SortFunc(bans, func(a, b Ban) int { return cmp.Or(b.At.Compare(a.At), slices.Compare(a.Owner[:], b.Owner[:])) })
+	return bans, err
+}
+
+func (s *Store) bansHere() (bans []Ban, err error) {
 	for _, owner := range s.bans.Keys() {
 		note, err := s.bans.Get(owner)
 		if err != nil {
@@ -97,7 +123,6 @@ func (s *Store) Bans() ([]Ban, error) {
 		}
 		bans = append(bans, Ban{owner, note.decision()})
 	}
-	slices.SortFunc(bans, func(a, b Ban) int { return cmp.Or(b.At.Compare(a.At), slices.Compare(a.Owner[:], b.Owner[:])) })
 	return bans, nil
 }
 
@@ -110,10 +135,29 @@ type Block struct {
 }
 
 // Blocked does not touch the disk.
-func (s *Store) Blocked(h Hash) bool { return s.blocks.Has(h) }
+func (s *Store) Blocked(h Hash) bool { return s.blocks.Has(h) || s.remote.has(bar{id: h}) }
 
 // Blocks returns every block, newest first.
 func (s *Store) Blocks() ([]Block, error) {
+	shared, err := s.remote.listBars(false)
+	if err != nil {
+		return nil, err
+	}
+	blocks, err := s.blocksHere()
+	for i, b := range blocks {
+		if note, twice := shared[b.Hash]; twice {
+			blocks[i] = Block{b.Hash, note.decision(), note.Quarantined || b.Quarantined}
+			delete(shared, b.Hash)
+		}
+	}
+	for h, note := range shared {
+		blocks = append(blocks, Block{h, note.decision(), note.Quarantined})
+	}
+	slices.SortFunc(blocks, func(a, b Block) int { return cmp.Or(b.At.Compare(a.At), slices.Compare(a.Hash[:], b.Hash[:])) })
+	return blocks, err
+}
+
+func (s *Store) blocksHere() ([]Block, error) {
 	names, err := s.readQuarantine()
 	if err != nil {
 		return nil, err
@@ -126,6 +170,5 @@ func (s *Store) Blocks() ([]Block, error) {
 		}
 		blocks = append(blocks, Block{h, note.decision(), len(names[h]) > 0})
 	}
-	slices.SortFunc(blocks, func(a, b Block) int { return cmp.Or(b.At.Compare(a.At), slices.Compare(a.Hash[:], b.Hash[:])) })
 	return blocks, nil
 }

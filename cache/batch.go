@@ -175,7 +175,9 @@ func (b *batch) save(old, updated *record) {
 	h := cmp.Or(old, updated).hash
 	b.touched[h[0]] = true
 	b.store.tiers.beginChange(h)
-	b.store.departures.note(old, updated)
+	if b.store.remote == nil { // else lists are of the catalog
+		b.store.departures.note(old, updated)
+	}
 	if sieve := b.store.sieve; sieve != nil {
 		sieve.noteChange(old, updated, b.store.lastStamp)
 	}

@@ -47,7 +47,7 @@ type ChunkWriter struct {
 
 // AdmitChunk returns the refusal that a chunk would get now before any of its bytes, if any.
 func (s *Store) AdmitChunk(c Chunk) error {
-	if !s.holds(Usage{Bytes: c.Size}) {
+	if !s.takesUpload(c.Size) {
 		return ErrTooLarge
 	}
 	missing, err := s.unfinished.admit(c)

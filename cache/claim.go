@@ -8,10 +8,18 @@ func (s *Store) Claim(h Hash, wanted Claim) (info Info, err error) {
 	if err != nil {
 		return Info{}, err
 	}
-	_ = blob.File.Close()
+	defer blob.File.Close()
 	// This clears ended claims out of a full quota, which the change below does not.
 	if err := s.AdmitClaim(wanted, blob.Size, h); err != nil {
 		return Info{}, err
+	}
+	if s.remote != nil {
+		if !s.takesUpload(blob.Size) {
+			return Info{}, ErrTooLarge
+		}
+		in := &incoming{hash: h, size: blob.Size, mediaType: blob.Type, typeIsGuess: true, claim: &wanted}
+		info, _, err = s.remote.upload(in, blob.File, false)
+		return info, err
 	}
 	err = s.changeBlob(h, func(b *batch, old *record) (err error) {
 		info, err = b.claim(old, wanted)

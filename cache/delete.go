@@ -1,10 +1,33 @@
 package cache
 
-import "slices"
+import (
+	"errors"
+	"slices"
+)
 
 // Release drops an owner's claim on a blob, and the last claim takes the file.
 // No one can release the anonymous claim.
 func (s *Store) Release(h Hash, owner Owner) error {
+	here := func() error { return s.releaseHere(h, owner) }
+	if s.remote == nil {
+		return here()
+	}
+	return inBoth(s.remote.release(h, owner), here)
+}
+
+// inBoth follows a removal from the bucket with that from the disk, which may have what the bucket never had.
+func inBoth(fromBucket error, here func() error) error {
+	if fromBucket != nil && !errors.Is(fromBucket, ErrNotFound) && !errors.Is(fromBucket, ErrNotOwner) {
+		return fromBucket
+	}
+	err := here()
+	if errors.Is(err, ErrNotFound) || fromBucket == nil && (errors.Is(err, ErrNotOwner) || errors.Is(err, ErrIndexing)) {
+		return fromBucket
+	}
+	return err
+}
+
+func (s *Store) releaseHere(h Hash, owner Owner) error {
 	return s.changeBlob(h, func(b *batch, old *record) error {
 		if c, ok := old.claimOf(owner); !ok || owner == (Owner{}) || c.expired(b.now) {
 			return ErrNotOwner
@@ -15,7 +38,11 @@ func (s *Store) Release(h Hash, owner Owner) error {
 
 // Remove takes a blob away, whoever holds it.
 func (s *Store) Remove(h Hash) error {
-	return s.changeBlob(h, (*batch).remove)
+	here := func() error { return s.changeBlob(h, (*batch).remove) }
+	if s.remote == nil {
+		return here()
+	}
+	return inBoth(s.remote.remove(h), here)
 }
 
 // changeBlob applies a change to a blob that must be held, and makes it survive

@@ -83,7 +83,7 @@ func hashFile(file *os.File, size int64, goOn func(read int64) error) (Hash, err
 }
 
 // headOf returns the bytes that tell a file's type. If they cannot be read, its name or its uploader decides.
-func headOf(file *os.File) []byte {
+func headOf(file io.ReaderAt) []byte {
 	head := make([]byte, mediatype.HeadSize)
 	n, _ := file.ReadAt(head, 0)
 	return head[:n]

@@ -50,7 +50,7 @@ func (s *Store) Get(h Hash) (blob *Blob, err error) {
 // Holds reports whether a blob is indexed and has not ended. Unlike Get it opens and hashes nothing.
 func (s *Store) Holds(h Hash) bool {
 	r, err := s.find(h)
-	return err == nil && s.shows(r, s.options.Now())
+	return err == nil && s.shows(r, s.options.Now()) || s.InBucket(h)
 }
 
 // shows reports whether clients may see a blob. Its record, which may be nil,
@@ -67,11 +67,11 @@ func (s *Store) get(h Hash) (*Blob, error) {
 		}
 		path := r.path()
 		if r.verified && stat.Size() == r.files[0].size {
-			return &Blob{Info: s.info(r), File: file, path: path, stat: stat}, nil
+			return s.opened(r, &Blob{File: file, path: path, stat: stat})
 		}
 		v, err := s.verifyNow(r, file, stat)
 		if err == nil && v.sound {
-			return &Blob{Info: s.info(v.appliedTo(r)), File: file, path: path, stat: stat}, nil
+			return s.opened(v.appliedTo(r), &Blob{File: file, path: path, stat: stat})
 		}
 		if _ = file.Close(); err != nil {
 			return nil, err

@@ -94,7 +94,7 @@ func TestIndexThatCannotBeWrittenIsReplaced(t *testing.T) {
 	held, added := blob("held", 10), blob("added", 10)
 	r.put(held, by(alice))
 	wantErr(t, r.update(func(b *batch) error {
-		b.tx.OnCommit(func() { panic("page already freed") })
+		b.bucket(bucketMeta).Tx().OnCommit(func() { panic("page already freed") })
 		b.wrote(nil)
 		return nil
 	}), ErrIndexing)

@@ -40,6 +40,9 @@ func (u *unfinished) finish(file *os.File, note chunkNote, claim Claim) (Receipt
 		return Receipt{}, err
 	}
 	info, created, err := w.Commit(u.key.hash, note.Type, &claim)
+	if err == nil && !w.stored { // the bucket has it, and the disk has no room for a copy
+		_ = u.store.root.Remove(u.path())
+	}
 	if _, statErr := u.store.root.Lstat(u.path()); err == nil || isAbsent(statErr) {
 		u.inDoubt = err != nil
 		u.store.unfinished.land(u)
@@ -91,7 +94,11 @@ func (u *unfinished) repeat(note chunkNote, claim Claim, part Span) (Receipt, er
 // claimSince describes an owner's claim, if it stands and was made no earlier than a time in Unix nanoseconds.
 func (s *Store) claimSince(h Hash, owner Owner, since int64) (Info, bool) {
 	now := s.options.Now()
-	r, err := s.find(h)
+	find := s.find
+	if s.remote != nil { // another node may just have deleted it
+		find = func(h Hash) (*record, error) { return s.remote.lookUp(s.closing, h) }
+	}
+	r, err := find(h)
 	if err != nil || !s.shows(r, now) || !r.verified {
 		return Info{}, false
 	}

@@ -26,10 +26,14 @@ type Query struct {
 	Limit int
 }
 
-// List returns a page of blobs, newest first, and whether more follow it.
+// List returns a page of blobs, newest first, and whether more follow it. With a bucket it lists that.
 func (s *Store) List(q Query) (page []Info, more bool, err error) {
 	var untyped map[int]*record
-	err = s.viewWhenReady(func(t tables) error {
+	view, typeOf := s.viewWhenReady, s.peekType
+	if s.remote != nil {
+		view, typeOf = s.remote.viewWhenComplete, (*record).typeByName
+	}
+	err = view(func(t tables) error {
 		page, more, untyped = nil, false, map[int]*record{}
 		return s.walk(t, q, func(r *record, info Info) bool {
 			if more = len(page) >= q.Limit; more {
@@ -43,7 +47,7 @@ func (s *Store) List(q Query) (page []Info, more bool, err error) {
 		})
 	})
 	for i, r := range untyped {
-		page[i].Type = s.peekType(r)
+		page[i].Type = typeOf(r)
 	}
 	return page, more, err
 }

@@ -70,7 +70,7 @@ func (t tables) charge(change charges) error {
 // fileQuota is never more than half of the store's own limit.
 func (s *Store) fileQuota(quota int64) int64 {
 	files := max(quota/diskBlock, leastFileQuota)
-	if limit := s.options.MaxFiles; limit > 0 {
+	if limit := s.options.MaxFiles; limit > 0 && s.remote == nil {
 		return min(files, max(limit/2, 1))
 	}
 	return files
@@ -108,6 +108,9 @@ func (s *Store) checkQuota(t tables, wanted Claim, size int64, oneOf ...Hash) er
 // bytes that are one of the given blobs or, with none given, any blob. It
 // reserves nothing: the verdict that counts is given when the claim is made.
 func (s *Store) AdmitClaim(wanted Claim, size int64, oneOf ...Hash) error {
+	if s.remote != nil {
+		return s.remote.admitClaimAfresh(wanted, size, oneOf...)
+	}
 	if err := s.checkBars(&wanted, oneOf...); err != nil || wanted.Quota == 0 {
 		return err
 	}

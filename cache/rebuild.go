@@ -16,7 +16,7 @@ func (s *Store) indexPath() string { return s.StatePath("index.db") }
 
 // loadIndex opens the index, or starts an empty one in place of a damaged one.
 func (s *Store) loadIndex() error {
-	x, err := openIndex(s.indexPath())
+	x, err := s.openIndex()
 	if errors.Is(err, errIndexDamaged) {
 		return s.restartIndex(err)
 	}
@@ -34,12 +34,24 @@ func (s *Store) restartIndex(damage error) error {
 	}
 	s.options.Log.Error().Err(damage).Str("kept_as", aside).
 		Msg("rebuilding the index from the files; blobs are kept, but who uploaded them is forgotten")
-	x, err := openIndex(s.indexPath())
+	x, err := s.openIndex()
 	if err != nil {
 		return err
 	}
 	s.index.Store(x)
 	return nil
+}
+
+// openIndex adds a catalog only for a store with a bucket.
+func (s *Store) openIndex() (*index, error) {
+	x, err := openIndex(s.indexPath())
+	if err != nil || s.remote == nil {
+		return x, err
+	}
+	if err := x.db.Write(createCatalog); err != nil {
+		return nil, errors.Join(err, x.close())
+	}
+	return x, nil
 }
 
 // withIndex runs use. If that meets real damage it replaces the index and returns
@@ -78,7 +90,7 @@ func (s *Store) mend(suspect *index, symptom error) error {
 	// A panic may be our own bug, which must not cost everyone their claims.
 	damage := symptom
 	if !errors.Is(symptom, boltfile.ErrUnwritable) {
-		damage = suspect.view(tables.audit)
+		damage = suspect.view(tables.auditWithCatalog)
 	}
 	if damage == nil {
 		return fmt.Errorf("%s, yet it reads well; if this goes on, stop Drupe and move %s away", symptom.Error(), s.indexPath())

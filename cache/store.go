@@ -3,7 +3,8 @@
 //
 // The files are the truth, and the index can be rebuilt from them. One goroutine
 // makes every change to either (see batch.go), so changes never race each other;
-// readers do not wait for it.
+// readers do not wait for it. With an S3 bucket (see remote.go), that is the truth
+// about uploads, and the files are a cache before it.
 package cache
 
 import (
@@ -22,6 +23,7 @@ import (
 	"golang.org/x/sync/singleflight"
 
 	"github.com/drupe-cache/drupe/internal/ledger"
+	"github.com/drupe-cache/drupe/internal/s3"
 )
 
 // The reasons for which the store refuses.
@@ -43,6 +45,8 @@ var (
 	ErrChunkMisfit = errors.New("the chunk does not fit its upload")
 	ErrUnfinished  = errors.New("too much of this client's uploads is unfinished")
 	ErrUploadLost  = errors.New("the upload is no longer here, and must start again")
+	// ErrUnavailable means that the bucket could not be asked. A write may have been made all the same.
+	ErrUnavailable = s3.ErrUnavailable
 
 	errClosed = errors.New("the store is closed")
 )
@@ -69,6 +73,11 @@ type Options struct {
 	// Sieve makes room with blobs that have had no Visit lately, and not simply with the oldest.
 	Sieve bool
 
+	// Bucket, if set, is where uploads, claims, blocks and bans are kept. MaxAge holds there too,
+	// and MaxBucketBytes in the place of MaxBytes. Closing it ends the writes under way.
+	Bucket         *s3.Bucket
+	MaxBucketBytes int64
+
 	// HotBytes is the memory for small blobs that are borrowed often. Here 0 is none.
 	HotBytes int64
 
@@ -84,9 +93,11 @@ type Options struct {
 	Now func() time.Time
 	Log zerolog.Logger
 
-	// Tests watch or break fsync, and change maxIndexWait and maxWritePatience.
-	sync                     func(*os.File) error
-	indexWait, writePatience time.Duration
+	// syncing is set by Sync, which must remove nothing from the folder or the bucket.
+	syncing bool
+	// Tests watch or break fsync, and change maxIndexWait, maxWritePatience, pollInterval and removalPause.
+	sync                                   func(*os.File) error
+	indexWait, writePatience, pollInterval, removalPause time.Duration
 }
 
 // Usage is an amount of storage.
@@ -104,6 +115,8 @@ type Store struct {
 	folder *os.File
 	lock   *flock.Flock
 	tiers  *tiers
+	// remote is nil unless there is a bucket.
+	remote *remote
 
 	index atomic.Pointer[index]
 	// mending guards the replacement of the index.
@@ -146,6 +159,10 @@ func Open(options Options) (*Store, error) {
 	}
 	options.indexWait = cmp.Or(options.indexWait, maxIndexWait)
 	options.writePatience = cmp.Or(options.writePatience, maxWritePatience)
+	options.pollInterval = cmp.Or(options.pollInterval, pollInterval)
+	options.removalPause = cmp.Or(options.removalPause, removalPause)
+	// With a bucket, an upload on the disk is one that the bucket lacks.
+	options.ProtectUploads = options.ProtectUploads || options.Bucket != nil
 	if options.CleanupInterval <= 0 {
 		options.CleanupInterval = defaultCleanupInterval
 	}
@@ -156,6 +173,9 @@ func Open(options Options) (*Store, error) {
 		changes:      make(chan *change),
 		scanWanted:   make(chan struct{}, 1),
 		settleWanted: make(chan *index, 1),
+	}
+	if options.Bucket != nil {
+		s.remote = newRemote(s)
 	}
 	if err := s.takeFolder(); err != nil {
 		return nil, errors.Join(fmt.Errorf("storage folder %s: %w", options.Path, err), s.releaseFolder())
@@ -170,6 +190,11 @@ func Open(options Options) (*Store, error) {
 	s.background.Go(s.maintain)
 	s.background.Go(s.settleIndexes)
 	s.background.Go(s.closeIdleFiles)
+	if s.remote != nil {
+		if err := s.remote.start(); err != nil {
+			return nil, errors.Join(err, s.Close())
+		}
+	}
 	return s, nil
 }
 

@@ -26,9 +26,14 @@ const (
 var allBuckets = []string{bucketMeta, bucketBlobs, bucketUploads, bucketCopies, bucketExpiry, bucketOwned, bucketRejects, bucketUsage}
 
 // tables reads and writes the buckets of the index within one transaction.
-type tables struct{ tx *bolt.Tx }
+type tables struct {
+	// root is the transaction itself, or the bucket of the catalog.
+	root interface {
+		Bucket(name []byte) *bolt.Bucket
+	}
+}
 
-func (t tables) bucket(name string) *bolt.Bucket { return t.tx.Bucket([]byte(name)) }
+func (t tables) bucket(name string) *bolt.Bucket { return t.root.Bucket([]byte(name)) }
 
 // record returns nil for a blob that is not indexed.
 func (t tables) record(h Hash) (*record, error) {

@@ -36,6 +36,22 @@ func (n blockNote) recordFor(name suffix) record {
 // it goes into quarantine, which counts toward no limit. With discard it is
 // removed instead, also from there.
 func (s *Store) Block(h Hash, d Decision, discard bool) (Block, error) {
+	if s.remote == nil {
+		return s.blockHere(h, d, discard)
+	}
+	quarantined, err := s.remote.block(h, d, discard)
+	if err != nil {
+		return Block{}, err
+	}
+	block := Block{Hash: h, Decision: d.note().decision()}
+	if local, _ := s.find(h); local != nil || s.blocks.Has(h) { // from before the bucket
+		block, err = s.blockHere(h, d, discard)
+	}
+	block.Quarantined = block.Quarantined || quarantined
+	return block, err
+}
+
+func (s *Store) blockHere(h Hash, d Decision, discard bool) (Block, error) {
 	s.moderating.Lock()
 	defer s.moderating.Unlock()
 	note, err := s.blocks.Get(h)
@@ -112,10 +128,21 @@ func (s *Store) finishTakedowns() (err error) {
 
 // Unblock lifts a block, or returns ErrNotBarred. A quarantined blob comes back at the
 // end of the queue with its type and claims. If those have all expired it is removed.
+// In a bucket it has kept its place.
 func (s *Store) Unblock(h Hash) (restored bool, err error) {
+	switch err := s.liftInBucket(bar{id: h}); {
+	case err == nil && !s.blocks.Has(h):
+		return s.Holds(h), nil
+	case err != nil && !errors.Is(err, ErrNotBarred):
+		return false, err
+	}
+	return s.unblockHere(h)
+}
+
+func (s *Store) unblockHere(h Hash) (restored bool, err error) {
 	s.moderating.Lock()
 	defer s.moderating.Unlock()
-	if !s.Blocked(h) {
+	if !s.blocks.Has(h) {
 		return false, ErrNotBarred
 	}
 	// A blob that cannot be moved is simply left where it belongs.

@@ -28,13 +28,21 @@ type Writer struct {
 // Admit returns the refusal that a blob of this size would get now, if any.
 // It reserves and evicts nothing, since a size is only a claim.
 func (s *Store) Admit(size int64) error {
-	if !s.holds(Usage{Bytes: size}) {
+	if !s.takesUpload(size) {
 		return ErrTooLarge
 	}
 	if err := s.checkFreeSpace(size); err != nil {
 		return err
 	}
 	return s.awaitIndex()
+}
+
+// takesUpload is false for a size that can never fit. With a bucket, an upload need not fit here.
+func (s *Store) takesUpload(size int64) bool {
+	if s.remote != nil {
+		return s.options.MaxBucketBytes == 0 || size <= s.options.MaxBucketBytes
+	}
+	return s.holds(Usage{Bytes: size})
 }
 
 // Create starts a blob.
@@ -79,25 +87,22 @@ func (w *Writer) Sum() Hash { return w.hasher.sum() }
 // once the blob is durable and the store is within its limits.
 //
 // With a claim the blob is an upload, and one already held goes to the back of
-// the queue. With none it is a cached copy. declaredType is only a hint.
+// the queue. With none it is a cached copy, which never goes to the bucket. declaredType is only a hint.
 func (w *Writer) Commit(want Hash, declaredType string, claim *Claim) (info Info, created bool, err error) {
 	s := w.store
-	switch {
-	case w.failure != nil:
-		return Info{}, false, w.failure
-	case w.Sum() != want:
-		return Info{}, false, ErrMismatch
-	case !s.holds(Usage{Bytes: w.size}):
-		return Info{}, false, ErrTooLarge
-	}
-	w.failure = errors.New("the writer is already committed")
-	if err := errors.Join(s.options.sync(w.file), w.syncs.wait()); err != nil {
-		return Info{}, false, noSpaceOr(err)
+	if err := w.seal(want); err != nil {
+		return Info{}, false, err
 	}
 	in := &incoming{
 		hash: want, path: w.path, size: w.size, claim: claim,
 		mediaType:   mediatype.Choose(declaredType, w.head),
 		typeIsGuess: mediatype.Specific(declaredType) == "",
+	}
+	switch {
+	case claim != nil && s.remote != nil && s.takesUpload(w.size):
+		return w.commitToBucket(in)
+	case claim != nil && s.remote != nil, !s.holds(Usage{Bytes: w.size}):
+		return Info{}, false, ErrTooLarge
 	}
 	err = s.addAndTrim(want, func(b *batch) (err error) {
 		info, created, err = b.put(in)
@@ -108,6 +113,18 @@ func (w *Writer) Commit(want Hash, declaredType string, claim *Claim) (info Info
 	}
 	w.stored = true
 	return info, created, nil
+}
+
+// seal ends the writing, and makes the bytes durable if they have the hash.
+func (w *Writer) seal(want Hash) error {
+	switch {
+	case w.failure != nil:
+		return w.failure
+	case w.Sum() != want:
+		return ErrMismatch
+	}
+	w.failure = errors.New("the writer is already committed")
+	return noSpaceOr(errors.Join(w.store.options.sync(w.file), w.syncs.wait()))
 }
 
 // Close discards the bytes unless they were committed.

@@ -3,6 +3,7 @@ package upstream
 import (
 	"context"
 	"errors"
+	"fmt"
 	"net"
 	"net/http"
 	"net/url"
@@ -20,10 +21,21 @@ var headRefusals = []int{http.StatusBadRequest, http.StatusForbidden, http.Statu
 type question struct {
 	from   source
 	method string
-	// byteRange is the Range header, if any.
-	byteRange string
+	// start and end are the bytes that are wanted. end is -1 for all that follow.
+	start, end int64
 	// paced says that the body will be read at one client's speed.
 	paced bool
+}
+
+// byteRange is the Range header, if one is needed.
+func (q question) byteRange() string {
+	switch {
+	case q.end >= 0:
+		return fmt.Sprintf("bytes=%d-%d", q.start, q.end-1)
+	case q.start > 0:
+		return fmt.Sprintf("bytes=%d-", q.start)
+	}
+	return ""
 }
 
 // ask returns a source's 200 or 206, which lasts as long as life. Until it is
@@ -61,6 +73,9 @@ func (f *Fetcher) ask(life, trying context.Context, q question) (*answer, error)
 
 // obtain fills in an answer, and notes what it shows about the source.
 func (f *Fetcher) obtain(ctx context.Context, q question, a *answer) error {
+	if q.from.object != nil {
+		return obtainFromBucket(ctx, q, a)
+	}
 	start := time.Now()
 	timeout := time.AfterFunc(f.timing.header, func() { a.cancel(errNoAnswer) })
 	a.url = q.from.url

@@ -33,7 +33,7 @@ func (r *reader) openDetour(ctx context.Context, seeking bool) *detour {
 	life, cancel := either(r.ctx, d.settled)
 	t := &transfer{
 		fetcher: f, ctx: life, fallbacks: func() *lineup { return f.lineUpFallbacks(r.plan) },
-		limit: f.options.MaxBytes, paced: true, needsRange: seeking,
+		limit: f.limitFor(d.from), paced: true, needsRange: seeking,
 		offset: r.offset, end: r.end, size: r.info.Size,
 	}
 	way := &detour{t, func() []source {

@@ -81,7 +81,7 @@ func (d *download) fill() (info cache.Info, stored bool, err error) {
 		d.spool.file = blob.File
 		return blob.Info, true, nil
 	}
-	t := &transfer{fetcher: f, ctx: d.ctx, fallbacks: d.fallbacks, permits: d.permits, enlist: d.enlist, limit: f.options.MaxBytes, end: -1, size: -1}
+	t := &transfer{fetcher: f, ctx: d.ctx, fallbacks: d.fallbacks, permits: d.permits, enlist: d.enlist, limit: f.limitFor(d.from), end: -1, size: -1}
 	defer t.Close()
 	if err := t.begin(d.ctx, lineupOf(d.from)); err != nil {
 		return cache.Info{}, false, err
@@ -91,6 +91,9 @@ func (d *download) fill() (info cache.Info, stored bool, err error) {
 	}
 	s, declaredType := f.newScratch(d.from), t.current.declaredType
 	d.spool.file = s
+	if object := d.from.object; object != nil && object.Oversized {
+		_ = s.moveToMemory() // so that a large one is passed through, and no seek fetches it whole
+	}
 	err = d.copy(s, t, declaredType)
 	_ = t.Close()
 	// The hash has the last word, also over a source that promised more than there is.
@@ -98,7 +101,12 @@ func (d *download) fill() (info cache.Info, stored bool, err error) {
 		return cache.Info{}, false, d.explain(err, t)
 	}
 	f.noteSuccess(t.current.from)
-	if info, _, err = s.commit(d.hash, declaredType, nil); err != nil {
+	if d.from.object == nil {
+		info, _, err = s.commit(d.hash, declaredType, nil)
+	} else {
+		info, err = d.describe(s, s.size, ""), s.commitCopy(d.from.object)
+	}
+	if err != nil {
 		f.options.Log.Info().Stringer("blob", d.hash).Err(err).Msg("a fetched blob was served but not kept")
 		return d.describe(s, s.size, declaredType), false, nil
 	}
@@ -178,6 +186,9 @@ func (d *download) explain(err error, t *transfer) error {
 
 // describe tells what is known of a blob that is not in the store.
 func (d *download) describe(s *scratch, size int64, declaredType string) cache.Info {
+	if d.from.object != nil {
+		return d.from.object.Describe(s.head())
+	}
 	return cache.Info{Hash: d.hash, Size: size, Type: mediatype.Choose(declaredType, s.head())}
 }
 

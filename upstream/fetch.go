@@ -20,7 +20,9 @@ func (f *Fetcher) Fetch(ctx context.Context, request Request) (*Stream, error) {
 	if err != nil {
 		return nil, err
 	}
-	if mode := f.options.Mode; mode == RedirectOnly || mode == RedirectAndCache {
+	if request.Object != nil {
+		request.Size = 0 // the bucket knows better
+	} else if mode := f.options.Mode; mode == RedirectOnly || mode == RedirectAndCache {
 		if err := f.redirect(ctx, p); err != nil {
 			return nil, err
 		}
@@ -31,7 +33,9 @@ func (f *Fetcher) Fetch(ctx context.Context, request Request) (*Stream, error) {
 	}
 	careful := f.memory.doubtOf(p.hash, p.key()) == suspect
 	stream, err := race(ctx, line, f.timing.hedge, f.fetching(p, request.Size, careful))
-	if err != nil {
+	if err != nil && request.Object != nil {
+		return nil, asBucketMiss(err)
+	} else if err != nil {
 		return nil, asMiss(err)
 	}
 	stream.download.shared(func(s *sharing) { s.followed = true })

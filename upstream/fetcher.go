@@ -1,4 +1,4 @@
-// Package upstream gets blobs that the store lacks from other Blossom servers.
+// Package upstream gets blobs that the store lacks from other Blossom servers, or from its bucket.
 //
 // Each request races its own sources, and requests that reach the same source
 // share one download from it. A download fills a spool on disk, which readers
@@ -51,6 +51,8 @@ type Options struct {
 	// MaxTempBytes bounds the temp files of downloads from the operator's servers
 	// and, apart from those, of downloads from servers that clients name.
 	MaxTempBytes int64
+	// MaxBucketTempBytes is the same for downloads from the store's bucket.
+	MaxBucketTempBytes int64
 	// AllowNets are ranges that hints and mirrors may reach although they are not public.
 	AllowNets []netip.Prefix
 	// ServerLists, if set, lets a request name authors.
@@ -76,6 +78,9 @@ type Request struct {
 	Authors [][32]byte
 	// Size is how large the client expects the blob to be, or 0.
 	Size int64
+
+	// Object, if set, is the blob in the store's bucket. Then no server is asked, and no client redirected.
+	Object *cache.Object
 }
 
 // timing is how long sources are waited for. Tests shorten it.
@@ -101,7 +106,7 @@ type Fetcher struct {
 	name string
 
 	// trusted carries what the operator configured, and guarded what clients name.
-	trusted, guarded *lane
+	trusted, guarded, bucket *lane
 	// isPublic is for tests, which have no public address, to replace.
 	isPublic func(netip.Addr) bool
 	memory   *memory
@@ -137,6 +142,7 @@ func New(store *cache.Store, options Options) *Fetcher {
 		name:       "drupe-" + rand.Text(),
 		trusted:    newLane(nil, options.MaxTempBytes),
 		guarded:    newLane(&guard{options.AllowNets}, options.MaxTempBytes),
+		bucket:     newLane(nil, options.MaxBucketTempBytes),
 		isPublic:   isPublic,
 		memory:     newMemory(options.Now),
 		playlists:  newPlaylistQueue(),

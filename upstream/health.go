@@ -118,7 +118,7 @@ func (f *Fetcher) noteFailure(from source, err error) {
 	h, level := f.healthOf(from), zerolog.DebugLevel
 	h.update(func(r *Health) {
 		// Neither strangers' bad servers nor one that stays down may fill the log.
-		if h.streak++; from.lane == f.trusted && h.streak <= failingStreak {
+		if h.streak++; from.lane != f.guarded && h.streak <= failingStreak {
 			level = zerolog.WarnLevel
 		}
 		r.Failures++

@@ -97,7 +97,7 @@ type arrival struct {
 }
 
 func (f *Fetcher) copyIn(ctx context.Context, m Mirror, allowance *budget) (cache.Info, bool, error) {
-	line, err := f.lineUpMirror(m)
+	line, err := f.lineUpMirror(ctx, m)
 	if err == nil {
 		err = f.store.Admit(0)
 	}
@@ -118,7 +118,26 @@ func (f *Fetcher) copyIn(ctx context.Context, m Mirror, allowance *budget) (cach
 	return got.commit(got.sum(), got.mediaType, &m.Claim)
 }
 
-func (f *Fetcher) lineUpMirror(m Mirror) (*lineup, error) {
+func (f *Fetcher) lineUpMirror(ctx context.Context, m Mirror) (*lineup, error) {
+	line, err := f.lineUpServers(m)
+	if m.Hash == nil {
+		return line, err
+	}
+	// The bucket's blobs are held too. Should its object be damaged, the servers can mend it.
+	object, absence := f.store.Locate(ctx, *m.Hash)
+	switch {
+	case errors.Is(absence, cache.ErrNotFound):
+		return line, err
+	case absence != nil:
+		return nil, absence
+	case err != nil:
+		line = &lineup{}
+	}
+	line.putFirst(f.inBucket(object))
+	return line, nil
+}
+
+func (f *Fetcher) lineUpServers(m Mirror) (*lineup, error) {
 	if m.URL != nil {
 		// A stranger can name any path, so what it shows must not count against a hint at the same server.
 		base := "mirror " + baseOf(&url.URL{Scheme: m.URL.Scheme, Host: m.URL.Host, Path: path.Dir(m.URL.Path)})
@@ -133,7 +152,7 @@ func (f *Fetcher) lineUpMirror(m Mirror) (*lineup, error) {
 }
 
 func (f *Fetcher) receive(ctx context.Context, m Mirror, from source, alive func()) (*arrival, error) {
-	t := &transfer{fetcher: f, ctx: ctx, fallbacks: func() *lineup { return &lineup{} }, limit: f.options.MaxBytes, end: -1, size: -1}
+	t := &transfer{fetcher: f, ctx: ctx, fallbacks: func() *lineup { return &lineup{} }, limit: f.limitFor(from), end: -1, size: -1}
 	if m.MaxBytes > 0 && (t.limit == 0 || m.MaxBytes < t.limit) {
 		t.limit = m.MaxBytes
 	}
@@ -200,7 +219,7 @@ func asMirrorFailure(err error) error {
 	switch first := all.telling(); {
 	case errors.Is(first, ErrAddressRefused):
 		return ErrAddressRefused // without the address, which would show what a private name resolves to
-	case errors.Is(first, cache.ErrMismatch), errors.Is(first, ErrTooLarge), errors.Is(first, ErrBusy):
+	case errors.Is(first, cache.ErrMismatch), errors.Is(first, ErrTooLarge), errors.Is(first, ErrBusy), errors.Is(first, cache.ErrUnavailable):
 		return first
 	default:
 		return fmt.Errorf("%w: %w", ErrSourceFailed, fault(plainly(first)))

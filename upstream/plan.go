@@ -33,6 +33,9 @@ type plan struct {
 
 // planFor returns cache.ErrNotFound if there is no one to ask, or no one may be asked.
 func (f *Fetcher) planFor(request Request) (*plan, error) {
+	if request.Object != nil {
+		return &plan{hash: request.Hash, sources: []source{f.inBucket(request.Object)}}, nil
+	}
 	if len(request.Via) > maxViaLength || strings.Contains(request.Via, f.name) {
 		return nil, fmt.Errorf("%w: the request has come back to this server", ErrNotFound)
 	}

@@ -18,6 +18,9 @@ const measureTimeout = time.Second
 // Probe asks the sources for a blob's size and type, and downloads nothing.
 // The size is -1 if neither the source nor the request gives it.
 func (f *Fetcher) Probe(ctx context.Context, request Request) (cache.Info, error) {
+	if request.Object != nil {
+		return describeObject(ctx, request.Object)
+	}
 	p, err := f.planFor(request)
 	if err != nil {
 		return cache.Info{}, err
@@ -49,7 +52,7 @@ func (f *Fetcher) locate(ctx context.Context, p *plan) (*answer, error) {
 	ctx, cancel := either(ctx, f.closing)
 	defer cancel()
 	found, err := race(ctx, f.lineUp(p), f.timing.hedge, func(ctx context.Context, from source, _ func()) (*answer, error) {
-		a, err := f.ask(ctx, ctx, question{from: from, method: http.MethodHead})
+		a, err := f.ask(ctx, ctx, question{from: from, method: http.MethodHead, end: -1})
 		if errors.Is(err, errNoHead) {
 			a, err = f.askForOneByte(ctx, from)
 		}
@@ -76,5 +79,5 @@ func (f *Fetcher) measure(ctx context.Context, from source) int64 {
 
 // askForOneByte is a way to learn a blob's size that needs no HEAD and no Content-Length.
 func (f *Fetcher) askForOneByte(ctx context.Context, from source) (*answer, error) {
-	return f.ask(ctx, ctx, question{from: from, method: http.MethodGet, byteRange: "bytes=0-0"})
+	return f.ask(ctx, ctx, question{from: from, method: http.MethodGet, end: 1})
 }

@@ -94,6 +94,17 @@ func (s *scratch) commit(h cache.Hash, declaredType string, claim *cache.Claim) 
 	return info, created, err
 }
 
+func (s *scratch) commitCopy(object *cache.Object) error {
+	if s.writer == nil {
+		return errNoRoom
+	}
+	err := s.writer.CommitCopy(object)
+	if err == nil {
+		s.refund()
+	}
+	return err
+}
+
 func (s *scratch) refund() {
 	s.budget.give(s.charged)
 	s.charged = 0

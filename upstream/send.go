@@ -67,8 +67,8 @@ func send(ctx context.Context, lane *lane, q question, target, first *url.URL) (
 	request.Header.Set("User-Agent", "Drupe")
 	request.Header.Set("CDN-Loop", q.from.via)
 	request.Header.Set("Accept-Encoding", "identity")
-	if q.byteRange != "" {
-		request.Header.Set("Range", q.byteRange)
+	if wanted := q.byteRange(); wanted != "" {
+		request.Header.Set("Range", wanted)
 	}
 	if first.User != nil && target.Scheme == first.Scheme && target.Host == first.Host {
 		password, _ := first.User.Password()

@@ -31,6 +31,8 @@ type source struct {
 	author *[32]byte
 	// afresh asks whatever was lately learned about the blob.
 	afresh bool
+	// object is set if the source is the store's bucket.
+	object *cache.Object
 }
 
 func (s source) isBareHost() bool { return !strings.Contains(s.base, "://") }

@@ -3,7 +3,6 @@ package upstream
 import (
 	"context"
 	"errors"
-	"fmt"
 	"io"
 	"net/http"
 	"time"
@@ -93,17 +92,11 @@ func (at position) attempt(t *transfer) attempt[*answer] {
 }
 
 func (t *transfer) askFrom(ctx context.Context, from source, offset int64) (*answer, error) {
-	q := question{from: from, method: http.MethodGet, paced: t.paced}
-	switch {
-	case t.end >= 0:
-		q.byteRange = fmt.Sprintf("bytes=%d-%d", offset, t.end-1)
-	case offset > 0:
-		q.byteRange = fmt.Sprintf("bytes=%d-", offset)
-	}
+	q := question{from: from, method: http.MethodGet, start: offset, end: t.end, paced: t.paced}
 	a, err := t.fetcher.ask(t.ctx, ctx, q)
 	if err == nil && a.encoded && a.partial {
 		_ = a.Close()
-		q.byteRange = ""
+		q.start, q.end = 0, -1
 		return t.fetcher.ask(t.ctx, ctx, q)
 	}
 	return a, err

@@ -42,6 +42,7 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	page.gauge("build_info", "Always 1, with the version as a label.", 1, "version", c.Version)
 	c.collectTraffic(page)
 	c.collectStorage(page)
+	c.collectBucket(page)
 	c.collectPeers(page)
 }
 

@@ -27,6 +27,7 @@ type statsPage struct {
 	Trust       *trustStats  `json:"trust"`
 	ServerLists int          `json:"server_lists"`
 	Relays      []relayStats `json:"relays"`
+	Bucket      *bucketStats `json:"bucket,omitempty"`
 }
 
 // summaryStats has Almond's names.
@@ -102,6 +103,7 @@ func (o Options) stats(c *fiber.Ctx) error {
 	}
 	page.addTraffic(o.Meter)
 	page.addStore(o.Store.Stats())
+	page.Bucket = describeBucket(o.Store.BucketStats())
 	if o.Network != nil {
 		page.addNetwork(o.Network.Status())
 	}

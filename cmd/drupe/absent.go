@@ -7,7 +7,7 @@ import (
 )
 
 // absentFeature is a setting, known from Almond, for something that this version
-// does not do. Ignoring one in silence could change who gets in, who pays, or where data is.
+// does not do. Ignoring one in silence could change who gets in or who pays.
 type absentFeature struct {
 	name string
 	// lack completes "NAME is set, but".
@@ -21,10 +21,8 @@ type absentFeature struct {
 func absentFeatures(names []string) []absentFeature {
 	off := []string{"off", "false", "no", "0"}
 	public := []string{"public", "true", "on", "yes", "1"}
-	const noPayments, noS3 = "Drupe takes no payments", "this version does not store in S3"
+	const noPayments = "Drupe takes no payments"
 	features := []absentFeature{
-		{"S3_BUCKET", noS3, nil, nil},
-		{"ALMOND_S3_BUCKET", noS3, nil, nil},
 		{"ALMOND_CASHU_PAID", noPayments, nil, nil},
 		{"ALMOND_ALLOWED_NPUBS", "Drupe calls it ALLOWED_NPUBS", nil, nil},
 		{"ALMOND_UPLOAD_ACCESS", "Drupe calls it FEATURE_UPLOAD_ENABLED", nil, public},

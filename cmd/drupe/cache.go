@@ -22,6 +22,9 @@ func (c *cacheCommand) Run(command *kong.Context, p process, flags flagTexts) er
 	if err != nil {
 		return err
 	}
+	if c.Settings.Bucket.hasBucket() { // they may be a server's, whose uploads this command's age limit would remove
+		c.Settings.Bucket, warnings = bucketSettings{}, append(warnings, "drupe cache uses no bucket, so the S3 settings are ignored")
+	}
 	if c.Settings.StoragePath == "" {
 		caches, err := os.UserCacheDir()
 		if err != nil {

@@ -39,6 +39,11 @@ func announce(log zerolog.Logger, s *settings, server blossom.Options) {
 		Str("max_age", limit(s.MaxFileAgeDays, fmt.Sprintf("%.6g days", time.Duration(s.MaxFileAgeDays).Hours()/24))).
 		Bool("protect_uploads", bool(s.ProtectUploads)).
 		Msg("storing blobs; the oldest leave first")
+	if b := s.Bucket; b.hasBucket() {
+		log.Info().Str("endpoint", b.S3Endpoint.String()).Str("bucket", string(b.S3Bucket)).
+			Str("max_size", limit(s.S3MaxTotalSize, bytesize.Format(int64(s.S3MaxTotalSize)))).
+			Msg("uploads are kept in the bucket, and the folder is a cache before it")
+	}
 
 	log.Info().Str("mode", string(server.Upload)).Str("mirror", string(server.Mirror)).Str("report", string(server.Report)).
 		Int("listed_keys", len(server.Allowed)).Int("admins", len(server.Admins)).

@@ -19,6 +19,7 @@ type commands struct {
 	Serve   serveCommand   `cmd:"" default:"withargs" help:"Run the server. This is the default command."`
 	Cache   cacheCommand   `cmd:"" help:"Run a cache for the Nostr clients on this machine, at 127.0.0.1:24242."`
 	Verify  verifyCommand  `cmd:"" help:"Hash every stored blob, and name the damaged ones."`
+	Sync    syncCommand    `cmd:"" help:"Copy the storage folder's uploads, with their claims, into the S3 bucket."`
 	Health  healthCommand  `cmd:"" help:"Exit with 0 if the server on this machine answers."`
 	Version versionCommand `cmd:"" help:"Print the version."`
 

@@ -173,6 +173,7 @@ func (s *settings) load(ctx *kong.Context, p process, flags flagTexts) (warnings
 	delete(unknown, secretKeyVariable)
 	for _, flag := range ctx.Flags() {
 		delete(unknown, settingName(flag.Value))
+		delete(unknown, flag.Tag.Get("alias"))
 	}
 	for _, absent := range absentFeatures(slices.Concat(p.envNames, slices.Collect(maps.Keys(from.dotenv)))) {
 		warning, refusal := absent.check(from)
@@ -210,8 +211,18 @@ func presetOf(value *kong.Value, command *kong.Node) string {
 	return value.Tag.Get("preset")
 }
 
+// nameInUse is a setting's alias if only that is set, or is set in a place that beats the other's.
+func (s sources) nameInUse(value *kong.Value) string {
+	name, alias := settingName(value), value.Tag.Get("alias")
+	_, own := s.lookUp(name)
+	if _, other := s.lookUp(alias); alias != "" && other != "" && (own == "" || own == ".env" && other != ".env") {
+		return alias
+	}
+	return name
+}
+
 func (s sources) apply(value *kong.Value, preset string) (err error) {
-	name := settingName(value)
+	name := s.nameInUse(value)
 	if err := s.checkLine(name); err != nil {
 		return err
 	}

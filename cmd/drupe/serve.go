@@ -71,9 +71,20 @@ func serveUntilSignal(s *settings, warnings []string, p process, localCache bool
 }
 
 func serve(ctx context.Context, s *settings, log zerolog.Logger, localCache bool) (err error) {
+	storing := s.storeOptions(log)
+	if s.Bucket.hasBucket() {
+		if storing.Bucket, err = s.Bucket.openBucket(log); err != nil {
+			return err
+		}
+		defer storing.Bucket.Close()
+		// A request that waits for the bucket has no connection that could be cut.
+		defer context.AfterFunc(ctx, func() { time.AfterFunc(shutdownGrace, storing.Bucket.Close) })()
+	}
 	// The folder comes before the port, so that a second start is told the real reason.
-	store, err := cache.Open(s.storeOptions(log))
-	if err != nil {
+	store, err := cache.Open(storing)
+	if errors.Is(err, cache.ErrUnavailable) {
+		return s.Bucket.withBucketAdvice(err)
+	} else if err != nil {
 		return withFolderAdvice(err, string(s.StoragePath))
 	}
 	defer func() { err = errors.Join(err, store.Close()) }()
@@ -131,6 +142,7 @@ func (s *settings) storeOptions(log zerolog.Logger) cache.Options {
 		MaxBytes:           int64(s.MaxTotalSize),
 		MaxFiles:           int64(s.MaxTotalFiles),
 		MaxAge:             time.Duration(s.MaxFileAgeDays),
+		MaxBucketBytes:     int64(s.S3MaxTotalSize),
 		MinFreeBytes:       int64(s.MinFreeDiskMB),
 		ProtectUploads:     bool(s.ProtectUploads),
 		Sieve:              s.EvictionPolicy == sieve,
@@ -154,21 +166,26 @@ func (s *settings) tempSpace(largest megabytes) int64 {
 
 // largestUpload counts the store's size too, so that a body with no length is refused as soon as it could never fit.
 func (s *settings) largestUpload() megabytes {
-	if s.MaxTotalSize != 0 && (s.MaxUploadSizeMB == 0 || s.MaxTotalSize < s.MaxUploadSizeMB) {
-		return s.MaxTotalSize
+	total := s.MaxTotalSize
+	if s.Bucket.hasBucket() {
+		total = s.S3MaxTotalSize
+	}
+	if total != 0 && (s.MaxUploadSizeMB == 0 || total < s.MaxUploadSizeMB) {
+		return total
 	}
 	return s.MaxUploadSizeMB
 }
 
 func (s *settings) upstreamOptions(log zerolog.Logger) upstream.Options {
 	return upstream.Options{
-		Servers:        s.UpstreamServers,
-		Mode:           upstream.Mode(s.UpstreamMode),
-		MaxBytes:       int64(s.MaxUpstreamDownloadSizeMB),
-		MaxTempBytes:   s.tempSpace(s.MaxUpstreamDownloadSizeMB),
-		AllowNets:      s.UpstreamAllowNets,
-		HLSConcurrency: int(s.HLSMirrorConcurrency),
-		Log:            log,
+		Servers:            s.UpstreamServers,
+		Mode:               upstream.Mode(s.UpstreamMode),
+		MaxBytes:           int64(s.MaxUpstreamDownloadSizeMB),
+		MaxTempBytes:       s.tempSpace(s.MaxUpstreamDownloadSizeMB),
+		MaxBucketTempBytes: s.tempSpace(s.largestUpload()),
+		AllowNets:          s.UpstreamAllowNets,
+		HLSConcurrency:     int(s.HLSMirrorConcurrency),
+		Log:                log,
 	}
 }
 

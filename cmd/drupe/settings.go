@@ -40,6 +40,9 @@ type settings struct {
 	MaxChunkSizeMB             megabytes      `type:"setting" group:"Storage" placeholder:"SIZE" preset:"100" help:"The largest chunk of a chunked upload."`
 	ChunkCleanupTimeoutMinutes timeout        `type:"setting" group:"Storage" placeholder:"MINUTES" preset:"30" help:"How long an unfinished upload is kept after its last chunk."`
 
+	Bucket         bucketSettings `embed:""`
+	S3MaxTotalSize megabytes      `name:"s3-max-total-size" type:"setting" group:"S3" placeholder:"SIZE" preset:"0" help:"The oldest blobs leave the bucket above this size."`
+
 	FeatureUploadEnabled    mode      `type:"setting" group:"Access" placeholder:"MODE" cache:"off" help:"Who may upload: off, allowlist, wot, public or open. For drupe serve, unset: public, or allowlist if keys are listed."`
 	FeatureMirrorEnabled    mode      `type:"setting" group:"Access" placeholder:"MODE" cache:"off" help:"Who may have a blob copied from a URL. For drupe serve, unset: the upload mode."`
 	AllowedNpubs            keys      `type:"setting" group:"Access" placeholder:"KEYS" help:"The allow list and the roots of the web of trust, as npub, nprofile or hex."`
@@ -71,6 +74,9 @@ type settings struct {
 
 // settle fills in the settings that follow from others, and checks them together.
 func (s *settings) settle() (warnings []string, err error) {
+	if err := s.Bucket.check(); err != nil {
+		return nil, err
+	}
 	if len(s.AdminNpubs) == 0 {
 		s.AdminNpubs = s.AllowedNpubs
 	}
@@ -83,6 +89,9 @@ func (s *settings) settle() (warnings []string, err error) {
 		return nil, err
 	}
 	s.FeatureMirrorEnabled = cmp.Or(s.FeatureMirrorEnabled, s.FeatureUploadEnabled)
+	if s.S3MaxTotalSize != 0 && !s.Bucket.hasBucket() {
+		warnings = append(warnings, "S3_MAX_TOTAL_SIZE is ignored, since there is no S3_BUCKET")
+	}
 	if len(s.UpstreamServers) > upstream.MaxSources {
 		warnings = append(warnings, fmt.Sprintf("only the first %d of UPSTREAM_SERVERS are asked", upstream.MaxSources))
 	}

@@ -30,11 +30,13 @@ function headlines({ stats, traffic, cache, uptime_seconds }) {
  * @param {Stats} stats
  * @returns {HTMLElement}
  */
-function storage({ stats, cache, unfinished_uploads: unfinished }) {
+function storage({ stats, cache, unfinished_uploads: unfinished, bucket }) {
   /** @type {(label: string, used: number, limit: number, format: (value: number) => string) => HTMLElement} */
   const against = (label, used, limit, format) => (limit ? gauge(label, `${format(used)} of ${format(limit)}`, used / limit) : gauge(label, `${format(used)}, no limit`));
   return el("div", { class: "stack" },
-    against("Size", stats.total_size_bytes, stats.max_total_size_mb * 2 ** 20, size),
+    bucket && !bucket.up && problem(`Uploads, and blobs that this node does not hold, have to wait: ${bucket.error}.`),
+    bucket && (bucket.complete ? against("In the bucket", bucket.bytes, bucket.max_bytes, size) : gauge("In the bucket", "Counting…")),
+    against(bucket ? "On this node" : "Size", stats.total_size_bytes, stats.max_total_size_mb * 2 ** 20, size),
     against("Files", stats.total_files, stats.max_total_files, count),
     gauge("Evicted or expired", `${plural(cache.evictions, "file")}, ${size(cache.evicted_bytes)}`),
     gauge("Unfinished", `${plural(unfinished.count, "upload")}, ${size(unfinished.bytes)}`));

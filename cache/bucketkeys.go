@@ -1,0 +1,120 @@
+package cache
+
+import (
+	"cmp"
+	"encoding/base64"
+	"encoding/hex"
+	"fmt"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/drupe-cache/drupe/internal/hex32"
+	"github.com/drupe-cache/drupe/internal/mediatype"
+)
+
+// The names in a bucket. docs/s3.md describes them; a change to them needs a new bucketFormat and a migration.
+
+const (
+	bucketFormat = 1
+
+	formatKey     = stateDir + "/format"
+	notesPrefix   = stateDir + "/claims/"
+	journalPrefix = stateDir + "/journal/"
+
+	anonymousName = "anonymous"
+	markName      = "removing"
+	// maxKeyedType keeps a claim's name within the 255 bytes of a store that keeps objects as files.
+	maxKeyedType = 114
+)
+
+// blobObject is a blob's bytes in the bucket.
+type blobObject struct {
+	blobFile
+	modified time.Time
+}
+
+// parseObjectKey reports whether a key is that of a blob in its right shard.
+func parseObjectKey(key string) (Hash, suffix, bool) {
+	h, s, ok := parseName(key[strings.LastIndexByte(key, '/')+1:])
+	return h, s, ok && key == blobPath(h, s)
+}
+
+// notesOf is the prefix of a blob's claims and marks. They are empty objects,
+// so that one listing tells all, and each has a name that is never written again.
+func notesOf(h Hash) string { return notesPrefix + blobPath(h, "") + "/" }
+
+func parseNoteKey(key string) (h Hash, name string, ok bool) {
+	slash := strings.LastIndexByte(key, '/')
+	h, s, ok := parseObjectKey(strings.TrimPrefix(key[:max(slash, 0)], notesPrefix))
+	return h, key[slash+1:], ok && s == ""
+}
+
+// claimKey is a claim in the bucket, with the type that the blob had once it was made.
+type claimKey struct {
+	claim
+	mediaType string
+}
+
+func newClaimKey(c claim, mediaType string) claimKey {
+	for _, fitting := range []string{mediaType, mediatype.Essence(mediaType)} {
+		if len(fitting) <= maxKeyedType {
+			return claimKey{c, fitting}
+		}
+	}
+	return claimKey{c, mediatype.Unknown}
+}
+
+func (c claimKey) name() string {
+	owner := anonymousName
+	if c.owner != (Owner{}) {
+		owner = hex.EncodeToString(c.owner[:])
+	}
+	return fmt.Sprintf("%s_%d_%d_%s", owner, c.made, c.expiry, base64.RawURLEncoding.EncodeToString([]byte(c.mediaType)))
+}
+
+func parseClaimKey(name string) (c claimKey, ok bool) {
+	fields := strings.SplitN(name, "_", 4)
+	if len(fields) < 4 {
+		return c, false
+	}
+	c.owner, _ = hex32.ParseLower(fields[0])
+	c.made, _ = strconv.ParseInt(fields[1], 10, 64)
+	c.expiry, _ = strconv.ParseInt(fields[2], 10, 64)
+	declared, _ := base64.RawURLEncoding.DecodeString(fields[3])
+	c.mediaType = string(declared)
+	// The type will be in a header, so it must be as clean as one that we would write.
+	clean := c.mediaType == cmp.Or(mediatype.Specific(c.mediaType), mediatype.Unknown)
+	return c, clean && c.made >= 0 && c.expiry >= 0 && c.expiry <= maxExpiry && c.name() == name
+}
+
+func compareClaimKeys(a, b claimKey) int {
+	if a.made != b.made {
+		return cmp.Compare(a.made, b.made)
+	}
+	return cmp.Compare(a.name(), b.name())
+}
+
+// replaces reports whether a claim leaves no need for another. The anonymous one only ever grows longer.
+func (c claimKey) replaces(other claimKey) bool {
+	return c.owner == other.owner && compareClaimKeys(c, other) > 0 && (c.owner != Owner{} || outlasts(c.expiry, other.expiry))
+}
+
+func outlasts(expiry, other int64) bool { return later(expiry, other) == expiry }
+
+// removalMark says that someone may be about to delete one of a blob's objects.
+type removalMark struct {
+	id       string
+	object   suffix
+	modified time.Time
+}
+
+func (m removalMark) name() string { return markName + "_" + m.id + "_" + string(m.object) }
+
+func parseMark(name string, modified time.Time) (removalMark, bool) {
+	fields := strings.SplitN(name, "_", 3)
+	if len(fields) < 3 || fields[0] != markName {
+		return removalMark{}, false
+	}
+	return removalMark{fields[1], suffix(fields[2]), modified}, true
+}

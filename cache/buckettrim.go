@@ -1,0 +1,120 @@
+package cache
+
+import (
+	"context"
+	"time"
+)
+
+// victimsPerStep are removed between two looks at the journal.
+const victimsPerStep = 64
+
+// Every node trims the bucket. They choose by the same order and from the same
+// journal, so at worst they remove the same blob, and never more than is needed.
+
+// victim is a blob that the catalog would remove, or drop an expired claim of.
+type victim struct {
+	*record
+	// forRoom is set for one that has not ended.
+	forRoom bool
+}
+
+func (r *remote) exceeds(totals summary) bool {
+	limit := r.store.options.MaxBucketBytes
+	return totals.complete && limit > 0 && totals.total().Bytes > limit
+}
+
+// makeRoom waits until the bucket is within its limit, but only so long. The upload is safe either way.
+func (r *remote) makeRoom(ctx context.Context) {
+	if r.store.options.MaxBucketBytes == 0 {
+		return
+	}
+	ctx, cancel := context.WithTimeout(ctx, r.store.options.writePatience)
+	defer cancel()
+	for err := r.following.ask().wait(ctx); err == nil; err = r.trimming.ask().wait(ctx) {
+		if totals, err := r.summary(); err != nil || !r.exceeds(totals) {
+			return
+		}
+	}
+}
+
+// trim does one step, and asks for another if that found work.
+func (r *remote) trim(ctx context.Context) error {
+	if err := r.following.ask().wait(ctx); err != nil {
+		return nil // follow has logged it
+	}
+	victims, err := r.chooseVictims()
+	if err == nil {
+		err = eachAtOnce(ctx, victims, r.evict)
+	}
+	if err != nil {
+		return err
+	}
+	untidy := r.untidy.take(victimsPerStep)
+	if err := eachAtOnce(ctx, untidy, r.lookAndTidy); err != nil {
+		for _, h := range untidy {
+			r.untidy.add(h)
+		}
+		return err
+	}
+	if len(victims) > 0 || len(untidy) == victimsPerStep {
+		r.trimming.ask()
+	}
+	return nil
+}
+
+// chooseVictims takes what has ended before anything that has not.
+func (r *remote) chooseVictims() (victims []victim, err error) {
+	now, maxAge := r.store.options.Now(), r.store.options.MaxAge
+	err = r.view(func(c tables) error {
+		victims = nil
+		totals, err := c.summary()
+		take := func(bucket string, forRoom bool, isDue func(place) bool) {
+			if err != nil || len(victims) > 0 {
+				return
+			}
+			cursor := c.bucket(bucket).Cursor()
+			for key, _ := cursor.First(); key != nil && len(victims) < victimsPerStep && isDue(placeOfKey(key)); key, _ = cursor.Next() {
+				var found *record
+				if found, err = c.recordAt(bucket, placeOfKey(key)); err != nil {
+					return
+				}
+				victims = append(victims, victim{found, forRoom})
+				totals.add(found, -1)
+			}
+		}
+		take(bucketExpiry, false, func(p place) bool { return p.time <= now.Unix() })
+		take(bucketUploads, false, func(p place) bool { return maxAge > 0 && now.Sub(time.Unix(0, p.time)) >= maxAge })
+		take(bucketUploads, true, func(place) bool { return r.exceeds(totals) })
+		return err
+	})
+	return victims, err
+}
+
+// evict goes by the bucket, which may have had a new upload of the blob since the catalog heard of it.
+func (r *remote) evict(ctx context.Context, chosen victim) error {
+	v, err := r.look(ctx, chosen.hash)
+	if err != nil {
+		return err
+	}
+	held, now := v.record(), r.store.options.Now()
+	var counted Evictions
+	switch one := (Usage{chosen.files[0].size, 1}); {
+	case held == nil, r.store.Blocked(v.hash):
+	case held.ended(now, 0):
+		counted.Expired = one
+	case held.ended(now, r.store.options.MaxAge):
+		counted.Aged = one
+	case chosen.forRoom && held.stored <= chosen.stored:
+		counted.Full = one
+	}
+	if counted.Full.Files > 0 {
+		err = r.withdraw(ctx, v, v.claims)
+	} else if err = r.learn(ctx, v); err == nil {
+		err = r.tidy(ctx, v)
+	}
+	if err == nil && counted != (Evictions{}) {
+		r.evicted.add(counted)
+		r.store.options.Log.Debug().Stringer("blob", v.hash).Msg("evicted from the bucket")
+	}
+	return err
+}

@@ -1,0 +1,271 @@
+package cache
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/drupe-cache/drupe/internal/s3"
+)
+
+const (
+	pollInterval = 2 * time.Second
+	// journalLife is how long entries are kept. A node that was away for longer lists the whole bucket.
+	journalLife = 24 * time.Hour
+	// cursorAge is how far the stored cursor may lag while nothing happens.
+	cursorAge = 10 * time.Minute
+
+	maxEntryChanges = 256
+	maxEntryBytes   = 64 << 20
+	// maxUnpublished bounds what waits for a bucket that takes all writes but the journal's.
+	maxUnpublished = 16 << 10
+	// entriesPerStep are read before any is applied.
+	entriesPerStep = 64
+)
+
+// journal is how nodes hear of each other's changes: each writes entries named by
+// the time, and lists those from a moment ago. It is never the only record of anything.
+type journal struct {
+	// node tells this process's entries from those of others.
+	node string
+
+	mu          sync.Mutex // guards unpublished
+	unpublished []journalChange
+	// written belongs to the goroutine that publishes.
+	written int
+
+	// These belong to the goroutine that follows. All entries before cursor have been applied, and so have those in read.
+	cursor, savedCursor time.Time
+	read                map[string]bool
+}
+
+type journalEntry struct {
+	Changes []journalChange `json:"changes"`
+}
+
+// journalChange is a blob as it was left, or the key of a block or ban that has come or gone.
+type journalChange struct {
+	Blob *hexOwner `json:"blob,omitempty"`
+	// Seen is when the look began, at the earliest and the latest, in Unix nanoseconds.
+	Seen    [2]int64        `json:"seen,omitzero"`
+	Objects []journalObject `json:"objects,omitempty"`
+	Notes   []string        `json:"notes,omitempty"`
+	Bar     string          `json:"bar,omitempty"`
+}
+
+type journalObject struct {
+	Suffix   suffix `json:"suffix"`
+	Size     int64  `json:"size"`
+	Modified int64  `json:"modified"`
+}
+
+func (v *sighting) change() journalChange {
+	c := journalChange{Blob: new(hexOwner(v.hash)), Seen: [2]int64{v.began.earliest, v.began.latest}}
+	for _, o := range v.objects {
+		c.Objects = append(c.Objects, journalObject{o.suffix, o.size, o.modified.UnixNano()})
+	}
+	for _, claim := range v.claims {
+		c.Notes = append(c.Notes, claim.name())
+	}
+	for _, m := range v.marks {
+		c.Notes = append(c.Notes, m.name())
+	}
+	return c
+}
+
+// sighting allows for both nodes' clocks. Whatever those say, it began before it was received.
+func (c journalChange) sighting(received time.Time) *sighting {
+	const margin = int64(2 * s3.ClockError)
+	latest := min(c.Seen[1]+margin, received.UnixNano())
+	v := &sighting{hash: Hash(*c.Blob), began: period{min(c.Seen[0]-margin, latest), latest}, announced: true, hearsay: true}
+	for _, o := range c.Objects {
+		v.add(s3.Object{Key: blobPath(v.hash, o.Suffix), Size: max(o.Size, 0), Modified: time.Unix(0, o.Modified)})
+	}
+	for _, name := range c.Notes {
+		v.addNote(name, received)
+	}
+	return v
+}
+
+// journalKey sorts by time. Its folders spare a store that keeps objects as files from reading a day's names.
+func journalKey(at time.Time) string {
+	return journalPrefix + at.UTC().Format("20060102-15/04/05.000")
+}
+
+// announce ends a change to a blob: it returns once this node knows of it, and the others will.
+func (r *remote) announce(ctx context.Context, v *sighting) error {
+	v.announced = true
+	published := r.publish(v.change())
+	if err := r.learn(ctx, v); err != nil {
+		return err
+	}
+	return published.wait(ctx)
+}
+
+// publish has a change written, which is tried until it succeeds. Changes that wait share an entry.
+func (r *remote) publish(c journalChange) *round {
+	j := &r.journal
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	if len(j.unpublished) >= maxUnpublished {
+		full := &round{done: make(chan struct{}), err: fmt.Errorf("%w: it takes no entries in the journal", ErrUnavailable)}
+		close(full.done)
+		return full
+	}
+	j.unpublished = append(j.unpublished, c)
+	return r.publishing.ask()
+}
+
+func (r *remote) flush(ctx context.Context) error {
+	j := &r.journal
+	j.mu.Lock()
+	waiting := slices.Clone(j.unpublished)
+	j.mu.Unlock()
+	for changes := range slices.Chunk(waiting, maxEntryChanges) {
+		text, err := json.Marshal(journalEntry{changes})
+		if err != nil {
+			return err
+		}
+		j.written++
+		named := r.bucket.Now()
+		if err := r.bucket.Write(ctx, fmt.Sprintf("%s-%s-%d", journalKey(named), j.node, j.written), text); err != nil {
+			return err
+		}
+		if r.bucket.Now().Sub(named) > r.bucket.Patience()+s3.ClockError {
+			return fmt.Errorf("%w: an entry in the journal came too late to be sure of", ErrUnavailable)
+		}
+		j.mu.Lock()
+		j.unpublished = slices.Delete(j.unpublished, 0, len(changes))
+		j.mu.Unlock()
+	}
+	return nil
+}
+
+// lookBack is how long after the time in its name an entry can appear.
+func (r *remote) lookBack() time.Duration { return r.bucket.Patience() + 4*s3.ClockError }
+
+// hasFallenBehind also holds for a cursor from a clock that was ahead.
+func (r *remote) hasFallenBehind() bool {
+	age := r.bucket.Now().Sub(r.journal.cursor)
+	return age > journalLife-time.Hour || age < 0
+}
+
+func (r *remote) saveCursor(c tables) error {
+	r.journal.savedCursor = r.journal.cursor
+	return c.putNumbers(bucketMeta, []byte(keyCursor), r.journal.cursor.UnixNano())
+}
+
+// follow applies every entry that was written before it began. With none, that costs one request.
+func (r *remote) follow(ctx context.Context) error {
+	j := &r.journal
+	if r.connected.Load() != r.store.index.Load() || r.hasFallenBehind() {
+		if err := r.connect(ctx); err != nil {
+			return err
+		}
+	}
+	settled := r.bucket.Now().Add(-r.lookBack())
+	for after, more := journalKey(j.cursor), true; more; {
+		page, err := r.bucket.List(ctx, journalPrefix, after)
+		if err != nil {
+			return err
+		}
+		if more = len(page) == s3.PageSize; more {
+			after = page[len(page)-1].Key
+		}
+		if err := r.applyUnread(ctx, page); err != nil {
+			return err
+		}
+	}
+	if settled.After(j.cursor) {
+		j.cursor = settled
+	}
+	passed := journalKey(j.cursor)
+	maps.DeleteFunc(j.read, func(key string, _ bool) bool { return key < passed })
+	j.read = maps.Clone(j.read) // which gives back the room that catching up took
+	if j.cursor.Sub(j.savedCursor) < cursorAge {
+		return nil
+	}
+	return r.store.update(func(b *batch) error {
+		if b.index == r.connected.Load() {
+			b.wrote(r.saveCursor(b.catalog()))
+		}
+		return nil
+	})
+}
+
+func (r *remote) applyUnread(ctx context.Context, page []s3.Object) error {
+	j := &r.journal
+	unread := slices.DeleteFunc(page, func(entry s3.Object) bool { return j.read[entry.Key] || j.isOwn(entry.Key) })
+	for step := range slices.Chunk(unread, entriesPerStep) {
+		entries, err := mapAtOnce(ctx, step, r.readEntry)
+		if err != nil {
+			return err
+		}
+		if err := r.apply(ctx, slices.Concat(entries...)); err != nil {
+			return err
+		}
+		for _, entry := range step {
+			j.read[entry.Key] = true
+		}
+	}
+	return nil
+}
+
+func (j *journal) isOwn(key string) bool { return strings.Contains(key, j.node) }
+
+func (r *remote) readEntry(ctx context.Context, entry s3.Object) ([]journalChange, error) {
+	text, err := r.bucket.Read(ctx, entry.Key, maxEntryBytes)
+	if errors.Is(err, s3.ErrAbsent) {
+		err = fmt.Errorf("%w: it lists an entry in the journal that it does not send", ErrUnavailable)
+	}
+	if err != nil {
+		return nil, err
+	}
+	var read journalEntry
+	if err := json.Unmarshal(text, &read); err != nil {
+		r.store.options.Log.Warn().Str("key", entry.Key).Msg("passing over an entry in the bucket's journal that cannot be read")
+		return nil, nil
+	}
+	return read.Changes, nil
+}
+
+func (r *remote) apply(ctx context.Context, changes []journalChange) error {
+	var sightings []*sighting
+	var bars []bar
+	received := r.bucket.Now()
+	for _, c := range changes {
+		if c.Blob != nil {
+			sightings = append(sightings, c.sighting(received))
+		} else if changed, ok := parseBar(c.Bar); ok {
+			bars = append(bars, changed)
+		}
+	}
+	if err := r.recheckBars(ctx, bars...); err != nil {
+		return err
+	}
+	for step := range slices.Chunk(sightings, stepSize) {
+		if err := r.learn(ctx, step...); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (r *remote) pruneJournal(ctx context.Context) error {
+	for oldest := journalKey(r.bucket.Now().Add(-journalLife)); ; {
+		page, err := r.bucket.List(ctx, journalPrefix, "")
+		page = slices.DeleteFunc(page, func(entry s3.Object) bool { return entry.Key >= oldest })
+		if err != nil || len(page) == 0 {
+			return err
+		}
+		if err := r.bucket.DeletePage(ctx, page); err != nil || len(page) < s3.PageSize {
+			return err
+		}
+	}
+}

@@ -1,0 +1,157 @@
+package cache
+
+import (
+	"bytes"
+	"cmp"
+	"errors"
+	"io"
+	"slices"
+
+	"github.com/drupe-cache/drupe/internal/bytesize"
+)
+
+// How the files on this node's disk relate to the bucket. A blob from there is a cached copy here.
+// An upload from before the bucket stays one, and is protected, until Sync has copied it.
+
+// keepCopy is put for bytes that the bucket has, unless they have left it meanwhile.
+func (b *batch) keepCopy(in incoming) error {
+	if cataloged, err := b.catalog().record(in.hash); err != nil || cataloged == nil {
+		return cmp.Or(err, ErrNotFound)
+	}
+	in.claim = nil
+	_, _, err := b.put(&in)
+	return err
+}
+
+// isSynced reports whether a local upload is as it was when it was copied to the bucket.
+func (t tables) isSynced(local *record) (bool, error) {
+	stored := int64(-1)
+	err := t.catalog().numbers(bucketSynced, local.hash[:], &stored)
+	return stored == local.stored, err
+}
+
+// dropCopy leaves an upload that the bucket never had.
+func (b *batch) dropCopy(h Hash) error {
+	local, err := b.record(h)
+	if err != nil || local == nil {
+		return err
+	}
+	synced, err := b.isSynced(local)
+	if err == nil && (local.isCopy() || synced && !b.store.options.syncing) {
+		b.unsynced[shardDir(h[0])] = true
+		b.evict(local, new(Usage), "it has left the bucket")
+	}
+	return err
+}
+
+// describe gives a copy the type and the end that the blob has in the bucket.
+func (s *Store) describe(local *record) (Info, error) {
+	if s.remote == nil || !local.isCopy() {
+		return s.info(local), nil
+	}
+	cataloged, err := s.remote.find(local.hash)
+	switch {
+	case err != nil || cataloged == nil:
+		return s.info(local), err
+	case !s.shows(cataloged, s.options.Now()):
+		return Info{}, ErrNotFound
+	}
+	info := s.info(cataloged)
+	info.Size, info.Type = local.files[0].size, cmp.Or(info.Type, local.mediaType)
+	return info, nil
+}
+
+// opened closes the file if there is no blob to return.
+func (s *Store) opened(local *record, blob *Blob) (_ *Blob, err error) {
+	if blob.Info, err = s.describe(local); err != nil {
+		return nil, errors.Join(err, blob.File.Close())
+	}
+	return blob, nil
+}
+
+// eachUpload visits the local uploads a step at a time, oldest first, outside any transaction.
+func (s *Store) eachUpload(visit func(step []Hash) error) error {
+	for after := []byte{}; ; {
+		var step []Hash
+		err := s.viewWhenReady(func(t tables) error {
+			cursor := t.bucket(bucketUploads).Cursor()
+			for key, _ := cursor.Seek(after); key != nil && len(step) < stepSize; key, _ = cursor.Next() {
+				step, after = append(step, placeOfKey(key).hash), append(bytes.Clone(key), 0)
+			}
+			return nil
+		})
+		if err != nil || len(step) == 0 {
+			return err
+		}
+		if err := visit(step); err != nil {
+			return err
+		}
+	}
+}
+
+// handOverUploads needs a complete catalog.
+func (r *remote) handOverUploads() error {
+	var left Usage
+	err := r.store.eachUpload(func(step []Hash) error {
+		return r.store.update(func(b *batch) (err error) {
+			for _, h := range step {
+				err = errors.Join(err, b.handOver(h, &left))
+			}
+			return err
+		})
+	})
+	if err == nil && left.Files > 0 {
+		r.store.options.Log.Warn().Int64("blobs", left.Files).Str("size", bytesize.Format(left.Bytes)).
+			Msg("uploads on this disk are not in the bucket, so no list has them and no other node serves them; stop this node and run drupe sync")
+	}
+	return err
+}
+
+// handOver makes a local upload a copy if the bucket speaks for it, and else counts it.
+func (b *batch) handOver(h Hash, left *Usage) error {
+	local, err := b.record(h)
+	if err != nil || local == nil || local.isCopy() {
+		return err
+	}
+	cataloged, err := b.catalog().record(h)
+	if err != nil {
+		return err
+	}
+	synced, err := b.isSynced(local)
+	// A rebuilt index takes every copy for nobody's upload.
+	nobodys := !slices.ContainsFunc(local.claims, func(c claim) bool { return c.owner != Owner{} })
+	switch {
+	case err != nil:
+		return err
+	case cataloged != nil && (synced || nobodys):
+		copied := *local
+		copied.claims = nil
+		b.save(local, &copied)
+	case synced:
+		return b.dropCopy(h)
+	default:
+		*left = left.plus(Usage{local.files[0].size, 1})
+	}
+	return nil
+}
+
+// commitToBucket is Commit for an upload. The bytes stay here too if there is room.
+func (w *Writer) commitToBucket(in *incoming) (Info, bool, error) {
+	info, created, err := w.store.remote.upload(in, io.NewSectionReader(w.file, 0, w.size), true)
+	if err != nil {
+		return Info{}, false, err
+	}
+	if err := w.keepCopy(*in); err != nil {
+		w.store.options.Log.Debug().Stringer("blob", in.hash).Err(err).Msg("an upload is in the bucket, and not kept here")
+	}
+	return info, created, nil
+}
+
+func (w *Writer) keepCopy(in incoming) error {
+	if !w.store.holds(Usage{Bytes: w.size}) {
+		return ErrTooLarge
+	}
+	err := w.store.addAndTrim(in.hash, func(b *batch) error { return b.keepCopy(in) })
+	w.stored = err == nil
+	return err
+}

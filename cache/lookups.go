@@ -1,0 +1,53 @@
+package cache
+
+import "sync"
+
+// lookUps lets callers share a look-up that begins after they came. Unlike with
+// singleflight, none is given an answer from before an upload that it knows of.
+type lookUps struct {
+	mu sync.Mutex // guards both tables
+	// running has a blob's look-up that is under way, and queued the one that will follow it.
+	running, queued map[Hash]*lookUp
+}
+
+type lookUp struct {
+	done  chan struct{}
+	found *record
+	err   error
+}
+
+func (l *lookUps) do(h Hash, work func() (*record, error)) (*record, error) {
+	l.mu.Lock()
+	if shared := l.queued[h]; shared != nil {
+		l.mu.Unlock()
+		<-shared.done
+		return shared.found, shared.err
+	}
+	own, ahead := &lookUp{done: make(chan struct{})}, l.running[h]
+	if ahead != nil {
+		l.queued[h] = own
+	} else {
+		l.running[h] = own
+	}
+	l.mu.Unlock()
+	defer l.finish(h, own)
+
+	if ahead != nil {
+		<-ahead.done
+		own.err = ahead.err // a failure is shared, or the wait for it would double
+	}
+	if own.err == nil {
+		own.found, own.err = work()
+	}
+	return own.found, own.err
+}
+
+func (l *lookUps) finish(h Hash, own *lookUp) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.running[h] = l.queued[h]; l.running[h] == nil {
+		delete(l.running, h)
+	}
+	delete(l.queued, h)
+	close(own.done)
+}

@@ -1,0 +1,111 @@
+package cache
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+
+	"github.com/drupe-cache/drupe/internal/mediatype"
+	"github.com/drupe-cache/drupe/internal/s3"
+)
+
+// Object is a blob in the bucket. Its bytes are not verified. Its Type is empty if another program wrote it.
+type Object struct {
+	Info
+	// Oversized is set if the store's own disk can never hold it.
+	Oversized bool
+
+	remote *remote
+	name   suffix
+}
+
+// InBucket reports whether a blob is known to be in the bucket, without asking that.
+func (s *Store) InBucket(h Hash) bool {
+	if s.remote == nil {
+		return false
+	}
+	r, err := s.remote.find(h)
+	return err == nil && s.shows(r, s.options.Now())
+}
+
+// Locate finds a blob in the bucket, even one that was acknowledged by another
+// node just before the call. With no bucket it returns ErrNotFound.
+func (s *Store) Locate(ctx context.Context, h Hash) (*Object, error) {
+	r := s.remote
+	if r == nil {
+		return nil, ErrNotFound
+	}
+	if err := r.bucket.Err(); err != nil {
+		return nil, err
+	}
+	found, err := r.find(h)
+	if err == nil && !s.shows(found, s.options.Now()) {
+		found, err = r.lookUp(ctx, h)
+	}
+	if err != nil {
+		return nil, err
+	}
+	size := found.files[0].size
+	return &Object{Info: s.info(found), Oversized: !s.holds(Usage{Bytes: size}), remote: r, name: found.files[0].suffix}, nil
+}
+
+// lookUp returns the record of a live blob as the bucket has it now, or ErrNotFound.
+func (r *remote) lookUp(ctx context.Context, h Hash) (*record, error) {
+	found, err := r.lookUps.do(h, func() (*record, error) {
+		known, err := r.find(h)
+		if err != nil {
+			return nil, err
+		}
+		if known == nil { // then most likely there is none, which one request can tell
+			if page, err := r.bucket.List(ctx, blobPath(h, ""), ""); err != nil || len(page) == 0 {
+				return nil, err
+			}
+		}
+		v, err := r.look(ctx, h)
+		if err != nil {
+			return nil, err
+		}
+		// The blob can be served though a full disk keeps it out of the catalog.
+		r.logFailure(r.learn(ctx, v), "cannot note a blob of the bucket")
+		return v.record(), nil
+	})
+	if err == nil && !r.store.shows(found, r.store.options.Now()) {
+		return nil, ErrNotFound
+	}
+	return found, err
+}
+
+// Open returns the bytes from start up to end, or ErrNotFound if the blob has gone.
+func (o *Object) Open(ctx context.Context, start, end int64) (io.ReadCloser, error) {
+	name := o.name
+	for range maxLooks {
+		body, err := o.remote.bucket.Stream(ctx, blobPath(o.Hash, name), start, end, o.Size)
+		if !errors.Is(err, s3.ErrAbsent) {
+			return body, err
+		}
+		found, err := o.remote.lookUp(ctx, o.Hash)
+		if err != nil {
+			return nil, err
+		}
+		name = found.files[0].suffix
+	}
+	return nil, fmt.Errorf("%w: it lists an object that it does not send", ErrUnavailable)
+}
+
+// Describe returns the Info with a type, given the blob's first bytes.
+func (o *Object) Describe(head []byte) Info {
+	info := o.Info
+	if info.Type == "" {
+		info.Type = mediatype.OfFile(o.name.extension(), head)
+	}
+	return info
+}
+
+// CommitCopy is Commit for bytes that came from an Object.
+func (w *Writer) CommitCopy(o *Object) error {
+	if err := w.seal(o.Hash); err != nil {
+		return err
+	}
+	return w.keepCopy(incoming{hash: o.Hash, path: w.path, size: w.size, mediaType: o.Describe(w.head).Type})
+}

@@ -1,0 +1,48 @@
+package cache
+
+import (
+	"context"
+	"time"
+
+	"github.com/drupe-cache/drupe/internal/s3"
+)
+
+// pager reads a listing one page at a time.
+type pager struct {
+	prefix, after string
+	hashOf        func(key string) (Hash, bool)
+
+	page   []s3.Object
+	listed time.Time
+	ended  bool
+}
+
+func hashOfObject(key string) (Hash, bool) {
+	h, _, ok := parseObjectKey(key)
+	return h, ok
+}
+
+func hashOfNote(key string) (Hash, bool) {
+	h, _, ok := parseNoteKey(key)
+	return h, ok
+}
+
+// peek passes over strays, and returns the blob that page[0] then belongs to, or nil at the end.
+func (p *pager) peek(ctx context.Context, bucket *s3.Bucket) (_ *Hash, err error) {
+	for len(p.page) > 0 || !p.ended {
+		if len(p.page) == 0 {
+			p.listed = bucket.Now()
+			if p.page, err = bucket.List(ctx, p.prefix, p.after); err != nil {
+				return nil, err
+			}
+			if p.ended = len(p.page) < s3.PageSize; !p.ended {
+				p.after = p.page[s3.PageSize-1].Key
+			}
+		} else if h, ok := p.hashOf(p.page[0].Key); ok {
+			return &h, nil
+		} else {
+			p.page = p.page[1:]
+		}
+	}
+	return nil, nil
+}

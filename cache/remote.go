@@ -1,0 +1,208 @@
+package cache
+
+import (
+	"context"
+	"crypto/rand"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"sync/atomic"
+	"time"
+
+	"github.com/drupe-cache/drupe/internal/s3"
+)
+
+const (
+	housekeepingInterval = 10 * time.Minute
+	// partsLife is how long after its last part a multipart upload counts as abandoned.
+	partsLife = 15 * time.Minute
+	// maxCatchUp is how long a start waits to learn what happened while the node was away.
+	maxCatchUp = 3 * time.Second
+)
+
+// errCataloging is ErrIndexing in words that fit the bucket.
+var errCataloging error = catalogingError{}
+
+type catalogingError struct{}
+
+func (catalogingError) Error() string { return "this node is still listing the bucket" }
+func (catalogingError) Unwrap() error { return ErrIndexing }
+
+// remote is the S3 bucket that has the uploads, and that other nodes change too.
+// docs/architecture.md says why its steps are safe without locks or conditional writes.
+type remote struct {
+	store  *Store
+	bucket *s3.Bucket
+
+	journal  journal
+	bars     sharedBars
+	lookUps  lookUps
+	reserved reservations
+	untidy   hashSet
+	evicted  evictionCounter
+
+	following, publishing, surveying, trimming *chore
+	// connected is the index whose catalog has been checked against the bucket's identity.
+	connected atomic.Pointer[index]
+	// gaps counts the times that changes may have been missed, which only a survey mends.
+	gaps      atomic.Int64
+	lastStamp atomic.Int64
+}
+
+func newRemote(s *Store) *remote {
+	r := &remote{
+		store: s, bucket: s.options.Bucket,
+		journal:   journal{node: rand.Text()[:12], read: map[string]bool{}},
+		lookUps:   lookUps{running: map[Hash]*lookUp{}, queued: map[Hash]*lookUp{}},
+		following: newChore(), publishing: newChore(), surveying: newChore(), trimming: newChore(),
+	}
+	r.bars.notes = map[string]barNote{}
+	r.bars.inForce.Store(&map[bar]bool{})
+	return r
+}
+
+// start goes on without a bucket that is down, if this folder has reached it before.
+func (r *remote) start() error {
+	s, ctx := r.store, r.store.closing
+	var address string
+	err := r.view(func(c tables) error {
+		address = string(c.bucket(bucketMeta).Get([]byte(keyAddress)))
+		r.bars.load(c)
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	err = r.connect(ctx)
+	failure, _ := errors.AsType[*s3.Failure](err)
+	if err != nil && (failure == nil || failure.Fault != s3.Outage || address != r.bucket.Address() || s.options.syncing) {
+		return err
+	}
+	inBackground := func(c *chore, rest time.Duration, work func(context.Context) error, failed string) {
+		s.background.Go(func() {
+			c.run(ctx, rest, func(ctx context.Context) error {
+				err := work(ctx)
+				r.logFailure(err, failed)
+				return err
+			})
+		})
+	}
+	if inBackground(r.publishing, pollInterval, r.flush, "cannot tell the other nodes of changes"); s.options.syncing {
+		return nil
+	}
+	housekeeping := newChore()
+	inBackground(r.following, s.options.pollInterval, r.follow, "cannot follow the changes in the bucket")
+	inBackground(r.surveying, surveyRetry, new(survey{remote: r}).goOn, "cannot list the bucket")
+	inBackground(r.trimming, s.options.CleanupInterval, r.trim, "cannot clean up in the bucket")
+	inBackground(housekeeping, housekeepingInterval, r.keepHouse, "cannot clear leftovers out of the bucket")
+	if err != nil {
+		s.options.Log.Warn().Str("error", failure.Detail).Msg("starting without the bucket, which cannot be reached")
+		return nil
+	}
+	housekeeping.ask()
+	brief, cancel := context.WithTimeout(ctx, maxCatchUp)
+	defer cancel()
+	_ = r.following.ask().wait(brief)
+	r.awaitComplete(startGrace)
+	return nil
+}
+
+// logFailure leaves an unavailable bucket to package s3, which says so once.
+func (r *remote) logFailure(err error, message string) {
+	if !errors.Is(err, ErrUnavailable) && !errors.Is(err, context.Canceled) && !errors.Is(err, ErrIndexing) {
+		r.store.logFailure(err, message)
+	}
+}
+
+// formatNote is the object at formatKey. Its ID tells a bucket from another that has taken its name.
+type formatNote struct {
+	Format int    `json:"format"`
+	ID     string `json:"id"`
+}
+
+func (r *remote) identify(ctx context.Context) (note formatNote, err error) {
+	// A listing comes first, since only that can tell a missing bucket from a missing object.
+	page, err := r.bucket.List(ctx, formatKey, "")
+	if err == nil && len(page) == 0 {
+		text, _ := json.Marshal(formatNote{bucketFormat, rand.Text()})
+		err = r.bucket.Write(ctx, formatKey, append(text, '\n'))
+	}
+	var text []byte
+	if err == nil {
+		text, err = r.bucket.Read(ctx, formatKey, maxNoteBytes)
+	}
+	switch {
+	case err != nil:
+		return note, err
+	case json.Unmarshal(text, &note) != nil || note.Format < 1 || note.ID == "":
+		return note, fmt.Errorf("%s in %s is not Drupe's; if that is the right bucket, remove the object", formatKey, r.bucket.Address())
+	case note.Format > bucketFormat:
+		return note, fmt.Errorf("the bucket has format %d and this version of Drupe reads format %d; use a newer version", note.Format, bucketFormat)
+	}
+	return note, nil
+}
+
+// connect finds where in the journal to go on, and if it cannot, distrusts the catalog until a survey.
+func (r *remote) connect(ctx context.Context) error {
+	note, err := r.identify(ctx)
+	if err != nil {
+		return err
+	}
+	var x *index
+	err = r.store.update(func(b *batch) error {
+		c := b.catalog()
+		meta, cursor := c.bucket(bucketMeta), int64(0)
+		if string(meta.Get([]byte(keyIdentity))) != note.ID {
+			b.wrote(b.clearSynced())
+		} else if err := c.numbers(bucketMeta, []byte(keyCursor), &cursor); err != nil {
+			return err
+		}
+		if x, r.journal.cursor = b.index, time.Unix(0, cursor); r.hasFallenBehind() {
+			r.gaps.Add(1)
+			r.journal.cursor = r.bucket.Now().Add(-r.lookBack())
+			b.wrote(c.setComplete(false))
+		}
+		b.wrote(errors.Join(meta.Put([]byte(keyIdentity), []byte(note.ID)), meta.Put([]byte(keyAddress), []byte(r.bucket.Address())), r.saveCursor(c)))
+		return nil
+	})
+	if err == nil && !r.store.options.syncing {
+		err = r.relistBars(ctx)
+	}
+	if err == nil {
+		r.connected.Store(x)
+		r.surveying.ask()
+	}
+	return err
+}
+
+func (r *remote) keepHouse(ctx context.Context) error {
+	isBlob := func(key string) bool {
+		_, ok := hashOfObject(key)
+		return ok
+	}
+	// The bars too, in case a node died between changing one and saying so.
+	return errors.Join(r.relistBars(ctx), r.pruneJournal(ctx), r.bucket.AbortAbandoned(ctx, r.bucket.Now().Add(-partsLife), isBlob))
+}
+
+// BucketStats is what a store knows of its bucket.
+type BucketStats struct {
+	// Down says why the bucket is unavailable, or is nil.
+	Down error
+	// Usage is all that the bucket has only if Complete is set.
+	Usage    Usage
+	Complete bool
+	MaxBytes int64
+	// Evictions and Requests are this node's.
+	Evictions Evictions
+	Requests  s3.Requests
+}
+
+// BucketStats returns nil if there is no bucket. It sends no request.
+func (s *Store) BucketStats() *BucketStats {
+	r := s.remote
+	if r == nil {
+		return nil
+	}
+	totals, _ := r.summary() // the rest is needed most when the index cannot be read
+	return &BucketStats{r.bucket.Err(), totals.total(), totals.complete, s.options.MaxBucketBytes, r.evicted.add(Evictions{}), r.bucket.Requests()}
+}

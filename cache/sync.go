@@ -1,0 +1,196 @@
+package cache
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"sync"
+	"sync/atomic"
+
+	"github.com/rs/zerolog"
+
+	"github.com/drupe-cache/drupe/internal/s3"
+)
+
+// SyncOptions configures Sync.
+type SyncOptions struct {
+	Path   string
+	Bucket *s3.Bucket
+	// Progress and Failed are never called at once. Failed is for a file that cannot be copied.
+	Progress func(done, total Usage)
+	Failed   func(Hash, error)
+	Log      zerolog.Logger
+}
+
+// SyncResult counts the uploads of a folder by what became of them.
+type SyncResult struct {
+	// Copied had their bytes sent, and Present needed at most their claims.
+	Copied, Present Usage
+	// Gone are blocked or have ended, or have left the bucket since an earlier Sync.
+	Gone, Failed Usage
+	// Bars is how many blocks and bans were copied.
+	Bars int
+}
+
+// Sync copies a folder's uploads with their claims, and its blocks and bans, into a bucket. It only adds,
+// and leaves the folder's blobs as they are. No server may be running on the folder.
+func Sync(ctx context.Context, options SyncOptions) (result SyncResult, err error) {
+	if _, err := os.Stat(options.Path); err != nil {
+		return result, err
+	}
+	s, err := Open(Options{Path: options.Path, Bucket: options.Bucket, Log: options.Log, syncing: true})
+	if err != nil {
+		return result, err
+	}
+	defer func() { err = errors.Join(err, s.Close()) }()
+	for err = ErrIndexing; errors.Is(err, ErrIndexing) && ctx.Err() == nil; {
+		err = s.awaitIndex()
+	}
+	totals, err := s.summary()
+	if err != nil {
+		return result, err
+	}
+	job := &syncJob{SyncOptions: options, remote: s.remote, total: totals.uploads}
+	if err = job.copyBars(ctx); err == nil {
+		err = s.eachUpload(func(step []Hash) error { return eachAtOnce(ctx, step, job.copyBlob) })
+	}
+	return job.result, err
+}
+
+type syncJob struct {
+	SyncOptions
+	*remote
+
+	mu          sync.Mutex // guards the rest, and the calls of SyncOptions
+	done, total Usage
+	result      SyncResult
+}
+
+// copyBars passes over those that the bucket is known to have had, which an admin may have lifted since.
+func (j *syncJob) copyBars(ctx context.Context) error {
+	blocks, err := j.store.blocksHere()
+	if err != nil {
+		return err
+	}
+	bans, err := j.store.bansHere()
+	if err != nil {
+		return err
+	}
+	notes := map[bar]barNote{}
+	for _, b := range blocks {
+		notes[bar{id: b.Hash}] = barNote{decisionNote: b.note()}
+	}
+	for _, b := range bans {
+		notes[bar{true, b.Owner}] = barNote{decisionNote: b.note()}
+	}
+	for b, note := range notes {
+		if j.has(b) {
+			continue
+		}
+		if held, err := j.isInBucket(ctx, b); err != nil {
+			return err
+		} else if held {
+			if err := j.recheckBars(ctx, b); err != nil {
+				return err
+			}
+			continue
+		}
+		if err := j.impose(ctx, b, note); err != nil {
+			return err
+		}
+		j.result.Bars++
+	}
+	return nil
+}
+
+func (j *syncJob) advance(by Usage) {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	if j.done = j.done.plus(by); j.Progress != nil {
+		j.Progress(j.done, j.total)
+	}
+}
+
+// copyBlob fails only for what would stop the others too.
+func (j *syncJob) copyBlob(ctx context.Context, h Hash) error {
+	local, err := j.store.find(h)
+	if err != nil || local == nil {
+		return err
+	}
+	var sent atomic.Int64
+	count, err := j.send(ctx, local, func(bytes int64) {
+		sent.Add(bytes)
+		j.advance(Usage{Bytes: bytes})
+	})
+	if errors.Is(err, ErrUnavailable) || ctx.Err() != nil {
+		return cmp.Or(context.Cause(ctx), err)
+	}
+	size := local.files[0].size
+	j.advance(Usage{size - sent.Load(), 1})
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	if err != nil {
+		if count = &j.result.Failed; j.Failed != nil {
+			j.Failed(h, err)
+		}
+	}
+	*count = count.plus(Usage{size, 1})
+	return nil
+}
+
+// send returns where the blob counts.
+func (j *syncJob) send(ctx context.Context, local *record, sent func(int64)) (*Usage, error) {
+	s, now := j.store, j.store.options.Now()
+	if !s.shows(local, now) {
+		return &j.result.Gone, nil
+	}
+	blob, err := s.Get(local.hash)
+	if errors.Is(err, ErrNotFound) {
+		err = errors.New("its file is missing, or does not hash to its name")
+	}
+	if err != nil {
+		return nil, err
+	}
+	defer blob.File.Close()
+	var synced bool
+	if err := s.view(func(t tables) (err error) { synced, err = t.isSynced(local); return err }); err != nil {
+		return nil, err
+	}
+	v, err := j.lookBeforeDeposit(ctx, local.hash)
+	if err != nil {
+		return nil, err
+	}
+	d := &deposit{content: s3.Content{From: blob.File, Size: blob.Size, SHA256: local.hash, Type: blob.Type, Sent: sent}}
+	switch held := v.record(); {
+	case synced && held == nil && len(v.claims) == 0:
+		return &j.result.Gone, nil
+	case synced && held != nil && held.files[0].size == blob.Size:
+		return &j.result.Present, nil
+	case synced: // the object is lost, and the claims are the bucket's by now
+	case held != nil && !held.ended(now, 0):
+		if err := j.adopt(ctx, v, held, blob.File); err != nil {
+			return nil, err
+		}
+		fallthrough
+	default:
+		for _, c := range slices.DeleteFunc(slices.Clone(local.claims), func(c claim) bool { return c.expired(now) }) {
+			d.claims = append(d.claims, newClaimKey(c, blob.Type))
+		}
+	}
+	if _, err := j.deposit(ctx, d, v); errors.Is(err, ErrMismatch) {
+		return nil, fmt.Errorf("its file is damaged: %w", err)
+	} else if err != nil {
+		return nil, err
+	}
+	err = s.update(func(b *batch) error {
+		b.wrote(b.catalog().putNumbers(bucketSynced, local.hash[:], local.stored))
+		return nil
+	})
+	if d.sent {
+		return &j.result.Copied, err
+	}
+	return &j.result.Present, err
+}

@@ -1,0 +1,91 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/signal"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/alecthomas/kong"
+	"github.com/rs/zerolog"
+
+	"github.com/drupe-cache/drupe/cache"
+	"github.com/drupe-cache/drupe/internal/bytesize"
+)
+
+// progressInterval is for a log, where no bar can be drawn.
+const progressInterval = 5 * time.Second
+
+type syncCommand struct {
+	StoragePath filePath       `type:"setting" placeholder:"DIR" preset:"./files" help:"The folder of blobs."`
+	Bucket      bucketSettings `embed:""`
+}
+
+func (*syncCommand) Help() string {
+	return "Stop the server on the folder first. The folder keeps its blobs, and a second run copies only what is new. " +
+		"The exit code is 1 if anything could not be copied."
+}
+
+func (c *syncCommand) Run(command *kong.Context, p process, flags flagTexts) error {
+	if err := loadOwnSettings(command, p, flags); err != nil {
+		return err
+	}
+	if missing := c.Bucket.missing(); len(missing) > 0 {
+		return usageError{fmt.Errorf("there is no bucket to copy to; set %s", strings.Join(missing, ", "))}
+	}
+	bucket, err := c.Bucket.openBucket(zerolog.Nop())
+	if err != nil {
+		return err
+	}
+	defer bucket.Close()
+	ctx, stopCatching := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	defer stopCatching()
+
+	report := &syncReport{process: p, bar: newProgressBar(p.stderr)}
+	result, err := cache.Sync(ctx, cache.SyncOptions{
+		Path: string(c.StoragePath), Bucket: bucket, Progress: report.advance, Failed: report.name,
+		Log: newLogger(p.stderr, &settings{LogLevel: logLevel(zerolog.WarnLevel)}),
+	})
+	report.bar.clear()
+	if err == nil || result != (cache.SyncResult{}) {
+		fmt.Fprintf(p.stdout, "copied %d blobs (%s) and %d blocks or bans to %s: %d were there already, %d are deleted, blocked or expired, %d failed\n",
+			result.Copied.Files, bytesize.Format(result.Copied.Bytes), result.Bars, bucket.Address(), result.Present.Files, result.Gone.Files, result.Failed.Files)
+	}
+	switch {
+	case ctx.Err() != nil && err != nil:
+		return errors.New("stopped; run drupe sync again to go on")
+	case errors.Is(err, cache.ErrUnavailable):
+		return c.Bucket.withBucketAdvice(err)
+	case errors.Is(err, os.ErrNotExist):
+		return fmt.Errorf("STORAGE_PATH: %w", err)
+	case err != nil:
+		return withFolderAdvice(err, string(c.StoragePath))
+	case result.Failed.Files > 0:
+		return errors.New("some blobs could not be copied; drupe verify checks the folder")
+	}
+	return nil
+}
+
+type syncReport struct {
+	process
+	bar  *progressBar
+	said time.Time
+}
+
+func (r *syncReport) advance(done, total cache.Usage) {
+	if isTerminal(r.stderr) {
+		r.bar.show(fmt.Sprintf("syncing %d blobs", total.Files), done.Bytes, total.Bytes)
+	} else if time.Since(r.said) >= progressInterval || done.Files == total.Files {
+		r.said = time.Now()
+		r.say(fmt.Sprintf("%d of %d blobs, %s of %s", done.Files, total.Files, bytesize.Format(done.Bytes), bytesize.Format(total.Bytes)))
+	}
+}
+
+func (r *syncReport) name(h cache.Hash, err error) {
+	r.bar.clear()
+	r.say(fmt.Sprintf("%s is not copied: %v", h, err))
+}

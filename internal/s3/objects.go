@@ -1,0 +1,180 @@
+package s3
+
+import (
+	"bytes"
+	"context"
+	"crypto/sha256"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"strings"
+	"time"
+
+	"github.com/minio/minio-go/v7"
+)
+
+// PageSize is the most that a store lists in one answer.
+const PageSize = 1000
+
+// Object is an entry of a listing.
+type Object struct {
+	Key      string
+	Size     int64
+	Modified time.Time
+	ETag     string
+}
+
+// List returns in order the keys that have a prefix and come after another key. More may follow a full page.
+func (b *Bucket) List(ctx context.Context, prefix, after string) (page []Object, err error) {
+	err = b.callBriefly(ctx, func(ctx context.Context) error {
+		page = nil
+		options := minio.ListObjectsOptions{Prefix: prefix, StartAfter: after, Recursive: true, MaxKeys: PageSize, FetchOwner: new(false)}
+		for entry := range b.client.ListObjectsIter(ctx, b.options.Name, options) {
+			if entry.Err != nil {
+				return entry.Err
+			}
+			if page = append(page, Object{entry.Key, entry.Size, entry.LastModified, entry.ETag}); len(page) == PageSize {
+				return nil
+			}
+		}
+		return ctx.Err() // the library ends a cancelled listing as if it were whole
+	})
+	if errors.Is(err, ErrAbsent) {
+		err = &Failure{Fault: Refused, Detail: "it answered a listing with NoSuchKey", reason: "it refused a listing"}
+	}
+	return page, err
+}
+
+// ListAll is for a prefix that has few enough keys to hold.
+func (b *Bucket) ListAll(ctx context.Context, prefix string) (all []Object, err error) {
+	for after := ""; ; after = all[len(all)-1].Key {
+		page, err := b.List(ctx, prefix, after)
+		if all = append(all, page...); err != nil || len(page) < PageSize {
+			return all, err
+		}
+	}
+}
+
+// Read returns up to limit bytes of a small object.
+func (b *Bucket) Read(ctx context.Context, key string, limit int64) (data []byte, err error) {
+	err = b.callBriefly(ctx, func(ctx context.Context) error {
+		body, _, _, err := b.client.GetObject(ctx, b.options.Name, key, minio.GetObjectOptions{})
+		if err != nil {
+			return err
+		}
+		defer body.Close()
+		data, err = io.ReadAll(io.LimitReader(body, limit))
+		return err
+	})
+	return data, err
+}
+
+// Write stores a small object.
+func (b *Bucket) Write(ctx context.Context, key string, data []byte) error {
+	sum := sha256.Sum256(data)
+	return b.callBriefly(ctx, func(ctx context.Context) error {
+		return b.put(ctx, key, bytes.NewReader(data), int64(len(data)), sum[:], "")
+	})
+}
+
+// put signs the hash, so that the store refuses bytes that were damaged on the way.
+func (b *Bucket) put(ctx context.Context, key string, body io.Reader, size int64, sum []byte, mediaType string) error {
+	options := minio.PutObjectOptions{ContentType: mediaType, DisableContentSha256: true} // which means its own, chunked signing
+	_, err := b.client.PutObject(ctx, b.options.Name, key, body, size, "", hex.EncodeToString(sum), options)
+	return err
+}
+
+// Delete succeeds for an object that is not there. It is not final if it took
+// several attempts, since an earlier one may yet reach the store.
+func (b *Bucket) Delete(ctx context.Context, key string) (final bool, err error) {
+	attempts := 0
+	err = b.callBriefly(ctx, func(ctx context.Context) error {
+		attempts++
+		return b.client.RemoveObject(ctx, b.options.Name, key, minio.RemoveObjectOptions{})
+	})
+	if errors.Is(err, ErrAbsent) {
+		err = nil
+	}
+	return err == nil && attempts == 1, err
+}
+
+// DeletePage removes up to PageSize objects with one request.
+func (b *Bucket) DeletePage(ctx context.Context, page []Object) error {
+	ctx, cancel := context.WithTimeoutCause(ctx, stallTimeout, errSilent)
+	defer cancel()
+	return b.call(ctx, func(ctx context.Context) error {
+		results, err := b.client.RemoveObjectsWithIter(ctx, b.options.Name, func(yield func(minio.ObjectInfo) bool) {
+			for i := 0; i < len(page) && yield(minio.ObjectInfo{Key: page[i].Key}); i++ {
+			}
+		}, minio.RemoveObjectsOptions{})
+		if err != nil {
+			return err
+		}
+		for result := range results {
+			if result.Err != nil && !errors.Is(classify(result.Err), ErrAbsent) {
+				return result.Err
+			}
+		}
+		return ctx.Err()
+	})
+}
+
+// Stream returns an object's bytes from start up to end, which the caller watches for a stall.
+func (b *Bucket) Stream(ctx context.Context, key string, start, end, size int64) (io.ReadCloser, error) {
+	var options minio.GetObjectOptions
+	wanted := ""
+	if start > 0 || end < size {
+		wanted = fmt.Sprintf("%d-%d", start, end-1)
+		options.Set("Range", "bytes="+wanted)
+	}
+	ctx, release := b.whileUp(ctx)
+	ctx, cancel := context.WithCancelCause(ctx)
+	s := &stream{bucket: b, ctx: ctx, release: release}
+	silence := time.AfterFunc(b.options.Patience, func() { cancel(errSilent) })
+	defer silence.Stop()
+	err := b.call(ctx, func(context.Context) (err error) {
+		var header http.Header
+		// With the outer context, since the body outlives this call.
+		if s.body, _, header, err = b.client.GetObject(ctx, b.options.Name, key, options); err != nil {
+			return err
+		}
+		if wanted != "" && !strings.HasPrefix(header.Get("Content-Range"), fmt.Sprintf("bytes %d-", start)) {
+			_ = s.body.Close()
+			return &Failure{Fault: Refused, Detail: "it did not send the range " + wanted + " of " + key, reason: "it sent another range"}
+		}
+		return nil
+	})
+	if err != nil {
+		release()
+		return nil, err
+	}
+	return s, nil
+}
+
+type stream struct {
+	bucket  *Bucket
+	ctx     context.Context
+	body    io.ReadCloser
+	release func()
+}
+
+func (s *stream) Read(p []byte) (int, error) {
+	n, err := s.body.Read(p)
+	if n > 0 {
+		s.bucket.health.heard.Add(1)
+	}
+	switch {
+	case err == nil, errors.Is(err, io.EOF):
+		return n, err
+	case s.ctx.Err() != nil:
+		err = context.Cause(s.ctx)
+	}
+	return n, classify(err)
+}
+
+func (s *stream) Close() error {
+	defer s.release()
+	return s.body.Close()
+}
