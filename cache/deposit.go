@@ -72,8 +72,13 @@ func (r *remote) upload(in *incoming, bytes io.ReaderAt, overwrite bool) (info I
 	return s.claimInfo(v.record(), made.claim), held == nil, nil
 }
 
-// stamp is later than the blob's other claims, whatever the clocks of their nodes said.
+// stamp is later than the blob's other claims, and than the newest blob unless that is far ahead. Else
+// an upload on a node whose clock is behind could be the first to be evicted.
 func (r *remote) stamp(now time.Time, after int64) int64 {
+	_ = r.view(func(c tables) error { // the clock will do
+		after = max(after, min(c.newest(), now.Add(maxMtimeAhead).UnixNano()))
+		return nil
+	})
 	for {
 		last := r.lastStamp.Load()
 		if next := max(now.UnixNano(), last+1); r.lastStamp.CompareAndSwap(last, next) {

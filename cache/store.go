@@ -96,7 +96,7 @@ type Options struct {
 	// syncing is set by Sync, which must remove nothing from the folder or the bucket.
 	syncing bool
 	// Tests watch or break fsync, and change maxIndexWait, maxWritePatience, pollInterval and removalPause.
-	sync                                   func(*os.File) error
+	sync                                                 func(*os.File) error
 	indexWait, writePatience, pollInterval, removalPause time.Duration
 }
 

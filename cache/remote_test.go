@@ -1,0 +1,394 @@
+package cache
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"net/http"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/drupe-cache/drupe/internal/gateway"
+	"github.com/drupe-cache/drupe/internal/s3"
+	"github.com/drupe-cache/drupe/internal/testkit"
+)
+
+func TestUploadIsServedByAnotherNodeAtOnce(t *testing.T) {
+	c := newCluster(t)
+	a, b, data, empty := c.join(Options{}), c.join(Options{}), blob("a", 1000), []byte{}
+	b.mustNotServe(data)
+	const apk = "application/vnd.android.package-archive"
+	stored, created, err := a.tryPut(data, apk, c.expiring(alice, time.Hour))
+	must(t, err)
+	equal(t, created, true)
+	equal(t, b.mustServe(data), stored)
+	equal(t, b.mustHold(data), stored)
+	equal(t, a.mustHold(data), stored)
+	equal(t, stored.Type, apk)
+
+	a.put(empty, by(bob))
+	b.mustServe(empty)
+	a.put(blob("from an upstream", 10), nil)
+	c.hasObjects(keyOf(data, newSuffix(stored.Expires.Unix(), "apk")), keyOf(empty, newSuffix(0, "bin")))
+	c.join(Options{}).lists(Query{}, data, empty).lists(Query{Owner: &bob}, empty)
+}
+
+func TestClaimsAreSharedAndTheLastTakesTheBlobFromEveryNode(t *testing.T) {
+	c := newCluster(t)
+	a, b, third, data := c.join(Options{HotBytes: 1 << 20}), c.join(Options{}), c.join(Options{HotBytes: 1 << 20}), blob("a", 100)
+	a.put(data, by(alice))
+	if _, created, err := b.tryPut(data, "image/x-other", by(bob)); err != nil || created {
+		t.Fatal(created, err)
+	}
+	equal(t, third.mustServe(data).Type, "image/x-other") // the first gave none
+	third.mustHold(data)
+	wantErr(t, third.Release(hashOf(data), Owner{9}), ErrNotOwner)
+	must(t, b.Release(hashOf(data), alice))
+	a.follow().lists(Query{Owner: &alice}).lists(Query{Owner: &bob}, data).mustHold(data)
+
+	must(t, a.Release(hashOf(data), bob))
+	for _, n := range []*node{a, b.follow(), third.follow()} {
+		n.lists(Query{}).mustNotServe(data)
+		equal(t, n.expectConsistent(), Usage{})
+	}
+	wantErr(t, b.Release(hashOf(data), bob), ErrNotFound)
+	c.hasObjects()
+	c.hasNotes(0)
+}
+
+func TestRenewalReplacesTheClaimAndKeepsTheKeysExpiryTrue(t *testing.T) {
+	c := newCluster(t)
+	a, b, data := c.join(Options{HotBytes: 1 << 20}), c.join(Options{}), blob("a", 100)
+	a.put(data, c.expiring(alice, time.Hour))
+	a.mustHold(data)
+	longer := b.put(data, c.expiring(alice, 2*time.Hour))
+	c.hasObjects(keyOf(data, newSuffix(longer.Expires.Unix(), "bin")))
+	c.hasNotes(1)
+	c.clock.Advance(90 * time.Minute)
+	equal(t, a.mustServe(data).Ends, longer.Ends) // though it has not followed the journal
+
+	_, err := a.Claim(hashOf(data), Claim{Owner: bob})
+	must(t, err)
+	c.hasObjects(keyOf(data, ".bin"))
+	must(t, a.Release(hashOf(data), bob))
+	c.clock.Advance(time.Hour)
+	a.mustNotServe(data)
+	b.trim().mustNotServe(data)
+	c.hasObjects()
+	c.hasNotes(0)
+	equal(t, b.BucketStats().Evictions.Expired, Usage{100, 1})
+}
+
+func TestAlmondBucketIsServedAsItIs(t *testing.T) {
+	c := newCluster(t)
+	photo, text, expired, twice := testkit.Sample("photo.jpg"), []byte("plain text\n"), blob("expired", 10), blob("twice", 10)
+	soon := c.clock.Now().Unix() + 3600
+	keys := []string{
+		keyOf(photo, ".jfif"), keyOf(text, ".asm"), keyOf(twice, ""), keyOf(twice, newSuffix(soon, "aaf")),
+		"0/0/" + hashOf(photo).String(), "0/stray", "quarantine/" + hashOf(expired).String(),
+	}
+	for i, data := range [][]byte{photo, text, twice, twice, photo, text, expired} {
+		c.write(keys[i], data)
+	}
+	c.write(keyOf(expired, "_1000.bin"), expired)
+	n := c.join(Options{})
+	equal(t, n.mustServe(photo).Type, "image/jpeg")
+	equal(t, strings.HasPrefix(n.mustServe(text).Type, "text/plain"), true)
+	equal(t, n.mustServe(twice).Ends, time.Time{})
+	n.mustNotServe(expired)
+	equal(t, len(n.listed(Query{})), 3)
+	c.hasObjects(keys...)
+	c.hasNotes(0)
+
+	// No uploader can take away or shorten what Almond stored.
+	wantErr(t, n.Release(hashOf(photo), alice), ErrNotOwner)
+	n.put(photo, c.expiring(alice, time.Minute))
+	must(t, n.Release(hashOf(photo), alice))
+	c.clock.Advance(time.Hour)
+	c.join(Options{}).mustServe(photo)
+	must(t, n.Remove(hashOf(twice)))
+	c.hasObjects(append(keys[:2:2], keys[4:]...)...)
+}
+
+func TestUploadMendsADamagedObject(t *testing.T) {
+	c := newCluster(t)
+	data := blob("a", 100)
+	c.write(keyOf(data, ".aaf"), blob("rot", 100))
+	a := c.join(Options{})
+	_, _, _ = a.read(data)
+	a.mustLack(data)
+	a.put(data, by(alice))
+	c.join(Options{}).mustServe(data)
+}
+
+func TestListingGoesPastAThousandKeysOfEveryKind(t *testing.T) {
+	c := newCluster(t)
+	a, b := c.join(Options{}), c.join(Options{})
+	// All in one lane of a survey, with one blob whose claims alone fill a page.
+	var blobs [][]byte
+	for i := 0; len(blobs) < s3.PageSize+50; i++ {
+		if data := fmt.Append(nil, i); hashOf(data)[0]>>4 == 7 {
+			blobs = append(blobs, data)
+		}
+	}
+	must(t, eachAtOnce(t.Context(), blobs, func(ctx context.Context, data []byte) error {
+		v := &sighting{hash: hashOf(data), objects: []blobObject{{blobFile: blobFile{".bin", int64(len(data))}}}}
+		v.claims = []claimKey{newClaimKey(claim{owner: alice, made: 1}, "text/plain")}
+		now := time.Now()
+		v.began = period{now.UnixNano(), now.UnixNano()}
+		entry, _ := json.Marshal(journalEntry{[]journalChange{v.change()}})
+		crowd := newClaimKey(claim{owner: Owner(v.hash), made: 1}, "text/plain")
+		return errors.Join(c.direct.Write(ctx, notesOf(v.hash)+v.claims[0].name(), nil), c.direct.Write(ctx, keyOf(data, ".bin"), data),
+			c.direct.Write(ctx, notesOf(hashOf(blobs[0]))+crowd.name(), nil), c.direct.Write(ctx, bar{true, v.hash}.key(), nil),
+			c.direct.Write(ctx, journalKey(now)+v.hash.String(), entry))
+	}))
+	equal(t, len(a.follow().listed(Query{Owner: &alice})), len(blobs))
+	fresh := c.join(Options{})
+	equal(t, len(fresh.listed(Query{Owner: &alice})), len(blobs))
+	for _, data := range blobs {
+		equal(t, len(fresh.listed(Query{Owner: new(Owner(hashOf(data)))})), 1)
+	}
+	bans, err := fresh.Bans()
+	must(t, err)
+	equal(t, len(bans), len(blobs))
+	must(t, b.Remove(hashOf(blobs[0])))
+	c.hasNotes(len(blobs) - 1)
+}
+
+func TestRequestsPerOperation(t *testing.T) {
+	c := newCluster(t)
+	a, b, data := c.join(Options{}), c.join(Options{}), blob("a", 100)
+	testkit.Eventually(t, "housekeeping is over", func() bool { return a.requestsFor(func() { time.Sleep(50 * time.Millisecond) }) == s3.Requests{} })
+	equal(t, a.requestsFor(func() { a.mustNotServe(data) }), s3.Requests{List: 1})
+	equal(t, a.requestsFor(func() { a.put(data, by(alice)) }), s3.Requests{List: 4, Put: 3})
+	equal(t, b.requestsFor(func() { b.follow() }), s3.Requests{List: 1, Get: 1})
+	equal(t, b.requestsFor(func() { b.follow() }), s3.Requests{List: 1})
+	equal(t, b.requestsFor(func() { b.mustServe(data) }), s3.Requests{Get: 1})
+	equal(t, b.requestsFor(func() { b.mustHold(data); b.lists(Query{}, data) }), s3.Requests{})
+	equal(t, a.requestsFor(func() { must(t, a.Release(hashOf(data), alice)) }), s3.Requests{List: 4, Put: 2, Delete: 3})
+	a.put(data, by(alice))
+	b.follow()
+	other := blob("b", 100)
+	a.put(other, by(alice))
+	equal(t, b.requestsFor(func() { b.mustServe(other) }), s3.Requests{List: 3, Get: 1})
+}
+
+func TestBlocksAndBansHoldOnEveryNode(t *testing.T) {
+	c := newCluster(t)
+	a, b, kept, discarded := c.join(Options{}), c.join(Options{HotBytes: 1 << 20}), blob("kept", 100), blob("discarded", 100)
+	b.put(kept, by(alice))
+	b.put(discarded, by(alice))
+	b.mustHold(kept)
+	decision := Decision{By: bob, At: time.Unix(1700000000, 0), Reason: "spam"}
+	block, err := a.Block(hashOf(kept), decision, false)
+	must(t, err)
+	equal(t, block, Block{hashOf(kept), decision, true})
+	_, err = a.Block(hashOf(discarded), Decision{}, true)
+	must(t, err)
+	must(t, a.Ban(bob, decision))
+	c.hasObjects(keyOf(kept, ".bin"))
+
+	// Quarantine counts toward no limit.
+	for _, n := range []*node{a, b.follow(), c.join(Options{MaxBucketBytes: 1})} {
+		n.trim().lists(Query{}).mustNotServe(kept)
+		wantErr(t, n.AdmitClaim(*by(alice), 1, hashOf(discarded)), ErrBlocked)
+		wantErr(t, n.AdmitClaim(*by(bob), 1), ErrBanned)
+		equal(t, n.expectConsistent(), Usage{})
+		blocks, err := n.Blocks()
+		must(t, err)
+		equal(t, len(blocks), 2)
+		equal(t, blocks[0], block)
+	}
+	restored, err := b.Unblock(hashOf(kept))
+	must(t, err)
+	equal(t, restored, true)
+	must(t, b.Unban(bob))
+	wantErr(t, b.Unban(bob), ErrNotBarred)
+	a.follow().lists(Query{Owner: &alice}, kept).mustServe(kept)
+	must(t, a.AdmitClaim(*by(bob), 1))
+}
+
+func TestUploadThatSlipsPastABlockIsDiscardedToo(t *testing.T) {
+	c := newCluster(t)
+	a, b, data := c.join(Options{}), c.join(Options{}), blob("a", 100)
+	_, err := a.Block(hashOf(data), Decision{}, true)
+	must(t, err)
+	b.put(data, by(alice))
+	a.trim().mustNotServe(data)
+	c.hasObjects()
+	b.follow().mustNotServe(data)
+}
+
+func TestQuotaCountsTheUploadsOfAllNodes(t *testing.T) {
+	c := newCluster(t)
+	a, b, first, second := c.join(Options{}), c.join(Options{}), blob("a", 600), blob("b", 600)
+	limited := &Claim{Owner: alice, Quota: 1000}
+	held, gate := make(chan struct{}), make(chan struct{})
+	a.tap.Set(func(w http.ResponseWriter, r *http.Request, server http.Handler) {
+		if r.Method == http.MethodPut && strings.HasSuffix(r.URL.Path, keyOf(first, ".bin")) {
+			close(held)
+			<-gate
+		}
+		server.ServeHTTP(w, r)
+	})
+	done := make(chan error)
+	go func() { _, _, err := a.tryPut(first, "", limited); done <- err }()
+	<-held
+	_, _, err := a.tryPut(second, "", limited)
+	close(gate)
+	wantErr(t, err, ErrQuota)
+	must(t, <-done)
+	a.tap.Set(nil)
+
+	wantErr(t, b.follow().AdmitClaim(*limited, 600, hashOf(second)), ErrQuota)
+	b.put(first, limited)
+	must(t, a.Release(hashOf(first), alice))
+	must(t, b.AdmitClaim(*limited, 600, hashOf(second)))
+}
+
+func TestBucketIsTrimmedOldestFirstByManyNodesAtOnce(t *testing.T) {
+	c := newCluster(t)
+	filler, blobs := c.join(Options{}), [][]byte{}
+	options := Options{MaxBucketBytes: 1000, MaxAge: 10 * time.Hour}
+	nodes := []*node{c.join(options), c.join(options), c.join(options)}
+	for i := range 40 {
+		blobs = append(blobs, blob(fmt.Sprint(i), 100))
+		filler.put(blobs[i], by(alice))
+		c.clock.Advance(time.Minute)
+	}
+	for _, n := range nodes {
+		n.remote.trimming.ask()
+	}
+	for _, n := range nodes {
+		n.trim()
+	}
+	filler.follow().lists(Query{}, blobs[30:]...).mustNotServe(blobs[0])
+	equal(t, len(c.Blobs()), 10)
+
+	// A renewed blob goes to the back, and an upload is answered only once there is room.
+	nodes[0].put(blobs[30], by(bob))
+	large := blob("large", 250)
+	nodes[1].follow().put(large, by(bob))
+	equal(t, len(c.Blobs()), 8)
+	nodes[2].follow().lists(Query{}, append(blobs[34:], blobs[30], large)...)
+	_, _, err := nodes[2].tryPut(blob("too large", 1001), "", by(bob))
+	wantErr(t, err, ErrTooLarge)
+
+	c.clock.Advance(10*time.Hour - time.Minute)
+	nodes[2].trim().lists(Query{}, blobs[30], large)
+	c.hasObjects(keyOf(blobs[30], ".bin"), keyOf(large, ".bin"))
+	c.hasNotes(3)
+}
+
+func TestLocalEvictionLeavesTheBucketAlone(t *testing.T) {
+	c := newCluster(t)
+	n, blobs := c.join(Options{MaxBytes: 250, MaxFiles: 2}), [][]byte{blob("a", 100), blob("b", 100), blob("c", 100), blob("oversized", 300)}
+	for _, data := range blobs {
+		n.put(data, by(alice))
+	}
+	n.mustLack(blobs[0])
+	for _, data := range blobs {
+		n.trim().mustServe(data)
+	}
+	equal(t, n.lists(Query{}, blobs...).expectConsistent(), Usage{200, 2})
+	equal(t, len(c.Blobs()), 4)
+}
+
+func TestNodeCatchesUpAfterAnAbsenceOfAnyLength(t *testing.T) {
+	for name, whileAway := range map[string]func(*cluster){
+		"brief": func(*cluster) {},
+		"longer than the journal": func(c *cluster) {
+			must(c.t, os.RemoveAll(filepath.Join(c.Dir, journalPrefix)))
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			c := newCluster(t)
+			a, away, deleted, blocked, added := c.join(Options{}), c.join(Options{}), blob("a", 10), blob("b", 10), blob("c", 10)
+			away.put(deleted, by(alice))
+			away.put(blocked, by(alice))
+			away.restart(func() {
+				must(t, a.Release(hashOf(deleted), alice))
+				_, err := a.Block(hashOf(blocked), Decision{}, false)
+				must(t, err)
+				a.put(added, by(alice))
+				whileAway(c)
+			})
+			equal(t, away.settle().lists(Query{}, added).expectConsistent(), Usage{})
+		})
+	}
+}
+
+func TestStaleCatalogIsNeitherListedNorEvictedBy(t *testing.T) {
+	c := newCluster(t)
+	n, data := c.join(Options{indexWait: time.Millisecond}), blob("a", 100)
+	n.put(data, by(alice))
+	must(t, n.update(func(b *batch) error {
+		b.wrote(b.catalog().putNumbers(bucketMeta, []byte(keyCursor), time.Now().Add(-journalLife).UnixNano()))
+		return nil
+	}))
+	n.tap.Set(func(w http.ResponseWriter, r *http.Request, server http.Handler) {
+		if r.URL.Query().Get("prefix") == "f/" {
+			refuse(w)
+		} else {
+			server.ServeHTTP(w, r)
+		}
+	})
+	n.options.MaxBucketBytes = 150
+	n.restart()
+	other := blob("b", 100)
+	n.put(other, by(alice))
+	_, _, err := n.trim().List(Query{Limit: 1})
+	wantErr(t, err, ErrIndexing)
+	equal(t, len(c.Blobs()), 2)
+	n.tap.Set(nil)
+	testkit.Eventually(t, "the survey ends", func() bool { return n.remote.surveying.ask().wait(t.Context()) == nil })
+	n.trim().lists(Query{}, other)
+}
+
+func TestLostIndexIsRebuiltFromTheBucket(t *testing.T) {
+	c := newCluster(t)
+	n, data := c.join(Options{}), blob("a", 100)
+	n.put(data, by(alice))
+	n.restart(func() { must(t, os.Remove(n.indexPath())) })
+	must(t, n.settle().lists(Query{Owner: &alice}, data).Release(hashOf(data), alice))
+	n.mustNotServe(data)
+}
+
+func TestStartNeedsTheBucketOnlyTheFirstTime(t *testing.T) {
+	c := newCluster(t)
+	n, held, blocked := c.join(Options{}), blob("a", 100), blob("b", 100)
+	n.put(held, by(alice))
+	_, err := n.Block(hashOf(blocked), Decision{}, false)
+	must(t, err)
+	n.restart(c.Kill)
+	n.mustHold(held)
+	equal(t, n.Blocked(hashOf(blocked)), true)
+	_, _, err = n.read(blob("c", 100))
+	wantErr(t, err, ErrUnavailable)
+	_, err = Open(Options{Path: t.TempDir(), Bucket: gateway.Open(t, c.URL, 0)})
+	wantErr(t, err, ErrUnavailable)
+
+	c.Restart()
+	testkit.Eventually(t, "the bucket is back", func() bool { return n.remote.following.ask().wait(t.Context()) == nil })
+	n.put(blob("c", 100), by(alice))
+
+	c.write(formatKey, []byte(`{"format":2,"id":"x"}`))
+	_, err = Open(Options{Path: t.TempDir(), Bucket: c.direct})
+	equal(t, err != nil && strings.Contains(err.Error(), "use a newer version"), true)
+}
+
+func TestOldJournalEntriesArePrunedAndBadOnesPassedOver(t *testing.T) {
+	c := newCluster(t)
+	a, b, data := c.join(Options{}), c.join(Options{}), blob("a", 10)
+	c.write(journalKey(time.Now().Add(-journalLife-time.Minute))+"-old", []byte("{}"))
+	c.write(journalKey(time.Now())+"-bad", []byte("not JSON"))
+	c.write(journalKey(time.Now())+"-odd", fmt.Appendf(nil, `{"changes":[{},{"bar":"x"},{"blob":"%s","objects":[{"suffix":"/../x"}]}]}`, Hash{}))
+	a.put(data, by(alice))
+	b.follow().lists(Query{}, data)
+	must(t, b.remote.keepHouse(t.Context()))
+	equal(t, len(c.Keys(journalPrefix)), 3)
+}

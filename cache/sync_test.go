@@ -1,0 +1,133 @@
+package cache
+
+import (
+	"encoding/json"
+	"errors"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/drupe-cache/drupe/internal/testkit"
+)
+
+func (c *cluster) sync(path string) SyncResult {
+	c.t.Helper()
+	var last, all Usage
+	result, err := Sync(c.t.Context(), SyncOptions{Path: path, Bucket: c.direct, Progress: func(done, total Usage) { last, all = done, total }})
+	must(c.t, err)
+	equal(c.t, last, all)
+	return result
+}
+
+func TestSyncCopiesUploadsWithTheirClaimsAndCanBeRunAgain(t *testing.T) {
+	c := newCluster(t)
+	local := newRig(t, Options{})
+	shared, expiring, deleted, copied, rotten, later := blob("a", 100), blob("b", 200), blob("c", 300), blob("d", 10), blob("e", 400), blob("f", 500)
+	local.put(shared, by(alice))
+	local.put(shared, by(bob))
+	info, _, err := local.tryPut(expiring, "video/mp2t", local.expiring(alice, time.Hour))
+	must(t, err)
+	local.put(deleted, by(alice))
+	local.put(copied, nil)
+	local.put(rotten, by(bob))
+	_, err = local.Block(Hash{1}, Decision{Reason: "spam"}, true)
+	must(t, errors.Join(err, local.Ban(Owner{9}, Decision{})))
+	local.restart(func() {
+		testkit.WriteFile(t, local.options.Path, keyOf(rotten, ".bin"), blob("rot", 400), time.Now())
+		equal(t, c.sync(local.options.Path), SyncResult{Copied: Usage{600, 3}, Failed: Usage{400, 1}, Bars: 2})
+	})
+	must(t, local.Remove(hashOf(rotten)))
+	local.expect(shared, expiring, deleted, copied)
+
+	other := c.join(Options{}).lists(Query{Owner: &alice}, shared, expiring, deleted).lists(Query{Owner: &bob}, shared)
+	equal(t, other.mustServe(expiring), info)
+	must(t, errors.Join(other.Release(hashOf(deleted), alice), other.Release(hashOf(shared), bob), other.Unban(Owner{9})))
+	equal(t, other.Blocked(Hash{1}), true)
+
+	// A second run brings nothing back that was removed on purpose, and mends what was lost.
+	local.put(later, by(bob))
+	must(t, errors.Join(local.Close(), os.Remove(filepath.Join(c.Dir, keyOf(shared, ".bin")))))
+	equal(t, c.sync(local.options.Path), SyncResult{Copied: Usage{600, 2}, Present: Usage{200, 1}, Gone: Usage{300, 1}})
+	other.follow().lists(Query{Owner: &bob}, later).mustServe(shared)
+	equal(t, other.Banned(Owner{9}), false)
+
+	// As a node, the folder is a cache that obeys the bucket.
+	n := c.join(Options{Path: local.options.Path})
+	n.mustNotServe(deleted)
+	n.mustHold(copied)
+	equal(t, n.Banned(Owner{9}), false)
+	must(t, other.Release(hashOf(later), bob))
+	n.follow().mustNotServe(later)
+	totals, err := n.summary()
+	must(t, err)
+	equal(t, totals.uploads, Usage{})
+}
+
+func TestUploadsThatWereNeverSyncedAreKeptAndServed(t *testing.T) {
+	c := newCluster(t)
+	local, old, removed := newRig(t, Options{}), blob("old", 100), blob("removed", 10)
+	local.put(old, by(alice))
+	local.put(removed, by(alice))
+	must(t, local.Close())
+	n := c.join(Options{Path: local.options.Path, MaxBytes: 250})
+	for _, data := range [][]byte{blob("a", 100), blob("b", 100), old} {
+		n.put(data, by(bob))
+	}
+	must(t, errors.Join(n.Release(hashOf(old), bob), n.Release(hashOf(removed), alice)))
+	n.mustHold(old)
+	n.mustNotServe(removed)
+}
+
+// The fixture is a folder that was synced, and the objects that its bucket then had, by key.
+func TestEveryBucketFormatIsRead(t *testing.T) {
+	const fixture, apk = "testdata/bucket-1", "application/vnd.android.package-archive"
+	kept, deleted, expiry := []byte("kept"), []byte("deleted"), time.Unix(4102444800, 0)
+	c, objects := newCluster(t), map[string]string{}
+	if os.Getenv("DRUPE_WRITE_FIXTURE") != "" {
+		local := newRig(t, Options{Path: filepath.Join(fixture, "folder")})
+		_, _, err := local.tryPut(kept, apk, &Claim{Owner: alice, Expires: expiry})
+		local.put(deleted, by(bob))
+		_, blocking := local.Block(Hash{1}, Decision{Reason: "spam"}, true)
+		must(t, errors.Join(err, blocking, local.Ban(Owner{9}, Decision{}), local.Close()))
+		c.sync(local.options.Path)
+		must(t, c.join(Options{}).Release(hashOf(deleted), bob))
+		for _, key := range c.Keys("") {
+			data, _ := os.ReadFile(filepath.Join(c.Dir, key))
+			objects[key] = string(data)
+		}
+		text, _ := json.MarshalIndent(objects, "", " ")
+		must(t, os.WriteFile(filepath.Join(fixture, "objects.json"), append(text, '\n'), 0o644))
+		return
+	}
+	text, err := os.ReadFile(filepath.Join(fixture, "objects.json"))
+	must(t, errors.Join(err, json.Unmarshal(text, &objects)))
+	var announced int
+	for key, data := range objects {
+		if c.write(key, []byte(data)); !strings.HasPrefix(key, journalPrefix) {
+			continue
+		}
+		var entry journalEntry
+		must(t, json.Unmarshal([]byte(data), &entry))
+		for _, change := range entry.Changes {
+			if change.Blob != nil && change.sighting(time.Now()).record() != nil {
+				announced++
+			}
+		}
+	}
+	equal(t, announced, 2)
+	folder := t.TempDir()
+	must(t, os.CopyFS(folder, os.DirFS(filepath.Join(fixture, "folder"))))
+	equal(t, c.sync(folder), SyncResult{Present: Usage{4, 1}, Gone: Usage{7, 1}})
+	for _, n := range []*node{c.join(Options{}), c.join(Options{Path: folder})} {
+		info := n.lists(Query{Owner: &alice}, kept).mustServe(kept)
+		equal(t, info.Type, apk)
+		equal(t, info.Expires, expiry)
+		n.mustNotServe(deleted)
+		blocks, err := n.Blocks()
+		must(t, err)
+		equal(t, blocks[0].Reason, "spam")
+		equal(t, n.Banned(Owner{9}), true)
+	}
+}
