@@ -75,7 +75,7 @@ func TestDefaults(t *testing.T) {
 	if !reflect.DeepEqual(got, want) || got.PublicURL.String() != "http://127.0.0.1:3000" {
 		t.Errorf("got %+v", got)
 	}
-	wantUpstream := upstream.Options{Mode: upstream.Proxy, MaxBytes: 100 << 20, MaxTempBytes: 1 << 30, HLSConcurrency: 4}
+	wantUpstream := upstream.Options{Mode: upstream.Proxy, MaxBytes: 100 << 20, MaxTempBytes: 1 << 30, MaxBucketTempBytes: 40 << 30, HLSConcurrency: 4}
 	if got := s.upstreamOptions(zerolog.Logger{}); !reflect.DeepEqual(got, wantUpstream) {
 		t.Errorf("got %+v", got)
 	}
@@ -336,7 +336,7 @@ func TestSettingsPageListsEverySettingWithItsDefault(t *testing.T) {
 			t.Errorf("docs/settings.md has no row that starts %s", row)
 		}
 	}
-	if want := reflect.TypeFor[settings]().NumField(); checked != want {
+	if want := reflect.TypeFor[settings]().NumField() - 1 + reflect.TypeFor[bucketSettings]().NumField(); checked != want {
 		t.Errorf("checked %d of %d settings", checked, want)
 	}
 	for _, absent := range absentFeatures(nil) {

@@ -101,3 +101,12 @@ func (s *Server) Keys(prefix string) (keys []string) {
 func (s *Server) Blobs() []string {
 	return slices.DeleteFunc(s.Keys(""), func(key string) bool { return strings.HasPrefix(key, ".drupe/") })
 }
+
+// Parts counts those of unfinished multipart uploads.
+func (s *Server) Parts() int {
+	parts, _ := filepath.Glob(filepath.Join(s.Dir, ".sgwtmp", "multipart", "*", "*", "*"))
+	return len(parts)
+}
+
+// Signal is for stopping the server and letting it go on, which to a client is a network that drops all packets.
+func (s *Server) Signal(signal os.Signal) { testkit.Must(s.t, s.command.Process.Signal(signal)) }

@@ -76,7 +76,8 @@ func faultOf(answer minio.ErrorResponse) (Fault, string) {
 	switch status := answer.StatusCode; {
 	case answer.Code == minio.NoSuchBucket:
 		return NoBucket, "it does not exist"
-	case answer.Code == "InvalidAccessKeyId", answer.Code == "SignatureDoesNotMatch", status == http.StatusUnauthorized:
+	case answer.Code == "InvalidAccessKeyId", answer.Code == "SignatureDoesNotMatch", status == http.StatusUnauthorized,
+		answer.Code == "XAdminUserNotFound": // versitygw's
 		return BadCredentials, "it refuses this server's credentials"
 	case answer.Code == minio.AuthorizationHeaderMalformed, answer.Code == minio.InvalidRegion, status == http.StatusMovedPermanently:
 		return WrongRegion, "it is in another region"
