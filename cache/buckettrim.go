@@ -1,6 +1,7 @@
 package cache
 
 import (
+	"cmp"
 	"context"
 	"time"
 )
@@ -43,23 +44,15 @@ func (r *remote) trim(ctx context.Context) error {
 		return nil // follow has logged it
 	}
 	victims, err := r.chooseVictims()
-	if err == nil {
-		err = eachAtOnce(ctx, victims, r.evict)
-	}
 	if err != nil {
 		return err
 	}
 	untidy := r.untidy.take(victimsPerStep)
-	if err := eachAtOnce(ctx, untidy, r.lookAndTidy); err != nil {
-		for _, h := range untidy {
-			r.untidy.add(h)
-		}
-		return err
-	}
-	if len(victims) > 0 || len(untidy) == victimsPerStep {
+	err = cmp.Or(allAtOnce(ctx, victims, r.evict), allAtOnce(ctx, untidy, r.lookAndTidy))
+	if err == nil && (len(victims) > 0 || len(untidy) == victimsPerStep) {
 		r.trimming.ask()
 	}
-	return nil
+	return err
 }
 
 // chooseVictims takes what has ended before anything that has not.

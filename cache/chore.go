@@ -1,6 +1,7 @@
 package cache
 
 import (
+	"cmp"
 	"context"
 	"sync"
 	"time"
@@ -89,4 +90,10 @@ func mapAtOnce[In, Out any](ctx context.Context, items []In, do func(context.Con
 func eachAtOnce[In any](ctx context.Context, items []In, do func(context.Context, In) error) error {
 	_, err := mapAtOnce(ctx, items, func(ctx context.Context, item In) (struct{}, error) { return struct{}{}, do(ctx, item) })
 	return err
+}
+
+// allAtOnce lets no failure cut the others short, and returns the first.
+func allAtOnce[In any](ctx context.Context, items []In, do func(context.Context, In) error) error {
+	failures, err := mapAtOnce(ctx, items, func(ctx context.Context, item In) (error, error) { return do(ctx, item), nil })
+	return cmp.Or(append(failures, err)...)
 }

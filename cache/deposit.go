@@ -164,17 +164,23 @@ func (r *remote) tryDeposit(ctx context.Context, d *deposit, v *sighting, round 
 	return r.look(ctx, v.hash)
 }
 
-// placeFor returns the name for a deposit's bytes, and whether they seem to be there. The
-// name never has a mark, and its expiry is not before that of any claim, so that it holds without Drupe too.
+// placeFor returns the name for a deposit's bytes, and whether they seem to be there. The name
+// never has a mark, and its expiry is not before that of the claims, so that it holds without Drupe too.
 func (v *sighting) placeFor(d *deposit) (name suffix, there bool) {
-	claims := slices.DeleteFunc(slices.Concat(v.claims, d.claims), func(c claimKey) bool { return slices.Contains(d.outdated, c) })
-	expiry := (&sighting{claims: claims}).claimed().expiry()
-	if standing := v.standing(); len(standing) > 0 && outlasts(standing[0].suffix.expiry(), expiry) {
+	all := slices.DeleteFunc(slices.Concat(v.claims, d.claims), func(c claimKey) bool { return slices.Contains(d.outdated, c) })
+	expiry := expiryOfAll(all)
+	needed := expiry
+	if len(d.claims) > 0 { // whoever else needs a later one sees to that
+		needed = expiryOfAll(d.claims)
+	}
+	if standing := v.standing(); len(standing) > 0 && outlasts(standing[0].suffix.expiry(), needed) {
 		return standing[0].suffix, standing[0].size == d.content.Size
 	}
-	extension := mediatype.Extension(d.content.Type)
+	expiry, extension := later(expiry, needed), mediatype.Extension(d.content.Type)
 	if v.isMarked(newSuffix(expiry, extension)) {
 		extension += "-" + strings.ToLower(rand.Text()[:8])
 	}
 	return newSuffix(expiry, extension), false
 }
+
+func expiryOfAll(claims []claimKey) int64 { return (&sighting{claims: claims}).claimed().expiry() }

@@ -21,8 +21,9 @@ const (
 	// cursorAge is how far the stored cursor may lag while nothing happens.
 	cursorAge = 10 * time.Minute
 
-	maxEntryChanges = 256
-	maxEntryBytes   = 64 << 20
+	// maxEntryKeys keeps an entry small enough to write in time.
+	maxEntryKeys  = 2048
+	maxEntryBytes = 16 << 20
 	// maxUnpublished bounds what waits for a bucket that takes all writes but the journal's.
 	maxUnpublished = 16 << 10
 	// entriesPerStep are read before any is applied.
@@ -127,7 +128,11 @@ func (r *remote) flush(ctx context.Context) error {
 	j.mu.Lock()
 	waiting := slices.Clone(j.unpublished)
 	j.mu.Unlock()
-	for changes := range slices.Chunk(waiting, maxEntryChanges) {
+	for len(waiting) > 0 {
+		var changes []journalChange
+		for keys := 0; len(waiting) > 0 && keys < maxEntryKeys; waiting = waiting[1:] {
+			changes, keys = append(changes, waiting[0]), keys+1+len(waiting[0].Notes)
+		}
 		text, err := json.Marshal(journalEntry{changes})
 		if err != nil {
 			return err

@@ -73,9 +73,15 @@ func (r *remote) start() error {
 	if err != nil {
 		return err
 	}
-	err = r.connect(ctx)
+	isKnown := address == r.bucket.Address()
+	if !isKnown {
+		err = r.tryWriting(ctx)
+	}
+	if err == nil {
+		err = r.connect(ctx)
+	}
 	failure, _ := errors.AsType[*s3.Failure](err)
-	if err != nil && (failure == nil || failure.Fault != s3.Outage || address != r.bucket.Address() || s.options.syncing) {
+	if err != nil && (failure == nil || failure.Fault != s3.Outage || !isKnown || s.options.syncing) {
 		return err
 	}
 	inBackground := func(c *chore, rest time.Duration, work func(context.Context) error, failed string) {
@@ -107,6 +113,16 @@ func (r *remote) start() error {
 	return nil
 }
 
+// tryWriting finds a key that may only read. Should the object be left, it is pruned as the journal's oldest entry.
+func (r *remote) tryWriting(ctx context.Context) error {
+	key := journalKey(time.Time{}) + "-" + r.journal.node
+	err := r.bucket.Write(ctx, key, nil)
+	if err == nil {
+		_, err = r.bucket.Delete(ctx, key)
+	}
+	return err
+}
+
 // logFailure leaves an unavailable bucket to package s3, which says so once.
 func (r *remote) logFailure(err error, message string) {
 	if !errors.Is(err, ErrUnavailable) && !errors.Is(err, context.Canceled) && !errors.Is(err, ErrIndexing) {
@@ -121,7 +137,7 @@ type formatNote struct {
 }
 
 func (r *remote) identify(ctx context.Context) (note formatNote, err error) {
-	// A listing comes first, since only that can tell a missing bucket from a missing object.
+	// By a listing, since a proxy's 404 for a GET would pass for a missing object.
 	page, err := r.bucket.List(ctx, formatKey, "")
 	if err == nil && len(page) == 0 {
 		text, _ := json.Marshal(formatNote{bucketFormat, rand.Text()})

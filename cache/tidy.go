@@ -2,10 +2,13 @@ package cache
 
 import (
 	"context"
+	"errors"
 	"maps"
 	"slices"
 	"sync"
 	"time"
+
+	"github.com/drupe-cache/drupe/internal/s3"
 )
 
 const (
@@ -46,8 +49,9 @@ func (s *hashSet) take(limit int) (taken []Hash) {
 	return taken
 }
 
+// tidyAfterFailure leaves a refusal to the next survey, since each try would add a mark.
 func (r *remote) tidyAfterFailure(h Hash, err *error) {
-	if *err != nil {
+	if failure, _ := errors.AsType[*s3.Failure](*err); *err != nil && (failure == nil || failure.Fault != s3.Refused) {
 		r.untidy.add(h)
 	}
 }

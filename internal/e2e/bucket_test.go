@@ -1,24 +1,36 @@
 package e2e
 
 import (
+	"net/http"
 	"path/filepath"
 	"strings"
 	"testing"
 
 	"github.com/drupe-cache/drupe/internal/gateway"
 	"github.com/drupe-cache/drupe/internal/launch"
+	"github.com/drupe-cache/drupe/internal/origin"
 	"github.com/drupe-cache/drupe/internal/testkit"
 )
 
 func TestBucketThatCannotBeUsedStopsTheStart(t *testing.T) {
 	t.Parallel()
 	bucket := gateway.Start(t)
+	readOnly := bucket.Tap()
+	readOnly.Set(func(w http.ResponseWriter, r *http.Request, server http.Handler) {
+		if r.Method == http.MethodDelete {
+			w.WriteHeader(http.StatusForbidden)
+		} else {
+			server.ServeHTTP(w, r)
+		}
+	})
 	for setting, advice := range map[string]string{
-		"S3_SECRET_ACCESS_KEY=not-the-secret":              "refuses the credentials; check S3_ACCESS_KEY_ID and S3_SECRET_ACCESS_KEY",
-		"S3_ACCESS_KEY_ID=unknown":                         "refuses the credentials",
-		"S3_BUCKET=absent":                                 `has no bucket named "absent"; create it, or check S3_BUCKET`,
-		"S3_REGION=elsewhere":                              "check S3_REGION",
-		"S3_ENDPOINT=" + bucket.URL[len("http://"):] + "/": "check S3_ENDPOINT",
+		"S3_ENDPOINT=" + readOnly.URL:                            "may list, read, write and delete",
+		"S3_ENDPOINT=" + origin.Start(t, origin.Status(404)).URL: "check S3_",
+		"S3_SECRET_ACCESS_KEY=not-the-secret":                    "refuses the credentials; check S3_ACCESS_KEY_ID and S3_SECRET_ACCESS_KEY",
+		"S3_ACCESS_KEY_ID=unknown":                               "refuses the credentials",
+		"S3_BUCKET=absent":                                       `has no bucket named "absent"; create it, or check S3_BUCKET`,
+		"S3_REGION=elsewhere":                                    "check S3_REGION",
+		"S3_ENDPOINT=" + bucket.URL[len("http://"):] + "/":       "check S3_ENDPOINT",
 	} {
 		for _, args := range [][]string{{"serve"}, {"sync", "--storage-path=."}} {
 			command := launch.Command(binary, t.TempDir(), append(bucket.Settings(), setting)...)

@@ -92,3 +92,11 @@ func isOutage(err error) bool {
 	f, ok := errors.AsType[*Failure](err)
 	return ok && f.Fault == Outage
 }
+
+// neverAbsent is for a request to which a 404 can only come from what is not the store.
+func neverAbsent(err error) error {
+	if errors.Is(err, ErrAbsent) {
+		return &Failure{Detail: "it answered with status 404, as no S3 store would", reason: "it answered with status 404"}
+	}
+	return err
+}

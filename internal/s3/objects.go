@@ -41,10 +41,7 @@ func (b *Bucket) List(ctx context.Context, prefix, after string) (page []Object,
 		}
 		return ctx.Err() // the library ends a cancelled listing as if it were whole
 	})
-	if errors.Is(err, ErrAbsent) {
-		err = &Failure{Fault: Refused, Detail: "it answered a listing with NoSuchKey", reason: "it refused a listing"}
-	}
-	return page, err
+	return page, neverAbsent(err)
 }
 
 // ListAll is for a prefix that has few enough keys to hold.
@@ -83,7 +80,7 @@ func (b *Bucket) Write(ctx context.Context, key string, data []byte) error {
 func (b *Bucket) put(ctx context.Context, key string, body io.Reader, size int64, sum []byte, mediaType string) error {
 	options := minio.PutObjectOptions{ContentType: mediaType, DisableContentSha256: true} // which means its own, chunked signing
 	_, err := b.client.PutObject(ctx, b.options.Name, key, body, size, "", hex.EncodeToString(sum), options)
-	return err
+	return neverAbsent(classify(err))
 }
 
 // Delete succeeds for an object that is not there. It is not final if it took

@@ -38,7 +38,7 @@ type Content struct {
 // Upload stores an object, unless its bytes turn out to have another hash.
 func (b *Bucket) Upload(ctx context.Context, key string, c Content) error {
 	if c.Size > leastPartSize {
-		return b.uploadInParts(ctx, key, c)
+		return neverAbsent(b.uploadInParts(ctx, key, c))
 	}
 	hasher := sha256.New()
 	if _, err := io.Copy(hasher, io.NewSectionReader(c.From, 0, c.Size)); err != nil {
