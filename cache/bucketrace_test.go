@@ -195,7 +195,6 @@ func TestNodeThatDiesAtAnyRequestLeavesNothingWrongAndInTimeNothingAtAll(t *test
 			t.Fatalf("%s: %v", data, err)
 		}
 	}
-	c.clock.Advance(2 * leftoverLife)
 	for _, key := range c.Keys(notesPrefix) {
 		must(t, os.Chtimes(filepath.Join(c.Dir, key), time.Time{}, time.Now().Add(-2*leftoverLife)))
 	}

@@ -111,6 +111,8 @@ func (r *remote) adopt(ctx context.Context, v *sighting, held *record, bytes io.
 // the object, whoever marks it later will see a claim. It returns that last sighting, once it is announced.
 func (r *remote) deposit(ctx context.Context, d *deposit, v *sighting) (_ *sighting, err error) {
 	defer r.tidyAfterFailure(v.hash, &err)
+	ctx, cancel := context.WithTimeoutCause(ctx, leftoverLife/2, fmt.Errorf("%w: the upload to it took too long", ErrUnavailable))
+	defer cancel()
 	for round := range maxDepositRounds {
 		if v, err = r.tryDeposit(ctx, d, v, round); err != nil {
 			return nil, err
@@ -168,15 +170,11 @@ func (r *remote) tryDeposit(ctx context.Context, d *deposit, v *sighting, round 
 // never has a mark, and its expiry is not before that of the claims, so that it holds without Drupe too.
 func (v *sighting) placeFor(d *deposit) (name suffix, there bool) {
 	all := slices.DeleteFunc(slices.Concat(v.claims, d.claims), func(c claimKey) bool { return slices.Contains(d.outdated, c) })
-	expiry := expiryOfAll(all)
-	needed := expiry
-	if len(d.claims) > 0 { // whoever else needs a later one sees to that
-		needed = expiryOfAll(d.claims)
-	}
+	needed := expiryOfAll(d.claims) // whoever else needs a later one sees to that
 	if standing := v.standing(); len(standing) > 0 && outlasts(standing[0].suffix.expiry(), needed) {
 		return standing[0].suffix, standing[0].size == d.content.Size
 	}
-	expiry, extension := later(expiry, needed), mediatype.Extension(d.content.Type)
+	expiry, extension := later(expiryOfAll(all), needed), mediatype.Extension(d.content.Type)
 	if v.isMarked(newSuffix(expiry, extension)) {
 		extension += "-" + strings.ToLower(rand.Text()[:8])
 	}

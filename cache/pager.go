@@ -46,3 +46,13 @@ func (p *pager) peek(ctx context.Context, bucket *s3.Bucket) (_ *Hash, err error
 	}
 	return nil, nil
 }
+
+// takeInto moves the keys at the front that belong to a sighting's blob.
+func (p *pager) takeInto(ctx context.Context, bucket *s3.Bucket, v *sighting) error {
+	for ; ; p.page = p.page[1:] {
+		if h, err := p.peek(ctx, bucket); err != nil || h == nil || *h != v.hash {
+			return err
+		}
+		v.add(p.page[0])
+	}
+}

@@ -15,6 +15,8 @@ type sighting struct {
 	objects []blobObject
 	claims  []claimKey
 	marks   []removalMark
+	// lastClaimed is when a claim was last written, which can be long after the time in its name.
+	lastClaimed time.Time
 
 	began period
 	// announced is set if it ended a change, and hearsay if that was another node's.
@@ -52,7 +54,9 @@ func (v *sighting) add(entry s3.Object) {
 
 func (v *sighting) addNote(name string, modified time.Time) {
 	if c, ok := parseClaimKey(name); ok {
-		v.claims = append(v.claims, c)
+		if v.claims = append(v.claims, c); modified.After(v.lastClaimed) {
+			v.lastClaimed = modified
+		}
 	} else if m, ok := parseMark(name, modified); ok {
 		v.marks = append(v.marks, m)
 	}

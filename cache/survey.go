@@ -117,17 +117,11 @@ func (s *survey) next(ctx context.Context, pagers []*pager) (v *sighting, err er
 		}
 	}
 	for _, p := range pagers {
-		for h := (*Hash)(nil); v != nil; p.page = p.page[1:] {
-			if h, err = p.peek(ctx, s.bucket); err != nil {
-				return nil, err
-			}
-			if h == nil || *h != v.hash {
-				break
-			}
-			v.add(p.page[0])
+		if v != nil && err == nil {
+			err = p.takeInto(ctx, s.bucket, v)
 		}
 	}
-	return v, nil
+	return v, err
 }
 
 // takeIn is given all that the bucket has from the lane's place up to a hash.

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"slices"
 	"sync"
 	"sync/atomic"
 
@@ -164,22 +163,30 @@ func (j *syncJob) send(ctx context.Context, local *record, sent func(int64)) (*U
 		return nil, err
 	}
 	d := &deposit{content: s3.Content{From: blob.File, Size: blob.Size, SHA256: local.hash, Type: blob.Type, Sent: sent}}
-	switch held := v.record(); {
+	held := v.record()
+	switch {
 	case synced && held == nil && len(v.claims) == 0:
 		return &j.result.Gone, nil
 	case synced && held != nil && held.files[0].size == blob.Size:
 		return &j.result.Present, nil
-	case synced: // the object is lost, and the claims are the bucket's by now
 	case held != nil && !held.ended(now, 0):
 		if err := j.adopt(ctx, v, held, blob.File); err != nil {
 			return nil, err
 		}
-		fallthrough
-	default:
-		for _, c := range slices.DeleteFunc(slices.Clone(local.claims), func(c claim) bool { return c.expired(now) }) {
+	}
+	if synced || held == nil {
+		// Claims whose object is lost are made anew, since a node may be clearing them away.
+		d.claims, _ = sortOut(v.claims)
+		for i := range d.claims {
+			d.claims[i].made++
+		}
+	}
+	for _, c := range local.claims {
+		if !synced && !c.expired(now) { // else the claims are the bucket's by now
 			d.claims = append(d.claims, newClaimKey(c, blob.Type))
 		}
 	}
+	d.claims, _ = sortOut(d.claims)
 	if _, err := j.deposit(ctx, d, v); errors.Is(err, ErrMismatch) {
 		return nil, fmt.Errorf("its file is damaged: %w", err)
 	} else if err != nil {

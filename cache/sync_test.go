@@ -65,6 +65,14 @@ func TestSyncCopiesUploadsWithTheirClaimsAndCanBeRunAgain(t *testing.T) {
 	equal(t, totals.uploads, Usage{})
 }
 
+func TestOldClaimThatSyncHasJustWrittenIsNotTakenForAbandoned(t *testing.T) {
+	c := newCluster(t)
+	old := newClaimKey(claim{owner: alice, made: time.Now().Add(-2 * leftoverLife).UnixNano()}, "text/plain")
+	c.write(notesOf(Hash{})+old.name(), nil)
+	c.join(Options{})
+	c.hasNotes(1)
+}
+
 func TestUploadsThatWereNeverSyncedAreKeptAndServed(t *testing.T) {
 	c := newCluster(t)
 	local, old, removed := newRig(t, Options{}), blob("old", 100), blob("removed", 10)

@@ -66,9 +66,8 @@ func (r *remote) leftovers(v *sighting) (claims []claimKey, due bool) {
 	case held == nil && len(v.objects) > 0:
 		return nil, true
 	}
-	claims = v.claimsToDrop(func(c claim) bool {
-		return c.expired(now) || held == nil && now.Sub(time.Unix(0, c.made)) > leftoverLife
-	})
+	abandoned := held == nil && r.bucket.Now().Sub(v.lastClaimed) > leftoverLife
+	claims = v.claimsToDrop(func(c claim) bool { return abandoned || c.expired(now) })
 	return claims, len(claims) > 0
 }
 

@@ -103,7 +103,10 @@ func (b *Bucket) DeletePage(ctx context.Context, page []Object) error {
 	defer cancel()
 	return b.call(ctx, func(ctx context.Context) error {
 		results, err := b.client.RemoveObjectsWithIter(ctx, b.options.Name, func(yield func(minio.ObjectInfo) bool) {
-			for i := 0; i < len(page) && yield(minio.ObjectInfo{Key: page[i].Key}); i++ {
+			for _, object := range page {
+				if !yield(minio.ObjectInfo{Key: object.Key}) {
+					return
+				}
 			}
 		}, minio.RemoveObjectsOptions{})
 		if err != nil {

@@ -37,7 +37,7 @@ type Options struct {
 	Log      zerolog.Logger
 }
 
-// Bucket's methods may be called concurrently. Each gives up with ErrUnavailable
+// Bucket may be used concurrently. Each request gives up with ErrUnavailable
 // once the store has been silent for its patience, and at once while it is down.
 type Bucket struct {
 	options   Options
