@@ -2,10 +2,12 @@
 import { execFileSync, spawn } from "node:child_process";
 import { createHash, randomBytes } from "node:crypto";
 import { once } from "node:events";
-import { mkdtempSync, readFileSync, rmSync } from "node:fs";
+import { mkdirSync, mkdtempSync, readFileSync, rmSync } from "node:fs";
+import { createServer } from "node:net";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { createInterface } from "node:readline";
+import { setTimeout as sleep } from "node:timers/promises";
 
 const scratch = mkdtempSync(join(tmpdir(), "drupe-"));
 process.on("exit", () => rmSync(scratch, { recursive: true, force: true }));
@@ -87,3 +89,30 @@ function padding(size) {
 
 export const photo = fileOf(sample("photo.jpg"), "café ☕.jpg", "image/jpeg");
 export const video = fileOf(Buffer.concat([sample("video.mp4"), padding(12 << 20)]), "clip.mp4", "video/mp4");
+
+/**
+ * Runs versitygw, a real S3 server, on a loopback port until the test ends.
+ * @param {import("node:test").TestContext} test
+ * @returns {Promise<{ settings: Record<string, string>, stop: () => Promise<void> }>} settings make a server use its bucket.
+ */
+export async function startBucket(test) {
+  const placeholder = createServer().listen(0, "127.0.0.1");
+  await once(placeholder, "listening");
+  const address = `127.0.0.1:${/** @type {import("node:net").AddressInfo} */ (placeholder.address()).port}`;
+  await once(placeholder.close(), "close");
+  const folder = newFolder();
+  mkdirSync(join(folder, "blobs"));
+  const child = spawn("versitygw", ["--port", address, "--access", "key", "--secret", "secret", "posix", folder], { stdio: "ignore" });
+  await once(child, "spawn");
+  const exited = once(child, "exit");
+  const stop = async () => {
+    child.kill("SIGKILL");
+    await exited;
+  };
+  test.after(stop);
+  while (!(await fetch(`http://${address}`, { method: "HEAD" }).catch(() => null))) {
+    if (child.exitCode !== null) throw new Error("versitygw did not start");
+    await sleep(20);
+  }
+  return { stop, settings: { S3_ENDPOINT: `http://${address}`, S3_BUCKET: "blobs", S3_ACCESS_KEY_ID: "key", S3_SECRET_ACCESS_KEY: "secret" } };
+}

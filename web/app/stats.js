@@ -9,7 +9,7 @@ import { sleep } from "./wait.js";
  * @property {{ received_bytes: number, sent_bytes: number, connections: number, rate_limited: number }} traffic
  * @property {{ hits: number, misses: number, hit_ratio: number, hit_bytes: number, evictions: number, evicted_bytes: number }} cache
  * @property {{ count: number, bytes: number }} unfinished_uploads
- * @property {{ up: boolean, error?: string, bytes: number, max_bytes: number, complete: boolean }} [bucket]
+ * @property {{ error?: string, bytes: number, max_bytes: number, complete: boolean }} [bucket]
  * @property {Trust | null} trust
  * @property {{ url: string, state: string, events: number, last_error?: string }[]} relays
  */

@@ -34,7 +34,6 @@ function storage({ stats, cache, unfinished_uploads: unfinished, bucket }) {
   /** @type {(label: string, used: number, limit: number, format: (value: number) => string) => HTMLElement} */
   const against = (label, used, limit, format) => (limit ? gauge(label, `${format(used)} of ${format(limit)}`, used / limit) : gauge(label, `${format(used)}, no limit`));
   return el("div", { class: "stack" },
-    bucket && !bucket.up && problem(`Uploads, and blobs that this node does not hold, have to wait: ${bucket.error}.`),
     bucket && (bucket.complete ? against("In the bucket", bucket.bytes, bucket.max_bytes, size) : gauge("In the bucket", "Counting…")),
     against(bucket ? "On this node" : "Size", stats.total_size_bytes, stats.max_total_size_mb * 2 ** 20, size),
     against("Files", stats.total_files, stats.max_total_files, count),
@@ -73,7 +72,8 @@ export function statusView({ info, signal }) {
     history.add(stats, now);
     const { points } = history;
     board.hidden = false;
-    fill(trouble);
+    if (stats.bucket?.error) refresh(trouble, problem(`Uploads, and blobs that this node does not hold, have to wait: ${stats.bucket.error}.`));
+    else fill(trouble);
     refresh(figures, headlines(stats));
     refresh(traffic, trafficChart(points, now));
     refresh(ratio, lineChart({ points, now, top: 1, format: percent, whenEmpty: "No reads lately.", series: [{ name: "Reads that were held", valueOf: (point) => point.hitRatio }] }));

@@ -4,7 +4,7 @@ import { after, test } from "node:test";
 import { npubEncode } from "nostr-tools/nip19";
 import { generateSecretKey, getPublicKey } from "nostr-tools/pure";
 
-import { fileOf, photo, startDrupe } from "../harness.js";
+import { fileOf, photo, startBucket, startDrupe } from "../harness.js";
 import { addSigner, assertAccessible, startBrowser } from "./browser.js";
 import { follows, put, signed, startProxy, startRelay } from "./scenery.js";
 
@@ -104,4 +104,16 @@ test("an admin acts on reports, blocks and bans, and no one else can", async (t)
   await press(/^Lift ban/);
   await page.getByText("No one is banned.").waitFor();
   assert.equal(await mayUpload(friend), true);
+});
+
+test("status shows the bucket beside the node's disk, and says when it is down", async (t) => {
+  const bucket = await startBucket(t);
+  const { url } = await startDrupe(t, { ...bucket.settings, S3_MAX_TOTAL_SIZE: "1MB", MAX_TOTAL_SIZE: "10KB" });
+  await put(url, stranger, photo);
+  const page = await newPage(t);
+  await page.goto(`${url}/#/status`);
+  await cardOf(page, "Storage").getByText("2.5 KB of 1 MB").waitFor();
+  await cardOf(page, "Storage").getByText("2.5 KB of 10 KB").waitFor();
+  await bucket.stop();
+  await page.getByText("the bucket is unavailable").waitFor();
 });
