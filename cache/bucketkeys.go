@@ -2,6 +2,7 @@ package cache
 
 import (
 	"cmp"
+	"crypto/rand"
 	"encoding/base64"
 	"encoding/hex"
 	"fmt"
@@ -23,7 +24,8 @@ const (
 	journalPrefix = stateDir + "/journal/"
 
 	anonymousName = "anonymous"
-	markName      = "removing"
+	verbRemoving  = "removing"
+	verbWriting   = "writing"
 	// maxKeyedType keeps a claim's name within the 255 bytes of a store that keeps objects as files.
 	maxKeyedType = 114
 )
@@ -102,19 +104,23 @@ func (c claimKey) replaces(other claimKey) bool {
 
 func outlasts(expiry, other int64) bool { return later(expiry, other) == expiry }
 
-// removalMark says that someone may be about to delete one of a blob's objects.
-type removalMark struct {
-	id       string
+// objectMark says that someone may be about to delete one of a blob's objects, or to write it.
+type objectMark struct {
+	verb, id string
 	object   suffix
 	modified time.Time
 }
 
-func (m removalMark) name() string { return markName + "_" + m.id + "_" + string(m.object) }
+func newMark(verb string, object suffix) objectMark {
+	return objectMark{verb: verb, id: rand.Text(), object: object}
+}
 
-func parseMark(name string, modified time.Time) (removalMark, bool) {
+func (m objectMark) name() string { return m.verb + "_" + m.id + "_" + string(m.object) }
+
+func parseMark(name string, modified time.Time) (objectMark, bool) {
 	fields := strings.SplitN(name, "_", 3)
-	if len(fields) < 3 || fields[0] != markName {
-		return removalMark{}, false
+	if len(fields) < 3 || fields[0] != verbRemoving && fields[0] != verbWriting {
+		return objectMark{}, false
 	}
-	return removalMark{fields[1], suffix(fields[2]), modified}, true
+	return objectMark{fields[0], fields[1], suffix(fields[2]), modified}, true
 }

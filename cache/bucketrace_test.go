@@ -88,8 +88,8 @@ func TestRemovalNeverLosesAnUploadThatRacesIt(t *testing.T) {
 			b.tap.Set(onB.hook)
 			var orders [][3]int
 			for removal := 1; removal < 9; removal++ {
-				for upload := 1; upload < 8; upload++ {
-					orders = append(orders, [3]int{removal, upload, 0}, [3]int{upload + 1, removal, 1})
+				for upload := 1; upload < 9; upload++ {
+					orders = append(orders, [3]int{removal, upload, 0}, [3]int{removal, upload, 1})
 				}
 			}
 			survivors := make([][]byte, len(orders))
@@ -173,7 +173,7 @@ func TestNodeThatDiesAtAnyRequestLeavesNothingWrongAndInTimeNothingAtAll(t *test
 		}
 	})
 	var shared, own [][]byte
-	for requests := range int64(10) {
+	for requests := range int64(12) {
 		kept, deleted, uploaded := fmt.Append(nil, "kept", requests), fmt.Append(nil, "deleted", requests), fmt.Append(nil, "uploaded", requests)
 		b.put(kept, by(alice))
 		b.put(kept, by(bob))

@@ -3,6 +3,7 @@ package cache
 import (
 	"cmp"
 	"context"
+	"slices"
 	"time"
 )
 
@@ -41,7 +42,7 @@ func (r *remote) makeRoom(ctx context.Context) {
 // trim does one step, and asks for another if that found work.
 func (r *remote) trim(ctx context.Context) error {
 	if err := r.following.ask().wait(ctx); err != nil {
-		return nil // follow has logged it
+		return err
 	}
 	victims, err := r.chooseVictims()
 	if err != nil {
@@ -58,21 +59,29 @@ func (r *remote) trim(ctx context.Context) error {
 // chooseVictims takes what has ended before anything that has not.
 func (r *remote) chooseVictims() (victims []victim, err error) {
 	now, maxAge := r.store.options.Now(), r.store.options.MaxAge
+	leaves := func(v victim) bool { return v.forRoom || v.ended(now, maxAge) }
 	err = r.view(func(c tables) error {
 		victims = nil
 		totals, err := c.summary()
 		take := func(bucket string, forRoom bool, isDue func(place) bool) {
-			if err != nil || len(victims) > 0 {
-				return
-			}
 			cursor := c.bucket(bucket).Cursor()
-			for key, _ := cursor.First(); key != nil && len(victims) < victimsPerStep && isDue(placeOfKey(key)); key, _ = cursor.Next() {
+			for key, _ := cursor.First(); err == nil && key != nil && len(victims) < victimsPerStep && isDue(placeOfKey(key)); key, _ = cursor.Next() {
 				var found *record
 				if found, err = c.recordAt(bucket, placeOfKey(key)); err != nil {
 					return
 				}
-				victims = append(victims, victim{found, forRoom})
-				totals.add(found, -1)
+				chosen, i := victim{found, forRoom}, slices.IndexFunc(victims, func(v victim) bool { return v.hash == found.hash })
+				switch {
+				case i < 0:
+					victims = append(victims, chosen)
+				case leaves(victims[i]):
+					continue
+				default:
+					victims[i] = chosen
+				}
+				if leaves(chosen) {
+					totals.add(found, -1)
+				}
 			}
 		}
 		take(bucketExpiry, false, func(p place) bool { return p.time <= now.Unix() })
@@ -102,7 +111,7 @@ func (r *remote) evict(ctx context.Context, chosen victim) error {
 	}
 	if counted.Full.Files > 0 {
 		err = r.withdraw(ctx, v, v.claims)
-	} else if err = r.learn(ctx, v); err == nil {
+	} else if err = r.learnAndTell(ctx, v); err == nil {
 		err = r.tidy(ctx, v)
 	}
 	if err == nil && counted != (Evictions{}) {

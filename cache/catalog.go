@@ -25,7 +25,7 @@ const (
 	keyAddress  = "address"
 	keyIdentity = "identity"
 
-	// maxLooks ends the doubt about a blob that keeps changing. Those changes will be announced too.
+	// maxLooks is how often one call asks about a blob that keeps changing.
 	maxLooks = 3
 )
 
@@ -66,12 +66,12 @@ func (t tables) putNumbers(bucket string, key []byte, numbers ...int64) error {
 	return t.bucket(bucket).Put(bytes.Clone(key), seal(key, appendNumbers(nil, numbers...)))
 }
 
-func (t tables) clearSynced() error {
+func (t tables) clearInCatalog(bucket string) error {
 	catalog := t.bucket(bucketCatalog)
-	if err := catalog.DeleteBucket([]byte(bucketSynced)); err != nil {
+	if err := catalog.DeleteBucket([]byte(bucket)); err != nil {
 		return err
 	}
-	_, err := catalog.CreateBucket([]byte(bucketSynced))
+	_, err := catalog.CreateBucket([]byte(bucket))
 	return err
 }
 
@@ -186,8 +186,21 @@ func (r *remote) learn(ctx context.Context, sightings ...*sighting) error {
 	return nil
 }
 
+// learnAndTell is learn for a look that ends no change. What it finds
+// changed, no other node may hear of: the one that changed it may have died first.
+func (r *remote) learnAndTell(ctx context.Context, v *sighting) error {
+	known, err := r.find(v.hash)
+	if err != nil {
+		return err
+	}
+	if known != nil && !sameRecord(known, r.cataloged(v)) {
+		r.publish(v.change())
+	}
+	return r.learn(ctx, v)
+}
+
 // learn goes by the sighting that began last. That has seen every change, since each ends with one.
-func (b *batch) learn(v *sighting, force bool) (sure bool, err error) {
+func (b *batch) learn(v *sighting, last bool) (sure bool, err error) {
 	c, r := b.catalog(), b.store.remote
 	var known period
 	old, err := c.record(v.hash)
@@ -204,8 +217,16 @@ func (b *batch) learn(v *sighting, force bool) (sure bool, err error) {
 		}
 	case v.hearsay && v.began.latest < known.earliest:
 		return true, nil
-	case v.began.earliest <= known.latest && !force:
+	case v.began.earliest <= known.latest && !last:
 		return false, nil
+	case v.began.earliest <= known.latest:
+		// The cleanup looks once more. Until then the likelier of the two holds.
+		r.untidy.add(v.hash)
+		r.trimming.ask()
+		if v.began.earliest < known.earliest {
+			return true, nil
+		}
+		fallthrough
 	default:
 		b.wrote(b.recatalog(old, updated))
 	}

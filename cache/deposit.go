@@ -33,6 +33,8 @@ type deposit struct {
 	outdated []claimKey
 	// sent says that the bytes were sent.
 	sent bool
+	// landed are the marks of writes that cannot arrive again.
+	landed []objectMark
 }
 
 // upload returns once the blob and its claim are in the bucket, and that is within its limit.
@@ -107,8 +109,8 @@ func (r *remote) adopt(ctx context.Context, v *sighting, held *record, bytes io.
 	return r.bucket.Write(ctx, notesOf(v.hash)+anonymous.name(), nil)
 }
 
-// deposit writes the claims, then the object, and then looks. If that shows both and no mark on
-// the object, whoever marks it later will see a claim. It returns that last sighting, once it is announced.
+// deposit writes the claims, then the object, and then looks. If that shows both and no removal
+// of the object, whoever marks it later will see a claim. It returns that last sighting, once it is announced.
 func (r *remote) deposit(ctx context.Context, d *deposit, v *sighting) (_ *sighting, err error) {
 	defer r.tidyAfterFailure(v.hash, &err)
 	ctx, cancel := context.WithTimeoutCause(ctx, leftoverLife/2, fmt.Errorf("%w: the upload to it took too long", ErrUnavailable))
@@ -125,9 +127,15 @@ func (r *remote) deposit(ctx context.Context, d *deposit, v *sighting) (_ *sight
 				return nil, err
 			}
 		}
-		if v.record() != nil {
-			return v, r.announce(ctx, v)
+		if v.record() == nil {
+			continue
 		}
+		for _, made := range d.landed {
+			if err := r.unmark(ctx, v, made); err != nil {
+				return nil, err
+			}
+		}
+		return v, r.announce(ctx, v)
 	}
 	return nil, fmt.Errorf("%w: the blob was removed from it each time that it was stored", ErrUnavailable)
 }
@@ -141,7 +149,7 @@ func (r *remote) tryDeposit(ctx context.Context, d *deposit, v *sighting, round 
 		}
 	}
 	err = eachAtOnce(ctx, missing, func(ctx context.Context, c claimKey) error { return r.bucket.Write(ctx, notesOf(v.hash)+c.name(), nil) })
-	for polls := 0; err == nil && len(v.marks) > 0 && len(v.standing()) == 0 && polls < removalPolls; polls++ {
+	for polls := 0; err == nil && v.hasMark(verbRemoving) && len(v.standing()) == 0 && polls < removalPolls; polls++ {
 		if err = pause.For(ctx, r.store.options.removalPause); err == nil {
 			v, err = r.look(ctx, v.hash)
 		}
@@ -150,12 +158,9 @@ func (r *remote) tryDeposit(ctx context.Context, d *deposit, v *sighting, round 
 		return nil, err
 	}
 	if name, there := v.placeFor(d); !there || d.overwrite && !d.sent {
-		if err := r.bucket.Upload(ctx, blobPath(v.hash, name), d.content); errors.Is(err, s3.ErrMismatch) {
-			return nil, ErrMismatch
-		} else if err != nil {
+		if err := r.writeObject(ctx, d, name); err != nil {
 			return nil, err
 		}
-		d.sent = true
 	}
 	if round == 0 {
 		_, replaced := sortOut(slices.Concat(v.claims, slices.DeleteFunc(missing, v.stands)))
@@ -166,8 +171,24 @@ func (r *remote) tryDeposit(ctx context.Context, d *deposit, v *sighting, round 
 	return r.look(ctx, v.hash)
 }
 
+// writeObject marks the object first, or one that arrives after its claim was deleted would pass for another program's.
+func (r *remote) writeObject(ctx context.Context, d *deposit, name suffix) error {
+	h, made := Hash(d.content.SHA256), newMark(verbWriting, name)
+	if err := r.bucket.Write(ctx, notesOf(h)+made.name(), nil); err != nil {
+		return err
+	}
+	final, err := r.bucket.Upload(ctx, blobPath(h, name), d.content)
+	if errors.Is(err, s3.ErrMismatch) {
+		return ErrMismatch
+	}
+	if d.sent = err == nil; final {
+		d.landed = append(d.landed, made)
+	}
+	return err
+}
+
 // placeFor returns the name for a deposit's bytes, and whether they seem to be there. The name
-// never has a mark, and its expiry is not before that of the claims, so that it holds without Drupe too.
+// is never marked for removal, and its expiry is not before that of the claims, so that it holds without Drupe too.
 func (v *sighting) placeFor(d *deposit) (name suffix, there bool) {
 	all := slices.DeleteFunc(slices.Concat(v.claims, d.claims), func(c claimKey) bool { return slices.Contains(d.outdated, c) })
 	needed := expiryOfAll(d.claims) // whoever else needs a later one sees to that

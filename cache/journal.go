@@ -174,6 +174,9 @@ func (r *remote) follow(ctx context.Context) error {
 			return err
 		}
 	}
+	if err := r.settleBars(ctx); err != nil {
+		return err
+	}
 	settled := r.bucket.Now().Add(-r.lookBack())
 	for after, more := journalKey(j.cursor), true; more; {
 		page, err := r.bucket.List(ctx, journalPrefix, after)

@@ -67,7 +67,7 @@ func (r *remote) lookUp(ctx context.Context, h Hash) (*record, error) {
 			return nil, err
 		}
 		// The blob can be served though a full disk keeps it out of the catalog.
-		r.logFailure(r.learn(ctx, v), "cannot note a blob of the bucket")
+		r.logFailure(r.learnAndTell(ctx, v), "cannot note a blob of the bucket")
 		return v.record(), nil
 	})
 	if err == nil && !r.store.shows(found, r.store.options.Now()) {

@@ -165,11 +165,15 @@ func (r *remote) connect(ctx context.Context) error {
 		return err
 	}
 	var x *index
+	var replaced bool
+	r.bars.changing.Lock()
 	err = r.store.update(func(b *batch) error {
 		c := b.catalog()
 		meta, cursor := c.bucket(bucketMeta), int64(0)
-		if string(meta.Get([]byte(keyIdentity))) != note.ID {
-			b.wrote(b.clearSynced())
+		if known := string(meta.Get([]byte(keyIdentity))); known != note.ID {
+			// A bar that this bucket never had was not lifted, and an upload was not deleted.
+			replaced = known != ""
+			b.wrote(errors.Join(b.clearInCatalog(bucketSynced), b.clearInCatalog(bucketBars)))
 		} else if err := c.numbers(bucketMeta, []byte(keyCursor), &cursor); err != nil {
 			return err
 		}
@@ -181,6 +185,10 @@ func (r *remote) connect(ctx context.Context) error {
 		b.wrote(errors.Join(meta.Put([]byte(keyIdentity), []byte(note.ID)), meta.Put([]byte(keyAddress), []byte(r.bucket.Address())), r.saveCursor(c)))
 		return nil
 	})
+	if err == nil && replaced {
+		r.bars.inForce.Store(&map[bar]bool{})
+	}
+	r.bars.changing.Unlock()
 	if err == nil && !r.store.options.syncing {
 		err = r.relistBars(ctx)
 	}

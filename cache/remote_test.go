@@ -164,7 +164,7 @@ func TestRequestsPerOperation(t *testing.T) {
 	a, b, data := c.join(Options{}), c.join(Options{}), blob("a", 100)
 	testkit.Eventually(t, "housekeeping is over", func() bool { return a.requestsFor(func() { time.Sleep(50 * time.Millisecond) }) == s3.Requests{} })
 	equal(t, a.requestsFor(func() { a.mustNotServe(data) }), s3.Requests{List: 1})
-	equal(t, a.requestsFor(func() { a.put(data, by(alice)) }), s3.Requests{List: 4, Put: 3})
+	equal(t, a.requestsFor(func() { a.put(data, by(alice)) }), s3.Requests{List: 4, Put: 4, Delete: 1})
 	equal(t, b.requestsFor(func() { b.follow() }), s3.Requests{List: 1, Get: 1})
 	equal(t, b.requestsFor(func() { b.follow() }), s3.Requests{List: 1})
 	equal(t, b.requestsFor(func() { b.mustServe(data) }), s3.Requests{Get: 1})

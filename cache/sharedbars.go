@@ -53,6 +53,8 @@ type sharedBars struct {
 	changing sync.Mutex
 	// inForce is copied for each change, since every request reads it.
 	inForce atomic.Pointer[map[bar]bool]
+	// inDoubt is set by a change that failed, since a node does not read its own entries in the journal.
+	inDoubt atomic.Bool
 
 	reading sync.Mutex // guards notes
 	// notes spares a list of the bars a request for each. Its keys are a bar's key and ETag.
@@ -206,13 +208,23 @@ func (r *remote) lift(ctx context.Context, b bar) error {
 // announceBar has the others look even after a change that failed, since it may have been made.
 func (r *remote) announceBar(ctx context.Context, b bar, failure error) error {
 	published := r.publish(journalChange{Bar: b.key()})
+	if failure == nil {
+		failure = r.recheckBars(ctx, b)
+	}
 	if failure != nil {
+		r.bars.inDoubt.Store(true)
 		return failure
 	}
-	if err := r.recheckBars(ctx, b); err != nil {
-		return err
-	}
 	return published.wait(ctx)
+}
+
+func (r *remote) settleBars(ctx context.Context) (err error) {
+	if r.bars.inDoubt.Swap(false) {
+		if err = r.relistBars(ctx); err != nil {
+			r.bars.inDoubt.Store(true)
+		}
+	}
+	return err
 }
 
 // block leaves the blob where it is, unless it is to be discarded.

@@ -14,7 +14,7 @@ type sighting struct {
 	hash    Hash
 	objects []blobObject
 	claims  []claimKey
-	marks   []removalMark
+	marks   []objectMark
 	// lastClaimed is when a claim was last written, which can be long after the time in its name.
 	lastClaimed time.Time
 
@@ -62,11 +62,16 @@ func (v *sighting) addNote(name string, modified time.Time) {
 	}
 }
 
+// isMarked is about removal alone.
 func (v *sighting) isMarked(object suffix) bool {
-	return slices.ContainsFunc(v.marks, func(m removalMark) bool { return m.object == object })
+	return slices.ContainsFunc(v.marks, func(m objectMark) bool { return m.verb == verbRemoving && m.object == object })
 }
 
-// standing returns the objects that have no mark, the best first.
+func (v *sighting) hasMark(verb string) bool {
+	return slices.ContainsFunc(v.marks, func(m objectMark) bool { return m.verb == verb })
+}
+
+// standing returns the objects that are not marked for removal, the best first.
 func (v *sighting) standing() []blobObject {
 	return bestFirst(slices.DeleteFunc(slices.Clone(v.objects), func(o blobObject) bool { return v.isMarked(o.suffix) }))
 }
@@ -78,8 +83,10 @@ func bestFirst(objects []blobObject) []blobObject {
 	})
 }
 
-// isAdopted is for a blob that another program wrote, since ours has a claim before it has an object.
-func (v *sighting) isAdopted() bool { return len(v.claims) == 0 && len(v.standing()) > 0 }
+// isAdopted is for a blob that another program wrote. Ours has a claim or a mark for as long as it can have an object.
+func (v *sighting) isAdopted() bool {
+	return len(v.claims) == 0 && len(v.standing()) > 0 && !v.hasMark(verbWriting)
+}
 
 // stands reports whether a claim, or one that replaces it, is there.
 func (v *sighting) stands(c claimKey) bool {
@@ -122,7 +129,7 @@ func (v *sighting) record() *record {
 	if len(objects) == 0 && len(r.claims) > 0 {
 		objects = bestFirst(v.objects) // whoever marked them will see the claim
 	}
-	if len(objects) == 0 {
+	if len(objects) == 0 || len(r.claims) == 0 && !v.isAdopted() {
 		return nil
 	}
 	for _, o := range objects {

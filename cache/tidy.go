@@ -71,8 +71,8 @@ func (r *remote) leftovers(v *sighting) (claims []claimKey, due bool) {
 	return claims, len(claims) > 0
 }
 
-func (r *remote) staleMarks(v *sighting) []removalMark {
-	return slices.DeleteFunc(slices.Clone(v.marks), func(m removalMark) bool { return r.bucket.Now().Sub(m.modified) <= leftoverLife })
+func (r *remote) staleMarks(v *sighting) []objectMark {
+	return slices.DeleteFunc(slices.Clone(v.marks), func(m objectMark) bool { return r.bucket.Now().Sub(m.modified) <= leftoverLife })
 }
 
 // tidy removes what has ended, and what failed work has left.

@@ -3,7 +3,6 @@ package cache
 import (
 	"cmp"
 	"context"
-	"crypto/rand"
 	"errors"
 	"slices"
 	"time"
@@ -113,7 +112,7 @@ type removal struct {
 	remote *remote
 	hash   Hash
 	began  time.Time
-	marks  []removalMark
+	marks  []objectMark
 }
 
 func (r *remote) newRemoval(h Hash) *removal {
@@ -127,7 +126,7 @@ func (m *removal) unmarked(objects []blobObject) []blobObject {
 
 func (m *removal) mark(ctx context.Context, objects []blobObject) error {
 	for _, o := range m.unmarked(objects) {
-		made := removalMark{id: rand.Text(), object: o.suffix}
+		made := newMark(verbRemoving, o.suffix)
 		if err := m.remote.bucket.Write(ctx, notesOf(m.hash)+made.name(), nil); err != nil {
 			return err
 		}
@@ -152,12 +151,19 @@ func (m *removal) finish(ctx context.Context, v *sighting, deleteObjects bool) (
 			v.objects = slices.DeleteFunc(v.objects, func(o blobObject) bool { return o.suffix == made.object })
 		}
 		if final {
-			if _, err := bucket.Delete(ctx, notesOf(m.hash)+made.name()); err != nil {
+			if err := m.remote.unmark(ctx, v, made); err != nil {
 				return err
 			}
-			v.marks = slices.DeleteFunc(v.marks, func(other removalMark) bool { return other.id == made.id })
 		}
 	}
 	v.began.latest = bucket.Now().UnixNano()
+	return nil
+}
+
+func (r *remote) unmark(ctx context.Context, v *sighting, made objectMark) error {
+	if _, err := r.bucket.Delete(ctx, notesOf(v.hash)+made.name()); err != nil {
+		return err
+	}
+	v.marks = slices.DeleteFunc(v.marks, func(other objectMark) bool { return other.id == made.id })
 	return nil
 }

@@ -51,7 +51,7 @@ func TestLargeObjectGoesInPartsAndIsReadInRanges(t *testing.T) {
 		}
 	})
 	bucket, size := gateway.Open(t, tap.URL, 0), int64(len(large))
-	must(t, bucket.Upload(t.Context(), "a/large", contentOf(large)))
+	must(t, upload(t.Context(), bucket, "a/large", contentOf(large)))
 	if parts.Load() != 4 || server.Parts() != 0 {
 		t.Errorf("%d parts were sent, and %d are left", parts.Load(), server.Parts())
 	}
@@ -75,7 +75,7 @@ func TestWrongBytesAreNeverStored(t *testing.T) {
 		rotten := contentOf(data)
 		rotten.SHA256[0]++
 		tap.Set(nil)
-		wantErr(t, bucket.Upload(t.Context(), "a/rotten", rotten), s3.ErrMismatch)
+		wantErr(t, upload(t.Context(), bucket, "a/rotten", rotten), s3.ErrMismatch)
 
 		tap.Set(func(w http.ResponseWriter, r *http.Request, next http.Handler) {
 			if body, _ := io.ReadAll(r.Body); r.Method == http.MethodPut {
@@ -84,7 +84,7 @@ func TestWrongBytesAreNeverStored(t *testing.T) {
 			}
 			next.ServeHTTP(w, r)
 		})
-		wantErr(t, bucket.Upload(t.Context(), "a/garbled", contentOf(data)), s3.ErrUnavailable)
+		wantErr(t, upload(t.Context(), bucket, "a/garbled", contentOf(data)), s3.ErrUnavailable)
 	}
 	if keys := server.Keys(""); len(keys) > 0 {
 		t.Errorf("the bucket has %q", keys)
@@ -103,7 +103,7 @@ func TestAbandonedPartsAreDroppedAndOthersLeft(t *testing.T) {
 	})
 	dying, bucket := gateway.Open(t, tap.URL, 0), gateway.Open(t, server.URL, 0)
 	for _, key := range []string{"ours", "another program's"} {
-		wantErr(t, dying.Upload(t.Context(), key, contentOf(large[:17<<20])), s3.ErrUnavailable)
+		wantErr(t, upload(t.Context(), dying, key, contentOf(large[:17<<20])), s3.ErrUnavailable)
 	}
 	for _, step := range []struct {
 		since time.Duration
@@ -123,7 +123,7 @@ func TestSilentStoreEndsEveryCallAndIsFoundAgain(t *testing.T) {
 	ctx := t.Context()
 	for name, call := range map[string]func() error{
 		"list":   func() error { _, err := bucket.List(ctx, "a", ""); return err },
-		"upload": func() error { return bucket.Upload(ctx, "a", contentOf(large[:1000])) },
+		"upload": func() error { return upload(ctx, bucket, "a", contentOf(large[:1000])) },
 		"stream": func() error { _, err := bucket.Stream(ctx, "a", 0, 1, 1); return err },
 	} {
 		tap.Set(gateway.Silence)
@@ -191,4 +191,9 @@ func TestNowFollowsTheStoresClock(t *testing.T) {
 		bucket.Close()
 		store.Close()
 	}
+}
+
+func upload(ctx context.Context, bucket *s3.Bucket, key string, content s3.Content) error {
+	_, err := bucket.Upload(ctx, key, content)
+	return err
 }

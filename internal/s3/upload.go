@@ -35,21 +35,25 @@ type Content struct {
 	Sent func(bytes int64)
 }
 
-// Upload stores an object, unless its bytes turn out to have another hash.
-func (b *Bucket) Upload(ctx context.Context, key string, c Content) error {
+// Upload stores an object, unless its bytes turn out to have another hash. It is final as Delete is.
+func (b *Bucket) Upload(ctx context.Context, key string, c Content) (final bool, err error) {
 	if c.Size > leastPartSize {
-		return neverAbsent(b.uploadInParts(ctx, key, c))
+		err = neverAbsent(b.uploadInParts(ctx, key, c))
+		return err == nil, err // parts are joined only once
 	}
 	hasher := sha256.New()
 	if _, err := io.Copy(hasher, io.NewSectionReader(c.From, 0, c.Size)); err != nil {
-		return err
+		return false, err
 	}
 	if [sha256.Size]byte(hasher.Sum(nil)) != c.SHA256 {
-		return ErrMismatch
+		return false, ErrMismatch
 	}
-	return b.send(ctx, c, 0, c.Size, func(ctx context.Context, body io.Reader) error {
+	attempts := 0
+	err = b.send(ctx, c, 0, c.Size, func(ctx context.Context, body io.Reader) error {
+		attempts++
 		return b.put(ctx, key, body, c.Size, c.SHA256[:], c.Type)
 	})
+	return err == nil && attempts == 1, err
 }
 
 // send is call for a request with a long body.
