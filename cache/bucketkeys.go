@@ -19,9 +19,10 @@ import (
 const (
 	bucketFormat = 1
 
-	formatKey     = stateDir + "/format"
-	notesPrefix   = stateDir + "/claims/"
-	journalPrefix = stateDir + "/journal/"
+	formatKey      = stateDir + "/format"
+	identityPrefix = stateDir + "/id/"
+	notesPrefix    = stateDir + "/claims/"
+	journalPrefix  = stateDir + "/journal/"
 
 	anonymousName = "anonymous"
 	verbRemoving  = "removing"

@@ -38,15 +38,23 @@ func createCatalog(tx *bolt.Tx) (created bool, err error) {
 		return false, nil
 	}
 	root, err := tx.CreateBucket([]byte(bucketCatalog))
-	for _, name := range append([]string{bucketSeen, bucketBars, bucketSynced}, allBuckets...) {
-		if err == nil {
-			_, err = root.CreateBucket([]byte(name))
-		}
-	}
 	if err != nil {
 		return false, err
 	}
-	return true, tables{root}.putSummary(summary{})
+	return true, layOutCatalog(root)
+}
+
+func catalogBuckets() []string {
+	return append([]string{bucketSeen, bucketBars, bucketSynced}, allBuckets...)
+}
+
+func layOutCatalog(root *bolt.Bucket) error {
+	for _, name := range catalogBuckets() {
+		if _, err := root.CreateBucket([]byte(name)); err != nil {
+			return err
+		}
+	}
+	return tables{root}.putSummary(summary{})
 }
 
 // numbers gives zeros for a key that is not there.
@@ -66,13 +74,14 @@ func (t tables) putNumbers(bucket string, key []byte, numbers ...int64) error {
 	return t.bucket(bucket).Put(bytes.Clone(key), seal(key, appendNumbers(nil, numbers...)))
 }
 
-func (t tables) clearInCatalog(bucket string) error {
-	catalog := t.bucket(bucketCatalog)
-	if err := catalog.DeleteBucket([]byte(bucket)); err != nil {
-		return err
+func (t tables) emptyCatalog() error {
+	root := t.bucket(bucketCatalog)
+	for _, name := range catalogBuckets() {
+		if err := root.DeleteBucket([]byte(name)); err != nil {
+			return err
+		}
 	}
-	_, err := catalog.CreateBucket([]byte(bucket))
-	return err
+	return layOutCatalog(root)
 }
 
 // auditWithCatalog is for when damage is suspected, since the catalog can be far too large to read at each start.

@@ -95,6 +95,9 @@ func (b *batch) overfull(tolerated Usage) bool {
 		tolerated = Usage{}
 	}
 	total, s := b.totals.total(), b.store
+	if s.remote != nil && b.totals.copies.Files == 0 {
+		return false // the limits are a cache's, and what is left is not in the bucket
+	}
 	return total.Bytes > tolerated.Bytes && !s.holds(Usage{Bytes: total.Bytes}) ||
 		total.Files > tolerated.Files && !s.holds(Usage{Files: total.Files})
 }

@@ -3,9 +3,7 @@ package cache
 import (
 	"context"
 	"crypto/rand"
-	"encoding/json"
 	"errors"
-	"fmt"
 	"sync/atomic"
 	"time"
 
@@ -64,13 +62,8 @@ func newRemote(s *Store) *remote {
 // start goes on without a bucket that is down, if this folder has reached it before.
 func (r *remote) start() error {
 	s, ctx := r.store, r.store.closing
-	var address string
-	err := r.view(func(c tables) error {
-		address = string(c.bucket(bucketMeta).Get([]byte(keyAddress)))
-		r.bars.load(c)
-		return nil
-	})
-	if err != nil {
+	address, _, err := s.knownBucket()
+	if err = errors.Join(err, r.view(r.bars.load)); err != nil {
 		return err
 	}
 	isKnown := address == r.bucket.Address()
@@ -130,51 +123,21 @@ func (r *remote) logFailure(err error, message string) {
 	}
 }
 
-// formatNote is the object at formatKey. Its ID tells a bucket from another that has taken its name.
-type formatNote struct {
-	Format int    `json:"format"`
-	ID     string `json:"id"`
-}
-
-func (r *remote) identify(ctx context.Context) (note formatNote, err error) {
-	// By a listing, since a proxy's 404 for a GET would pass for a missing object.
-	page, err := r.bucket.List(ctx, formatKey, "")
-	if err == nil && len(page) == 0 {
-		text, _ := json.Marshal(formatNote{bucketFormat, rand.Text()})
-		err = r.bucket.Write(ctx, formatKey, append(text, '\n'))
-	}
-	var text []byte
-	if err == nil {
-		text, err = r.bucket.Read(ctx, formatKey, maxNoteBytes)
-	}
-	switch {
-	case err != nil:
-		return note, err
-	case json.Unmarshal(text, &note) != nil || note.Format < 1 || note.ID == "":
-		return note, fmt.Errorf("%s in %s is not Drupe's; if that is the right bucket, remove the object", formatKey, r.bucket.Address())
-	case note.Format > bucketFormat:
-		return note, fmt.Errorf("the bucket has format %d and this version of Drupe reads format %d; use a newer version", note.Format, bucketFormat)
-	}
-	return note, nil
-}
-
 // connect finds where in the journal to go on, and if it cannot, distrusts the catalog until a survey.
 func (r *remote) connect(ctx context.Context) error {
-	note, err := r.identify(ctx)
+	identity, err := r.identify(ctx)
 	if err != nil {
 		return err
 	}
 	var x *index
-	var replaced bool
-	r.bars.changing.Lock()
 	err = r.store.update(func(b *batch) error {
 		c := b.catalog()
+		if known := c.bucket(bucketMeta).Get([]byte(keyIdentity)); known != nil && string(known) != identity {
+			// What this bucket never had was not deleted from it, nor a bar lifted.
+			b.wrote(b.emptyCatalog())
+		}
 		meta, cursor := c.bucket(bucketMeta), int64(0)
-		if known := string(meta.Get([]byte(keyIdentity))); known != note.ID {
-			// A bar that this bucket never had was not lifted, and an upload was not deleted.
-			replaced = known != ""
-			b.wrote(errors.Join(b.clearInCatalog(bucketSynced), b.clearInCatalog(bucketBars)))
-		} else if err := c.numbers(bucketMeta, []byte(keyCursor), &cursor); err != nil {
+		if err := c.numbers(bucketMeta, []byte(keyCursor), &cursor); err != nil {
 			return err
 		}
 		if x, r.journal.cursor = b.index, time.Unix(0, cursor); r.hasFallenBehind() {
@@ -182,14 +145,14 @@ func (r *remote) connect(ctx context.Context) error {
 			r.journal.cursor = r.bucket.Now().Add(-r.lookBack())
 			b.wrote(c.setComplete(false))
 		}
-		b.wrote(errors.Join(meta.Put([]byte(keyIdentity), []byte(note.ID)), meta.Put([]byte(keyAddress), []byte(r.bucket.Address())), r.saveCursor(c)))
+		b.wrote(errors.Join(meta.Put([]byte(keyIdentity), []byte(identity)), meta.Put([]byte(keyAddress), []byte(r.bucket.Address())), r.saveCursor(c)))
 		return nil
 	})
-	if err == nil && replaced {
-		r.bars.inForce.Store(&map[bar]bool{})
-	}
-	r.bars.changing.Unlock()
-	if err == nil && !r.store.options.syncing {
+	switch {
+	case err != nil:
+	case r.store.options.syncing:
+		err = r.view(r.bars.load)
+	default:
 		err = r.relistBars(ctx)
 	}
 	if err == nil {

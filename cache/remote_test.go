@@ -376,7 +376,7 @@ func TestStartNeedsTheBucketOnlyTheFirstTime(t *testing.T) {
 	testkit.Eventually(t, "the bucket is back", func() bool { return n.remote.following.ask().wait(t.Context()) == nil })
 	n.put(blob("c", 100), by(alice))
 
-	c.write(formatKey, []byte(`{"format":2,"id":"x"}`))
+	c.write(formatKey, []byte(`{"format":2}`))
 	_, err = Open(Options{Path: t.TempDir(), Bucket: c.direct})
 	equal(t, err != nil && strings.Contains(err.Error(), "use a newer version"), true)
 }

@@ -61,7 +61,7 @@ type sharedBars struct {
 	notes map[string]barNote
 }
 
-func (s *sharedBars) load(c tables) {
+func (s *sharedBars) load(c tables) error {
 	inForce, cursor := map[bar]bool{}, c.bucket(bucketBars).Cursor()
 	for key, _ := cursor.First(); key != nil; key, _ = cursor.Next() {
 		if b, ok := parseBar(string(key)); ok {
@@ -69,6 +69,7 @@ func (s *sharedBars) load(c tables) {
 		}
 	}
 	s.inForce.Store(&inForce)
+	return nil
 }
 
 // has may be asked of a store with no bucket.

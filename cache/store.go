@@ -190,10 +190,10 @@ func Open(options Options) (*Store, error) {
 	s.background.Go(s.maintain)
 	s.background.Go(s.settleIndexes)
 	s.background.Go(s.closeIdleFiles)
-	if s.remote != nil {
-		if err := s.remote.start(); err != nil {
-			return nil, errors.Join(err, s.Close())
-		}
+	if s.remote == nil {
+		s.warnOfMissingBucket()
+	} else if err := s.remote.start(); err != nil {
+		return nil, errors.Join(err, s.Close())
 	}
 	return s, nil
 }

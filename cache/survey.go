@@ -48,6 +48,10 @@ func (s *survey) goOn(ctx context.Context) error {
 	if s.lanes == nil {
 		return nil
 	}
+	// A gateway that has lost its volume shows an empty bucket, which must not empty the cache.
+	if _, err := s.identify(ctx); err != nil {
+		return err
+	}
 	if err := eachAtOnce(ctx, s.lanes, s.walk); err != nil {
 		return err
 	}

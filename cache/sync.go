@@ -8,9 +8,11 @@ import (
 	"os"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/rs/zerolog"
 
+	"github.com/drupe-cache/drupe/internal/pause"
 	"github.com/drupe-cache/drupe/internal/s3"
 )
 
@@ -45,16 +47,22 @@ func Sync(ctx context.Context, options SyncOptions) (result SyncResult, err erro
 		return result, err
 	}
 	defer func() { err = errors.Join(err, s.Close()) }()
-	for err = ErrIndexing; errors.Is(err, ErrIndexing) && ctx.Err() == nil; {
-		err = s.awaitIndex()
+	// An index from an earlier start is ready before the files that it lacks have been found.
+	for x := s.index.Load(); !x.isReady() || !x.scanned[shardCount-1].Load(); x = s.index.Load() {
+		if err := pause.For(ctx, 10*time.Millisecond); err != nil {
+			return result, err
+		}
 	}
 	totals, err := s.summary()
 	if err != nil {
 		return result, err
 	}
-	job := &syncJob{SyncOptions: options, remote: s.remote, total: totals.uploads}
+	job := &syncJob{SyncOptions: options, remote: s.remote, total: totals.uploads, named: map[Hash]bool{}}
 	if err = job.copyBars(ctx); err == nil {
 		err = s.eachUpload(func(step []Hash) error { return eachAtOnce(ctx, step, job.copyBlob) })
+	}
+	if err == nil {
+		err = job.finish()
 	}
 	return job.result, err
 }
@@ -66,6 +74,41 @@ type syncJob struct {
 	mu          sync.Mutex // guards the rest, and the calls of SyncOptions
 	done, total Usage
 	result      SyncResult
+	// named are the blobs that have failed.
+	named map[Hash]bool
+}
+
+var errDamaged = errors.New("its file is missing, or does not hash to its name")
+
+// finish accounts for the files that the index had turned down before their turn came.
+func (j *syncJob) finish() error {
+	err := j.store.view(func(t tables) error {
+		return t.bucket(bucketRejects).ForEach(func(key, _ []byte) error {
+			path := string((&decoder{rest: key}).bytes())
+			h, _, isBlob := parseObjectKey(path)
+			if held, err := t.record(h); err != nil || held != nil || !isBlob || j.named[h] {
+				return err
+			}
+			if stat, err := j.store.root.Lstat(path); err == nil && t.has(rejectEntry(path, stat)) {
+				j.fail(h, stat.Size(), errDamaged)
+			}
+			return nil
+		})
+	})
+	if j.done != j.total {
+		j.total = j.done
+		j.advance(Usage{})
+	}
+	return err
+}
+
+func (j *syncJob) fail(h Hash, size int64, err error) {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	j.named[h], j.result.Failed = true, j.result.Failed.plus(Usage{size, 1})
+	if j.Failed != nil {
+		j.Failed(h, err)
+	}
 }
 
 // copyBars passes over those that the bucket is known to have had, which an admin may have lifted since.
@@ -129,13 +172,12 @@ func (j *syncJob) copyBlob(ctx context.Context, h Hash) error {
 	}
 	size := local.files[0].size
 	j.advance(Usage{size - sent.Load(), 1})
+	if err != nil {
+		j.fail(h, size, err)
+		return nil
+	}
 	j.mu.Lock()
 	defer j.mu.Unlock()
-	if err != nil {
-		if count = &j.result.Failed; j.Failed != nil {
-			j.Failed(h, err)
-		}
-	}
 	*count = count.plus(Usage{size, 1})
 	return nil
 }
@@ -148,7 +190,7 @@ func (j *syncJob) send(ctx context.Context, local *record, sent func(int64)) (*U
 	}
 	blob, err := s.Get(local.hash)
 	if errors.Is(err, ErrNotFound) {
-		err = errors.New("its file is missing, or does not hash to its name")
+		err = errDamaged
 	}
 	if err != nil {
 		return nil, err

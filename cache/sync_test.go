@@ -9,6 +9,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/rs/zerolog"
+
 	"github.com/drupe-cache/drupe/internal/testkit"
 )
 
@@ -86,6 +88,63 @@ func TestUploadsThatWereNeverSyncedAreKeptAndServed(t *testing.T) {
 	must(t, errors.Join(n.Release(hashOf(old), bob), n.Release(hashOf(removed), alice)))
 	n.mustHold(old)
 	n.mustNotServe(removed)
+}
+
+func TestSmallerCacheEvictsNoUploadThatWasNeverSynced(t *testing.T) {
+	c := newCluster(t)
+	local, first, second := newRig(t, Options{}), blob("a", 100), blob("b", 100)
+	local.put(first, by(alice))
+	local.put(second, by(alice))
+	must(t, local.Close())
+	n := c.join(Options{Path: local.options.Path, MaxBytes: 150})
+	n.put(blob("c", 10), by(bob))
+	n.cleanUp()
+	n.mustHold(first)
+	n.mustHold(second)
+}
+
+func TestSyncNamesDamagedFilesOfAnAdoptedFolderEachTime(t *testing.T) {
+	c, folder, sound := newCluster(t), t.TempDir(), blob("a", 100)
+	testkit.WriteFile(t, folder, keyOf(sound, ""), sound, time.Now())
+	testkit.WriteFile(t, folder, keyOf(blob("b", 50), ""), blob("rot", 50), time.Now())
+	equal(t, c.sync(folder), SyncResult{Copied: Usage{100, 1}, Failed: Usage{50, 1}})
+	equal(t, c.sync(folder), SyncResult{Present: Usage{100, 1}, Failed: Usage{50, 1}})
+}
+
+func TestBucketThatHasLostItsDataCostsNoCopy(t *testing.T) {
+	c := newCluster(t)
+	n, data := c.join(Options{}), blob("a", 100)
+	n.put(data, by(alice))
+	// Another node met the new bucket at the same moment.
+	c.write(identityPrefix+"ZZZ", nil)
+	n.restart(func() {})
+	n.settle()
+	for _, key := range c.Keys("") {
+		must(t, os.Remove(filepath.Join(c.Dir, key)))
+	}
+	n.remote.gaps.Add(1)
+	wantErr(t, n.remote.surveying.ask().wait(t.Context()), ErrOtherBucket)
+	n.restart(func() {
+		_, err := Open(n.options)
+		wantErr(t, err, ErrOtherBucket)
+		equal(t, len(c.Keys("")), 0)
+		equal(t, c.sync(n.options.Path), SyncResult{})
+	})
+	n.settle().lists(Query{}).mustHold(data)
+
+	n.restart(func() {
+		must(t, os.Remove(n.indexPath()))
+		equal(t, c.sync(n.options.Path), SyncResult{Copied: Usage{100, 1}})
+	})
+	c.join(Options{}).mustServe(data)
+}
+
+func TestFolderThatLosesItsBucketSettingsSaysSo(t *testing.T) {
+	n, log := newCluster(t).join(Options{}), new(strings.Builder)
+	n.restart(func() {
+		must(t, newRig(t, Options{Path: n.options.Path, Log: zerolog.New(zerolog.SyncWriter(log))}).Close())
+	})
+	equal(t, strings.Contains(log.String(), "has been used with a bucket"), true)
 }
 
 // The fixture is a folder that was synced, and the objects that its bucket then had, by key.

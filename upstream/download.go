@@ -107,7 +107,9 @@ func (d *download) fill() (info cache.Info, stored bool, err error) {
 		info, err = d.describe(s, s.size, ""), s.commitCopy(d.from.object)
 	}
 	if err != nil {
-		f.options.Log.Info().Stringer("blob", d.hash).Err(err).Msg("a fetched blob was served but not kept")
+		if d.from.object == nil || !d.from.object.Oversized {
+			f.options.Log.Info().Stringer("blob", d.hash).Err(err).Msg("a fetched blob was served but not kept")
+		}
 		return d.describe(s, s.size, declaredType), false, nil
 	}
 	f.options.Log.Debug().Stringer("blob", d.hash).Int64("size", info.Size).Str("source", d.from.base).Msg("fetched")
@@ -176,6 +178,8 @@ func (d *download) explain(err error, t *transfer) error {
 		return cache.ErrMismatch
 	case errors.Is(err, ErrTooLarge):
 		f.blame(p, t.answers, err)
+	case errors.Is(err, errNoRoom) && d.from.object != nil && d.from.object.Oversized:
+		f.options.Log.Debug().Stringer("blob", d.hash).Msg("a blob that is larger than the cache is passed through")
 	case errors.Is(err, errNoRoom):
 		f.options.Log.Info().Stringer("blob", d.hash).Err(err).Msg("a blob is passed through and not kept")
 	case followed && d.ctx.Err() == nil:

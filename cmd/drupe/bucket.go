@@ -11,6 +11,7 @@ import (
 	"github.com/minio/minio-go/v7/pkg/s3utils"
 	"github.com/rs/zerolog"
 
+	"github.com/drupe-cache/drupe/cache"
 	"github.com/drupe-cache/drupe/internal/s3"
 )
 
@@ -105,6 +106,9 @@ func (b *bucketSettings) openBucket(log zerolog.Logger) (*s3.Bucket, error) {
 
 // withBucketAdvice names the setting to look at, and leaves any other error as it is.
 func (b *bucketSettings) withBucketAdvice(err error) error {
+	if errors.Is(err, cache.ErrOtherBucket) {
+		return fmt.Errorf("%w; check S3_BUCKET, and that the store has all its data. If the change is meant, run drupe sync or empty the folder", err)
+	}
 	failure, ok := errors.AsType[*s3.Failure](err)
 	if !ok {
 		return err
@@ -115,8 +119,12 @@ func (b *bucketSettings) withBucketAdvice(err error) error {
 		s3.NoBucket:       fmt.Sprintf("%s has no bucket named %q; create it, or check S3_BUCKET", store, b.S3Bucket),
 		s3.BadCredentials: fmt.Sprintf("%s refuses the credentials; check S3_ACCESS_KEY_ID and S3_SECRET_ACCESS_KEY", store),
 		s3.WrongRegion:    fmt.Sprintf("%s has the bucket in another region; check S3_REGION and S3_ENDPOINT", store),
-		s3.Refused: fmt.Sprintf("%s refuses a request; check that the credentials in S3_ACCESS_KEY_ID and S3_SECRET_ACCESS_KEY "+
+		s3.Refused: fmt.Sprintf("%s refuses a request; check that S3_ENDPOINT is the store's S3 API, and that the credentials in S3_ACCESS_KEY_ID and S3_SECRET_ACCESS_KEY "+
 			"may list, read, write and delete in the bucket %q", store, b.S3Bucket),
+	}
+	// The store then takes a part of the ID for the region.
+	if strings.Contains(string(b.S3AccessKeyID), "/") && failure.Fault == s3.WrongRegion {
+		return fmt.Errorf("%s; S3_ACCESS_KEY_ID has a slash, as only a secret should", advice[s3.BadCredentials])
 	}
 	return fmt.Errorf("%s (%s)", advice[failure.Fault], failure.Detail)
 }

@@ -82,7 +82,7 @@ func serve(ctx context.Context, s *settings, log zerolog.Logger, localCache bool
 	}
 	// The folder comes before the port, so that a second start is told the real reason.
 	store, err := cache.Open(storing)
-	if errors.Is(err, cache.ErrUnavailable) {
+	if errors.Is(err, cache.ErrUnavailable) || errors.Is(err, cache.ErrOtherBucket) {
 		return s.Bucket.withBucketAdvice(err)
 	} else if err != nil {
 		return withFolderAdvice(err, string(s.StoragePath))

@@ -59,7 +59,7 @@ func (c *syncCommand) Run(command *kong.Context, p process, flags flagTexts) err
 	case ctx.Err() != nil && err != nil:
 		return errors.New("stopped; run drupe sync again to go on")
 	case errors.Is(err, cache.ErrUnavailable):
-		return c.Bucket.withBucketAdvice(err)
+		return fmt.Errorf("%w; then run drupe sync again", c.Bucket.withBucketAdvice(err))
 	case errors.Is(err, os.ErrNotExist):
 		return fmt.Errorf("STORAGE_PATH: %w", err)
 	case err != nil:

@@ -15,7 +15,7 @@ const probeKey = ".drupe/probe"
 
 // health tells a store that is down from one that is slow with a large transfer.
 type health struct {
-	// heard counts signs of life, and waiting the calls under way.
+	// heard counts signs of life, and waiting the calls and reads under way.
 	heard, waiting atomic.Int64
 	suspect        atomic.Bool
 
@@ -42,12 +42,10 @@ func (b *Bucket) whileUp(ctx context.Context) (_ context.Context, release func()
 	if up.Err() != nil {
 		cancel(context.Cause(up))
 	}
-	b.health.waiting.Add(1)
-	return ctx, sync.OnceFunc(func() {
-		b.health.waiting.Add(-1)
+	return ctx, func() {
 		stop()
 		cancel(nil)
-	})
+	}
 }
 
 // watch probes while the bucket is down, after a failure, and when calls have heard nothing for

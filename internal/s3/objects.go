@@ -161,8 +161,9 @@ type stream struct {
 }
 
 func (s *stream) Read(p []byte) (int, error) {
+	s.bucket.health.waiting.Add(1)
 	n, err := s.body.Read(p)
-	if n > 0 {
+	if s.bucket.health.waiting.Add(-1); n > 0 {
 		s.bucket.health.heard.Add(1)
 	}
 	switch {

@@ -20,6 +20,8 @@ const (
 func (b *Bucket) call(ctx context.Context, request func(context.Context) error) error {
 	ctx, release := b.whileUp(ctx)
 	defer release()
+	b.health.waiting.Add(1)
+	defer b.health.waiting.Add(-1)
 	err := retry(ctx, request)
 	if f, failed := errors.AsType[*Failure](err); failed && b.Err() == nil {
 		b.health.suspect.Store(true)

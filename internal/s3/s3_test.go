@@ -140,6 +140,21 @@ func TestSilentStoreEndsEveryCallAndIsFoundAgain(t *testing.T) {
 	}
 }
 
+func TestStreamThatNobodyReadsCostsNoProbe(t *testing.T) {
+	const patience = time.Second
+	server := gateway.Start(t)
+	must(t, gateway.Open(t, server.URL, 0).Write(t.Context(), "a", large[:1000]))
+	bucket := gateway.Open(t, server.URL, patience)
+	body, err := bucket.Stream(t.Context(), "a", 0, 1000, 1000)
+	must(t, err)
+	defer body.Close()
+	testkit.Eventually(t, "no more is asked", func() bool {
+		before := bucket.Requests()
+		time.Sleep(patience / 2)
+		return bucket.Requests() == before
+	})
+}
+
 func TestCancelledListingIsNotTakenForAnEmptyOne(t *testing.T) {
 	store := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
 		_, _ = io.WriteString(w, `<ListBucketResult><IsTruncated>true</IsTruncated><NextContinuationToken>x</NextContinuationToken></ListBucketResult>`)
