@@ -24,6 +24,29 @@ export function newFolder() {
   return mkdtempSync(join(scratch, "folder-"));
 }
 
+/** @type {WeakMap<import("node:test").TestContext, (() => Promise<void>)[]>} */
+const clients = new WeakMap();
+
+/**
+ * Has a client closed before the test's servers stop, or it would see them go.
+ * @param {import("node:test").TestContext} test
+ * @param {() => Promise<void>} close It may be called more than once.
+ */
+export function closeFirst(test, close) {
+  clients.set(test, [...(clients.get(test) ?? []), close]);
+}
+
+/**
+ * @param {import("node:test").TestContext} test
+ * @param {() => unknown} stop Stops a server when the test ends.
+ */
+export function stopLast(test, stop) {
+  test.after(async () => {
+    await Promise.allSettled((clients.get(test) ?? []).map((close) => close()));
+    await stop();
+  });
+}
+
 /**
  * Runs a server on loopback, in an empty folder, until the test ends.
  * @param {import("node:test").TestContext} test
@@ -42,7 +65,7 @@ export async function startDrupe(test, settings = {}, command = "serve") {
     child.kill();
     await exited;
   };
-  test.after(stop);
+  stopLast(test, stop);
 
   let log = "";
   /** @type {string} */
@@ -109,7 +132,7 @@ export async function startBucket(test) {
     child.kill("SIGKILL");
     await exited;
   };
-  test.after(stop);
+  stopLast(test, stop);
   while (!(await fetch(`http://${address}`, { method: "HEAD" }).catch(() => null))) {
     if (child.exitCode !== null) throw new Error("versitygw did not start");
     await sleep(20);

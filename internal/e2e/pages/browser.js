@@ -7,6 +7,8 @@ import { delimiter, join } from "node:path";
 import { finalizeEvent, getPublicKey } from "nostr-tools/pure";
 import { chromium } from "playwright-core";
 
+import { closeFirst } from "../harness.js";
+
 /** @typedef {import("playwright-core").Page} Page */
 
 /** The name by which the browser knows 127.0.0.1 as a site like any other, without the trust that it gives localhost. */
@@ -33,6 +35,7 @@ export function forbidErrors(test, page, expected) {
   page.on("console", (message) => ["error", "warning"].includes(message.type()) && !expected?.test(message.text()) && errors.push(message.text()));
   page.on("pageerror", (error) => errors.push(error.stack ?? error.message));
   page.on("dialog", (dialog) => (dialog.type() === "beforeunload" ? dialog.accept() : errors.push(`a dialog: ${dialog.message()}`) && dialog.dismiss()));
+  closeFirst(test, () => page.context().close());
   test.after(async () => {
     await page.context().close();
     assert.deepEqual(errors, []);

@@ -10,7 +10,7 @@ import { matchFilters } from "nostr-tools/filter";
 import { finalizeEvent, getPublicKey } from "nostr-tools/pure";
 import { WebSocketServer } from "ws";
 
-import { fileOf, newFolder } from "../harness.js";
+import { fileOf, newFolder, stopLast } from "../harness.js";
 
 /** @typedef {import("node:test").TestContext} TestContext */
 
@@ -65,7 +65,7 @@ export function generated(name, type, source, ...options) {
  */
 async function listen(test, server) {
   await once(server.listen(0, "127.0.0.1"), "listening");
-  test.after(() => server.close().closeAllConnections());
+  stopLast(test, () => server.close().closeAllConnections());
   return `127.0.0.1:${/** @type {import("node:net").AddressInfo} */ (server.address()).port}`;
 }
 
