@@ -53,14 +53,14 @@ func (r *remote) identify(ctx context.Context) (identity string, err error) {
 	if err != nil {
 		return "", err
 	}
-	isKnown := slices.ContainsFunc(names, func(name s3.Object) bool { return name.Key == identityPrefix+known })
+	isKnown := known != "" && slices.ContainsFunc(names, func(name s3.Object) bool { return name.Key == identityPrefix+known })
 	if known != "" && !isKnown && !r.store.options.syncing {
 		return "", fmt.Errorf("%w: it was used with %s, and %s lacks %s", ErrOtherBucket, address, r.bucket.Address(), identityPrefix+known)
 	}
 	switch err := r.checkFormat(ctx); {
 	case err != nil:
 		return "", err
-	case known != "" && isKnown:
+	case isKnown:
 		return known, nil
 	case len(names) > 0 && names[len(names)-1].Key != identityPrefix: // some tools write an object for each folder
 		return strings.TrimPrefix(names[len(names)-1].Key, identityPrefix), nil

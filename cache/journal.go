@@ -109,6 +109,14 @@ func (r *remote) announce(ctx context.Context, v *sighting) error {
 	return published.wait(ctx)
 }
 
+// announceIfNews does nothing for a sighting that the catalog agrees with.
+func (r *remote) announceIfNews(ctx context.Context, v *sighting) error {
+	if known, err := r.find(v.hash); err != nil || sameRecord(known, r.cataloged(v)) {
+		return err
+	}
+	return r.announce(ctx, v)
+}
+
 // publish has a change written, which is tried until it succeeds. Changes that wait share an entry.
 func (r *remote) publish(c journalChange) *round {
 	j := &r.journal

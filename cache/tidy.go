@@ -102,10 +102,7 @@ func (r *remote) tidy(ctx context.Context, v *sighting) (err error) {
 			return err
 		}
 	}
-	if known, err := r.find(v.hash); err != nil || sameRecord(known, r.cataloged(v)) {
-		return err
-	}
-	return r.announce(ctx, v)
+	return r.announceIfNews(ctx, v)
 }
 
 func (r *remote) lookAndTidy(ctx context.Context, h Hash) (err error) {

@@ -31,10 +31,7 @@ func (r *remote) removeClaims(h Hash, choose func(*sighting, *record) ([]claimKe
 		return r.withdraw(ctx, v, claims)
 	}
 	// This may be the retry of a delete whose node died before it told the others.
-	if known, err := r.find(h); err != nil || sameRecord(known, r.cataloged(v)) {
-		return cmp.Or(err, refusal)
-	}
-	return cmp.Or(r.announce(ctx, v), refusal)
+	return cmp.Or(r.announceIfNews(ctx, v), refusal)
 }
 
 func (r *remote) release(h Hash, owner Owner) error {

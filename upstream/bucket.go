@@ -21,6 +21,9 @@ func (f *Fetcher) inBucket(object *cache.Object) source {
 	return source{base: bucketBase, url: &url.URL{Scheme: "s3", Host: "bucket", Path: object.Hash.String()}, lane: f.bucket, afresh: true, object: object}
 }
 
+// isOversized is for a blob of the bucket that the disk can never hold.
+func (s source) isOversized() bool { return s.object != nil && s.object.Oversized }
+
 // limitFor returns the largest blob to take from a source, or 0.
 func (f *Fetcher) limitFor(from source) int64 {
 	if from.object != nil {

@@ -91,7 +91,7 @@ func (d *download) fill() (info cache.Info, stored bool, err error) {
 	}
 	s, declaredType := f.newScratch(d.from), t.current.declaredType
 	d.spool.file = s
-	if object := d.from.object; object != nil && object.Oversized {
+	if d.from.isOversized() {
 		_ = s.moveToMemory() // so that a large one is passed through, and no seek fetches it whole
 	}
 	err = d.copy(s, t, declaredType)
@@ -107,7 +107,7 @@ func (d *download) fill() (info cache.Info, stored bool, err error) {
 		info, err = d.describe(s, s.size, ""), s.commitCopy(d.from.object)
 	}
 	if err != nil {
-		if d.from.object == nil || !d.from.object.Oversized {
+		if !d.from.isOversized() {
 			f.options.Log.Info().Stringer("blob", d.hash).Err(err).Msg("a fetched blob was served but not kept")
 		}
 		return d.describe(s, s.size, declaredType), false, nil
@@ -178,7 +178,7 @@ func (d *download) explain(err error, t *transfer) error {
 		return cache.ErrMismatch
 	case errors.Is(err, ErrTooLarge):
 		f.blame(p, t.answers, err)
-	case errors.Is(err, errNoRoom) && d.from.object != nil && d.from.object.Oversized:
+	case errors.Is(err, errNoRoom) && d.from.isOversized():
 		f.options.Log.Debug().Stringer("blob", d.hash).Msg("a blob that is larger than the cache is passed through")
 	case errors.Is(err, errNoRoom):
 		f.options.Log.Info().Stringer("blob", d.hash).Err(err).Msg("a blob is passed through and not kept")
