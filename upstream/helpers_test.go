@@ -9,6 +9,7 @@ import (
 	"net/http"
 	"net/netip"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -52,6 +53,8 @@ type rig struct {
 	dir     string
 	clock   *testkit.Clock
 	servers []*origin.Server
+	// readers hold what they have read until they close their streams, which Close does not wait for.
+	readers sync.WaitGroup
 }
 
 func start(t *testing.T, s setup) *rig {
@@ -72,6 +75,7 @@ func start(t *testing.T, s setup) *rig {
 	}
 	t.Cleanup(func() {
 		r.Close()
+		r.readers.Wait()
 		r.isIdle()
 		must(t, store.Close())
 	})
@@ -127,7 +131,7 @@ func (r *rig) fetch(request Request) *Stream {
 // fetchLater gives the outcome of fetching and reading a whole blob.
 func (r *rig) fetchLater(request Request, want []byte) <-chan error {
 	ctx, done := r.ctx(), make(chan error, 1)
-	go func() {
+	r.readers.Go(func() {
 		stream, err := r.Fetch(ctx, request)
 		if err == nil {
 			var got []byte
@@ -136,7 +140,7 @@ func (r *rig) fetchLater(request Request, want []byte) <-chan error {
 			}
 		}
 		done <- err
-	}()
+	})
 	return done
 }
 
