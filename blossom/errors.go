@@ -19,6 +19,7 @@ import (
 	"github.com/drupe-cache/drupe/cache"
 	"github.com/drupe-cache/drupe/internal/ascii"
 	"github.com/drupe-cache/drupe/internal/pubkey"
+	"github.com/drupe-cache/drupe/internal/share"
 	"github.com/drupe-cache/drupe/internal/traffic"
 	"github.com/drupe-cache/drupe/upstream"
 )
@@ -53,11 +54,14 @@ func statusOf(err error) int {
 	switch {
 	case errors.Is(err, cache.ErrUnknownCursor), errors.Is(err, cache.ErrChunkMisfit):
 		return fiber.StatusBadRequest
-	case errors.Is(err, cache.ErrNotFound), errors.Is(err, cache.ErrNotBarred):
+	case errors.Is(err, cache.ErrNotFound), errors.Is(err, cache.ErrNotBarred), errors.Is(err, share.ErrUnknown):
 		return fiber.StatusNotFound
-	case errors.Is(err, cache.ErrNotOwner), errors.Is(err, cache.ErrBlocked), errors.Is(err, cache.ErrBanned), errors.Is(err, upstream.ErrAddressRefused):
+	case errors.Is(err, cache.ErrNotOwner), errors.Is(err, cache.ErrBlocked), errors.Is(err, cache.ErrBanned), errors.Is(err, upstream.ErrAddressRefused),
+		errors.Is(err, share.ErrWrongKey), errors.Is(err, share.ErrWrongPassphrase), errors.Is(err, share.ErrNotMaker), errors.Is(err, share.ErrNoClaim):
 		return fiber.StatusForbidden
-	case errors.Is(err, cache.ErrMismatch):
+	case errors.Is(err, share.ErrDead):
+		return fiber.StatusGone
+	case errors.Is(err, cache.ErrMismatch), errors.Is(err, share.ErrTaken):
 		return fiber.StatusConflict
 	case errors.Is(err, upstream.ErrSourceFailed):
 		return fiber.StatusBadGateway
@@ -65,10 +69,10 @@ func statusOf(err error) int {
 		return fiber.StatusRequestEntityTooLarge
 	case errors.Is(err, cache.ErrUnfinished):
 		return fiber.StatusTooManyRequests
-	case errors.Is(err, cache.ErrNoSpace):
+	case errors.Is(err, cache.ErrNoSpace), errors.Is(err, share.ErrTooMany):
 		return fiber.StatusInsufficientStorage
 	case errors.Is(err, cache.ErrIndexing), errors.Is(err, cache.ErrUploadLost), errors.Is(err, cache.ErrUnavailable),
-		errors.Is(err, upstream.ErrBusy), errors.Is(err, context.Canceled), lacksDescriptors(err):
+		errors.Is(err, upstream.ErrBusy), errors.Is(err, share.ErrContended), errors.Is(err, context.Canceled), lacksDescriptors(err):
 		return fiber.StatusServiceUnavailable
 	}
 	return fiber.StatusInternalServerError
@@ -121,7 +125,7 @@ func (s *Server) writeError(ctx *fasthttp.RequestCtx, err error) {
 		setRetryAfter(header, wait)
 	}
 	if event.Enabled() {
-		request := oneASCIILine(string(ctx.Method()) + " " + string(ctx.Path()))
+		request := oneASCIILine(string(ctx.Method()) + " " + loggedPath(ctx))
 		event.Str("request", pubkey.HideSecrets(request)).Int("status", status).Str(zerolog.ErrorFieldName, cause).Msg("refused")
 	}
 

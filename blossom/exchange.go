@@ -49,6 +49,8 @@ func (x *exchange) countSent(meter *traffic.Meter, bytes int64) {
 // routeOf leaves the reads of blobs to their handler, which knows a blob's name from another.
 func routeOf(ctx *fasthttp.RequestCtx) traffic.Route {
 	switch {
+	case hasFolder(ctx, sharesFolder):
+		return traffic.Share
 	case ctx.IsDelete() && !hasFolder(ctx, "_admin"):
 		return traffic.Delete
 	case ctx.IsPatch() && hasPath(ctx, "upload"):
@@ -79,7 +81,7 @@ func (s *Server) noteResponse(ctx *fasthttp.RequestCtx) {
 	}
 	// Not the query, whose hints may hold passwords.
 	safe := func(text []byte) string { return oneASCIILine(pubkey.HideSecrets(string(text))) }
-	x.client, x.method, x.path, x.agent = s.clientOf(ctx), safe(ctx.Method()), safe(ctx.Path()), safe(ctx.UserAgent())
+	x.client, x.method, x.path, x.agent = s.clientOf(ctx), safe(ctx.Method()), safe([]byte(loggedPath(ctx))), safe(ctx.UserAgent())
 	x.reason = string(ctx.Response.Header.Peek("X-Reason"))
 }
 

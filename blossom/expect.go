@@ -31,6 +31,10 @@ func (s *Server) policyOf(ctx *fasthttp.RequestCtx) policy {
 		return s.permitMirror
 	case traffic.Report:
 		return s.permitReport
+	case traffic.Share:
+		if isShareUpload(ctx) {
+			return s.permitShare
+		}
 	}
 	return nil
 }

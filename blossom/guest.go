@@ -9,11 +9,12 @@ import (
 	"github.com/gofiber/fiber/v2"
 
 	"github.com/drupe-cache/drupe/internal/hex32"
+	"github.com/drupe-cache/drupe/internal/shareformat"
 	"github.com/drupe-cache/drupe/internal/signed"
 )
 
 // A guest is a browser with no signer. It keeps a random secret, and the server signs for
-// it. That lets in no one new, since it is offered only where any fresh key may upload.
+// it. That lets in no one new, since it is offered only for what any fresh key may do.
 
 const guestTokenLife = 5 * time.Minute
 
@@ -33,7 +34,12 @@ func guestKey(secret [32]byte) [32]byte {
 }
 
 func (s *Server) signForGuest(c *fiber.Ctx) error {
-	if !s.options.Guests || s.options.Upload != Public {
+	id, forShare := shareformat.ParseID(c.Query("x"))
+	mode := s.options.Upload
+	if forShare {
+		mode = s.options.Share
+	}
+	if !s.options.Guests || mode != Public {
 		return refuse(fiber.StatusNotFound, "this server has no guests; sign with a Nostr key")
 	}
 	scheme, text, _ := strings.Cut(c.Get(fiber.HeaderAuthorization), " ")
@@ -50,15 +56,20 @@ func (s *Server) signForGuest(c *fiber.Ctx) error {
 	if verb != verbUpload && verb != verbDelete {
 		return refuse(fiber.StatusBadRequest, "t must be upload or delete")
 	}
-	h, err := parseHash(c.Query("x"))
+	named := id.String()
+	if !forShare {
+		h, err := parseHash(c.Query("x"))
+		if err != nil {
+			return err
+		}
+		named = h.String()
+	}
+	now := s.options.Now()
+	grant := signed.Grant{Verb: verb, Host: signed.HostOf(s.options.PublicURL), Hashes: []string{named}, Life: guestTokenLife}
+	token, err := grant.Sign(key, now)
 	if err != nil {
 		return err
 	}
-	now := s.options.Now()
-	grant := signed.Grant{Verb: verb, Host: signed.HostOf(s.options.PublicURL), Hashes: []string{h.String()}, Life: guestTokenLife}
-	if page.Authorization, err = grant.Sign(key, now); err != nil {
-		return err
-	}
-	page.Expiration = now.Add(guestTokenLife).Unix()
+	page.Authorization, page.Expiration = token, now.Add(guestTokenLife).Unix()
 	return sendFresh(c, page)
 }

@@ -78,7 +78,8 @@ func (s *Server) limitRate(ctx *fasthttp.RequestCtx) (err error) {
 	return err
 }
 
-// isWrite counts HEAD /upload, guests' tokens and the admin routes too, which cost a signature like the others.
+// isWrite counts HEAD /upload, guests' tokens, the admin routes and private links too, which cost a signature or a request to the bucket.
 func isWrite(ctx *fasthttp.RequestCtx) bool {
-	return ctx.IsPut() || ctx.IsPost() || ctx.IsPatch() || ctx.IsDelete() || ctx.IsHead() && hasPath(ctx, "upload") || !ctx.IsOptions() && hasFolder(ctx, "_admin")
+	return ctx.IsPut() || ctx.IsPost() || ctx.IsPatch() || ctx.IsDelete() || ctx.IsHead() && hasPath(ctx, "upload") ||
+		!ctx.IsOptions() && (hasFolder(ctx, "_admin") || hasFolder(ctx, sharesFolder))
 }

@@ -22,6 +22,7 @@ import (
 	"github.com/valyala/fasthttp"
 
 	"github.com/drupe-cache/drupe/cache"
+	"github.com/drupe-cache/drupe/internal/share"
 	"github.com/drupe-cache/drupe/internal/traffic"
 	"github.com/drupe-cache/drupe/upstream"
 )
@@ -45,11 +46,11 @@ type Options struct {
 	// TLS, if set, is spoken on every connection. It must not offer h2.
 	TLS *tls.Config
 
-	// Upload, Mirror and Report say who may do each. Allowed is the list that Allowlist
+	// Upload, Mirror, Report and Share say who may do each. Allowed is the list that Allowlist
 	// goes by, and Trust what WebOfTrust adds to it.
-	Upload, Mirror, Report Mode
-	Allowed                []cache.Owner
-	Trust                  Trust
+	Upload, Mirror, Report, Share Mode
+	Allowed                       []cache.Owner
+	Trust                         Trust
 	// Hints is Public if a request may name the servers and authors to ask for its
 	// blob, and WebOfTrust if it may name only trusted authors.
 	Hints Mode
@@ -58,7 +59,10 @@ type Options struct {
 	Takedown Takedown
 	// Reports keeps the reports of others. Without it no reports are taken.
 	Reports *Reports
-	// Guests has the server sign tokens for browsers with no signer, if Upload is Public.
+	// Shares keeps private links, none of which may outlast MaxShareLifetime unless that is 0. Without it there are none.
+	Shares           *share.Store
+	MaxShareLifetime time.Duration
+	// Guests has the server sign tokens for browsers with no signer, where Upload or Share is Public.
 	Guests bool
 	// ForgetUploaders records no owner for uploads, and lets only admins delete.
 	ForgetUploaders bool
@@ -133,6 +137,9 @@ func New(store *cache.Store, options Options) *Server {
 	if options.Reports == nil {
 		options.Report = Off
 	}
+	if options.Shares == nil {
+		options.Share = Off
+	}
 	if options.Takedown != Delete {
 		options.Takedown = Quarantine
 	}
@@ -189,6 +196,7 @@ func (s *Server) addRoutes() {
 	s.app.Get("/_trust/:key?", s.describeTrust)
 	s.app.Post("/_guest", s.signForGuest)
 	s.addAdminRoutes()
+	s.addShareRoutes()
 	if s.options.Routes != nil {
 		s.options.Routes(s.app)
 	}
@@ -243,6 +251,8 @@ func allowedOn(c *fiber.Ctx) string {
 		return "PUT, OPTIONS"
 	case hasPath(c.Context(), "_guest"):
 		return "POST, OPTIONS"
+	case hasFolder(c.Context(), sharesFolder):
+		return "GET, HEAD, POST, PUT, DELETE, OPTIONS"
 	}
 	return "GET, HEAD, DELETE, OPTIONS"
 }

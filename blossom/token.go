@@ -23,6 +23,7 @@ const (
 
 	verbUpload = "upload"
 	verbDelete = "delete"
+	verbGet    = "get"
 )
 
 // token is a permission (BUD-11 or NIP-98) whose signature has been verified.

@@ -39,14 +39,8 @@ func parseUploadHints(header *fasthttp.RequestHeader, now time.Time) (hints uplo
 		}
 		hints.hash = &h
 	}
-	if !header.IsHead() {
-		hints.size = int64(max(header.ContentLength(), 0))
-	} else if text := header.Peek("X-Content-Length"); len(text) > 0 {
-		size, ok := parseUpTo(string(text), math.MaxInt64)
-		if !ok {
-			return hints, refuse(fiber.StatusBadRequest, "X-Content-Length must be a number of bytes")
-		}
-		hints.size = size
+	if hints.size, err = declaredSize(header); err != nil {
+		return hints, err
 	}
 	if text := header.Peek("X-Expiration"); len(text) > 0 {
 		seconds, ok := parseUpTo(string(text), math.MaxInt64)
@@ -59,6 +53,22 @@ func parseUploadHints(header *fasthttp.RequestHeader, now time.Time) (hints uplo
 		hints.expires = time.Unix(seconds, 0)
 	}
 	return hints, nil
+}
+
+// declaredSize is 0 where none is given.
+func declaredSize(header *fasthttp.RequestHeader) (int64, error) {
+	if !header.IsHead() {
+		return int64(max(header.ContentLength(), 0)), nil
+	}
+	text := header.Peek("X-Content-Length")
+	if len(text) == 0 {
+		return 0, nil
+	}
+	size, ok := parseUpTo(string(text), math.MaxInt64)
+	if !ok {
+		return 0, refuse(fiber.StatusBadRequest, "X-Content-Length must be a number of bytes")
+	}
+	return size, nil
 }
 
 // permitStoring is the policy that uploads and mirrors share.
@@ -158,17 +168,10 @@ func (s *Server) upload(c *fiber.Ctx) error {
 		return err
 	}
 	defer writer.Close()
-	claim, oneOf := s.claimFor(p), p.blobs()
-	err = s.copyBlob(writer, c.Context(), func(size int64) error {
-		if err := s.checkUploadSize(size); err != nil || size <= p.hints.size {
-			return err
-		}
-		return s.store.AdmitClaim(claim, size, oneOf...) // for a body that gave no length
-	})
-	if err != nil {
+	if err := s.receive(writer, c.Context(), p, p.blobs()); err != nil {
 		return err
 	}
-	h := writer.Sum()
+	claim, h := s.claimFor(p), writer.Sum()
 	if err := p.checkHash(h); err != nil {
 		return err
 	}
@@ -177,6 +180,17 @@ func (s *Server) upload(c *fiber.Ctx) error {
 		return err
 	}
 	return s.acknowledge(c, "uploaded", claim, created, s.describeWithTags(info, writer))
+}
+
+// receive copies a body for as long as it stays within the limits.
+func (s *Server) receive(writer *cache.Writer, ctx *fasthttp.RequestCtx, p *permit, oneOf []cache.Hash) error {
+	claim := s.claimFor(p)
+	return s.copyBlob(writer, ctx, func(size int64) error {
+		if err := s.checkUploadSize(size); err != nil || size <= p.hints.size {
+			return err
+		}
+		return s.store.AdmitClaim(claim, size, oneOf...) // for a body that gave no length
+	})
 }
 
 func (s *Server) acknowledge(c *fiber.Ctx, what string, claim cache.Claim, created bool, d descriptor) error {

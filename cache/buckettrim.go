@@ -22,7 +22,7 @@ type victim struct {
 
 func (r *remote) exceeds(totals summary) bool {
 	limit := r.store.options.MaxBucketBytes
-	return totals.complete && limit > 0 && totals.total().Bytes > limit
+	return totals.complete && limit > 0 && totals.total().Bytes > max(limit-r.store.rooms.all().Bytes, 0)
 }
 
 // makeRoom waits until the bucket is within its limit, but only so long. The upload is safe either way.

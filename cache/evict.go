@@ -98,8 +98,9 @@ func (b *batch) overfull(tolerated Usage) bool {
 	if s.remote != nil && b.totals.copies.Files == 0 {
 		return false // the limits are a cache's, and what is left is not in the bucket
 	}
-	return total.Bytes > tolerated.Bytes && !s.holds(Usage{Bytes: total.Bytes}) ||
-		total.Files > tolerated.Files && !s.holds(Usage{Files: total.Files})
+	all := total.plus(s.roomsOnDisk())
+	return total.Bytes > max(tolerated.Bytes, 0) && !s.holds(Usage{Bytes: all.Bytes}) ||
+		total.Files > max(tolerated.Files, 0) && !s.holds(Usage{Files: all.Files})
 }
 
 // trim removes what has ended and what is over the limits, and reports whether it

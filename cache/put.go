@@ -31,6 +31,9 @@ func (b *batch) put(in *incoming) (info Info, created bool, err error) {
 		return Info{}, false, err
 	}
 	held := old != nil && !old.ended(b.now, b.store.options.MaxAge)
+	if err := b.store.checkRoom(in.size); err != nil && !held && b.store.remote == nil {
+		return Info{}, false, err
+	}
 	if !held && in.claim == nil && !b.hasRoomForCopy(in.size) {
 		return Info{}, false, fmt.Errorf("%w: protected uploads fill the store", ErrNoSpace)
 	}
@@ -75,7 +78,7 @@ func (in *incoming) mayRetype(held *record) bool {
 
 // hasRoomForCopy is false when a cached copy could only stay in a protected upload's place.
 func (b *batch) hasRoomForCopy(size int64) bool {
-	uploads := b.totals.uploads
+	uploads := b.totals.uploads.plus(b.store.roomsOnDisk())
 	return !b.store.options.ProtectUploads || b.store.holds(Usage{Bytes: uploads.Bytes + size, Files: uploads.Files + 1})
 }
 

@@ -76,6 +76,8 @@ func (s *Store) bringBack(h Hash, note blockNote) (restored bool, err error) {
 			continue
 		case !s.holds(Usage{Bytes: stat.Size()}):
 			return false, ErrTooLarge
+		case !s.holds(s.roomsOnDisk().plus(Usage{stat.Size(), 1})):
+			return false, s.checkRoom(stat.Size())
 		}
 		err = s.addAndTrim(h, func(b *batch) (err error) {
 			restored, err = b.restore(v, note.recordFor(name))

@@ -83,6 +83,7 @@ func (s *Store) checkQuota(t tables, wanted Claim, size int64, oneOf ...Hash) er
 		return nil
 	}
 	used, err := t.used(wanted.Owner)
+	used = used.plus(s.rooms.of(wanted.Owner))
 	fits, files := size <= wanted.Quota-used.Bytes, s.fileQuota(wanted.Quota)
 	if err != nil || fits && used.Files < files {
 		return err
@@ -124,9 +125,9 @@ func (s *Store) AdmitClaim(wanted Claim, size int64, oneOf ...Hash) error {
 }
 
 // admit is AdmitClaim with the last word. wanted is nil for a cached copy.
-func (b *batch) admit(wanted *Claim, size int64, h Hash) error {
-	if err := b.store.checkBars(wanted, h); err != nil || wanted == nil {
+func (b *batch) admit(wanted *Claim, size int64, oneOf ...Hash) error {
+	if err := b.store.checkBars(wanted, oneOf...); err != nil || wanted == nil {
 		return err
 	}
-	return b.store.checkQuota(b.tables, *wanted, size, h)
+	return b.store.checkQuota(b.tables, *wanted, size, oneOf...)
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/rand"
 	"errors"
+	"strings"
 	"sync/atomic"
 	"time"
 
@@ -163,12 +164,12 @@ func (r *remote) connect(ctx context.Context) error {
 }
 
 func (r *remote) keepHouse(ctx context.Context) error {
-	isBlob := func(key string) bool {
-		_, ok := hashOfObject(key)
-		return ok
+	isOurs := func(key string) bool {
+		_, isBlob := hashOfObject(key)
+		return isBlob || strings.HasPrefix(key, stateDir+"/")
 	}
 	// The bars too, in case a node died between changing one and saying so.
-	return errors.Join(r.relistBars(ctx), r.pruneJournal(ctx), r.bucket.AbortAbandoned(ctx, r.bucket.Now().Add(-partsLife), isBlob))
+	return errors.Join(r.relistBars(ctx), r.pruneJournal(ctx), r.bucket.AbortAbandoned(ctx, r.bucket.Now().Add(-partsLife), isOurs))
 }
 
 // BucketStats is what a store knows of its bucket.

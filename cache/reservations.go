@@ -16,17 +16,17 @@ type reservations struct {
 
 // reserve is AdmitClaim with this node's last word. release may be called more than once.
 func (r *remote) reserve(wanted Claim, size int64, h Hash) (release func(), err error) {
+	if err := r.store.checkRoom(size); err != nil {
+		return nil, err
+	}
 	if wanted.Quota == 0 {
 		return func() {}, r.admitClaim(wanted, size, h)
 	}
 	all, owner := &r.reserved, wanted.Owner
 	all.mu.Lock()
 	defer all.mu.Unlock()
-	if err := r.admitClaim(wanted, size, h); err != nil {
+	if err := r.admitBesideReserved(wanted, size, h); err != nil {
 		return nil, err
-	}
-	if wanted.Quota = max(wanted.Quota-all.bytes[owner], 1); r.admitClaim(wanted, size, h) != nil {
-		return nil, fmt.Errorf("%w beside its other uploads that are under way", ErrQuota)
 	}
 	if all.bytes == nil {
 		all.bytes = map[Owner]int64{}
@@ -39,6 +39,17 @@ func (r *remote) reserve(wanted Claim, size int64, h Hash) (release func(), err 
 			delete(all.bytes, owner)
 		}
 	}), nil
+}
+
+// admitBesideReserved is called with the reservations' lock.
+func (r *remote) admitBesideReserved(wanted Claim, size int64, oneOf ...Hash) error {
+	if err := r.admitClaim(wanted, size, oneOf...); err != nil || wanted.Quota == 0 {
+		return err
+	}
+	if wanted.Quota = max(wanted.Quota-r.reserved.bytes[wanted.Owner], 1); r.admitClaim(wanted, size, oneOf...) != nil {
+		return fmt.Errorf("%w beside its other uploads that are under way", ErrQuota)
+	}
+	return nil
 }
 
 func (r *remote) admitClaim(wanted Claim, size int64, oneOf ...Hash) error {

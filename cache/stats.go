@@ -16,6 +16,8 @@ type Stats struct {
 	Evictions Evictions
 	// Unfinished is the uploads that wait for more chunks.
 	Unfinished Usage
+	// Rooms is what is taken by other things than blobs.
+	Rooms Usage
 	// HotBytes is what the blobs in memory take, and OpenFiles how many blobs are kept open.
 	HotBytes, OpenFiles int64
 	// DiskFree is in bytes, or -1 where that cannot be measured.
@@ -29,7 +31,7 @@ func (s *Store) Stats() Stats {
 		free = -1
 	}
 	return Stats{
-		Evictions: s.evictions.add(Evictions{}), Unfinished: s.unfinished.usage(), DiskFree: free,
+		Evictions: s.evictions.add(Evictions{}), Unfinished: s.unfinished.usage(), Rooms: s.rooms.all(), DiskFree: free,
 		HotBytes: int64(s.tiers.hot.WeightedSize()), OpenFiles: int64(s.tiers.open.EstimatedSize()),
 	}
 }

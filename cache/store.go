@@ -131,6 +131,7 @@ type Store struct {
 	sideBlocks *sideBlocks
 	unfinished *chunkTable
 	evictions  evictionCounter
+	rooms      rooms
 	// sieve is nil unless it is the policy.
 	sieve *sieve
 
@@ -170,6 +171,7 @@ func Open(options Options) (*Store, error) {
 		options:      options,
 		tiers:        newTiers(options.HotBytes),
 		sideBlocks:   newSideBlocks(),
+		rooms:        rooms{byOwner: charges{}},
 		changes:      make(chan *change),
 		scanWanted:   make(chan struct{}, 1),
 		settleWanted: make(chan *index, 1),
@@ -267,9 +269,6 @@ func (s *Store) Close() error {
 	}
 	return s.releaseFolder()
 }
-
-// StatePath returns where a file or folder of this name belongs among the store's own.
-func (s *Store) StatePath(name string) string { return filepath.Join(s.root.Name(), stateDir, name) }
 
 // Usage returns what the indexed blobs take up.
 func (s *Store) Usage() (Usage, error) {

@@ -28,8 +28,8 @@ type Writer struct {
 // Admit returns the refusal that a blob of this size would get now, if any.
 // It reserves and evicts nothing, since a size is only a claim.
 func (s *Store) Admit(size int64) error {
-	if !s.takesUpload(size) {
-		return ErrTooLarge
+	if err := s.checkRoom(size); err != nil {
+		return err
 	}
 	if err := s.checkFreeSpace(size); err != nil {
 		return err
@@ -79,6 +79,9 @@ func (w *Writer) Write(p []byte) (int, error) {
 
 // ReadAt reads back bytes that were written, until Close.
 func (w *Writer) ReadAt(p []byte, offset int64) (int, error) { return w.file.ReadAt(p, offset) }
+
+// Size returns how many bytes were written so far.
+func (w *Writer) Size() int64 { return w.size }
 
 // Sum returns the hash of the bytes written so far.
 func (w *Writer) Sum() Hash { return w.hasher.sum() }

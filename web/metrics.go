@@ -85,6 +85,8 @@ func (c collector) collectStorage(page metricsPage) {
 	page.gauge("open_blobs", "Blobs whose files are kept open.", stats.OpenFiles)
 	page.gauge("unfinished_uploads", "Chunked uploads that wait for more.", stats.Unfinished.Files)
 	page.gauge("unfinished_bytes", "Bytes of those uploads.", stats.Unfinished.Bytes)
+	page.gauge("shares", "Private links whose content is held.", stats.Rooms.Files)
+	page.gauge("share_bytes", "Bytes of that content.", stats.Rooms.Bytes)
 	for reason, gone := range map[string]cache.Usage{"full": stats.Evictions.Full, "expired": stats.Evictions.Expired, "aged": stats.Evictions.Aged} {
 		page.counter("evictions_total", "Blobs that left by a limit or their expiry.", gone.Files, "reason", reason)
 		page.counter("evicted_bytes_total", "Bytes of those blobs.", gone.Bytes, "reason", reason)

@@ -46,10 +46,31 @@ func workerSources(public *url.URL) string {
 
 // pagePolicy never says 'self' of scripts or styles, since every uploaded blob
 // is 'self' too. They go by a nonce, which a module's imports inherit.
-func pagePolicy(nonce, workers string) string {
+func pagePolicy(nonce string, p page) string {
 	return fmt.Sprintf("default-src 'none'; script-src 'nonce-%[1]s'; style-src 'nonce-%[1]s'; worker-src %[2]s; "+
-		"img-src 'self'; media-src 'self'; connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; "+
-		"require-trusted-types-for 'script'; trusted-types hash-worker", nonce, workers)
+		"img-src %[3]s; media-src %[3]s; connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; "+
+		"require-trusted-types-for 'script'; trusted-types hash-worker", nonce, p.workers, p.media)
+}
+
+// page is what index.html is filled with, and what its policy allows.
+type page struct {
+	Nonce, URL, Version string
+	// Root leads from the page's address to the server's.
+	Root, Script    string
+	Modules, Styles []string
+	// HasHome and HasShares say which links there are.
+	IsReader, HasHome, HasShares bool
+
+	workers, media string
+}
+
+func (p page) send(c *fiber.Ctx, index *template.Template) error {
+	p.Nonce = rand.Text()
+	c.Set(fiber.HeaderContentType, fiber.MIMETextHTMLCharsetUTF8)
+	c.Set(fiber.HeaderContentSecurityPolicy, pagePolicy(p.Nonce, p))
+	c.Set(fiber.HeaderCacheControl, "no-store")
+	c.Set(fiber.HeaderReferrerPolicy, "no-referrer")
+	return index.Execute(c, p)
 }
 
 func (o Options) mountPages(router fiber.Router) {
@@ -67,15 +88,22 @@ func (o Options) mountPages(router fiber.Router) {
 		}
 	}
 	index := template.Must(template.New("index").Parse(indexSource))
-	router.Get("/", func(c *fiber.Ctx) error {
-		nonce := rand.Text()
-		c.Set(fiber.HeaderContentType, fiber.MIMETextHTMLCharsetUTF8)
-		c.Set(fiber.HeaderContentSecurityPolicy, pagePolicy(nonce, workers))
-		c.Set(fiber.HeaderCacheControl, "no-store")
-		c.Set(fiber.HeaderReferrerPolicy, "no-referrer")
-		return index.Execute(c, map[string]any{
-			"Nonce": nonce, "URL": o.Policy.address(), "Version": o.Version, "Modules": byExtension[".js"], "Styles": byExtension[".css"],
-		})
+	common := page{URL: o.Policy.address(), Version: o.Version, Styles: byExtension[".css"], HasHome: o.Pages, HasShares: o.Policy.hasShares()}
+	if home := common; o.Pages {
+		home.Script, home.Modules, home.workers, home.media = "app.js", byExtension[".js"], workers, "'self'"
+		router.Get("/", func(c *fiber.Ctx) error { return home.send(c, index) })
+	}
+	if !common.HasShares {
+		return
+	}
+	// It is the same for every link and looks none up, so a preview or a scanner learns and burns nothing.
+	router.Get("/s/:id", func(c *fiber.Ctx) error {
+		reader := common
+		reader.IsReader, reader.Script, reader.workers, reader.media = true, "reader.js", "'none'", "'self' blob: data:"
+		reader.Root = strings.Repeat("../", strings.Count(c.Path(), "/")-1)
+		c.Set(fiber.HeaderXRobotsTag, "noindex")
+		c.Set("Cross-Origin-Opener-Policy", "same-origin")
+		return reader.send(c, index)
 	})
 }
 

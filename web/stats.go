@@ -19,10 +19,11 @@ type statsPage struct {
 	UploadRate   int64 `json:"upload_throughput"`
 	DownloadRate int64 `json:"download_throughput"`
 
-	UptimeSeconds int64           `json:"uptime_seconds"`
-	Traffic       trafficStats    `json:"traffic"`
-	Cache         cacheStats      `json:"cache"`
-	Unfinished    unfinishedStats `json:"unfinished_uploads"`
+	UptimeSeconds int64        `json:"uptime_seconds"`
+	Traffic       trafficStats `json:"traffic"`
+	Cache         cacheStats   `json:"cache"`
+	Unfinished    amount       `json:"unfinished_uploads"`
+	Shares        amount       `json:"shares"`
 	// Trust is null unless a feature goes by the web of trust.
 	Trust       *trustStats  `json:"trust"`
 	ServerLists int          `json:"server_lists"`
@@ -61,7 +62,7 @@ type cacheStats struct {
 	EvictedBytes int64   `json:"evicted_bytes"`
 }
 
-type unfinishedStats struct {
+type amount struct {
 	Count int64 `json:"count"`
 	Bytes int64 `json:"bytes"`
 }
@@ -94,6 +95,10 @@ func (o Options) stats(c *fiber.Ctx) error {
 	if err != nil {
 		return err
 	}
+	stats, bucket := o.Store.Stats(), o.Store.BucketStats()
+	if bucket == nil {
+		usage = cache.Usage{Bytes: usage.Bytes + stats.Rooms.Bytes, Files: usage.Files + stats.Rooms.Files}
+	}
 	page := statsPage{Relays: []relayStats{}, Summary: summaryStats{
 		Files: usage.Files, Bytes: usage.Bytes, MB: float64(usage.Bytes) / bytesize.MB,
 		MaxMB: float64(o.Limits.Bytes) / bytesize.MB, MaxFiles: o.Limits.Files,
@@ -102,8 +107,10 @@ func (o Options) stats(c *fiber.Ctx) error {
 		page.Summary.UsagePercent = 100 * float64(usage.Bytes) / float64(o.Limits.Bytes)
 	}
 	page.addTraffic(o.Meter)
-	page.addStore(o.Store.Stats())
-	page.Bucket = describeBucket(o.Store.BucketStats())
+	page.addStore(stats)
+	if page.Bucket = describeBucket(bucket); bucket != nil {
+		page.Bucket.Bytes, page.Bucket.Files = page.Bucket.Bytes+stats.Rooms.Bytes, page.Bucket.Files+stats.Rooms.Files
+	}
 	if o.Network != nil {
 		page.addNetwork(o.Network.Status())
 	}
@@ -126,7 +133,8 @@ func (p *statsPage) addTraffic(m *traffic.Meter) {
 func (p *statsPage) addStore(stats cache.Stats) {
 	evicted := stats.Evictions.Total()
 	p.Cache.Evictions, p.Cache.EvictedBytes = evicted.Files, evicted.Bytes
-	p.Unfinished = unfinishedStats{stats.Unfinished.Files, stats.Unfinished.Bytes}
+	p.Unfinished = amount{stats.Unfinished.Files, stats.Unfinished.Bytes}
+	p.Shares = amount{stats.Rooms.Files, stats.Rooms.Bytes}
 }
 
 func (p *statsPage) addNetwork(status wot.Status) {

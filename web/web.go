@@ -31,7 +31,7 @@ type Options struct {
 	Version string
 	// Policy, if it has a PublicURL, is served at /_info.
 	Policy Policy
-	// Pages puts the pages for people at /. They need a Policy.
+	// Pages puts the pages for people at /. They need a Policy. The page of a private link does not depend on it.
 	Pages bool
 }
 
@@ -46,7 +46,7 @@ func Mount(router fiber.Router, options Options) {
 		return
 	}
 	router.Get("/_info", options.info)
-	if options.Pages {
+	if options.Pages || options.Policy.hasShares() {
 		options.mountPages(router)
 	}
 }

@@ -13,7 +13,7 @@ import (
 type feature struct {
 	name string
 	mode blossom.Mode
-	// stores is the verb, if the feature lets a key store blobs.
+	// stores is the verb, if the feature lets a key take room.
 	stores string
 }
 
@@ -21,6 +21,7 @@ func (s *settings) features() []feature {
 	return []feature{
 		{"FEATURE_UPLOAD_ENABLED", blossom.Mode(s.FeatureUploadEnabled), "upload"},
 		{"FEATURE_MIRROR_ENABLED", blossom.Mode(s.FeatureMirrorEnabled), "mirror"},
+		{"FEATURE_SHARE_ENABLED", blossom.Mode(s.FeatureShareEnabled), "store shares"},
 		{"FEATURE_REPORT_ENABLED", blossom.Mode(s.FeatureReportEnabled), ""},
 		{"FEATURE_CUSTOM_UPSTREAM_ORIGIN_ENABLED", blossom.Mode(s.FeatureCustomUpstreamOriginEnabled), ""},
 	}

@@ -10,13 +10,15 @@ import (
 	"time"
 
 	"github.com/drupe-cache/drupe/internal/client"
+	"github.com/drupe-cache/drupe/internal/shareformat"
 )
 
 // What to do next, for each way in which a client command fails.
 
 const (
-	chooseServer = "name a server with --server or DRUPE_SERVER"
-	copyByHand   = "drupe get URL -o FILE, and then drupe put FILE with the same --server and --ttl"
+	chooseServer  = "name a server with --server or DRUPE_SERVER"
+	askForAnother = "Ask its sender for a new one."
+	copyByHand    = "drupe get URL -o FILE, and then drupe put FILE with the same --server and --ttl"
 )
 
 // advice is empty for an error that has its own.
@@ -29,6 +31,10 @@ func (s *session) advice(err error) string {
 		return s.adviceOnNetwork(lost)
 	}
 	switch {
+	case errors.As(err, new(deadLinkError)):
+		return askForAnother
+	case errors.Is(err, shareformat.ErrDamaged):
+		return "Trust nothing of it that was printed. " + askForAnother
 	case errors.Is(err, client.ErrChanged):
 		return "Wait until nothing writes to it, and run the command again."
 	case errors.Is(err, client.ErrMismatch) && s.command.Selected().Name == "get":
@@ -72,6 +78,12 @@ func (s *session) adviceOnStatus(answer *client.StatusError) string {
 		return fmt.Sprintf("The server is busy; try again in %v.", answer.RetryAfter.Round(time.Second))
 	case answer.Temporary():
 		return "The server is busy or down; try again later."
+	case answer.Action == client.Opening && answer.Status == http.StatusGone:
+		return askForAnother
+	case answer.Action == client.Opening, answer.Action.IsOnLink() && exitCodeOfStatus(answer) == exitNotFound:
+		return ""
+	case answer.Action == client.Sharing && answer.Status == http.StatusBadRequest:
+		return "Ask for less with --ttl, or ask the operator for a higher SHARE_MAX_TTL_DAYS."
 	case answer.Unsupported() || answer.Status == http.StatusGone:
 		return adviceOnAbsence(answer)
 	}
@@ -123,6 +135,10 @@ func (s *session) adviceOnAccess(answer *client.StatusError) string {
 	case answer.Status == http.StatusUnauthorized:
 		return signer + "A token is good only for the host that was named, so give --server the server's public name, " +
 			"or for a Drupe on this machine set PUBLIC_URL as it has it.\nIf the key is the trouble, set NOSTR_SECRET_KEY to another."
+	case answer.Action.IsOnLink():
+		return signer + "Set NOSTR_SECRET_KEY to the key that made the link, or use the browser that made it."
+	case answer.Action == client.Sharing:
+		return signer + "The operator decides who may make private links, with FEATURE_SHARE_ENABLED and ALLOWED_NPUBS."
 	case answer.Action == client.Deleting:
 		return signer + "Only a blob's uploader or an admin may delete it; set NOSTR_SECRET_KEY to that key."
 	case answer.Action == client.Mirroring:

@@ -58,23 +58,28 @@ func parseRefs(need func(client.Ref) error, arguments ...string) ([]client.Ref, 
 	refs := make([]client.Ref, len(arguments))
 	for i, argument := range arguments {
 		ref, err := client.ParseRef(argument)
-		if err == nil {
+		if client.IsLink(argument) {
+			err = errors.New("is a private link, which is no blob and cannot go together with one")
+		} else if err == nil {
 			err = need(ref)
 		}
 		if refs[i] = ref; err == nil {
 			continue
 		}
-		// The text is not repeated: it may be a secret in the wrong place.
-		which := "the blob given"
-		if len(arguments) > 1 {
-			which = fmt.Sprint("argument ", i+1)
-		}
 		if strings.TrimSpace(argument) == "" {
 			err = errors.New("is empty; give a URL, a SHA-256 or a blossom: URI")
 		}
-		return nil, usageError{fmt.Errorf("%s %w", which, err)}
+		return nil, usageError{fmt.Errorf("%s %w", nameArgument(i, len(arguments), "the blob given"), err)}
 	}
 	return refs, nil
+}
+
+// nameArgument stands in for an argument's text, which may be a secret in the wrong place.
+func nameArgument(i, count int, ifAlone string) string {
+	if count == 1 {
+		return ifAlone
+	}
+	return fmt.Sprint("argument ", i+1)
 }
 
 func needHash(ref client.Ref) error {

@@ -18,26 +18,32 @@ import (
 // destination is where a download goes. It shows nothing of one until that is delivered.
 type destination interface {
 	scratch() *os.File
-	// deliver returns the path that was written. The name is for a destination that is a folder.
-	deliver(name string) (path string, err error)
+	// deliver returns the path that was written. The name, and add, are for a destination that is a folder.
+	deliver(name string, add adding) (path string, err error)
 	// discard removes what was not delivered.
 	discard()
 }
 
-func openDestination(s *session, path string) (destination, error) {
+// adding gives a draft its name in a folder, and replaces nothing there. It returns the path that it took.
+type adding func(d *draft, path string) (string, error)
+
+// The modes of a new file.
+const publicMode, privateMode fs.FileMode = 0o666, 0o600
+
+func openDestination(s *session, path string, mode fs.FileMode) (destination, error) {
 	if path == standardStream {
 		return openStream(s, path)
 	}
 	stat, err := os.Stat(cmp.Or(path, "."))
 	switch {
 	case err == nil && stat.IsDir():
-		return openDraft(s, cmp.Or(path, "."), "", nil)
+		return openDraft(s, cmp.Or(path, "."), "", nil, mode)
 	case err == nil && path != os.DevNull && isSameFile(s.stdout, stat): // as /dev/stdout is
 		return openStream(s, standardStream)
 	case err == nil && !stat.Mode().IsRegular():
 		return openStream(s, path)
 	case err == nil || errors.Is(err, fs.ErrNotExist):
-		return openDraft(s, "", path, stat)
+		return openDraft(s, "", path, stat, mode)
 	}
 	return nil, err
 }
@@ -60,9 +66,8 @@ type draft struct {
 }
 
 // openDraft takes a folder, or a path and perhaps the file that is there now.
-func openDraft(s *session, folder, path string, replaced fs.FileInfo) (destination, error) {
+func openDraft(s *session, folder, path string, replaced fs.FileInfo, mode fs.FileMode) (destination, error) {
 	d := &draft{ctx: s.ctx, path: path, target: path}
-	mode := fs.FileMode(0o666)
 	if replaced != nil {
 		target, err := filepath.EvalSymlinks(path)
 		if err != nil {
@@ -83,7 +88,7 @@ func openDraft(s *session, folder, path string, replaced fs.FileInfo) (destinati
 
 func (d *draft) scratch() *os.File { return d.file }
 
-func (d *draft) deliver(name string) (path string, err error) {
+func (d *draft) deliver(name string, add adding) (path string, err error) {
 	if err := errors.Join(d.file.Sync(), d.file.Close(), d.ctx.Err()); err != nil {
 		return "", err
 	}
@@ -91,8 +96,7 @@ func (d *draft) deliver(name string) (path string, err error) {
 	if path = d.path; path != "" {
 		err = os.Rename(d.file.Name(), d.target)
 	} else {
-		path = filepath.Join(folder, name)
-		err = d.addAs(path)
+		path, err = add(d, filepath.Join(folder, name))
 	}
 	if err != nil {
 		return "", err
@@ -101,18 +105,37 @@ func (d *draft) deliver(name string) (path string, err error) {
 	return path, nil
 }
 
-// addAs replaces nothing, and is content if the same bytes are there already.
-func (d *draft) addAs(path string) error {
+// link gives fs.ErrExist if the path is taken, also by a link to nothing.
+func (d *draft) link(path string) error {
 	if os.Link(d.file.Name(), path) == nil {
 		return nil
 	}
-	if _, err := os.Lstat(path); errors.Is(err, fs.ErrNotExist) { // the file system has no links
+	_, err := os.Lstat(path)
+	if errors.Is(err, fs.ErrNotExist) { // the file system has no links
 		return os.Rename(d.file.Name(), path)
 	}
-	if theirs := d.hashOf(path); theirs == "" || theirs != d.hashOf(d.file.Name()) {
-		return fmt.Errorf("%s is there already, with other contents; to replace it, name it with -o", path)
+	return cmp.Or(err, fs.ErrExist)
+}
+
+// addAs is content if the same bytes are there already.
+func (d *draft) addAs(path string) (string, error) {
+	if err := d.link(path); !errors.Is(err, fs.ErrExist) {
+		return path, err
 	}
-	return nil
+	if theirs := d.hashOf(path); theirs == "" || theirs != d.hashOf(d.file.Name()) {
+		return "", fmt.Errorf("%s is there already, with other contents; to replace it, name it with -o", path)
+	}
+	return path, nil
+}
+
+// addNumbered is for what cannot be fetched again, and so must find a place.
+func (d *draft) addNumbered(path string) (string, error) {
+	for n := 1; ; n++ {
+		free := filepath.Join(filepath.Dir(path), numbered(filepath.Base(path), n))
+		if err := d.link(free); !errors.Is(err, fs.ErrExist) {
+			return free, err
+		}
+	}
 }
 
 // hashOf is empty for anything but a regular file that can be read.

@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/drupe-cache/drupe/internal/client"
+	"github.com/drupe-cache/drupe/internal/shareformat"
 )
 
 // Scripts go by these, so none may change. docs/command-line.md lists them.
@@ -45,9 +46,9 @@ func clientExitCode(err error) int {
 		return exitUnreachable
 	case errors.Is(err, context.Canceled):
 		return exitInterrupted
-	case errors.Is(err, client.ErrMismatch), errors.Is(err, client.ErrChanged):
+	case errors.Is(err, client.ErrMismatch), errors.Is(err, client.ErrChanged), errors.Is(err, shareformat.ErrDamaged):
 		return exitMismatch
-	case errors.Is(err, client.ErrNoSource):
+	case errors.Is(err, client.ErrNoSource), errors.As(err, new(deadLinkError)):
 		return exitNotFound
 	}
 	return exitFailed
@@ -56,7 +57,7 @@ func clientExitCode(err error) int {
 func exitCodeOfStatus(answer *client.StatusError) int {
 	switch answer.Status {
 	case http.StatusNotFound, http.StatusGone:
-		if answer.Action == client.Downloading || answer.Action == client.Deleting {
+		if answer.Action == client.Downloading || answer.Action == client.Deleting || answer.Action.IsOnLink() {
 			return exitNotFound
 		}
 		return exitRefused
@@ -64,6 +65,10 @@ func exitCodeOfStatus(answer *client.StatusError) int {
 		http.StatusRequestEntityTooLarge, http.StatusUnsupportedMediaType, http.StatusUnavailableForLegalReasons,
 		http.StatusNotImplemented, http.StatusInsufficientStorage:
 		return exitRefused
+	case http.StatusBadRequest:
+		if answer.Action == client.Sharing { // a term that is past the server's limit
+			return exitRefused
+		}
 	case http.StatusConflict:
 		return exitMismatch
 	}

@@ -11,19 +11,23 @@ import (
 )
 
 type getCommand struct {
-	Blob   string      `arg:"" help:"A URL, a SHA-256, or a blossom: URI."`
+	Blob   string      `arg:"" help:"A URL, a SHA-256, a blossom: URI, or a private link."`
 	Output exactPath   `short:"o" placeholder:"PATH" help:"A file to write or replace, a folder to save in, or - for standard output. Unset: this folder."`
+	Resume string      `placeholder:"TICKET" help:"Get a private link's download again, after a failure that printed this."`
 	Client clientFlags `embed:""`
 }
 
 func (*getCommand) Help() string {
 	return `Nothing is saved or printed until all of it has hashed to its name. In a folder the file is named <hash>.<ext>, and replaces nothing. Its path is printed.
 
+A private link is used up by this. Its file keeps its name, with a number if that is taken, and a text goes to standard output. A passphrase is asked for, or taken from DRUPE_PASSPHRASE.
+
 Examples:
 
 	drupe get https://blossom.example.com/HASH.jpg -o photo.jpg
 	drupe get HASH -o - | tar xz
 	drupe get 'blossom:HASH.pdf?xs=blossom.example.com'
+	drupe get 'https://blossom.example.com/s/ID#KEY'
 
 A key is used only if the server asks for one. ` + clientHelp
 }
@@ -32,11 +36,17 @@ func (c *getCommand) Validate() error {
 	if c.Output == standardStream && c.Client.JSON {
 		return errors.New("--json and -o - both need standard output; give -o a file")
 	}
+	if c.Resume != "" && !client.IsLink(c.Blob) {
+		return errors.New("--resume is for private links; a blob can simply be asked for again")
+	}
 	return nil
 }
 
 func (c *getCommand) Run(command *kong.Context, p process, flags flagTexts) error {
 	return c.Client.run(command, p, flags, func(s *session) error {
+		if client.IsLink(c.Blob) {
+			return c.open(s)
+		}
 		refs, err := parseRefs(needHash, c.Blob)
 		if err != nil {
 			return err
@@ -46,7 +56,7 @@ func (c *getCommand) Run(command *kong.Context, p process, flags flagTexts) erro
 }
 
 func (c *getCommand) get(s *session, ref client.Ref) error {
-	to, err := openDestination(s, string(c.Output))
+	to, err := openDestination(s, string(c.Output), publicMode)
 	if err != nil {
 		return err
 	}
@@ -54,7 +64,7 @@ func (c *getCommand) get(s *session, ref client.Ref) error {
 	s.bar.clear()
 	path := ""
 	if err == nil {
-		path, err = to.deliver(ref.Hash + cmp.Or(ref.Extension, "."+mediatype.Extension(got.Type)))
+		path, err = to.deliver(ref.Hash+cmp.Or(ref.Extension, "."+mediatype.Extension(got.Type)), (*draft).addAs)
 	}
 	if to.discard(); err != nil || path == standardStream {
 		return err

@@ -14,9 +14,7 @@ const standardStream = "-"
 // openInput returns a file that can be read more than once.
 func openInput(s *session, path string) (*os.File, error) {
 	if path == standardStream {
-		if typed, ok := s.stdin.(*os.File); ok && isTerminal(typed) {
-			s.notice("reading what you type; end it with Ctrl-D (on Windows, Ctrl-Z and Enter)")
-		}
+		s.sayIfTyped()
 		return spoolInput(s, s.stdin)
 	}
 	var file *os.File
@@ -46,6 +44,12 @@ func openInput(s *session, path string) (*os.File, error) {
 		}
 	}
 	return spoolInput(s, file)
+}
+
+func (s *session) sayIfTyped() {
+	if typed, ok := s.stdin.(*os.File); ok && isTerminal(typed) {
+		s.notice("reading what you type; end it with Ctrl-D (on Windows, Ctrl-Z and Enter)")
+	}
 }
 
 func spoolInput(s *session, from io.Reader) (*os.File, error) {

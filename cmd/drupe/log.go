@@ -45,7 +45,7 @@ func announce(log zerolog.Logger, s *settings, server blossom.Options) {
 			Msg("uploads are kept in the bucket, and the folder is a cache before it")
 	}
 
-	log.Info().Str("mode", string(server.Upload)).Str("mirror", string(server.Mirror)).Str("report", string(server.Report)).
+	log.Info().Str("mode", string(server.Upload)).Str("mirror", string(server.Mirror)).Str("report", string(server.Report)).Str("share", string(server.Share)).
 		Int("listed_keys", len(server.Allowed)).Int("admins", len(server.Admins)).
 		Str("max_blob", limit(server.MaxUploadBytes, bytesize.Format(server.MaxUploadBytes))).
 		Str("max_per_key", limit(server.MaxUserBytes, bytesize.Format(server.MaxUserBytes))).

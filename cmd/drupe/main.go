@@ -24,9 +24,10 @@ type commands struct {
 	Version versionCommand `cmd:"" help:"Print the version."`
 
 	Put    putCommand    `cmd:"" client:"" help:"Upload files, and print their URLs."`
-	Get    getCommand    `cmd:"" client:"" help:"Download a blob, and check its hash."`
+	Get    getCommand    `cmd:"" client:"" help:"Download a blob and check its hash, or open a private link."`
 	Ls     lsCommand     `cmd:"" client:"" help:"List your blobs."`
-	Rm     rmCommand     `cmd:"" client:"" help:"Delete blobs."`
+	Rm     rmCommand     `cmd:"" client:"" help:"Delete blobs, or revoke private links."`
+	Share  shareCommand  `cmd:"" client:"" help:"Encrypt files or text, and print a private link that expires and burns."`
 	Mirror mirrorCommand `cmd:"" client:"" help:"Have the server copy blobs from elsewhere, and print their URLs."`
 	Token  tokenCommand  `cmd:"" client:"" help:"Print an Authorization value for curl."`
 	Whoami whoamiCommand `cmd:"" client:"" help:"Print the npub that these commands sign as."`
@@ -104,6 +105,8 @@ var (
 	credentials = regexp.MustCompile(`[^\s"/]*:\S*@`)
 	// maybeSecret is a key in hex, or the fragment of a link, in an argument that has no place.
 	maybeSecret = regexp.MustCompile(`(?i)[0-9a-f]{64}|#\S+`)
+	// linkKey follows a private link's id.
+	linkKey = regexp.MustCompile(`(?i)(/s/[0-9a-f]+/?)(#|%23)[\w-]+`)
 )
 
 // printable keeps a secret typed in the wrong place, and control characters, off the terminal.
@@ -113,5 +116,5 @@ func printable(line string) string {
 			return '?'
 		}
 		return r
-	}, credentials.ReplaceAllString(pubkey.HideSecrets(line), "[credentials]@"))
+	}, credentials.ReplaceAllString(linkKey.ReplaceAllString(pubkey.HideSecrets(line), "$1#[key]"), "[credentials]@"))
 }

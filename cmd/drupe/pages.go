@@ -19,6 +19,7 @@ func (s *settings) pageOptions(store *cache.Store, server blossom.Options) web.O
 			HasAdmins: len(server.Admins) > 0, LocalCache: server.LocalCache,
 			MaxUploadBytes: server.MaxUploadBytes, MaxUserBytes: server.MaxUserBytes, MaxChunkBytes: server.MaxChunkBytes,
 			MaxAge: time.Duration(s.MaxFileAgeDays),
+			Share:  string(server.Share), ShareGuests: server.Guests && server.Share == blossom.Public, MaxShareLifetime: server.MaxShareLifetime,
 		},
 	}
 }

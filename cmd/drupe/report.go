@@ -7,6 +7,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
 	"strings"
 	"syscall"
 )
@@ -23,6 +24,22 @@ func (e outputError) Unwrap() error { return e.error }
 func (s *session) notice(message string) {
 	s.bar.clear()
 	s.say(message)
+}
+
+func (s *session) leaveWord(message string) { s.lastWord.Store(&message) }
+
+func (s *session) sayLastWord() {
+	if message := s.lastWord.Swap(nil); message != nil {
+		s.notice(*message)
+	}
+}
+
+// outputWriter tells its own failures from those of what is copied to it.
+type outputWriter struct{ to io.Writer }
+
+func (w outputWriter) Write(p []byte) (int, error) {
+	n, err := w.to.Write(p)
+	return n, asOutputError(err)
 }
 
 func (s *session) write(text []byte) error {

@@ -1,29 +1,35 @@
 package main
 
 import (
+	"fmt"
+
 	"github.com/alecthomas/kong"
 
 	"github.com/drupe-cache/drupe/internal/client"
 )
 
 type rmCommand struct {
-	Blobs  []string    `arg:"" name:"blob" help:"A URL, a SHA-256, or a blossom: URI."`
+	Blobs  []string    `arg:"" name:"blob" help:"A URL, a SHA-256, a blossom: URI, or a private link."`
 	Client clientFlags `embed:""`
 }
 
 func (*rmCommand) Help() string {
-	return `A URL is deleted from the server that it names, unless --server is given. A hash or a URI is deleted from your server. A blob that others have uploaded too may stay for them.
+	return `A URL is deleted from the server that it names, unless --server is given. A hash or a URI is deleted from your server. A blob that others have uploaded too may stay for them. A private link is revoked, for its maker or an admin.
 
 Examples:
 
 	drupe rm https://blossom.example.com/HASH.jpg
 	drupe rm HASH HASH
+	drupe rm 'https://blossom.example.com/s/ID#KEY'
 
 ` + clientHelp
 }
 
 func (c *rmCommand) Run(command *kong.Context, p process, flags flagTexts) error {
 	return c.Client.run(command, p, flags, func(s *session) error {
+		if client.IsLink(c.Blobs[0]) {
+			return s.revoke(c.Blobs)
+		}
 		refs, err := parseRefs(needHash, c.Blobs...)
 		if err != nil {
 			return err
@@ -43,4 +49,21 @@ func (c *rmCommand) Run(command *kong.Context, p process, flags flagTexts) error
 			}{ref.String(), ref.Hash, server.URL.String()})
 		})
 	}, c.Blobs...)
+}
+
+func (s *session) revoke(arguments []string) error {
+	links, err := parseLinks(arguments)
+	if err != nil {
+		return err
+	}
+	return each(s, links, func(link client.Link) error {
+		status, err := s.manage(client.Revoking, link)
+		if err != nil {
+			return err
+		}
+		if len(status.Opened) > 0 {
+			s.notice(fmt.Sprintf("warning: %s is revoked, but was %s", link, describeOpenings(status)))
+		}
+		return s.result("", status)
+	})
 }

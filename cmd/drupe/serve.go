@@ -105,6 +105,10 @@ func serve(ctx context.Context, s *settings, log zerolog.Logger, localCache bool
 	if options.Reports, err = blossom.OpenReports(store.StatePath("reports")); err != nil {
 		return err
 	}
+	if options.Shares, err = s.openShares(ctx, store, storing.Bucket, log); err != nil {
+		return err
+	}
+	defer options.Shares.Close()
 	network, err := s.openNetwork(store.StatePath("events.db"), log)
 	if err != nil {
 		return err
@@ -195,25 +199,27 @@ func (s *settings) serverOptions(log zerolog.Logger) blossom.Options {
 		accessLog = new(log.Level(zerolog.InfoLevel))
 	}
 	return blossom.Options{
-		PublicURL:       s.publicURL(),
-		Upload:          blossom.Mode(s.FeatureUploadEnabled),
-		Mirror:          blossom.Mode(s.FeatureMirrorEnabled),
-		Hints:           blossom.Mode(s.FeatureCustomUpstreamOriginEnabled),
-		Report:          blossom.Mode(s.FeatureReportEnabled),
-		Takedown:        blossom.Takedown(s.ReportAction),
-		Allowed:         s.AllowedNpubs,
-		Admins:          s.AdminNpubs,
-		ForgetUploaders: !bool(s.FeatureOwnershipEnabled),
-		MaxUploadBytes:  int64(s.largestUpload()),
-		MaxChunkBytes:   int64(s.MaxChunkSizeMB),
-		RateLimit:       int64(s.RateLimitPerMinute),
-		TrustedProxies:  s.TrustedProxies,
-		AccessLog:       accessLog,
-		MaxUserBytes:    int64(s.MaxUserSizeMB),
-		DisableList:     !bool(s.FeatureListEnabled),
-		DisableHomepage: !bool(s.FeatureHomepageEnabled),
-		Guests:          bool(s.FeatureHomepageEnabled),
-		LocalCache:      s.BindAddr.port == localCachePort,
-		Log:             log,
+		PublicURL:        s.publicURL(),
+		Upload:           blossom.Mode(s.FeatureUploadEnabled),
+		Mirror:           blossom.Mode(s.FeatureMirrorEnabled),
+		Hints:            blossom.Mode(s.FeatureCustomUpstreamOriginEnabled),
+		Report:           blossom.Mode(s.FeatureReportEnabled),
+		Share:            blossom.Mode(s.FeatureShareEnabled),
+		MaxShareLifetime: s.longestShare(),
+		Takedown:         blossom.Takedown(s.ReportAction),
+		Allowed:          s.AllowedNpubs,
+		Admins:           s.AdminNpubs,
+		ForgetUploaders:  !bool(s.FeatureOwnershipEnabled),
+		MaxUploadBytes:   int64(s.largestUpload()),
+		MaxChunkBytes:    int64(s.MaxChunkSizeMB),
+		RateLimit:        int64(s.RateLimitPerMinute),
+		TrustedProxies:   s.TrustedProxies,
+		AccessLog:        accessLog,
+		MaxUserBytes:     int64(s.MaxUserSizeMB),
+		DisableList:      !bool(s.FeatureListEnabled),
+		DisableHomepage:  !bool(s.FeatureHomepageEnabled),
+		Guests:           bool(s.FeatureHomepageEnabled),
+		LocalCache:       s.BindAddr.port == localCachePort,
+		Log:              log,
 	}
 }

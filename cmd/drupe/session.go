@@ -6,6 +6,7 @@ import (
 	"os"
 	"os/signal"
 	"slices"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -41,6 +42,8 @@ type session struct {
 	keyErr error
 	// keyNotice is said when the key is first used.
 	keyNotice string
+	// lastWord is said if the command fails, or is interrupted.
+	lastWord atomic.Pointer[string]
 }
 
 // runClient gives work a session, and reports its error with advice.
@@ -62,6 +65,7 @@ func runClient(command *kong.Context, p process, flags flagTexts, json bool, wor
 	if s.client != nil {
 		s.client.Close()
 	}
+	defer s.sayLastWord()
 	if _, isUsage := errors.AsType[usageError](err); err == nil || isUsage {
 		return err
 	}
@@ -71,7 +75,7 @@ func runClient(command *kong.Context, p process, flags flagTexts, json bool, wor
 	return s.report("", err)
 }
 
-// run is runClient for a command that has a server. It needs none if it works on blobs that are all given by URL.
+// run is runClient for a command that has a server. It needs none if it works on links, or blobs that are all given by URL.
 func (f *clientFlags) run(command *kong.Context, p process, flags flagTexts, work func(*session) error, blobs ...string) error {
 	return runClient(command, p, flags, f.JSON, func(s *session) (err error) {
 		if _, err := s.from.applyAll(command); err != nil {
@@ -79,10 +83,14 @@ func (f *clientFlags) run(command *kong.Context, p process, flags flagTexts, wor
 		}
 		if s.server, err = s.chooseServer(f.Server); err != nil {
 			refs, _ := parseRefs(needHash, blobs...)
-			if len(refs) == 0 || slices.ContainsFunc(refs, func(ref client.Ref) bool { return ref.URL == nil }) {
+			switch links, _ := parseLinks(blobs); {
+			case len(links) > 0:
+				s.server = links[0].Server
+			case len(refs) == 0 || slices.ContainsFunc(refs, func(ref client.Ref) bool { return ref.URL == nil }):
 				return usageError{err}
+			default:
+				s.server = refs[0].Server()
 			}
-			s.server = refs[0].Server()
 		}
 		s.client = client.New(client.Options{
 			Server: s.server, Sign: s.sign, Proxy: proxyOf(p.getenv), AuthorServers: s.authorServers,
@@ -105,6 +113,7 @@ func (s *session) sign(grant signed.Grant) (string, error) {
 func (s *session) blocking(work func() error) error {
 	stop := context.AfterFunc(s.ctx, func() {
 		s.notice(interrupted)
+		s.sayLastWord()
 		os.Exit(exitInterrupted)
 	})
 	err := work()

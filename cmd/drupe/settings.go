@@ -55,6 +55,9 @@ type settings struct {
 	FeatureListEnabled      toggle    `type:"switch" group:"Access" preset:"true" help:"Serve /list."`
 	FeatureHomepageEnabled  toggle    `type:"switch" group:"Access" preset:"true" help:"Serve the pages for uploading, browsing and status."`
 
+	FeatureShareEnabled mode `type:"setting" group:"Private links" placeholder:"MODE" preset:"off" help:"Who may make encrypted links that expire and burn: off, allowlist, wot, public or open."`
+	ShareMaxTTLDays     days `type:"setting" group:"Private links" placeholder:"DAYS" preset:"7" help:"The longest that such a link may last."`
+
 	UpstreamServers                    servers      `type:"setting" group:"Upstreams" placeholder:"URLS" help:"Servers to ask, in order, for blobs that are not here."`
 	UpstreamMode                       upstreamMode `type:"setting" group:"Upstreams" placeholder:"MODE" preset:"proxy" help:"How a miss is answered: proxy, redirect or redirect_and_cache."`
 	MaxUpstreamDownloadSizeMB          megabytes    `type:"setting" group:"Upstreams" placeholder:"SIZE" preset:"100" help:"The largest blob to fetch or mirror. For a larger one, readers are redirected to its source."`

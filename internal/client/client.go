@@ -5,9 +5,11 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"maps"
 	"net"
 	"net/http"
 	"net/url"
+	"strings"
 	"time"
 
 	"github.com/drupe-cache/drupe/internal/signed"
@@ -122,7 +124,9 @@ func checkRedirect(next *http.Request, before []*http.Request) error {
 	case first.Method != http.MethodGet && (!sameServer || next.Method != first.Method):
 		return http.ErrUseLastResponse
 	case !sameServer:
-		next.Header.Del("Authorization")
+		maps.DeleteFunc(next.Header, func(name string, _ []string) bool {
+			return name == "Authorization" || strings.HasPrefix(name, "Share-")
+		})
 	}
 	next.Header.Del("Referer")
 	return nil

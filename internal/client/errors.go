@@ -40,7 +40,15 @@ const (
 	Downloading Action = "download"
 	Listing     Action = "list"
 	Deleting    Action = "delete"
+
+	Sharing    Action = "share"
+	Opening    Action = "open"
+	Inspecting Action = "inspect"
+	Revoking   Action = "revoke"
 )
+
+// IsOnLink reports whether the action is on a private link that has been made.
+func (a Action) IsOnLink() bool { return a == Opening || a == Inspecting || a == Revoking }
 
 // StatusError is an answer other than success. Its texts are safe for a terminal.
 type StatusError struct {

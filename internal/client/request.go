@@ -27,7 +27,7 @@ type request struct {
 	header http.Header
 	// grant is nil for a request with no token.
 	grant *signed.Grant
-	// body is called again after a redirect.
+	// body is called again after a redirect. With a size of -1 it can be read only once, and is sent chunked.
 	body func() io.Reader
 	size int64
 }
@@ -106,7 +106,9 @@ func (c *Client) build(w *watch, r request) (*http.Request, error) {
 		}
 		outgoing.Header.Set("Authorization", token)
 	}
-	if r.size > 0 {
+	if r.size < 0 {
+		outgoing.Body, outgoing.ContentLength = io.NopCloser(outgoingBody{r.body(), w}), -1
+	} else if r.size > 0 {
 		outgoing.GetBody = func() (io.ReadCloser, error) { return io.NopCloser(outgoingBody{r.body(), w}), nil }
 		outgoing.Body, _ = outgoing.GetBody()
 		outgoing.ContentLength = r.size

@@ -55,17 +55,24 @@ func (b *Bucket) ListAll(ctx context.Context, prefix string) (all []Object, err 
 }
 
 // Read returns up to limit bytes of a small object.
-func (b *Bucket) Read(ctx context.Context, key string, limit int64) (data []byte, err error) {
+func (b *Bucket) Read(ctx context.Context, key string, limit int64) ([]byte, error) {
+	data, _, err := b.ReadTagged(ctx, key, limit)
+	return data, err
+}
+
+// ReadTagged also returns the ETag, for a Swap.
+func (b *Bucket) ReadTagged(ctx context.Context, key string, limit int64) (data []byte, etag string, err error) {
 	err = b.callBriefly(ctx, func(ctx context.Context) error {
-		body, _, _, err := b.client.GetObject(ctx, b.options.Name, key, minio.GetObjectOptions{})
+		body, info, _, err := b.client.GetObject(ctx, b.options.Name, key, minio.GetObjectOptions{})
 		if err != nil {
 			return err
 		}
 		defer body.Close()
+		etag = info.ETag
 		data, err = io.ReadAll(io.LimitReader(body, limit))
 		return err
 	})
-	return data, err
+	return data, etag, err
 }
 
 // Write stores a small object.

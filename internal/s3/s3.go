@@ -1,6 +1,6 @@
 // Package s3 is one bucket of an S3-compatible store. It adds to minio-go what a
 // server needs: bounded waits, a verdict on whether the bucket is up, and its clock.
-// It uses no conditional request, which some stores lack.
+// Only Swap sends a conditional request, which some stores lack.
 package s3
 
 import (

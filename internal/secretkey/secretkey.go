@@ -2,6 +2,8 @@
 package secretkey
 
 import (
+	"crypto/hmac"
+	"crypto/sha256"
 	"encoding/hex"
 	"errors"
 	"strings"
@@ -59,6 +61,13 @@ func (k Key) String() string {
 // Sign returns the value of an Authorization header.
 func (k Key) Sign(grant signed.Grant, now time.Time) (string, error) {
 	return grant.Sign(k.secret, now)
+}
+
+// Derive returns a secret that only this key gives for a purpose, and that tells nothing of the key.
+func (k Key) Derive(purpose string) [32]byte {
+	mac := hmac.New(sha256.New, k.secret[:])
+	mac.Write([]byte(purpose))
+	return [32]byte(mac.Sum(nil))
 }
 
 // AppearsIn reports whether text has the secret in hex, where it would pass for a hash or a public key.

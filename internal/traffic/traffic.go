@@ -19,11 +19,12 @@ const (
 	List
 	Delete
 	Report
+	Share
 	routeCount
 )
 
 func (r Route) String() string {
-	return [routeCount]string{"other", "blob", "upload", "chunk", "mirror", "list", "delete", "report"}[r]
+	return [routeCount]string{"other", "blob", "upload", "chunk", "mirror", "list", "delete", "report", "share"}[r]
 }
 
 const statusCount = 600

@@ -1,0 +1,46 @@
+package cache
+
+import (
+	"errors"
+	"os"
+	"path"
+	"path/filepath"
+)
+
+// Other packages keep their files among the store's own, where no scan looks.
+
+// StatePath returns where a file or folder of this name belongs among the store's own.
+func (s *Store) StatePath(name string) string { return filepath.Join(s.root.Name(), stateDir, name) }
+
+// WriteState replaces a small file at StatePath(name), whole and durably. It may use the disk that is kept free.
+func (s *Store) WriteState(name string, data []byte) error {
+	temp := newTempPath()
+	file, err := s.root.OpenFile(temp, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
+	if err != nil {
+		return noSpaceOr(err)
+	}
+	_, err = file.Write(data)
+	if err = errors.Join(err, s.options.sync(file), file.Close()); err == nil {
+		err = s.moveToState(temp, name)
+	}
+	if err != nil {
+		_ = s.root.Remove(temp)
+	}
+	return noSpaceOr(err)
+}
+
+// CommitState takes Commit's place for bytes that are to be no blob, but the durable file at StatePath(name).
+func (w *Writer) CommitState(name string) error {
+	if err := w.seal(w.Sum()); err != nil {
+		return err
+	}
+	return noSpaceOr(w.store.moveToState(w.path, name))
+}
+
+func (s *Store) moveToState(temp, name string) error {
+	target := path.Join(stateDir, name)
+	if err := s.root.Rename(temp, target); err != nil {
+		return err
+	}
+	return s.syncDir(path.Dir(target))
+}

@@ -1,0 +1,112 @@
+package main
+
+import (
+	"bufio"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"runtime"
+	"strings"
+	"unicode/utf8"
+
+	"github.com/alecthomas/kong"
+	"golang.org/x/term"
+	"golang.org/x/text/unicode/norm"
+)
+
+const (
+	passphraseVariable = "DRUPE_PASSPHRASE"
+	maxPassphraseSize  = 4096
+)
+
+// passphraseFlag takes no value, which would be in the shell's history and the list of processes.
+type passphraseFlag bool
+
+func (*passphraseFlag) IsBool() bool { return true }
+
+func (f *passphraseFlag) Decode(ctx *kong.DecodeContext) error {
+	if *f = true; ctx.Scan.Peek().Type == kong.FlagValueToken {
+		return errors.New("takes no value, which others could see; it asks, or reads " + passphraseVariable)
+	}
+	return nil
+}
+
+// newPassphrase asks twice, since a slip could not be mended.
+func (s *session) newPassphrase(stdinIsFree bool) (string, error) {
+	first, typed, err := s.passphrase("Passphrase: ", stdinIsFree)
+	if err != nil || !typed {
+		return first, err
+	}
+	again, _, err := s.passphrase("Again: ", stdinIsFree)
+	if err == nil && again != first {
+		err = usageError{errors.New("the two passphrases differ")}
+	}
+	return first, err
+}
+
+// passphrase comes from the environment, or else the first line of a pipe or file on stdin, or else the terminal.
+func (s *session) passphrase(prompt string, stdinIsFree bool) (text string, typed bool, err error) {
+	stdin, _ := s.stdin.(*os.File)
+	if text = s.getenv(passphraseVariable); text == "" && stdinIsFree && !isTerminal(stdin) {
+		err = s.blocking(func() (err error) {
+			text, err = bufio.NewReader(io.LimitReader(s.stdin, 2*maxPassphraseSize)).ReadString('\n')
+			return err
+		})
+		if errors.Is(err, io.EOF) {
+			err = nil
+		}
+	}
+	if text == "" && err == nil {
+		typed = true
+		text, err = s.askUnseen(prompt, stdin)
+	}
+	switch text = strings.TrimRight(strings.TrimPrefix(text, "\ufeff"), "\r\n"); {
+	case err != nil:
+		return "", false, err
+	case text == "", len(text) > maxPassphraseSize, !utf8.ValidString(text):
+		return "", false, usageError{fmt.Errorf("a passphrase must be 1 to %d bytes of UTF-8", maxPassphraseSize)}
+	}
+	return norm.NFC.String(text), typed, nil // keyboards differ in how they write an accent
+}
+
+func (s *session) askUnseen(prompt string, terminal *os.File) (string, error) {
+	if !isTerminal(terminal) {
+		path := "/dev/tty"
+		if runtime.GOOS == "windows" {
+			path = "CONIN$"
+		}
+		own, err := os.OpenFile(path, os.O_RDWR, 0)
+		if err != nil {
+			return "", usageError{errors.New("this takes a passphrase, and there is no terminal to ask on; set " + passphraseVariable)}
+		}
+		defer own.Close()
+		terminal = own
+	}
+	descriptor := int(terminal.Fd())
+	before, err := term.GetState(descriptor)
+	if err != nil {
+		return "", err
+	}
+	type line struct {
+		text []byte
+		err  error
+	}
+	typed := make(chan line, 1)
+	fmt.Fprint(s.stderr, prompt)
+	defer fmt.Fprintln(s.stderr)
+	go func() { // nothing can end this read, but after a signal the process is about to end
+		text, err := term.ReadPassword(descriptor)
+		typed <- line{text, err}
+	}()
+	select {
+	case answer := <-typed:
+		if errors.Is(answer.err, io.EOF) {
+			answer.err = nil
+		}
+		return string(answer.text), answer.err
+	case <-s.ctx.Done():
+		return "", errors.Join(context.Canceled, term.Restore(descriptor, before))
+	}
+}

@@ -1,0 +1,36 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/rs/zerolog"
+
+	"github.com/drupe-cache/drupe/blossom"
+	"github.com/drupe-cache/drupe/cache"
+	"github.com/drupe-cache/drupe/internal/s3"
+	"github.com/drupe-cache/drupe/internal/share"
+)
+
+// How a server is set up for private links.
+
+// openShares does so with the feature off too, since shares from before must still leave when they expire.
+func (s *settings) openShares(ctx context.Context, store *cache.Store, bucket *s3.Bucket, log zerolog.Logger) (*share.Store, error) {
+	shares, err := share.Open(ctx, store, share.Options{
+		Bucket: bucket, Retired: blossom.Mode(s.FeatureShareEnabled) == blossom.Off, SweepInterval: time.Duration(s.CleanupIntervalSecs), Log: log,
+	})
+	if errors.Is(err, s3.ErrNoConditions) {
+		return nil, fmt.Errorf("FEATURE_SHARE_ENABLED: %w, so a link could be opened too often; turn the feature off, or use another store", err)
+	} else if err != nil {
+		return nil, withFolderAdvice(err, string(s.StoragePath))
+	}
+	return shares, nil
+}
+
+// longestShare is the lower of two limits, either of which may be none.
+func (s *settings) longestShare() time.Duration {
+	return time.Duration(min(cmp.Or(s.ShareMaxTTLDays, s.MaxFileAgeDays), cmp.Or(s.MaxFileAgeDays, s.ShareMaxTTLDays)))
+}
