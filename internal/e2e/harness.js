@@ -7,6 +7,7 @@ import { createServer } from "node:net";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { createInterface } from "node:readline";
+import { text } from "node:stream/consumers";
 import { setTimeout as sleep } from "node:timers/promises";
 
 const scratch = mkdtempSync(join(tmpdir(), "drupe-"));
@@ -18,6 +19,8 @@ execFileSync("go", ["build", "-o", binary, "github.com/drupe-cache/drupe/cmd/dru
   env: { ...process.env, CGO_ENABLED: "0" },
   stdio: "inherit",
 });
+
+const offline = { BIND_ADDR: "127.0.0.1:0", NOSTR_RELAYS: "off", ACME_CA: "https://127.0.0.1:0/unset" };
 
 /** @returns {string} An empty folder that lasts as long as the tests. */
 export function newFolder() {
@@ -52,12 +55,13 @@ export function stopLast(test, stop) {
  * @param {import("node:test").TestContext} test
  * @param {Record<string, string>} [settings]
  * @param {"serve" | "cache"} [command]
- * @returns {Promise<{ url: string, stop: () => Promise<void> }>} url is where it listens.
+ * @returns {Promise<{ url: string, stop: () => Promise<void>, folder: string, log: () => string }>} url is where it listens.
  */
 export async function startDrupe(test, settings = {}, command = "serve") {
+  const folder = newFolder();
   const child = spawn(binary, [command], {
-    cwd: newFolder(),
-    env: { BIND_ADDR: "127.0.0.1:0", STORAGE_PATH: "files", NOSTR_RELAYS: "off", ACME_CA: "https://127.0.0.1:0/unset", ...settings },
+    cwd: folder,
+    env: { ...offline, STORAGE_PATH: "files", ...settings },
     stdio: ["ignore", "ignore", "pipe"],
   });
   const exited = once(child, "exit");
@@ -77,7 +81,21 @@ export async function startDrupe(test, settings = {}, command = "serve") {
       })
       .on("close", () => reject(new Error(`drupe did not start:\n${log}`)));
   });
-  return { url, stop };
+  return { url, stop, folder, log: () => log };
+}
+
+/**
+ * Runs a client command, in a folder that is its home too.
+ * @param {string} folder
+ * @param {string[]} args
+ * @param {{ settings?: Record<string, string>, input?: string | Buffer }} [options]
+ * @returns {Promise<{ code: number, stdout: string, stderr: string }>}
+ */
+export async function runDrupe(folder, args, { settings, input } = {}) {
+  const child = spawn(binary, args, { cwd: folder, env: { ...offline, HOME: folder, XDG_CONFIG_HOME: folder, AppData: folder, ...settings } });
+  child.stdin.end(input);
+  const [stdout, stderr, [code]] = await Promise.all([text(child.stdout), text(child.stderr), once(child, "exit")]);
+  return { code, stdout, stderr };
 }
 
 /**

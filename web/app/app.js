@@ -6,6 +6,8 @@ import { watchForSigner } from "./identity.js";
 import { onNews } from "./news.js";
 import { countDown, releasePlayers } from "./preview.js";
 import { loadInfo } from "./server.js";
+import { ShareForm } from "./share-form.js";
+import { shareView } from "./share.js";
 import { statusView } from "./status.js";
 import { catchFiles, Uploader } from "./uploader.js";
 import { superseding } from "./wait.js";
@@ -15,16 +17,18 @@ import { pageHeading, problem, remark } from "./widgets.js";
  * @typedef {object} Visit
  * @property {import("./server.js").Info} info
  * @property {Uploader} uploader
+ * @property {ShareForm} shareForm
  * @property {AbortSignal} signal Ends when another view is shown.
  */
 
 /** @type {Map<string, (visit: Visit) => HTMLElement>} */
-const views = new Map([["#/", homeView], ["#/files", filesView], ["#/status", statusView]]);
+const views = new Map([["#/", homeView], ["#/files", filesView], ["#/share", shareView], ["#/status", statusView]]);
 const main = /** @type {HTMLElement} */ (document.querySelector("main"));
 
 /** @param {import("./server.js").Info} info */
 function run(info) {
   const uploader = new Uploader(info);
+  const shareForm = new ShareForm(info);
   const nextVisit = superseding();
   const route = () => (views.has(location.hash) ? location.hash : "#/");
   const show = () => {
@@ -36,7 +40,7 @@ function run(info) {
     }
     uploader.element.remove(); // its players are kept for the way back
     releasePlayers(main);
-    fill(main, views.get(route())?.({ info, uploader, signal }));
+    fill(main, views.get(route())?.({ info, uploader, shareForm, signal }));
   };
   const navigate = () => {
     show();
@@ -50,7 +54,10 @@ function run(info) {
     if (main.querySelector(".failed-upload")) return;
     main.prepend(el("div", { class: "failed-upload" }, remark("An upload has failed. ", el("a", { href: "#/" }, "See why"), ".")));
   });
-  catchFiles(() => canUpload(info), (files) => {
+  // What is dropped on the Share page must never become a public upload, even if it cannot be shared.
+  const isPrivate = () => route() === "#/share";
+  catchFiles(() => (isPrivate() ? shareForm.element.isConnected && shareForm.takesFiles : canUpload(info)), (files) => {
+    if (isPrivate()) return shareForm.add(files);
     if (route() !== "#/") {
       history.pushState(null, "", "#/");
       navigate();

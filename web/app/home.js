@@ -46,7 +46,7 @@ function facts({ upload, guests, limits }) {
  * @param {Info} info
  * @returns {HTMLElement | false}
  */
-function wrongAddressWarning(info) {
+export function wrongAddressWarning(info) {
   const links = new URL(info.url);
   /** @param {{ hostname: string }} address */
   const isLoopback = ({ hostname }) => ["127.0.0.1", "localhost", "[::1]"].includes(hostname);

@@ -91,7 +91,8 @@ export function signerIdentity(info) {
         expiration = now() + hour;
         return [["t", verb], ["x", sha256], ["server", host], ["expiration", String(expiration)]];
       };
-      const authorization = await sign(24242, `${verb === "upload" ? "Upload a file to" : "Delete a file from"} ${host}`, tags, signal);
+      const deed = hexKey.test(sha256) ? { upload: "Upload a file to", delete: "Delete a file from" }[verb] : "Make a private link on";
+      const authorization = await sign(24242, `${deed} ${host}`, tags, signal);
       return { authorization, expiration };
     },
   };
@@ -133,6 +134,14 @@ export function guestIdentity(info) {
  */
 export function currentIdentity(info) {
   return signerIdentity(info) ?? guestIdentity(info);
+}
+
+/**
+ * @param {Info} info
+ * @returns {Identity | undefined} Who makes private links. Its tokens name a share's id in place of a hash.
+ */
+export function sharingIdentity(info) {
+  return signerIdentity(info) ?? guestIdentity({ ...info, guests: info.share_guests });
 }
 
 /**

@@ -1,6 +1,6 @@
 // What the browser keeps between visits. Where it may keep nothing, that lasts as long as the page.
 
-/** @typedef {"guest-secret" | "signer" | "names"} Slot */
+/** @typedef {"guest-secret" | "signer" | "names" | "shares"} Slot */
 
 const maxNames = 2000;
 /** @type {Map<Slot, string>} */

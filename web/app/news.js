@@ -1,6 +1,6 @@
 // What one part of the page tells the others.
 
-/** @typedef {"signer-found" | "uploaded" | "upload-failed" | "deleted"} Topic */
+/** @typedef {"signer-found" | "uploaded" | "upload-failed" | "deleted" | "shared"} Topic */
 
 const board = new EventTarget();
 

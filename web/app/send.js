@@ -6,14 +6,13 @@ const stallSeconds = 60;
 const answerSeconds = 600;
 
 /**
- * @param {"PUT" | "PATCH"} method
- * @param {Record<string, string>} headers
- * @param {Blob} body
+ * @param {{ method: "PUT" | "PATCH", path: string, headers: Record<string, string>, body: Blob }} sending
+ * @param {(answer: any) => boolean} isRight Tells the server's answer from a proxy's.
  * @param {(bytes: number) => void} onProgress
  * @param {AbortSignal} signal
- * @returns {Promise<import("./server.js").Descriptor | undefined>} Nothing while the server waits for more chunks.
+ * @returns {Promise<any>} The answer, or nothing while the server waits for more chunks.
  */
-export function sendBody(method, headers, body, onProgress, signal) {
+export function sendBody({ method, path, headers, body }, isRight, onProgress, signal) {
   return new Promise((resolve, reject) => {
     signal.throwIfAborted();
     const request = new XMLHttpRequest();
@@ -34,11 +33,11 @@ export function sendBody(method, headers, body, onProgress, signal) {
       const { status, response } = request;
       if (signal.aborted) reject(signal.reason);
       else if (status === 204 && method === "PATCH") resolve(undefined);
-      else if (status < 300 && response?.sha256 === headers["X-SHA-256"]) resolve(response);
+      else if (status < 300 && isRight(response)) resolve(response);
       else reject(new ServerError(status, (name) => request.getResponseHeader(name)));
     };
     signal.addEventListener("abort", abort);
-    request.open(method, localURL("upload"));
+    request.open(method, localURL(path));
     request.responseType = "json";
     for (const [name, value] of Object.entries(headers)) request.setRequestHeader(name, value);
     allow(stallSeconds);

@@ -6,12 +6,14 @@
  * @property {number} time
  * @property {"off" | "allowlist" | "wot" | "public" | "open"} upload
  * @property {"off" | "wot" | "public"} hints
+ * @property {Info["upload"]} share
  * @property {boolean} guests
+ * @property {boolean} share_guests
  * @property {boolean} list
  * @property {boolean} ownership
  * @property {boolean} has_admins
  * @property {boolean} local_cache
- * @property {{ upload_bytes: number, user_bytes: number, chunk_bytes: number, total_bytes: number, age_seconds: number }} limits
+ * @property {{ upload_bytes: number, user_bytes: number, chunk_bytes: number, total_bytes: number, age_seconds: number, share_seconds: number }} limits
  */
 
 /** @typedef {{ url: string, sha256: string, size: number, type: string, uploaded?: number, expiration?: number }} Descriptor */

@@ -122,7 +122,8 @@ export class Transfer {
       /** @param {number} bytes */
       const onProgress = (bytes) => this.#onProgress({ step: "sending", bytes: this.#held + bytes });
       onProgress(0);
-      const descriptor = await sendBody(whole ? "PUT" : "PATCH", headers, file.slice(start, end), onProgress, signal);
+      const descriptor = await sendBody({ method: whole ? "PUT" : "PATCH", path: "upload", headers, body: file.slice(start, end) },
+        (answer) => answer?.sha256 === headers["X-SHA-256"], onProgress, signal);
       if (descriptor) return descriptor;
       this.#held += end - start;
       if (this.#held > this.#mostHeld) [this.#mostHeld, this.#failures] = [this.#held, 0];

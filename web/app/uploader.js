@@ -5,7 +5,7 @@ import { icon } from "./icons.js";
 import { onNews } from "./news.js";
 import { UploadRow } from "./upload-row.js";
 import { takingTurns } from "./wait.js";
-import { button } from "./widgets.js";
+import { filePicker } from "./widgets.js";
 
 const lifetimes = [hour, day, 7 * day, 30 * day, 365 * day];
 // More would use up the browser's six connections, and bring no link sooner.
@@ -34,17 +34,12 @@ export class Uploader {
   constructor(info) {
     this.#info = info;
     this.#lifetime = lifetimeChoice(info.limits.age_seconds);
-    const picker = el("input", { type: "file", multiple: true, hidden: true, onchange: () => {
-      this.add([...(picker.files ?? [])]);
-      picker.value = ""; // so that the same file can be picked again
-    } });
     this.element = el("section", { "aria-label": "Upload" },
       el("div", { class: "drop-zone" },
         icon("upload"),
         el("p", { class: "title" }, el("span", { class: "with-mouse" }, "Drop or paste files here"), el("span", { class: "with-touch" }, "Photos, videos, anything")),
-        button("Choose files", () => picker.click(), { class: "primary" }),
-        el("label", { class: "inline" }, "Keep for", this.#lifetime),
-        picker),
+        ...filePicker((files) => this.add(files), { class: "primary" }),
+        el("label", { class: "inline" }, "Keep for", this.#lifetime)),
       this.#list);
     addEventListener("beforeunload", (event) => this.#rows.some((row) => row.isRunning) && event.preventDefault());
     onNews("deleted", (sha256) => this.#rows.filter((row) => row.stored === sha256).forEach((row) => row.element.remove()));

@@ -26,6 +26,19 @@ export function button(label, onclick, attributes = {}) {
 }
 
 /**
+ * @param {(files: File[]) => void} onFiles
+ * @param {import("./dom.js").Attributes} [attributes] The button's.
+ * @returns {HTMLElement[]}
+ */
+export function filePicker(onFiles, attributes) {
+  const picker = el("input", { type: "file", multiple: true, hidden: true, onchange: () => {
+    onFiles([...(picker.files ?? [])]);
+    picker.value = ""; // so that the same file can be picked again
+  } });
+  return [button("Choose files", () => picker.click(), attributes), picker];
+}
+
+/**
  * @param {unknown} error
  * @param {() => unknown} [retry]
  * @returns {HTMLElement}

@@ -1,0 +1,124 @@
+// The page of a private link. Nothing is used up until its reader presses Reveal.
+import { announce, el, fill } from "./dom.js";
+import { date, plural, size } from "./format.js";
+import { icon } from "./icons.js";
+import { Reveal } from "./reveal.js";
+import { revealed } from "./revealed.js";
+import { ServerError } from "./server.js";
+import { needsSecureContext, pageLimit, parseKey, unlock } from "./share-format.js";
+import { copyButton, pageHeading, problem, remark } from "./widgets.js";
+
+/** @typedef {import("./share-format.js").Status} Status */
+/** @typedef {import("./dom.js").Child} Child */
+
+// Room for what encrypting and zipping add.
+const maxSize = pageLimit + (32 << 20);
+const main = /** @type {HTMLElement} */ (document.querySelector("main"));
+const id = /\/([0-9a-f]{32})\/*$/i.exec(location.pathname)?.[1].toLowerCase();
+const key = parseKey(location.hash.slice(1));
+// Leaving would lose what can be had only once.
+let isAtStake = false;
+
+const endings = {
+  used: ["This link has been used", "It was last opened on", "If that was not you, tell its sender: someone else has read it."],
+  expired: ["This link has expired", "It ended on", "Ask its sender for a new one."],
+  revoked: ["This link has been revoked", "It was taken back on", "Ask its sender for a new one."],
+  locked: ["This link is locked", "The tenth wrong passphrase was tried on", "Ask its sender for a new one."],
+};
+
+/**
+ * @param {string} title
+ * @param {string} lead
+ * @param {Child[]} content
+ */
+function show(title, lead, ...content) {
+  const isFirst = !main.querySelector(".reader");
+  fill(main, el("div", { class: "reader" }, pageHeading(title, lead), el("div", { class: "stack" }, ...content)));
+  if (!isFirst) main.querySelector("h1")?.focus();
+}
+
+/**
+ * @param {string} why
+ */
+function sendToTerminal(why) {
+  const command = `drupe get '${location.href.replaceAll("'", "")}'`;
+  show("Open this link with the drupe command", `${why} Nothing has been used up.`,
+    el("code", { class: "block" }, command), el("div", { class: "actions" }, copyButton(command, "Copy command")));
+}
+
+/**
+ * @param {Reveal} reveal
+ * @param {import("./records.js").Bytes} key
+ * @param {Status} status
+ */
+function offer(reveal, key, status) {
+  const passphrase = el("input", { type: "password", required: true, autocomplete: "off" });
+  const [words, bar, outcome] = [el("p", { class: "quiet" }), el("progress", { "aria-label": "Progress" }), el("div")];
+  const fields = el("fieldset", { class: "stack" },
+    status.passphrase && el("label", {}, "Passphrase", passphrase),
+    el("button", { class: "primary" }, icon("lock"), status.resumable ? "Resume" : "Reveal"));
+  reveal.onProgress = (step, fraction) => {
+    words.textContent = `${step}…`;
+    if (fraction !== undefined) bar.value = fraction;
+  };
+  /** @param {SubmitEvent} event */
+  const onsubmit = async (event) => {
+    event.preventDefault();
+    isAtStake = fields.disabled = true;
+    reveal.onProgress("Opening");
+    announce("Opening");
+    fill(outcome, words, bar);
+    try {
+      const { label, content } = await reveal.claimAndOpen(await unlock(key, passphrase.value));
+      show("Here it is", "Copy or save it now. It is gone from this page once you leave.", await revealed(label, content, () => (isAtStake = false)));
+    } catch (error) {
+      isAtStake = fields.disabled = false;
+      fill(outcome, problem(error));
+      if (error instanceof ServerError && error.status === 410) await reveal.peek().then((now) => present(reveal, key, now, error), () => {});
+      else passphrase.select();
+    }
+  };
+  const cost = status.downloads_left === 1 ? "It can be opened only once, so be ready to copy or save it." : `It can be opened ${plural(status.downloads_left, "more time")}.`;
+  show("Someone sent you something private", status.resumable ? "Your download was cut off. For a few minutes you can still get it." : cost,
+    el("form", { class: "card", onsubmit }, fields, outcome,
+      el("p", { class: "quiet centred" }, `${status.size > 2048 ? `About ${size(status.size)} · ` : ""}Expires ${date(status.expires)}`)),
+    remark("It is decrypted in this browser, with the key in the link. The server does not have that key."));
+}
+
+/**
+ * @param {Reveal} reveal
+ * @param {import("./records.js").Bytes} key
+ * @param {Status} status
+ * @param {Error} [refusal] That of a claim which was just tried.
+ */
+function present(reveal, key, status, refusal) {
+  if (status.state !== "open" && !status.resumable) {
+    const [title, when, advice] = endings[status.state];
+    show(title, `${when} ${date(status.ended ?? status.expires)}. ${advice}`);
+  } else if (status.size > maxSize) {
+    sendToTerminal(`It holds ${size(status.size)}, and this page opens up to ${size(pageLimit)}.`);
+  } else if (!refusal) {
+    offer(reveal, key, status);
+  }
+}
+
+async function start() {
+  if (!id || !key) return show("This link is incomplete", "A private link ends in # and a key of 22 characters. Copy all of it, and try again. Nothing has been used up.");
+  if (!isSecureContext) return sendToTerminal(needsSecureContext);
+  const reveal = new Reveal(id, key);
+  try {
+    present(reveal, key, await reveal.peek());
+  } catch (error) {
+    const status = error instanceof ServerError ? error.status : 0;
+    if (status === 404) show("This link is not known here", "It is mistyped, or it ended long ago.");
+    else if (status === 403) show("This link's key is wrong", "Check that all of the link was copied. Nothing has been used up.");
+    else show("The link cannot be checked", "Nothing has been used up.", problem(error, start));
+  }
+}
+
+addEventListener("beforeunload", (event) => isAtStake && event.preventDefault());
+addEventListener("hashchange", () => location.reload());
+// A browser may keep a page that was left, and show it again to whoever goes back.
+addEventListener("pageshow", (event) => event.persisted && location.reload());
+addEventListener("pagehide", () => fill(main));
+start();
