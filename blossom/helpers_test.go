@@ -19,6 +19,7 @@ import (
 
 	"github.com/drupe-cache/drupe/cache"
 	"github.com/drupe-cache/drupe/internal/origin"
+	"github.com/drupe-cache/drupe/internal/share"
 	"github.com/drupe-cache/drupe/internal/testkit"
 	"github.com/drupe-cache/drupe/upstream"
 )
@@ -83,6 +84,11 @@ func start(t *testing.T, s setup) *rig {
 	if s.server.Reports == nil {
 		s.server.Reports, err = OpenReports(store.StatePath("reports"))
 		must(t, err)
+	}
+	if s.server.Share != "" {
+		s.server.Shares, err = share.Open(t.Context(), store, share.Options{SweepInterval: time.Hour, Now: r.clock.Now})
+		must(t, err)
+		t.Cleanup(s.server.Shares.Close)
 	}
 	if s.server.PublicURL == nil {
 		s.server.PublicURL = parseURL(t, testURL)

@@ -71,7 +71,7 @@ func TestDefaults(t *testing.T) {
 	}
 	got := s.serverOptions(zerolog.Logger{})
 	want := blossom.Options{PublicURL: got.PublicURL, Upload: blossom.Public, Mirror: blossom.Public, Hints: blossom.Off, Report: blossom.Off, Takedown: blossom.Quarantine, MaxUploadBytes: 10 << 30,
-		MaxChunkBytes: 100 << 20, Guests: true, RateLimit: 1200, TrustedProxies: loopback}
+		MaxChunkBytes: 100 << 20, Guests: true, RateLimit: 1200, TrustedProxies: loopback, Share: blossom.Off, MaxShareLifetime: 7 * 24 * time.Hour}
 	if !reflect.DeepEqual(got, want) || got.PublicURL.String() != "http://127.0.0.1:3000" {
 		t.Errorf("got %+v", got)
 	}
@@ -159,7 +159,7 @@ func TestValueForms(t *testing.T) {
 	server, both := s.serverOptions(zerolog.Logger{}), []cache.Owner{alice.Bytes(), bob.Bytes()}
 	want := blossom.Options{
 		PublicURL: server.PublicURL, Upload: blossom.Allowlist, Mirror: blossom.Allowlist, Hints: blossom.Off,
-		Report: blossom.Off, Takedown: blossom.Quarantine,
+		Report: blossom.Off, Takedown: blossom.Quarantine, Share: blossom.Off, MaxShareLifetime: 12 * time.Hour,
 		Allowed: both, Admins: both, MaxUploadBytes: 5 << 30, LocalCache: true,
 		MaxChunkBytes: 100 << 20, Guests: true, RateLimit: 1200, TrustedProxies: loopback,
 	}

@@ -53,8 +53,8 @@ func TestNoHomepageMeansNoPagesAndNoGuests(t *testing.T) {
 	var got, want map[string]any
 	testkit.Must(t, json.Unmarshal(server.Do("GET", "/_info", nil).Is(t, 200).Body, &got))
 	testkit.Must(t, json.Unmarshal([]byte(`{"url": "https://media.example.com", "upload": "public", "hints": "off", "guests": false,
-		"list": false, "ownership": true, "has_admins": false, "local_cache": false,
-		"limits": {"upload_bytes": 8388608, "user_bytes": 2097152, "chunk_bytes": 1048576, "total_bytes": 8388608, "age_seconds": 43200}}`), &want))
+		"list": false, "ownership": true, "has_admins": false, "local_cache": false, "share": "off", "share_guests": false,
+		"limits": {"upload_bytes": 8388608, "user_bytes": 2097152, "chunk_bytes": 1048576, "total_bytes": 8388608, "age_seconds": 43200, "share_seconds": 43200}}`), &want))
 	if want["time"], want["version"] = got["time"], got["version"]; !reflect.DeepEqual(got, want) {
 		t.Errorf("got %v, want %v", got, want)
 	}

@@ -145,3 +145,30 @@ func TestLostOutputIsNoSuccess(t *testing.T) {
 		same(t, u.finish(failed, command).stderr, "")
 	}
 }
+
+func TestATerminalIsAskedForPassphrasesAndShownOnlyText(t *testing.T) {
+	t.Parallel()
+	u := aliceAt(t, launch.Start(t, binary, t.TempDir(), sharing).URL)
+	typing := func(code int, keys string, args ...string) outcome {
+		control, terminal, err := pty.Open()
+		testkit.Needs(t, "a pseudo-terminal", err)
+		defer control.Close()
+		defer terminal.Close()
+		_, err = control.WriteString(keys)
+		must(t, err)
+		command := u.command(args...)
+		command.Stdin = terminal
+		return u.finish(code, command)
+	}
+	mustMention(t, typing(badUsage, "one\ntwo\n", "share", "-", "--passphrase").stderr, "differ")
+	link := typing(done, "sesame\nsesame\ntyped\n\x04", "share", "-", "--passphrase").lines()[0]
+	said := typing(done, "slip\nsesame\n", "get", link)
+	mustMention(t, said.stderr, "9 tries are left")
+	same(t, said.stdout, "typed\n")
+
+	screen, _ := u.onTerminal(done, asStdout, "get", u.sharesText("grüße"))
+	same(t, screen, "grüße\r\n")
+	screen, _ = u.onTerminal(done, asStdout, "get", u.sharesText("\x1b[2J"))
+	same(t, screen, "shared.txt\r\n")
+	u.has(map[string][]byte{"shared.txt": []byte("\x1b[2J")})
+}

@@ -5,7 +5,7 @@ import { icon } from "./icons.js";
 import { Reveal } from "./reveal.js";
 import { revealed } from "./revealed.js";
 import { ServerError } from "./server.js";
-import { needsSecureContext, pageLimit, parseKey, unlock } from "./share-format.js";
+import { needsSecureContext, NoRoomError, pageLimit, parseKey, unlock } from "./share-format.js";
 import { copyButton, pageHeading, problem, remark } from "./widgets.js";
 
 /** @typedef {import("./share-format.js").Status} Status */
@@ -39,10 +39,11 @@ function show(title, lead, ...content) {
 
 /**
  * @param {string} why
+ * @param {string} [ticket] That of a download which has been claimed.
  */
-function sendToTerminal(why) {
-  const command = `drupe get '${location.href.replaceAll("'", "")}'`;
-  show("Open this link with the drupe command", `${why} Nothing has been used up.`,
+function sendToTerminal(why, ticket) {
+  const command = `drupe get '${location.href.replaceAll("'", "")}'${ticket ? ` --resume=${ticket}` : ""}`;
+  show("Open this link with the drupe command", `${why} ${ticket ? "Your download waits for 5 minutes." : "Nothing has been used up."}`,
     el("code", { class: "block" }, command), el("div", { class: "actions" }, copyButton(command, "Copy command")));
 }
 
@@ -74,7 +75,8 @@ function offer(reveal, key, status) {
     } catch (error) {
       isAtStake = fields.disabled = false;
       fill(outcome, problem(error));
-      if (error instanceof ServerError && error.status === 410) await reveal.peek().then((now) => present(reveal, key, now, error), () => {});
+      if (error instanceof NoRoomError) sendToTerminal(error.message, reveal.ticket);
+      else if (error instanceof ServerError && error.status === 410) await reveal.peek().then((now) => present(reveal, key, now, error), () => {});
       else passphrase.select();
     }
   };

@@ -123,7 +123,7 @@ export async function* decrypt(sealed, material) {
     const end = plain.findLastIndex(Boolean);
     if (end < 0) throw new DamageError("a part of it was changed, moved or cut");
     if (plain[end] !== (isLast ? lastRecord : moreFollow)) throw new DamageError(isLast ? "it is cut short" : "it goes on after its end");
-    yield plain.subarray(0, end);
+    if (end > 0) yield plain.subarray(0, end);
     if (isLast) return;
   }
 }

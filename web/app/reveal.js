@@ -49,6 +49,11 @@ export class Reveal {
     this.#ticket = ticketFor(id);
   }
 
+  /** Lets the drupe command take over a download that was won here. */
+  get ticket() {
+    return this.#ticket;
+  }
+
   async #headers() {
     return { "Share-Access": await accessOf(this.#key), "Share-Ticket": this.#ticket };
   }

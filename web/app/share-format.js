@@ -29,8 +29,6 @@ export const needsSecureContext = "Browsers encrypt only on pages that come over
 
 const passphraseRounds = 600_000;
 const maxLabelSize = 4 << 10;
-// Pieces of this size are handed to the browser, which may keep them on disk.
-const pieceSize = 8 << 20;
 
 /** @type {(length: number) => Bytes} */
 export const randomBytes = (length) => crypto.getRandomValues(new Uint8Array(length));
@@ -76,30 +74,29 @@ export async function unlock(key, passphrase) {
   return { proof: toText(await derive(material, "proof")), content: await derive(material, "content") };
 }
 
+/** The browser could not hold all of a share. */
+export class NoRoomError extends Error {
+  constructor() {
+    super("This browser has no room for so much. The drupe command takes any size.");
+  }
+}
+
 /**
- * @param {AsyncIterable<Bytes>} chunks
+ * Goes by way of a response, which a browser may keep on disk. Blobs that are put together by hand end at 500 MB in a Chromium that has just started.
+ * @param {AsyncIterator<Bytes>} chunks
  * @returns {Promise<Blob>}
  */
-async function gather(chunks) {
-  /** @type {Blob[]} */
-  const pieces = [];
-  /** @type {Bytes[]} */
-  let loose = [];
-  let looseSize = 0;
-  const handOver = async () => {
-    pieces.push(new Blob(loose));
-    [loose, looseSize] = [[], 0];
-    // A piece that the browser had no room for fails only when it is read.
-    await pieces.at(-1)?.slice(-1).arrayBuffer().catch(() => {
-      throw new Error("This browser has no room for so much. The drupe command takes any size.");
-    });
-  };
-  for await (const chunk of chunks) {
-    loose.push(chunk);
-    if ((looseSize += chunk.length) >= pieceSize) await handOver();
-  }
-  await handOver();
-  return new Blob(pieces);
+function gather(chunks) {
+  /** @type {unknown} */
+  let failure = new NoRoomError();
+  const stream = new ReadableStream({
+    async pull(controller) {
+      const { done, value } = await chunks.next().catch((error) => Promise.reject((failure = error))); // the response would hide it
+      if (done) controller.close();
+      else controller.enqueue(value);
+    },
+  });
+  return new Response(stream).blob().catch(() => Promise.reject(failure));
 }
 
 /**

@@ -8,6 +8,7 @@ import { generateSecretKey, getPublicKey } from "nostr-tools/pure";
 import { fileOf, startDrupe } from "../harness.js";
 import { addSigner, linkOf, pick, startBrowser } from "./browser.js";
 import { follows, generated, put, signed, startProxy, startRelay } from "./scenery.js";
+import { makeLink, press, seesHeading, sharing } from "./sharing.js";
 
 const folder = process.argv[2] ?? ".";
 const newPage = await startBrowser(after);
@@ -98,4 +99,28 @@ test("a web of trust with an upstream, and the local cache", async (t) => {
   await page.getByRole("textbox", { name: "Hash, link" }).fill(pictures[0].sha256);
   await page.keyboard.press("Enter");
   await shoot(page, "cache");
+});
+
+test("private links", async (t) => {
+  const [page, reader] = [await newPage(t), await newPage(t)];
+  await page.goto(`${(await startDrupe(t, sharing)).url}/#/share`);
+  await page.getByLabel("Text").fill("wifi: plum-orchard\npassword: stone-fruit-42");
+  await page.getByLabel("Passphrase").fill("cherry");
+  await reader.goto(await makeLink(page));
+  await reader.getByLabel("Passphrase").fill("cherry");
+  await shoot(reader, "reader");
+  await press(reader, "Reveal");
+  await seesHeading(reader, "Here it is");
+  await shoot(reader, "reader-text");
+  await press(page, "Share something else");
+  await pick(page, pictures[0]);
+  await shoot(page, "share");
+  const link = await makeLink(page);
+  await shoot(page, "share-link");
+  await reader.goto(link);
+  await press(reader, "Reveal");
+  await seesHeading(reader, "Here it is");
+  await shoot(reader, "reader-image");
+  await reader.reload();
+  await shoot(reader, "reader-used");
 });

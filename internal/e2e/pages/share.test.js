@@ -137,3 +137,14 @@ test("the page says why it cannot share, and then makes nothing public either", 
   await page.goto((await startDrupe(t)).url);
   assert.deepEqual(await page.getByRole("navigation").getByRole("link").allTextContents(), ["Home", "My files", "Status"]);
 });
+
+test("a browser that has just started encrypts more than its first 500 MB of blobs", async (t) => {
+  const [{ url }, page, large] = [await startDrupe(t, sharing), await newPage(t), join(newFolder(), "large")];
+  writeFileSync(large, "");
+  truncateSync(large, 520 << 20);
+  await page.goto(`${url}/#/share`);
+  await pick(page, large);
+  await press(page, "Make the link");
+  await page.getByRole("textbox", { name: "Private link" }).or(page.getByRole("alert")).waitFor({ timeout: 300_000 });
+  assert.ok((await (await fetch(`${url}/_stats`)).json()).shares.bytes > 520 << 20);
+});
