@@ -2,6 +2,7 @@ package blossom
 
 import (
 	"cmp"
+	"fmt"
 	"slices"
 	"strings"
 	"time"
@@ -28,7 +29,8 @@ func (s *Server) shareTerms(ctx *fasthttp.RequestCtx) (t share.Terms, err error)
 
 	// Rounded up, as /_info tells it.
 	longest := (min(cmp.Or(s.options.MaxShareLifetime, longestShareLifetime), longestShareLifetime) + time.Second - 1) / time.Second
-	seconds := shown.number(shareformat.HeaderLifetime, int64(min(defaultShareLifetime/time.Second, longest)), int64(longest), "seconds")
+	seconds := shown.number(shareformat.HeaderLifetime, int64(min(defaultShareLifetime/time.Second, longest)), int64(longest),
+		fmt.Sprintf("seconds (%.6g days)", (longest*time.Second).Hours()/24))
 	t.Lifetime = time.Duration(seconds) * time.Second
 	t.Downloads = int(shown.number(shareformat.HeaderDownloads, 1, shareformat.MaxDownloads, "downloads"))
 	passphrase := strings.ToLower(string(ctx.Request.Header.Peek(shareformat.HeaderPassphrase)))

@@ -84,6 +84,8 @@ func (s *session) adviceOnStatus(answer *client.StatusError) string {
 		return ""
 	case answer.Action == client.Sharing && answer.Status == http.StatusBadRequest:
 		return "Ask for less with --ttl, or ask the operator for a higher SHARE_MAX_TTL_DAYS."
+	case answer.Action == client.Sharing && (answer.Status == http.StatusRequestEntityTooLarge || answer.Status == http.StatusInsufficientStorage):
+		return "Send less, make room with drupe rm, wait until older links have ended, or ask the operator for a higher limit."
 	case answer.Unsupported() || answer.Status == http.StatusGone:
 		return adviceOnAbsence(answer)
 	}

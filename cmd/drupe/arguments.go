@@ -58,8 +58,8 @@ func parseRefs(need func(client.Ref) error, arguments ...string) ([]client.Ref, 
 	refs := make([]client.Ref, len(arguments))
 	for i, argument := range arguments {
 		ref, err := client.ParseRef(argument)
-		if client.IsLink(argument) {
-			err = errors.New("is a private link, which is no blob and cannot go together with one")
+		if link, _ := client.ParseLink(argument); link.Key != nil {
+			err = errors.New("is a private link, and a blob is wanted here")
 		} else if err == nil {
 			err = need(ref)
 		}

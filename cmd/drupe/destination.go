@@ -30,22 +30,22 @@ type adding func(d *draft, path string) (string, error)
 // The modes of a new file.
 const publicMode, privateMode fs.FileMode = 0o666, 0o600
 
-func openDestination(s *session, path string, mode fs.FileMode) (destination, error) {
-	if path == standardStream {
-		return openStream(s, path)
+func openDestination(s *session, path string) (destination, error) {
+	if to := streamPath(s, path); to != "" {
+		return openStream(s, to)
 	}
-	stat, err := os.Stat(cmp.Or(path, "."))
-	switch {
-	case err == nil && stat.IsDir():
-		return openDraft(s, cmp.Or(path, "."), "", nil, mode)
-	case err == nil && path != os.DevNull && isSameFile(s.stdout, stat): // as /dev/stdout is
-		return openStream(s, standardStream)
-	case err == nil && !stat.Mode().IsRegular():
-		return openStream(s, path)
-	case err == nil || errors.Is(err, fs.ErrNotExist):
-		return openDraft(s, "", path, stat, mode)
+	return openDraft(s, path, publicMode)
+}
+
+// streamPath is empty for a folder or a regular file, and for what does not exist.
+func streamPath(s *session, path string) string {
+	switch stat, err := os.Stat(path); {
+	case path == standardStream, err == nil && path != os.DevNull && isSameFile(s.stdout, stat): // as /dev/stdout is
+		return standardStream
+	case err == nil && !stat.IsDir() && !stat.Mode().IsRegular():
+		return path
 	}
-	return nil, err
+	return ""
 }
 
 func isSameFile(out io.Writer, other fs.FileInfo) bool {
@@ -65,22 +65,28 @@ type draft struct {
 	path, target string
 }
 
-// openDraft takes a folder, or a path and perhaps the file that is there now.
-func openDraft(s *session, folder, path string, replaced fs.FileInfo, mode fs.FileMode) (destination, error) {
-	d := &draft{ctx: s.ctx, path: path, target: path}
-	if replaced != nil {
-		target, err := filepath.EvalSymlinks(path)
-		if err != nil {
+// openDraft takes a folder, which may be "" for this one, or the path of a file.
+func openDraft(s *session, path string, mode fs.FileMode) (*draft, error) {
+	d, folder := &draft{ctx: s.ctx, path: path, target: path}, ""
+	there, err := os.Stat(cmp.Or(path, "."))
+	replaces := err == nil && !there.IsDir()
+	switch {
+	case replaces:
+		if d.target, err = filepath.EvalSymlinks(path); err != nil {
 			return nil, err
 		}
-		d.target, mode = target, replaced.Mode().Perm()
+		mode = there.Mode().Perm()
+	case err == nil:
+		folder, d.path, d.target = cmp.Or(path, "."), "", ""
+	case !errors.Is(err, fs.ErrNotExist):
+		return nil, err
 	}
 	folder = cmp.Or(folder, filepath.Dir(d.target))
 	file, err := os.OpenFile(filepath.Join(folder, ".drupe-"+rand.Text()+".part"), os.O_RDWR|os.O_CREATE|os.O_EXCL, mode)
 	if err != nil {
 		return nil, fmt.Errorf("cannot save in %s: %w", absolute(folder), errors.Unwrap(err))
 	}
-	if d.file = file; replaced != nil {
+	if d.file = file; replaces {
 		_ = file.Chmod(mode) // past the umask. Some file systems have no modes
 	}
 	return d, nil

@@ -56,7 +56,7 @@ func (c *getCommand) Run(command *kong.Context, p process, flags flagTexts) erro
 }
 
 func (c *getCommand) get(s *session, ref client.Ref) error {
-	to, err := openDestination(s, string(c.Output), publicMode)
+	to, err := openDestination(s, string(c.Output))
 	if err != nil {
 		return err
 	}

@@ -92,11 +92,14 @@ func parseCommandLine(args []string, p process) (*kong.Context, flagTexts, error
 	}
 	ctx, err := parser.Parse(args)
 	if err != nil {
-		help := "drupe --help"
+		help, message := "drupe --help", maybeSecret.ReplaceAllString(err.Error(), "[hidden]")
 		if failed, ok := errors.AsType[*kong.ParseError](err); ok && isClientCommand(failed.Context.Selected()) {
-			help = "drupe " + failed.Context.Selected().Name + " --help"
+			name := failed.Context.Selected().Name
+			if help = "drupe " + name + " --help"; name == "get" && strings.HasPrefix(message, "unexpected argument") {
+				message = "get takes one argument; a link's key belongs in the link, and a passphrase is asked for" // and so may be either
+			}
 		}
-		return nil, nil, usageError{fmt.Errorf("%s (see %s)", maybeSecret.ReplaceAllString(err.Error(), "[hidden]"), help)}
+		return nil, nil, usageError{fmt.Errorf("%s (see %s)", message, help)}
 	}
 	return ctx, flags, nil
 }
@@ -106,7 +109,7 @@ var (
 	// maybeSecret is a key in hex, or the fragment of a link, in an argument that has no place.
 	maybeSecret = regexp.MustCompile(`(?i)[0-9a-f]{64}|#\S+`)
 	// linkKey follows a private link's id.
-	linkKey = regexp.MustCompile(`(?i)(/s/[0-9a-f]+/?)(#|%23)[\w-]+`)
+	linkKey = regexp.MustCompile(`(?i)(/s/[0-9a-f]+/?)(\\?#|%23)[\w-]+`)
 )
 
 // printable keeps a secret typed in the wrong place, and control characters, off the terminal.

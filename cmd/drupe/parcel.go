@@ -11,6 +11,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"time"
 
 	"github.com/drupe-cache/drupe/internal/client"
 	"github.com/drupe-cache/drupe/internal/mediatype"
@@ -57,7 +58,11 @@ func openParcel(s *session, paths []string) (parcel, error) {
 	if err != nil {
 		return parcel{}, err
 	}
-	return labelled(file, filepath.Base(paths[0]), file.size(), func() { _ = file.Close() })
+	name := filepath.Base(paths[0])
+	if !file.opened.Mode().IsRegular() { // a pipe's name means nothing to the reader
+		name = ""
+	}
+	return labelled(file, name, file.size(), func() { _ = file.Close() })
 }
 
 func labelled(from io.Reader, name string, size int64, done func()) (parcel, error) {
@@ -66,7 +71,7 @@ func labelled(from io.Reader, name string, size int64, done func()) (parcel, err
 	p := parcel{content: ahead, size: size, close: done}
 	switch ended := errors.Is(err, io.EOF); {
 	case ended && len(head) == 0 && name == "":
-		return p, errors.New("standard input was empty; did the command before this one fail?")
+		return p, errors.New("the input was empty; did the command before this one fail?")
 	case ended: // a terminal would go on after its Ctrl-D
 		p.content, p.size = io.LimitReader(ahead, int64(len(head))), int64(len(head))
 	case err != nil:
@@ -100,7 +105,7 @@ func writeZip(into io.Writer, paths []string) error {
 		return framing, nil
 	})
 	for _, path := range paths {
-		if err := addToZip(archive, path, names.take(safeFileName(filepath.Base(path)))); err != nil {
+		if err := addToZip(archive, path, names.take(strings.ToValidUTF8(strings.ReplaceAll(filepath.Base(path), `\`, "_"), "_"))); err != nil {
 			return err
 		}
 	}
@@ -114,6 +119,9 @@ func addToZip(archive *zip.Writer, path, name string) error {
 	}
 	defer file.Close()
 	header := &zip.FileHeader{Name: name, Method: zip.Deflate, Modified: file.opened.ModTime()}
+	if earliest := time.Date(1980, 1, 1, 0, 0, 0, 0, time.Local); header.Modified.Before(earliest) {
+		header.Modified = earliest
+	}
 	header.SetMode(file.opened.Mode().Perm())
 	entry, err := archive.CreateHeader(header)
 	if err == nil {

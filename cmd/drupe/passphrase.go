@@ -9,11 +9,14 @@ import (
 	"os"
 	"runtime"
 	"strings"
+	"unicode"
 	"unicode/utf8"
 
 	"github.com/alecthomas/kong"
 	"golang.org/x/term"
 	"golang.org/x/text/unicode/norm"
+
+	"github.com/drupe-cache/drupe/internal/client"
 )
 
 const (
@@ -33,11 +36,22 @@ func (f *passphraseFlag) Decode(ctx *kong.DecodeContext) error {
 	return nil
 }
 
+// Where a passphrase came from.
+const (
+	fromStdin    = "standard input"
+	fromTerminal = "the terminal"
+)
+
 // newPassphrase asks twice, since a slip could not be mended.
 func (s *session) newPassphrase(stdinIsFree bool) (string, error) {
-	first, typed, err := s.passphrase("Passphrase: ", stdinIsFree)
-	if err != nil || !typed {
-		return first, err
+	first, source, err := s.passphrase("Passphrase: ", stdinIsFree)
+	switch {
+	case err != nil:
+		return "", err
+	case strings.ContainsFunc(first, unicode.IsControl):
+		return "", usageError{errors.New("the passphrase has a control character, which a reader could not type into a page")}
+	case source != fromTerminal:
+		return first, nil
 	}
 	again, _, err := s.passphrase("Again: ", stdinIsFree)
 	if err == nil && again != first {
@@ -47,29 +61,42 @@ func (s *session) newPassphrase(stdinIsFree bool) (string, error) {
 }
 
 // passphrase comes from the environment, or else the first line of a pipe or file on stdin, or else the terminal.
-func (s *session) passphrase(prompt string, stdinIsFree bool) (text string, typed bool, err error) {
+func (s *session) passphrase(prompt string, stdinIsFree bool) (text, source string, err error) {
 	stdin, _ := s.stdin.(*os.File)
-	if text = s.getenv(passphraseVariable); text == "" && stdinIsFree && !isTerminal(stdin) {
+	if text, source = s.getenv(passphraseVariable), passphraseVariable; text == "" && stdinIsFree && !isTerminal(stdin) {
+		source = fromStdin
 		err = s.blocking(func() (err error) {
-			text, err = bufio.NewReader(io.LimitReader(s.stdin, 2*maxPassphraseSize)).ReadString('\n')
+			text, err = readLine(s.stdin)
 			return err
 		})
-		if errors.Is(err, io.EOF) {
-			err = nil
-		}
 	}
 	if text == "" && err == nil {
-		typed = true
+		source = fromTerminal
 		text, err = s.askUnseen(prompt, stdin)
 	}
 	switch text = strings.TrimRight(strings.TrimPrefix(text, "\ufeff"), "\r\n"); {
 	case err != nil:
-		return "", false, err
+		return "", source, err
 	case text == "", len(text) > maxPassphraseSize, !utf8.ValidString(text):
-		return "", false, usageError{fmt.Errorf("a passphrase must be 1 to %d bytes of UTF-8", maxPassphraseSize)}
+		return "", source, usageError{fmt.Errorf("a passphrase must be 1 to %d bytes of UTF-8", maxPassphraseSize)}
+	case source == fromStdin && client.IsLink(text):
+		return "", source, usageError{errors.New("this takes a passphrase, and standard input has another link; add </dev/null to be asked")}
 	}
-	return norm.NFC.String(text), typed, nil // keyboards differ in how they write an accent
+	return norm.NFC.String(text), source, nil // keyboards differ in how they write an accent
 }
+
+// readLine takes no more than the line, since the rest may be a script's.
+func readLine(from io.Reader) (string, error) {
+	line, err := bufio.NewReader(byteByByte{io.LimitReader(from, 2*maxPassphraseSize)}).ReadString('\n')
+	if errors.Is(err, io.EOF) {
+		err = nil
+	}
+	return line, err
+}
+
+type byteByByte struct{ from io.Reader }
+
+func (b byteByByte) Read(p []byte) (int, error) { return b.from.Read(p[:min(len(p), 1)]) }
 
 func (s *session) askUnseen(prompt string, terminal *os.File) (string, error) {
 	if !isTerminal(terminal) {

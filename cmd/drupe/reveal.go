@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"os"
 
 	"github.com/drupe-cache/drupe/internal/client"
 	"github.com/drupe-cache/drupe/internal/mediatype"
@@ -28,9 +29,11 @@ type revealing struct {
 	*session
 	reveal client.Reveal
 	ticket shareformat.Secret
-	to     destination
-	// unasked says that no output was named, so that the content decides.
-	unasked bool
+	// output is as it was given.
+	output string
+	// One of these is set before the claim. The pipe is stdout, or a FIFO or a device.
+	draft *draft
+	pipe  io.Writer
 }
 
 func (c *getCommand) open(s *session) error {
@@ -48,12 +51,12 @@ func (c *getCommand) open(s *session) error {
 		ticket = shareformat.NewSecret()
 	}
 	return each(s, links, func(link client.Link) error {
-		r := &revealing{session: s, reveal: s.client.Reveal(s.reach(link), ticket), ticket: ticket, unasked: c.Output == "" && !s.json}
-		return r.run(*link.Key, string(c.Output))
+		r := &revealing{session: s, reveal: s.client.Reveal(s.reach(link), ticket), ticket: ticket, output: string(c.Output)}
+		return r.run(*link.Key)
 	})
 }
 
-func (r *revealing) run(key shareformat.Key, output string) error {
+func (r *revealing) run(key shareformat.Key) error {
 	status, err := r.reveal.Peek(r.ctx)
 	if err != nil {
 		return err
@@ -61,18 +64,22 @@ func (r *revealing) run(key shareformat.Key, output string) error {
 	if status.State != shareformat.Open && !status.Resumable {
 		return deadLinkError(status.State)
 	}
-	keys, typed, err := r.unlock(key, status)
+	keys, source, err := r.unlock(key, status.Passphrase)
 	if err != nil {
 		return err
 	}
-	if r.to, err = openDestination(r.session, output, privateMode); err != nil {
-		return err
+	closeOutput, err := r.openOutput()
+	if err != nil {
+		return fmt.Errorf("%w\nNothing has been used up; -o names another place, and -o - standard output", err)
 	}
-	defer r.to.discard()
-	for status, err = r.claim(keys); typed && isWrongPassphrase(err); status, err = r.claim(keys) {
+	defer closeOutput()
+	for status, err = r.claim(keys); isWrongPassphrase(err); status, err = r.claim(keys) {
+		if source != fromTerminal {
+			return fmt.Errorf("%w\nIt was taken from %s", err, source)
+		}
 		r.notice(err.Error())
-		if keys, _, err = r.unlock(key, shareformat.Status{Passphrase: true}); err != nil {
-			return err
+		if keys, _, err = r.unlock(key, true); err != nil {
+			return errors.New(err.Error()) // no longer bad usage, since a try has been spent
 		}
 	}
 	if err != nil {
@@ -87,20 +94,44 @@ func (r *revealing) run(key shareformat.Key, output string) error {
 	return r.deliver(label, content)
 }
 
-func (r *revealing) unlock(key shareformat.Key, status shareformat.Status) (keys shareformat.Unlocked, typed bool, err error) {
+func (r *revealing) unlock(key shareformat.Key, hasPassphrase bool) (keys shareformat.Unlocked, source string, err error) {
 	passphrase := ""
-	if status.Passphrase {
-		if passphrase, typed, err = r.passphrase("Passphrase: ", true); err != nil {
-			return keys, false, err
+	if hasPassphrase {
+		if passphrase, source, err = r.passphrase("Passphrase: ", true); err != nil {
+			return keys, source, err
 		}
 	}
 	keys, err = key.Unlock(passphrase)
-	return keys, typed, err
+	return keys, source, err
+}
+
+// openOutput has a draft ready for a terminal too, which may not be able to show what comes.
+func (r *revealing) openOutput() (closeOutput func(), err error) {
+	path := streamPath(r.session, r.output)
+	switch {
+	case path == standardStream && !isTerminal(r.stdout):
+		r.pipe = r.stdout
+		return func() {}, nil
+	case path == standardStream:
+		r.output = standardStream
+		r.draft, err = openDraft(r.session, "", privateMode)
+	case path == "":
+		r.draft, err = openDraft(r.session, r.output, privateMode)
+	default:
+		var file *os.File
+		err = r.blocking(func() (err error) { // a FIFO waits for its reader
+			file, err = os.OpenFile(path, os.O_WRONLY, 0)
+			return err
+		})
+		r.pipe = file
+		return func() { _ = file.Close() }, err
+	}
+	return func() { r.draft.discard() }, err
 }
 
 // claim leaves word of how to go on, unless it is known that no download was used.
 func (r *revealing) claim(keys shareformat.Unlocked) (shareformat.Status, error) {
-	r.leaveWord(fmt.Sprintf("A download may have been used. For %.0f minutes, the same command gets it again with --resume=%s",
+	r.leaveWord(fmt.Sprintf("A download may have been used. For %.0f minutes, drupe get gets it again with the link and --resume=%s",
 		shareformat.ResumeWindow.Minutes(), r.ticket.Text()))
 	status, err := r.reveal.Claim(r.ctx, keys)
 	if answer, ok := errors.AsType[*client.StatusError](err); ok && answer.Status < http.StatusInternalServerError && !answer.Temporary() {
@@ -122,47 +153,49 @@ func (r *revealing) deliver(label shareformat.Label, content io.Reader) error {
 	if err != nil && !isWhole {
 		return err
 	}
-	out, _ := r.to.(*stream)
-	toStdout := out != nil && out.path == standardStream
-	fitsStdout := !isTerminal(r.stdout) || isWhole && isPlainText(bytes.NewReader(head.Bytes()))
-	switch all := io.MultiReader(&head, content); {
-	case fitsStdout && (toStdout || r.unasked && label.Name == ""):
-		return r.print(all, isTerminal(r.stdout) && !bytes.HasSuffix(head.Bytes(), []byte("\n")))
-	case toStdout:
-		return errors.New("the share is not a short plain text, and could upset this terminal; give -o a file, or pipe it to a program")
-	default:
+	all, onTerminal := io.MultiReader(&head, content), isTerminal(r.stdout)
+	wantsStdout := r.output == standardStream || r.output == "" && label.Name == "" && !r.json
+	switch {
+	case r.pipe != nil:
+		return r.pour(r.pipe, all)
+	case !wantsStdout, onTerminal && (!isWhole || !isPlainText(bytes.NewReader(head.Bytes()))):
 		return r.save(label, all)
+	case onTerminal && !bytes.HasSuffix(head.Bytes(), []byte("\n")):
+		head.WriteByte('\n')
 	}
+	r.draft.discard()
+	return r.pour(r.stdout, all)
 }
 
-func (r *revealing) print(content io.Reader, endLine bool) error {
-	r.to.discard()
-	if isTerminal(r.stdout) {
-		r.bar.clear()
-	}
-	if err := r.blocking(func() error {
-		_, err := io.Copy(outputWriter{r.stdout}, content)
+func (r *revealing) pour(out io.Writer, content io.Reader) error {
+	r.bar.clear()
+	err := r.blocking(func() error {
+		_, err := io.Copy(outputWriter{out}, content)
 		return err
-	}); err != nil {
-		return err
+	})
+	if err == nil {
+		r.finish()
 	}
-	if r.finish(); endLine {
-		return r.write([]byte("\n"))
-	}
-	return nil
+	return err
 }
 
 func (r *revealing) save(label shareformat.Label, content io.Reader) error {
-	size, err := io.Copy(r.to.scratch(), content)
+	size, err := io.Copy(r.draft.file, content)
 	if r.bar.clear(); err != nil {
 		return err
 	}
 	mediaType := cmp.Or(mediatype.Specific(label.Type), mediatype.Unknown)
-	path, err := r.to.deliver(cmp.Or(safeFileName(label.Name), "shared."+mediatype.Extension(mediaType)), (*draft).addNumbered)
+	path, err := r.draft.deliver(cmp.Or(safeFileName(label.Name), "shared."+mediatype.Extension(mediaType)), (*draft).addNumbered)
+	if refused, ok := errors.AsType[*os.LinkError](err); ok && r.draft.target != "" {
+		r.notice(fmt.Sprintf("warning: cannot replace %s (%v), so it is saved beside that", r.output, refused.Err))
+		path, err = r.draft.addNumbered(r.draft.target)
+	}
 	if err != nil {
 		return err
 	}
-	r.finish()
+	if r.finish(); r.output == standardStream {
+		r.notice("it is not a short plain text, and could upset this terminal, so it is saved")
+	}
 	return r.result(path, struct {
 		Path string `json:"path"`
 		Size int64  `json:"size"`

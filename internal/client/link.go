@@ -17,8 +17,8 @@ type Link struct {
 	Key *shareformat.Key
 }
 
-// linkForm takes an escaped # too, and the full stop or bracket that is copied along with a link.
-var linkForm = regexp.MustCompile(`(?i)^(https?://[^?#]+)/s/([0-9a-f]{1,63})/?(?:\?[^#]*)?(?:(?:#|%23)(.*?)[=.,;:!?)>\]"']*)?$`)
+// linkForm takes an escaped # too, and the brackets or full stop that are copied along with a link.
+var linkForm = regexp.MustCompile(`(?i)^[<(]?(https?://[^?#]+)/s/([0-9a-f]{1,63})/?(?:\?[^#]*)?(?:(?:\\?#|%23)(.*?)[=.,;:!?)>\]"']*)?$`)
 
 // IsLink tells a private link, though perhaps a broken one, from a blob's URL.
 func IsLink(text string) bool {

@@ -71,7 +71,7 @@ func TestFilesAndTextGoThroughPrivateLinks(t *testing.T) {
 	reader.write("photo.jpg", old)
 	same(t, reader.run(done, "get", link).stdout, "photo (2).jpg\n")
 	reader.run(failed, "get", link, "-o", "missing/photo.jpg")
-	same(t, reader.run(done, "get", strings.Replace(link, "#", "%23", 1)+".", "-o", "-").stdout, string(photo))
+	same(t, reader.run(done, "get", "<"+strings.Replace(link, "#", "%23", 1)+">.", "-o", "-").stdout, string(photo))
 	same(t, objectIn(t, reader.run(done, "get", link, "--json", "-o", "named").stdout)["type"], any("image/jpeg"))
 	mustMention(t, reader.run(notFound, "get", link).stderr, "has been used")
 	mustMention(t, maker.shares("--status", link), "used since", "opened at")
@@ -86,11 +86,11 @@ func TestFilesAndTextGoThroughPrivateLinks(t *testing.T) {
 		t.Errorf("reading a link made %v", names)
 	}
 
-	same(t, reader.run(done, "get", maker.shares("photo.jpg", maker.write("other/photo.jpg", video), maker.write("empty", nil))).stdout, "files.zip\n")
+	same(t, reader.run(done, "get", maker.shares("photo.jpg", maker.write("other/photo.jpg", video), maker.write(".empty", nil))).stdout, "files.zip\n")
 	archive, err := zip.OpenReader(filepath.Join(reader.dir, "files.zip"))
 	must(t, err)
 	defer archive.Close()
-	for name, want := range map[string][]byte{"photo.jpg": photo, "photo (2).jpg": video, "empty": nil} {
+	for name, want := range map[string][]byte{"photo.jpg": photo, "photo (2).jpg": video, ".empty": nil} {
 		if got, err := fs.ReadFile(archive, name); err != nil || !bytes.Equal(got, want) {
 			t.Errorf("%s has %d other bytes: %v", name, len(got), err)
 		}
@@ -104,7 +104,9 @@ func TestPassphrasesRevokingAndRefusals(t *testing.T) {
 	maker, reader := aliceAt(t, server.URL), newUser(t, "NOSTR_SECRET_KEY="+testkit.Key("bob").Nsec())
 	link := maker.with("DRUPE_PASSPHRASE=sesame").sharesText("secret", "--passphrase", "--downloads=2")
 	bare, key, _ := strings.Cut(link, "#")
-	mustMention(t, reader.piping(refused, []byte("wrong\n"), "get", link).stderr, "9 tries are left")
+	mustMention(t, reader.piping(refused, []byte("wrong\n"), "get", link).stderr, "9 tries are left", "from standard input")
+	mustMention(t, reader.piping(badUsage, []byte(link+"\n"), "get", link).stderr, "has another link")
+	maker.with("DRUPE_PASSPHRASE=two\nlines").piping(badUsage, photo, "share", "-", "--passphrase")
 	same(t, reader.piping(done, []byte("\ufeffsesame\r\n"), "get", link).stdout, "secret")
 	mustMention(t, reader.run(refused, "rm", link).stderr, "only the link's maker")
 	mustMention(t, maker.run(done, "rm", bare).stderr, "but was opened at")
@@ -118,6 +120,8 @@ func TestPassphrasesRevokingAndRefusals(t *testing.T) {
 		args     []string
 	}{
 		{badUsage, "lacks its key", []string{"get", bare}},
+		{badUsage, "one argument", []string{"get", bare, key}},
+		{notFound, "404", []string{"mirror", server.URL + "/list/s/12345"}},
 		{badUsage, "cut short", []string{"get", link[:len(link)-1]}},
 		{refused, "key is wrong", []string{"get", bare + "#" + shareformat.NewKey().Text()}},
 		{badUsage, "is a private link", []string{"mirror", link}},
@@ -128,7 +132,7 @@ func TestPassphrasesRevokingAndRefusals(t *testing.T) {
 		{badUsage, "1 to 1000", []string{"share", "--downloads=0", "file"}},
 		{failed, "was empty", []string{"share", "-"}},
 		{failed, "is a folder", []string{"share", "."}},
-		{refused, "172800 seconds", []string{"share", "--ttl=3d", "file"}},
+		{refused, "(2 days)", []string{"share", "--ttl=3d", "file"}},
 	} {
 		said := maker.run(c.code, c.args...)
 		mustMention(t, said.stderr, c.mentions)

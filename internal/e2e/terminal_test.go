@@ -170,5 +170,16 @@ func TestATerminalIsAskedForPassphrasesAndShownOnlyText(t *testing.T) {
 	same(t, screen, "grüße\r\n")
 	screen, _ = u.onTerminal(done, asStdout, "get", u.sharesText("\x1b[2J"))
 	same(t, screen, "shared.txt\r\n")
-	u.has(map[string][]byte{"shared.txt": []byte("\x1b[2J")})
+	screen, _ = u.onTerminal(done, asStdout, "get", u.sharesText("\x1b[2J"), "-o", "-")
+	same(t, screen, "shared (2).txt\r\n")
+	u.has(map[string][]byte{"shared.txt": []byte("\x1b[2J"), "shared (2).txt": []byte("\x1b[2J")})
+}
+
+func TestAPlaceThatCannotBeOpenedUsesNoDownload(t *testing.T) {
+	t.Parallel()
+	u := aliceAt(t, launch.Start(t, binary, t.TempDir(), sharing).URL)
+	link := u.sharesText("kept")
+	must(t, syscall.Mknod(filepath.Join(u.dir, "socket"), syscall.S_IFSOCK|0o600, 0))
+	mustMention(t, u.run(failed, "get", link, "-o", "socket").stderr, "Nothing has been used up")
+	same(t, u.with("TMPDIR=/missing").run(done, "get", link, "-o", "-").stdout, "kept")
 }

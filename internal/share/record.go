@@ -158,6 +158,7 @@ func (r *record) status(now time.Time, forMaker bool) shareformat.Status {
 		status.Opened = make([]int64, len(r.Claims))
 		for i, c := range r.Claims {
 			status.Opened[i] = c.At
+			status.Resumable = status.Resumable || min(c.Until, r.neededUntil(now)) > now.Unix()
 		}
 	}
 	return status

@@ -70,6 +70,6 @@ type Status struct {
 	TriesLeft     int   `json:"tries_left"`
 	// Opened is nil for all but the maker and admins.
 	Opened []int64 `json:"opened,omitzero"`
-	// Resumable says that the ticket that was shown may still download.
+	// Resumable says that the ticket that was shown, or for the maker any winner, may still download.
 	Resumable bool `json:"resumable,omitempty"`
 }

@@ -1,5 +1,5 @@
 // The page of a private link. Nothing is used up until its reader presses Reveal.
-import { announce, el, fill } from "./dom.js";
+import { el, fill, refresh } from "./dom.js";
 import { date, plural, size } from "./format.js";
 import { icon } from "./icons.js";
 import { Reveal } from "./reveal.js";
@@ -14,6 +14,8 @@ import { copyButton, pageHeading, problem, remark } from "./widgets.js";
 // Room for what encrypting and zipping add.
 const maxSize = pageLimit + (32 << 20);
 const main = /** @type {HTMLElement} */ (document.querySelector("main"));
+// Some programs escape a link's #.
+history.replaceState(null, "", location.href.replace(/(\/[0-9a-f]{32})%23/i, "$1#"));
 const id = /\/([0-9a-f]{32})\/*$/i.exec(location.pathname)?.[1].toLowerCase();
 const key = parseKey(location.hash.slice(1));
 // Leaving would lose what can be had only once.
@@ -54,12 +56,12 @@ function sendToTerminal(why, ticket) {
  */
 function offer(reveal, key, status) {
   const passphrase = el("input", { type: "password", required: true, autocomplete: "off" });
-  const [words, bar, outcome] = [el("p", { class: "quiet" }), el("progress", { "aria-label": "Progress" }), el("div")];
+  const [words, bar, outcome] = [el("p", { class: "quiet", role: "status", tabindex: -1 }), el("progress", { "aria-label": "Progress" }), el("div")];
   const fields = el("fieldset", { class: "stack" },
     status.passphrase && el("label", {}, "Passphrase", passphrase),
     el("button", { class: "primary" }, icon("lock"), status.resumable ? "Resume" : "Reveal"));
   reveal.onProgress = (step, fraction) => {
-    words.textContent = `${step}…`;
+    refresh(words, `${step}…`);
     if (fraction !== undefined) bar.value = fraction;
   };
   /** @param {SubmitEvent} event */
@@ -67,21 +69,27 @@ function offer(reveal, key, status) {
     event.preventDefault();
     isAtStake = fields.disabled = true;
     reveal.onProgress("Opening");
-    announce("Opening");
     fill(outcome, words, bar);
+    words.focus();
     try {
       const { label, content } = await reveal.claimAndOpen(await unlock(key, passphrase.value));
-      show("Here it is", "Copy or save it now. It is gone from this page once you leave.", await revealed(label, content, () => (isAtStake = false)));
+      const { element, isShown } = await revealed(label, content, () => {
+        if (isAtStake && !isShown) reveal.finish();
+        isAtStake = false;
+      });
+      if (isShown) reveal.finish();
+      show("Here it is", "Copy or save it now. It is gone from this page once you leave.", element);
     } catch (error) {
       isAtStake = fields.disabled = false;
       fill(outcome, problem(error));
       if (error instanceof NoRoomError) sendToTerminal(error.message, reveal.ticket);
       else if (error instanceof ServerError && error.status === 410) await reveal.peek().then((now) => present(reveal, key, now, error), () => {});
-      else passphrase.select();
+      else fields.querySelector(status.passphrase ? "input" : "button")?.focus();
+      passphrase.select();
     }
   };
   const cost = status.downloads_left === 1 ? "It can be opened only once, so be ready to copy or save it." : `It can be opened ${plural(status.downloads_left, "more time")}.`;
-  show("Someone sent you something private", status.resumable ? "Your download was cut off. For a few minutes you can still get it." : cost,
+  show("Someone sent you something private", status.resumable ? "You have not saved it yet. For a few minutes you can still get it." : cost,
     el("form", { class: "card", onsubmit }, fields, outcome,
       el("p", { class: "quiet centred" }, `${status.size > 2048 ? `About ${size(status.size)} · ` : ""}Expires ${date(status.expires)}`)),
     remark("It is decrypted in this browser, with the key in the link. The server does not have that key."));
@@ -114,7 +122,7 @@ async function start() {
     const status = error instanceof ServerError ? error.status : 0;
     if (status === 404) show("This link is not known here", "It is mistyped, or it ended long ago.");
     else if (status === 403) show("This link's key is wrong", "Check that all of the link was copied. Nothing has been used up.");
-    else show("The link cannot be checked", "Nothing has been used up.", problem(error, start));
+    else show("The link cannot be checked", reveal.mayHaveWon ? "Your download waits for only a few minutes, and only in this tab." : "Nothing has been used up.", problem(error, start));
   }
 }
 

@@ -14,14 +14,13 @@ const forEver = new AbortController().signal;
 /**
  * The tab keeps its ticket, so that a winner who reloads is still the winner.
  * @param {string} id
- * @returns {string}
+ * @returns {string | null}
  */
-function ticketFor(id) {
-  const fresh = toText(randomBytes(32));
+function keptTicket(id) {
   try {
-    return sessionStorage.getItem(`drupe.ticket.${id}`) ?? fresh;
+    return sessionStorage.getItem(`drupe.ticket.${id}`);
   } catch {
-    return fresh;
+    return null;
   }
 }
 
@@ -46,7 +45,12 @@ export class Reveal {
     this.#id = id;
     this.#path = `s/${id}`;
     this.#key = key;
-    this.#ticket = ticketFor(id);
+    this.#ticket = keptTicket(id) ?? toText(randomBytes(32));
+  }
+
+  /** Is true if this tab has asked for a download, and not finished it. */
+  get mayHaveWon() {
+    return Boolean(keptTicket(this.#id));
   }
 
   /** Lets the drupe command take over a download that was won here. */
@@ -86,10 +90,13 @@ export class Reveal {
     /** @type {Status | undefined} */
     let status;
     while (!status) status = await askJSON(`${this.#path}/claim`, { method: "POST", headers }).catch((error) => this.#waitAfter(error));
-    const opened = await open(keys, this.#download(status.size));
+    return open(keys, this.#download(status.size));
+  }
+
+  /** Gives up the right to resume, so that the server can delete the content. */
+  finish() {
     this.#keepTicket(false);
-    ask(`${this.#path}/claim`, { method: "DELETE", headers, keepalive: true }).catch(() => {}); // else the hold soon ends by itself
-    return opened;
+    ask(`${this.#path}/claim`, { method: "DELETE", headers: { "Share-Ticket": this.#ticket }, keepalive: true }).catch(() => {}); // else the hold soon ends by itself
   }
 
   #progressed() {

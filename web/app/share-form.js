@@ -8,6 +8,8 @@ import { makeShare } from "./share-making.js";
 import { button, copyField, filePicker, problem } from "./widgets.js";
 import { maxEntries } from "./zip.js";
 
+// The drupe command reads no longer one.
+const maxPassphraseBytes = 4096;
 const lifetimes = [5 * minute, hour, day, 7 * day, 30 * day, 365 * day];
 
 /**
@@ -27,13 +29,14 @@ export class ShareForm {
   #files = [];
   /** @type {AbortController | undefined} */
   #running;
+  #isUncopied = false;
   #info;
   #lifetime;
   #form;
   // Some browsers send what they check the spelling of to their maker.
   #text = el("textarea", { rows: 5, placeholder: "A password, a key, a note…", spellcheck: "false", autocomplete: "off", autocapitalize: "off" });
   #downloads = el("input", { type: "number", min: 1, max: maxDownloads, value: 1, required: true });
-  #passphrase = el("input", { type: "text", maxlength: 1000, spellcheck: "false", autocomplete: "off", autocapitalize: "off", autocorrect: "off" });
+  #passphrase = el("input", { type: "text", spellcheck: "false", autocomplete: "off", autocapitalize: "off", autocorrect: "off" });
   #fileList = el("ul", { class: "rows", "aria-label": "Files to share" });
   #outcome = el("div", { class: "stack" });
   #fields = el("fieldset", { class: "stack" });
@@ -58,7 +61,8 @@ export class ShareForm {
       this.#send();
     } }, this.#fields, this.#outcome);
     fill(this.element, this.#form);
-    addEventListener("beforeunload", (event) => this.#running && event.preventDefault());
+    addEventListener("beforeunload", (event) => (this.#running || this.#isUncopied) && event.preventDefault());
+    this.element.addEventListener("copy", () => (this.#isUncopied = false));
   }
 
   /** Is false while a link is being made, or is shown and may not have been copied yet. */
@@ -92,6 +96,7 @@ export class ShareForm {
   #excess() {
     const total = this.#files.reduce((sum, file) => sum + file.size, new Blob([this.#text.value]).size);
     if (this.#files.length >= maxEntries) return `This page packs fewer than ${plural(maxEntries, "file")}.`;
+    if (new Blob([this.#passphrase.value]).size > maxPassphraseBytes) return `A passphrase may have ${plural(maxPassphraseBytes, "byte")}.`;
     if (total <= this.limit) return "";
     return `That is more than the ${size(this.limit)} that this ${this.limit < pageLimit ? "server takes." : "page can encrypt. The command drupe share takes any size."}`;
   }
@@ -128,11 +133,13 @@ export class ShareForm {
   #showLink(link, { downloads, expires, passphrase }) {
     this.#text.value = this.#passphrase.value = "";
     this.#showFiles([]);
+    this.#isUncopied = true;
     const heading = el("h2", { tabindex: -1 }, "Your private link");
     fill(this.element, heading, copyField(link, "Private link", "Copy link"),
       el("p", {}, `It can be opened ${downloads === 1 ? "once" : plural(downloads, "time")}, until ${date(expires)}.`, passphrase && " Send the passphrase by another way."),
       el("p", { class: "quiet" }, "Copy it now. Its key is kept nowhere, so it cannot be shown again."),
       el("div", { class: "actions" }, button("Share something else", () => {
+        this.#isUncopied = false;
         fill(this.element, this.#form);
         this.#text.focus();
       })));

@@ -44,7 +44,7 @@ function describe({ state, opened = [], created, expires, downloads, downloads_l
 
 class Row {
   element = el("li", { tabindex: -1 });
-  /** Is false once the link is dead, and so cannot change. */
+  /** Is false once the link is dead and its downloads are over, and so cannot change. */
   mayChange = true;
   #details = el("div", { class: "details" });
   #action = el("div");
@@ -85,7 +85,7 @@ class Row {
       const status = await askJSON(`s/${this.#made.id}/status`, { headers: { "Share-Receipt": this.#made.receipt }, signal });
       if (!this.mayChange) return; // a later answer came first
       this.#draw(status.state, ...describe(status));
-      if (status.state !== "open") this.#end();
+      if (status.state !== "open" && !status.resumable) this.#end(); // a download under way can still be cut
     } catch (error) {
       this.#draw("", messageOf(error));
       if (error instanceof ServerError && error.status === 404) this.#end();

@@ -87,5 +87,9 @@ export function catchFiles(isWanted, onFiles) {
     highlight(false);
     if (hasFiles(event)) take(event, event.dataTransfer);
   });
-  addEventListener("paste", (event) => take(event, event.clipboardData));
+  addEventListener("paste", (event) => {
+    // Office programs copy a picture of a text along with it.
+    const isIntoField = event.target instanceof Element && event.target.matches("textarea, input:read-write");
+    if (!isIntoField || !event.clipboardData?.types.includes("text/plain")) take(event, event.clipboardData);
+  });
 }

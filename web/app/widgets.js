@@ -133,6 +133,7 @@ export function copyButton(text, label, which) {
   const self = button("", async () => {
     const copied = await copy(text);
     show(copied ? "check" : "alert", copied ? "Copied" : "Not copied");
+    if (copied) self.dispatchEvent(new Event("copy", { bubbles: true })); // as copying by hand does
     announce(copied ? "Copied" : "The browser did not allow copying");
     setTimeout(() => show("copy", label), 2000);
   });

@@ -16,8 +16,9 @@ const crcTable = Int32Array.from({ length: 256 }, (_, value) => {
  * @returns {AsyncGenerator<Bytes>}
  */
 export async function* slicesOf(file) {
-  for (let start = 0; start < file.size; start += sliceSize) {
-    yield new Uint8Array(await file.slice(start, start + sliceSize).arrayBuffer().catch(() => {
+  // What seems empty is read too: a folder may pass for such a file, and one may have grown.
+  for (let start = 0; start === 0 || start < file.size; start += sliceSize) {
+    yield new Uint8Array(await (file.size > 0 ? file.slice(start, start + sliceSize) : file).arrayBuffer().catch(() => {
       throw new Error(`${file.name} cannot be read. It may be a folder, or have changed since it was chosen.`);
     }));
   }

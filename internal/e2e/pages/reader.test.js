@@ -80,9 +80,9 @@ test("images and video are shown, and nothing is run", async (t) => {
   await assertAccessible(page);
 
   const script = "<script>localStorage.ran = 1; alert(1)</script>";
-  await reveal(page, await shareFile(url, "drawing.svg", `<svg xmlns="http://www.w3.org/2000/svg" width="40" height="40">${script}</svg>`));
-  await page.waitForFunction(() => document.querySelector("main img").naturalWidth === 40);
-  assert.match(await page.locator("main img").getAttribute("src"), /^data:/);
+  await reveal(page, await shareFile(url, "drawing.svg", `<svg xmlns="http://www.w3.org/2000/svg" width="40" height="40"><rect width="40" height="40" fill="red"/>${script}</svg>`));
+  assert.deepEqual(await page.locator("canvas").evaluate((canvas) => [...canvas.getContext("2d").getImageData(9, 9, 1, 1).data]), [255, 0, 0, 255]);
+  assert.equal(await page.locator("main img").count(), 0);
   const html = `<!doctype html><html><img src=x onerror=alert(1)>${script}`;
   await reveal(page, await shareFile(url, "<i>\u202egpj.html", html));
   assert.equal(await page.locator("pre").textContent(), html);
@@ -102,7 +102,7 @@ test("a dead or broken link says so", async (t) => {
   while (!(await runDrupe(folder, ["share", "--status", expiring])).stdout.includes("expired")) await sleep(100);
   for (const [link, words] of [
     [expiring, "has expired"], [revoked, "has been revoked"], [locked, "is locked"],
-    [sound.split("#")[0], "is incomplete"], [sound.replace("#", "%23"), "is incomplete"], [sound.replace(/#.*/, `#${"A".repeat(22)}`), "key is wrong"],
+    [sound.split("#")[0], "is incomplete"], [sound.replace("#", "%23"), "sent you something"], [sound.replace(/#.*/, `#${"A".repeat(22)}`), "key is wrong"],
     [sound.replace(/\w{32}/, "0".repeat(32)), "is not known"], [sound.replace("#", "/#"), "sent you something"],
   ]) {
     await page.goto("about:blank");
@@ -136,6 +136,21 @@ test("the winner resumes after a cut and after a reload, below a path", async (t
   await seesHeading(page, "Here it is");
   assert.ok((await save(page)).bytes.equals(video.bytes));
   assert.ok(starts.at(-1) > 0, `it asked from ${starts}`);
+});
+
+test("what can only be saved is held until it has been", async (t) => {
+  const [{ url }, page] = [await startDrupe(t, sharing), await newPage(t, { expected })];
+  const bytes = Buffer.from([0, 1, 2, 255]);
+  await reveal(page, await shareFile(url, "key.der", bytes));
+  await page.route("**/status", (route) => route.abort(), { times: 1 });
+  await page.reload();
+  await page.getByText("Your download waits").waitFor();
+  await press(page, "Try again");
+  await press(page, "Resume");
+  const [saved] = await Promise.all([save(page), page.waitForResponse((response) => response.request().method() === "DELETE")]);
+  assert.deepEqual(saved.bytes, bytes);
+  await page.reload();
+  await seesHeading(page, "This link has been used");
 });
 
 test("records that a server has swapped are not shown", async (t) => {

@@ -1,15 +1,15 @@
 // The Share page, with the command line as its reader.
 import assert from "node:assert/strict";
-import { readdirSync, readFileSync, truncateSync, writeFileSync } from "node:fs";
+import { readdirSync, readFileSync, truncateSync, utimesSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { after, test } from "node:test";
 import { crc32 } from "node:zlib";
 
 import { generateSecretKey, getPublicKey } from "nostr-tools/pure";
 
-import { fileOf, newFolder, photo, runDrupe, startDrupe, video } from "../harness.js";
+import { fileOf, newFolder, photo, runDrupe, sample, startDrupe, video } from "../harness.js";
 import { addSigner, assertAccessible, pick, plainHost, startBrowser } from "./browser.js";
-import { makeLink, press, sharing } from "./sharing.js";
+import { makeLink, press, seesHeading, sharing } from "./sharing.js";
 
 const newPage = await startBrowser(after);
 const expected = /Failed to load resource/;
@@ -136,6 +136,36 @@ test("the page says why it cannot share, and then makes nothing public either", 
 
   await page.goto((await startDrupe(t)).url);
   assert.deepEqual(await page.getByRole("navigation").getByRole("link").allTextContents(), ["Home", "My files", "Status"]);
+});
+
+test("a pasted text beats its picture, a changed file is refused, and a download under way can be revoked", async (t) => {
+  const [{ url }, page, grown] = [await startDrupe(t, sharing), await newPage(t, { expected }), join(newFolder(), "grown")];
+  await page.goto(`${url}/#/share`);
+  await page.getByLabel("Text").focus();
+  await page.evaluate((png) => navigator.clipboard.write([new ClipboardItem({
+    "text/plain": new Blob(["hunter2"], { type: "text/plain" }), "image/png": new Blob([Uint8Array.from(png)], { type: "image/png" }),
+  })]), [...sample("photo.png")]);
+  await page.keyboard.press("ControlOrMeta+V");
+  assert.equal(await page.getByLabel("Text").inputValue(), "hunter2");
+  writeFileSync(grown, "");
+  await pick(page, grown);
+  await row(page, "0 bytes").waitFor();
+  writeFileSync(grown, "more");
+  utimesSync(grown, 1e9, 1e9);
+  await press(page, "Make the link");
+  await page.getByText("grown cannot be read").waitFor();
+
+  await press(page, "Remove grown");
+  const [link, reader] = [await makeLink(page), await newPage(t, { expected })];
+  await reader.route("**/content", (route) => route.abort());
+  await reader.goto(link);
+  await press(reader, "Reveal");
+  await row(page, /Used/).waitFor();
+  await press(page, "Revoke Text");
+  await press(page, "Revoke");
+  await row(page, /Revoked.*Opened/).waitFor();
+  await reader.unroute("**/content");
+  await seesHeading(reader, "This link has been revoked");
 });
 
 test("a browser that has just started encrypts more than its first 500 MB of blobs", async (t) => {
