@@ -36,8 +36,11 @@ func isShareUpload(ctx *fasthttp.RequestCtx) bool {
 // loggedPath leaves out a link's key, which is sent after all if a program has escaped the # before it.
 func loggedPath(ctx *fasthttp.RequestCtx) string {
 	path, _, _ := strings.Cut(string(ctx.Path()), "#")
-	return cmp.Or(sharePath.FindString(path), path)
+	return cmp.Or(sharePath.FindString(path), afterShareID.ReplaceAllString(path, "$1"))
 }
+
+// afterShareID is for a link below a path that a proxy has failed to take off.
+var afterShareID = regexp.MustCompile(`(?is)(/s/+[0-9a-f]{32}).*`)
 
 // shareHeaders keeps the first fault in those that were read.
 type shareHeaders struct {

@@ -22,7 +22,8 @@ type victim struct {
 
 func (r *remote) exceeds(totals summary) bool {
 	limit := r.store.options.MaxBucketBytes
-	return totals.complete && limit > 0 && totals.total().Bytes > max(limit-r.store.rooms.all().Bytes, 0)
+	_, rooms := r.store.rooms.totals()
+	return totals.complete && limit > 0 && totals.total().Bytes > max(limit-rooms.Bytes, 0)
 }
 
 // makeRoom waits until the bucket is within its limit, but only so long. The upload is safe either way.
@@ -44,7 +45,7 @@ func (r *remote) trim(ctx context.Context) error {
 	if err := r.following.ask().wait(ctx); err != nil {
 		return err
 	}
-	victims, err := r.chooseVictims()
+	victims, err := r.chooseVictimsAfresh(ctx)
 	if err != nil {
 		return err
 	}
@@ -54,6 +55,22 @@ func (r *remote) trim(ctx context.Context) error {
 		r.trimming.ask()
 	}
 	return err
+}
+
+// chooseVictimsAfresh takes for room only what it would take both before and after the rooms are counted again.
+// The catalog goes on meanwhile, and may hear of a blob that came after a room which this node still counts was given up.
+func (r *remote) chooseVictimsAfresh(ctx context.Context) ([]victim, error) {
+	before, err := r.chooseVictims()
+	if err != nil || !slices.ContainsFunc(before, func(v victim) bool { return v.forRoom }) {
+		return before, err
+	}
+	if err := r.store.rooms.bringUpToDate(ctx); err != nil {
+		return nil, err
+	}
+	after, err := r.chooseVictims()
+	return slices.DeleteFunc(after, func(v victim) bool {
+		return v.forRoom && !slices.ContainsFunc(before, func(earlier victim) bool { return earlier.hash == v.hash })
+	}), err
 }
 
 // chooseVictims takes what has ended before anything that has not.

@@ -98,7 +98,8 @@ func (b *batch) overfull(tolerated Usage) bool {
 	if s.remote != nil && b.totals.copies.Files == 0 {
 		return false // the limits are a cache's, and what is left is not in the bucket
 	}
-	all := total.plus(s.roomsOnDisk())
+	_, rooms := s.roomsOnDisk()
+	all := total.plus(rooms)
 	return total.Bytes > max(tolerated.Bytes, 0) && !s.holds(Usage{Bytes: all.Bytes}) ||
 		total.Files > max(tolerated.Files, 0) && !s.holds(Usage{Files: all.Files})
 }

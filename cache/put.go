@@ -78,7 +78,8 @@ func (in *incoming) mayRetype(held *record) bool {
 
 // hasRoomForCopy is false when a cached copy could only stay in a protected upload's place.
 func (b *batch) hasRoomForCopy(size int64) bool {
-	uploads := b.totals.uploads.plus(b.store.roomsOnDisk())
+	rooms, _ := b.store.roomsOnDisk()
+	uploads := b.totals.uploads.plus(rooms)
 	return !b.store.options.ProtectUploads || b.store.holds(Usage{Bytes: uploads.Bytes + size, Files: uploads.Files + 1})
 }
 

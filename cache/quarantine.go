@@ -68,6 +68,7 @@ func (s *Store) bringBack(h Hash, note blockNote) (restored bool, err error) {
 		}
 		v, err := s.judge(&record{hash: h, files: []blobFile{{suffix: name}}}, file, stat)
 		_ = file.Close()
+		rooms, _ := s.roomsOnDisk()
 		switch v.path = path; {
 		case err != nil:
 			return false, err
@@ -76,7 +77,7 @@ func (s *Store) bringBack(h Hash, note blockNote) (restored bool, err error) {
 			continue
 		case !s.holds(Usage{Bytes: stat.Size()}):
 			return false, ErrTooLarge
-		case !s.holds(s.roomsOnDisk().plus(Usage{stat.Size(), 1})):
+		case !s.holds(rooms.plus(Usage{stat.Size(), 1})):
 			return false, s.checkRoom(stat.Size())
 		}
 		err = s.addAndTrim(h, func(b *batch) (err error) {

@@ -2,6 +2,7 @@ package cache
 
 import (
 	"cmp"
+	"context"
 	"fmt"
 	"sync"
 )
@@ -10,32 +11,26 @@ import (
 // the limits, which with a bucket are the bucket's, and toward its owner's quota. Blobs are evicted for it,
 // and never the other way round. It is not stored, so whoever took it says so again after a start.
 type Room struct {
-	store    *Store
-	owner    Owner
-	size     int64
-	released sync.Once
+	store *Store
+	owner Owner
+	usage Usage
+	// The rooms' mutex guards these.
+	filled, released bool
 }
 
 // rooms are the totals of those that are taken.
 type rooms struct {
-	mu      sync.Mutex // guards the rest
-	total   Usage
-	byOwner charges
+	mu sync.Mutex // guards the rest
+	// Only the filled ones evict, since the others' contents may yet fail to be stored.
+	taken, filled Usage
+	byOwner       charges
+	recount       func(context.Context) error
 }
 
-func (r *rooms) add(owner Owner, change Usage) {
+func (r *rooms) totals() (taken, filled Usage) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.total = r.total.plus(change)
-	if r.byOwner[owner] = r.byOwner[owner].plus(change); r.byOwner[owner] == (Usage{}) {
-		delete(r.byOwner, owner)
-	}
-}
-
-func (r *rooms) all() Usage {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	return r.total
+	return r.taken, r.filled
 }
 
 func (r *rooms) of(owner Owner) Usage {
@@ -44,12 +39,38 @@ func (r *rooms) of(owner Owner) Usage {
 	return r.byOwner[owner]
 }
 
-// roomsOnDisk is what counts toward the folder's limits.
-func (s *Store) roomsOnDisk() Usage {
-	if s.remote != nil {
-		return Usage{}
+// charge is called with the mutex.
+func (r *rooms) charge(owner Owner, change Usage) {
+	r.taken = r.taken.plus(change)
+	if r.byOwner[owner] = r.byOwner[owner].plus(change); r.byOwner[owner] == (Usage{}) {
+		delete(r.byOwner, owner)
 	}
-	return s.rooms.all()
+}
+
+// RecountRoomsWith names what brings the rooms up to date. It is called before a blob
+// is evicted from a bucket for them, since another node may have given some up.
+func (s *Store) RecountRoomsWith(recount func(context.Context) error) {
+	s.rooms.mu.Lock()
+	defer s.rooms.mu.Unlock()
+	s.rooms.recount = recount
+}
+
+func (r *rooms) bringUpToDate(ctx context.Context) error {
+	r.mu.Lock()
+	recount, isEmpty := r.recount, r.filled == Usage{}
+	r.mu.Unlock()
+	if recount == nil || isEmpty {
+		return nil
+	}
+	return recount(ctx)
+}
+
+// roomsOnDisk is what counts toward the folder's limits.
+func (s *Store) roomsOnDisk() (taken, filled Usage) {
+	if s.remote != nil {
+		return taken, filled
+	}
+	return s.rooms.totals()
 }
 
 // checkRoom refuses an upload or a Room that would not fit even if every blob made way.
@@ -57,7 +78,7 @@ func (s *Store) checkRoom(size int64) error {
 	if !s.takesUpload(size) {
 		return ErrTooLarge
 	}
-	if taken := s.rooms.all(); !s.takesUpload(taken.Bytes+size) || s.remote == nil && !s.holds(Usage{Files: taken.Files + 1}) {
+	if taken, _ := s.rooms.totals(); !s.takesUpload(taken.Bytes+size) || s.remote == nil && !s.holds(Usage{Files: taken.Files + 1}) {
 		return fmt.Errorf("%w: the store is full of what may not be evicted", ErrNoSpace)
 	}
 	return nil
@@ -65,15 +86,33 @@ func (s *Store) checkRoom(size int64) error {
 
 // CountRoom is for what is stored already, and so cannot be refused.
 func (s *Store) CountRoom(owner Owner, size int64) *Room {
-	s.rooms.add(owner, Usage{size, 1})
-	return &Room{store: s, owner: owner, size: size}
+	room := s.newRoom(owner, size)
+	room.fill()
+	return room
+}
+
+func (s *Store) newRoom(owner Owner, size int64) *Room {
+	room := &Room{store: s, owner: owner, usage: Usage{size, 1}}
+	s.rooms.mu.Lock()
+	defer s.rooms.mu.Unlock()
+	s.rooms.charge(owner, room.usage)
+	return room
+}
+
+func (r *Room) fill() {
+	all := &r.store.rooms
+	all.mu.Lock()
+	defer all.mu.Unlock()
+	if !r.filled && !r.released {
+		r.filled, all.filled = true, all.filled.plus(r.usage)
+	}
 }
 
 // TakeRoom is the last word on what Admit and AdmitClaim foretell. It evicts nothing.
 func (s *Store) TakeRoom(wanted Claim, size int64) (room *Room, err error) {
 	take := func(refusal error) error {
 		if refusal = cmp.Or(refusal, s.checkRoom(size)); refusal == nil {
-			room = s.CountRoom(wanted.Owner, size)
+			room = s.newRoom(wanted.Owner, size)
 		}
 		return refusal
 	}
@@ -94,7 +133,7 @@ func (s *Store) TakeRoom(wanted Claim, size int64) (room *Room, err error) {
 // Clear evicts blobs until the store is within its limits. It is called once the room's contents are safe.
 func (r *Room) Clear() error {
 	s := r.store
-	if s.remote != nil {
+	if r.fill(); s.remote != nil {
 		s.remote.makeRoom(s.closing)
 		return nil
 	}
@@ -102,10 +141,21 @@ func (r *Room) Clear() error {
 	if err != nil {
 		return err
 	}
-	return s.trim(Usage{blobs.Bytes - r.size, blobs.Files - 1}, s.options.writePatience, false)
+	return s.trim(blobs.plus(r.usage.negated()), s.options.writePatience, false)
 }
 
 // Release may be called more than once.
 func (r *Room) Release() {
-	r.released.Do(func() { r.store.rooms.add(r.owner, Usage{-r.size, -1}) })
+	all := &r.store.rooms
+	all.mu.Lock()
+	defer all.mu.Unlock()
+	if r.released {
+		return
+	}
+	r.released = true
+	if all.charge(r.owner, r.usage.negated()); r.filled {
+		all.filled = all.filled.plus(r.usage.negated())
+	}
 }
+
+func (u Usage) negated() Usage { return Usage{-u.Bytes, -u.Files} }

@@ -30,8 +30,9 @@ func (s *Store) Stats() Stats {
 	if err != nil {
 		free = -1
 	}
+	_, rooms := s.rooms.totals()
 	return Stats{
-		Evictions: s.evictions.add(Evictions{}), Unfinished: s.unfinished.usage(), Rooms: s.rooms.all(), DiskFree: free,
+		Evictions: s.evictions.add(Evictions{}), Unfinished: s.unfinished.usage(), Rooms: rooms, DiskFree: free,
 		HotBytes: int64(s.tiers.hot.WeightedSize()), OpenFiles: int64(s.tiers.open.EstimatedSize()),
 	}
 }

@@ -26,9 +26,9 @@ type Writer struct {
 }
 
 // Admit returns the refusal that a blob of this size would get now, if any.
-// It reserves and evicts nothing, since a size is only a claim.
+// It reserves and evicts nothing, since a size is only a claim. With 0 it asks only whether anything can be written.
 func (s *Store) Admit(size int64) error {
-	if err := s.checkRoom(size); err != nil {
+	if err := s.checkRoom(size); err != nil && size > 0 {
 		return err
 	}
 	if err := s.checkFreeSpace(size); err != nil {

@@ -106,6 +106,7 @@ func TestDiskAndLogsHaveNoPlainTextOrKey(t *testing.T) {
 		keys, _ := parsed.Key.Unlock("open-sesame")
 		for _, mangled := range []string{"%23", "%2523", "/", "?"} {
 			server.Do("GET", parsed.URL().Path+mangled+parsed.Key.Text(), nil)
+			server.Do("GET", "/below"+parsed.URL().Path+mangled+parsed.Key.Text(), nil)
 		}
 		same(t, server.Do("GET", parsed.URL().Path, nil).Is(t, 200).Header.Get("Cache-Control"), "no-store")
 		same(t, server.Metrics(t)["drupe_shares"], 2)

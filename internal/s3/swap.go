@@ -46,13 +46,13 @@ func (b *Bucket) Swap(ctx context.Context, key string, data []byte, etag string)
 	return verdict
 }
 
-// CheckSwap finds a store that takes a condition and ignores it. It makes and removes an object below a prefix.
+// CheckSwap finds a store that ignores a condition, or refuses one that holds. It makes and removes an object below a prefix.
 func (b *Bucket) CheckSwap(ctx context.Context, prefix string) error {
 	key := prefix + rand.Text()
 	if err := b.Write(ctx, key, nil); err != nil {
 		return err
 	}
-	defer func() { _, _ = b.Delete(ctx, key) }() // it is empty, and in no one's way
+	defer func() { _, _ = b.Delete(context.WithoutCancel(ctx), key) }() // it is empty, and in no one's way
 	for _, wrong := range []string{"", "00000000000000000000000000000000"} {
 		if err := b.Swap(ctx, key, nil, wrong); err == nil {
 			return ErrNoConditions
@@ -60,5 +60,13 @@ func (b *Bucket) CheckSwap(ctx context.Context, prefix string) error {
 			return err
 		}
 	}
-	return nil
+	// The same bytes keep the same tag, so an attempt whose answer is lost does not spoil the next.
+	_, etag, err := b.ReadTagged(ctx, key, 0)
+	if err == nil {
+		err = b.Swap(ctx, key, nil, etag)
+	}
+	if errors.Is(err, ErrChanged) {
+		return ErrNoConditions
+	}
+	return err
 }

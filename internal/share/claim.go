@@ -10,8 +10,12 @@ import (
 	"github.com/drupe-cache/drupe/internal/shareformat"
 )
 
-// maxHold ends the hold of a winner who never stops reading.
-const maxHold = 24 * time.Hour
+// A winner who never stops asking holds a share for leastHold and the time that it takes at slowestRate, up to maxHold.
+const (
+	leastHold   = 10 * time.Minute
+	slowestRate = 16 << 10
+	maxHold     = 24 * time.Hour
+)
 
 // Reader is what someone who opens a link shows.
 type Reader struct {
@@ -77,16 +81,18 @@ func (r *record) try(reader Reader, attempt string, now time.Time) error {
 	return nil
 }
 
-// holdFrom lasts the window beyond the next renewal.
-func holdFrom(now time.Time) int64 { return now.Add(shareformat.ResumeWindow + renewalInterval).Unix() }
+// holdFrom lasts the window beyond the next renewal, even if one in between is not due.
+func holdFrom(now time.Time) int64 {
+	return now.Add(shareformat.ResumeWindow + 2*renewalInterval).Unix()
+}
 
 // renew changes nothing until a renewal is due, so a winner's many requests are not as many writes.
 func (r *record) renew(ticket shareformat.Secret, now time.Time) error {
 	if err := r.checkHold(ticket, now); err != nil {
 		return err
 	}
-	if c := r.claimOf(ticket); c.Until <= now.Add(shareformat.ResumeWindow).Unix() {
-		c.Until = min(holdFrom(now), c.At+int64(maxHold.Seconds()))
+	if c := r.claimOf(ticket); c.Until <= holdFrom(now.Add(-renewalInterval)) {
+		c.Until = min(holdFrom(now), c.At+min(int64(leastHold.Seconds())+r.Size/slowestRate, int64(maxHold.Seconds())))
 	}
 	return nil
 }
@@ -105,7 +111,7 @@ func (s *Store) refuseGuess(id shareformat.ID, r *record) error {
 
 // Finish gives up a winner's hold, so that the content of a dead link leaves at once.
 func (s *Store) Finish(ctx context.Context, id shareformat.ID, ticket shareformat.Secret) error {
-	_, err := s.update(ctx, id, func(r *record, _ time.Time) error {
+	_, err := s.updateIfAllowed(ctx, id, func(r *record, _ time.Time) error {
 		c := r.claimOf(ticket)
 		if c == nil {
 			return ErrNoClaim

@@ -1,6 +1,7 @@
 package share
 
 import (
+	"context"
 	"errors"
 	"io"
 	"net/http"
@@ -87,19 +88,13 @@ func TestTheWinnerAloneResumesUntilItHasStayedAway(t *testing.T) {
 		wantErr(t, other.fetch(l, l.reader(), 0), ErrNoClaim)
 		wantErr(t, other.Finish(t.Context(), l.ID, l.Access), ErrNoClaim)
 
-		// A slow download outlasts both the window and the link.
-		body, err := other.openFrom(l, winner, 0)
-		must(t, err)
-		for range 20 {
-			n.after(4 * time.Minute)
-			_, err = io.ReadFull(body, make([]byte, 10))
-			must(t, err)
-		}
-		must(t, body.Close())
-		n.after(shareformat.ResumeWindow)
-		must(t, n.fetch(l, winner, 200))
+		other.after(shareformat.ResumeWindow)
+		must(t, other.fetch(l, winner, 200))
 
-		n.clock.Advance(shareformat.ResumeWindow + renewalInterval)
+		// However often it is fetched, so small a share is not held for long.
+		n.after(leastHold - shareformat.ResumeWindow - time.Second)
+		must(t, n.fetch(l, winner, 0))
+		n.clock.Advance(time.Second)
 		wantErr(t, n.fetch(l, winner, 0), errHoldOver)
 		wantErr(t, n.claim(l, winner), errHoldOver)
 		n.after(0)
@@ -109,16 +104,75 @@ func TestTheWinnerAloneResumesUntilItHasStayedAway(t *testing.T) {
 	})
 }
 
-func TestAHoldEndsAfterADay(t *testing.T) {
+func TestASlowDownloadOutlastsTheWindowAndTheLink(t *testing.T) {
+	inBoth(t, func(t *testing.T, s *site) {
+		n, l := s.start(), newLink(2)
+		l.Lifetime = time.Minute
+		must(t, n.create(l, make([]byte, 10*60*slowestRate)))
+		winner := n.wins(l)
+		n.clock.Advance(renewalInterval - time.Second)
+		body, err := n.beside().openFrom(l, winner, 0)
+		must(t, err)
+		defer body.Close()
+		for _, wait := range []time.Duration{renewalInterval - time.Second, shareformat.ResumeWindow, shareformat.ResumeWindow} {
+			n.after(wait)
+			_, err = io.ReadFull(body, make([]byte, 10))
+			must(t, err)
+		}
+		n.after(shareformat.ResumeWindow + 2*renewalInterval)
+		wantErr(t, n.fetch(l, winner, 0), errHoldOver)
+		s.holds(contentFolder, 0)
+	})
+}
+
+func TestThoseWhoAreRefusedDoNotWaitForTheLock(t *testing.T) {
 	n := inFolder(t).start()
 	l := n.share(1)
-	winner, renewals := n.wins(l), 0
-	for ; n.fetch(l, winner, 0) == nil && renewals < 1000; renewals++ {
-		n.clock.Advance(shareformat.ResumeWindow)
+	give, err := n.changing.take(t.Context(), l.ID)
+	must(t, err)
+	wantErr(t, n.claim(l, Reader{}), ErrWrongKey)
+	wantErr(t, n.fetch(l, l.reader(), 0), ErrNoClaim)
+	wantErr(t, n.Finish(t.Context(), l.ID, l.Access), ErrNoClaim)
+	_, err = n.Revoke(t.Context(), l.ID, Manager{})
+	wantErr(t, err, ErrNotMaker)
+	n.wins(n.share(1))
+	if give(); len(n.changing.inUse) != 0 {
+		t.Errorf("%d locks are left", len(n.changing.inUse))
 	}
-	if want := int(maxHold / shareformat.ResumeWindow); renewals != want {
-		t.Errorf("it was renewed %d times, want %d", renewals, want)
+}
+
+// fullShelf takes a record only once a content has been removed.
+type fullShelf struct {
+	shelf
+	hasRoom bool
+}
+
+func (f *fullShelf) swap(ctx context.Context, id shareformat.ID, text []byte, version string) error {
+	if !f.hasRoom {
+		return cache.ErrNoSpace
 	}
+	f.hasRoom = false
+	return f.shelf.swap(ctx, id, text, version)
+}
+
+func (f *fullShelf) removeContent(ctx context.Context, name string) error {
+	f.hasRoom = true
+	return f.shelf.removeContent(ctx, name)
+}
+
+func TestAFullDiskGrantsNothingAndStillLetsSharesEnd(t *testing.T) {
+	n := inFolder(t).start()
+	won, revoked := n.share(1), n.share(1)
+	winner := n.wins(won)
+	n.shelf = &fullShelf{shelf: n.shelf}
+	wantErr(t, n.claim(revoked, revoked.reader()), cache.ErrNoSpace)
+	n.clock.Advance(time.Minute)
+	must(t, n.fetch(won, winner, 0))
+	_, err := n.Revoke(t.Context(), revoked.ID, revoked.maker)
+	must(t, err)
+	n.after(time.Hour)
+	n.holds(contentFolder, 0)
+	n.is(revoked, shareformat.Revoked, 0)
 }
 
 func TestRevokingIsForTheMakerAndCutsDownloads(t *testing.T) {
@@ -204,7 +258,16 @@ func TestAStoreWithoutConditionalWritesIsRefused(t *testing.T) {
 			wantErr(t, err, s3.ErrNoConditions)
 		}
 	}
-	_, err := s.open(Options{Retired: true})
+	s.tap.Set(func(w http.ResponseWriter, r *http.Request, server http.Handler) {
+		if r.Header.Get("If-Match") != "" {
+			w.WriteHeader(http.StatusPreconditionFailed)
+		} else {
+			server.ServeHTTP(w, r)
+		}
+	})
+	_, err := s.open(Options{})
+	wantErr(t, err, s3.ErrNoConditions)
+	_, err = s.open(Options{Retired: true})
 	must(t, err)
 	s.holds(sharesFolder, 0)
 }

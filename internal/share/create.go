@@ -1,6 +1,7 @@
 package share
 
 import (
+	"cmp"
 	"context"
 	"encoding/hex"
 	"errors"
@@ -27,11 +28,7 @@ type Terms struct {
 
 // Admit returns the refusal that a share of at least this size would get now, if any.
 func (s *Store) Admit(ctx context.Context, t Terms, size int64) error {
-	var since time.Time
-	if s.options.Bucket != nil && t.Maker.Quota > 0 {
-		since = time.Now() // the maker may have just made or ended one on another node
-	}
-	if err := s.surveySince(ctx, since); err != nil {
+	if err := s.countShares(ctx, t); err != nil {
 		return err
 	}
 	if err := s.checkCount(t); err != nil {
@@ -52,6 +49,18 @@ func (s *Store) Admit(ctx context.Context, t Terms, size int64) error {
 	return nil
 }
 
+// countShares asks a bucket afresh where a limit may turn on what another node has just made or ended.
+func (s *Store) countShares(ctx context.Context, t Terms) error {
+	bucket := s.blobs.BucketStats()
+	if bucket == nil {
+		return s.surveySince(ctx, time.Time{})
+	}
+	if err := s.shelf.prepare(ctx); err != nil || t.Maker.Quota == 0 && bucket.MaxBytes == 0 {
+		return err
+	}
+	return s.surveySince(ctx, time.Now())
+}
+
 func (s *Store) checkCount(t Terms) error {
 	if !t.Listed && s.tally.count() >= s.options.maxShares {
 		return ErrTooMany
@@ -61,7 +70,7 @@ func (s *Store) checkCount(t Terms) error {
 
 // Create makes a share of what was written. It returns once that is durable, and the store is within its limits.
 func (s *Store) Create(ctx context.Context, t Terms, written *cache.Writer) (shareformat.Status, error) {
-	if err := s.checkCount(t); err != nil {
+	if err := cmp.Or(s.countShares(ctx, t), s.checkCount(t)); err != nil {
 		return shareformat.Status{}, err
 	}
 	room, err := s.blobs.TakeRoom(t.Maker, written.Size())
@@ -96,9 +105,12 @@ func (s *Store) Create(ctx context.Context, t Terms, written *cache.Writer) (sha
 }
 
 func (s *Store) add(ctx context.Context, id shareformat.ID, r *record, room *cache.Room) error {
-	s.changing[id[0]].Lock()
-	defer s.changing[id[0]].Unlock()
-	err := s.shelf.swap(ctx, id, r.encode(), "")
+	give, err := s.changing.take(ctx, id)
+	if err != nil {
+		return err
+	}
+	defer give()
+	err = s.shelf.swap(ctx, id, r.encode(), "")
 	if errors.Is(err, s3.ErrChanged) {
 		var there *record
 		if there, _, err = s.read(ctx, id); err == nil && there.Content != r.Content {
@@ -106,8 +118,7 @@ func (s *Store) add(ctx context.Context, id shareformat.ID, r *record, room *cac
 		}
 	}
 	if err == nil {
-		s.tally.forget(id) // one of this id whose record was removed by hand
-		s.tally.note(id, r.Content, r.Expires, func() *cache.Room { return room })
+		s.tally.note(id, holding{content: r.Content, owner: r.maker(), due: r.Expires}, func() *cache.Room { return room })
 	}
 	return err
 }

@@ -22,21 +22,30 @@ type Download struct {
 	ticket  shareformat.Secret
 	content string
 	renewed time.Time
+	wasHeld bool
 }
 
 // Download refuses all but a ticket that has won and still holds.
 func (s *Store) Download(ctx context.Context, id shareformat.ID, ticket shareformat.Secret) (*Download, error) {
-	d := &Download{store: s, ctx: ctx, id: id, ticket: ticket}
+	r, _, err := s.read(ctx, id)
+	if err == nil {
+		err = r.checkHold(ticket, s.options.Now())
+	}
+	if err != nil {
+		return nil, err
+	}
+	d := &Download{Size: r.Size, store: s, ctx: ctx, id: id, ticket: ticket, content: r.Content, wasHeld: true}
 	return d, d.renew()
 }
 
+// renew fails only if the hold has ended. A write that fails is no reason to cut a download that has been won.
 func (d *Download) renew() error {
 	d.renewed = d.store.options.Now()
-	r, err := d.store.update(d.ctx, d.id, func(r *record, now time.Time) error { return r.renew(d.ticket, now) })
-	if err == nil {
-		d.Size, d.content = r.Size, r.Content
+	_, err := d.store.update(d.ctx, d.id, func(r *record, now time.Time) error { return r.renew(d.ticket, now) })
+	if errors.Is(err, ErrDead) {
+		return err
 	}
-	return err
+	return nil
 }
 
 // Open returns a part of the bytes, which fails once the link is revoked.
@@ -55,14 +64,13 @@ type heldBody struct {
 
 func (b heldBody) Read(p []byte) (int, error) {
 	d := b.download
-	if !d.store.tally.knows(d.id, d.content) {
-		return 0, errHoldOver
-	}
-	if d.store.options.Now().Sub(d.renewed) >= renewalInterval {
-		// Any other failure is no reason to cut a download that has been paid for.
-		if err := d.renew(); errors.Is(err, ErrDead) {
+	// A share that has left the tally has most likely been revoked, which its record will tell.
+	isHeld := d.store.tally.knows(d.id, d.content)
+	if d.wasHeld && !isHeld || d.store.options.Now().Sub(d.renewed) >= renewalInterval {
+		if err := d.renew(); err != nil {
 			return 0, err
 		}
 	}
+	d.wasHeld = isHeld
 	return b.ReadCloser.Read(p)
 }

@@ -39,7 +39,7 @@ func (s *Store) Inspect(ctx context.Context, id shareformat.ID, m Manager) (shar
 // Revoke ends a link and the downloads under way, durably. It refuses one that has ended in another way, so that no one takes it for unread.
 func (s *Store) Revoke(ctx context.Context, id shareformat.ID, m Manager) (shareformat.Status, error) {
 	revoked := false
-	r, err := s.update(ctx, id, func(r *record, now time.Time) error {
+	r, err := s.updateIfAllowed(ctx, id, func(r *record, now time.Time) error {
 		switch err := m.check(id, r); {
 		case err != nil, r.Revoked != 0:
 			return err

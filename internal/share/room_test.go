@@ -1,8 +1,10 @@
 package share
 
 import (
+	"context"
 	"crypto/sha256"
 	"fmt"
+	"io"
 	"sync"
 	"testing"
 
@@ -48,6 +50,7 @@ func TestSharesPushOutBlobsAndAreNeverPushedOut(t *testing.T) {
 		wantErr(t, n.Admit(t.Context(), newLink(1).Terms, 1000), cache.ErrNoSpace)
 		wantErr(t, n.create(newLink(1), content), cache.ErrNoSpace)
 		wantErr(t, n.put(blobNamed("late"), &cache.Claim{}), cache.ErrNoSpace)
+		must(t, n.blobs.Admit(0)) // as a report asks
 		must(t, n.Finish(t.Context(), first.ID, n.wins(first).Ticket))
 		must(t, n.put(blobNamed("late"), &cache.Claim{}))
 		n.hasBlobs(1)
@@ -91,6 +94,45 @@ func TestSharesAndBlobsHaveOneQuota(t *testing.T) {
 		must(t, other.Admit(t.Context(), Terms{Maker: cache.Claim{Owner: cache.Owner{1}, Quota: 3500}}, 2000))
 		n.after(newLink(1).Lifetime)
 		must(t, other.Admit(t.Context(), Terms{Maker: quota}, 2000))
+	})
+}
+
+func TestNodesGoByEachOthersSharesForTheBucketsLimit(t *testing.T) {
+	s := inBucket(t)
+	s.limits.MaxBytes = 3500
+	n := s.start()
+	other := n.beside()
+	must(t, n.put(blobNamed("first"), &cache.Claim{}))
+	one, two := n.share(1), n.share(1)
+	wantErr(t, other.create(newLink(1), make([]byte, 2000)), cache.ErrNoSpace)
+	other.counts(2)
+	for _, l := range []link{one, two} {
+		must(t, n.Finish(t.Context(), l.ID, n.wins(l).Ticket))
+	}
+	must(t, other.put(blobNamed("second"), &cache.Claim{}))
+	other.hasBlobs(2)
+}
+
+// failingShelf does something in the place of storing a content.
+type failingShelf struct {
+	shelf
+	meanwhile func()
+}
+
+func (f failingShelf) putContent(context.Context, string, *cache.Writer) error {
+	f.meanwhile()
+	return io.ErrShortWrite
+}
+
+func TestAShareThatFailsCostsNoBlob(t *testing.T) {
+	inBoth(t, func(t *testing.T, s *site) {
+		s.limits.MaxBytes = 3500
+		n := s.start()
+		must(t, n.put(blobNamed("first"), &cache.Claim{}))
+		n.shelf = failingShelf{n.shelf, func() { must(t, n.put(blobNamed("second"), &cache.Claim{})) }}
+		wantErr(t, n.create(newLink(1), make([]byte, 2000)), io.ErrShortWrite)
+		n.hasBlobs(2)
+		must(t, n.blobs.Admit(3500))
 	})
 }
 

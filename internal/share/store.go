@@ -8,6 +8,7 @@ import (
 	"context"
 	"errors"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/rs/zerolog"
@@ -71,12 +72,12 @@ type Store struct {
 	blobs   *cache.Store
 	shelf   shelf
 	// changing keeps this node's changes to one share apart. It is taken before the tally's lock.
-	changing [256]sync.Mutex
+	changing locks
 	tally    tally
 
-	// surveying guards surveyed, which is when the last whole survey began. It is taken before changing.
-	surveying sync.Mutex
-	surveyed  time.Time
+	// surveying is taken before changing. surveyed is nil until a survey has finished.
+	surveying lock
+	surveyed  atomic.Pointer[survey]
 
 	stop     context.CancelFunc
 	sweeping sync.WaitGroup
@@ -88,15 +89,17 @@ func Open(ctx context.Context, blobs *cache.Store, options Options) (*Store, err
 		options.Now = time.Now
 	}
 	options.maxShares = cmp.Or(options.maxShares, defaultMaxShares)
-	s := &Store{options: options, blobs: blobs, shelf: folderShelf{blobs}}
+	s := &Store{options: options, blobs: blobs, shelf: folderShelf{blobs}, surveying: make(lock, 1)}
+	s.changing.inUse, s.tally.sooner = map[shareformat.ID]*countedLock{}, make(chan struct{}, 1)
 	s.tally.held, s.tally.arriving = map[shareformat.ID]*holding{}, map[string]bool{}
 	if options.Bucket != nil {
 		s.shelf = &bucketShelf{bucket: options.Bucket}
 	}
+	blobs.RecountRoomsWith(func(ctx context.Context) error { return s.surveySince(ctx, time.Now()) })
 	brief, cancel := context.WithTimeout(ctx, maxStartWait)
 	defer cancel()
 	if !options.Retired {
-		// A bucket that is down is checked before the first write.
+		// A bucket that is down or slow is checked before the first write.
 		if err := s.shelf.prepare(brief); err != nil && (options.Bucket == nil || errors.Is(err, s3.ErrNoConditions)) {
 			return nil, err
 		}
@@ -124,8 +127,11 @@ func (s *Store) read(ctx context.Context, id shareformat.ID) (r *record, version
 // update makes a change durable, as one step among those of all nodes, and removes content that it leaves
 // with no use. change may be called again, also on a record that it has changed, and must then do no more.
 func (s *Store) update(ctx context.Context, id shareformat.ID, change func(*record, time.Time) error) (*record, error) {
-	s.changing[id[0]].Lock()
-	defer s.changing[id[0]].Unlock()
+	give, err := s.changing.take(ctx, id)
+	if err != nil {
+		return nil, err
+	}
+	defer give()
 	for range maxSwaps {
 		r, version, err := s.read(ctx, id)
 		if err != nil {
@@ -138,6 +144,10 @@ func (s *Store) update(ctx context.Context, id shareformat.ID, change func(*reco
 		r.Released = r.neededUntil(now) <= now.Unix()
 		if after := r.encode(); !bytes.Equal(before, after) {
 			err = s.shelf.swap(ctx, id, after, version)
+			// A full disk may need the content's room for the record.
+			if err != nil && r.Released && s.options.Bucket == nil && s.shelf.removeContent(ctx, r.Content) == nil {
+				err = s.shelf.swap(ctx, id, after, version)
+			}
 		}
 		if errors.Is(err, s3.ErrChanged) {
 			continue
@@ -150,6 +160,18 @@ func (s *Store) update(ctx context.Context, id shareformat.ID, change func(*reco
 	return nil, ErrContended
 }
 
+// updateIfAllowed is update for a request. One that is refused never waits for the lock, and so holds up no one.
+func (s *Store) updateIfAllowed(ctx context.Context, id shareformat.ID, change func(*record, time.Time) error) (*record, error) {
+	r, _, err := s.read(ctx, id)
+	if err == nil {
+		err = change(r, s.options.Now())
+	}
+	if err != nil {
+		return nil, err
+	}
+	return s.update(ctx, id, change)
+}
+
 // follow makes the content and the tally agree with a record. The caller holds the share's lock.
 func (s *Store) follow(ctx context.Context, id shareformat.ID, r *record) {
 	if r.Released {
@@ -159,7 +181,7 @@ func (s *Store) follow(ctx context.Context, id shareformat.ID, r *record) {
 			return
 		}
 	}
-	s.tally.note(id, r.Content, r.neededUntil(s.options.Now()), func() *cache.Room { return s.blobs.CountRoom(r.maker(), r.Size) })
+	s.tally.note(id, holding{content: r.Content, owner: r.maker(), due: r.neededUntil(s.options.Now())}, func() *cache.Room { return s.blobs.CountRoom(r.maker(), r.Size) })
 }
 
 // logFailure leaves an unavailable bucket to package s3, which says so once.

@@ -23,12 +23,14 @@ const (
 	// clockSlack is how far a shelf's times may be from ours.
 	clockSlack  = time.Minute
 	stepsAtOnce = 16
+
+	sweepFailed = "cannot clear away the shares that have ended"
 )
 
 func (s *Store) keepSweeping(ctx context.Context) {
 	ticker := time.NewTicker(s.options.SweepInterval)
 	defer ticker.Stop()
-	for reviewed := (time.Time{}); ; {
+	for reviewed := (time.Time{}); ctx.Err() == nil; s.releaseUntil(ctx, ticker.C) {
 		if now := s.options.Now(); now.Sub(reviewed) >= reviewInterval {
 			found, err := s.review(ctx)
 			if s.logFailure(err, "cannot review the shares"); err == nil && !found && s.options.Retired {
@@ -37,39 +39,71 @@ func (s *Store) keepSweeping(ctx context.Context) {
 				reviewed = now
 			}
 		}
-		s.logFailure(s.sweep(ctx), "cannot clear away the shares that have ended")
+		s.logFailure(s.sweep(ctx), sweepFailed)
+	}
+}
+
+// releaseUntil ends each share when it is due, or blobs would be evicted for room that no one needs.
+func (s *Store) releaseUntil(ctx context.Context, tick <-chan time.Time) {
+	for now := s.options.Now(); ; {
 		select {
-		case <-ticker.C:
+		case <-time.After(s.tally.firstDueAfter(now).Sub(s.options.Now())):
+			now = s.options.Now()
+			s.logFailure(s.releaseDue(ctx), sweepFailed)
+		case <-s.tally.sooner:
+		case <-tick:
+			return
 		case <-ctx.Done():
 			return
 		}
 	}
 }
 
-// sweep removes the content that is due, and counts what other nodes have stored.
+// sweep counts what other nodes have stored, and tries again what could not be removed.
 func (s *Store) sweep(ctx context.Context) (err error) {
 	if s.options.Bucket != nil {
 		err = s.surveySince(ctx, time.Now())
 	}
+	return cmp.Or(err, s.releaseDue(ctx))
+}
+
+func (s *Store) releaseDue(ctx context.Context) error {
 	now := s.options.Now().Unix()
-	return cmp.Or(err, forEach(ctx, s.tally.where(func(h *holding) bool { return h.due <= now }), s.settle))
+	return forEach(ctx, s.tally.where(func(h *holding) bool { return h.due <= now }), s.settle)
 }
 
 // settle brings the tally up to date with a record, and releases content that has no more use.
 func (s *Store) settle(ctx context.Context, id shareformat.ID) error {
 	_, err := s.update(ctx, id, func(*record, time.Time) error { return nil })
-	if errors.Is(err, ErrUnknown) || errors.Is(err, errUnreadable) {
+	switch {
+	case errors.Is(err, ErrUnknown):
 		s.tally.forget(id) // the next survey deals with its content
-		return nil
+	case !errors.Is(err, errUnreadable): // which its readers are told
+		return err
 	}
-	return err
+	return nil
+}
+
+// survey is when one began, and whether it found any content.
+type survey struct {
+	began time.Time
+	found bool
 }
 
 // surveySince makes the tally agree with the contents on the shelf, unless a survey has begun after a time.
 func (s *Store) surveySince(ctx context.Context, since time.Time) error {
-	s.surveying.Lock()
-	defer s.surveying.Unlock()
-	if s.surveyed.After(since) {
+	isDone := func() bool {
+		last := s.surveyed.Load()
+		return last != nil && last.began.After(since)
+	}
+	if isDone() {
+		return nil
+	}
+	if err := s.surveying.take(ctx); err != nil {
+		return err
+	}
+	defer s.surveying.give()
+	if isDone() {
 		return nil
 	}
 	began := time.Now()
@@ -85,7 +119,7 @@ func (s *Store) surveySince(ctx context.Context, since time.Time) error {
 		s.tally.forget(id)
 	}
 	if err = forEach(ctx, contents, s.takeIn); err == nil {
-		s.surveyed = began
+		s.surveyed.Store(&survey{began, len(contents) > 0})
 	}
 	return err
 }
@@ -106,7 +140,7 @@ func (s *Store) takeIn(ctx context.Context, content item) error {
 		if errors.Is(err, cache.ErrUnavailable) || ctx.Err() != nil {
 			return err
 		}
-		s.tally.note(id, content.name, s.options.Now().Add(reviewInterval).Unix(), func() *cache.Room { return s.blobs.CountRoom(cache.Owner{}, content.size) })
+		s.tally.note(id, holding{content: content.name}, func() *cache.Room { return s.blobs.CountRoom(cache.Owner{}, content.size) })
 		return nil
 	case s.options.Bucket != nil && s.options.Now().Sub(content.modified) < leftoverLife:
 		return nil
@@ -128,7 +162,7 @@ func (s *Store) review(ctx context.Context) (found bool, err error) {
 	}
 	slices.SortFunc(records, func(a, b item) int { return b.modified.Compare(a.modified) })
 	var changed, forgotten []shareformat.ID
-	dead := 0
+	dead, found := 0, s.surveyed.Load().found
 	for _, r := range records {
 		id, isOurs := shareformat.ParseID(r.name)
 		switch seen, isHeld := s.tally.lastSeen(id); {

@@ -38,6 +38,19 @@ func TestAnExpiredShareLeavesAndSaysSoForAMonth(t *testing.T) {
 	})
 }
 
+func TestAShareLeavesWhenItIsDueAndNotAtTheNextSweep(t *testing.T) {
+	n := inFolder(t).start()
+	sweeper, err := Open(t.Context(), n.blobs, Options{SweepInterval: time.Hour})
+	must(t, err)
+	defer sweeper.Close()
+	n.Store = sweeper
+	l := newLink(1)
+	l.Lifetime = time.Second
+	must(t, n.create(l, content))
+	testkit.Eventually(t, "its room is free", func() bool { return n.blobs.Stats().Rooms.Files == 0 })
+	n.holds(contentFolder, 0)
+}
+
 func TestStrangersFillOnlyBoundedTables(t *testing.T) {
 	s := inFolder(t)
 	n, err := s.open(Options{maxShares: 2})
@@ -104,8 +117,8 @@ func TestARecordThatCannotBeReadCostsNoContentAndNoOtherShare(t *testing.T) {
 	wantErr(t, n.claim(newer, newer.reader()), errUnreadable)
 	must(t, n.fetch(sound, n.wins(sound), 0))
 	n.after(2 * remembrance)
-	n.reviews()
 	n.counts(2)
+	n.reviews()
 	s.holds(contentFolder, 2)
 	s.holds(recordFolder, 2)
 }

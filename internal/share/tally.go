@@ -14,10 +14,13 @@ type tally struct {
 	held map[shareformat.ID]*holding
 	// arriving names the contents whose records this node has yet to write.
 	arriving map[string]bool
+	nextDue  int64
+	sooner   chan struct{}
 }
 
 type holding struct {
 	content string
+	owner   cache.Owner
 	room    *cache.Room
 	// due is when to look at the record again, in Unix seconds.
 	due int64
@@ -25,15 +28,39 @@ type holding struct {
 	seen time.Time
 }
 
-// note calls count for a share that is new to it.
-func (t *tally) note(id shareformat.ID, content string, due int64, count func() *cache.Room) {
+// note calls count for a share that is new to it, or whose owner was not known.
+func (t *tally) note(id shareformat.ID, h holding, count func() *cache.Room) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if t.held[id] == nil {
-		t.held[id] = &holding{room: count()}
+	switch old := t.held[id]; {
+	case old != nil && old.owner == h.owner && old.content == h.content:
+		h.room = old.room
+	case old != nil:
+		old.room.Release()
+		fallthrough
+	default:
+		h.room = count()
 	}
-	h := t.held[id]
-	h.content, h.due, h.seen = content, due, time.Now()
+	h.seen = time.Now()
+	if t.held[id] = &h; h.due < t.nextDue {
+		select {
+		case t.sooner <- struct{}{}:
+		default:
+		}
+	}
+}
+
+// firstDueAfter gives a time that is far off if there is none. sooner tells of an earlier one.
+func (t *tally) firstDueAfter(now time.Time) time.Time {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.nextDue = now.Add(remembrance).Unix()
+	for _, h := range t.held {
+		if h.due > now.Unix() {
+			t.nextDue = min(t.nextDue, h.due)
+		}
+	}
+	return time.Unix(t.nextDue, 0)
 }
 
 func (t *tally) forget(id shareformat.ID) {
