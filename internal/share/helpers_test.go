@@ -70,7 +70,9 @@ func (s *site) open(options Options) (*node, error) {
 	}
 	if !options.Retired {
 		store.Close()
+		must(s.t, store.surveySince(s.t.Context(), time.Time{})) // which a start waits for only so long
 	}
+	testkit.Eventually(s.t, "the bucket is listed", func() bool { return s.tap == nil || blobs.BucketStats().Complete })
 	s.t.Cleanup(store.Close)
 	return &node{store, s, func() { store.Close(); must(s.t, blobs.Close()) }}, nil
 }
