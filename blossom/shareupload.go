@@ -3,6 +3,7 @@ package blossom
 import (
 	"cmp"
 	"fmt"
+	"math"
 	"slices"
 	"strings"
 	"time"
@@ -27,10 +28,9 @@ func (s *Server) shareTerms(ctx *fasthttp.RequestCtx) (t share.Terms, err error)
 	receipt := shown.need(shareformat.HeaderReceipt)
 	t.Access, t.Proof = shown.need(shareformat.HeaderAccess), shown.need(shareformat.HeaderProof)
 
-	// Rounded up, as /_info tells it.
-	longest := (min(cmp.Or(s.options.MaxShareLifetime, longestShareLifetime), longestShareLifetime) + time.Second - 1) / time.Second
-	seconds := shown.number(shareformat.HeaderLifetime, int64(min(defaultShareLifetime/time.Second, longest)), int64(longest),
-		fmt.Sprintf("seconds (%.6g days)", (longest*time.Second).Hours()/24))
+	longest := min(cmp.Or(s.options.MaxShareLifetime, longestShareLifetime), longestShareLifetime)
+	most := int64(math.Ceil(longest.Seconds())) // as /_info tells it
+	seconds := shown.number(shareformat.HeaderLifetime, min(int64(defaultShareLifetime.Seconds()), most), most, fmt.Sprintf("seconds (%.6g days)", longest.Hours()/24))
 	t.Lifetime = time.Duration(seconds) * time.Second
 	t.Downloads = int(shown.number(shareformat.HeaderDownloads, 1, shareformat.MaxDownloads, "downloads"))
 	passphrase := strings.ToLower(string(ctx.Request.Header.Peek(shareformat.HeaderPassphrase)))
