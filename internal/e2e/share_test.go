@@ -14,8 +14,10 @@ import (
 	"strings"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/drupe-cache/drupe/internal/launch"
+	"github.com/drupe-cache/drupe/internal/relay"
 	"github.com/drupe-cache/drupe/internal/shareformat"
 	"github.com/drupe-cache/drupe/internal/testkit"
 )
@@ -143,6 +145,17 @@ func TestPassphrasesRevokingAndRefusals(t *testing.T) {
 	off := launch.Start(t, binary, t.TempDir())
 	mustMention(t, maker.run(refused, "share", "file", "--server", off.URL).stderr, "turned off", "FEATURE_SHARE_ENABLED")
 	mustMention(t, maker.run(notFound, "get", link, "--server", off.URL).stderr, "turned off")
+}
+
+func TestTheWebOfTrustMayShareWhereItMayNotUpload(t *testing.T) {
+	t.Parallel()
+	source := relay.Start(t, nil, relay.Follows(operator, time.Now(), alice))
+	server := launch.Start(t, binary, t.TempDir(), "FEATURE_SHARE_ENABLED=wot", "ALLOWED_NPUBS="+operator.Npub(), "NOSTR_RELAYS="+source.URL)
+	awaitPage(t, server.URL+"/_stats", `"complete":true`)
+	friend := aliceAt(t, server.URL)
+	same(t, newUser(t).run(done, "get", friend.sharesText("hello")).stdout, "hello")
+	friend.piping(refused, photo, "put", "-")
+	mustMention(t, friend.with("NOSTR_SECRET_KEY="+stranger.Nsec()).piping(refused, photo, "share", "-").stderr, "web of trust")
 }
 
 func TestAMakersNameStaysInTheChosenFolder(t *testing.T) {
