@@ -1,8 +1,6 @@
 package blossom
 
 import (
-	"crypto/hmac"
-	"crypto/sha256"
 	"strings"
 	"time"
 
@@ -27,11 +25,7 @@ type guestPage struct {
 
 // guestKey must never change, or guests would lose their files. It takes nothing of
 // the server's, so it is the same on every node. A real key sent by mistake never signs.
-func guestKey(secret [32]byte) [32]byte {
-	mac := hmac.New(sha256.New, secret[:])
-	mac.Write([]byte("drupe guest key"))
-	return [32]byte(mac.Sum(nil))
-}
+func guestKey(secret [32]byte) [32]byte { return signed.Derive(secret, "drupe guest key") }
 
 func (s *Server) signForGuest(c *fiber.Ctx) error {
 	id, forShare := shareformat.ParseID(c.Query("x"))

@@ -2,8 +2,6 @@ package blossom
 
 import (
 	"cmp"
-	"slices"
-	"strings"
 
 	"github.com/gofiber/fiber/v2"
 
@@ -17,9 +15,9 @@ import (
 const sharesFolder = "s"
 
 func (s *Server) addShareRoutes() {
-	routes := s.app.Group("/" + sharesFolder + "/:id")
-	routes.Head("/upload", noStore, s.checkShare)
-	routes.Put("/upload", noStore, s.createShare)
+	routes := s.app.Group("/"+sharesFolder+"/:id", noStore)
+	routes.Head("/upload", s.checkShare)
+	routes.Put("/upload", s.createShare)
 	if !s.options.Share.isOn() {
 		routes.All("/*", func(*fiber.Ctx) error {
 			return refuse(fiber.StatusNotFound, "private links are turned off on this server")
@@ -40,21 +38,12 @@ func noStore(c *fiber.Ctx) error {
 
 func onShare(handle func(*fiber.Ctx, shareformat.ID, *shareHeaders) error) fiber.Handler {
 	return func(c *fiber.Ctx) error {
-		c.Set(fiber.HeaderCacheControl, "no-store")
 		id, err := shareID(c.Context())
 		if err != nil {
 			return err
 		}
 		return handle(c, id, &shareHeaders{header: &c.Request().Header})
 	}
-}
-
-// checkNamesShare lets no blob's token stand for a share's, or the reverse, since an id is half as long as a hash.
-func (t *token) checkNamesShare(id shareformat.ID) error {
-	if !slices.ContainsFunc(t.values("x"), func(x string) bool { return strings.EqualFold(x, id.String()) }) {
-		return unauthorized("no x tag of the token names the share %s", id)
-	}
-	return nil
 }
 
 // managerOf needs no token beside the share's receipt.
@@ -68,7 +57,7 @@ func (s *Server) managerOf(id shareformat.ID, shown *shareHeaders, verb string) 
 		return m, err
 	}
 	m.Signer, m.IsAdmin = t.signer, s.isAdmin(t.signer)
-	return m, t.checkNamesShare(id)
+	return m, t.checkHasX("share", id.String())
 }
 
 func (s *Server) sendShareStatus(c *fiber.Ctx, id shareformat.ID, status shareformat.Status, err error) error {

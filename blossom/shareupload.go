@@ -73,7 +73,7 @@ func (s *Server) signedTerms(ctx *fasthttp.RequestCtx, p *permit) (share.Terms, 
 		return terms, err
 	}
 	terms.Maker, terms.Listed = s.claimFor(p), slices.Contains(s.options.Allowed, p.token.signer)
-	return terms, p.token.checkNamesShare(terms.ID)
+	return terms, p.token.checkHasX("share", terms.ID.String())
 }
 
 // inShareWords is for the refusals that shares have in common with blobs.

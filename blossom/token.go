@@ -122,10 +122,12 @@ func (t *token) check(verb string, host string, now time.Time) error {
 	return nil
 }
 
-func (t *token) checkNames(h cache.Hash) error {
-	want := h.String()
+func (t *token) checkNames(h cache.Hash) error { return t.checkHasX("blob", h.String()) }
+
+// checkHasX lets no blob's token stand for a share's, or the reverse, since an id is half as long as a hash.
+func (t *token) checkHasX(kind, want string) error {
 	if !slices.ContainsFunc(t.values("x"), func(x string) bool { return strings.EqualFold(x, want) }) {
-		return unauthorized("no x tag of the token names the blob %s", want)
+		return unauthorized("no x tag of the token names the %s %s", kind, want)
 	}
 	return nil
 }

@@ -18,14 +18,11 @@ import (
 // destination is where a download goes. It shows nothing of one until that is delivered.
 type destination interface {
 	scratch() *os.File
-	// deliver returns the path that was written. The name, and add, are for a destination that is a folder.
-	deliver(name string, add adding) (path string, err error)
+	// deliver returns the path that was written. The name is for a destination that is a folder.
+	deliver(name string) (path string, err error)
 	// discard removes what was not delivered.
 	discard()
 }
-
-// adding gives a draft its name in a folder, and replaces nothing there. It returns the path that it took.
-type adding func(d *draft, path string) (string, error)
 
 // The modes of a new file.
 const publicMode, privateMode fs.FileMode = 0o666, 0o600
@@ -94,7 +91,10 @@ func openDraft(s *session, path string, mode fs.FileMode) (*draft, error) {
 
 func (d *draft) scratch() *os.File { return d.file }
 
-func (d *draft) deliver(name string, add adding) (path string, err error) {
+func (d *draft) deliver(name string) (string, error) { return d.deliverBy(d.addAs, name) }
+
+// deliverBy uses add in a folder, where that must replace nothing and returns the path that it took.
+func (d *draft) deliverBy(add func(path string) (string, error), name string) (path string, err error) {
 	if err := errors.Join(d.file.Sync(), d.file.Close(), d.ctx.Err()); err != nil {
 		return "", err
 	}
@@ -102,7 +102,7 @@ func (d *draft) deliver(name string, add adding) (path string, err error) {
 	if path = d.path; path != "" {
 		err = os.Rename(d.file.Name(), d.target)
 	} else {
-		path, err = add(d, filepath.Join(folder, name))
+		path, err = add(filepath.Join(folder, name))
 	}
 	if err != nil {
 		return "", err

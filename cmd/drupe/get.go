@@ -64,7 +64,7 @@ func (c *getCommand) get(s *session, ref client.Ref) error {
 	s.bar.clear()
 	path := ""
 	if err == nil {
-		path, err = to.deliver(ref.Hash+cmp.Or(ref.Extension, "."+mediatype.Extension(got.Type)), (*draft).addAs)
+		path, err = to.deliver(ref.Hash + cmp.Or(ref.Extension, "."+mediatype.Extension(got.Type)))
 	}
 	if to.discard(); err != nil || path == standardStream {
 		return err

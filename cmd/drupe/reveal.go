@@ -185,7 +185,7 @@ func (r *revealing) save(label shareformat.Label, content io.Reader) error {
 		return err
 	}
 	mediaType := cmp.Or(mediatype.Specific(label.Type), mediatype.Unknown)
-	path, err := r.draft.deliver(cmp.Or(safeFileName(label.Name), "shared."+mediatype.Extension(mediaType)), (*draft).addNumbered)
+	path, err := r.draft.deliverBy(r.draft.addNumbered, cmp.Or(safeFileName(label.Name), "shared."+mediatype.Extension(mediaType)))
 	if refused, ok := errors.AsType[*os.LinkError](err); ok && r.draft.target != "" {
 		r.notice(fmt.Sprintf("warning: cannot replace %s (%v), so it is saved beside that", r.output, refused.Err))
 		path, err = r.draft.addNumbered(r.draft.target)

@@ -25,7 +25,7 @@ func (s *stream) scratch() *os.File { return s.spool }
 
 func (s *stream) discard() { _ = s.spool.Close() }
 
-func (s *stream) deliver(string, adding) (string, error) {
+func (s *stream) deliver(string) (string, error) {
 	return s.path, s.session.blocking(func() error {
 		if s.path == standardStream {
 			return s.pour(s.session.stdout)

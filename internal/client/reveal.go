@@ -29,26 +29,20 @@ func (r Reveal) request(method, route string) request {
 
 // Peek uses nothing up.
 func (r Reveal) Peek(ctx context.Context) (shareformat.Status, error) {
-	return r.client.retryStatus(ctx, r.request(http.MethodGet, "/status"))
+	return r.client.retrierFor(r.link.Server.URL).status(ctx, r.request(http.MethodGet, "/status"))
 }
 
 // Claim uses a download, and only one however often it is sent.
-func (r Reveal) Claim(ctx context.Context, keys shareformat.Unlocked) (status shareformat.Status, err error) {
+func (r Reveal) Claim(ctx context.Context, keys shareformat.Unlocked) (shareformat.Status, error) {
 	claiming, retries := r.request(http.MethodPost, "/claim"), r.client.retrierFor(r.link.Server.URL)
 	claiming.header.Set(shareformat.HeaderProof, keys.Proof.Text())
 	retries.progressed() // a claim whose answer is lost is worth waiting for
-	err = retries.retry(ctx, func() error {
-		status, err = r.client.readStatus(ctx, claiming)
-		return err
-	})
-	return status, err
+	return retries.status(ctx, claiming)
 }
 
 // Finish tells the server that the content is safe here. If that fails, the hold soon ends by itself.
 func (r Reveal) Finish(ctx context.Context) {
-	brief, cancel := context.WithTimeout(context.WithoutCancel(ctx), tidyTimeout)
-	defer cancel()
-	_, _ = r.client.ask(brief, r.request(http.MethodDelete, "/claim"))
+	r.client.tidy(ctx, r.request(http.MethodDelete, "/claim"))
 }
 
 // Content returns the encrypted bytes of a share that has been claimed. After a break it goes on where it was.

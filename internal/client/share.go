@@ -18,8 +18,7 @@ import (
 
 const (
 	maxStatusBytes = 64 << 10
-	// tidyTimeout is for a last request that only spares the server some room.
-	tidyTimeout = 5 * time.Second
+	tidyTimeout    = 5 * time.Second
 )
 
 // Offer is a share that is to be made.
@@ -60,9 +59,7 @@ func (c *Client) Share(ctx context.Context, o Offer, progress Progress) (sharefo
 		err = fmt.Errorf("%s %w: it stored %d bytes, which is not what was sent", originOf(sending.url), ErrNotBlossom, status.Size)
 	}
 	if err != nil && body.ended.Load() { // it may have been made all the same
-		brief, cancel := context.WithTimeout(context.WithoutCancel(ctx), tidyTimeout)
-		defer cancel()
-		_, _ = c.ask(brief, asMaker(Revoking, link, &o.Receipt))
+		c.tidy(ctx, asMaker(Revoking, link, &o.Receipt))
 	}
 	// The server knows the address by which others reach it.
 	if public, parseErr := ParseLink(status.URL); parseErr == nil && public.ID == link.ID {
@@ -102,7 +99,7 @@ func (r *countedReader) Read(p []byte) (int, error) {
 // Manage asks as a share's maker: Inspecting tells its status, and Revoking ends it first.
 // The receipt is nil unless it is the share's. Without it the request is signed.
 func (c *Client) Manage(ctx context.Context, action Action, link Link, receipt *shareformat.Secret) (shareformat.Status, error) {
-	return c.retryStatus(ctx, asMaker(action, link, receipt))
+	return c.retrierFor(link.Server.URL).status(ctx, asMaker(action, link, receipt))
 }
 
 func asMaker(action Action, link Link, receipt *shareformat.Secret) request {
@@ -118,9 +115,16 @@ func asMaker(action Action, link Link, receipt *shareformat.Secret) request {
 	return r
 }
 
-func (c *Client) retryStatus(ctx context.Context, r request) (status shareformat.Status, err error) {
-	err = c.retrierFor(r.url).retry(ctx, func() error {
-		status, err = c.readStatus(ctx, r)
+// tidy sends a last request that only spares the server some room, and so may fail.
+func (c *Client) tidy(ctx context.Context, r request) {
+	brief, cancel := context.WithTimeout(context.WithoutCancel(ctx), tidyTimeout)
+	defer cancel()
+	_, _ = c.ask(brief, r)
+}
+
+func (r *retrier) status(ctx context.Context, asking request) (status shareformat.Status, err error) {
+	err = r.retry(ctx, func() error {
+		status, err = r.client.readStatus(ctx, asking)
 		return err
 	})
 	return status, err

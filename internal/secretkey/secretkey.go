@@ -2,8 +2,6 @@
 package secretkey
 
 import (
-	"crypto/hmac"
-	"crypto/sha256"
 	"encoding/hex"
 	"errors"
 	"strings"
@@ -64,11 +62,7 @@ func (k Key) Sign(grant signed.Grant, now time.Time) (string, error) {
 }
 
 // Derive returns a secret that only this key gives for a purpose, and that tells nothing of the key.
-func (k Key) Derive(purpose string) [32]byte {
-	mac := hmac.New(sha256.New, k.secret[:])
-	mac.Write([]byte(purpose))
-	return [32]byte(mac.Sum(nil))
-}
+func (k Key) Derive(purpose string) [32]byte { return signed.Derive(k.secret, purpose) }
 
 // AppearsIn reports whether text has the secret in hex, where it would pass for a hash or a public key.
 func (k Key) AppearsIn(text string) bool {

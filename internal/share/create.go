@@ -1,7 +1,6 @@
 package share
 
 import (
-	"cmp"
 	"context"
 	"encoding/hex"
 	"errors"
@@ -28,10 +27,7 @@ type Terms struct {
 
 // Admit returns the refusal that a share of at least this size would get now, if any.
 func (s *Store) Admit(ctx context.Context, t Terms, size int64) error {
-	if err := s.countShares(ctx, t); err != nil {
-		return err
-	}
-	if err := s.checkCount(t); err != nil {
+	if err := s.checkCount(ctx, t); err != nil {
 		return err
 	}
 	if err := s.blobs.AdmitClaim(t.Maker, size); err != nil {
@@ -61,7 +57,10 @@ func (s *Store) countShares(ctx context.Context, t Terms) error {
 	return s.surveySince(ctx, time.Now())
 }
 
-func (s *Store) checkCount(t Terms) error {
+func (s *Store) checkCount(ctx context.Context, t Terms) error {
+	if err := s.countShares(ctx, t); err != nil {
+		return err
+	}
 	if !t.Listed && s.tally.count() >= s.options.maxShares {
 		return ErrTooMany
 	}
@@ -70,7 +69,7 @@ func (s *Store) checkCount(t Terms) error {
 
 // Create makes a share of what was written. It returns once that is durable, and the store is within its limits.
 func (s *Store) Create(ctx context.Context, t Terms, written *cache.Writer) (shareformat.Status, error) {
-	if err := cmp.Or(s.countShares(ctx, t), s.checkCount(t)); err != nil {
+	if err := s.checkCount(ctx, t); err != nil {
 		return shareformat.Status{}, err
 	}
 	room, err := s.blobs.TakeRoom(t.Maker, written.Size())

@@ -4,22 +4,10 @@ import (
 	"context"
 	"sync"
 
+	"golang.org/x/sync/semaphore"
+
 	"github.com/drupe-cache/drupe/internal/shareformat"
 )
-
-// lock is a mutex whose wait can be ended. It has room for one.
-type lock chan struct{}
-
-func (l lock) take(ctx context.Context) error {
-	select {
-	case l <- struct{}{}:
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-}
-
-func (l lock) give() { <-l }
 
 // locks has one for each share that is being changed, so that a crowd at one link holds up no other.
 type locks struct {
@@ -28,7 +16,7 @@ type locks struct {
 }
 
 type countedLock struct {
-	lock
+	*semaphore.Weighted
 	users int
 }
 
@@ -36,7 +24,7 @@ func (l *locks) take(ctx context.Context, id shareformat.ID) (give func(), err e
 	l.mu.Lock()
 	one := l.inUse[id]
 	if one == nil {
-		one = &countedLock{lock: make(lock, 1)}
+		one = &countedLock{Weighted: semaphore.NewWeighted(1)}
 		l.inUse[id] = one
 	}
 	one.users++
@@ -48,9 +36,9 @@ func (l *locks) take(ctx context.Context, id shareformat.ID) (give func(), err e
 			delete(l.inUse, id)
 		}
 	}
-	if err := one.take(ctx); err != nil {
+	if err := one.Acquire(ctx, 1); err != nil {
 		leave()
 		return nil, err
 	}
-	return func() { one.give(); leave() }, nil
+	return func() { one.Release(1); leave() }, nil
 }

@@ -156,9 +156,10 @@ func (r *record) status(now time.Time, forMaker bool) shareformat.Status {
 	}
 	if status.State, status.Ended = r.state(now); forMaker {
 		status.Opened = make([]int64, len(r.Claims))
+		needed := r.neededUntil(now)
 		for i, c := range r.Claims {
 			status.Opened[i] = c.At
-			status.Resumable = status.Resumable || min(c.Until, r.neededUntil(now)) > now.Unix()
+			status.Resumable = status.Resumable || min(c.Until, needed) > now.Unix()
 		}
 	}
 	return status

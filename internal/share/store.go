@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/rs/zerolog"
+	"golang.org/x/sync/semaphore"
 
 	"github.com/drupe-cache/drupe/cache"
 	"github.com/drupe-cache/drupe/internal/s3"
@@ -56,7 +57,7 @@ type Options struct {
 	Bucket *s3.Bucket
 	// Retired is for a server that has the feature off. It only clears away what is left from before.
 	Retired bool
-	// SweepInterval is how often ended shares are removed, and other nodes' shares counted.
+	// SweepInterval is how often other nodes' shares are counted, and removals that failed are tried again.
 	SweepInterval time.Duration
 	// Now defaults to time.Now.
 	Now func() time.Time
@@ -76,7 +77,7 @@ type Store struct {
 	tally    tally
 
 	// surveying is taken before changing. surveyed is nil until a survey has finished.
-	surveying lock
+	surveying *semaphore.Weighted
 	surveyed  atomic.Pointer[survey]
 
 	stop     context.CancelFunc
@@ -89,7 +90,7 @@ func Open(ctx context.Context, blobs *cache.Store, options Options) (*Store, err
 		options.Now = time.Now
 	}
 	options.maxShares = cmp.Or(options.maxShares, defaultMaxShares)
-	s := &Store{options: options, blobs: blobs, shelf: folderShelf{blobs}, surveying: make(lock, 1)}
+	s := &Store{options: options, blobs: blobs, shelf: folderShelf{blobs}, surveying: semaphore.NewWeighted(1)}
 	s.changing.inUse, s.tally.sooner = map[shareformat.ID]*countedLock{}, make(chan struct{}, 1)
 	s.tally.held, s.tally.arriving = map[shareformat.ID]*holding{}, map[string]bool{}
 	if options.Bucket != nil {

@@ -31,15 +31,16 @@ func (s *Store) keepSweeping(ctx context.Context) {
 	ticker := time.NewTicker(s.options.SweepInterval)
 	defer ticker.Stop()
 	for reviewed := (time.Time{}); ctx.Err() == nil; s.releaseUntil(ctx, ticker.C) {
+		sweep := s.sweep
 		if now := s.options.Now(); now.Sub(reviewed) >= reviewInterval {
 			found, err := s.review(ctx)
 			if s.logFailure(err, "cannot review the shares"); err == nil && !found && s.options.Retired {
 				return
 			} else if err == nil {
-				reviewed = now
+				reviewed, sweep = now, s.releaseDue // a review has its own survey
 			}
 		}
-		s.logFailure(s.sweep(ctx), sweepFailed)
+		s.logFailure(sweep(ctx), sweepFailed)
 	}
 }
 
@@ -99,10 +100,10 @@ func (s *Store) surveySince(ctx context.Context, since time.Time) error {
 	if isDone() {
 		return nil
 	}
-	if err := s.surveying.take(ctx); err != nil {
+	if err := s.surveying.Acquire(ctx, 1); err != nil {
 		return err
 	}
-	defer s.surveying.give()
+	defer s.surveying.Release(1)
 	if isDone() {
 		return nil
 	}

@@ -1,6 +1,8 @@
 package signed
 
 import (
+	"crypto/hmac"
+	"crypto/sha256"
 	"encoding/base64"
 	"encoding/hex"
 	"net/url"
@@ -34,6 +36,13 @@ type Grant struct {
 func PublicKey(secret [32]byte) [32]byte {
 	_, public := btcec.PrivKeyFromBytes(secret[:])
 	return [32]byte(schnorr.SerializePubKey(public))
+}
+
+// Derive returns a secret that only this one gives for a purpose, and that tells nothing of it.
+func Derive(secret [32]byte, purpose string) [32]byte {
+	mac := hmac.New(sha256.New, secret[:])
+	mac.Write([]byte(purpose))
+	return [32]byte(mac.Sum(nil))
 }
 
 // HostOf returns the name by which a token knows a server.

@@ -1,4 +1,5 @@
 // Who signs: the browser's NIP-07 signer, or the server on behalf of a guest.
+import { randomBytes, toHex } from "./bytes.js";
 import { hour } from "./format.js";
 import { keep, recall } from "./memory.js";
 import { tell } from "./news.js";
@@ -116,7 +117,7 @@ export function guestIdentity(info) {
   /** @type {(query: string, signal: AbortSignal) => Promise<Token & { pubkey: string }>} */
   const askAsGuest = (query, signal) => {
     if (!hasBeenGuest()) {
-      keep("guest-secret", Array.from(crypto.getRandomValues(new Uint8Array(32)), (byte) => byte.toString(16).padStart(2, "0")).join(""));
+      keep("guest-secret", toHex(randomBytes(32)));
     }
     return askJSON(`_guest${query}`, { method: "POST", headers: { Authorization: `Guest ${recall("guest-secret")}` }, signal });
   };

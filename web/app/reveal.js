@@ -1,7 +1,8 @@
 // A reader's requests: looking at a private link, claiming a download, and fetching it through breaks.
+import { randomBytes } from "./bytes.js";
 import { minute } from "./format.js";
 import { ask, askJSON, localURL, ServerError } from "./server.js";
-import { accessOf, open, randomBytes, toText } from "./share-format.js";
+import { accessOf, open, toText } from "./share-format.js";
 import { sleep } from "./wait.js";
 
 /** @typedef {import("./share-format.js").Status} Status */

@@ -1,4 +1,5 @@
 // The keys and the envelope of a private link. docs/private-links.md describes them.
+import { randomBytes, toHex } from "./bytes.js";
 import { DamageError, decrypt, encrypt, expand } from "./records.js";
 
 /** @typedef {import("./records.js").Bytes} Bytes */
@@ -30,9 +31,6 @@ export const needsSecureContext = "Browsers encrypt only on pages that come over
 const passphraseRounds = 600_000;
 const maxLabelSize = 4 << 10;
 
-/** @type {(length: number) => Bytes} */
-export const randomBytes = (length) => crypto.getRandomValues(new Uint8Array(length));
-
 /** @type {(bytes: Uint8Array) => string} */
 export const toText = (bytes) => btoa(String.fromCharCode(...bytes)).replaceAll("+", "-").replaceAll("/", "_").replaceAll("=", "");
 
@@ -50,7 +48,7 @@ export function parseKey(text) {
  * @returns {Promise<string>}
  */
 export async function idOf(receipt) {
-  return Array.from(new Uint8Array(await crypto.subtle.digest("SHA-256", receipt), 0, 16), (byte) => byte.toString(16).padStart(2, "0")).join("");
+  return toHex(new Uint8Array(await crypto.subtle.digest("SHA-256", receipt), 0, 16));
 }
 
 /** @type {(material: Bytes, purpose: string, length?: number) => Promise<Bytes>} */

@@ -1,8 +1,9 @@
 // Makes a private link: asks the server, encrypts, and sends.
+import { randomBytes } from "./bytes.js";
 import { sharingIdentity } from "./identity.js";
 import { sendBody } from "./send.js";
 import { ask } from "./server.js";
-import { accessOf, idOf, randomBytes, seal, toText, unlock } from "./share-format.js";
+import { accessOf, idOf, seal, toText, unlock } from "./share-format.js";
 import { slicesOf, zip } from "./zip.js";
 
 /** @typedef {import("./share-format.js").Status} Status */
