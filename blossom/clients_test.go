@@ -10,11 +10,11 @@ import (
 
 	"github.com/nbd-wtf/go-nostr"
 
-	"github.com/drupe-cache/drupe/internal/testkit"
+	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
 // These tests make the requests that each client's source shows it making.
-// The clients on npm are run for real, in internal/e2e.
+// The clients on npm are run for real, in internal/test/e2e.
 
 // habits is how one client signs and uploads.
 type habits struct {

@@ -18,9 +18,9 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/drupe-cache/drupe/cache"
-	"github.com/drupe-cache/drupe/internal/origin"
 	"github.com/drupe-cache/drupe/internal/share"
-	"github.com/drupe-cache/drupe/internal/testkit"
+	"github.com/drupe-cache/drupe/internal/test/origin"
+	"github.com/drupe-cache/drupe/internal/test/testkit"
 	"github.com/drupe-cache/drupe/upstream"
 )
 

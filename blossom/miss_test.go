@@ -16,8 +16,8 @@ import (
 	"testing"
 
 	"github.com/drupe-cache/drupe/cache"
-	"github.com/drupe-cache/drupe/internal/origin"
-	"github.com/drupe-cache/drupe/internal/testkit"
+	"github.com/drupe-cache/drupe/internal/test/origin"
+	"github.com/drupe-cache/drupe/internal/test/testkit"
 	"github.com/drupe-cache/drupe/upstream"
 )
 

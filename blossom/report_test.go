@@ -12,8 +12,8 @@ import (
 	"github.com/nbd-wtf/go-nostr"
 
 	"github.com/drupe-cache/drupe/cache"
-	"github.com/drupe-cache/drupe/internal/origin"
-	"github.com/drupe-cache/drupe/internal/testkit"
+	"github.com/drupe-cache/drupe/internal/test/origin"
+	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
 func moderated(t *testing.T, s setup) *rig {

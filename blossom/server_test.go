@@ -16,8 +16,8 @@ import (
 	"github.com/gofiber/fiber/v2"
 	"github.com/rs/zerolog"
 
-	"github.com/drupe-cache/drupe/internal/origin"
-	"github.com/drupe-cache/drupe/internal/testkit"
+	"github.com/drupe-cache/drupe/internal/test/origin"
+	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
 func TestSmallRoutes(t *testing.T) {

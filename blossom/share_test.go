@@ -10,7 +10,7 @@ import (
 
 	"github.com/drupe-cache/drupe/cache"
 	"github.com/drupe-cache/drupe/internal/shareformat"
-	"github.com/drupe-cache/drupe/internal/testkit"
+	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
 var sealed = testkit.Bytes("sealed", 1000)

@@ -13,7 +13,7 @@ import (
 	"github.com/nbd-wtf/go-nostr"
 
 	"github.com/drupe-cache/drupe/cache"
-	"github.com/drupe-cache/drupe/internal/testkit"
+	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
 func TestTokenChecks(t *testing.T) {

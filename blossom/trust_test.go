@@ -8,9 +8,9 @@ import (
 	"time"
 
 	"github.com/drupe-cache/drupe/cache"
-	"github.com/drupe-cache/drupe/internal/origin"
-	"github.com/drupe-cache/drupe/internal/relay"
-	"github.com/drupe-cache/drupe/internal/testkit"
+	"github.com/drupe-cache/drupe/internal/test/origin"
+	"github.com/drupe-cache/drupe/internal/test/relay"
+	"github.com/drupe-cache/drupe/internal/test/testkit"
 	"github.com/drupe-cache/drupe/wot"
 )
 

@@ -14,7 +14,7 @@ import (
 	"time"
 
 	"github.com/drupe-cache/drupe/cache"
-	"github.com/drupe-cache/drupe/internal/testkit"
+	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
 func TestUploadAnswersWithADescriptor(t *testing.T) {

@@ -10,7 +10,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/drupe-cache/drupe/internal/testkit"
+	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
 func TestAlmondFolderOpensInPlace(t *testing.T) {

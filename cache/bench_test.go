@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/drupe-cache/drupe/internal/testkit"
+	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
 // BenchmarkCleanup shows that cleaning up costs what it removes, whatever the store holds.

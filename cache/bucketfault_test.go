@@ -12,7 +12,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/drupe-cache/drupe/internal/gateway"
+	"github.com/drupe-cache/drupe/internal/test/gateway"
 )
 
 func isPutOf(r *http.Request, part string) bool {

@@ -7,7 +7,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/drupe-cache/drupe/internal/testkit"
+	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
 func TestCheckNamesDamageAndRepairOverwritesNothing(t *testing.T) {

@@ -13,7 +13,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/drupe-cache/drupe/internal/testkit"
+	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
 func chunkOf(data []byte, sender Owner) Chunk {

@@ -9,9 +9,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/drupe-cache/drupe/internal/gateway"
 	"github.com/drupe-cache/drupe/internal/s3"
-	"github.com/drupe-cache/drupe/internal/testkit"
+	"github.com/drupe-cache/drupe/internal/test/gateway"
+	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
 // cluster is a real bucket, and the clock that its nodes share.

@@ -15,7 +15,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/drupe-cache/drupe/internal/testkit"
+	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
 // watchSyncs returns a store, and a way to have a function called in place of each fsync.

@@ -12,7 +12,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/drupe-cache/drupe/internal/testkit"
+	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
 func TestFinishingRenamesTheFileAndARetryGetsTheSameAnswer(t *testing.T) {

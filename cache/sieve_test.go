@@ -8,7 +8,7 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/drupe-cache/drupe/internal/testkit"
+	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
 // request reads a blob as a client of a cache does, and reports whether that was a hit.

@@ -11,8 +11,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/drupe-cache/drupe/internal/origin"
-	"github.com/drupe-cache/drupe/internal/testkit"
+	"github.com/drupe-cache/drupe/internal/test/origin"
+	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
 var chaosRounds = flag.Int("chaos", 25, "rounds of TestManyClientsOfManySources")

@@ -8,7 +8,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/drupe-cache/drupe/internal/origin"
+	"github.com/drupe-cache/drupe/internal/test/origin"
 )
 
 var noNets = []netip.Prefix{}

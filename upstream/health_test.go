@@ -8,8 +8,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/drupe-cache/drupe/internal/origin"
-	"github.com/drupe-cache/drupe/internal/testkit"
+	"github.com/drupe-cache/drupe/internal/test/origin"
+	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
 func (r *rig) isInState(want string) Health {

@@ -16,8 +16,8 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/drupe-cache/drupe/cache"
-	"github.com/drupe-cache/drupe/internal/origin"
-	"github.com/drupe-cache/drupe/internal/testkit"
+	"github.com/drupe-cache/drupe/internal/test/origin"
+	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }

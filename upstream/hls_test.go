@@ -12,8 +12,8 @@ import (
 	"time"
 
 	"github.com/drupe-cache/drupe/cache"
-	"github.com/drupe-cache/drupe/internal/origin"
-	"github.com/drupe-cache/drupe/internal/testkit"
+	"github.com/drupe-cache/drupe/internal/test/origin"
+	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
 func segments(count, size int) (files [][]byte) {

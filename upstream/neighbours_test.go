@@ -8,9 +8,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/drupe-cache/drupe/internal/origin"
 	"github.com/drupe-cache/drupe/internal/pause"
-	"github.com/drupe-cache/drupe/internal/testkit"
+	"github.com/drupe-cache/drupe/internal/test/origin"
+	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
 // These tests show that what one client does costs the others nothing.

@@ -7,8 +7,8 @@ import (
 	"testing"
 
 	"github.com/drupe-cache/drupe/cache"
-	"github.com/drupe-cache/drupe/internal/origin"
 	"github.com/drupe-cache/drupe/internal/pause"
+	"github.com/drupe-cache/drupe/internal/test/origin"
 )
 
 func TestCutSourceIsResumedByRange(t *testing.T) {

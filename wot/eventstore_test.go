@@ -17,8 +17,8 @@ import (
 	"github.com/nbd-wtf/go-nostr"
 	bolt "go.etcd.io/bbolt"
 
-	"github.com/drupe-cache/drupe/internal/relay"
-	"github.com/drupe-cache/drupe/internal/testkit"
+	"github.com/drupe-cache/drupe/internal/test/relay"
+	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
 func TestEventFileAnswersAsSliceStoreDoes(t *testing.T) {

@@ -10,8 +10,8 @@ import (
 
 	"github.com/nbd-wtf/go-nostr"
 
-	"github.com/drupe-cache/drupe/internal/relay"
-	"github.com/drupe-cache/drupe/internal/testkit"
+	"github.com/drupe-cache/drupe/internal/test/relay"
+	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
 func (r *rig) hasServers(author testkit.Key, want ...string) {

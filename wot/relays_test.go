@@ -12,9 +12,9 @@ import (
 	"github.com/fiatjaf/khatru"
 	"github.com/nbd-wtf/go-nostr"
 
-	"github.com/drupe-cache/drupe/internal/origin"
-	"github.com/drupe-cache/drupe/internal/relay"
-	"github.com/drupe-cache/drupe/internal/testkit"
+	"github.com/drupe-cache/drupe/internal/test/origin"
+	"github.com/drupe-cache/drupe/internal/test/relay"
+	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
 // village has a muted key, friends with no list, and one far key for each friend with one.

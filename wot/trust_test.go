@@ -12,8 +12,8 @@ import (
 
 	"github.com/nbd-wtf/go-nostr"
 
-	"github.com/drupe-cache/drupe/internal/relay"
-	"github.com/drupe-cache/drupe/internal/testkit"
+	"github.com/drupe-cache/drupe/internal/test/relay"
+	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
 // chain is root, then alice, then bob.

@@ -18,7 +18,7 @@ import (
 
 	"github.com/drupe-cache/drupe/blossom"
 	"github.com/drupe-cache/drupe/cache"
-	"github.com/drupe-cache/drupe/internal/testkit"
+	"github.com/drupe-cache/drupe/internal/test/testkit"
 	"github.com/drupe-cache/drupe/upstream"
 )
 

@@ -12,8 +12,8 @@ import (
 
 	"github.com/rs/zerolog"
 
-	"github.com/drupe-cache/drupe/internal/authority"
-	"github.com/drupe-cache/drupe/internal/testkit"
+	"github.com/drupe-cache/drupe/internal/test/authority"
+	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
 func TestCertificateFilesAsPeopleSaveThem(t *testing.T) {

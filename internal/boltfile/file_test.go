@@ -8,7 +8,7 @@ import (
 
 	bolt "go.etcd.io/bbolt"
 
-	"github.com/drupe-cache/drupe/internal/testkit"
+	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
 // This also shows that the locks which releaseReadLocks names are still those that bbolt holds.

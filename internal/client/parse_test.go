@@ -5,7 +5,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/drupe-cache/drupe/internal/testkit"
+	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
 var someHash = testkit.Hex([]byte("some"))

@@ -14,9 +14,9 @@ import (
 
 	"go.uber.org/goleak"
 
-	"github.com/drupe-cache/drupe/internal/origin"
 	"github.com/drupe-cache/drupe/internal/signed"
-	"github.com/drupe-cache/drupe/internal/testkit"
+	"github.com/drupe-cache/drupe/internal/test/origin"
+	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
 // These need shorter waits than the command line has. Its tests, in e2e, cover the rest.

@@ -6,7 +6,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/drupe-cache/drupe/internal/testkit"
+	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
 var (

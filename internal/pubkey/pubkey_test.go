@@ -7,7 +7,7 @@ import (
 	"github.com/btcsuite/btcd/btcutil/bech32"
 	"github.com/nbd-wtf/go-nostr/nip19"
 
-	"github.com/drupe-cache/drupe/internal/testkit"
+	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
 const alice = testkit.Key("alice")

@@ -15,9 +15,9 @@ import (
 
 	"go.uber.org/goleak"
 
-	"github.com/drupe-cache/drupe/internal/gateway"
 	"github.com/drupe-cache/drupe/internal/s3"
-	"github.com/drupe-cache/drupe/internal/testkit"
+	"github.com/drupe-cache/drupe/internal/test/gateway"
+	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }

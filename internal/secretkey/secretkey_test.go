@@ -11,7 +11,7 @@ import (
 
 	"github.com/nbd-wtf/go-nostr/nip19"
 
-	"github.com/drupe-cache/drupe/internal/testkit"
+	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
 const (

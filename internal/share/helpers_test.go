@@ -12,9 +12,9 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/drupe-cache/drupe/cache"
-	"github.com/drupe-cache/drupe/internal/gateway"
 	"github.com/drupe-cache/drupe/internal/shareformat"
-	"github.com/drupe-cache/drupe/internal/testkit"
+	"github.com/drupe-cache/drupe/internal/test/gateway"
+	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }

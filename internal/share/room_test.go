@@ -9,7 +9,7 @@ import (
 	"testing"
 
 	"github.com/drupe-cache/drupe/cache"
-	"github.com/drupe-cache/drupe/internal/testkit"
+	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
 func blobNamed(name string) []byte { return testkit.Bytes(name, len(content)) }

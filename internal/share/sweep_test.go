@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/drupe-cache/drupe/internal/shareformat"
-	"github.com/drupe-cache/drupe/internal/testkit"
+	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
 func TestAnExpiredShareLeavesAndSaysSoForAMonth(t *testing.T) {

@@ -9,8 +9,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/drupe-cache/drupe/internal/launch"
-	"github.com/drupe-cache/drupe/internal/testkit"
+	"github.com/drupe-cache/drupe/internal/test/launch"
+	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
 var binary string

@@ -5,7 +5,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/drupe-cache/drupe/internal/testkit"
+	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
 // setting is a line of testdata/settings.txt.

@@ -1,0 +1,143 @@
+//go:build linux
+
+package bench
+
+import (
+	"crypto/sha256"
+	"encoding/hex"
+	"fmt"
+	"io"
+	"math/rand/v2"
+	"net/http"
+	"os"
+	"path/filepath"
+	"slices"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/drupe-cache/drupe/internal/test/gateway"
+	"github.com/drupe-cache/drupe/internal/test/launch"
+	"github.com/drupe-cache/drupe/internal/test/testkit"
+)
+
+const uploader = testkit.Key("bench")
+
+// BenchmarkBucket measures what docs/performance.md says of nodes with a bucket, and fails on a missed target.
+func BenchmarkBucket(b *testing.B) {
+	var t table
+	defer func() { fmt.Printf("\n%s\n", &t) }()
+	b.Run("hot", t.hotWithBucket)
+	b.Run("spread", t.spread)
+	b.Run("outage", t.outage)
+	b.Run("large", t.largeThroughBucket)
+	b.Run("survey", t.survey)
+}
+
+func (t *table) hotWithBucket(b *testing.B) {
+	node, with := startDrupe(b, b.TempDir(), gateway.Start(b).Settings()...)
+	alone, without := startDrupe(b, b.TempDir())
+	with.name, without.name = "with", "without"
+	for _, size := range []int{4 << 10, 256 << 10} {
+		data := testkit.Bytes("hot", size)
+		node.Put(uploader, data).Is(b, 201)
+		alone.Put(uploader, data).Is(b, 201)
+		l := gets(b, "/"+testkit.Hex(data))
+		if size == 4<<10 { // where wrk would be the bottleneck
+			l = lean("GET", "/"+testkit.Hex(data), size)
+		}
+		t.compare(b, fmt.Sprintf("GET %d KiB: requests/s to those with no bucket", size>>10), race(b, []contender{with, without}, l, 1), outcome.rate, atLeast(0.95))
+	}
+}
+
+func secondsUntil(b *testing.B, holds func() bool) float64 {
+	began := time.Now()
+	testkit.Eventually(b, "the node has caught up", holds)
+	return time.Since(began).Seconds()
+}
+
+func (t *table) spread(b *testing.B) {
+	bucket := gateway.Start(b)
+	first, second := launch.Start(b, binary, b.TempDir(), bucket.Settings()...), launch.Start(b, binary, b.TempDir(), bucket.Settings()...)
+	var delays []float64
+	for i := range *rounds {
+		data := fmt.Append(nil, i)
+		first.Put(uploader, data).Is(b, 201)
+		delays = append(delays, secondsUntil(b, func() bool { return len(second.Listed(b, uploader)) == 1 }))
+		second.Get(data).Is(b, 200)
+		first.Delete(uploader, data).Is(b, 204)
+		delays = append(delays, secondsUntil(b, func() bool { return second.Get(data).Status == 404 }))
+	}
+	t.add(b, "The longest until another node lists an upload or drops a delete, s", slices.Max(delays), atMost(10), "median %.2f", median(delays))
+}
+
+func (t *table) outage(b *testing.B) {
+	bucket := gateway.Start(b)
+	node := launch.Start(b, binary, b.TempDir(), bucket.Settings()...)
+	var refusals, recoveries []float64
+	for i := range 2 * *rounds {
+		data := fmt.Append(nil, i)
+		bucket.Signal(syscall.SIGSTOP)
+		began := time.Now()
+		if i%2 == 0 {
+			node.Get(data).Is(b, 503)
+		} else {
+			node.Put(uploader, data).Is(b, 503)
+		}
+		refusals = append(refusals, time.Since(began).Seconds())
+		bucket.Signal(syscall.SIGCONT)
+		recoveries = append(recoveries, secondsUntil(b, func() bool { return node.Get([]byte("absent")).Status == 404 }))
+	}
+	t.add(b, "The longest until a silent bucket gives 503, s", slices.Max(refusals), atMost(5), "back after at most %.2f", slices.Max(recoveries))
+}
+
+func (t *table) largeThroughBucket(b *testing.B) {
+	const size = 2 << 30
+	contents := func() io.Reader { return io.LimitReader(rand.NewChaCha8([32]byte{}), size) }
+	hasher := sha256.New()
+	_, err := io.Copy(hasher, contents())
+	testkit.Must(b, err)
+	hash, bucket := hex.EncodeToString(hasher.Sum(nil)), gateway.Start(b)
+	for _, step := range []struct {
+		what, method, path string
+		body               io.Reader
+	}{{"Upload", "PUT", "/upload", contents()}, {"Cold read", "GET", "/" + hash, nil}} {
+		node := launch.Start(b, binary, b.TempDir(), bucket.Settings()...)
+		idle, began := residentMB(b, node, "VmRSS:"), time.Now()
+		request, err := http.NewRequestWithContext(b.Context(), step.method, node.URL+step.path, step.body)
+		testkit.Must(b, err)
+		request.Header.Set("Authorization", uploader.Token(time.Now(), "upload", hash))
+		response, err := http.DefaultClient.Do(request)
+		testkit.Must(b, err)
+		_, err = io.Copy(io.Discard, response.Body)
+		if _ = response.Body.Close(); err != nil || response.StatusCode > 201 {
+			b.Fatal(response.Status, err)
+		}
+		t.add(b, step.what+" of 2 GiB: resident MB added", residentMB(b, node, "VmHWM:")-idle, atMost(32), "%.1f s; %.0f MB before", time.Since(began).Seconds(), idle)
+		node.Kill()
+	}
+}
+
+// survey lays out the objects as files, which is much faster than uploading them.
+func (t *table) survey(b *testing.B) {
+	const blobs = 200_000
+	bucket, dir, now := gateway.Start(b), b.TempDir(), time.Now()
+	var last []byte
+	for i := range blobs {
+		last = fmt.Append(nil, i)
+		claim := fmt.Sprintf("%s_%d_0_dGV4dC9wbGFpbg", testkit.Hex(fmt.Append(nil, "owner", i%1000)), now.UnixNano()+int64(i))
+		testkit.WriteFile(b, bucket.Dir, testkit.ShardPath(last, ".txt"), last, now)
+		testkit.WriteFile(b, bucket.Dir, filepath.Join(".drupe/claims", testkit.ShardPath(last, ""), claim), nil, now)
+	}
+	began := time.Now()
+	node := launch.Start(b, binary, dir, bucket.Settings()...)
+	node.Get(last).Is(b, 200)
+	first := time.Since(began)
+	for node.Metrics(b)["drupe_bucket_files"] != blobs {
+		time.Sleep(100 * time.Millisecond)
+	}
+	index, err := os.Stat(filepath.Join(dir, "files", ".drupe", "index.db"))
+	testkit.Must(b, err)
+	t.add(b, "From a new node's start to its first blob of 200,000, s", first.Seconds(), atMost(5), "surveyed in %.0f s, with %.0f s of the node's CPU; %d bytes of index a blob; %.0f MB of heap",
+		time.Since(began).Seconds(), cpuTime(b, node.Process.Pid).Seconds(), index.Size()/blobs, node.Metrics(b)["go_memstats_heap_sys_bytes"]/(1<<20))
+}

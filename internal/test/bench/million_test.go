@@ -1,0 +1,161 @@
+//go:build linux
+
+package bench
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/drupe-cache/drupe/internal/test/launch"
+	"github.com/drupe-cache/drupe/internal/test/testkit"
+)
+
+// crowd is a store of many blobs. The newest 10,000 have 16 KiB, to fill the hot tier, and the rest 100 bytes.
+type crowd struct {
+	count int
+	dir   string
+	bytes int
+}
+
+func (c *crowd) blob(i int) []byte {
+	if i >= c.count-10_000 {
+		return fmt.Appendf(nil, "%16384d", i)
+	}
+	return fmt.Appendf(nil, "%100d", i)
+}
+
+// newCrowd writes the files, and has a server adopt them.
+func newCrowd(b *testing.B, count int) *crowd {
+	c := &crowd{count: count, dir: b.TempDir()}
+	for i := range count {
+		data := c.blob(i)
+		path := filepath.Join(c.dir, "files", testkit.ShardPath(data, ".txt"))
+		if c.bytes += len(data); os.WriteFile(path, data, 0o644) != nil {
+			testkit.WriteFile(b, "/", path, data, time.Now())
+		}
+	}
+	server := launch.Start(b, binary, c.dir)
+	defer server.Kill()
+	if awaitQuiet(b, server.Process.Pid); server.Metrics(b)["drupe_stored_files"] != float64(count) {
+		b.Fatal("not every file was adopted")
+	}
+	return c
+}
+
+func milliseconds(work func()) float64 {
+	start := time.Now()
+	work()
+	return time.Since(start).Seconds() * 1000
+}
+
+func (t *table) million(b *testing.B) {
+	few, many := newCrowd(b, 10_000), newCrowd(b, 1_000_000)
+	restart := inTurn(*rounds, func() float64 {
+		var server *launch.Server
+		defer func() { server.Kill() }()
+		return milliseconds(func() {
+			server, _ = startDrupe(b, many.dir)
+			server.Get(many.blob(many.count/2)).Is(b, 200)
+		})
+	})
+	t.add(b, "1,000,000 blobs: seconds from a restart to the first answer", restart[0]/1000, atMost(1), "")
+
+	const headroom = 1 << 20 // for the uploads that are timed
+	small, _ := startDrupe(b, few.dir)
+	large, drupe := startDrupe(b, many.dir, fmt.Sprint("MAX_TOTAL_SIZE=", many.bytes+headroom, "B"))
+	awaitQuiet(b, small.Process.Pid)
+	awaitQuiet(b, large.Process.Pid)
+	t.costsAtScale(b, [2]*crowd{few, many}, [2]*launch.Server{small, large})
+	small.Kill()
+
+	reads := many.readsOfNewerHalf(b)
+	tail := func() float64 { return reads.on(b, drupe).P99 }
+	inTurn(2*warmingRuns, tail)
+	quiet := inTurn(*rounds, tail)[0]
+	t.evictionByUpload(b, large, tail, quiet)
+	heap, hot := large.Metrics(b)["go_memstats_heap_sys_bytes"], large.Metrics(b)["drupe_hot_bytes"]
+	large.Kill()
+
+	large, drupe = startDrupe(b, many.dir, fmt.Sprint("MAX_TOTAL_FILES=", many.count/2))
+	t.evictionByLimit(b, large, tail, quiet)
+	heap = max(heap, large.Metrics(b)["go_memstats_heap_sys_bytes"])
+	t.add(b, "1,000,000 blobs: the most heap, in MB, through all of that", heap/(1<<20), atMost(150), "with %.0f MB in the hot tier", hot/(1<<20))
+}
+
+func (t *table) costsAtScale(b *testing.B, crowds [2]*crowd, servers [2]*launch.Server) {
+	const samples = 201
+	var lists, uploads []func() float64
+	for i, server := range servers {
+		c, unsent, page := crowds[i], signedUploads("at scale", samples, 1<<10), 0
+		lists = append(lists, func() float64 {
+			page++
+			cursor := testkit.Hex(c.blob(c.count - page*(c.count*9/10/samples)))
+			return milliseconds(func() {
+				if got := server.Do("GET", "/list?limit=100&cursor="+cursor, nil).Is(b, 200); strings.Count(string(got.Body), `"sha256"`) != 100 {
+					b.Fatalf("the page is %v", got)
+				}
+			})
+		})
+		uploads = append(uploads, func() float64 {
+			defer func() { unsent = unsent[1:] }()
+			return milliseconds(func() { unsent[0].sendTo(b, server) })
+		})
+	}
+	compare := func(what string, costs []float64) {
+		t.add(b, "1,000,000 blobs: time of "+what+" to that at 10,000", costs[1]/costs[0], atMost(2), "%.2f ms and %.2f ms", costs[1], costs[0])
+	}
+	compare("a list page", inTurn(samples, lists...))
+	compare("an upload", inTurn(samples, uploads...))
+}
+
+func (c *crowd) readsOfNewerHalf(b *testing.B) load {
+	var requests []string
+	paths := map[int]string{}
+	for _, rank := range testkit.Zipf(24242, c.count/2, 0.9, 1_000_000) {
+		if paths[rank] == "" {
+			paths[rank] = "/" + testkit.Hex(c.blob(c.count-1-rank))
+		}
+		requests = append(requests, paths[rank])
+	}
+	return gets(b, requests...)
+}
+
+func evictions(b *testing.B, server *launch.Server) float64 {
+	return server.Metrics(b)[`drupe_evictions_total{reason="full"}`]
+}
+
+// evictionByUpload has one upload push out about 200,000 blobs, and takes the runs that end before its answer.
+func (t *table) evictionByUpload(b *testing.B, server *launch.Server, tail func() float64, quiet float64) {
+	pushing, took := signedUploads("pushing", 1, 20<<20)[0], make(chan float64, 1)
+	server.Client.Timeout = 0
+	go func() { took <- milliseconds(func() { pushing.sendTo(b, server) }) }()
+	testkit.Eventually(b, "eviction begins", func() bool { return evictions(b, server) > 0 })
+	var tails []float64
+	for p99 := tail(); len(took) == 0; p99 = tail() {
+		tails = append(tails, p99)
+	}
+	if len(tails) == 0 {
+		b.Fatal("the eviction was over before one run")
+	}
+	t.add(b, "1,000,000 blobs: GET p99 in a mass eviction for an upload, to the quiet one", median(tails)/quiet, atMost(2),
+		"%.0f µs and %.0f µs; the upload evicted %.0f in %.0f s", median(tails), quiet, evictions(b, server), <-took/1000)
+}
+
+// evictionByLimit is given a server that has just started with a lower limit, and so will evict with no write waiting.
+func (t *table) evictionByLimit(b *testing.B, server *launch.Server, tail func() float64, quiet float64) {
+	for runs := 0; runs < 2*warmingRuns || evictions(b, server) == 0; runs++ {
+		tail()
+	}
+	var busy float64
+	before := evictions(b, server)
+	took := milliseconds(func() { busy = inTurn(*rounds, tail)[0] })
+	if metrics := server.Metrics(b); metrics["drupe_stored_files"] <= metrics["drupe_max_stored_files"] {
+		b.Fatal("the eviction was over before the load")
+	}
+	t.add(b, "1,000,000 blobs: GET p99 in a mass eviction for a lowered limit, to the quiet one", busy/quiet, atMost(2),
+		"%.0f µs and %.0f µs; %.0f evictions/s", busy, quiet, (evictions(b, server)-before)/took*1000)
+}

@@ -1,0 +1,207 @@
+//go:build linux
+
+package bench
+
+import (
+	"bufio"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"sync"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/drupe-cache/drupe/internal/fsync"
+	"github.com/drupe-cache/drupe/internal/test/launch"
+	"github.com/drupe-cache/drupe/internal/test/origin"
+	"github.com/drupe-cache/drupe/internal/test/testkit"
+)
+
+// perSecond starts with nothing left for the disk to do.
+func perSecond(amount int, work func()) float64 {
+	syscall.Sync()
+	start := time.Now()
+	work()
+	return float64(amount) / time.Since(start).Seconds()
+}
+
+func writeAndSync(b *testing.B, path string, data []byte) {
+	file, err := os.Create(path)
+	testkit.Must(b, err)
+	for part := range slices.Chunk(data, 1<<20) {
+		_, err = file.Write(part)
+		testkit.Must(b, err)
+	}
+	testkit.Must(b, errors.Join(file.Sync(), file.Close()))
+}
+
+// exchange sends a request's head and then a file, if any, and reads the answer. Neither
+// body is copied, which leaves the cores to the server.
+func exchange(b *testing.B, server *launch.Server, head string, body *os.File, status int) {
+	c, err := net.Dial("tcp", strings.TrimPrefix(server.URL, "http://"))
+	testkit.Must(b, err)
+	defer c.Close()
+	if _, err = io.WriteString(c, head+"Host: x\r\nConnection: close\r\n\r\n"); err == nil && body != nil {
+		_, err = c.(*net.TCPConn).ReadFrom(io.LimitReader(body, 1<<62))
+	}
+	testkit.Must(b, err)
+	answer := bufio.NewReader(c)
+	response, err := http.ReadResponse(answer, nil)
+	testkit.Must(b, err)
+	left := response.ContentLength - int64(answer.Buffered())
+	raw, err := c.(*net.TCPConn).SyscallConn()
+	testkit.Must(b, err)
+	space := make([]byte, 4<<20)
+	testkit.Must(b, raw.Read(func(fd uintptr) bool {
+		for n := 1; left > 0 && n > 0; left -= int64(max(n, 0)) {
+			n, _, err = syscall.Recvfrom(int(fd), space, syscall.MSG_TRUNC)
+		}
+		return !errors.Is(err, syscall.EAGAIN) && !errors.Is(err, syscall.EINTR)
+	}))
+	if response.StatusCode != status || left != 0 {
+		b.Fatalf("got %s (%s), and %d bytes are missing", response.Status, response.Header.Get("X-Reason"), left)
+	}
+}
+
+// largeWrites runs twice, since a virtual machine may hand free memory back to its host within
+// seconds, and is several times slower to write to that than to memory that it has just freed.
+func (t *table) largeWrites(b *testing.B) {
+	b.Run("idle-memory", func(b *testing.B) {
+		t.largeWritesAfter(b, "idle", func([]byte) { time.Sleep(4 * time.Second) })
+	})
+	b.Run("warm-memory", func(b *testing.B) {
+		warm := filepath.Join(b.TempDir(), "warm")
+		t.largeWritesAfter(b, "warm", func(data []byte) { testkit.Must(b, errors.Join(os.WriteFile(warm, data, 0o600), os.Remove(warm))) })
+	})
+}
+
+func (t *table) largeWritesAfter(b *testing.B, memory string, prepare func(data []byte)) {
+	const sizeMB = 1024
+	data := testkit.Bytes("large", sizeMB<<20)
+	hash, source := testkit.Hex(data), filepath.Join(b.TempDir(), "source")
+	writeAndSync(b, source, data)
+	upstream := origin.Start(b, func(w http.ResponseWriter, r *http.Request) { http.ServeFile(w, r, source) })
+	scratch := filepath.Join(b.TempDir(), "scratch")
+	inEmptyFolder := func(measure func() float64) func() float64 {
+		return func() float64 {
+			testkit.Must(b, os.Mkdir(scratch, 0o755))
+			defer func() { testkit.Must(b, os.RemoveAll(scratch)) }()
+			return measure()
+		}
+	}
+	timed := func(work func()) float64 {
+		syscall.Sync()
+		prepare(data)
+		return perSecond(sizeMB, work)
+	}
+	stores := func(send func(*launch.Server), settings ...string) func() float64 {
+		return inEmptyFolder(func() float64 {
+			server := launch.Start(b, binary, scratch, settings...)
+			defer server.Kill()
+			server.Listed(b, "") // waits for the index
+			rate := timed(func() { send(server) })
+			if server.Listed(b, "")[hash] != int64(len(data)) {
+				b.Fatal("the blob was not stored by the end of its answer")
+			}
+			return rate
+		})
+	}
+	token := testkit.Key("bench").Token(time.Now(), "upload", hash)
+	rates := inTurn(*rounds,
+		func() float64 { return perSecond(sizeMB, func() { sha256.Sum256(data) }) },
+		inEmptyFolder(func() float64 {
+			return timed(func() { writeAndSync(b, filepath.Join(scratch, "plain"), data) })
+		}),
+		stores(func(server *launch.Server) {
+			body, err := os.Open(source)
+			testkit.Must(b, err)
+			defer body.Close()
+			exchange(b, server, fmt.Sprintf("PUT /upload HTTP/1.1\r\nAuthorization: %s\r\nContent-Length: %d\r\n", token, len(data)), body, 201)
+		}),
+		stores(func(server *launch.Server) { exchange(b, server, "GET /"+hash+" HTTP/1.1\r\n", nil, 200) },
+			"UPSTREAM_SERVERS="+upstream.URL, "MAX_UPSTREAM_DOWNLOAD_SIZE_MB=2GB"),
+	)
+	for i, what := range []string{"Upload", "Cold fetch"} {
+		t.add(b, what+" of 1 GiB, "+memory+" memory: MB/s to the slower of hash and write", rates[2+i]/min(rates[0], rates[1]), atLeast(0.9),
+			"drupe %.0f, hashing %.0f, writing with fsync %.0f", rates[2+i], rates[0], rates[1])
+	}
+}
+
+// upload is signed beforehand, so that the client's work is not timed.
+type upload struct {
+	data  []byte
+	token string
+}
+
+func signedUploads(seed string, count, size int) []upload {
+	uploads := make([]upload, count)
+	for i := range uploads {
+		data := testkit.Bytes(fmt.Sprint(seed, i), size)
+		uploads[i] = upload{data, testkit.Key("bench").Token(time.Now(), "upload", testkit.Hex(data))}
+	}
+	return uploads
+}
+
+func (u upload) sendTo(b *testing.B, server *launch.Server) {
+	if got := server.Do("PUT", "/upload", u.data, "Authorization", u.token); got.Status != 201 {
+		b.Errorf("an upload got %v", got)
+	}
+}
+
+func (t *table) smallUploads(b *testing.B) {
+	const clients, count = 16, 3200
+	uploads := signedUploads("small", count, 64<<10)
+	rates := inTurn(*rounds,
+		func() float64 {
+			dir := b.TempDir()
+			temp := filepath.Join(dir, "temp")
+			return perSecond(count, func() {
+				for i, u := range uploads {
+					writeAndSync(b, temp, u.data)
+					testkit.Must(b, os.Rename(temp, filepath.Join(dir, fmt.Sprint(i))))
+					testkit.Must(b, fsync.Folder(dir, os.Open, (*os.File).Sync))
+				}
+			})
+		},
+		func() float64 {
+			server := launch.Start(b, binary, b.TempDir())
+			defer server.Kill()
+			server.Listed(b, "")
+			return perSecond(count, func() {
+				var senders sync.WaitGroup
+				for share := range slices.Chunk(uploads, count/clients) {
+					senders.Go(func() {
+						for _, u := range share {
+							u.sendTo(b, server)
+						}
+					})
+				}
+				senders.Wait()
+			})
+		},
+	)
+	t.add(b, "64 KiB uploads from 16 clients: rate to a plain loop's", rates[1]/rates[0], atLeast(1), "drupe %.0f/s, the loop %.0f/s", rates[1], rates[0])
+}
+
+func (t *table) firstByte(b *testing.B) {
+	source := origin.Start(b, origin.Pause(2<<20, nil, origin.Serve(testkit.Bytes("cold", 64<<20))))
+	server := launch.Start(b, binary, b.TempDir(), "UPSTREAM_SERVERS="+source.URL)
+	var asked int
+	wait := func(url string) func() float64 {
+		return func() float64 {
+			asked++
+			time.Sleep(20 * time.Millisecond) // for the last fill to reach its pause
+			return timeRead(b, fmt.Sprintf("%s/%064d", url, asked), "", 1).Seconds() * 1000
+		}
+	}
+	waits := inTurn(5**rounds, wait(source.URL), wait(server.URL))
+	t.add(b, "First byte of a cold 64 MiB: ms after the upstream's", waits[1]-waits[0], atMost(5), "drupe %.2f ms, upstream %.2f ms", waits[1], waits[0])
+}

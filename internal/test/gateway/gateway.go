@@ -1,0 +1,112 @@
+// Package gateway runs versitygw, a real S3 server, for tests and benchmarks.
+package gateway
+
+import (
+	"fmt"
+	"io/fs"
+	"net"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/drupe-cache/drupe/internal/s3"
+	"github.com/drupe-cache/drupe/internal/test/testkit"
+)
+
+// What the server is reached with.
+const (
+	Name      = "blobs"
+	AccessKey = "test-access-key"
+	SecretKey = "test-secret-key"
+)
+
+// Server has one bucket.
+type Server struct {
+	URL string
+	// Dir has the bucket's objects as files.
+	Dir string
+
+	t       testing.TB
+	command *exec.Cmd
+}
+
+// Start runs a server on loopback until the test ends.
+func Start(t testing.TB) *Server {
+	t.Helper()
+	_, err := exec.LookPath("versitygw")
+	testkit.Needs(t, "versitygw", err)
+	s := &Server{URL: fmt.Sprint("http://127.0.0.1:", testkit.FreePort(t)), Dir: filepath.Join(t.TempDir(), Name), t: t}
+	testkit.Must(t, os.Mkdir(s.Dir, 0o755))
+	t.Cleanup(s.Kill)
+	s.Restart()
+	return s
+}
+
+// Restart follows Kill, and returns once the server listens where it did.
+func (s *Server) Restart() {
+	s.t.Helper()
+	address := strings.TrimPrefix(s.URL, "http://")
+	s.command = exec.Command("versitygw", "--quiet", "--keep-alive", "--port", address, "--access", AccessKey, "--secret", SecretKey, "posix", filepath.Dir(s.Dir))
+	s.command.Env = []string{}
+	testkit.Must(s.t, s.command.Start())
+	testkit.Eventually(s.t, "versitygw listens", func() bool {
+		conn, err := net.Dial("tcp", address)
+		return err == nil && conn.Close() == nil
+	})
+}
+
+// Kill ends the server with no chance to clean up.
+func (s *Server) Kill() {
+	if s.command != nil && s.command.Process != nil {
+		_ = s.command.Process.Kill()
+		_ = s.command.Wait()
+	}
+	s.command = nil
+}
+
+// Settings returns what Drupe needs to use the bucket, as NAME=value.
+func (s *Server) Settings() []string {
+	return []string{"S3_ENDPOINT=" + s.URL, "S3_BUCKET=" + Name, "S3_ACCESS_KEY_ID=" + AccessKey, "S3_SECRET_ACCESS_KEY=" + SecretKey}
+}
+
+// Open returns a client that reaches the bucket at a URL, until the test ends.
+// A patience of 0 is one that a busy machine does not use up.
+func Open(t testing.TB, url string, patience time.Duration) *s3.Bucket {
+	t.Helper()
+	if patience == 0 {
+		patience = 10 * time.Second
+	}
+	bucket, err := s3.Open(s3.Options{Endpoint: testkit.URL(t, url), Name: Name, AccessKey: AccessKey, SecretKey: SecretKey, Patience: patience})
+	testkit.Must(t, err)
+	t.Cleanup(bucket.Close)
+	return bucket
+}
+
+// Keys returns in order those with a prefix, as the server's folder has them.
+func (s *Server) Keys(prefix string) (keys []string) {
+	_ = fs.WalkDir(os.DirFS(s.Dir), ".", func(key string, entry fs.DirEntry, err error) error {
+		if err == nil && !entry.IsDir() && strings.HasPrefix(key, prefix) && !strings.HasPrefix(key, ".sgwtmp") {
+			keys = append(keys, key)
+		}
+		return nil // a folder may go while it is read
+	})
+	return keys
+}
+
+// Blobs returns the keys that are not Drupe's own.
+func (s *Server) Blobs() []string {
+	return slices.DeleteFunc(s.Keys(""), func(key string) bool { return strings.HasPrefix(key, ".drupe/") })
+}
+
+// Parts counts those of unfinished multipart uploads.
+func (s *Server) Parts() int {
+	parts, _ := filepath.Glob(filepath.Join(s.Dir, ".sgwtmp", "multipart", "*", "*", "*"))
+	return len(parts)
+}
+
+// Signal is for stopping the server and letting it go on, which to a client is a network that drops all packets.
+func (s *Server) Signal(signal os.Signal) { testkit.Must(s.t, s.command.Process.Signal(signal)) }
