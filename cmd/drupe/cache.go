@@ -6,31 +6,34 @@ import (
 	"path/filepath"
 
 	"github.com/alecthomas/kong"
+
+	"github.com/drupe-cache/drupe/cmd/drupe/internal/config"
+	"github.com/drupe-cache/drupe/cmd/drupe/internal/console"
 )
 
 // cacheCommand is the server with the defaults in its settings' "cache" tags.
 type cacheCommand struct {
-	Settings settings `embed:""`
+	Settings config.Settings `embed:""`
 }
 
 func (*cacheCommand) Help() string {
 	return "It fetches blobs from the servers that clients name, and keeps them. " + settingsHelp
 }
 
-func (c *cacheCommand) Run(command *kong.Context, p process, flags flagTexts) error {
-	warnings, err := c.Settings.load(command, p, flags)
+func (c *cacheCommand) Run(command *kong.Context, p console.Process, flags config.Flags) error {
+	warnings, err := c.Settings.Load(command, p, flags)
 	if err != nil {
 		return err
 	}
-	if c.Settings.Bucket.hasBucket() { // they may be a server's, whose uploads this command's age limit would remove
-		c.Settings.Bucket, warnings = bucketSettings{}, append(warnings, "drupe cache uses no bucket, so the S3 settings are ignored")
+	if c.Settings.Bucket.Enabled() { // they may be a server's, whose uploads this command's age limit would remove
+		c.Settings.Bucket, warnings = config.BucketSettings{}, append(warnings, "drupe cache uses no bucket, so the S3 settings are ignored")
 	}
 	if c.Settings.StoragePath == "" {
 		caches, err := os.UserCacheDir()
 		if err != nil {
-			return usageError{fmt.Errorf("set STORAGE_PATH, since the user's cache folder is not known: %w", err)}
+			return console.UsageError{Err: fmt.Errorf("set STORAGE_PATH, since the user's cache folder is not known: %w", err)}
 		}
-		c.Settings.StoragePath = filePath(filepath.Join(caches, "drupe"))
+		c.Settings.StoragePath = config.FilePath(filepath.Join(caches, "drupe"))
 		// The folder is a browsing history. If this fails, opening the store says why.
 		_ = os.MkdirAll(string(c.Settings.StoragePath), 0o700)
 	}

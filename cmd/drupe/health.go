@@ -7,24 +7,27 @@ import (
 	"time"
 
 	"github.com/alecthomas/kong"
+
+	"github.com/drupe-cache/drupe/cmd/drupe/internal/config"
+	"github.com/drupe-cache/drupe/cmd/drupe/internal/console"
 )
 
 const healthTimeout = 4 * time.Second
 
 // healthCommand is for a container, which has no other program to ask with.
 type healthCommand struct {
-	BindAddr    address `type:"setting" placeholder:"HOST:PORT" preset:"127.0.0.1:3000" acme:":443" help:"Where the server listens."`
-	EnableHTTPS toggle  `type:"switch" preset:"false" help:"Whether it speaks TLS."`
-	AcmeDomains domains `type:"setting" placeholder:"NAMES" help:"If there are any, it speaks TLS."`
+	BindAddr    config.Address `type:"setting" placeholder:"HOST:PORT" preset:"127.0.0.1:3000" acme:":443" help:"Where the server listens."`
+	EnableHTTPS config.Toggle  `type:"switch" preset:"false" help:"Whether it speaks TLS."`
+	AcmeDomains config.Domains `type:"setting" placeholder:"NAMES" help:"If there are any, it speaks TLS."`
 }
 
-func (c *healthCommand) Run(command *kong.Context, p process, flags flagTexts) error {
-	if err := loadOwnSettings(command, p, flags); err != nil {
+func (c *healthCommand) Run(command *kong.Context, p console.Process, flags config.Flags) error {
+	if err := config.LoadSubset(command, p, flags); err != nil {
 		return err
 	}
 	// The certificate names the public host and not this address, and nothing secret is sent.
 	transport := &http.Transport{TLSClientConfig: &tls.Config{InsecureSkipVerify: true}, DisableKeepAlives: true}
-	target := c.BindAddr.localURL(bool(c.EnableHTTPS) || len(c.AcmeDomains) > 0).JoinPath("healthz")
+	target := c.BindAddr.LocalURL(bool(c.EnableHTTPS) || len(c.AcmeDomains) > 0).JoinPath("healthz")
 	response, err := (&http.Client{Transport: transport, Timeout: healthTimeout}).Get(target.String())
 	if err != nil {
 		return fmt.Errorf("the server does not answer: %w", err)
@@ -33,6 +36,6 @@ func (c *healthCommand) Run(command *kong.Context, p process, flags flagTexts) e
 	if response.StatusCode != http.StatusOK {
 		return fmt.Errorf("%s answered with status %d", target, response.StatusCode)
 	}
-	_, err = fmt.Fprintln(p.stdout, "ok")
+	_, err = fmt.Fprintln(p.Stdout, "ok")
 	return err
 }

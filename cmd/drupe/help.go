@@ -5,13 +5,15 @@ import (
 	"fmt"
 
 	"github.com/alecthomas/kong"
+
+	"github.com/drupe-cache/drupe/cmd/drupe/internal/config"
 )
 
 // printHelp shows the settings under plain "drupe --help" too, since plain "drupe" takes them.
 func printHelp(options kong.HelpOptions, ctx *kong.Context) error {
 	app := ctx.Model
 	selected := cmp.Or(ctx.Selected(), app.DefaultCmd)
-	if options.ValueFormatter = describeFlags(selected); selected != app.DefaultCmd {
+	if options.ValueFormatter = config.DescribeFlags(selected); selected != app.DefaultCmd {
 		return kong.DefaultHelpPrinter(options, ctx)
 	}
 	fmt.Fprintf(ctx.Stdout, "%s\n\nUsage: drupe [command] [flags]\n", app.Help)
@@ -33,18 +35,5 @@ func listCommands(ctx *kong.Context, heading string, clients bool) {
 		if isClientCommand(command) == clients {
 			fmt.Fprintf(ctx.Stdout, "  %-9s %s\n", command.Name, command.Help)
 		}
-	}
-}
-
-func describeFlags(command *kong.Node) kong.HelpValueFormatter {
-	return func(value *kong.Value) string {
-		if !isSetting(value) {
-			return value.Help
-		}
-		variable := settingName(value)
-		if preset := presetOf(value, command); preset != "" {
-			variable += "=" + preset
-		}
-		return fmt.Sprintf("%s [%s]", value.Help, variable)
 	}
 }

@@ -3,43 +3,38 @@ package main
 import (
 	"fmt"
 	"io"
-	"os"
 	"strings"
 	"time"
 
 	"github.com/rs/zerolog"
-	"golang.org/x/term"
 
 	"github.com/drupe-cache/drupe/blossom"
+	"github.com/drupe-cache/drupe/cmd/drupe/internal/config"
+	"github.com/drupe-cache/drupe/cmd/drupe/internal/console"
 	"github.com/drupe-cache/drupe/internal/bytesize"
 )
 
-func isTerminal(out io.Writer) bool {
-	file, isFile := out.(*os.File)
-	return isFile && term.IsTerminal(int(file.Fd()))
-}
-
-func newLogger(out io.Writer, s *settings) zerolog.Logger {
-	terminal := isTerminal(out)
-	if s.LogFormat == "console" || s.LogFormat == "" && terminal {
-		out = zerolog.NewConsoleWriter(func(console *zerolog.ConsoleWriter) {
-			console.Out, console.NoColor, console.TimeFormat = out, !terminal, time.TimeOnly
+func newLogger(out io.Writer, format string, level zerolog.Level) zerolog.Logger {
+	terminal := console.IsTerminal(out)
+	if format == "console" || format == "" && terminal {
+		out = zerolog.NewConsoleWriter(func(w *zerolog.ConsoleWriter) {
+			w.Out, w.NoColor, w.TimeFormat = out, !terminal, time.TimeOnly
 		})
 	}
-	return zerolog.New(zerolog.SyncWriter(out)).Level(zerolog.Level(s.LogLevel)).With().Timestamp().Logger()
+	return zerolog.New(zerolog.SyncWriter(out)).Level(level).With().Timestamp().Logger()
 }
 
 // announce says what an operator should check at a glance.
-func announce(log zerolog.Logger, s *settings, server blossom.Options) {
-	log.Info().Str("address", s.BindAddr.String()).Stringer("url", server.PublicURL).Str("version", version()).Msg("Drupe is listening")
+func announce(log zerolog.Logger, s *config.Settings, server blossom.Options) {
+	log.Info().Str("address", s.BindAddr.String()).Stringer("url", server.PublicURL).Str("version", console.Version()).Msg("Drupe is listening")
 
-	log.Info().Str("path", absolute(string(s.StoragePath))).
+	log.Info().Str("path", console.AbsPath(string(s.StoragePath))).
 		Str("max_size", limit(s.MaxTotalSize, bytesize.Format(int64(s.MaxTotalSize)))).
 		Str("max_files", limit(s.MaxTotalFiles, fmt.Sprint(s.MaxTotalFiles))).
 		Str("max_age", limit(s.MaxFileAgeDays, fmt.Sprintf("%.6g days", time.Duration(s.MaxFileAgeDays).Hours()/24))).
 		Bool("protect_uploads", bool(s.ProtectUploads)).
 		Msg("storing blobs; the oldest leave first")
-	if b := s.Bucket; b.hasBucket() {
+	if b := s.Bucket; b.Enabled() {
 		log.Info().Str("endpoint", b.S3Endpoint.String()).Str("bucket", string(b.S3Bucket)).
 			Str("max_size", limit(s.S3MaxTotalSize, bytesize.Format(int64(s.S3MaxTotalSize)))).
 			Msg("uploads are kept in the bucket, and the folder is a cache before it")

@@ -11,6 +11,8 @@ import (
 	"syscall"
 
 	"github.com/rs/zerolog"
+
+	"github.com/drupe-cache/drupe/cmd/drupe/internal/console"
 )
 
 // What to tell an operator whom the system refuses.
@@ -18,18 +20,11 @@ import (
 // plainPath matches a path that a shell takes as it is.
 var plainPath = regexp.MustCompile(`^[\w/.-]+$`)
 
-func thisUser() string {
-	if uid := os.Geteuid(); uid >= 0 {
-		return fmt.Sprintf("this user (uid %d)", uid)
-	}
-	return "this user"
-}
-
 func howToOwn(folder string) string {
 	if os.Geteuid() < 0 { // Windows
 		return "let this user write there, or set STORAGE_PATH"
 	}
-	word := absolute(folder)
+	word := console.AbsPath(folder)
 	if !plainPath.MatchString(word) {
 		word = "'" + strings.ReplaceAll(word, "'", `'\''`) + "'"
 	}
@@ -39,13 +34,6 @@ func howToOwn(folder string) string {
 	}
 	return "give it to this user by running, as root: " + command + "\n" +
 		"In a container, do that to the folder on the host, or run with --user set to its owner. Or set STORAGE_PATH to another folder"
-}
-
-func absolute(path string) string {
-	if whole, err := filepath.Abs(path); err == nil {
-		return whole
-	}
-	return path
 }
 
 // withFolderAdvice passes on an error that has nothing to do with permissions, and nil.
@@ -70,11 +58,4 @@ func warnOfLockedShards(folder string, log zerolog.Logger) {
 			}
 		}
 	}
-}
-
-func listenAdvice(err error) string {
-	if errors.Is(err, fs.ErrPermission) {
-		return "; a port below 1024 needs root or CAP_NET_BIND_SERVICE"
-	}
-	return ""
 }

@@ -1,12 +1,8 @@
 package main
 
 import (
-	"cmp"
 	"context"
 	"errors"
-	"fmt"
-	"math"
-	"net"
 	"os"
 	"os/signal"
 	"runtime/debug"
@@ -19,6 +15,9 @@ import (
 
 	"github.com/drupe-cache/drupe/blossom"
 	"github.com/drupe-cache/drupe/cache"
+	"github.com/drupe-cache/drupe/cmd/drupe/internal/certs"
+	"github.com/drupe-cache/drupe/cmd/drupe/internal/config"
+	"github.com/drupe-cache/drupe/cmd/drupe/internal/console"
 	"github.com/drupe-cache/drupe/internal/traffic"
 	"github.com/drupe-cache/drupe/upstream"
 	"github.com/drupe-cache/drupe/web"
@@ -38,26 +37,26 @@ const (
 )
 
 type serveCommand struct {
-	Settings settings `embed:""`
+	Settings config.Settings `embed:""`
 }
 
 func (*serveCommand) Help() string { return settingsHelp }
 
-func (c *serveCommand) Run(command *kong.Context, p process, flags flagTexts) error {
-	warnings, err := c.Settings.load(command, p, flags)
+func (c *serveCommand) Run(command *kong.Context, p console.Process, flags config.Flags) error {
+	warnings, err := c.Settings.Load(command, p, flags)
 	if err != nil {
 		return err
 	}
 	return serveUntilSignal(&c.Settings, warnings, p, false)
 }
 
-func serveUntilSignal(s *settings, warnings []string, p process, localCache bool) error {
-	log := newLogger(p.stderr, s)
+func serveUntilSignal(s *config.Settings, warnings []string, p console.Process, localCache bool) error {
+	log := newLogger(p.Stderr, string(s.LogFormat), zerolog.Level(s.LogLevel))
 	for _, warning := range warnings {
 		log.Warn().Msg(warning)
 	}
 
-	if p.getenv("GOGC") == "" {
+	if p.Getenv("GOGC") == "" {
 		debug.SetGCPercent(heapSlackPercent)
 	}
 	ctx, stopCatching := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
@@ -70,10 +69,10 @@ func serveUntilSignal(s *settings, warnings []string, p process, localCache bool
 	return nil
 }
 
-func serve(ctx context.Context, s *settings, log zerolog.Logger, localCache bool) (err error) {
-	storing := s.storeOptions(log)
-	if s.Bucket.hasBucket() {
-		if storing.Bucket, err = s.Bucket.openBucket(log); err != nil {
+func serve(ctx context.Context, s *config.Settings, log zerolog.Logger, localCache bool) (err error) {
+	storing := storeOptions(s, log)
+	if s.Bucket.Enabled() {
+		if storing.Bucket, err = openBucket(&s.Bucket, log); err != nil {
 			return err
 		}
 		defer storing.Bucket.Close()
@@ -83,33 +82,33 @@ func serve(ctx context.Context, s *settings, log zerolog.Logger, localCache bool
 	// The folder comes before the port, so that a second start is told the real reason.
 	store, err := cache.Open(storing)
 	if errors.Is(err, cache.ErrUnavailable) || errors.Is(err, cache.ErrOtherBucket) {
-		return s.Bucket.withBucketAdvice(err)
+		return withBucketAdvice(&s.Bucket, err)
 	} else if err != nil {
 		return withFolderAdvice(err, string(s.StoragePath))
 	}
 	defer func() { err = errors.Join(err, store.Close()) }()
 	warnOfLockedShards(string(s.StoragePath), log)
 
-	listener, err := listen(ctx, "BIND_ADDR", &s.BindAddr)
+	listener, err := s.BindAddr.Listen(ctx, "BIND_ADDR")
 	if err != nil {
 		return err
 	}
 	defer listener.Close()
 
-	options, fetching := s.serverOptions(log), s.upstreamOptions(log)
+	options, fetching := serverOptions(s, log), upstreamOptions(s, log)
 	// Each connection may have a file open, and the rest is for upstreams and the store.
 	options.MaxConnections = descriptorLimit() / 5 * 2
 	options.Meter = traffic.NewMeter(time.Now)
 	options.LocalCache = options.LocalCache || localCache
-	pages := s.pageOptions(store, options)
+	pages := pageOptions(s, store, options)
 	if options.Reports, err = blossom.OpenReports(store.StatePath("reports")); err != nil {
 		return err
 	}
-	if options.Shares, err = s.openShares(ctx, store, storing.Bucket, log); err != nil {
+	if options.Shares, err = openShares(ctx, s, store, storing.Bucket, log); err != nil {
 		return err
 	}
 	defer options.Shares.Close()
-	network, err := s.openNetwork(store.StatePath("events.db"), log)
+	network, err := openNetwork(s, store.StatePath("events.db"), log)
 	if err != nil {
 		return err
 	}
@@ -122,104 +121,10 @@ func serve(ctx context.Context, s *settings, log zerolog.Logger, localCache bool
 	defer options.Upstream.Close()
 	pages.Upstream = options.Upstream
 	var stopTLS func()
-	if options.TLS, stopTLS, err = s.startTLS(ctx, store.StatePath("acme"), log); err != nil {
+	if options.TLS, stopTLS, err = certs.Start(ctx, s, store.StatePath("acme"), log); err != nil {
 		return err
 	}
 	defer stopTLS()
 	announce(log, s, options)
 	return blossom.New(store, options).Serve(ctx, listener, shutdownGrace)
-}
-
-// listen turns a port of 0 into the real one.
-func listen(ctx context.Context, setting string, at *address) (net.Listener, error) {
-	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", at.String())
-	if err != nil {
-		return nil, fmt.Errorf("%s: %w%s", setting, err, listenAdvice(err))
-	}
-	_, at.port, _ = net.SplitHostPort(listener.Addr().String())
-	return listener, nil
-}
-
-func (s *settings) storeOptions(log zerolog.Logger) cache.Options {
-	return cache.Options{
-		Path:               string(s.StoragePath),
-		MaxBytes:           int64(s.MaxTotalSize),
-		MaxFiles:           int64(s.MaxTotalFiles),
-		MaxAge:             time.Duration(s.MaxFileAgeDays),
-		MaxBucketBytes:     int64(s.S3MaxTotalSize),
-		MinFreeBytes:       int64(s.MinFreeDiskMB),
-		ProtectUploads:     bool(s.ProtectUploads),
-		Sieve:              s.EvictionPolicy == sieve,
-		HotBytes:           int64(s.HotCacheMB),
-		MaxUnfinishedBytes: s.tempSpace(s.largestUpload()),
-		ChunkTimeout:       time.Duration(s.ChunkCleanupTimeoutMinutes),
-		CleanupInterval:    time.Duration(s.CleanupIntervalSecs),
-		Log:                log,
-	}
-}
-
-// tempSpace is room for a few of the largest blobs at once, or for one if only the store limits them.
-func (s *settings) tempSpace(largest megabytes) int64 {
-	const least, largestAtOnce = 1 << 30, 4
-	space := cmp.Or(min(largest, math.MaxInt64/largestAtOnce)*largestAtOnce, s.MaxTotalSize)
-	if space == 0 {
-		return 0
-	}
-	return int64(max(space, least))
-}
-
-// largestUpload counts the store's size too, so that a body with no length is refused as soon as it could never fit.
-func (s *settings) largestUpload() megabytes {
-	total := s.MaxTotalSize
-	if s.Bucket.hasBucket() {
-		total = s.S3MaxTotalSize
-	}
-	if total != 0 && (s.MaxUploadSizeMB == 0 || total < s.MaxUploadSizeMB) {
-		return total
-	}
-	return s.MaxUploadSizeMB
-}
-
-func (s *settings) upstreamOptions(log zerolog.Logger) upstream.Options {
-	return upstream.Options{
-		Servers:            s.UpstreamServers,
-		Mode:               upstream.Mode(s.UpstreamMode),
-		MaxBytes:           int64(s.MaxUpstreamDownloadSizeMB),
-		MaxTempBytes:       s.tempSpace(s.MaxUpstreamDownloadSizeMB),
-		MaxBucketTempBytes: s.tempSpace(s.largestUpload()),
-		AllowNets:          s.UpstreamAllowNets,
-		HLSConcurrency:     int(s.HLSMirrorConcurrency),
-		Log:                log,
-	}
-}
-
-func (s *settings) serverOptions(log zerolog.Logger) blossom.Options {
-	var accessLog *zerolog.Logger
-	if s.AccessLog {
-		accessLog = new(log.Level(zerolog.InfoLevel))
-	}
-	return blossom.Options{
-		PublicURL:        s.publicURL(),
-		Upload:           blossom.Mode(s.FeatureUploadEnabled),
-		Mirror:           blossom.Mode(s.FeatureMirrorEnabled),
-		Hints:            blossom.Mode(s.FeatureCustomUpstreamOriginEnabled),
-		Report:           blossom.Mode(s.FeatureReportEnabled),
-		Share:            blossom.Mode(s.FeatureShareEnabled),
-		MaxShareLifetime: s.longestShare(),
-		Takedown:         blossom.Takedown(s.ReportAction),
-		Allowed:          s.AllowedNpubs,
-		Admins:           s.AdminNpubs,
-		ForgetUploaders:  !bool(s.FeatureOwnershipEnabled),
-		MaxUploadBytes:   int64(s.largestUpload()),
-		MaxChunkBytes:    int64(s.MaxChunkSizeMB),
-		RateLimit:        int64(s.RateLimitPerMinute),
-		TrustedProxies:   s.TrustedProxies,
-		AccessLog:        accessLog,
-		MaxUserBytes:     int64(s.MaxUserSizeMB),
-		DisableList:      !bool(s.FeatureListEnabled),
-		DisableHomepage:  !bool(s.FeatureHomepageEnabled),
-		Guests:           bool(s.FeatureHomepageEnabled),
-		LocalCache:       s.BindAddr.port == localCachePort,
-		Log:              log,
-	}
 }

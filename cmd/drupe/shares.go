@@ -11,6 +11,7 @@ import (
 
 	"github.com/drupe-cache/drupe/blossom"
 	"github.com/drupe-cache/drupe/cache"
+	"github.com/drupe-cache/drupe/cmd/drupe/internal/config"
 	"github.com/drupe-cache/drupe/internal/s3"
 	"github.com/drupe-cache/drupe/internal/share"
 )
@@ -18,7 +19,7 @@ import (
 // How a server is set up for private links.
 
 // openShares does so with the feature off too, since shares from before must still leave when they expire.
-func (s *settings) openShares(ctx context.Context, store *cache.Store, bucket *s3.Bucket, log zerolog.Logger) (*share.Store, error) {
+func openShares(ctx context.Context, s *config.Settings, store *cache.Store, bucket *s3.Bucket, log zerolog.Logger) (*share.Store, error) {
 	shares, err := share.Open(ctx, store, share.Options{
 		Bucket: bucket, Retired: blossom.Mode(s.FeatureShareEnabled) == blossom.Off, SweepInterval: time.Duration(s.CleanupIntervalSecs), Log: log,
 	})
@@ -31,6 +32,6 @@ func (s *settings) openShares(ctx context.Context, store *cache.Store, bucket *s
 }
 
 // longestShare is the lower of two limits, either of which may be none.
-func (s *settings) longestShare() time.Duration {
+func longestShare(s *config.Settings) time.Duration {
 	return time.Duration(min(cmp.Or(s.ShareMaxTTLDays, s.MaxFileAgeDays), cmp.Or(s.MaxFileAgeDays, s.ShareMaxTTLDays)))
 }

@@ -14,6 +14,8 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/drupe-cache/drupe/cache"
+	"github.com/drupe-cache/drupe/cmd/drupe/internal/config"
+	"github.com/drupe-cache/drupe/cmd/drupe/internal/console"
 	"github.com/drupe-cache/drupe/internal/bytesize"
 )
 
@@ -21,8 +23,8 @@ import (
 const progressInterval = 5 * time.Second
 
 type syncCommand struct {
-	StoragePath filePath       `type:"setting" placeholder:"DIR" preset:"./files" help:"The folder of blobs."`
-	Bucket      bucketSettings `embed:""`
+	StoragePath config.FilePath       `type:"setting" placeholder:"DIR" preset:"./files" help:"The folder of blobs."`
+	Bucket      config.BucketSettings `embed:""`
 }
 
 func (*syncCommand) Help() string {
@@ -30,14 +32,14 @@ func (*syncCommand) Help() string {
 		"The exit code is 1 if anything could not be copied."
 }
 
-func (c *syncCommand) Run(command *kong.Context, p process, flags flagTexts) error {
-	if err := loadOwnSettings(command, p, flags); err != nil {
+func (c *syncCommand) Run(command *kong.Context, p console.Process, flags config.Flags) error {
+	if err := config.LoadSubset(command, p, flags); err != nil {
 		return err
 	}
-	if missing := c.Bucket.missing(); len(missing) > 0 {
-		return usageError{fmt.Errorf("there is no bucket to copy to; set %s", strings.Join(missing, ", "))}
+	if missing := c.Bucket.Missing(); len(missing) > 0 {
+		return console.UsageError{Err: fmt.Errorf("there is no bucket to copy to; set %s", strings.Join(missing, ", "))}
 	}
-	bucket, err := c.Bucket.openBucket(zerolog.Nop())
+	bucket, err := openBucket(&c.Bucket, zerolog.Nop())
 	if err != nil {
 		return err
 	}
@@ -45,21 +47,21 @@ func (c *syncCommand) Run(command *kong.Context, p process, flags flagTexts) err
 	ctx, stopCatching := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stopCatching()
 
-	report := &syncReport{process: p, bar: newProgressBar(p.stderr)}
+	report := &syncReport{Process: p, bar: console.NewProgressBar(p.Stderr)}
 	result, err := cache.Sync(ctx, cache.SyncOptions{
 		Path: string(c.StoragePath), Bucket: bucket, Progress: report.advance, Failed: report.name,
-		Log: newLogger(p.stderr, &settings{LogLevel: logLevel(zerolog.WarnLevel)}),
+		Log: newLogger(p.Stderr, "", zerolog.WarnLevel),
 	})
-	report.bar.clear()
+	report.bar.Clear()
 	if err == nil || result != (cache.SyncResult{}) {
-		fmt.Fprintf(p.stdout, "copied %d blobs (%s) and %d blocks or bans to %s: %d were there already, %d are deleted, blocked or expired, %d failed\n",
+		fmt.Fprintf(p.Stdout, "copied %d blobs (%s) and %d blocks or bans to %s: %d were there already, %d are deleted, blocked or expired, %d failed\n",
 			result.Copied.Files, bytesize.Format(result.Copied.Bytes), result.Bars, bucket.Address(), result.Present.Files, result.Gone.Files, result.Failed.Files)
 	}
 	switch {
 	case ctx.Err() != nil && err != nil:
 		return errors.New("stopped; run drupe sync again to go on")
 	case errors.Is(err, cache.ErrUnavailable):
-		return fmt.Errorf("%w; then run drupe sync again", c.Bucket.withBucketAdvice(err))
+		return fmt.Errorf("%w; then run drupe sync again", withBucketAdvice(&c.Bucket, err))
 	case errors.Is(err, os.ErrNotExist):
 		return fmt.Errorf("STORAGE_PATH: %w", err)
 	case err != nil:
@@ -71,21 +73,21 @@ func (c *syncCommand) Run(command *kong.Context, p process, flags flagTexts) err
 }
 
 type syncReport struct {
-	process
-	bar  *progressBar
+	console.Process
+	bar  *console.ProgressBar
 	said time.Time
 }
 
 func (r *syncReport) advance(done, total cache.Usage) {
-	if isTerminal(r.stderr) {
-		r.bar.show(fmt.Sprintf("syncing %d blobs", total.Files), done.Bytes, total.Bytes)
+	if console.IsTerminal(r.Stderr) {
+		r.bar.Show(fmt.Sprintf("syncing %d blobs", total.Files), done.Bytes, total.Bytes)
 	} else if time.Since(r.said) >= progressInterval || done.Files == total.Files {
 		r.said = time.Now()
-		r.say(fmt.Sprintf("%d of %d blobs, %s of %s", done.Files, total.Files, bytesize.Format(done.Bytes), bytesize.Format(total.Bytes)))
+		r.Say(fmt.Sprintf("%d of %d blobs, %s of %s", done.Files, total.Files, bytesize.Format(done.Bytes), bytesize.Format(total.Bytes)))
 	}
 }
 
 func (r *syncReport) name(h cache.Hash, err error) {
-	r.bar.clear()
-	r.say(fmt.Sprintf("%s is not copied: %v", h, err))
+	r.bar.Clear()
+	r.Say(fmt.Sprintf("%s is not copied: %v", h, err))
 }

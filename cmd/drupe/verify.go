@@ -12,40 +12,42 @@ import (
 	"github.com/alecthomas/kong"
 
 	"github.com/drupe-cache/drupe/cache"
+	"github.com/drupe-cache/drupe/cmd/drupe/internal/config"
+	"github.com/drupe-cache/drupe/cmd/drupe/internal/console"
 	"github.com/drupe-cache/drupe/internal/bytesize"
 )
 
 type verifyCommand struct {
-	StoragePath filePath `type:"setting" placeholder:"DIR" preset:"./files" help:"The folder of blobs."`
-	Repair      bool     `help:"Move the damaged files to the folder damaged/ in it."`
+	StoragePath config.FilePath `type:"setting" placeholder:"DIR" preset:"./files" help:"The folder of blobs."`
+	Repair      bool            `help:"Move the damaged files to the folder damaged/ in it."`
 }
 
 func (*verifyCommand) Help() string {
 	return "A server may be running on the folder. The exit code is 1 if damaged or unreadable files are left in place."
 }
 
-func (c *verifyCommand) Run(command *kong.Context, p process, flags flagTexts) error {
-	if err := loadOwnSettings(command, p, flags); err != nil {
+func (c *verifyCommand) Run(command *kong.Context, p console.Process, flags config.Flags) error {
+	if err := config.LoadSubset(command, p, flags); err != nil {
 		return err
 	}
 	ctx, stopCatching := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stopCatching()
 
-	report := &verifyReport{out: p.stdout, bar: newProgressBar(p.stderr)}
+	report := &verifyReport{out: p.Stdout, bar: console.NewProgressBar(p.Stderr)}
 	options := cache.CheckOptions{Path: string(c.StoragePath), Repair: c.Repair, Found: report.name}
-	if isTerminal(p.stderr) {
+	if console.IsTerminal(p.Stderr) {
 		options.Progress = report.advance
 	}
 	checked, err := cache.Check(ctx, options)
-	report.bar.clear()
+	report.bar.Clear()
 	if errors.Is(err, context.Canceled) {
 		return fmt.Errorf("stopped after %d files", checked.Files)
 	}
 	if err != nil {
 		return fmt.Errorf("STORAGE_PATH: %w", err)
 	}
-	fmt.Fprintf(p.stdout, "checked %d files (%s) in %s: %d damaged, %d set aside, %d unreadable\n", checked.Files,
-		bytesize.Format(checked.Bytes), printable(absolute(options.Path)), report.damaged, report.moved, report.unreadable)
+	fmt.Fprintf(p.Stdout, "checked %d files (%s) in %s: %d damaged, %d set aside, %d unreadable\n", checked.Files,
+		bytesize.Format(checked.Bytes), console.Printable(console.AbsPath(options.Path)), report.damaged, report.moved, report.unreadable)
 	switch {
 	case report.damaged > report.moved && !c.Repair:
 		return errors.New("the store has damaged files; drupe verify --repair sets them aside")
@@ -57,12 +59,12 @@ func (c *verifyCommand) Run(command *kong.Context, p process, flags flagTexts) e
 
 type verifyReport struct {
 	out                        io.Writer
-	bar                        *progressBar
+	bar                        *console.ProgressBar
 	damaged, moved, unreadable int
 }
 
 func (r *verifyReport) advance(done, total cache.Usage) {
-	r.bar.show(fmt.Sprintf("hashing %d files", total.Files), done.Bytes, total.Bytes)
+	r.bar.Show(fmt.Sprintf("hashing %d files", total.Files), done.Bytes, total.Bytes)
 }
 
 func (r *verifyReport) name(d cache.Damage) {
@@ -81,6 +83,6 @@ func (r *verifyReport) name(d cache.Damage) {
 	if d.Mismatch {
 		r.damaged++
 	}
-	r.bar.clear()
-	fmt.Fprintln(r.out, printable(line))
+	r.bar.Clear()
+	fmt.Fprintln(r.out, console.Printable(line))
 }

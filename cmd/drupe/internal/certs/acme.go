@@ -1,0 +1,127 @@
+package certs
+
+import (
+	"context"
+	"crypto/tls"
+	"crypto/x509"
+	"fmt"
+	"io"
+	stdlog "log"
+	"net"
+	"net/http"
+	"net/url"
+	"slices"
+	"strconv"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/caddyserver/certmagic"
+	"github.com/rs/zerolog"
+
+	"github.com/drupe-cache/drupe/cmd/drupe/internal/config"
+)
+
+const (
+	renewalCheckInterval = 10 * time.Minute
+	// redirectTimeout is for all that a client does on the HTTP port, where no blob goes.
+	redirectTimeout = 15 * time.Second
+)
+
+// startACME returns at once. Certificates are got and renewed in the background, with retries, until stop.
+func startACME(ctx context.Context, s *config.Settings, folder string, checkInterval time.Duration, log zerolog.Logger) (_ *tls.Config, stop func(), err error) {
+	issuer, err := acmeIssuer(s)
+	if err != nil {
+		return nil, nil, err
+	}
+	var plain net.Listener
+	if issuer.DisableHTTPChallenge = s.AcmeHTTPAddr.Off; !s.AcmeHTTPAddr.Off {
+		if plain, err = s.AcmeHTTPAddr.Listen(ctx, "ACME_HTTP_ADDR"); err != nil {
+			return nil, nil, err
+		}
+		issuer.AltHTTPPort, _ = strconv.Atoi(s.AcmeHTTPAddr.Port)
+	}
+
+	var magic *certmagic.Config
+	made := make(chan struct{})
+	issuer.Logger = zapInto(log)
+	certificates := certmagic.NewCache(certmagic.CacheOptions{
+		GetConfigForCert: func(certmagic.Certificate) (*certmagic.Config, error) {
+			<-made
+			return magic, nil
+		},
+		RenewCheckInterval: checkInterval,
+		Logger:             issuer.Logger,
+	})
+	magic = certmagic.New(certificates, certmagic.Config{
+		Storage: &certmagic.FileStorage{Path: folder},
+		OCSP:    certmagic.OCSPConfig{DisableStapling: true},
+		// For clients that name no host or another, as a health check does.
+		DefaultServerName: s.AcmeDomains[0], FallbackServerName: s.AcmeDomains[0],
+		Logger: issuer.Logger,
+	})
+	acme := certmagic.NewACMEIssuer(magic, issuer)
+	magic.Issuers = []certmagic.Issuer{acme}
+	close(made)
+
+	stopRedirecting := func() {}
+	if plain != nil {
+		stopRedirecting = serveHTTP(plain, acme.HTTPChallengeHandler(redirectToTLS(s.BaseURL(), s.AcmeDomains)))
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	stop = func() {
+		cancel()
+		certificates.Stop()
+		stopRedirecting()
+	}
+	if err := magic.ManageAsync(ctx, s.AcmeDomains); err != nil {
+		stop()
+		return nil, nil, fmt.Errorf("ACME_DOMAINS: %w", err)
+	}
+	log.Info().Strs("domains", s.AcmeDomains).Stringer("ca", s.AcmeCA.URL).Stringer("http", &s.AcmeHTTPAddr).Msg("managing certificates")
+	// certmagic offers only its challenge's protocol, on which browsers fail.
+	tlsConfig := magic.TLSConfig()
+	tlsConfig.NextProtos = slices.Insert(tlsConfig.NextProtos, 0, httpProtocol)
+	return tlsConfig, stop, nil
+}
+
+// acmeIssuer names our own ports, which certmagic then finds taken and leaves to us.
+// It sets no TestCA, so only Let's Encrypt's retries go to its staging server.
+func acmeIssuer(s *config.Settings) (certmagic.ACMEIssuer, error) {
+	issuer := certmagic.ACMEIssuer{CA: s.AcmeCA.URL.String(), Email: string(s.AcmeEmail), Agreed: true, ListenHost: s.BindAddr.Host}
+	issuer.AltTLSALPNPort, _ = strconv.Atoi(s.BindAddr.Port)
+	if s.AcmeCARoot == "" {
+		return issuer, nil
+	}
+	roots, err := ReadPEM("ACME_CA_ROOT", string(s.AcmeCARoot))
+	if issuer.TrustedRoots = x509.NewCertPool(); err == nil && !issuer.TrustedRoots.AppendCertsFromPEM(roots) {
+		err = fmt.Errorf("ACME_CA_ROOT: %s holds no certificate in PEM", s.AcmeCARoot)
+	}
+	return issuer, err
+}
+
+// redirectToTLS keeps the method, and sends clients to no host but ours.
+func redirectToTLS(public *url.URL, domains []string) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		target := url.URL{Scheme: "https", Host: public.Host, Path: r.URL.Path, RawPath: r.URL.RawPath, RawQuery: r.URL.RawQuery}
+		if asked := strings.ToLower((&url.URL{Host: r.Host}).Hostname()); slices.Contains(domains, asked) {
+			target.Host = strings.TrimSuffix(net.JoinHostPort(asked, public.Port()), ":")
+		}
+		w.Header().Set("Access-Control-Allow-Origin", "*")
+		w.Header().Set("Connection", "close")
+		http.Redirect(w, r, target.String(), http.StatusPermanentRedirect)
+	})
+}
+
+func serveHTTP(listener net.Listener, handler http.Handler) (stop func()) {
+	server := &http.Server{
+		Handler: handler, ReadTimeout: redirectTimeout, WriteTimeout: redirectTimeout, MaxHeaderBytes: 64 << 10,
+		ErrorLog: stdlog.New(io.Discard, "", 0), // it tells only of accepts that failed, as the TLS port does
+	}
+	var serving sync.WaitGroup
+	serving.Go(func() { _ = server.Serve(listener) })
+	return func() {
+		_ = server.Close()
+		serving.Wait()
+	}
+}

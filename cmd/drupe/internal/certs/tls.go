@@ -1,0 +1,31 @@
+package certs
+
+import (
+	"context"
+	"crypto/tls"
+
+	"github.com/rs/zerolog"
+
+	"github.com/drupe-cache/drupe/cmd/drupe/internal/config"
+)
+
+// httpProtocol is all that is offered, since fasthttp does not speak h2.
+const httpProtocol = "http/1.1"
+
+// startTLS returns no config for plain HTTP. The listener must be open, since a CA may call at once.
+func Start(ctx context.Context, s *config.Settings, acmeFolder string, log zerolog.Logger) (tlsConfig *tls.Config, stop func(), err error) {
+	switch {
+	case len(s.AcmeDomains) > 0:
+		return startACME(ctx, s, acmeFolder, renewalCheckInterval, log)
+	case !bool(s.EnableHTTPS):
+		return nil, func() {}, nil
+	}
+	files := &certFiles{certPath: string(s.TLSCertPath), keyPath: string(s.TLSKeyPath), log: log}
+	if s.TLSAutoGenerate {
+		err = files.generateIfAbsent(s.BaseURL().Hostname())
+	}
+	if err == nil {
+		err = files.load()
+	}
+	return &tls.Config{GetCertificate: files.certificate, NextProtos: []string{httpProtocol}}, func() {}, err
+}

@@ -1,0 +1,46 @@
+package clientcmd
+
+import (
+	"context"
+	"os"
+	"path/filepath"
+	"slices"
+	"sync"
+
+	"github.com/rs/zerolog"
+
+	"github.com/drupe-cache/drupe/wot"
+)
+
+// authorServers asks the relays. If that fails, other sources may still have the blob.
+func (s *session) authorServers(ctx context.Context, authors [][32]byte) []string {
+	servers, err := s.askRelays(ctx, authors)
+	if err != nil {
+		s.notice("cannot look up the author's servers: " + err.Error())
+	}
+	return servers
+}
+
+func (s *session) askRelays(ctx context.Context, authors [][32]byte) ([]string, error) {
+	set, err := s.from.ServerSettings("NOSTR_RELAYS")
+	if err != nil || len(set.NostrRelays) == 0 {
+		return nil, err
+	}
+	folder, err := os.MkdirTemp("", "drupe-")
+	if err != nil {
+		return nil, err
+	}
+	defer func() { _ = os.RemoveAll(folder) }()
+	network, err := wot.Open(wot.Options{Path: filepath.Join(folder, "events.db"), Relays: set.NostrRelays, Log: zerolog.Nop()})
+	if err != nil {
+		return nil, err
+	}
+	defer network.Close()
+	lists := make([][]string, len(authors))
+	var asking sync.WaitGroup
+	for i, author := range authors {
+		asking.Go(func() { lists[i] = network.Servers(ctx, author) })
+	}
+	asking.Wait()
+	return slices.Concat(lists...), nil
+}

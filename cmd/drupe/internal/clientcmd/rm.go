@@ -1,0 +1,71 @@
+package clientcmd
+
+import (
+	"fmt"
+
+	"github.com/alecthomas/kong"
+
+	"github.com/drupe-cache/drupe/cmd/drupe/internal/config"
+	"github.com/drupe-cache/drupe/cmd/drupe/internal/console"
+	"github.com/drupe-cache/drupe/internal/client"
+)
+
+type Rm struct {
+	Blobs  []string    `arg:"" name:"blob" help:"A URL, a SHA-256, a blossom: URI, or a private link."`
+	Client clientFlags `embed:""`
+}
+
+func (*Rm) Help() string {
+	return `A URL is deleted from the server that it names, unless --server is given. A hash or a URI is deleted from your server. A blob that others have uploaded too may stay for them. A private link is revoked, for its maker or an admin.
+
+Examples:
+
+	drupe rm https://blossom.example.com/HASH.jpg
+	drupe rm HASH HASH
+	drupe rm 'https://blossom.example.com/s/ID#KEY'
+
+` + clientHelp
+}
+
+func (c *Rm) Run(command *kong.Context, p console.Process, flags config.Flags) error {
+	return c.Client.run(command, p, flags, func(s *session) error {
+		if client.IsLink(c.Blobs[0]) {
+			return s.revoke(c.Blobs)
+		}
+		refs, err := parseRefs(needHash, c.Blobs...)
+		if err != nil {
+			return err
+		}
+		if s.keyErr != nil {
+			return s.keyErr
+		}
+		return each(s, refs, func(ref client.Ref) error {
+			server := s.serverOf(ref)
+			if err := s.client.Delete(s.ctx, server, ref.Hash); err != nil {
+				return err
+			}
+			return s.result("", struct {
+				Input  string `json:"input"`
+				SHA256 string `json:"sha256"`
+				Server string `json:"server"`
+			}{ref.String(), ref.Hash, server.URL.String()})
+		})
+	}, c.Blobs...)
+}
+
+func (s *session) revoke(arguments []string) error {
+	links, err := parseLinks(arguments)
+	if err != nil {
+		return err
+	}
+	return each(s, links, func(link client.Link) error {
+		status, err := s.manage(client.Revoking, link)
+		if err != nil {
+			return err
+		}
+		if len(status.Opened) > 0 {
+			s.notice(fmt.Sprintf("warning: %s is revoked, but was %s", link, describeOpenings(status)))
+		}
+		return s.result("", status)
+	})
+}

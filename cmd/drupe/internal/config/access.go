@@ -1,0 +1,84 @@
+package config
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/drupe-cache/drupe/blossom"
+)
+
+// How the settings that say who may do what must fit together.
+
+// feature is a setting that takes a mode.
+type feature struct {
+	name string
+	mode blossom.Mode
+	// stores is the verb, if the feature lets a key take room.
+	stores string
+}
+
+func (s *Settings) features() []feature {
+	return []feature{
+		{"FEATURE_UPLOAD_ENABLED", blossom.Mode(s.FeatureUploadEnabled), "upload"},
+		{"FEATURE_MIRROR_ENABLED", blossom.Mode(s.FeatureMirrorEnabled), "mirror"},
+		{"FEATURE_SHARE_ENABLED", blossom.Mode(s.FeatureShareEnabled), "store shares"},
+		{"FEATURE_REPORT_ENABLED", blossom.Mode(s.FeatureReportEnabled), ""},
+		{"FEATURE_CUSTOM_UPSTREAM_ORIGIN_ENABLED", blossom.Mode(s.FeatureCustomUpstreamOriginEnabled), ""},
+	}
+}
+
+func (s *Settings) checkAccess() (warnings []string, err error) {
+	listed := len(s.AllowedNpubs) > 0
+	for _, f := range s.features() {
+		if !listed && (f.mode == blossom.Allowlist || f.mode == blossom.WebOfTrust) {
+			return nil, fmt.Errorf("%s is %s, but ALLOWED_NPUBS lists no keys", f.name, f.mode)
+		}
+		if listed && f.stores != "" && (f.mode == blossom.Public || f.mode == blossom.Open) {
+			warnings = append(warnings, fmt.Sprintf("%s is %s, so anyone may %s although ALLOWED_NPUBS is set; "+
+				"use allowlist to admit only those keys", f.name, f.mode, f.stores))
+		}
+	}
+	if blossom.Mode(s.FeatureReportEnabled) != blossom.Off && len(s.AdminNpubs) == 0 {
+		warnings = append(warnings, "FEATURE_REPORT_ENABLED is on, but no one can read reports or act on them until ADMIN_NPUBS is set")
+	}
+	more, err := s.checkQuota()
+	return append(warnings, more...), errors.Join(err, s.checkRelays())
+}
+
+// checkQuota names the ways round a quota that other settings leave open.
+func (s *Settings) checkQuota() (warnings []string, err error) {
+	if s.MaxUserSizeMB == 0 {
+		return nil, nil
+	}
+	if !s.FeatureOwnershipEnabled {
+		return nil, errors.New("MAX_USER_SIZE_MB is set, but with FEATURE_OWNERSHIP_ENABLED=false no one's blobs can be counted")
+	}
+	for _, f := range s.features() {
+		if f.stores != "" && f.mode == blossom.Open {
+			warnings = append(warnings, f.name+" is open, and MAX_USER_SIZE_MB cannot count what comes unsigned")
+		}
+	}
+	if s.MaxTotalSize != 0 && s.MaxUserSizeMB >= s.MaxTotalSize {
+		warnings = append(warnings, "MAX_USER_SIZE_MB is not below MAX_TOTAL_SIZE, so one key can still push out everyone's blobs")
+	}
+	if fetches := len(s.UpstreamServers) > 0 || blossom.Mode(s.FeatureCustomUpstreamOriginEnabled) != blossom.Off; fetches && !bool(s.ProtectUploads) {
+		warnings = append(warnings, "cached copies count toward no one's MAX_USER_SIZE_MB, and can push out uploads; set PROTECT_UPLOADS=true")
+	}
+	return warnings, nil
+}
+
+func (s *Settings) NeedsTrust() bool {
+	return slices.ContainsFunc(s.features(), func(f feature) bool { return f.mode == blossom.WebOfTrust })
+}
+
+func (s *Settings) NeedsServerLists() bool {
+	return blossom.Mode(s.FeatureCustomUpstreamOriginEnabled) != blossom.Off && len(s.NostrRelays) > 0
+}
+
+func (s *Settings) checkRelays() error {
+	if s.NeedsTrust() && len(s.NostrRelays) == 0 {
+		return errors.New("NOSTR_RELAYS is off, but the wot mode needs relays to get follow lists from")
+	}
+	return nil
+}
