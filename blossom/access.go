@@ -8,6 +8,8 @@ import (
 	"github.com/gofiber/fiber/v2"
 	"github.com/valyala/fasthttp"
 
+	"github.com/drupe-cache/drupe/blossom/internal/auth"
+	"github.com/drupe-cache/drupe/blossom/internal/httperr"
 	"github.com/drupe-cache/drupe/cache"
 	"github.com/drupe-cache/drupe/internal/pubkey"
 	"github.com/drupe-cache/drupe/wot"
@@ -98,39 +100,48 @@ func (v verdict) refusal(subject string) error {
 	case v.admits():
 		return nil
 	case v.Reason == wot.Pending:
-		return refuse(fiber.StatusServiceUnavailable, "%s %s", subject, v.why())
+		return httperr.New(fiber.StatusServiceUnavailable, "%s %s", subject, v.why())
 	}
-	return refuse(fiber.StatusForbidden, "%s %s", subject, v.why())
+	return httperr.New(fiber.StatusForbidden, "%s %s", subject, v.why())
 }
 
 func (s *Server) isAdmin(key cache.Owner) bool { return slices.Contains(s.options.Admins, key) }
 
 // authenticate returns the request's token, checked for everything but the blob it names.
-func (s *Server) authenticate(header *fasthttp.RequestHeader, verb string) (*token, error) {
-	t, err := parseToken(string(header.Peek(fiber.HeaderAuthorization)), tokenKind)
+func (s *Server) authenticate(header *fasthttp.RequestHeader, verb string) (*auth.Token, error) {
+	t, err := auth.Parse(string(header.Peek(fiber.HeaderAuthorization)), auth.BlossomKind)
 	if err != nil {
 		return nil, err
 	}
 	// Never the Host header: whoever replays a token meant for another server can set that.
-	if err := t.check(verb, s.options.PublicURL.Hostname(), s.options.Now()); err != nil {
+	if err := t.Check(verb, s.options.PublicURL.Hostname(), s.options.Now()); err != nil {
 		return nil, err
 	}
 	return t, nil
 }
 
+func (s *Server) authenticateRequest(c *fiber.Ctx) (cache.Owner, error) {
+	t, err := auth.Parse(c.Get(fiber.HeaderAuthorization), auth.HTTPAuthKind)
+	if err != nil {
+		return cache.Owner{}, err
+	}
+	// Never the Host header, as for blob tokens.
+	return t.Signer, t.CheckRequest(c.Method(), s.baseURL+c.OriginalURL(), s.options.Now())
+}
+
 // admitUploader returns the uploader's token, which is nil for an unsigned upload to an open server.
-func (s *Server) admitUploader(header *fasthttp.RequestHeader, mode Mode, feature string) (*token, error) {
+func (s *Server) admitUploader(header *fasthttp.RequestHeader, mode Mode, feature string) (*auth.Token, error) {
 	switch {
 	case !mode.isOn():
-		return nil, refuse(fiber.StatusForbidden, "%s are turned off on this server", feature)
+		return nil, httperr.New(fiber.StatusForbidden, "%s are turned off on this server", feature)
 	case mode == Open && len(header.Peek(fiber.HeaderAuthorization)) == 0:
 		return nil, nil
 	}
-	t, err := s.authenticate(header, verbUpload)
+	t, err := s.authenticate(header, auth.VerbUpload)
 	if err != nil {
 		return nil, err
 	}
-	return t, s.judge(t.signer, mode).refusal("this key")
+	return t, s.judge(t.Signer, mode).refusal("this key")
 }
 
 func hexOfKey(key cache.Owner) string { return hex.EncodeToString(key[:]) }
@@ -138,7 +149,7 @@ func hexOfKey(key cache.Owner) string { return hex.EncodeToString(key[:]) }
 func parseKey(text string) (cache.Owner, error) {
 	key, err := pubkey.Parse(text)
 	if err != nil {
-		return key, refuse(fiber.StatusBadRequest, "the key %v", err)
+		return key, httperr.New(fiber.StatusBadRequest, "the key %v", err)
 	}
 	return key, nil
 }

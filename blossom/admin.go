@@ -5,6 +5,8 @@ import (
 
 	"github.com/gofiber/fiber/v2"
 
+	"github.com/drupe-cache/drupe/blossom/internal/httperr"
+	"github.com/drupe-cache/drupe/blossom/internal/reports"
 	"github.com/drupe-cache/drupe/cache"
 )
 
@@ -31,7 +33,7 @@ func (s *Server) addAdminRoutes() {
 	s.app.Put("/_admin/bans/:key", s.forAdmins(s.ban))
 	s.app.Delete("/_admin/bans/:key", s.forAdmins(s.unban))
 	s.app.All("/_admin/*", s.forAdmins(func(*fiber.Ctx, cache.Owner) error {
-		return refuse(fiber.StatusNotFound, "under /_admin, GET reports, blocks or bans; PUT or DELETE blocks/<hash> or bans/<key>; DELETE reports/<hash>")
+		return httperr.New(fiber.StatusNotFound, "under /_admin, GET reports, blocks or bans; PUT or DELETE blocks/<hash> or bans/<key>; DELETE reports/<hash>")
 	}))
 }
 
@@ -42,14 +44,14 @@ func (s *Server) forAdmins(handle adminHandler) fiber.Handler {
 		case err != nil:
 			return err
 		case !s.isAdmin(signer):
-			return refuse(fiber.StatusForbidden, "this key is not one of the server's admins")
+			return httperr.New(fiber.StatusForbidden, "this key is not one of the server's admins")
 		case bodyUnread(c.Context()):
 			// So that the signed URL is all that there is to a request.
-			return refuse(fiber.StatusBadRequest, "admin routes take no body; give reason and action in the query")
+			return httperr.New(fiber.StatusBadRequest, "admin routes take no body; give reason and action in the query")
 		}
 		for name := range c.Queries() {
 			if name != "action" && name != "reason" { // or a slip could delete what was to be kept
-				return refuse(fiber.StatusBadRequest, "admin routes take only the parameters action and reason")
+				return httperr.New(fiber.StatusBadRequest, "admin routes take only the parameters action and reason")
 			}
 		}
 		return handle(c, signer)
@@ -60,7 +62,7 @@ func parseHash(text string) (cache.Hash, error) {
 	name, ok := parseBlobName(text)
 	h := name.hash
 	if !ok {
-		return h, refuse(fiber.StatusBadRequest, "the blob must be named by its SHA-256, in 64 hex digits")
+		return h, httperr.New(fiber.StatusBadRequest, "the blob must be named by its SHA-256, in 64 hex digits")
 	}
 	return h, nil
 }
@@ -80,7 +82,7 @@ func describeDecision(d cache.Decision) decisionEntry {
 }
 
 func (s *Server) decide(admin cache.Owner, reason string) cache.Decision {
-	return cache.Decision{By: admin, At: s.options.Now(), Reason: clip(reason, maxNoteLength)}
+	return cache.Decision{By: admin, At: s.options.Now(), Reason: reports.Truncate(reason, reports.MaxNoteLength)}
 }
 
 // sendList gives [] for an empty list, and never null.
@@ -97,13 +99,13 @@ func sendList[Item, Entry any](c *fiber.Ctx, list func() ([]Item, error), descri
 }
 
 type reportEntry struct {
-	report
+	reports.Report
 	// Held says whether the blob is in the store now.
 	Held bool `json:"held"`
 }
 
 func (s *Server) listReports(c *fiber.Ctx, _ cache.Owner) error {
-	return sendList(c, s.options.Reports.all, func(r report) reportEntry {
+	return sendList(c, s.reports.All, func(r reports.Report) reportEntry {
 		h, _ := cache.ParseHash(r.Blob)
 		return reportEntry{r, s.store.Holds(h)}
 	})
@@ -118,7 +120,7 @@ func (s *Server) dismissReports(c *fiber.Ctx, admin cache.Owner) error {
 		}
 		which = h.String()
 	}
-	count, err := s.options.Reports.dismiss(func(r report) bool { return which == "all" || r.Blob == which })
+	count, err := s.reports.Dismiss(func(r reports.Report) bool { return which == "all" || r.Blob == which })
 	if err != nil {
 		return err
 	}
@@ -147,7 +149,7 @@ func (s *Server) block(c *fiber.Ctx, admin cache.Owner) error {
 	}
 	action := Takedown(strings.ToLower(c.Query("action", string(s.options.Takedown))))
 	if action != Quarantine && action != Delete {
-		return refuse(fiber.StatusBadRequest, "action must be quarantine or delete")
+		return httperr.New(fiber.StatusBadRequest, "action must be quarantine or delete")
 	}
 	block, err := s.takeDown(h, s.decide(admin, c.Query("reason")), action)
 	if err != nil {
@@ -164,7 +166,7 @@ func (s *Server) takeDown(h cache.Hash, d cache.Decision, action Takedown) (cach
 	}
 	s.options.Log.Info().Stringer("blob", h).Bool("quarantined", block.Quarantined).Str("by", hexOfKey(d.By)).Msg("blocked")
 	name := h.String()
-	_, err = s.options.Reports.dismiss(func(r report) bool { return r.Blob == name })
+	_, err = s.reports.Dismiss(func(r reports.Report) bool { return r.Blob == name })
 	return block, err
 }
 
@@ -200,14 +202,14 @@ func (s *Server) ban(c *fiber.Ctx, admin cache.Owner) error {
 		return err
 	}
 	if s.isAdmin(key) {
-		return refuse(fiber.StatusConflict, "an admin cannot be banned; leave the key out of ADMIN_NPUBS, which is ALLOWED_NPUBS if it is not set")
+		return httperr.New(fiber.StatusConflict, "an admin cannot be banned; leave the key out of ADMIN_NPUBS, which is ALLOWED_NPUBS if it is not set")
 	}
 	ban, name := cache.Ban{Owner: key, Decision: s.decide(admin, c.Query("reason"))}, hexOfKey(key)
 	if err := s.store.Ban(key, ban.Decision); err != nil {
 		return err
 	}
 	s.options.Log.Info().Str("key", name).Str("by", hexOfKey(admin)).Msg("banned")
-	if _, err := s.options.Reports.dismiss(func(r report) bool { return r.Reporter == name }); err != nil {
+	if _, err := s.reports.Dismiss(func(r reports.Report) bool { return r.Reporter == name }); err != nil {
 		return err
 	}
 	return sendFresh(c, describeBan(ban))

@@ -13,6 +13,8 @@ import (
 	"github.com/gofiber/fiber/v2/utils"
 	"github.com/valyala/fasthttp"
 
+	"github.com/drupe-cache/drupe/blossom/internal/httpconn"
+	"github.com/drupe-cache/drupe/blossom/internal/httpparse"
 	"github.com/drupe-cache/drupe/cache"
 	"github.com/drupe-cache/drupe/internal/mediatype"
 )
@@ -36,27 +38,27 @@ func headerOf(ctx *fasthttp.RequestCtx, name string) string {
 
 // prepareAnswer sets the status and every header, and returns the bytes to send, if any.
 // Unless a blob is verified, a source's word is all that we have, and its size may be -1.
-func (s *Server) prepareAnswer(ctx *fasthttp.RequestCtx, blob *cache.Info, verified bool) (part span, hasBody bool, err error) {
-	header, c := &ctx.Response.Header, ctx.Conn().(*conn)
-	c.scratch = appendETag(c.scratch[:0], blob.Hash)
-	unchanged, partial := matchesAny(headerOf(ctx, fiber.HeaderIfNoneMatch), utils.UnsafeString(c.scratch)), false
+func (s *Server) prepareAnswer(ctx *fasthttp.RequestCtx, blob *cache.Info, verified bool) (part httpparse.Span, hasBody bool, err error) {
+	header, c := &ctx.Response.Header, httpconn.Of(ctx)
+	c.Scratch = appendETag(c.Scratch[:0], blob.Hash)
+	unchanged, partial := httpparse.MatchesETag(headerOf(ctx, fiber.HeaderIfNoneMatch), utils.UnsafeString(c.Scratch)), false
 	if !unchanged {
 		if part, partial, err = selectSpan(ctx, blob); err != nil {
-			return span{}, false, err
+			return httpparse.Span{}, false, err
 		}
 	}
 	// A client that holds the bytes of this very hash needs no source's word.
-	c.scratch = s.appendBlobHeaders(c.scratch[:0], blob, verified || unchanged)
-	if setHeaderLines(header, c.scratch); unchanged {
+	c.Scratch = s.appendBlobHeaders(c.Scratch[:0], blob, verified || unchanged)
+	if setHeaderLines(header, c.Scratch); unchanged {
 		header.SetStatusCode(fiber.StatusNotModified)
-		return span{}, false, nil
+		return httpparse.Span{}, false, nil
 	}
 	if partial {
 		header.SetStatusCode(fiber.StatusPartialContent)
-		header.SetBytesV(fiber.HeaderContentRange, part.appendContentRange(c.scratch[:0], blob.Size))
+		header.SetBytesV(fiber.HeaderContentRange, part.AppendContentRange(c.Scratch[:0], blob.Size))
 	}
 	if ctx.IsHead() {
-		header.SetContentLength(int(part.length))
+		header.SetContentLength(int(part.Length))
 	}
 	return part, !ctx.IsHead(), nil
 }
@@ -71,15 +73,15 @@ func wantsRange(ctx *fasthttp.RequestCtx, h cache.Hash) bool {
 }
 
 // selectSpan decides which bytes to send. With a refusal it sets Content-Range.
-func selectSpan(ctx *fasthttp.RequestCtx, blob *cache.Info) (part span, partial bool, err error) {
-	whole, size := span{0, blob.Size}, blob.Size
+func selectSpan(ctx *fasthttp.RequestCtx, blob *cache.Info) (part httpparse.Span, partial bool, err error) {
+	whole, size := httpparse.Span{Length: blob.Size}, blob.Size
 	if !wantsRange(ctx, blob.Hash) {
 		return whole, false, nil
 	}
 	if size < 0 { // the bytes asked for are known to be there, but not how many follow
 		size = math.MaxInt64
 	}
-	asked, err := parseRange(headerOf(ctx, fiber.HeaderRange), size)
+	asked, err := httpparse.Range(headerOf(ctx, fiber.HeaderRange), size)
 	if err != nil && blob.Size >= 0 {
 		ctx.Response.Header.Set(fiber.HeaderContentRange, fmt.Sprintf("bytes */%d", size))
 	}

@@ -10,6 +10,9 @@ import (
 
 	"github.com/gofiber/fiber/v2"
 	"github.com/valyala/fasthttp"
+
+	"github.com/drupe-cache/drupe/blossom/internal/httpconn"
+	"github.com/drupe-cache/drupe/blossom/internal/httperr"
 )
 
 // A body gets a large buffer only while it comes fast, or thousands of slow ones would each hold one.
@@ -62,7 +65,7 @@ func (s *Server) copyBody(w io.Writer, ctx *fasthttp.RequestCtx, checkSize func(
 			n, readErr = body.Read(space)
 		}
 		size += int64(n)
-		exchangeOf(ctx).received = size
+		httpconn.ExchangeOf(ctx).Received = size
 		if err := checkSize(size); err != nil {
 			return err
 		}
@@ -72,10 +75,10 @@ func (s *Server) copyBody(w io.Writer, ctx *fasthttp.RequestCtx, checkSize func(
 	}
 	switch {
 	case errors.Is(readErr, os.ErrDeadlineExceeded):
-		return refuse(fiber.StatusRequestTimeout, "the body stalled after %d bytes", size)
+		return httperr.New(fiber.StatusRequestTimeout, "the body stalled after %d bytes", size)
 	case !errors.Is(readErr, io.EOF), size < int64(ctx.Request.Header.ContentLength()):
 		// fasthttp reports a client that hangs up within a Content-Length as a clean end.
-		return refuse(fiber.StatusBadRequest, "the body was cut short or broken after %d bytes", size)
+		return httperr.New(fiber.StatusBadRequest, "the body was cut short or broken after %d bytes", size)
 	}
 	ctx.SetUserValue(bodyReadKey{}, true)
 	return nil

@@ -10,6 +10,9 @@ import (
 	"github.com/gofiber/fiber/v2"
 	"github.com/valyala/fasthttp"
 
+	"github.com/drupe-cache/drupe/blossom/internal/clientip"
+	"github.com/drupe-cache/drupe/blossom/internal/httperr"
+	"github.com/drupe-cache/drupe/blossom/internal/httpparse"
 	"github.com/drupe-cache/drupe/cache"
 	"github.com/drupe-cache/drupe/internal/bytesize"
 )
@@ -18,9 +21,9 @@ import (
 const maxRangesShown = 100
 
 func requiredSize(header *fasthttp.RequestHeader, name, meaning string) (int64, error) {
-	size, ok := parseUpTo(string(header.Peek(name)), math.MaxInt64)
+	size, ok := httpparse.Decimal(string(header.Peek(name)), math.MaxInt64)
 	if !ok {
-		return 0, refuse(fiber.StatusBadRequest, "a chunk needs %s: %s", name, meaning)
+		return 0, httperr.New(fiber.StatusBadRequest, "a chunk needs %s: %s", name, meaning)
 	}
 	return size, nil
 }
@@ -32,7 +35,7 @@ func (s *Server) permitChunk(ctx *fasthttp.RequestCtx) (*permit, error) {
 		return nil, err
 	}
 	if p.hints.hash == nil {
-		return nil, refuse(fiber.StatusBadRequest, "a chunk needs X-SHA-256: the hash of the whole blob")
+		return nil, httperr.New(fiber.StatusBadRequest, "a chunk needs X-SHA-256: the hash of the whole blob")
 	}
 	c := &p.chunk
 	if c.Size, err = requiredSize(header, "Upload-Length", "the number of bytes in the whole blob"); err != nil {
@@ -43,9 +46,9 @@ func (s *Server) permitChunk(ctx *fasthttp.RequestCtx) (*permit, error) {
 	}
 	c.Hash, c.Type, c.Claim, c.Sender = *p.hints.hash, string(header.Peek("Upload-Type")), s.claimFor(p), s.senderOf(ctx, p)
 	c.Afresh = strings.EqualFold(string(header.Peek("Upload-Expiration")), "none")
-	c.Listed = p.token != nil && slices.Contains(s.options.Allowed, p.token.signer)
-	if client := s.clientOf(ctx); !isExempt(client) && !c.Listed {
-		c.Client = networkOf(client).String()
+	c.Listed = p.token != nil && slices.Contains(s.options.Allowed, p.token.Signer)
+	if client := s.clientOf(ctx); !clientip.IsPrivate(client) && !c.Listed {
+		c.Client = clientip.Network(client).String()
 	}
 	if err = s.checkUploadSize(c.Size); err == nil {
 		err = s.checkChunkSize(c, p.hints.size)
@@ -62,17 +65,17 @@ func (s *Server) permitChunk(ctx *fasthttp.RequestCtx) (*permit, error) {
 // senderOf lets an address stand for the key that an unsigned upload lacks.
 func (s *Server) senderOf(ctx *fasthttp.RequestCtx, p *permit) cache.Owner {
 	if p.token != nil {
-		return p.token.signer
+		return p.token.Signer
 	}
-	return sha256.Sum256(fmt.Append(nil, "unsigned ", networkOf(s.clientOf(ctx))))
+	return sha256.Sum256(fmt.Append(nil, "unsigned ", clientip.Network(s.clientOf(ctx))))
 }
 
 func (s *Server) checkChunkSize(c *cache.Chunk, size int64) error {
 	if limit := s.options.MaxChunkBytes; limit > 0 && size > limit {
-		return refuse(fiber.StatusRequestEntityTooLarge, "the chunk is larger than this server's limit of %s", bytesize.Format(limit))
+		return httperr.New(fiber.StatusRequestEntityTooLarge, "the chunk is larger than this server's limit of %s", bytesize.Format(limit))
 	}
 	if size > c.Size-c.Offset {
-		return refuse(fiber.StatusBadRequest, "the chunk at Upload-Offset %d ends past the Upload-Length of %d", c.Offset, c.Size)
+		return httperr.New(fiber.StatusBadRequest, "the chunk at Upload-Offset %d ends past the Upload-Length of %d", c.Offset, c.Size)
 	}
 	return nil
 }

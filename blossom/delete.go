@@ -5,6 +5,8 @@ import (
 
 	"github.com/gofiber/fiber/v2"
 
+	"github.com/drupe-cache/drupe/blossom/internal/auth"
+	"github.com/drupe-cache/drupe/blossom/internal/httperr"
 	"github.com/drupe-cache/drupe/cache"
 )
 
@@ -14,17 +16,17 @@ func (s *Server) deleteBlob(c *fiber.Ctx) error {
 		return errNoRoute
 	}
 	h := name.hash
-	t, err := s.authenticate(&c.Request().Header, verbDelete)
+	t, err := s.authenticate(&c.Request().Header, auth.VerbDelete)
 	if err != nil {
 		return err
 	}
-	if err := t.checkNames(h); err != nil {
+	if err := t.CheckBlob(h); err != nil {
 		return err
 	}
-	if err := s.deleteAs(t.signer, h); err != nil {
+	if err := s.deleteAs(t.Signer, h); err != nil {
 		return err
 	}
-	s.options.Log.Info().Stringer("blob", h).Str("by", hexOfKey(t.signer)).Msg("deleted")
+	s.options.Log.Info().Stringer("blob", h).Str("by", hexOfKey(t.Signer)).Msg("deleted")
 	c.Status(fiber.StatusNoContent)
 	return nil
 }
@@ -40,5 +42,5 @@ func (s *Server) deleteAs(signer cache.Owner, h cache.Hash) error {
 	if err := s.store.Release(h, cache.Owner{}); !errors.Is(err, cache.ErrNotOwner) {
 		return err
 	}
-	return refuse(fiber.StatusForbidden, "only admins may delete on this server")
+	return httperr.New(fiber.StatusForbidden, "only admins may delete on this server")
 }

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"strconv"
+	"time"
 
 	"github.com/drupe-cache/drupe/cache"
 	"github.com/drupe-cache/drupe/internal/mediatype"
@@ -56,4 +57,11 @@ func (s *Server) describeWithTags(info cache.Info, contents io.ReaderAt) descrip
 		d.NIP94 = append(d.NIP94, [2]string{"dim", fmt.Sprintf("%dx%d", width, height)})
 	}
 	return d
+}
+
+func unixOrZero(t time.Time) int64 {
+	if t.IsZero() {
+		return 0
+	}
+	return t.Unix()
 }

@@ -16,6 +16,8 @@ import (
 	"github.com/rs/zerolog"
 	"github.com/valyala/fasthttp"
 
+	"github.com/drupe-cache/drupe/blossom/internal/httpconn"
+	"github.com/drupe-cache/drupe/blossom/internal/httperr"
 	"github.com/drupe-cache/drupe/cache"
 	"github.com/drupe-cache/drupe/internal/ascii"
 	"github.com/drupe-cache/drupe/internal/pubkey"
@@ -30,26 +32,12 @@ const (
 	retryAfter = 10 * time.Second
 )
 
-var errNoRoute = refuse(fiber.StatusNotFound, "no such route; a blob is at /<64 hex digits>[.ext]")
-
-// refusal is an error that already knows its status and what to tell the client.
-type refusal struct {
-	status int
-	reason string
-	// wait, if set, is how long until the request would be taken.
-	wait time.Duration
-}
-
-func (r *refusal) Error() string { return r.reason }
-
-func refuse(status int, format string, args ...any) error {
-	return &refusal{status: status, reason: fmt.Sprintf(format, args...)}
-}
+var errNoRoute = httperr.New(fiber.StatusNotFound, "no such route; a blob is at /<64 hex digits>[.ext]")
 
 // statusOf is the one place where errors become statuses.
 func statusOf(err error) int {
-	if r, ok := errors.AsType[*refusal](err); ok {
-		return r.status
+	if r, ok := errors.AsType[*httperr.Error](err); ok {
+		return r.Status
 	}
 	switch {
 	case errors.Is(err, cache.ErrUnknownCursor), errors.Is(err, cache.ErrChunkMisfit):
@@ -84,8 +72,8 @@ func lacksDescriptors(err error) bool {
 
 // waitAfter is 0 where trying again will not help.
 func waitAfter(err error, status int) time.Duration {
-	if r, ok := errors.AsType[*refusal](err); ok && r.wait > 0 {
-		return r.wait
+	if r, ok := errors.AsType[*httperr.Error](err); ok && r.RetryAfter > 0 {
+		return r.RetryAfter
 	}
 	switch {
 	case status == fiber.StatusTooManyRequests, status == fiber.StatusServiceUnavailable, status == fiber.StatusInsufficientStorage,
@@ -155,19 +143,19 @@ func (s *Server) refuseMalformed(ctx *fasthttp.RequestCtx, err error) {
 	}](err)
 	switch {
 	case tooLarge:
-		err = refuse(fiber.StatusRequestHeaderFieldsTooLarge, "the request's headers are over %d KiB", maxHeaderBytes>>10)
+		err = httperr.New(fiber.StatusRequestHeaderFieldsTooLarge, "the request's headers are over %d KiB", maxHeaderBytes>>10)
 	case errors.Is(err, os.ErrDeadlineExceeded), timeout != nil && timeout.Timeout():
-		err = refuse(fiber.StatusRequestTimeout, "the request did not arrive in time")
+		err = httperr.New(fiber.StatusRequestTimeout, "the request did not arrive in time")
 	case errors.Is(err, io.ErrUnexpectedEOF):
-		err = refuse(fiber.StatusBadRequest, "the request was cut short")
+		err = httperr.New(fiber.StatusBadRequest, "the request was cut short")
 	default:
-		err = refuse(fiber.StatusBadRequest, "the request line or a header is malformed")
+		err = httperr.New(fiber.StatusBadRequest, "the request line or a header is malformed")
 	}
 	s.writeError(ctx, err)
 	s.noteResponse(ctx)
-	x := exchangeOf(ctx)
-	x.route, x.method, x.path = traffic.Other, "", "" // fasthttp makes up what it could not read
-	closeAfterResponse(ctx)
+	x := httpconn.ExchangeOf(ctx)
+	x.Route, x.Method, x.Path = traffic.Other, "", "" // fasthttp makes up what it could not read
+	httpconn.CloseAfterResponse(ctx)
 }
 
 // oneASCIILine makes text safe for a header or a terminal.

@@ -4,6 +4,7 @@ import (
 	"github.com/gofiber/fiber/v2"
 	"github.com/valyala/fasthttp"
 
+	"github.com/drupe-cache/drupe/blossom/internal/httpconn"
 	"github.com/drupe-cache/drupe/internal/traffic"
 )
 
@@ -48,7 +49,7 @@ func (s *Server) answerExpectation(ctx *fasthttp.RequestCtx) int {
 		return fiber.StatusContinue
 	}
 	s.noteResponse(ctx)
-	closeAfterResponse(ctx)
+	httpconn.CloseAfterResponse(ctx)
 	return ctx.Response.StatusCode()
 }
 

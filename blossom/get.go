@@ -9,6 +9,7 @@ import (
 	"github.com/gofiber/fiber/v2/utils"
 	"github.com/valyala/fasthttp"
 
+	"github.com/drupe-cache/drupe/blossom/internal/httpconn"
 	"github.com/drupe-cache/drupe/cache"
 )
 
@@ -48,8 +49,8 @@ func (s *Server) read(ctx *fasthttp.RequestCtx, name blobName) error {
 	if err != nil {
 		return err
 	}
-	c := ctx.Conn().(*conn)
-	c.exchange.source = sourceHit
+	c := httpconn.Of(ctx)
+	c.Exchange.Source = httpconn.SourceHit
 	if s.options.Meter.Hits.Add(1); ctx.IsGet() {
 		loan.Visit()
 	}
@@ -57,10 +58,10 @@ func (s *Server) read(ctx *fasthttp.RequestCtx, name blobName) error {
 	switch {
 	case !hasBody:
 		loan.Return()
-	case part.length > s.maxSizedBody:
-		s.streamBody(ctx, io.NewSectionReader(loan.File, part.start, part.length), returner{loan}, part.length)
+	case part.Length > s.maxSizedBody:
+		s.streamBody(ctx, io.NewSectionReader(loan.File, part.Start, part.Length), returner{loan}, part.Length)
 	default:
-		c.held.attach(&ctx.Response, loan, part)
+		c.AttachBlob(&ctx.Response, loan, part)
 	}
 	return err
 }
@@ -70,4 +71,12 @@ type returner struct{ *cache.Loan }
 func (r returner) Close() error {
 	r.Return()
 	return nil
+}
+
+func (s *Server) streamBody(ctx *fasthttp.RequestCtx, body io.Reader, closer io.Closer, length int64) {
+	announced := length
+	if length > s.maxSizedBody {
+		announced = -1
+	}
+	ctx.Response.SetBodyStream(httpconn.Of(ctx).StreamedBody(body, closer, length), int(announced))
 }

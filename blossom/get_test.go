@@ -56,22 +56,6 @@ func TestRanges(t *testing.T) {
 	r.get(nil, "Range", "bytes=-1").is(200)
 }
 
-func FuzzParseRange(f *testing.F) {
-	for _, header := range []string{"bytes=0-1", "bytes=5-", "bytes=-5", "bytes=0-9223372036854775807", "bytes=1-2,3-4", ""} {
-		f.Add(header, int64(100))
-	}
-	f.Fuzz(func(t *testing.T, header string, size int64) {
-		size = max(size, 0)
-		part, err := parseRange(header, size)
-		if err != nil && (part != nil || statusOf(err) != 416) {
-			t.Errorf("got %v, %v", part, err)
-		}
-		if part != nil && (part.start < 0 || part.length <= 0 || part.length > size-part.start) {
-			t.Errorf("%+v is outside %d bytes", part, size)
-		}
-	})
-}
-
 func TestConditionalRequests(t *testing.T) {
 	r := start(t, setup{})
 	r.upload(alice, photo).is(201)

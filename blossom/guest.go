@@ -6,6 +6,8 @@ import (
 
 	"github.com/gofiber/fiber/v2"
 
+	"github.com/drupe-cache/drupe/blossom/internal/auth"
+	"github.com/drupe-cache/drupe/blossom/internal/httperr"
 	"github.com/drupe-cache/drupe/internal/hex32"
 	"github.com/drupe-cache/drupe/internal/shareformat"
 	"github.com/drupe-cache/drupe/internal/signed"
@@ -34,12 +36,12 @@ func (s *Server) signForGuest(c *fiber.Ctx) error {
 		mode = s.options.Share
 	}
 	if !s.options.Guests || mode != Public {
-		return refuse(fiber.StatusNotFound, "this server has no guests; sign with a Nostr key")
+		return httperr.New(fiber.StatusNotFound, "this server has no guests; sign with a Nostr key")
 	}
 	scheme, text, _ := strings.Cut(c.Get(fiber.HeaderAuthorization), " ")
 	secret, ok := hex32.Parse(text)
 	if !ok || !strings.EqualFold(scheme, "Guest") {
-		return refuse(fiber.StatusBadRequest, "the Authorization header must be: Guest <a random secret in 64 hex digits>")
+		return httperr.New(fiber.StatusBadRequest, "the Authorization header must be: Guest <a random secret in 64 hex digits>")
 	}
 	key := guestKey(secret)
 	page := guestPage{Pubkey: hexOfKey(signed.PublicKey(key))}
@@ -47,8 +49,8 @@ func (s *Server) signForGuest(c *fiber.Ctx) error {
 	if verb == "" && c.Query("x") == "" {
 		return sendFresh(c, page)
 	}
-	if verb != verbUpload && verb != verbDelete {
-		return refuse(fiber.StatusBadRequest, "t must be upload or delete")
+	if verb != auth.VerbUpload && verb != auth.VerbDelete {
+		return httperr.New(fiber.StatusBadRequest, "t must be upload or delete")
 	}
 	named := id.String()
 	if !forShare {

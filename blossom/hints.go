@@ -3,6 +3,7 @@ package blossom
 import (
 	"github.com/gofiber/fiber/v2"
 
+	"github.com/drupe-cache/drupe/blossom/internal/httperr"
 	"github.com/drupe-cache/drupe/upstream"
 	"github.com/drupe-cache/drupe/wot"
 )
@@ -30,7 +31,7 @@ func (s *Server) admitHints(request *upstream.Request) (ignored bool, err error)
 	if request.Hints, request.Authors = nil, nil; mode == Off {
 		return true, nil
 	}
-	err = refuse(fiber.StatusForbidden, "this server follows hints only for authors whom it trusts; name the author with as=<key>")
+	err = httperr.New(fiber.StatusForbidden, "this server follows hints only for authors whom it trusts; name the author with as=<key>")
 	for i, author := range named {
 		switch v := s.judge(author, mode); {
 		case v.admits():

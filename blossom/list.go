@@ -9,6 +9,9 @@ import (
 
 	"github.com/gofiber/fiber/v2"
 
+	"github.com/drupe-cache/drupe/blossom/internal/auth"
+	"github.com/drupe-cache/drupe/blossom/internal/httperr"
+	"github.com/drupe-cache/drupe/blossom/internal/httpparse"
 	"github.com/drupe-cache/drupe/cache"
 )
 
@@ -16,13 +19,13 @@ const maxListLength = 10000
 
 func (s *Server) list(c *fiber.Ctx) error {
 	if s.options.DisableList {
-		return refuse(fiber.StatusNotFound, "listing is turned off on this server")
+		return httperr.New(fiber.StatusNotFound, "listing is turned off on this server")
 	}
 	if err := s.limitRate(c.Context()); err != nil {
 		return err
 	}
 	if s.options.LocalCache && s.isForeign(c) {
-		return refuse(fiber.StatusForbidden, "a local cache does not show its list to other sites")
+		return httperr.New(fiber.StatusForbidden, "a local cache does not show its list to other sites")
 	}
 	query, err := parseListQuery(c)
 	if err != nil {
@@ -46,7 +49,7 @@ func (s *Server) list(c *fiber.Ctx) error {
 // gives away one that has pointed its own name at this machine.
 func (s *Server) isForeign(c *fiber.Ctx) bool {
 	host, public := string(c.Request().Host()), s.options.PublicURL
-	if name := hostOf(host); !isLoopback(name) && !sameHost(name, public.Hostname()) {
+	if name := auth.HostOf(host); !auth.IsLoopback(name) && !auth.SameHost(name, public.Hostname()) {
 		return true
 	}
 	origin := c.Get(fiber.HeaderOrigin)
@@ -65,7 +68,7 @@ func parseListQuery(c *fiber.Ctx) (query cache.Query, err error) {
 	if text := c.Query("cursor"); text != "" {
 		h, ok := cache.ParseHash(text)
 		if !ok {
-			return query, refuse(fiber.StatusBadRequest, "cursor must be the SHA-256 of the last blob of the page before")
+			return query, httperr.New(fiber.StatusBadRequest, "cursor must be the SHA-256 of the last blob of the page before")
 		}
 		query.After = &h
 	}
@@ -77,9 +80,9 @@ func parseListQuery(c *fiber.Ctx) (query cache.Query, err error) {
 	}
 	query.Limit = maxListLength
 	if text := c.Query("limit"); text != "" {
-		limit, ok := parseUpTo(text, maxListLength)
+		limit, ok := httpparse.Decimal(text, maxListLength)
 		if !ok || limit == 0 {
-			return query, refuse(fiber.StatusBadRequest, "limit must be a whole number from 1 up")
+			return query, httperr.New(fiber.StatusBadRequest, "limit must be a whole number from 1 up")
 		}
 		query.Limit = int(limit)
 	}
@@ -91,9 +94,9 @@ func timeParameter(c *fiber.Ctx, name string) (time.Time, error) {
 	if text == "" {
 		return time.Time{}, nil
 	}
-	seconds, ok := parseUpTo(text, latestTime)
+	seconds, ok := httpparse.Decimal(text, httpparse.MaxUnixTime)
 	if !ok {
-		return time.Time{}, refuse(fiber.StatusBadRequest, "%s must be a time in Unix seconds", name)
+		return time.Time{}, httperr.New(fiber.StatusBadRequest, "%s must be a time in Unix seconds", name)
 	}
 	return time.Unix(seconds, 0), nil
 }

@@ -8,6 +8,7 @@ import (
 	"github.com/gofiber/fiber/v2"
 	"github.com/valyala/fasthttp"
 
+	"github.com/drupe-cache/drupe/blossom/internal/httperr"
 	"github.com/drupe-cache/drupe/cache"
 	"github.com/drupe-cache/drupe/upstream"
 )
@@ -16,7 +17,7 @@ const maxMirrorBody = 16 << 10
 
 func checkMirrorBodySize(size int64) error {
 	if size > maxMirrorBody {
-		return refuse(fiber.StatusRequestEntityTooLarge, `the body must be {"url": "..."}, in at most %d KiB`, maxMirrorBody>>10)
+		return httperr.New(fiber.StatusRequestEntityTooLarge, `the body must be {"url": "..."}, in at most %d KiB`, maxMirrorBody>>10)
 	}
 	return nil
 }
@@ -24,7 +25,7 @@ func checkMirrorBodySize(size int64) error {
 func (s *Server) permitMirror(ctx *fasthttp.RequestCtx) (*permit, error) {
 	// 404 is what makes Amethyst upload instead.
 	if !s.options.Mirror.isOn() && s.options.Upload.isOn() {
-		return nil, refuse(fiber.StatusNotFound, "mirrors are turned off on this server; use PUT /upload")
+		return nil, httperr.New(fiber.StatusNotFound, "mirrors are turned off on this server; use PUT /upload")
 	}
 	p, err := s.permitStoring(&ctx.Request.Header, s.options.Mirror, "mirrors")
 	if err == nil {
@@ -48,7 +49,7 @@ func (s *Server) mirror(c *fiber.Ctx) error {
 	}
 	m := upstream.Mirror{URL: from, Type: strings.Clone(c.Get("X-Content-Type")), Claim: s.claimFor(p), MaxBytes: s.options.MaxUploadBytes}
 	if m.Hash, m.Candidates = p.expectedAt(from); m.Hash == nil && m.Candidates == nil && p.token != nil {
-		return unauthorized("no x tag of the token is a SHA-256")
+		return httperr.Unauthorized("no x tag of the token is a SHA-256")
 	}
 	// A client that was told by HEAD that we have a blob gives our own URL, though only an upstream may have it.
 	if s.isOwn(from, c) {
@@ -67,14 +68,14 @@ func (s *Server) mirror(c *fiber.Ctx) error {
 func parseMirrorBody(body []byte) (*url.URL, error) {
 	var request struct{ URL string }
 	if err := json.Unmarshal(body, &request); err != nil || request.URL == "" {
-		return nil, refuse(fiber.StatusBadRequest, `the body must be JSON: {"url": "https://..."}`)
+		return nil, httperr.New(fiber.StatusBadRequest, `the body must be JSON: {"url": "https://..."}`)
 	}
 	from, err := url.Parse(strings.TrimSpace(request.URL))
 	switch {
 	case err != nil || from.Scheme != "http" && from.Scheme != "https" || from.Hostname() == "":
-		return nil, refuse(fiber.StatusBadRequest, "url must be a whole http or https URL")
+		return nil, httperr.New(fiber.StatusBadRequest, "url must be a whole http or https URL")
 	case from.User != nil:
-		return nil, refuse(fiber.StatusBadRequest, "url must not hold a user name or password")
+		return nil, httperr.New(fiber.StatusBadRequest, "url must not hold a user name or password")
 	}
 	return from, nil
 }
@@ -93,7 +94,7 @@ func (p *permit) expectedAt(from *url.URL) (*cache.Hash, []cache.Hash) {
 	if p.token == nil {
 		return nil, nil
 	}
-	allowed := p.token.blobs()
+	allowed := p.token.Blobs()
 	if len(allowed) == 1 && !hasName {
 		return &allowed[0], nil
 	}

@@ -10,6 +10,9 @@ import (
 	"github.com/gofiber/fiber/v2"
 	"github.com/valyala/fasthttp"
 
+	"github.com/drupe-cache/drupe/blossom/internal/httpconn"
+	"github.com/drupe-cache/drupe/blossom/internal/httperr"
+	"github.com/drupe-cache/drupe/blossom/internal/httpparse"
 	"github.com/drupe-cache/drupe/cache"
 	"github.com/drupe-cache/drupe/internal/pubkey"
 	"github.com/drupe-cache/drupe/upstream"
@@ -18,11 +21,11 @@ import (
 // maxPrefix is the longest first part of a blob of unknown size that is waited for. A longer one gets the whole.
 const maxPrefix = 1 << 20
 
-var errNeverArrived = refuse(fiber.StatusBadGateway, "the source gave no length, and its blob did not arrive whole")
+var errNeverArrived = httperr.New(fiber.StatusBadGateway, "the source gave no length, and its blob did not arrive whole")
 
 // getMissing answers for a blob that the store lacks, given what the store said.
 func (s *Server) getMissing(ctx *fasthttp.RequestCtx, name blobName, notFound error) error {
-	exchangeOf(ctx).source = sourceMiss
+	httpconn.ExchangeOf(ctx).Source = httpconn.SourceMiss
 	if !s.store.InBucket(name.hash) { // else it is ours, and a read of it no more limited than a hit
 		if err := s.limitRate(ctx); err != nil {
 			return err
@@ -79,7 +82,7 @@ func parseMiss(ctx *fasthttp.RequestCtx, name blobName) upstream.Request {
 			request.Authors = append(request.Authors, author)
 		}
 	}
-	if size, ok := parseUpTo(string(query.Peek("sz")), math.MaxInt64); ok {
+	if size, ok := httpparse.Decimal(string(query.Peek("sz")), math.MaxInt64); ok {
 		request.Size = size
 	}
 	return request
@@ -107,7 +110,7 @@ func (s *Server) sendFromUpstream(ctx *fasthttp.RequestCtx, request upstream.Req
 		_ = stream.Close()
 		return err
 	}
-	s.streamBody(ctx, stream.Open(part.start, part.length), stream, part.length)
+	s.streamBody(ctx, stream.Open(part.Start, part.Length), stream, part.Length)
 	ctx.Response.ImmediateHeaderFlush = !verified
 	return nil
 }
@@ -140,15 +143,15 @@ func copeWithoutSize(ctx *fasthttp.RequestCtx, stream *upstream.Stream, h cache.
 	}
 	needed := int64(math.MaxInt64)
 	if !needsLength {
-		part, _ := parseRange(headerOf(ctx, fiber.HeaderRange), math.MaxInt64)
+		part, _ := httpparse.Range(headerOf(ctx, fiber.HeaderRange), math.MaxInt64)
 		if part == nil {
 			return nil
 		}
-		if part.start == 0 && part.length > maxPrefix {
+		if part.Start == 0 && part.Length > maxPrefix {
 			ctx.Request.Header.Del(fiber.HeaderRange)
 			return nil
 		}
-		needed = part.start + part.length
+		needed = part.Start + part.Length
 	}
 	switch err := stream.Await(needed); {
 	case err == nil:

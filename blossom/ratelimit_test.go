@@ -1,7 +1,6 @@
 package blossom
 
 import (
-	"bytes"
 	"io"
 	"net"
 	"net/http"
@@ -10,46 +9,13 @@ import (
 	"testing"
 	"time"
 
+	"github.com/drupe-cache/drupe/blossom/internal/httpconn"
+	"github.com/drupe-cache/drupe/blossom/internal/ratelimit"
 	"github.com/drupe-cache/drupe/internal/test/testkit"
 	"github.com/drupe-cache/drupe/internal/traffic"
 )
 
 var loopback = []netip.Prefix{netip.MustParsePrefix("127.0.0.0/8")}
-
-func TestClientIsTheRightmostAddressThatIsNoProxy(t *testing.T) {
-	proxies := append([]netip.Prefix{netip.MustParsePrefix("10.0.0.0/24")}, loopback...)
-	for _, c := range [][3]string{
-		{"198.51.100.1", "127.0.0.1", "198.51.100.1"},
-		{"192.168.1.1", "198.51.100.1", "192.168.1.1"},
-		{"127.0.0.1", "", "127.0.0.1"},
-		{"127.0.0.1", "127.0.0.1, 198.51.100.1", "198.51.100.1"},
-		{"127.0.0.1", "203.0.113.9,198.51.100.1 , 10.0.0.2,,", "198.51.100.1"},
-		{"127.0.0.1", "203.0.113.9\n198.51.100.1\n10.0.0.2", "198.51.100.1"},
-		{"127.0.0.1", "10.0.0.3, 10.0.0.2", "10.0.0.3"},
-		{"127.0.0.1", "198.51.100.1:4711", "198.51.100.1"},
-		{"127.0.0.1", "[2001:db8::1]:4711", "2001:db8::1"},
-		{"127.0.0.1", "[2001:db8::1]", "2001:db8::1"},
-		{"127.0.0.1", "198.51.100.1, ::ffff:10.0.0.2", "198.51.100.1"},
-		{"127.0.0.1", "127.0.0.1, unknown", "invalid IP"},
-	} {
-		if got := clientBehind(netip.MustParseAddr(c[0]), bytes.Split([]byte(c[1]), []byte("\n")), proxies); got.String() != c[2] {
-			t.Errorf("from %s, %q gave %s", c[0], c[1], got)
-		}
-	}
-}
-
-func TestOnlyLoopbackAndPrivateClientsAreExempt(t *testing.T) {
-	for want, addresses := range map[bool][]string{
-		true:  {"127.0.0.9", "::1", "10.1.2.3", "172.16.0.1", "172.31.255.255", "192.168.0.1", "fd00::1", "fc00::1", "::ffff:10.0.0.1"},
-		false: {"172.32.0.1", "100.64.0.1", "169.254.0.1", "fe80::1%eth0", "0.0.0.0", "192.0.2.1", "2001:db8::1", "64:ff9b::a00:1", "unknown"},
-	} {
-		for _, address := range addresses {
-			if isExempt(parseForwarded([]byte(address))) != want {
-				t.Errorf("%s: want %t", address, want)
-			}
-		}
-	}
-}
 
 func TestWritesMissesAndListsAreLimitedAndHitsAreNot(t *testing.T) {
 	r := start(t, setup{server: Options{RateLimit: 6, TrustedProxies: loopback, Mirror: Public, Report: Public}})
@@ -109,7 +75,7 @@ func TestOneAddressHasOnlySoMuchUnderWay(t *testing.T) {
 	r := start(t, setup{server: Options{RateLimit: 10000}, listener: asPublic})
 	r.upload(alice, photo).is(201)
 	var waiting *wire
-	for range maxUnderWay {
+	for range ratelimit.MaxInFlight {
 		waiting = r.dial().beginUpload(video, lengthLine(video)+"Expect: 100-continue\r\n")
 		waiting.head()
 	}
@@ -122,8 +88,8 @@ func TestOneAddressHasOnlySoMuchUnderWay(t *testing.T) {
 
 func TestConnectionsAreBounded(t *testing.T) {
 	for limit, s := range map[int]setup{
-		3:                       {server: Options{MaxConnections: 3}},
-		maxConnectionsPerClient: {server: Options{RateLimit: 1}, listener: asPublic},
+		3:                                {server: Options{MaxConnections: 3}},
+		httpconn.MaxConnectionsPerClient: {server: Options{RateLimit: 1}, listener: asPublic},
 	} {
 		r := start(t, s)
 		isServed := func(w *wire) bool {
@@ -157,15 +123,5 @@ func TestRefusalIsCountedBeforeItsBodyIsDrained(t *testing.T) {
 	_, err := io.ReadAll(w) // the server stops writing when it begins to drain
 	if got := meter.Answers()[traffic.Upload].ByStatus; err != nil || got[401] != 1 {
 		t.Errorf("got %v, %v", got, err)
-	}
-}
-
-func TestLimiterForgetsRatherThanGrows(t *testing.T) {
-	l, now := newRateLimiter(1), time.Now()
-	for i := range maxLimitedClients + 5000 {
-		_, _ = l.take(networkOf(netip.AddrFrom4([4]byte{11, byte(i >> 16), byte(i >> 8), byte(i)})), now)
-	}
-	if l.clients.CleanUp(); l.clients.EstimatedSize() > maxLimitedClients {
-		t.Errorf("it holds %d clients", l.clients.EstimatedSize())
 	}
 }

@@ -11,6 +11,7 @@ import (
 
 	"github.com/nbd-wtf/go-nostr"
 
+	"github.com/drupe-cache/drupe/blossom/internal/reports"
 	"github.com/drupe-cache/drupe/cache"
 	"github.com/drupe-cache/drupe/internal/test/origin"
 	"github.com/drupe-cache/drupe/internal/test/testkit"
@@ -34,10 +35,10 @@ func (r *rig) report(key testkit.Key, content string, blobs ...[]byte) reply {
 	return r.do("PUT", "/report", []byte(r.reportEvent(key, content, blobs...).String()))
 }
 
-func (r *rig) openReports() (reports []reportEntry) {
+func (r *rig) openReports() (entries []reportEntry) {
 	r.t.Helper()
-	r.admin("GET", "reports").decode(&reports)
-	return reports
+	r.admin("GET", "reports").decode(&entries)
+	return entries
 }
 
 func TestAdminsReportClosesEveryWayToABlob(t *testing.T) {
@@ -106,13 +107,16 @@ func TestOthersReportsOnlyWaitForAnAdmin(t *testing.T) {
 	r := moderated(t, setup{})
 	r.upload(alice, photo).is(201)
 	r.report(bob, "first thoughts", photo).is(200)
-	text := "<b>\x1b\n" + strings.Repeat("é", maxNoteLength)
+	text := "<b>\x1b\n" + strings.Repeat("é", reports.MaxNoteLength)
 	older := r.reportEvent(bob, "", photo)
 	r.clock.Advance(time.Second)
 	r.report(bob, text, photo, photo).is(200)
 	r.do("PUT", "/report", []byte(older.String())).is(200)
 	r.get(photo).is(200)
-	want := report{hexOf(photo), bob.Hex(), r.clock.Now().Unix(), "spam", text[:maxNoteLength-1], r.reportEvent(bob, text, photo, photo).ID, r.clock.Now().Unix()}
+	want := reports.Report{
+		Blob: hexOf(photo), Reporter: bob.Hex(), At: r.clock.Now().Unix(), Type: "spam", Content: text[:reports.MaxNoteLength-1],
+		Event: r.reportEvent(bob, text, photo, photo).ID, CreatedAt: r.clock.Now().Unix(),
+	}
 	if got := r.openReports(); !slices.Equal(got, []reportEntry{{want, true}}) {
 		t.Errorf("got %+v", got)
 	}
@@ -132,23 +136,23 @@ func TestOthersReportsOnlyWaitForAnAdmin(t *testing.T) {
 }
 
 func TestReportsAreBounded(t *testing.T) {
-	r := moderated(t, setup{adjust: func(s *Server) { s.options.Reports.limit = 2 * maxOpenReportsPerKey }})
+	r := moderated(t, setup{adjust: func(s *Server) { s.reports.Limit = 2 * reports.MaxOpenPerKey }})
 	var blobs [][]byte
-	for i := range maxReportedBlobs + 1 {
+	for i := range reports.MaxBlobs + 1 {
 		blobs = append(blobs, fmt.Append(nil, i))
 	}
 	r.report(bob, "", blobs...).refused(400, "from 1 to 100")
-	r.report(bob, "", blobs[:maxOpenReportsPerKey]...).is(200)
+	r.report(bob, "", blobs[:reports.MaxOpenPerKey]...).is(200)
 	r.report(bob, "again", blobs[0]).is(200)
 	r.report(bob, "", photo).refused(429, "one key may have")
 	r.report(alice, "", photo).refused(429, "no room")
 	r.upload(alice, photo).is(201)
-	for i := range maxOpenReportsPerKey {
+	for i := range reports.MaxOpenPerKey {
 		r.report(testkit.Key(fmt.Sprint(i)), "", photo).is(200)
 	}
 	r.report(alice, "", photo).refused(429, "no room")
 	r.report(admin, "", video).is(200)
-	if got := len(r.openReports()); got != 2*maxOpenReportsPerKey {
+	if got := len(r.openReports()); got != 2*reports.MaxOpenPerKey {
 		t.Errorf("%d reports are kept", got)
 	}
 }
@@ -177,12 +181,15 @@ func TestBadReports(t *testing.T) {
 func TestStoredReportsOpenWhole(t *testing.T) {
 	dir := t.TempDir()
 	must(t, os.CopyFS(dir, os.DirFS("testdata/format-1")))
-	reports, err := OpenReports(filepath.Join(dir, "reports"))
+	stored, err := OpenReports(filepath.Join(dir, "reports"))
 	must(t, err)
-	r := moderated(t, setup{server: Options{Reports: reports}})
+	r := moderated(t, setup{server: Options{Reports: stored}})
 	r.clock.Advance(fixtureTime.Sub(r.clock.Now()))
-	want := report{hexOf(photo), bob.Hex(), fixtureTime.Unix(), "spam", "an advert", r.reportEvent(bob, "an advert", photo).ID, fixtureTime.Unix()}
-	if got := r.openReports(); len(got) != 1 || got[0].report != want {
+	want := reports.Report{
+		Blob: hexOf(photo), Reporter: bob.Hex(), At: fixtureTime.Unix(), Type: "spam", Content: "an advert",
+		Event: r.reportEvent(bob, "an advert", photo).ID, CreatedAt: fixtureTime.Unix(),
+	}
+	if got := r.openReports(); len(got) != 1 || got[0].Report != want {
 		t.Errorf("got %+v", got)
 	}
 	r.report(admin, "", video).is(409)

@@ -3,7 +3,6 @@
 package blossom
 
 import (
-	"bytes"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -11,16 +10,16 @@ import (
 	"net"
 	"net/netip"
 	"net/url"
-	"slices"
-	"strconv"
 	"strings"
 	"sync"
 	"time"
 
 	"github.com/gofiber/fiber/v2"
 	"github.com/rs/zerolog"
-	"github.com/valyala/fasthttp"
 
+	"github.com/drupe-cache/drupe/blossom/internal/httpconn"
+	"github.com/drupe-cache/drupe/blossom/internal/ratelimit"
+	"github.com/drupe-cache/drupe/blossom/internal/reports"
 	"github.com/drupe-cache/drupe/cache"
 	"github.com/drupe-cache/drupe/internal/share"
 	"github.com/drupe-cache/drupe/internal/traffic"
@@ -33,6 +32,7 @@ const (
 	maxKeptHeaderBytes = 16 << 10
 	headerTimeout      = 30 * time.Second
 	idleTimeout        = 2 * time.Minute
+	stallTimeout       = time.Minute
 
 	methodList     = "GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS"
 	exposedHeaders = "X-Reason, Content-Length, Content-Range, Accept-Ranges, ETag, Sunset, Link, Allow, Retry-After, Upload-Ranges, Max-Chunk-Size, *"
@@ -107,7 +107,8 @@ type Server struct {
 	baseURL string
 	// buffers are for reading bodies, and copyBuffers for sending blobs.
 	buffers, copyBuffers sync.Pool
-	limiter              *rateLimiter
+	limiter              *ratelimit.Limiter
+	reports              *reports.Store
 
 	shortageLog  zerolog.Logger
 	proxyWarning sync.Once
@@ -125,8 +126,8 @@ func New(store *cache.Store, options Options) *Server {
 	if options.Now == nil {
 		options.Now = time.Now
 	}
-	if options.MaxConnections <= 0 || options.MaxConnections > maxConnections {
-		options.MaxConnections = maxConnections
+	if options.MaxConnections <= 0 || options.MaxConnections > httpconn.MaxConnections {
+		options.MaxConnections = httpconn.MaxConnections
 	}
 	if options.Meter == nil {
 		options.Meter = traffic.NewMeter(options.Now)
@@ -144,10 +145,13 @@ func New(store *cache.Store, options Options) *Server {
 		options.Takedown = Quarantine
 	}
 	s := &Server{options: options, store: store, stallTimeout: stallTimeout, maxSizedBody: math.MaxInt}
-	s.limiter, s.shortageLog = newRateLimiter(options.RateLimit), onceAMinute(options.Log)
+	if options.Reports != nil {
+		s.reports = options.Reports.store
+	}
+	s.limiter, s.shortageLog = ratelimit.New(options.RateLimit), onceAMinute(options.Log)
 	s.baseURL = strings.TrimRight(options.PublicURL.String(), "/")
 	s.buffers.New = func() any { return new([largeBufferSize]byte) }
-	s.copyBuffers.New = func() any { return new([copyBufferSize]byte) }
+	s.copyBuffers.New = func() any { return new([httpconn.CopyBufferSize]byte) }
 	s.aborted, s.abort = context.WithCancel(context.Background())
 	s.app = fiber.New(fiber.Config{
 		ErrorHandler: func(c *fiber.Ctx, err error) error {
@@ -175,146 +179,13 @@ func New(store *cache.Store, options Options) *Server {
 	return s
 }
 
-func (s *Server) addRoutes() {
-	ok := func(*fiber.Ctx) error { return nil }
-	s.app.Head("/", ok)
-	s.app.Get("/healthz", func(c *fiber.Ctx) error { return sendText(c, "ok") })
-	s.app.Options("/*", s.preflight)
-
-	s.app.Head("/upload", s.checkUpload)
-	s.app.Put("/upload", s.upload)
-	s.app.Patch("/upload", s.uploadChunk)
-	s.app.All("/upload", needsPut)
-	s.app.Put("/mirror", s.mirror)
-	s.app.All("/mirror", needsPut)
-	s.app.Put("/report", s.report)
-	s.app.All("/report", needsPut)
-	s.app.All("/media", func(*fiber.Ctx) error {
-		return refuse(fiber.StatusNotFound, "this server does not optimize media; use PUT /upload")
-	})
-	s.app.Get("/_upstream", s.describeUpstreams)
-	s.app.Get("/_trust/:key?", s.describeTrust)
-	s.app.Post("/_guest", s.signForGuest)
-	s.addAdminRoutes()
-	s.addShareRoutes()
-	if s.options.Routes != nil {
-		s.options.Routes(s.app)
-	}
-	s.app.Get("/", s.home)
-	s.app.Get("/list/:pubkey?", s.list)
-	s.app.Get("/:name", s.routeRead)
-	s.app.Delete("/:name", s.deleteBlob)
-	// 404, and not Fiber's 405, is what tells a client to try another way.
-	s.app.Use(func(*fiber.Ctx) error { return errNoRoute })
-}
-
-func (s *Server) home(c *fiber.Ctx) error {
-	if s.options.DisableHomepage {
-		return refuse(fiber.StatusNotFound, "the homepage is turned off")
-	}
-	return sendText(c, "This is Drupe, a Blossom server. Give your Nostr client the address "+s.baseURL)
-}
-
-func sendText(c *fiber.Ctx, line string) error {
-	c.Set(fiber.HeaderContentType, fiber.MIMETextPlainCharsetUTF8)
-	return c.SendString(line + "\n")
-}
-
-// sendFresh answers with JSON that no cache may keep.
-func sendFresh(c *fiber.Ctx, page any) error {
-	c.Set(fiber.HeaderCacheControl, "no-store")
-	return c.JSON(page)
-}
-
-func (s *Server) preflight(c *fiber.Ctx) error {
-	if s.options.MaxChunkBytes > 0 && hasPath(c.Context(), "upload") {
-		c.Set("Max-Chunk-Size", strconv.FormatInt(s.options.MaxChunkBytes, 10))
-	}
-	c.Set(fiber.HeaderAccessControlAllowHeaders, "Authorization, *")
-	c.Set(fiber.HeaderAccessControlAllowMethods, methodList)
-	c.Set(fiber.HeaderAccessControlMaxAge, "86400")
-	c.Set(fiber.HeaderAllow, allowedOn(c))
-	c.Status(fiber.StatusNoContent)
-	return nil
-}
-
-func needsPut(c *fiber.Ctx) error {
-	c.Set(fiber.HeaderAllow, allowedOn(c))
-	return refuse(fiber.StatusMethodNotAllowed, "this route takes PUT")
-}
-
-func allowedOn(c *fiber.Ctx) string {
-	switch {
-	case hasPath(c.Context(), "upload"):
-		return "HEAD, PUT, PATCH, OPTIONS"
-	case hasPath(c.Context(), "mirror"), hasPath(c.Context(), "report"):
-		return "PUT, OPTIONS"
-	case hasPath(c.Context(), "_guest"):
-		return "POST, OPTIONS"
-	case hasFolder(c.Context(), sharesFolder):
-		return "GET, HEAD, POST, PUT, DELETE, OPTIONS"
-	}
-	return "GET, HEAD, DELETE, OPTIONS"
-}
-
-// hasPath matches as the router does.
-func hasPath(ctx *fasthttp.RequestCtx, route string) bool {
-	return bytes.EqualFold(bytes.Trim(ctx.Path(), "/"), []byte(route))
-}
-
-// hasFolder matches a route and all below it.
-func hasFolder(ctx *fasthttp.RequestCtx, route string) bool {
-	first, _, _ := bytes.Cut(bytes.TrimLeft(ctx.Path(), "/"), []byte("/"))
-	return bytes.EqualFold(first, []byte(route))
-}
-
-func setCommonHeaders(header *fasthttp.ResponseHeader) {
-	header.Set(fiber.HeaderAccessControlAllowOrigin, "*")
-	header.Set(fiber.HeaderAccessControlExposeHeaders, exposedHeaders)
-	header.Set(fiber.HeaderXContentTypeOptions, "nosniff")
-}
-
-// surround does what every request needs, including those Fiber would answer by itself.
-func (s *Server) surround(route fasthttp.RequestHandler) fasthttp.RequestHandler {
-	methods := s.app.Config().RequestMethods
-	return func(ctx *fasthttp.RequestCtx) {
-		defer func() {
-			if s.noteResponse(ctx); bodyUnread(ctx) || len(ctx.Request.Header.RawHeaders())+len(ctx.RequestURI()) > maxKeptHeaderBytes {
-				closeAfterResponse(ctx)
-			}
-		}()
-		defer s.survivePanic(ctx)
-		if name, ok := plainRead(ctx); ok {
-			if err := s.read(ctx, name); err != nil {
-				s.writeError(ctx, err)
-			}
-			return
-		}
-		if !slices.Contains(methods, string(ctx.Method())) {
-			s.writeError(ctx, refuse(fiber.StatusNotImplemented, "the methods served here are %s", methodList))
-			return
-		}
-		if uri := ctx.URI(); bytes.Contains(uri.PathOriginal(), []byte("//")) {
-			uri.SetPathBytes(bytes.Clone(uri.Path())) // Fiber routes by the path as it was sent
-		}
-		if isWrite(ctx) {
-			if err := s.limitRate(ctx); err != nil {
-				s.writeError(ctx, err)
-				return
-			}
-		}
-		setCommonHeaders(&ctx.Response.Header)
-		route(ctx)
-	}
-}
-
 // Serve answers requests on listener until ctx ends. It then gives transfers
 // under way the grace period to finish, cuts the rest, and waits for their
 // handlers. A Server serves once.
 func (s *Server) Serve(ctx context.Context, listener net.Listener, grace time.Duration) error {
-	conns := newConnections(listener, s)
+	conns := httpconn.NewListener(listener, s.connOptions())
 	server := s.app.Server()
-	server.ConnState = conns.noteState
+	server.ConnState = conns.OnState
 	served := make(chan error, 1)
 	go func() { served <- server.Serve(conns) }()
 
@@ -334,6 +205,25 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener, grace time.Du
 		s.options.Log.Warn().Msg("cutting the transfers that have not finished")
 	}
 	s.abort()
-	conns.cutAll()
+	conns.CloseAll()
 	return err
+}
+
+func (s *Server) connOptions() httpconn.Options {
+	options := httpconn.Options{
+		TLS:              s.options.TLS,
+		MaxConnections:   s.options.MaxConnections,
+		LimitedNetwork:   s.limitedNetwork,
+		SpareDescriptors: s.store.KeepOpen,
+		StallTimeout:     s.stallTimeout,
+		IdleTimeout:      s.app.Server().IdleTimeout,
+		OnExchangeDone:   s.endExchange,
+		CopyBuffers:      &s.copyBuffers,
+		Meter:            s.options.Meter,
+		Log:              s.options.Log,
+	}
+	if s.options.AccessLog == nil { // the fast path writes no access log
+		options.FastHandler = s.serveFast
+	}
+	return options
 }

@@ -16,6 +16,7 @@ import (
 	"github.com/gofiber/fiber/v2"
 	"github.com/rs/zerolog"
 
+	"github.com/drupe-cache/drupe/blossom/internal/httpconn"
 	"github.com/drupe-cache/drupe/internal/test/origin"
 	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
@@ -176,7 +177,7 @@ func TestFilesAreCopiedOnlyWhereTheyCannotGoBySendfile(t *testing.T) {
 			adjust: func(s *Server) {
 				s.copyBuffers.New = func() any {
 					copied.Store(true)
-					return new([copyBufferSize]byte)
+					return new([httpconn.CopyBufferSize]byte)
 				}
 			},
 		})
@@ -193,7 +194,7 @@ func TestFilesAreCopiedOnlyWhereTheyCannotGoBySendfile(t *testing.T) {
 
 func TestOpenFilesGiveTheirDescriptorsBackToConnections(t *testing.T) {
 	const blobs = 30
-	r := start(t, setup{server: Options{MaxConnections: 2 * lendingStep}})
+	r := start(t, setup{server: Options{MaxConnections: 2 * httpconn.ReservationStep}})
 	for i := range blobs {
 		data := fmt.Append(nil, i)
 		r.upload(alice, data).is(201)
@@ -203,7 +204,7 @@ func TestOpenFilesGiveTheirDescriptorsBackToConnections(t *testing.T) {
 	if open := r.store.Stats().OpenFiles; open != blobs {
 		t.Fatalf("%d files are open", open)
 	}
-	for range lendingStep {
+	for range httpconn.ReservationStep {
 		r.dial().send("GET / HTTP/1.1\r\nHost: x\r\n\r\n").reply().is(200)
 	}
 	if open := r.store.Stats().OpenFiles; open > 16 {

@@ -5,6 +5,9 @@ import (
 
 	"github.com/gofiber/fiber/v2"
 
+	"github.com/drupe-cache/drupe/blossom/internal/auth"
+	"github.com/drupe-cache/drupe/blossom/internal/httperr"
+	"github.com/drupe-cache/drupe/blossom/internal/httpparse"
 	"github.com/drupe-cache/drupe/internal/mediatype"
 	"github.com/drupe-cache/drupe/internal/share"
 	"github.com/drupe-cache/drupe/internal/shareformat"
@@ -20,7 +23,7 @@ func (s *Server) addShareRoutes() {
 	routes.Put("/upload", s.createShare)
 	if !s.options.Share.isOn() {
 		routes.All("/*", func(*fiber.Ctx) error {
-			return refuse(fiber.StatusNotFound, "private links are turned off on this server")
+			return httperr.New(fiber.StatusNotFound, "private links are turned off on this server")
 		})
 		return
 	}
@@ -56,8 +59,8 @@ func (s *Server) managerOf(id shareformat.ID, shown *shareHeaders, verb string) 
 	if err != nil {
 		return m, err
 	}
-	m.Signer, m.IsAdmin = t.signer, s.isAdmin(t.signer)
-	return m, t.checkHasX("share", id.String())
+	m.Signer, m.IsAdmin = t.Signer, s.isAdmin(t.Signer)
+	return m, t.CheckShare(id.String())
 }
 
 func (s *Server) sendShareStatus(c *fiber.Ctx, id shareformat.ID, status shareformat.Status, err error) error {
@@ -70,7 +73,7 @@ func (s *Server) sendShareStatus(c *fiber.Ctx, id shareformat.ID, status sharefo
 
 func (s *Server) describeShare(c *fiber.Ctx, id shareformat.ID, shown *shareHeaders) error {
 	if !shown.has(shareformat.HeaderAccess) {
-		m, err := s.managerOf(id, shown, verbGet)
+		m, err := s.managerOf(id, shown, auth.VerbGet)
 		if err != nil {
 			return err
 		}
@@ -105,21 +108,21 @@ func (s *Server) sendShare(c *fiber.Ctx, id shareformat.ID, shown *shareHeaders)
 	if err != nil {
 		return err
 	}
-	asked, err := parseRange(c.Get(fiber.HeaderRange), download.Size)
+	asked, err := httpparse.Range(c.Get(fiber.HeaderRange), download.Size)
 	if err != nil {
 		return err
 	}
-	part := cmp.Or(asked, &span{0, download.Size})
-	body, err := download.Open(part.start, part.length)
+	part := cmp.Or(asked, &httpparse.Span{Length: download.Size})
+	body, err := download.Open(part.Start, part.Length)
 	if err != nil {
 		return err
 	}
 	if asked != nil {
-		c.Status(fiber.StatusPartialContent).Set(fiber.HeaderContentRange, string(part.appendContentRange(nil, download.Size)))
+		c.Status(fiber.StatusPartialContent).Set(fiber.HeaderContentRange, string(part.AppendContentRange(nil, download.Size)))
 	}
 	c.Set(fiber.HeaderContentType, mediatype.Unknown)
 	c.Set(fiber.HeaderAcceptRanges, "bytes")
-	s.streamBody(c.Context(), body, body, part.length)
+	s.streamBody(c.Context(), body, body, part.Length)
 	return nil
 }
 
@@ -133,7 +136,7 @@ func (s *Server) finishShare(c *fiber.Ctx, id shareformat.ID, shown *shareHeader
 }
 
 func (s *Server) revokeShare(c *fiber.Ctx, id shareformat.ID, shown *shareHeaders) error {
-	m, err := s.managerOf(id, shown, verbDelete)
+	m, err := s.managerOf(id, shown, auth.VerbDelete)
 	if err != nil {
 		return err
 	}

@@ -9,6 +9,8 @@ import (
 	"github.com/gofiber/fiber/v2"
 	"github.com/valyala/fasthttp"
 
+	"github.com/drupe-cache/drupe/blossom/internal/httperr"
+	"github.com/drupe-cache/drupe/blossom/internal/httpparse"
 	"github.com/drupe-cache/drupe/internal/share"
 	"github.com/drupe-cache/drupe/internal/shareformat"
 )
@@ -53,7 +55,7 @@ func (h *shareHeaders) has(name string) bool { return len(h.header.Peek(name)) >
 func (h *shareHeaders) need(name string) shareformat.Secret {
 	secret, ok := shareformat.ParseSecret(string(h.header.Peek(name)))
 	if !ok {
-		h.err = cmp.Or(h.err, refuse(fiber.StatusBadRequest, "%s must be 32 bytes in base64url, with no padding", name))
+		h.err = cmp.Or(h.err, httperr.New(fiber.StatusBadRequest, "%s must be 32 bytes in base64url, with no padding", name))
 	}
 	return secret
 }
@@ -72,9 +74,9 @@ func (h *shareHeaders) number(name string, unset, limit int64, unit string) int6
 	if len(text) == 0 {
 		return unset
 	}
-	n, ok := parseUpTo(string(text), math.MaxInt64)
+	n, ok := httpparse.Decimal(string(text), math.MaxInt64)
 	if !ok || n < 1 || n > limit {
-		h.err = cmp.Or(h.err, refuse(fiber.StatusBadRequest, "this server takes a %s of 1 to %d %s", name, limit, unit))
+		h.err = cmp.Or(h.err, httperr.New(fiber.StatusBadRequest, "this server takes a %s of 1 to %d %s", name, limit, unit))
 	}
 	return n
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/gofiber/fiber/v2"
 	"github.com/valyala/fasthttp"
 
+	"github.com/drupe-cache/drupe/blossom/internal/httperr"
 	"github.com/drupe-cache/drupe/cache"
 	"github.com/drupe-cache/drupe/internal/share"
 	"github.com/drupe-cache/drupe/internal/shareformat"
@@ -40,9 +41,9 @@ func (s *Server) shareTerms(ctx *fasthttp.RequestCtx) (t share.Terms, err error)
 	case err != nil || shown.err != nil:
 		return t, cmp.Or(err, shown.err)
 	case !slices.Contains([]string{"", "true", "false"}, passphrase):
-		return t, refuse(fiber.StatusBadRequest, "%s must be true or false", shareformat.HeaderPassphrase)
+		return t, httperr.New(fiber.StatusBadRequest, "%s must be true or false", shareformat.HeaderPassphrase)
 	case shareformat.IDOf(receipt) != t.ID:
-		return t, refuse(fiber.StatusBadRequest, "a share's id must be the first half of the SHA-256 of its %s", shareformat.HeaderReceipt)
+		return t, httperr.New(fiber.StatusBadRequest, "a share's id must be the first half of the SHA-256 of its %s", shareformat.HeaderReceipt)
 	}
 	return t, nil
 }
@@ -72,14 +73,14 @@ func (s *Server) signedTerms(ctx *fasthttp.RequestCtx, p *permit) (share.Terms, 
 	if err != nil || p.token == nil {
 		return terms, err
 	}
-	terms.Maker, terms.Listed = s.claimFor(p), slices.Contains(s.options.Allowed, p.token.signer)
-	return terms, p.token.checkHasX("share", terms.ID.String())
+	terms.Maker, terms.Listed = s.claimFor(p), slices.Contains(s.options.Allowed, p.token.Signer)
+	return terms, p.token.CheckShare(terms.ID.String())
 }
 
 // inShareWords is for the refusals that shares have in common with blobs.
 func inShareWords(err error) error {
 	if status := statusOf(err); status == fiber.StatusRequestEntityTooLarge || status == fiber.StatusInsufficientStorage {
-		return refuse(status, "%s", strings.NewReplacer("the blob ", "the share ", "the blob:", "the share:", "its blobs", "its blobs or shares").Replace(err.Error()))
+		return httperr.New(status, "%s", strings.NewReplacer("the blob ", "the share ", "the blob:", "the share:", "its blobs", "its blobs or shares").Replace(err.Error()))
 	}
 	return err
 }
@@ -116,7 +117,7 @@ func (s *Server) receiveShare(writer *cache.Writer, ctx *fasthttp.RequestCtx, p 
 		return err
 	}
 	if writer.Size() < shareformat.MinSize {
-		return refuse(fiber.StatusBadRequest, "the body is too short to be encrypted as RFC 8188 says")
+		return httperr.New(fiber.StatusBadRequest, "the body is too short to be encrypted as RFC 8188 says")
 	}
 	return nil
 }

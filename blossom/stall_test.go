@@ -13,6 +13,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/drupe-cache/drupe/blossom/internal/socket"
 	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
@@ -120,10 +121,10 @@ func TestSlowTransfersOutlastEveryTimeout(t *testing.T) {
 func TestReaderThatHasTakenMuchMayPause(t *testing.T) {
 	eachTransport(t, func(t *testing.T, r *rig, c io.ReadWriter, answers *bufio.Reader) {
 		data, body := beginDownload(t, r, c, answers)
-		_, err := io.CopyN(io.Discard, body, provenBytes)
+		_, err := io.CopyN(io.Discard, body, socket.LongTransferBytes)
 		must(t, err)
 		time.Sleep(3 * stall)
-		if rest, err := io.ReadAll(body); !bytes.Equal(rest, data[provenBytes:]) {
+		if rest, err := io.ReadAll(body); !bytes.Equal(rest, data[socket.LongTransferBytes:]) {
 			t.Errorf("got %d more bytes: %v", len(rest), err)
 		}
 	})

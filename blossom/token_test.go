@@ -6,7 +6,6 @@ import (
 	"strconv"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/btcsuite/btcd/btcec/v2"
 	"github.com/btcsuite/btcd/btcec/v2/schnorr"
@@ -99,40 +98,4 @@ func signedWithUpperCaseKey(t *testing.T, event nostr.Event) string {
 	must(t, err)
 	event.Sig = fmt.Sprintf("%x", signature.Serialize())
 	return testkit.Header(event)
-}
-
-func TestAllFourBase64Forms(t *testing.T) {
-	event := testkit.Draft(time.Now(), "upload")
-	// This content puts the letters in which the alphabets differ into the encoding, at each length.
-	for event.Content = "???>>>~~~"; len(event.Content) < 12; event.Content += "?" {
-		raw := []byte(alice.Sign(event).String())
-		for _, form := range []*base64.Encoding{base64.StdEncoding, base64.RawStdEncoding, base64.URLEncoding, base64.RawURLEncoding} {
-			if got, err := parseToken("Nostr "+form.EncodeToString(raw), tokenKind); err != nil || got.signer != alice.Bytes() {
-				t.Errorf("got %v, %v", got, err)
-			}
-		}
-	}
-}
-
-func FuzzParseToken(f *testing.F) {
-	now := time.Unix(1_790_000_000, 0)
-	event := testkit.Draft(now, "upload", hexOf(photo))
-	event.Tags = append(event.Tags, nostr.Tag{"server", "https://media.example.com/"})
-	for _, seed := range []string{alice.Sign(event).String(), "null", "{}", `{"kind":24242,"id":"","tags":[[],null]}`, "\xff"} {
-		f.Add([]byte(seed))
-	}
-	f.Fuzz(func(t *testing.T, raw []byte) {
-		for _, header := range []string{string(raw), "Nostr " + base64.RawURLEncoding.EncodeToString(raw)} {
-			parsed, err := parseToken(header, tokenKind)
-			if err == nil {
-				// The fuzzer cannot sign, so whatever passes must be the one signed event.
-				if parsed.signer != alice.Bytes() || fmt.Sprint(parsed.tags) != fmt.Sprint(event.Tags) {
-					t.Fatalf("accepted %q", raw)
-				}
-				must(t, parsed.check("upload", "media.example.com", now))
-			} else if statusOf(err) != 401 {
-				t.Fatalf("%q gave %v", raw, err)
-			}
-		}
-	})
 }

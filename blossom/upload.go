@@ -9,11 +9,14 @@ import (
 	"github.com/gofiber/fiber/v2"
 	"github.com/valyala/fasthttp"
 
+	"github.com/drupe-cache/drupe/blossom/internal/auth"
+	"github.com/drupe-cache/drupe/blossom/internal/httperr"
+	"github.com/drupe-cache/drupe/blossom/internal/httpparse"
 	"github.com/drupe-cache/drupe/cache"
 	"github.com/drupe-cache/drupe/internal/bytesize"
 )
 
-var errNoFraming = refuse(fiber.StatusLengthRequired, "send the body with a Content-Length, or chunked")
+var errNoFraming = httperr.New(fiber.StatusLengthRequired, "send the body with a Content-Length, or chunked")
 
 // uploadHints is what a client says about a blob before sending it.
 type uploadHints struct {
@@ -26,7 +29,7 @@ type uploadHints struct {
 type permit struct {
 	hints uploadHints
 	// token is nil for an unsigned upload to an open server.
-	token *token
+	token *auth.Token
 	// chunk is set for PATCH alone.
 	chunk cache.Chunk
 }
@@ -35,7 +38,7 @@ func parseUploadHints(header *fasthttp.RequestHeader, now time.Time) (hints uplo
 	if text := header.Peek("X-SHA-256"); len(text) > 0 {
 		h, ok := cache.ParseHash(string(text))
 		if !ok {
-			return hints, refuse(fiber.StatusBadRequest, "X-SHA-256 must be 64 hex digits")
+			return hints, httperr.New(fiber.StatusBadRequest, "X-SHA-256 must be 64 hex digits")
 		}
 		hints.hash = &h
 	}
@@ -43,12 +46,12 @@ func parseUploadHints(header *fasthttp.RequestHeader, now time.Time) (hints uplo
 		return hints, err
 	}
 	if text := header.Peek("X-Expiration"); len(text) > 0 {
-		seconds, ok := parseUpTo(string(text), math.MaxInt64)
-		if !ok || seconds > latestTime { // as a time in milliseconds is
-			return hints, refuse(fiber.StatusBadRequest, "X-Expiration must be a time in Unix seconds")
+		seconds, ok := httpparse.Decimal(string(text), math.MaxInt64)
+		if !ok || seconds > httpparse.MaxUnixTime { // as a time in milliseconds is
+			return hints, httperr.New(fiber.StatusBadRequest, "X-Expiration must be a time in Unix seconds")
 		}
 		if seconds <= now.Unix() {
-			return hints, refuse(fiber.StatusBadRequest, "X-Expiration is in the past; the server's time is %d", now.Unix())
+			return hints, httperr.New(fiber.StatusBadRequest, "X-Expiration is in the past; the server's time is %d", now.Unix())
 		}
 		hints.expires = time.Unix(seconds, 0)
 	}
@@ -64,9 +67,9 @@ func declaredSize(header *fasthttp.RequestHeader) (int64, error) {
 	if len(text) == 0 {
 		return 0, nil
 	}
-	size, ok := parseUpTo(string(text), math.MaxInt64)
+	size, ok := httpparse.Decimal(string(text), math.MaxInt64)
 	if !ok {
-		return 0, refuse(fiber.StatusBadRequest, "X-Content-Length must be a number of bytes")
+		return 0, httperr.New(fiber.StatusBadRequest, "X-Content-Length must be a number of bytes")
 	}
 	return size, nil
 }
@@ -79,7 +82,7 @@ func (s *Server) permitStoring(header *fasthttp.RequestHeader, mode Mode, featur
 	}
 	t, err := s.admitUploader(header, mode, feature)
 	if err == nil && t != nil && hints.hash != nil {
-		err = t.checkNames(*hints.hash)
+		err = t.CheckBlob(*hints.hash)
 	}
 	if err != nil {
 		return nil, err
@@ -108,14 +111,14 @@ func (p *permit) blobs() []cache.Hash {
 	case p.hints.hash != nil:
 		return []cache.Hash{*p.hints.hash}
 	case p.token != nil:
-		return p.token.blobs()
+		return p.token.Blobs()
 	}
 	return nil
 }
 
 func (s *Server) checkUploadSize(size int64) error {
 	if limit := s.options.MaxUploadBytes; limit > 0 && size > limit {
-		return refuse(fiber.StatusRequestEntityTooLarge, "the blob is larger than this server's limit of %s", bytesize.Format(limit))
+		return httperr.New(fiber.StatusRequestEntityTooLarge, "the blob is larger than this server's limit of %s", bytesize.Format(limit))
 	}
 	return nil
 }
@@ -123,10 +126,10 @@ func (s *Server) checkUploadSize(size int64) error {
 // checkHash says whether the permit covers the bytes that came.
 func (p *permit) checkHash(h cache.Hash) error {
 	if p.hints.hash != nil && *p.hints.hash != h {
-		return refuse(fiber.StatusConflict, "the body's SHA-256 is %s, which is not the X-SHA-256", h)
+		return httperr.New(fiber.StatusConflict, "the body's SHA-256 is %s, which is not the X-SHA-256", h)
 	}
 	if p.token != nil {
-		return p.token.checkNames(h)
+		return p.token.CheckBlob(h)
 	}
 	return nil
 }
@@ -138,7 +141,7 @@ func (p *permit) namesEmptyBlob() bool {
 func (s *Server) claimFor(p *permit) cache.Claim {
 	claim := cache.Claim{Expires: p.hints.expires}
 	if p.token != nil && !s.options.ForgetUploaders {
-		if claim.Owner = p.token.signer; !slices.Contains(s.options.Allowed, claim.Owner) {
+		if claim.Owner = p.token.Signer; !slices.Contains(s.options.Allowed, claim.Owner) {
 			claim.Quota = s.options.MaxUserBytes
 		}
 	}

@@ -16,6 +16,8 @@ import (
 
 	"github.com/valyala/fasthttp"
 
+	"github.com/drupe-cache/drupe/blossom/internal/httpparse"
+	"github.com/drupe-cache/drupe/blossom/internal/socket"
 	"github.com/drupe-cache/drupe/cache"
 	"github.com/drupe-cache/drupe/internal/test/origin"
 	"github.com/drupe-cache/drupe/internal/test/testkit"
@@ -188,7 +190,7 @@ func TestExpressConnectionEndsWhenItsClientDoesOrIsIdle(t *testing.T) {
 			r := start(t, setup{adjust: func(s *Server) { s.app.Server().IdleTimeout = idle }})
 			r.upload(alice, photo).is(201)
 			w := r.dial()
-			for began := time.Now(); time.Since(began) < 2*stall+briskTime; time.Sleep(stall / 10) {
+			for began := time.Now(); time.Since(began) < 2*stall+socket.FastReadTimeout; time.Sleep(stall / 10) {
 				w.ask("HEAD", photo, "").is(200)
 			}
 			if w.send("%s", readRequest("GET", photo, "")); idle == time.Hour {
@@ -218,18 +220,6 @@ func TestShutdownLetsAnExpressAnswerFinish(t *testing.T) {
 	})
 }
 
-func TestRealClientsRequestsAreSimple(t *testing.T) {
-	for _, rest := range []string{
-		" HTTP/1.1\r\nHost: 127.0.0.1:24242\r\nUser-Agent: curl/8.5.0\r\nAccept: */*\r\n\r\n",
-		".jpg?xs=cdn.example.com&as=npub1x HTTP/1.1\r\nhost: [::1]:24242\r\nConnection: Keep-Alive\r\nAccept-Encoding: gzip\r\n\r\n",
-		".mp4 HTTP/1.1\r\nHost: media.example.com\r\nsec-ch-ua: \"Chromium\";v=\"156\"\r\nReferer: https://example.com/\r\n\r\n",
-	} {
-		if h, isHead, ok := recognizeSimpleRead([]byte("GET /" + strings.ToUpper(hexOf(photo)) + rest)); !ok || isHead || h.String() != hexOf(photo) {
-			t.Errorf("%q is left to fasthttp", rest)
-		}
-	}
-}
-
 // Whatever is recognized must be the same plain read, and no more, to fasthttp.
 func FuzzRecognizeSimpleRead(f *testing.F) {
 	for _, lines := range []string{
@@ -245,7 +235,7 @@ func FuzzRecognizeSimpleRead(f *testing.F) {
 		f.Add("GET /" + hexOf(nil) + " HTTP/1.1\r\nHost: " + host + "\r\n\r\n")
 	}
 	f.Fuzz(func(t *testing.T, text string) {
-		h, isHead, ok := recognizeSimpleRead([]byte(text))
+		h, isHead, ok := httpparse.SimpleRead([]byte(text))
 		if !ok {
 			return
 		}

@@ -1,28 +1,31 @@
-package blossom
+package socket
 
 import (
 	"io"
 	"net"
 	"testing"
 	"time"
+
+	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
 func TestReaderIsKeptWhileItDrainsABufferThatHasShrunk(t *testing.T) {
-	listener := listen(t)
+	const stall = time.Second
+	listener := testkit.Listen(t)
 	defer listener.Close()
 	client, err := net.Dial("tcp", listener.Addr().String())
-	must(t, err)
+	testkit.Must(t, err)
 	defer client.Close()
 	accepted, err := listener.Accept()
-	must(t, err)
+	testkit.Must(t, err)
 	defer accepted.Close()
 
-	must(t, accepted.SetWriteDeadline(time.Now().Add(100*time.Millisecond)))
+	testkit.Must(t, accepted.SetWriteDeadline(time.Now().Add(100*time.Millisecond)))
 	_, _ = accepted.Write(make([]byte, 32<<20))
-	must(t, accepted.(*net.TCPConn).SetWriteBuffer(1)) // as Linux does when it is short of memory
+	testkit.Must(t, accepted.(*net.TCPConn).SetWriteBuffer(1)) // as Linux does when it is short of memory
 	written := make(chan error, 1)
 	go func() {
-		_, err := (&socket{Conn: accepted, transport: newTransport(accepted), stallTimeout: stall}).Write([]byte("more"))
+		_, err := New(accepted, stall).Write([]byte("more"))
 		written <- err
 		_ = accepted.Close()
 	}()
@@ -31,5 +34,5 @@ func TestReaderIsKeptWhileItDrainsABufferThatHasShrunk(t *testing.T) {
 		time.Sleep(stall / 10)
 	}
 	_, _ = io.Copy(io.Discard, client)
-	must(t, <-written)
+	testkit.Must(t, <-written)
 }

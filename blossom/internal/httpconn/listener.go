@@ -1,0 +1,190 @@
+package httpconn
+
+import (
+	"crypto/tls"
+	"errors"
+	"io"
+	"net"
+	"net/netip"
+	"sync"
+	"time"
+
+	"github.com/rs/zerolog"
+	"github.com/valyala/fasthttp"
+
+	"github.com/drupe-cache/drupe/blossom/internal/clientip"
+	"github.com/drupe-cache/drupe/blossom/internal/socket"
+	"github.com/drupe-cache/drupe/internal/traffic"
+)
+
+const (
+	acceptRetryDelay = 100 * time.Millisecond
+	// MaxConnections is the most that Options.MaxConnections may be. It is below fasthttp's own
+	// limit, whose refusal has none of our headers.
+	MaxConnections = 1 << 17
+	// MaxConnectionsPerClient is how many connections one client may have open. It leaves room for
+	// the many people behind one carrier's address.
+	MaxConnectionsPerClient = 512
+	// ReservationStep is for how many connections at a time file descriptors are reserved.
+	ReservationStep = 64
+)
+
+// Options configures a Listener. Only TLS and FastHandler may be nil.
+type Options struct {
+	// TLS, if set, is spoken on every connection.
+	TLS *tls.Config
+	// MaxConnections is how many connections may be open at once.
+	MaxConnections int
+	// LimitedNetwork returns the client whose MaxConnectionsPerClient a peer counts toward, or the
+	// zero Prefix for a peer with no such limit.
+	LimitedNetwork func(peer netip.Addr) netip.Prefix
+	// SpareDescriptors is told how many file descriptors the connections do not need at present, at
+	// the start and whenever that changes.
+	SpareDescriptors func(count int)
+	// StallTimeout is how long a write may make no progress.
+	StallTimeout time.Duration
+	// IdleTimeout is how long the fast path waits for the next request.
+	IdleTimeout time.Duration
+	// FastHandler answers simple reads on the fast path. If it is nil, there is no fast path.
+	FastHandler FastHandler
+	// OnExchangeDone is called at each change of a connection's state, before its Exchange is
+	// reset. The Status is 0 if there has been no response since the last call.
+	OnExchangeDone func(*Exchange)
+	// CopyBuffers is a pool of *[CopyBufferSize]byte.
+	CopyBuffers *sync.Pool
+	Meter       *traffic.Meter
+	Log         zerolog.Logger
+}
+
+// Listener is a net.Listener that returns each connection as a *Conn, keeps track of the open ones,
+// and limits their number. Its OnState must be the ConnState hook of the fasthttp server.
+type Listener struct {
+	net.Listener
+	options Options
+	// log writes at most one line a minute.
+	log zerolog.Logger
+
+	mu sync.Mutex // guards open, byClient and reservedSteps
+	// open maps each open connection to the client whose limit it counts toward. The zero Prefix
+	// has no limit.
+	open          map[*Conn]netip.Prefix
+	byClient      map[netip.Prefix]int
+	reservedSteps int
+	// inUse counts the connections that fasthttp has not finished with.
+	inUse sync.WaitGroup
+}
+
+// NewListener wraps listener.
+func NewListener(listener net.Listener, options Options) *Listener {
+	l := &Listener{
+		Listener: listener, options: options, log: options.Log.Sample(&zerolog.BurstSampler{Burst: 1, Period: time.Minute}),
+		open: map[*Conn]netip.Prefix{}, byClient: map[netip.Prefix]int{},
+	}
+	l.updateSpareDescriptors()
+	return l
+}
+
+// updateSpareDescriptors reports to Options.SpareDescriptors how many descriptors are set aside for
+// connections that have not come yet. Each connection needs two, for its socket and a file. The
+// caller holds mu.
+func (l *Listener) updateSpareDescriptors() {
+	if steps := len(l.open)/ReservationStep + 1; steps != l.reservedSteps {
+		l.reservedSteps = steps
+		l.options.SpareDescriptors(2 * (l.options.MaxConnections - steps*ReservationStep))
+	}
+}
+
+// Accept returns the next connection that is within the limits, and closes those that are not. It
+// retries after an error, such as a lack of descriptors, on which fasthttp would stop serving for
+// good. Once the listener is closed it returns io.EOF.
+func (l *Listener) Accept() (net.Conn, error) {
+	for {
+		accepted, err := l.Listener.Accept()
+		if errors.Is(err, net.ErrClosed) {
+			return nil, io.EOF
+		}
+		if err != nil {
+			l.log.Error().Err(err).Msg("cannot accept a connection")
+			time.Sleep(acceptRetryDelay)
+			continue
+		}
+		if c := l.wrap(accepted); l.admit(c) {
+			return c, nil
+		}
+		_ = accepted.Close()
+	}
+}
+
+// wrap layers a socket, TLS if configured, and a Conn over an accepted connection.
+func (l *Listener) wrap(accepted net.Conn) *Conn {
+	c := &Conn{options: &l.options, socket: socket.New(accepted, l.options.StallTimeout)}
+	c.body.conn = c
+	// TLS lies above the socket's retries, since it does not survive a write that has timed out.
+	if c.Conn = c.socket; l.options.TLS != nil {
+		c.pendingTLS = tls.Server(c.socket, l.options.TLS)
+		c.Conn = c.pendingTLS
+	}
+	return c
+}
+
+// admit registers c as open and returns true, unless the server or c's client has as many
+// connections as it may.
+func (l *Listener) admit(c *Conn) bool {
+	options := &l.options
+	client := options.LimitedNetwork(clientip.Peer(c))
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	switch {
+	case len(l.open) >= options.MaxConnections:
+		l.log.Warn().Int("open", len(l.open)).Msg("refusing connections, since the server has as many as it may; see the limit on open files")
+		return false
+	case client.IsValid() && l.byClient[client] >= MaxConnectionsPerClient:
+		options.Meter.RateLimited.Add(1)
+		return false
+	}
+	l.open[c] = client
+	l.byClient[client]++
+	l.updateSpareDescriptors()
+	l.inUse.Add(1)
+	options.Meter.Connections.Add(1)
+	return true
+}
+
+// OnState is fasthttp's ConnState hook. It finishes the connection's last exchange, enables the
+// fast path only while the connection is between requests, and cleans up after a closed connection.
+func (l *Listener) OnState(accepted net.Conn, state fasthttp.ConnState) {
+	c := accepted.(*Conn)
+	l.options.OnExchangeDone(&c.Exchange)
+	c.fast.enabled = state == fasthttp.StateIdle && l.options.FastHandler != nil
+	switch c.Exchange = (Exchange{}); state {
+	case fasthttp.StateNew, fasthttp.StateActive:
+		c.Exchange.Began = time.Now()
+	case fasthttp.StateClosed:
+		c.finishClosing()
+		l.remove(c)
+	}
+}
+
+// remove undoes admit for a connection that has closed.
+func (l *Listener) remove(c *Conn) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	client := l.open[c]
+	if l.byClient[client]--; l.byClient[client] == 0 {
+		delete(l.byClient, client)
+	}
+	delete(l.open, c)
+	l.updateSpareDescriptors()
+	l.options.Meter.Connections.Add(-1)
+	l.inUse.Done()
+}
+
+// CloseAll closes the connections that are still open, and waits for their handlers to return.
+func (l *Listener) CloseAll() {
+	l.mu.Lock()
+	for c := range l.open {
+		_ = c.socket.Close()
+	}
+	l.mu.Unlock()
+	l.inUse.Wait()
+}

@@ -1,0 +1,146 @@
+package blossom
+
+import (
+	"bytes"
+	"slices"
+	"strconv"
+
+	"github.com/gofiber/fiber/v2"
+	"github.com/valyala/fasthttp"
+
+	"github.com/drupe-cache/drupe/blossom/internal/httpconn"
+	"github.com/drupe-cache/drupe/blossom/internal/httperr"
+)
+
+func (s *Server) addRoutes() {
+	ok := func(*fiber.Ctx) error { return nil }
+	s.app.Head("/", ok)
+	s.app.Get("/healthz", func(c *fiber.Ctx) error { return sendText(c, "ok") })
+	s.app.Options("/*", s.preflight)
+
+	s.app.Head("/upload", s.checkUpload)
+	s.app.Put("/upload", s.upload)
+	s.app.Patch("/upload", s.uploadChunk)
+	s.app.All("/upload", needsPut)
+	s.app.Put("/mirror", s.mirror)
+	s.app.All("/mirror", needsPut)
+	s.app.Put("/report", s.report)
+	s.app.All("/report", needsPut)
+	s.app.All("/media", func(*fiber.Ctx) error {
+		return httperr.New(fiber.StatusNotFound, "this server does not optimize media; use PUT /upload")
+	})
+	s.app.Get("/_upstream", s.describeUpstreams)
+	s.app.Get("/_trust/:key?", s.describeTrust)
+	s.app.Post("/_guest", s.signForGuest)
+	s.addAdminRoutes()
+	s.addShareRoutes()
+	if s.options.Routes != nil {
+		s.options.Routes(s.app)
+	}
+	s.app.Get("/", s.home)
+	s.app.Get("/list/:pubkey?", s.list)
+	s.app.Get("/:name", s.routeRead)
+	s.app.Delete("/:name", s.deleteBlob)
+	// 404, and not Fiber's 405, is what tells a client to try another way.
+	s.app.Use(func(*fiber.Ctx) error { return errNoRoute })
+}
+
+func (s *Server) home(c *fiber.Ctx) error {
+	if s.options.DisableHomepage {
+		return httperr.New(fiber.StatusNotFound, "the homepage is turned off")
+	}
+	return sendText(c, "This is Drupe, a Blossom server. Give your Nostr client the address "+s.baseURL)
+}
+
+func sendText(c *fiber.Ctx, line string) error {
+	c.Set(fiber.HeaderContentType, fiber.MIMETextPlainCharsetUTF8)
+	return c.SendString(line + "\n")
+}
+
+// sendFresh answers with JSON that no cache may keep.
+func sendFresh(c *fiber.Ctx, page any) error {
+	c.Set(fiber.HeaderCacheControl, "no-store")
+	return c.JSON(page)
+}
+
+func (s *Server) preflight(c *fiber.Ctx) error {
+	if s.options.MaxChunkBytes > 0 && hasPath(c.Context(), "upload") {
+		c.Set("Max-Chunk-Size", strconv.FormatInt(s.options.MaxChunkBytes, 10))
+	}
+	c.Set(fiber.HeaderAccessControlAllowHeaders, "Authorization, *")
+	c.Set(fiber.HeaderAccessControlAllowMethods, methodList)
+	c.Set(fiber.HeaderAccessControlMaxAge, "86400")
+	c.Set(fiber.HeaderAllow, allowedOn(c))
+	c.Status(fiber.StatusNoContent)
+	return nil
+}
+
+func needsPut(c *fiber.Ctx) error {
+	c.Set(fiber.HeaderAllow, allowedOn(c))
+	return httperr.New(fiber.StatusMethodNotAllowed, "this route takes PUT")
+}
+
+func allowedOn(c *fiber.Ctx) string {
+	switch {
+	case hasPath(c.Context(), "upload"):
+		return "HEAD, PUT, PATCH, OPTIONS"
+	case hasPath(c.Context(), "mirror"), hasPath(c.Context(), "report"):
+		return "PUT, OPTIONS"
+	case hasPath(c.Context(), "_guest"):
+		return "POST, OPTIONS"
+	case hasFolder(c.Context(), sharesFolder):
+		return "GET, HEAD, POST, PUT, DELETE, OPTIONS"
+	}
+	return "GET, HEAD, DELETE, OPTIONS"
+}
+
+// hasPath matches as the router does.
+func hasPath(ctx *fasthttp.RequestCtx, route string) bool {
+	return bytes.EqualFold(bytes.Trim(ctx.Path(), "/"), []byte(route))
+}
+
+// hasFolder matches a route and all below it.
+func hasFolder(ctx *fasthttp.RequestCtx, route string) bool {
+	first, _, _ := bytes.Cut(bytes.TrimLeft(ctx.Path(), "/"), []byte("/"))
+	return bytes.EqualFold(first, []byte(route))
+}
+
+func setCommonHeaders(header *fasthttp.ResponseHeader) {
+	header.Set(fiber.HeaderAccessControlAllowOrigin, "*")
+	header.Set(fiber.HeaderAccessControlExposeHeaders, exposedHeaders)
+	header.Set(fiber.HeaderXContentTypeOptions, "nosniff")
+}
+
+// surround does what every request needs, including those Fiber would answer by itself.
+func (s *Server) surround(route fasthttp.RequestHandler) fasthttp.RequestHandler {
+	methods := s.app.Config().RequestMethods
+	return func(ctx *fasthttp.RequestCtx) {
+		defer func() {
+			if s.noteResponse(ctx); bodyUnread(ctx) || len(ctx.Request.Header.RawHeaders())+len(ctx.RequestURI()) > maxKeptHeaderBytes {
+				httpconn.CloseAfterResponse(ctx)
+			}
+		}()
+		defer s.survivePanic(ctx)
+		if name, ok := plainRead(ctx); ok {
+			if err := s.read(ctx, name); err != nil {
+				s.writeError(ctx, err)
+			}
+			return
+		}
+		if !slices.Contains(methods, string(ctx.Method())) {
+			s.writeError(ctx, httperr.New(fiber.StatusNotImplemented, "the methods served here are %s", methodList))
+			return
+		}
+		if uri := ctx.URI(); bytes.Contains(uri.PathOriginal(), []byte("//")) {
+			uri.SetPathBytes(bytes.Clone(uri.Path())) // Fiber routes by the path as it was sent
+		}
+		if isWrite(ctx) {
+			if err := s.limitRate(ctx); err != nil {
+				s.writeError(ctx, err)
+				return
+			}
+		}
+		setCommonHeaders(&ctx.Response.Header)
+		route(ctx)
+	}
+}
