@@ -21,23 +21,26 @@ const (
 	Delete Takedown = "delete"
 )
 
+// adminHandler handles a request that was signed by the given admin.
 type adminHandler func(c *fiber.Ctx, admin cache.Owner) error
 
 func (s *Server) addAdminRoutes() {
-	s.app.Get("/_admin/reports", s.forAdmins(s.listReports))
-	s.app.Delete("/_admin/reports/:hash", s.forAdmins(s.dismissReports))
-	s.app.Get("/_admin/blocks", s.forAdmins(s.listBlocks))
-	s.app.Put("/_admin/blocks/:hash", s.forAdmins(s.block))
-	s.app.Delete("/_admin/blocks/:hash", s.forAdmins(s.unblock))
-	s.app.Get("/_admin/bans", s.forAdmins(s.listBans))
-	s.app.Put("/_admin/bans/:key", s.forAdmins(s.ban))
-	s.app.Delete("/_admin/bans/:key", s.forAdmins(s.unban))
-	s.app.All("/_admin/*", s.forAdmins(func(*fiber.Ctx, cache.Owner) error {
+	s.app.Get("/_admin/reports", s.requireAdmin(s.listReports))
+	s.app.Delete("/_admin/reports/:hash", s.requireAdmin(s.dismissReports))
+	s.app.Get("/_admin/blocks", s.requireAdmin(s.listBlocks))
+	s.app.Put("/_admin/blocks/:hash", s.requireAdmin(s.block))
+	s.app.Delete("/_admin/blocks/:hash", s.requireAdmin(s.unblock))
+	s.app.Get("/_admin/bans", s.requireAdmin(s.listBans))
+	s.app.Put("/_admin/bans/:key", s.requireAdmin(s.ban))
+	s.app.Delete("/_admin/bans/:key", s.requireAdmin(s.unban))
+	s.app.All("/_admin/*", s.requireAdmin(func(*fiber.Ctx, cache.Owner) error {
 		return httperr.New(fiber.StatusNotFound, "under /_admin, GET reports, blocks or bans; PUT or DELETE blocks/<hash> or bans/<key>; DELETE reports/<hash>")
 	}))
 }
 
-func (s *Server) forAdmins(handle adminHandler) fiber.Handler {
+// requireAdmin wraps handle so that it runs only for a request that an admin has signed (NIP-98),
+// with no body and no unknown query parameter.
+func (s *Server) requireAdmin(handle adminHandler) fiber.Handler {
 	return func(c *fiber.Ctx) error {
 		signer, err := s.authenticateRequest(c)
 		switch {
@@ -46,11 +49,11 @@ func (s *Server) forAdmins(handle adminHandler) fiber.Handler {
 		case !s.isAdmin(signer):
 			return httperr.New(fiber.StatusForbidden, "this key is not one of the server's admins")
 		case bodyUnread(c.Context()):
-			// So that the signed URL is all that there is to a request.
+			// The signature covers the URL and no body, so the URL must say everything.
 			return httperr.New(fiber.StatusBadRequest, "admin routes take no body; give reason and action in the query")
 		}
 		for name := range c.Queries() {
-			if name != "action" && name != "reason" { // or a slip could delete what was to be kept
+			if name != "action" && name != "reason" { // a mistyped action could delete what was to be quarantined
 				return httperr.New(fiber.StatusBadRequest, "admin routes take only the parameters action and reason")
 			}
 		}
@@ -58,6 +61,7 @@ func (s *Server) forAdmins(handle adminHandler) fiber.Handler {
 	}
 }
 
+// parseHash parses a blob's hash, and ignores an extension after it. Its error is a 400.
 func parseHash(text string) (cache.Hash, error) {
 	name, ok := parseBlobName(text)
 	h := name.hash
@@ -67,6 +71,7 @@ func parseHash(text string) (cache.Hash, error) {
 	return h, nil
 }
 
+// decisionEntry is the JSON for who made a block or a ban, when and why.
 type decisionEntry struct {
 	By     string `json:"by,omitempty"`
 	At     int64  `json:"at,omitempty"`
@@ -81,11 +86,14 @@ func describeDecision(d cache.Decision) decisionEntry {
 	return entry
 }
 
-func (s *Server) decide(admin cache.Owner, reason string) cache.Decision {
+// newDecision returns the record of a block or ban that admin makes now. A long reason is
+// truncated.
+func (s *Server) newDecision(admin cache.Owner, reason string) cache.Decision {
 	return cache.Decision{By: admin, At: s.options.Now(), Reason: reports.Truncate(reason, reports.MaxNoteLength)}
 }
 
-// sendList gives [] for an empty list, and never null.
+// sendList answers with a JSON array that has describe's entry for each item of list. An empty list
+// gives [], and never null.
 func sendList[Item, Entry any](c *fiber.Ctx, list func() ([]Item, error), describe func(Item) Entry) error {
 	items, err := list()
 	if err != nil {
@@ -95,9 +103,10 @@ func sendList[Item, Entry any](c *fiber.Ctx, list func() ([]Item, error), descri
 	for i, item := range items {
 		entries[i] = describe(item)
 	}
-	return sendFresh(c, entries)
+	return sendUncachedJSON(c, entries)
 }
 
+// reportEntry is one entry of GET /_admin/reports.
 type reportEntry struct {
 	reports.Report
 	// Held says whether the blob is in the store now.
@@ -111,6 +120,8 @@ func (s *Server) listReports(c *fiber.Ctx, _ cache.Owner) error {
 	})
 }
 
+// dismissReports answers DELETE /_admin/reports/:hash. It deletes the waiting reports of one blob,
+// or every report if the hash is "all".
 func (s *Server) dismissReports(c *fiber.Ctx, admin cache.Owner) error {
 	which := "all"
 	if c.Params("hash") != which {
@@ -125,9 +136,10 @@ func (s *Server) dismissReports(c *fiber.Ctx, admin cache.Owner) error {
 		return err
 	}
 	s.options.Log.Info().Str("blob", which).Int("reports", count).Str("by", hexOfKey(admin)).Msg("dismissed")
-	return sendFresh(c, fiber.Map{"dismissed": count})
+	return sendUncachedJSON(c, fiber.Map{"dismissed": count})
 }
 
+// blockEntry is the JSON for one blocked hash.
 type blockEntry struct {
 	SHA256 string `json:"sha256"`
 	decisionEntry
@@ -142,6 +154,7 @@ func (s *Server) listBlocks(c *fiber.Ctx, _ cache.Owner) error {
 	return sendList(c, s.store.Blocks, describeBlock)
 }
 
+// block answers PUT /_admin/blocks/:hash. The query's action overrides Options.Takedown.
 func (s *Server) block(c *fiber.Ctx, admin cache.Owner) error {
 	h, err := parseHash(c.Params("hash"))
 	if err != nil {
@@ -151,14 +164,15 @@ func (s *Server) block(c *fiber.Ctx, admin cache.Owner) error {
 	if action != Quarantine && action != Delete {
 		return httperr.New(fiber.StatusBadRequest, "action must be quarantine or delete")
 	}
-	block, err := s.takeDown(h, s.decide(admin, c.Query("reason")), action)
+	block, err := s.takeDown(h, s.newDecision(admin, c.Query("reason")), action)
 	if err != nil {
 		return err
 	}
-	return sendFresh(c, describeBlock(block))
+	return sendUncachedJSON(c, describeBlock(block))
 }
 
-// takeDown also settles the reports of the blob.
+// takeDown blocks a hash, quarantines or deletes its blob as action says, and dismisses the blob's
+// reports.
 func (s *Server) takeDown(h cache.Hash, d cache.Decision, action Takedown) (cache.Block, error) {
 	block, err := s.store.Block(h, d, action == Delete)
 	if err != nil {
@@ -170,6 +184,8 @@ func (s *Server) takeDown(h cache.Hash, d cache.Decision, action Takedown) (cach
 	return block, err
 }
 
+// unblock answers DELETE /_admin/blocks/:hash. It lifts the block, and restores the blob if that is
+// in quarantine.
 func (s *Server) unblock(c *fiber.Ctx, admin cache.Owner) error {
 	h, err := parseHash(c.Params("hash"))
 	if err != nil {
@@ -180,9 +196,10 @@ func (s *Server) unblock(c *fiber.Ctx, admin cache.Owner) error {
 		return err
 	}
 	s.options.Log.Info().Stringer("blob", h).Bool("restored", restored).Str("by", hexOfKey(admin)).Msg("unblocked")
-	return sendFresh(c, fiber.Map{"sha256": h.String(), "restored": restored})
+	return sendUncachedJSON(c, fiber.Map{"sha256": h.String(), "restored": restored})
 }
 
+// banEntry is the JSON for one banned key.
 type banEntry struct {
 	Pubkey string `json:"pubkey"`
 	decisionEntry
@@ -196,6 +213,8 @@ func (s *Server) listBans(c *fiber.Ctx, _ cache.Owner) error {
 	return sendList(c, s.store.Bans, describeBan)
 }
 
+// ban answers PUT /_admin/bans/:key. It bans a key that is not an admin's, and dismisses the
+// reports that the key has made.
 func (s *Server) ban(c *fiber.Ctx, admin cache.Owner) error {
 	key, err := parseKey(c.Params("key"))
 	if err != nil {
@@ -204,7 +223,7 @@ func (s *Server) ban(c *fiber.Ctx, admin cache.Owner) error {
 	if s.isAdmin(key) {
 		return httperr.New(fiber.StatusConflict, "an admin cannot be banned; leave the key out of ADMIN_NPUBS, which is ALLOWED_NPUBS if it is not set")
 	}
-	ban, name := cache.Ban{Owner: key, Decision: s.decide(admin, c.Query("reason"))}, hexOfKey(key)
+	ban, name := cache.Ban{Owner: key, Decision: s.newDecision(admin, c.Query("reason"))}, hexOfKey(key)
 	if err := s.store.Ban(key, ban.Decision); err != nil {
 		return err
 	}
@@ -212,9 +231,10 @@ func (s *Server) ban(c *fiber.Ctx, admin cache.Owner) error {
 	if _, err := s.reports.Dismiss(func(r reports.Report) bool { return r.Reporter == name }); err != nil {
 		return err
 	}
-	return sendFresh(c, describeBan(ban))
+	return sendUncachedJSON(c, describeBan(ban))
 }
 
+// unban answers DELETE /_admin/bans/:key.
 func (s *Server) unban(c *fiber.Ctx, admin cache.Owner) error {
 	key, err := parseKey(c.Params("key"))
 	if err == nil {
@@ -224,5 +244,5 @@ func (s *Server) unban(c *fiber.Ctx, admin cache.Owner) error {
 		return err
 	}
 	s.options.Log.Info().Str("key", hexOfKey(key)).Str("by", hexOfKey(admin)).Msg("unbanned")
-	return sendFresh(c, fiber.Map{"pubkey": hexOfKey(key)})
+	return sendUncachedJSON(c, fiber.Map{"pubkey": hexOfKey(key)})
 }

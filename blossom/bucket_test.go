@@ -44,7 +44,7 @@ func TestBlobOfAnotherNodeIsReadLikeAnyOther(t *testing.T) {
 	b.get(large).is(200).carries(large)
 }
 
-func TestManyReadersShareOneReadOfTheBucketAndASeekDoesNotWaitForIt(t *testing.T) {
+func TestManyReadersCauseOneReadOfTheBucketAndASeekDoesNotWaitForIt(t *testing.T) {
 	bucket, large := gateway.Start(t), testkit.Bytes("large", 8<<20)
 	startNode(t, bucket.URL, setup{}).upload(alice, large).is(201)
 	tap, gate := bucket.Tap(), make(chan struct{})

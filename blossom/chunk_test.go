@@ -105,7 +105,7 @@ func TestUnsignedChunksBelongToTheirAddress(t *testing.T) {
 	r.patch(alice, photo, 100, photo[100:], from("2001:db8::2")...).is(200)
 }
 
-func TestFreshKeysFromOneAddressShareItsBound(t *testing.T) {
+func TestFreshKeysFromOneAddressCountTowardItsBound(t *testing.T) {
 	r := start(t, setup{server: Options{TrustedProxies: loopback, Allowed: []cache.Owner{admin.Bytes()}}, store: cache.Options{MaxUnfinishedBytes: 200}})
 	from := []string{"X-Forwarded-For", "198.51.100.7"}
 	r.patch(alice, photo, 0, photo[:100], from...).is(204)

@@ -16,10 +16,10 @@ import (
 // These tests make the requests that each client's source shows it making.
 // The clients on npm are run for real, in internal/test/e2e.
 
-// habits is how one client signs and uploads.
-type habits struct {
+// clientProfile is how one client signs and uploads.
+type clientProfile struct {
 	encoding *base64.Encoding
-	life     int64
+	lifetime int64
 	tags     nostr.Tags
 	sendsSHA bool
 }
@@ -29,14 +29,14 @@ var (
 	rawURL = base64.RawURLEncoding
 )
 
-func (h habits) token(r *rig, verb string, hashes ...string) string {
+func (h clientProfile) token(r *rig, verb string, hashes ...string) string {
 	event := testkit.Draft(r.clock.Now(), verb, hashes...)
-	event.Tags[1][1] = strconv.FormatInt(r.clock.Now().Unix()+h.life, 10)
+	event.Tags[1][1] = strconv.FormatInt(r.clock.Now().Unix()+h.lifetime, 10)
 	event.Tags = append(event.Tags, h.tags...)
 	return "Nostr " + h.encoding.EncodeToString([]byte(alice.Sign(event).String()))
 }
 
-func (h habits) put(r *rig, path, token string, data []byte) reply {
+func (h clientProfile) put(r *rig, path, token string, data []byte) reply {
 	r.t.Helper()
 	headers := []string{"Authorization", token, "Content-Type", ""}
 	if h.sendsSHA {
@@ -45,7 +45,7 @@ func (h habits) put(r *rig, path, token string, data []byte) reply {
 	return r.do("PUT", path, data, headers...)
 }
 
-func (h habits) upload(r *rig, data []byte) reply {
+func (h clientProfile) upload(r *rig, data []byte) reply {
 	r.t.Helper()
 	return h.put(r, "/upload", h.token(r, "upload", hexOf(data)), data)
 }
@@ -55,7 +55,7 @@ func preflightHeaders(data []byte, more ...string) []string {
 }
 
 func TestEveryClientUploadsListsAndDeletes(t *testing.T) {
-	for name, h := range map[string]habits{
+	for name, h := range map[string]clientProfile{
 		"Amethyst":                    {std, 3600, nostr.Tags{{"size", "0"}, {"server", "media.example.com"}}, false},
 		"Amethyst 1.15.0":             {rawURL, 3600, nostr.Tags{{"size", strconv.Itoa(len(photo))}}, false},
 		"Primal Android and iOS":      {std, 3_600_000, nil, false},
@@ -88,7 +88,7 @@ func TestEveryClientUploadsListsAndDeletes(t *testing.T) {
 }
 
 func TestAmethystReusesAGetTokenAndChecksLengthAndType(t *testing.T) {
-	r, h := start(t, setup{}), habits{encoding: std, life: 3600}
+	r, h := start(t, setup{}), clientProfile{encoding: std, lifetime: 3600}
 	h.upload(r, video).is(201)
 	r.do("HEAD", "/", nil).is(200)
 	r.do("HEAD", "/"+hexOf(video)+".mp4", nil, "Authorization", h.token(r, "get", hexOf(photo))).is(200).
@@ -97,7 +97,7 @@ func TestAmethystReusesAGetTokenAndChecksLengthAndType(t *testing.T) {
 }
 
 func TestPrimalMobileSendsToMediaFirst(t *testing.T) {
-	r, h := start(t, setup{}), habits{encoding: std, life: 3_600_000}
+	r, h := start(t, setup{}), clientProfile{encoding: std, lifetime: 3_600_000}
 	data := testkit.Bytes("a phone's video", 12<<20)
 	token := h.token(r, "upload", hexOf(data))
 	// OkHttp writes the whole body before it reads a byte.
@@ -106,7 +106,7 @@ func TestPrimalMobileSendsToMediaFirst(t *testing.T) {
 }
 
 func TestPrimalWebAndJumbleAskWithASignedHead(t *testing.T) {
-	r, h := start(t, onlyAlice()), habits{std, 3600, nil, true}
+	r, h := start(t, onlyAlice()), clientProfile{std, 3600, nil, true}
 	token := h.token(r, "upload", hexOf(photo))
 	r.do("HEAD", "/media", nil, preflightHeaders(photo, "Authorization", token)...).is(404)
 	for _, status := range []int{201, 200} {
@@ -116,7 +116,7 @@ func TestPrimalWebAndJumbleAskWithASignedHead(t *testing.T) {
 }
 
 func TestSDK4SignsOnlyAfterA401(t *testing.T) {
-	r, h := start(t, setup{}), habits{std, 3600, nostr.Tags{{"server", testURL}}, true}
+	r, h := start(t, setup{}), clientProfile{std, 3600, nostr.Tags{{"server", testURL}}, true}
 	r.do("HEAD", "/upload", nil, preflightHeaders(photo)...).is(401)
 	h.upload(r, photo).is(201)
 	r.do("DELETE", "/"+hexOf(photo), nil).is(401)
@@ -140,7 +140,7 @@ func TestBouquetPagesWithUntil(t *testing.T) {
 }
 
 func TestNakDoublesItsSlashesAndOutlastsItsToken(t *testing.T) {
-	r, h := start(t, setup{}), habits{encoding: std, life: 60}
+	r, h := start(t, setup{}), clientProfile{encoding: std, lifetime: 60}
 	w := r.dial().send("PUT //upload HTTP/1.1\r\nHost: x\r\nAuthorization: %s\r\n%s\r\n%s",
 		h.token(r, "upload", hexOf(photo)), lengthLine(photo), photo[:100])
 	r.awaitTempFile()

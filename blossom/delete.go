@@ -10,6 +10,7 @@ import (
 	"github.com/drupe-cache/drupe/cache"
 )
 
+// deleteBlob answers DELETE /<sha256>, which needs a delete token that names the blob.
 func (s *Server) deleteBlob(c *fiber.Ctx) error {
 	name, ok := parseBlobName(c.Params("name"))
 	if !ok {
@@ -31,6 +32,8 @@ func (s *Server) deleteBlob(c *fiber.Ctx) error {
 	return nil
 }
 
+// deleteAs deletes as much as signer may. An admin removes the blob itself. Anyone else drops only
+// their own claim on it, or is refused if the server records no owners.
 func (s *Server) deleteAs(signer cache.Owner, h cache.Hash) error {
 	if s.isAdmin(signer) {
 		return s.store.Remove(h)
@@ -38,7 +41,7 @@ func (s *Server) deleteAs(signer cache.Owner, h cache.Hash) error {
 	if !s.options.ForgetUploaders {
 		return s.store.Release(h, signer)
 	}
-	// No one can release as nobody, so this only tells an absent blob from a held one.
+	// Releasing as the zero owner never succeeds. It only tells an absent blob from a stored one.
 	if err := s.store.Release(h, cache.Owner{}); !errors.Is(err, cache.ErrNotOwner) {
 		return err
 	}

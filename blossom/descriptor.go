@@ -11,7 +11,7 @@ import (
 	"github.com/drupe-cache/drupe/internal/mediatype"
 )
 
-// descriptor is how Blossom describes a blob (BUD-02, BUD-08).
+// descriptor is the JSON by which Blossom describes a blob (BUD-02, BUD-08).
 type descriptor struct {
 	URL        string      `json:"url"`
 	SHA256     string      `json:"sha256"`
@@ -22,6 +22,7 @@ type descriptor struct {
 	NIP94      [][2]string `json:"nip94,omitempty"`
 }
 
+// describe returns a blob's descriptor, without NIP-94 tags.
 func (s *Server) describe(info cache.Info) descriptor {
 	hash := info.Hash.String()
 	return descriptor{
@@ -34,7 +35,8 @@ func (s *Server) describe(info cache.Info) descriptor {
 	}
 }
 
-// describeStored is describeWithTags for a caller that does not have the bytes at hand.
+// describeStored returns a blob's descriptor with NIP-94 tags, reading the blob from the local
+// store. If the blob is not there, the dim tag is left out.
 func (s *Server) describeStored(info cache.Info) descriptor {
 	blob, err := s.store.Get(info.Hash)
 	if err != nil { // it has been evicted already
@@ -44,7 +46,8 @@ func (s *Server) describeStored(info cache.Info) descriptor {
 	return s.describeWithTags(info, blob.File)
 }
 
-// describeWithTags adds the NIP-94 tags that a client puts in its note.
+// describeWithTags returns a blob's descriptor with the NIP-94 tags that a client puts in its note.
+// It reads contents to find an image's dimensions.
 func (s *Server) describeWithTags(info cache.Info, contents io.ReaderAt) descriptor {
 	d := s.describe(info)
 	d.NIP94 = [][2]string{
@@ -59,6 +62,7 @@ func (s *Server) describeWithTags(info cache.Info, contents io.ReaderAt) descrip
 	return d
 }
 
+// unixOrZero returns t in Unix seconds, or 0 for the zero time.
 func unixOrZero(t time.Time) int64 {
 	if t.IsZero() {
 		return 0

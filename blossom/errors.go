@@ -27,14 +27,17 @@ import (
 )
 
 const (
+	// maxReasonLength is the most bytes of an X-Reason header, or of a logged text that a client
+	// chose.
 	maxReasonLength = 400
-	// retryAfter is for a refusal that will pass, when no one knows how soon.
-	retryAfter = 10 * time.Second
+	// defaultRetryAfter is the Retry-After of a temporary refusal whose end is not known.
+	defaultRetryAfter = 10 * time.Second
 )
 
 var errNoRoute = httperr.New(fiber.StatusNotFound, "no such route; a blob is at /<64 hex digits>[.ext]")
 
-// statusOf is the one place where errors become statuses.
+// statusOf returns the HTTP status for an error, which is 500 for one that it does not know. It is
+// the one place where other packages' errors become statuses.
 func statusOf(err error) int {
 	if r, ok := errors.AsType[*httperr.Error](err); ok {
 		return r.Status
@@ -60,39 +63,46 @@ func statusOf(err error) int {
 	case errors.Is(err, cache.ErrNoSpace), errors.Is(err, share.ErrTooMany):
 		return fiber.StatusInsufficientStorage
 	case errors.Is(err, cache.ErrIndexing), errors.Is(err, cache.ErrUploadLost), errors.Is(err, cache.ErrUnavailable),
-		errors.Is(err, upstream.ErrBusy), errors.Is(err, share.ErrContended), errors.Is(err, context.Canceled), lacksDescriptors(err):
+		errors.Is(err, upstream.ErrBusy), errors.Is(err, share.ErrContended), errors.Is(err, context.Canceled), isOutOfDescriptors(err):
 		return fiber.StatusServiceUnavailable
 	}
 	return fiber.StatusInternalServerError
 }
 
-func lacksDescriptors(err error) bool {
+// isOutOfDescriptors reports whether err means that the process or the system has too many files
+// open.
+func isOutOfDescriptors(err error) bool {
 	return errors.Is(err, syscall.EMFILE) || errors.Is(err, syscall.ENFILE)
 }
 
-// waitAfter is 0 where trying again will not help.
-func waitAfter(err error, status int) time.Duration {
+// retryAfterOf returns how long a client should wait before it repeats a refused request, or 0 if
+// that would not help.
+func retryAfterOf(err error, status int) time.Duration {
 	if r, ok := errors.AsType[*httperr.Error](err); ok && r.RetryAfter > 0 {
 		return r.RetryAfter
 	}
 	switch {
 	case status == fiber.StatusTooManyRequests, status == fiber.StatusServiceUnavailable, status == fiber.StatusInsufficientStorage,
-		// So that a cache in front of this one does not take a failure for absence.
+		// Retry-After keeps a cache in front of this one from taking a failure for absence.
 		status == fiber.StatusNotFound && errors.Is(err, upstream.ErrSourceFailed):
-		return retryAfter
+		return defaultRetryAfter
 	}
 	return 0
 }
 
+// setRetryAfter sets the Retry-After header, rounded up to whole seconds.
 func setRetryAfter(header *fasthttp.ResponseHeader, wait time.Duration) {
 	header.Set(fiber.HeaderRetryAfter, strconv.Itoa(int(math.Ceil(wait.Seconds()))))
 }
 
-// onceAMinute is for trouble that every request may meet.
+// onceAMinute returns a logger that writes at most one line a minute, for trouble that every
+// request may meet.
 func onceAMinute(log zerolog.Logger) zerolog.Logger {
 	return log.Sample(&zerolog.BurstSampler{Burst: 1, Period: time.Minute})
 }
 
+// writeError answers with err's status, puts its text in X-Reason and in the body, and logs it.
+// Secret keys are hidden in both. The text of a 500 goes only to the log.
 func (s *Server) writeError(ctx *fasthttp.RequestCtx, err error) {
 	status, reason := statusOf(err), oneASCIILine(pubkey.HideSecrets(err.Error()))
 	event, cause := s.options.Log.Debug(), reason
@@ -103,13 +113,13 @@ func (s *Server) writeError(ctx *fasthttp.RequestCtx, err error) {
 	case fiber.StatusInsufficientStorage:
 		event = s.shortageLog.Warn()
 	case fiber.StatusServiceUnavailable:
-		if lacksDescriptors(err) {
+		if isOutOfDescriptors(err) {
 			event, reason = s.shortageLog.Error(), "the server has too many files open"
 		}
 	case fiber.StatusUnauthorized:
 		header.Set(fiber.HeaderWWWAuthenticate, "Nostr")
 	}
-	if wait := waitAfter(err, status); wait > 0 {
+	if wait := retryAfterOf(err, status); wait > 0 {
 		setRetryAfter(header, wait)
 	}
 	if event.Enabled() {
@@ -125,16 +135,17 @@ func (s *Server) writeError(ctx *fasthttp.RequestCtx, err error) {
 	ctx.SetBodyString(reason + "\n")
 }
 
-// survivePanic is deferred wherever fasthttp calls us, since it would let a panic end the process.
-func (s *Server) survivePanic(ctx *fasthttp.RequestCtx) {
+// recoverPanic turns a panic into a 500 response. It must be deferred wherever fasthttp calls a
+// handler, since fasthttp would let a panic end the process.
+func (s *Server) recoverPanic(ctx *fasthttp.RequestCtx) {
 	if cause := recover(); cause != nil {
 		ctx.Response.Reset()
 		s.writeError(ctx, fmt.Errorf("panic: %v\n%s", cause, debug.Stack()))
 	}
 }
 
-// refuseMalformed answers what fasthttp could not read as a request. Its errors
-// quote the request, which may hold a token, so none of their text is used.
+// refuseMalformed answers what fasthttp could not parse as a request, and closes the connection.
+// fasthttp's errors quote the request, which may hold a token, so none of their text is used.
 func (s *Server) refuseMalformed(ctx *fasthttp.RequestCtx, err error) {
 	_, tooLarge := errors.AsType[*fasthttp.ErrSmallBuffer](err)
 	timeout, _ := errors.AsType[interface {
@@ -152,11 +163,12 @@ func (s *Server) refuseMalformed(ctx *fasthttp.RequestCtx, err error) {
 		err = httperr.New(fiber.StatusBadRequest, "the request line or a header is malformed")
 	}
 	s.writeError(ctx, err)
-	s.noteResponse(ctx)
+	s.recordResponse(ctx)
 	x := httpconn.ExchangeOf(ctx)
 	x.Route, x.Method, x.Path = traffic.Other, "", "" // fasthttp makes up what it could not read
 	httpconn.CloseAfterResponse(ctx)
 }
 
-// oneASCIILine makes text safe for a header or a terminal.
+// oneASCIILine returns text as one short line of printable ASCII, which is safe for a header or a
+// terminal.
 func oneASCIILine(text string) string { return ascii.Line(text, maxReasonLength) }

@@ -10,12 +10,13 @@ import (
 	"github.com/drupe-cache/drupe/internal/traffic"
 )
 
-// routeOf leaves the reads of blobs to their handler, which knows a blob's name from another.
+// routeOf returns the route that a request is counted under, by its method and path. It gives
+// traffic.Other for the read of a blob, which only its handler can tell from other GETs.
 func routeOf(ctx *fasthttp.RequestCtx) traffic.Route {
 	switch {
-	case hasFolder(ctx, sharesFolder):
+	case hasPathPrefix(ctx, sharesPrefix):
 		return traffic.Share
-	case ctx.IsDelete() && !hasFolder(ctx, "_admin"):
+	case ctx.IsDelete() && !hasPathPrefix(ctx, "_admin"):
 		return traffic.Delete
 	case ctx.IsPatch() && hasPath(ctx, "upload"):
 		return traffic.Chunk
@@ -25,14 +26,15 @@ func routeOf(ctx *fasthttp.RequestCtx) traffic.Route {
 		return traffic.Mirror
 	case ctx.IsPut() && hasPath(ctx, "report"):
 		return traffic.Report
-	case ctx.IsGet() && hasFolder(ctx, "list"):
+	case ctx.IsGet() && hasPathPrefix(ctx, "list"):
 		return traffic.List
 	}
 	return traffic.Other
 }
 
-// noteResponse is called once a response is ready, while the request can still be read.
-func (s *Server) noteResponse(ctx *fasthttp.RequestCtx) {
+// recordResponse copies into the connection's Exchange what the counters and the access log need.
+// It must be called once the response is ready, while the request can still be read.
+func (s *Server) recordResponse(ctx *fasthttp.RequestCtx) {
 	x := httpconn.ExchangeOf(ctx)
 	if x.Status, x.Route = ctx.Response.StatusCode(), traffic.Blob; x.Source == "" {
 		x.Route = routeOf(ctx)
@@ -43,13 +45,16 @@ func (s *Server) noteResponse(ctx *fasthttp.RequestCtx) {
 	if s.options.AccessLog == nil {
 		return
 	}
-	// Not the query, whose hints may hold passwords.
+	// The query is not logged, since its hints may hold passwords.
 	safe := func(text []byte) string { return oneASCIILine(pubkey.HideSecrets(string(text))) }
 	x.Client, x.Method, x.Path, x.Agent = s.clientOf(ctx), safe(ctx.Method()), safe([]byte(loggedPath(ctx))), safe(ctx.UserAgent())
 	x.Reason = string(ctx.Response.Header.Peek("X-Reason"))
 }
 
-func (s *Server) endExchange(x *httpconn.Exchange) {
+// finishExchange runs after a response has been sent or its connection has closed. It ends the
+// request's hold on the rate limit and, if there was a response, counts it and writes the access
+// log.
+func (s *Server) finishExchange(x *httpconn.Exchange) {
 	if x.Allowance != nil {
 		x.Allowance.Done()
 	}

@@ -8,21 +8,24 @@ import (
 	"github.com/drupe-cache/drupe/internal/traffic"
 )
 
-// policy gives the verdict on the headers of a request with a body.
-type policy func(*fasthttp.RequestCtx) (*permit, error)
+// permitFunc checks the headers of a request with a body, before that body is read. It returns a
+// permit, or the refusal.
+type permitFunc func(*fasthttp.RequestCtx) (*permit, error)
 
-// permitKey keeps the permit given to an "Expect: 100-continue" for its handler.
+// permitKey is the key of the user value in which handleExpect leaves its permit for the handler.
 type permitKey struct{}
 
-func permitOnce(ctx *fasthttp.RequestCtx, decide policy) (*permit, error) {
+// permitOnce returns the permit that the request got for "Expect: 100-continue", or else calls
+// check. So a request's headers are checked only once.
+func permitOnce(ctx *fasthttp.RequestCtx, check permitFunc) (*permit, error) {
 	if given, ok := ctx.UserValue(permitKey{}).(*permit); ok {
 		return given, nil
 	}
-	return decide(ctx)
+	return check(ctx)
 }
 
-// policyOf returns nil for a route that reads no body.
-func (s *Server) policyOf(ctx *fasthttp.RequestCtx) policy {
+// permitFuncOf returns the check for the request's route, or nil for a route that reads no body.
+func (s *Server) permitFuncOf(ctx *fasthttp.RequestCtx) permitFunc {
 	switch routeOf(ctx) {
 	case traffic.Upload:
 		return s.permitUpload
@@ -40,26 +43,28 @@ func (s *Server) policyOf(ctx *fasthttp.RequestCtx) policy {
 	return nil
 }
 
-// answerExpectation spares a client that waits for "100 Continue" from sending a
-// body that we would not take. fasthttp sends the response as we leave it here.
-func (s *Server) answerExpectation(ctx *fasthttp.RequestCtx) int {
-	if decide := s.policyOf(ctx); decide == nil {
+// handleExpect answers "Expect: 100-continue", so that a client need not send a body that would be
+// refused. It returns 100 if the headers are permitted. Otherwise it prepares the final response,
+// which fasthttp sends as it is left here, and returns its status.
+func (s *Server) handleExpect(ctx *fasthttp.RequestCtx) int {
+	if check := s.permitFuncOf(ctx); check == nil {
 		s.app.Server().Handler(ctx)
-	} else if s.permitEarly(ctx, decide) {
+	} else if s.permitEarly(ctx, check) {
 		return fiber.StatusContinue
 	}
-	s.noteResponse(ctx)
+	s.recordResponse(ctx)
 	httpconn.CloseAfterResponse(ctx)
 	return ctx.Response.StatusCode()
 }
 
-// permitEarly keeps the permit for the handler, or writes the refusal.
-func (s *Server) permitEarly(ctx *fasthttp.RequestCtx, decide policy) (permitted bool) {
-	defer s.survivePanic(ctx)
+// permitEarly applies the rate limit and check to a request that waits for "100 Continue". It keeps
+// the permit for the handler and returns true, or writes the refusal and returns false.
+func (s *Server) permitEarly(ctx *fasthttp.RequestCtx, check permitFunc) (permitted bool) {
+	defer s.recoverPanic(ctx)
 	var p *permit
 	err := s.limitRate(ctx)
 	if err == nil {
-		p, err = decide(ctx)
+		p, err = check(ctx)
 	}
 	if err != nil {
 		s.writeError(ctx, err)

@@ -12,6 +12,12 @@ import (
 	"github.com/drupe-cache/drupe/internal/traffic"
 )
 
+// serveFast is the fast path's handler. It answers a GET or HEAD of a whole blob from the local
+// store, straight onto the connection. It returns false, having written nothing, if the store
+// cannot lend the blob. An error means that the write failed.
+//
+// Whatever a hit must do belongs both here and in serveBlob. A hit in the hot tier must allocate
+// nothing.
 func (s *Server) serveFast(c *httpconn.Conn, h cache.Hash, isHead bool) (answered bool, err error) {
 	began := time.Now()
 	loan, err := s.store.Borrow(h)
@@ -31,6 +37,8 @@ func (s *Server) serveFast(c *httpconn.Conn, h cache.Hash, isHead bool) (answere
 	return true, err
 }
 
+// appendFastHead appends the status line, the headers and the empty line of a 200 response with a
+// whole blob.
 func (s *Server) appendFastHead(head []byte, blob *cache.Info, date []byte) []byte {
 	head = append(append(head, "HTTP/1.1 200 OK\r\nDate: "...), date...)
 	head = strconv.AppendInt(append(head, "\r\nContent-Length: "...), blob.Size, 10)

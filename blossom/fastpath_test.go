@@ -38,7 +38,7 @@ func (w *wire) ask(method string, data []byte, headerLines string) reply {
 	return w.rig.finish(response)
 }
 
-// warm takes a blob to its highest tier, and the connection into the express lane.
+// warm takes a blob to its highest tier, and the connection onto the fast path.
 func (w *wire) warm(data []byte) *wire {
 	w.rig.t.Helper()
 	for range 12 {
@@ -47,7 +47,7 @@ func (w *wire) warm(data []byte) *wire {
 	return w
 }
 
-func TestExpressLaneAnswersAsFasthttpDoes(t *testing.T) {
+func TestFastPathAnswersAsFasthttpDoes(t *testing.T) {
 	r := start(t, setup{})
 	page, expiring := []byte("<html>"), testkit.Bytes("expiring", 100_000)
 	r.upload(alice, expiring, "X-Expiration", fmt.Sprint(r.clock.Now().Unix()+60)).is(201)
@@ -67,7 +67,7 @@ func TestExpressLaneAnswersAsFasthttpDoes(t *testing.T) {
 	}
 }
 
-func TestBothLanesCountAndVisitAlike(t *testing.T) {
+func TestBothPathsCountAndVisitAlike(t *testing.T) {
 	for headerLines, wantHandled := range map[string]int64{"": 0, notSimple: 2} {
 		var handled atomic.Int64
 		meter := traffic.NewMeter(time.Now)
@@ -100,7 +100,7 @@ func TestBothLanesCountAndVisitAlike(t *testing.T) {
 	}
 }
 
-func TestRemovalReachesEveryTierAndBothLanes(t *testing.T) {
+func TestRemovalReachesEveryTierAndBothPaths(t *testing.T) {
 	for name, remove := range map[string]func(*rig, []byte){
 		"delete":   func(r *rig, data []byte) { r.delete(alice, data).is(204) },
 		"expiry":   func(r *rig, _ []byte) { r.clock.Advance(time.Millisecond) },
@@ -183,7 +183,7 @@ func TestBodyThatLooksLikeARequestIsOnlyABody(t *testing.T) {
 	w.ask("GET", body, "").is(200).carries(body)
 }
 
-func TestExpressConnectionEndsWhenItsClientDoesOrIsIdle(t *testing.T) {
+func TestFastPathConnectionEndsWhenItsClientDoesOrIsIdle(t *testing.T) {
 	for name, idle := range map[string]time.Duration{"half-closed": time.Hour, "idle": stall} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
@@ -204,7 +204,7 @@ func TestExpressConnectionEndsWhenItsClientDoesOrIsIdle(t *testing.T) {
 	}
 }
 
-func TestShutdownLetsAnExpressAnswerFinish(t *testing.T) {
+func TestShutdownLetsAFastPathAnswerFinish(t *testing.T) {
 	eachTransport(t, func(t *testing.T, r *rig, c io.ReadWriter, answers *bufio.Reader) {
 		data, body := beginDownload(t, r, c, answers)
 		stopped := make(chan struct{})
@@ -242,7 +242,7 @@ func FuzzRecognizeSimpleRead(f *testing.F) {
 		var ctx fasthttp.RequestCtx
 		reader := bufio.NewReaderSize(strings.NewReader(text), maxHeaderBytes)
 		must(t, ctx.Request.Read(reader))
-		name, ok := plainRead(&ctx)
+		name, ok := matchBlobRead(&ctx)
 		if header := &ctx.Request.Header; !ok || name.hash != h || isHead != ctx.IsHead() || reader.Buffered() > 0 || header.ContentLength() > 0 ||
 			header.ConnectionClose() || ctx.Request.MayContinue() || headerOf(&ctx, "Range")+headerOf(&ctx, "If-None-Match") != "" {
 			t.Errorf("fasthttp reads %q as %v", text, header)

@@ -13,38 +13,46 @@ import (
 	"github.com/drupe-cache/drupe/cache"
 )
 
-// blobName is "<sha256>[.<any extension>]". The extension is the request's memory.
+// blobName is a parsed "<sha256>[.<any extension>]". The extension points into the request's
+// memory, and must be copied to outlive the request.
 type blobName struct {
 	hash      cache.Hash
 	extension string
 }
 
+// parseBlobName parses a path segment. ok is false if the part before the first dot is not a
+// SHA-256 in hex.
 func parseBlobName(text string) (name blobName, ok bool) {
 	digits, extension, _ := strings.Cut(text, ".")
 	h, ok := cache.ParseHash(digits)
 	return blobName{h, extension}, ok
 }
 
-// plainRead recognizes the usual form of a read, which is spared the router.
-func plainRead(ctx *fasthttp.RequestCtx) (blobName, bool) {
+// matchBlobRead reports whether the request is a GET or HEAD of /<sha256>[.ext] in its usual form,
+// which needs no router, and returns the blob's name.
+func matchBlobRead(ctx *fasthttp.RequestCtx) (blobName, bool) {
 	text, rooted := strings.CutPrefix(utils.UnsafeString(ctx.URI().PathOriginal()), "/")
 	name, ok := parseBlobName(text)
 	return name, ok && rooted && !strings.Contains(name.extension, "/") && (ctx.IsGet() || ctx.IsHead())
 }
 
-func (s *Server) routeRead(c *fiber.Ctx) error {
+// getBlob answers the reads of blobs that matchBlobRead did not match, such as those with an extra
+// slash.
+func (s *Server) getBlob(c *fiber.Ctx) error {
 	name, ok := parseBlobName(c.Params("name"))
 	if !ok {
 		return errNoRoute
 	}
-	return s.read(c.Context(), name)
+	return s.serveBlob(c.Context(), name)
 }
 
-// read answers GET and HEAD. For a blob in the hot tier it allocates nothing.
-func (s *Server) read(ctx *fasthttp.RequestCtx, name blobName) error {
+// serveBlob answers GET and HEAD of a blob from the local store, and passes a miss to serveMiss.
+// For a blob in the hot tier it allocates nothing. Whatever a hit must do belongs both here and in
+// serveFast.
+func (s *Server) serveBlob(ctx *fasthttp.RequestCtx, name blobName) error {
 	loan, err := s.store.Borrow(name.hash)
 	if errors.Is(err, cache.ErrNotFound) {
-		return s.getMissing(ctx, name, err)
+		return s.serveMiss(ctx, name, err)
 	}
 	if err != nil {
 		return err
@@ -54,25 +62,29 @@ func (s *Server) read(ctx *fasthttp.RequestCtx, name blobName) error {
 	if s.options.Meter.Hits.Add(1); ctx.IsGet() {
 		loan.Visit()
 	}
-	part, hasBody, err := s.prepareAnswer(ctx, &loan.Info, true)
+	part, hasBody, err := s.prepareBlobResponse(ctx, &loan.Info, true)
 	switch {
 	case !hasBody:
 		loan.Return()
 	case part.Length > s.maxSizedBody:
-		s.streamBody(ctx, io.NewSectionReader(loan.File, part.Start, part.Length), returner{loan}, part.Length)
+		s.streamBody(ctx, io.NewSectionReader(loan.File, part.Start, part.Length), loanCloser{loan}, part.Length)
 	default:
 		c.AttachBlob(&ctx.Response, loan, part)
 	}
 	return err
 }
 
-type returner struct{ *cache.Loan }
+// loanCloser is an io.Closer that returns a loan to the store.
+type loanCloser struct{ *cache.Loan }
 
-func (r returner) Close() error {
+func (r loanCloser) Close() error {
 	r.Return()
 	return nil
 }
 
+// streamBody makes length bytes of body the response's body, sent as they can be read. length is -1
+// if it is not known. closer is closed when the response ends. A body that is longer than
+// maxSizedBody is sent with no Content-Length.
 func (s *Server) streamBody(ctx *fasthttp.RequestCtx, body io.Reader, closer io.Closer, length int64) {
 	announced := length
 	if length > s.maxSizedBody {

@@ -71,7 +71,7 @@ func TestConditionalRequests(t *testing.T) {
 	}
 }
 
-func TestSunsetAndRemainingLife(t *testing.T) {
+func TestSunsetAndMaxAge(t *testing.T) {
 	r := start(t, setup{store: cache.Options{MaxAge: 48 * time.Hour}})
 	begin := r.clock.Now()
 	date := func(after time.Duration) string { return begin.Add(after).UTC().Format(http.TimeFormat) }

@@ -13,22 +13,28 @@ import (
 	"github.com/drupe-cache/drupe/internal/signed"
 )
 
-// A guest is a browser with no signer. It keeps a random secret, and the server signs for
-// it. That lets in no one new, since it is offered only for what any fresh key may do.
+// A guest is a browser with no signer. The browser keeps a random secret, and the server signs
+// tokens with a key derived from that secret. This lets in no one new, since it is offered only
+// for what any fresh key may do.
 
-const guestTokenLife = 5 * time.Minute
+const guestTokenLifetime = 5 * time.Minute
 
-type guestPage struct {
+// guestResponse is the JSON of POST /_guest.
+type guestResponse struct {
 	Pubkey string `json:"pubkey"`
-	// These two are there when a token was asked for.
+	// Authorization and Expiration are set only if a token was asked for.
 	Authorization string `json:"authorization,omitempty"`
 	Expiration    int64  `json:"expiration,omitempty"`
 }
 
-// guestKey must never change, or guests would lose their files. It takes nothing of
-// the server's, so it is the same on every node. A real key sent by mistake never signs.
+// guestKey derives a guest's secret key from its browser's secret. The derivation must never
+// change, or guests would lose their files. It uses nothing of the server's, so it is the same on
+// every node. Since the secret itself never signs, a real key that is sent by mistake is not used
+// as one.
 func guestKey(secret [32]byte) [32]byte { return signed.Derive(secret, "drupe guest key") }
 
+// signForGuest answers POST /_guest with the guest's public key. Given a verb in the query's t, and
+// a blob or share in x, it also signs a short-lived token for those.
 func (s *Server) signForGuest(c *fiber.Ctx) error {
 	id, forShare := shareformat.ParseID(c.Query("x"))
 	mode := s.options.Upload
@@ -44,10 +50,10 @@ func (s *Server) signForGuest(c *fiber.Ctx) error {
 		return httperr.New(fiber.StatusBadRequest, "the Authorization header must be: Guest <a random secret in 64 hex digits>")
 	}
 	key := guestKey(secret)
-	page := guestPage{Pubkey: hexOfKey(signed.PublicKey(key))}
+	response := guestResponse{Pubkey: hexOfKey(signed.PublicKey(key))}
 	verb := c.Query("t")
 	if verb == "" && c.Query("x") == "" {
-		return sendFresh(c, page)
+		return sendUncachedJSON(c, response)
 	}
 	if verb != auth.VerbUpload && verb != auth.VerbDelete {
 		return httperr.New(fiber.StatusBadRequest, "t must be upload or delete")
@@ -61,11 +67,11 @@ func (s *Server) signForGuest(c *fiber.Ctx) error {
 		named = h.String()
 	}
 	now := s.options.Now()
-	grant := signed.Grant{Verb: verb, Host: signed.HostOf(s.options.PublicURL), Hashes: []string{named}, Life: guestTokenLife}
+	grant := signed.Grant{Verb: verb, Host: signed.HostOf(s.options.PublicURL), Hashes: []string{named}, Life: guestTokenLifetime}
 	token, err := grant.Sign(key, now)
 	if err != nil {
 		return err
 	}
-	page.Authorization, page.Expiration = token, now.Add(guestTokenLife).Unix()
-	return sendFresh(c, page)
+	response.Authorization, response.Expiration = token, now.Add(guestTokenLifetime).Unix()
+	return sendUncachedJSON(c, response)
 }

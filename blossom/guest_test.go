@@ -12,7 +12,7 @@ import (
 	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
-func (r *rig) guest(secret, query string) (page guestPage) {
+func (r *rig) guest(secret, query string) (page guestResponse) {
 	answer := r.do("POST", "/_guest"+query, nil, "Authorization", "Guest "+secret).is(200).header("Cache-Control", "no-store")
 	testkit.Must(r.t, json.Unmarshal(answer.body, &page))
 	return page
@@ -53,7 +53,7 @@ func TestGuestOfAServerAtAnIPv6Address(t *testing.T) {
 // Browsers keep only the secret, so another key would take their files from them.
 func TestGuestKeyStaysTheSame(t *testing.T) {
 	const want = "58ab94a9ee39f8cc5fa725e5a3790e375fe1432d45bc3f56940a5adac3689c9c"
-	if got := start(t, setup{server: Options{Guests: true}}).guest(strings.Repeat("01", 32), ""); got != (guestPage{Pubkey: want}) {
+	if got := start(t, setup{server: Options{Guests: true}}).guest(strings.Repeat("01", 32), ""); got != (guestResponse{Pubkey: want}) {
 		t.Errorf("got %+v", got)
 	}
 }

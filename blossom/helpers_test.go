@@ -25,7 +25,7 @@ import (
 )
 
 func TestMain(m *testing.M) {
-	// fasthttp's housekeepers sleep between rounds, and cannot be woken to stop.
+	// fasthttp's background goroutines sleep between runs, and cannot be woken to stop.
 	goleak.VerifyTestMain(m,
 		goleak.IgnoreAnyFunction("github.com/valyala/fasthttp.updateServerDate.func1"),
 		goleak.IgnoreAnyFunction("github.com/valyala/fasthttp.(*workerPool).Start.func2"))

@@ -8,7 +8,8 @@ import (
 	"github.com/drupe-cache/drupe/wot"
 )
 
-// hintMode is Off for the modes that need a signature, since reads have none.
+// hintMode returns the mode that applies to hints: Public, WebOfTrust or Off. It is Off with no
+// fetcher, and for any other value of Options.Hints, since reads carry no signature.
 func (s *Server) hintMode() Mode {
 	if mode := s.options.Hints; s.options.Upstream != nil && (mode == Public || mode == WebOfTrust) {
 		return mode
@@ -16,28 +17,33 @@ func (s *Server) hintMode() Mode {
 	return Off
 }
 
+// fetchesMisses reports whether the server may fetch a blob that it lacks, by a hint or from a
+// configured upstream.
 func (s *Server) fetchesMisses() bool {
 	return s.hintMode() != Off || s.options.Upstream != nil && len(s.options.Upstream.Status().Servers) > 0
 }
 
-// admitHints leaves in a request only the hints that may be followed, and says if it has dropped them all.
-func (s *Server) admitHints(request *upstream.Request) (ignored bool, err error) {
+// filterHints removes from request the servers and authors that may not be followed. ignored is
+// true if there were some and hints are off. In the mode WebOfTrust, a request that has hints but
+// names no trusted author is refused.
+func (s *Server) filterHints(request *upstream.Request) (ignored bool, err error) {
 	mode := s.hintMode()
 	if mode == Public || len(request.Hints)+len(request.Authors) == 0 {
 		return false, nil
 	}
-	// Anyone can write a trusted author's key, so that vouches only for the servers in their signed list.
+	// Anyone can name a trusted author, so the request's own servers are dropped. Only those in
+	// the author's signed list are asked.
 	named := request.Authors
 	if request.Hints, request.Authors = nil, nil; mode == Off {
 		return true, nil
 	}
 	err = httperr.New(fiber.StatusForbidden, "this server follows hints only for authors whom it trusts; name the author with as=<key>")
 	for i, author := range named {
-		switch v := s.judge(author, mode); {
-		case v.admits():
+		switch access := s.checkAccess(author, mode); {
+		case access.allowed():
 			request.Authors = append(request.Authors, author)
-		case i == 0 || v.Reason == wot.Pending:
-			err = v.refusal("the author named in as")
+		case i == 0 || access.Reason == wot.Pending:
+			err = access.asError("the author named in as")
 		}
 	}
 	if len(request.Authors) > 0 {

@@ -15,8 +15,11 @@ import (
 	"github.com/drupe-cache/drupe/cache"
 )
 
+// maxListLength is the most blobs in one page of a list, and also the default.
 const maxListLength = 10000
 
+// list answers GET /list and GET /list/:pubkey with a page of descriptors. If more follow, a Link
+// header names the next page.
 func (s *Server) list(c *fiber.Ctx) error {
 	if s.options.DisableList {
 		return httperr.New(fiber.StatusNotFound, "listing is turned off on this server")
@@ -24,7 +27,7 @@ func (s *Server) list(c *fiber.Ctx) error {
 	if err := s.limitRate(c.Context()); err != nil {
 		return err
 	}
-	if s.options.LocalCache && s.isForeign(c) {
+	if s.options.LocalCache && s.isCrossSite(c) {
 		return httperr.New(fiber.StatusForbidden, "a local cache does not show its list to other sites")
 	}
 	query, err := parseListQuery(c)
@@ -42,12 +45,12 @@ func (s *Server) list(c *fiber.Ctx) error {
 	if more {
 		c.Set(fiber.HeaderLink, fmt.Sprintf(`<%s>; rel="next"`, s.nextPageURL(query, page[len(page)-1].Hash)))
 	}
-	return sendFresh(c, descriptors)
+	return sendUncachedJSON(c, descriptors)
 }
 
-// isForeign reports whether a web page from elsewhere may be asking. The Host
-// gives away one that has pointed its own name at this machine.
-func (s *Server) isForeign(c *fiber.Ctx) bool {
+// isCrossSite reports whether the request may come from a web page of another site. It checks
+// Origin, and also Host, which gives away a site that has pointed its own name at this machine.
+func (s *Server) isCrossSite(c *fiber.Ctx) bool {
 	host, public := string(c.Request().Host()), s.options.PublicURL
 	if name := auth.HostOf(host); !auth.IsLoopback(name) && !auth.SameHost(name, public.Hostname()) {
 		return true
@@ -89,6 +92,8 @@ func parseListQuery(c *fiber.Ctx) (query cache.Query, err error) {
 	return query, nil
 }
 
+// timeParameter parses a query parameter in Unix seconds. It returns the zero time if the parameter
+// is absent.
 func timeParameter(c *fiber.Ctx, name string) (time.Time, error) {
 	text := c.Query(name)
 	if text == "" {
@@ -101,6 +106,7 @@ func timeParameter(c *fiber.Ctx, name string) (time.Time, error) {
 	return time.Unix(seconds, 0), nil
 }
 
+// nextPageURL returns the URL of the page that follows the blob last.
 func (s *Server) nextPageURL(query cache.Query, last cache.Hash) string {
 	parameters := url.Values{"cursor": {last.String()}, "limit": {strconv.Itoa(query.Limit)}}
 	if !query.Since.IsZero() {

@@ -22,6 +22,8 @@ func checkMirrorBodySize(size int64) error {
 	return nil
 }
 
+// permitMirror checks the headers of PUT /mirror: the mode, the token and the size of the JSON
+// body.
 func (s *Server) permitMirror(ctx *fasthttp.RequestCtx) (*permit, error) {
 	// 404 is what makes Amethyst upload instead.
 	if !s.options.Mirror.isOn() && s.options.Upload.isOn() {
@@ -29,11 +31,13 @@ func (s *Server) permitMirror(ctx *fasthttp.RequestCtx) (*permit, error) {
 	}
 	p, err := s.permitStoring(&ctx.Request.Header, s.options.Mirror, "mirrors")
 	if err == nil {
-		err = checkMirrorBodySize(p.hints.size)
+		err = checkMirrorBodySize(p.declared.size)
 	}
 	return p, err
 }
 
+// mirror answers PUT /mirror. It fetches the blob at the URL in the body, and stores it as the
+// signer's upload.
 func (s *Server) mirror(c *fiber.Ctx) error {
 	p, err := permitOnce(c.Context(), s.permitMirror)
 	if err != nil {
@@ -48,11 +52,11 @@ func (s *Server) mirror(c *fiber.Ctx) error {
 		return err
 	}
 	m := upstream.Mirror{URL: from, Type: strings.Clone(c.Get("X-Content-Type")), Claim: s.claimFor(p), MaxBytes: s.options.MaxUploadBytes}
-	if m.Hash, m.Candidates = p.expectedAt(from); m.Hash == nil && m.Candidates == nil && p.token != nil {
+	if m.Hash, m.Candidates = p.expectedHashes(from); m.Hash == nil && m.Candidates == nil && p.token != nil {
 		return httperr.Unauthorized("no x tag of the token is a SHA-256")
 	}
 	// A client that was told by HEAD that we have a blob gives our own URL, though only an upstream may have it.
-	if s.isOwn(from, c) {
+	if s.isOwnURL(from, c) {
 		if named, _ := upstream.HashInURL(from); m.Hash == nil {
 			return p.checkHash(named)
 		}
@@ -62,9 +66,11 @@ func (s *Server) mirror(c *fiber.Ctx) error {
 	if err != nil {
 		return err
 	}
-	return s.acknowledge(c, "mirrored", m.Claim, created, s.describeStored(info))
+	return s.sendStored(c, "mirrored", m.Claim, created, s.describeStored(info))
 }
 
+// parseMirrorBody returns the URL in a mirror's JSON body. It must be http or https, with no user
+// name or password.
 func parseMirrorBody(body []byte) (*url.URL, error) {
 	var request struct{ URL string }
 	if err := json.Unmarshal(body, &request); err != nil || request.URL == "" {
@@ -80,12 +86,13 @@ func parseMirrorBody(body []byte) (*url.URL, error) {
 	return from, nil
 }
 
-// expectedAt returns the blob that a URL must have if that can be told, or else
-// those that the token allows. A URL's own name can mislead: some servers name a
-// converted image after its original.
-func (p *permit) expectedAt(from *url.URL) (*cache.Hash, []cache.Hash) {
-	if p.hints.hash != nil {
-		return p.hints.hash, nil
+// expectedHashes says which blob a mirror of from may store. It returns the one hash that the bytes
+// must have, if X-SHA-256, the URL or the token settles that. Otherwise it returns the hashes that
+// the token allows, which is nil if there is no token. A hash in the URL counts only if the permit
+// covers it, since some servers name a converted image after its original.
+func (p *permit) expectedHashes(from *url.URL) (*cache.Hash, []cache.Hash) {
+	if p.declared.hash != nil {
+		return p.declared.hash, nil
 	}
 	named, hasName := upstream.HashInURL(from)
 	if hasName && p.checkHash(named) == nil {
@@ -101,8 +108,9 @@ func (p *permit) expectedAt(from *url.URL) (*cache.Hash, []cache.Hash) {
 	return nil, allowed
 }
 
-// isOwn may trust the Host header, since a wrong one only means that nothing is fetched from there.
-func (s *Server) isOwn(from *url.URL, c *fiber.Ctx) bool {
+// isOwnURL reports whether from is the URL of a blob on this server. It may trust the Host header,
+// since a false one only means that nothing is fetched from that URL.
+func (s *Server) isOwnURL(from *url.URL, c *fiber.Ctx) bool {
 	_, hasName := upstream.HashInURL(from)
 	folder := from.Path[:strings.LastIndexByte(from.Path, '/')+1]
 	public := s.options.PublicURL

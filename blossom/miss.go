@@ -18,15 +18,20 @@ import (
 	"github.com/drupe-cache/drupe/upstream"
 )
 
-// maxPrefix is the longest first part of a blob of unknown size that is waited for. A longer one gets the whole.
-const maxPrefix = 1 << 20
+// maxAwaitedPrefix is the longest range from byte 0 of a blob of unknown size that is waited for. A
+// request for a longer one gets the whole blob.
+const maxAwaitedPrefix = 1 << 20
 
-var errNeverArrived = httperr.New(fiber.StatusBadGateway, "the source gave no length, and its blob did not arrive whole")
+// errIncompleteFetch means that a request waited for the bytes of a blob of unknown size, and the
+// download failed.
+var errIncompleteFetch = httperr.New(fiber.StatusBadGateway, "the source gave no length, and its blob did not arrive whole")
 
-// getMissing answers for a blob that the store lacks, given what the store said.
-func (s *Server) getMissing(ctx *fasthttp.RequestCtx, name blobName, notFound error) error {
+// serveMiss answers a GET or HEAD of a blob that the local store lacks. It tries the bucket, then
+// the upstream servers and the request's hints, and may answer with a redirect. notFound is the
+// local store's error, which is returned if the blob is blocked or there is no fetcher.
+func (s *Server) serveMiss(ctx *fasthttp.RequestCtx, name blobName, notFound error) error {
 	httpconn.ExchangeOf(ctx).Source = httpconn.SourceMiss
-	if !s.store.InBucket(name.hash) { // else it is ours, and a read of it no more limited than a hit
+	if !s.store.InBucket(name.hash) { // a blob in our own bucket is, like a hit, not rate-limited
 		if err := s.limitRate(ctx); err != nil {
 			return err
 		}
@@ -43,7 +48,7 @@ func (s *Server) getMissing(ctx *fasthttp.RequestCtx, name blobName, notFound er
 		return err
 	}
 	request := parseMiss(ctx, name)
-	ignored, err := s.admitHints(&request)
+	ignored, err := s.filterHints(&request)
 	if err != nil {
 		return err
 	}
@@ -65,8 +70,9 @@ func (s *Server) getMissing(ctx *fasthttp.RequestCtx, name blobName, notFound er
 	return err
 }
 
-// parseMiss skips a malformed hint, which should not cost a client its good ones. It
-// copies each string, since the fetch outlives the request and fasthttp uses its memory again.
+// parseMiss builds the upstream request from the query's hints and the CDN-Loop header. It skips a
+// malformed hint, which should not cost a client its good ones. It copies each string, since the
+// fetch outlives the request and fasthttp reuses the request's memory.
 func parseMiss(ctx *fasthttp.RequestCtx, name blobName) upstream.Request {
 	request := upstream.Request{
 		Hash:      name.hash,
@@ -88,24 +94,27 @@ func parseMiss(ctx *fasthttp.RequestCtx, name blobName) upstream.Request {
 	return request
 }
 
+// sendFromUpstream answers with a blob from the fetcher. HEAD only asks a source about the blob.
+// GET streams the bytes as they arrive.
 func (s *Server) sendFromUpstream(ctx *fasthttp.RequestCtx, request upstream.Request) error {
 	if ctx.IsHead() {
 		info, err := s.options.Upstream.Probe(s.aborted, request)
 		if err == nil {
-			_, _, err = s.prepareAnswer(ctx, &info, request.Object != nil)
+			_, _, err = s.prepareBlobResponse(ctx, &info, request.Object != nil)
 		}
 		return err
 	}
 	stream, err := s.fetch(ctx, request)
-	// Nothing has been sent. By now the blob may be held, or its source known to be wrong or over the cap.
-	if errors.Is(err, errNeverArrived) {
+	// Nothing has been sent, so try once more. By now the blob may be stored, or its source may be
+	// known to be wrong or over the size limit.
+	if errors.Is(err, errIncompleteFetch) {
 		stream, err = s.fetch(ctx, request)
 	}
 	if err != nil {
 		return err
 	}
 	info, verified := stream.Info()
-	part, hasBody, err := s.prepareAnswer(ctx, &info, verified)
+	part, hasBody, err := s.prepareBlobResponse(ctx, &info, verified)
 	if !hasBody {
 		_ = stream.Close()
 		return err
@@ -115,13 +124,15 @@ func (s *Server) sendFromUpstream(ctx *fasthttp.RequestCtx, request upstream.Req
 	return nil
 }
 
+// fetch starts or joins a download, and returns its stream once the response's headers can be
+// written. The caller must close the stream.
 func (s *Server) fetch(ctx *fasthttp.RequestCtx, request upstream.Request) (*upstream.Stream, error) {
 	stream, err := s.options.Upstream.Fetch(s.aborted, request)
 	if err != nil {
 		return nil, err
 	}
 	if info, _ := stream.Info(); info.Size < 0 {
-		if err := copeWithoutSize(ctx, stream, request.Hash); err != nil {
+		if err := handleUnknownSize(ctx, stream, request.Hash); err != nil {
 			_ = stream.Close()
 			return nil, err
 		}
@@ -129,9 +140,11 @@ func (s *Server) fetch(ctx *fasthttp.RequestCtx, request upstream.Request) (*ups
 	return stream, nil
 }
 
-// copeWithoutSize is for a source that gave no length. It waits for as little as the
-// request needs, and takes away a Range that it is better to answer with the whole blob.
-func copeWithoutSize(ctx *fasthttp.RequestCtx, stream *upstream.Stream, h cache.Hash) error {
+// handleUnknownSize prepares a ranged or HTTP/1.0 request for a source that gave no length. It
+// tries to learn the size, and otherwise waits for as few bytes as the request needs. It deletes
+// the Range header where the whole blob is the better response. It returns errIncompleteFetch if
+// the wait fails.
+func handleUnknownSize(ctx *fasthttp.RequestCtx, stream *upstream.Stream, h cache.Hash) error {
 	// HTTP/1.0 has no chunks, so without a length a cut connection would pass for the end.
 	ranged, needsLength := wantsRange(ctx, h), !ctx.Request.Header.IsHTTP11()
 	if !ranged && !needsLength {
@@ -147,7 +160,7 @@ func copeWithoutSize(ctx *fasthttp.RequestCtx, stream *upstream.Stream, h cache.
 		if part == nil {
 			return nil
 		}
-		if part.Start == 0 && part.Length > maxPrefix {
+		if part.Start == 0 && part.Length > maxAwaitedPrefix {
 			ctx.Request.Header.Del(fiber.HeaderRange)
 			return nil
 		}
@@ -158,7 +171,7 @@ func copeWithoutSize(ctx *fasthttp.RequestCtx, stream *upstream.Stream, h cache.
 	case errors.Is(err, cache.ErrNoSpace) && !needsLength:
 		ctx.Request.Header.Del(fiber.HeaderRange)
 	default:
-		return errNeverArrived
+		return errIncompleteFetch
 	}
 	return nil
 }

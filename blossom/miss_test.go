@@ -275,7 +275,7 @@ func TestUpstreamsPage(t *testing.T) {
 	r := start(t, setup{fetch: fetch, upstream: origin.Hold(photo), server: Options{Hints: Public}})
 	r.do("GET", "/"+hexOf(photo)+"?xs="+origin.Start(t, http.NotFound).URL, nil).is(200)
 
-	var page upstreamsPage
+	var page upstreamsResponse
 	body := r.do("GET", "/_upstream", nil).is(200).header("Content-Type", "application/json").body
 	must(t, json.Unmarshal(body, &page))
 	opening := fmt.Sprintf(`{"upstream_servers":[%q,%q],"count":2,"max_download_size_mb":100,"mode":"proxy","hints":"public"`, broken.URL, r.source.URL)

@@ -10,7 +10,9 @@ import (
 	"github.com/drupe-cache/drupe/blossom/internal/httpconn"
 )
 
-// limitRate is for writes, misses and lists, and comes before any work on them. It charges a request once.
+// limitRate charges the request to its client's rate limit, and returns a 429 if the client is over
+// it. Writes, misses and lists call it before they do any work. A request is charged only once, and
+// private addresses are exempt.
 func (s *Server) limitRate(ctx *fasthttp.RequestCtx) (err error) {
 	x := httpconn.ExchangeOf(ctx)
 	if s.options.RateLimit <= 0 || x.Allowance != nil {
@@ -26,12 +28,17 @@ func (s *Server) limitRate(ctx *fasthttp.RequestCtx) (err error) {
 	return err
 }
 
-// isWrite counts HEAD /upload, guests' tokens, the admin routes and private links too, which cost a signature or a request to the bucket.
-func isWrite(ctx *fasthttp.RequestCtx) bool {
+// countsAsWrite reports whether the request is rate-limited as a write. Beside PUT, POST, PATCH and
+// DELETE, that is HEAD /upload and the routes of admins and private links, which cost a signature
+// check or a request to the bucket.
+func countsAsWrite(ctx *fasthttp.RequestCtx) bool {
 	return ctx.IsPut() || ctx.IsPost() || ctx.IsPatch() || ctx.IsDelete() || ctx.IsHead() && hasPath(ctx, "upload") ||
-		!ctx.IsOptions() && (hasFolder(ctx, "_admin") || hasFolder(ctx, sharesFolder))
+		!ctx.IsOptions() && (hasPathPrefix(ctx, "_admin") || hasPathPrefix(ctx, sharesPrefix))
 }
 
+// clientOf returns the client's address, which behind a trusted proxy comes from X-Forwarded-For.
+// It warns once if a private peer forwards requests without being among the trusted proxies, since
+// those escape the rate limit.
 func (s *Server) clientOf(ctx *fasthttp.RequestCtx) netip.Addr {
 	peer, proxies := clientip.Peer(ctx.Conn()), s.options.TrustedProxies
 	forwarded := ctx.Request.Header.PeekAll(fiber.HeaderXForwardedFor)
@@ -44,6 +51,8 @@ func (s *Server) clientOf(ctx *fasthttp.RequestCtx) netip.Addr {
 	return clientip.BehindProxies(peer, forwarded, proxies)
 }
 
+// limitedNetwork returns the client that a peer's connections count toward. It returns the zero
+// Prefix, for no limit, if the peer is private or a trusted proxy, or if the rate limit is off.
 func (s *Server) limitedNetwork(peer netip.Addr) netip.Prefix {
 	if s.options.RateLimit > 0 && !clientip.IsPrivate(peer) && !clientip.InNetworks(s.options.TrustedProxies, peer) {
 		return clientip.Network(peer)

@@ -71,7 +71,7 @@ func TestForwardedForIsIgnoredFromOtherPeers(t *testing.T) {
 	r.get(photo, "X-Forwarded-For", "127.0.0.1").is(429)
 }
 
-func TestOneAddressHasOnlySoMuchUnderWay(t *testing.T) {
+func TestOneAddressHasOnlySoMuchInFlight(t *testing.T) {
 	r := start(t, setup{server: Options{RateLimit: 10000}, listener: asPublic})
 	r.upload(alice, photo).is(201)
 	var waiting *wire
@@ -110,7 +110,7 @@ func TestConnectionsAreBounded(t *testing.T) {
 
 func TestLargeHeadersEndTheirConnection(t *testing.T) {
 	r := start(t, setup{})
-	if r.do("GET", "/", nil).is(200).Close || !r.do("GET", "/", nil, "X-Long", strings.Repeat("x", maxKeptHeaderBytes)).is(200).Close {
+	if r.do("GET", "/", nil).is(200).Close || !r.do("GET", "/", nil, "X-Long", strings.Repeat("x", maxKeepAliveHeaderBytes)).is(200).Close {
 		t.Error("the wrong connection is kept")
 	}
 }

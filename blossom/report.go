@@ -16,12 +16,14 @@ import (
 
 const (
 	maxReportBody = 64 << 10
-	// maxActingAge is how old an admin's report may be and still take a blob down.
-	maxActingAge = time.Hour
+	// maxTakedownAge is how old an admin's report may be and still take a blob down.
+	maxTakedownAge = time.Hour
 )
 
+// Reports keeps the reports that wait for an admin. It may be used concurrently.
 type Reports struct{ store *reports.Store }
 
+// OpenReports reads the reports in a folder, whose parent must exist.
 func OpenReports(dir string) (*Reports, error) {
 	store, err := reports.Open(dir)
 	if err != nil {
@@ -30,8 +32,8 @@ func OpenReports(dir string) (*Reports, error) {
 	return &Reports{store}, nil
 }
 
-// reportAnswer has the fields that Almond's has.
-type reportAnswer struct {
+// reportResponse is the JSON of PUT /report. It has the same fields as Almond's.
+type reportResponse struct {
 	Message   string   `json:"message"`
 	Processed []string `json:"processed"`
 	Action    string   `json:"action"`
@@ -44,7 +46,8 @@ func checkReportSize(size int64) error {
 	return nil
 }
 
-// permitReport can tell little, since the signature is in the body.
+// permitReport checks the headers of PUT /report. It can check only the mode and the size, since
+// the signature is in the body.
 func (s *Server) permitReport(ctx *fasthttp.RequestCtx) (*permit, error) {
 	if !s.options.Report.isOn() {
 		return nil, httperr.New(fiber.StatusNotFound, "reports are turned off on this server")
@@ -52,6 +55,8 @@ func (s *Server) permitReport(ctx *fasthttp.RequestCtx) (*permit, error) {
 	return &permit{}, checkReportSize(int64(ctx.Request.Header.ContentLength()))
 }
 
+// report answers PUT /report. An admin's recent report takes its blobs down at once, and any other
+// waits for an admin.
 func (s *Server) report(c *fiber.Ctx) error {
 	if _, err := permitOnce(c.Context(), s.permitReport); err != nil {
 		return err
@@ -64,25 +69,26 @@ func (s *Server) report(c *fiber.Ctx) error {
 	if err != nil {
 		return err
 	}
-	answer := reportAnswer{Message: "the report is recorded for an admin", Action: "recorded"}
+	response := reportResponse{Message: "the report is recorded for an admin", Action: "recorded"}
 	// Clients publish reports on relays too, from where anyone can send an old one here.
-	if s.isAdmin(event.Reporter) && event.CreatedAt.Time().After(s.options.Now().Add(-maxActingAge)) {
-		answer = reportAnswer{Message: "the blobs are taken down and blocked", Action: string(s.options.Takedown)}
-		err = s.actOn(event)
+	if s.isAdmin(event.Reporter) && event.CreatedAt.Time().After(s.options.Now().Add(-maxTakedownAge)) {
+		response = reportResponse{Message: "the blobs are taken down and blocked", Action: string(s.options.Takedown)}
+		err = s.applyAdminReport(event)
 	} else {
-		err = s.record(event)
+		err = s.queueReport(event)
 	}
 	if err != nil {
 		return err
 	}
 	for _, h := range event.Blobs {
-		answer.Processed = append(answer.Processed, h.String())
+		response.Processed = append(response.Processed, h.String())
 	}
-	return sendFresh(c, answer)
+	return sendUncachedJSON(c, response)
 }
 
-// actOn lets each event act once, so that no one can send it again to undo an unblock.
-func (s *Server) actOn(event *reports.Event) error {
+// applyAdminReport takes down the blobs that an admin's report names. Each event is applied only
+// once, so that no one can send it again to undo an unblock.
+func (s *Server) applyAdminReport(event *reports.Event) error {
 	id, _ := hex32.Parse(event.ID)
 	if s.reports.WasApplied(id) {
 		if slices.ContainsFunc(event.Blobs, func(h cache.Hash) bool { return !s.store.Blocked(h) }) {
@@ -91,20 +97,21 @@ func (s *Server) actOn(event *reports.Event) error {
 		return nil
 	}
 	for _, h := range event.Blobs {
-		if s.store.Blocked(h) { // perhaps to be kept in quarantine, whatever Options.Takedown says
+		if s.store.Blocked(h) { // an earlier block may keep it in quarantine, whatever Options.Takedown says
 			continue
 		}
 		reason := strings.Trim(event.Types[h]+": "+event.Content, ": ")
-		if _, err := s.takeDown(h, s.decide(event.Reporter, reason), s.options.Takedown); err != nil {
+		if _, err := s.takeDown(h, s.newDecision(event.Reporter, reason), s.options.Takedown); err != nil {
 			return err
 		}
 	}
 	return s.reports.MarkApplied(id)
 }
 
-// record leaves in the complaint only the blobs that concern this server.
-func (s *Server) record(event *reports.Event) error {
-	if err := s.judge(event.Reporter, s.options.Report).refusal("this key"); err != nil && !s.isAdmin(event.Reporter) {
+// queueReport stores a report for an admin to see, if its signer may report. On a server that
+// fetches no misses, it first removes from event.Blobs those that are neither stored nor blocked.
+func (s *Server) queueReport(event *reports.Event) error {
+	if err := s.checkAccess(event.Reporter, s.options.Report).asError("this key"); err != nil && !s.isAdmin(event.Reporter) {
 		return err
 	}
 	// A server that fetches blobs serves some that it does not hold.

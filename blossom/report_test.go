@@ -45,7 +45,7 @@ func TestAdminsReportClosesEveryWayToABlob(t *testing.T) {
 	for action, filesLeft := range map[Takedown]int{Quarantine: 1, Delete: 0} {
 		r := moderated(t, setup{server: Options{Upload: Open, Takedown: action}, upstream: origin.Hold(photo, video)})
 		r.upload(alice, photo).is(201)
-		var answer reportAnswer
+		var answer reportResponse
 		if r.report(admin, "", photo, video).decode(&answer); answer.Action != string(action) || len(answer.Processed) != 2 {
 			t.Errorf("got %+v", answer)
 		}
@@ -93,7 +93,7 @@ func TestAdminsReportFromElsewhereDestroysNothing(t *testing.T) {
 	r := moderated(t, setup{server: Options{Takedown: Delete}})
 	r.upload(alice, photo).is(201)
 	old := r.reportEvent(admin, "", photo)
-	r.clock.Advance(maxActingAge)
+	r.clock.Advance(maxTakedownAge)
 	r.do("PUT", "/report", []byte(old.String())).is(200)
 	if r.get(photo).is(200); len(r.openReports()) != 1 {
 		t.Error("the old report is not recorded")
@@ -121,13 +121,13 @@ func TestOthersReportsOnlyWaitForAnAdmin(t *testing.T) {
 		t.Errorf("got %+v", got)
 	}
 
-	for _, settle := range [][2]string{{"DELETE", "reports/" + hexOf(photo)}, {"PUT", "bans/" + bob.Hex()}, {"PUT", "blocks/" + hexOf(photo)}} {
+	for _, action := range [][2]string{{"DELETE", "reports/" + hexOf(photo)}, {"PUT", "bans/" + bob.Hex()}, {"PUT", "blocks/" + hexOf(photo)}} {
 		r.admin("DELETE", "bans/"+bob.Hex())
 		r.report(bob, "", photo).is(200)
 		r.report(alice, "", video).is(200)
-		r.admin(settle[0], settle[1]).is(200)
+		r.admin(action[0], action[1]).is(200)
 		if got := r.openReports(); len(got) != 1 || got[0].Blob != hexOf(video) || got[0].Held {
-			t.Errorf("after %v, got %+v", settle, got)
+			t.Errorf("after %v, got %+v", action, got)
 		}
 	}
 	r.report(bob, "", photo).is(200)

@@ -12,20 +12,21 @@ import (
 	"github.com/drupe-cache/drupe/blossom/internal/httperr"
 )
 
+// addRoutes registers every route. The order matters, since the first match wins.
 func (s *Server) addRoutes() {
 	ok := func(*fiber.Ctx) error { return nil }
 	s.app.Head("/", ok)
 	s.app.Get("/healthz", func(c *fiber.Ctx) error { return sendText(c, "ok") })
 	s.app.Options("/*", s.preflight)
 
-	s.app.Head("/upload", s.checkUpload)
+	s.app.Head("/upload", s.headUpload)
 	s.app.Put("/upload", s.upload)
 	s.app.Patch("/upload", s.uploadChunk)
-	s.app.All("/upload", needsPut)
+	s.app.All("/upload", methodNotAllowed)
 	s.app.Put("/mirror", s.mirror)
-	s.app.All("/mirror", needsPut)
+	s.app.All("/mirror", methodNotAllowed)
 	s.app.Put("/report", s.report)
-	s.app.All("/report", needsPut)
+	s.app.All("/report", methodNotAllowed)
 	s.app.All("/media", func(*fiber.Ctx) error {
 		return httperr.New(fiber.StatusNotFound, "this server does not optimize media; use PUT /upload")
 	})
@@ -39,12 +40,13 @@ func (s *Server) addRoutes() {
 	}
 	s.app.Get("/", s.home)
 	s.app.Get("/list/:pubkey?", s.list)
-	s.app.Get("/:name", s.routeRead)
+	s.app.Get("/:name", s.getBlob)
 	s.app.Delete("/:name", s.deleteBlob)
 	// 404, and not Fiber's 405, is what tells a client to try another way.
 	s.app.Use(func(*fiber.Ctx) error { return errNoRoute })
 }
 
+// home answers GET /, unless Options.Routes has taken that over.
 func (s *Server) home(c *fiber.Ctx) error {
 	if s.options.DisableHomepage {
 		return httperr.New(fiber.StatusNotFound, "the homepage is turned off")
@@ -52,17 +54,20 @@ func (s *Server) home(c *fiber.Ctx) error {
 	return sendText(c, "This is Drupe, a Blossom server. Give your Nostr client the address "+s.baseURL)
 }
 
+// sendText answers with one line of plain text.
 func sendText(c *fiber.Ctx, line string) error {
 	c.Set(fiber.HeaderContentType, fiber.MIMETextPlainCharsetUTF8)
 	return c.SendString(line + "\n")
 }
 
-// sendFresh answers with JSON that no cache may keep.
-func sendFresh(c *fiber.Ctx, page any) error {
+// sendUncachedJSON answers with value as JSON, which no cache may keep.
+func sendUncachedJSON(c *fiber.Ctx, value any) error {
 	c.Set(fiber.HeaderCacheControl, "no-store")
-	return c.JSON(page)
+	return c.JSON(value)
 }
 
+// preflight answers OPTIONS on any path with the CORS headers. On /upload it also gives the largest
+// chunk size.
 func (s *Server) preflight(c *fiber.Ctx) error {
 	if s.options.MaxChunkBytes > 0 && hasPath(c.Context(), "upload") {
 		c.Set("Max-Chunk-Size", strconv.FormatInt(s.options.MaxChunkBytes, 10))
@@ -70,17 +75,19 @@ func (s *Server) preflight(c *fiber.Ctx) error {
 	c.Set(fiber.HeaderAccessControlAllowHeaders, "Authorization, *")
 	c.Set(fiber.HeaderAccessControlAllowMethods, methodList)
 	c.Set(fiber.HeaderAccessControlMaxAge, "86400")
-	c.Set(fiber.HeaderAllow, allowedOn(c))
+	c.Set(fiber.HeaderAllow, allowedMethods(c))
 	c.Status(fiber.StatusNoContent)
 	return nil
 }
 
-func needsPut(c *fiber.Ctx) error {
-	c.Set(fiber.HeaderAllow, allowedOn(c))
+// methodNotAllowed answers 405 on a route that takes PUT, for a method that the route lacks.
+func methodNotAllowed(c *fiber.Ctx) error {
+	c.Set(fiber.HeaderAllow, allowedMethods(c))
 	return httperr.New(fiber.StatusMethodNotAllowed, "this route takes PUT")
 }
 
-func allowedOn(c *fiber.Ctx) string {
+// allowedMethods returns the value of the Allow header for the request's path.
+func allowedMethods(c *fiber.Ctx) string {
 	switch {
 	case hasPath(c.Context(), "upload"):
 		return "HEAD, PUT, PATCH, OPTIONS"
@@ -88,41 +95,46 @@ func allowedOn(c *fiber.Ctx) string {
 		return "PUT, OPTIONS"
 	case hasPath(c.Context(), "_guest"):
 		return "POST, OPTIONS"
-	case hasFolder(c.Context(), sharesFolder):
+	case hasPathPrefix(c.Context(), sharesPrefix):
 		return "GET, HEAD, POST, PUT, DELETE, OPTIONS"
 	}
 	return "GET, HEAD, DELETE, OPTIONS"
 }
 
-// hasPath matches as the router does.
+// hasPath reports whether the request's path is /route. Like the router, it ignores case and
+// slashes at either end.
 func hasPath(ctx *fasthttp.RequestCtx, route string) bool {
 	return bytes.EqualFold(bytes.Trim(ctx.Path(), "/"), []byte(route))
 }
 
-// hasFolder matches a route and all below it.
-func hasFolder(ctx *fasthttp.RequestCtx, route string) bool {
+// hasPathPrefix reports whether the request's path is /route, or lies below it.
+func hasPathPrefix(ctx *fasthttp.RequestCtx, route string) bool {
 	first, _, _ := bytes.Cut(bytes.TrimLeft(ctx.Path(), "/"), []byte("/"))
 	return bytes.EqualFold(first, []byte(route))
 }
 
+// setCommonHeaders sets the CORS and nosniff headers that every response has.
 func setCommonHeaders(header *fasthttp.ResponseHeader) {
 	header.Set(fiber.HeaderAccessControlAllowOrigin, "*")
 	header.Set(fiber.HeaderAccessControlExposeHeaders, exposedHeaders)
 	header.Set(fiber.HeaderXContentTypeOptions, "nosniff")
 }
 
-// surround does what every request needs, including those Fiber would answer by itself.
-func (s *Server) surround(route fasthttp.RequestHandler) fasthttp.RequestHandler {
+// wrapHandler returns the handler that fasthttp calls. Around Fiber's router, it does what every
+// request needs, also one that Fiber would answer by itself: panic recovery, the rate limit on
+// writes, the common headers, and recording the response. A read of a blob in its usual form skips
+// the router.
+func (s *Server) wrapHandler(route fasthttp.RequestHandler) fasthttp.RequestHandler {
 	methods := s.app.Config().RequestMethods
 	return func(ctx *fasthttp.RequestCtx) {
 		defer func() {
-			if s.noteResponse(ctx); bodyUnread(ctx) || len(ctx.Request.Header.RawHeaders())+len(ctx.RequestURI()) > maxKeptHeaderBytes {
+			if s.recordResponse(ctx); bodyUnread(ctx) || len(ctx.Request.Header.RawHeaders())+len(ctx.RequestURI()) > maxKeepAliveHeaderBytes {
 				httpconn.CloseAfterResponse(ctx)
 			}
 		}()
-		defer s.survivePanic(ctx)
-		if name, ok := plainRead(ctx); ok {
-			if err := s.read(ctx, name); err != nil {
+		defer s.recoverPanic(ctx)
+		if name, ok := matchBlobRead(ctx); ok {
+			if err := s.serveBlob(ctx, name); err != nil {
 				s.writeError(ctx, err)
 			}
 			return
@@ -134,7 +146,7 @@ func (s *Server) surround(route fasthttp.RequestHandler) fasthttp.RequestHandler
 		if uri := ctx.URI(); bytes.Contains(uri.PathOriginal(), []byte("//")) {
 			uri.SetPathBytes(bytes.Clone(uri.Path())) // Fiber routes by the path as it was sent
 		}
-		if isWrite(ctx) {
+		if countsAsWrite(ctx) {
 			if err := s.limitRate(ctx); err != nil {
 				s.writeError(ctx, err)
 				return

@@ -1,5 +1,10 @@
-// Package blossom is the Blossom protocol over HTTP: routes, tokens, who may do
-// what, and how errors become statuses.
+// Package blossom serves the Blossom protocol over HTTP: its routes, who may use each, and how
+// errors become statuses.
+//
+// Begin with Server in server.go, and the routes in routes.go. Each route's handler has a file of
+// its own, such as upload.go, get.go and miss.go. A handler parses the request, authorizes it
+// (access.go), and then acts. errors.go turns what it returns into a response. Most hits are
+// answered by fastpath.go, before the router.
 package blossom
 
 import (
@@ -28,11 +33,14 @@ import (
 
 const (
 	maxHeaderBytes = 64 << 10
-	// maxKeptHeaderBytes is the most after which a connection stays open, since it keeps the memory that they took.
-	maxKeptHeaderBytes = 16 << 10
-	headerTimeout      = 30 * time.Second
-	idleTimeout        = 2 * time.Minute
-	stallTimeout       = time.Minute
+	// maxKeepAliveHeaderBytes is the size of request headers above which the connection is closed
+	// after the response, since a connection keeps the memory that its largest headers took.
+	maxKeepAliveHeaderBytes = 16 << 10
+	headerTimeout           = 30 * time.Second
+	idleTimeout             = 2 * time.Minute
+	// stallTimeout is how long a transfer may move no byte. fasthttp's own timeouts cover a whole
+	// body, and would cut a long one.
+	stallTimeout = time.Minute
 
 	methodList     = "GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS"
 	exposedHeaders = "X-Reason, Content-Length, Content-Range, Accept-Ranges, ETag, Sunset, Link, Allow, Retry-After, Upload-Ranges, Max-Chunk-Size, *"
@@ -46,23 +54,28 @@ type Options struct {
 	// TLS, if set, is spoken on every connection. It must not offer h2.
 	TLS *tls.Config
 
-	// Upload, Mirror, Report and Share say who may do each. Allowed is the list that Allowlist
-	// goes by, and Trust what WebOfTrust adds to it.
+	// Upload, Mirror, Report and Share say who may upload, mirror, report a blob and make a private
+	// link.
 	Upload, Mirror, Report, Share Mode
-	Allowed                       []cache.Owner
-	Trust                         Trust
+	// Allowed is the keys that Allowlist admits. WebOfTrust admits them too.
+	Allowed []cache.Owner
+	// Trust says which other keys WebOfTrust admits.
+	Trust Trust
 	// Hints is Public if a request may name the servers and authors to ask for its
 	// blob, and WebOfTrust if it may name only trusted authors.
 	Hints Mode
 	// Admins may delete any blob, block hashes and ban keys. Their reports take blobs down.
-	Admins   []cache.Owner
+	Admins []cache.Owner
+	// Takedown is what becomes of a blob that an admin blocks or reports.
 	Takedown Takedown
-	// Reports keeps the reports of others. Without it no reports are taken.
+	// Reports stores the reports that wait for an admin. If it is nil, no reports are taken.
 	Reports *Reports
-	// Shares keeps private links, none of which may outlast MaxShareLifetime unless that is 0. Without it there are none.
-	Shares           *share.Store
+	// Shares stores private links. If it is nil, there are none.
+	Shares *share.Store
+	// MaxShareLifetime is the longest that a private link may last, or 0 for no limit.
 	MaxShareLifetime time.Duration
-	// Guests has the server sign tokens for browsers with no signer, where Upload or Share is Public.
+	// Guests makes the server sign tokens for browsers with no signer, where Upload or Share is
+	// Public.
 	Guests bool
 	// ForgetUploaders records no owner for uploads, and lets only admins delete.
 	ForgetUploaders bool
@@ -74,20 +87,26 @@ type Options struct {
 	MaxChunkBytes int64
 	// RateLimit is how many writes, misses and lists a public address may ask for in a minute, or 0 for no limit.
 	RateLimit int64
-	// MaxConnections is how many may be open at once. It is at most, and by default, 131,072.
-	// Two descriptors are taken to be free for each, which the store may use meanwhile.
+	// MaxConnections is how many connections may be open at once. It is at most, and by default,
+	// 131,072. The server assumes that two file descriptors are free for each, and lets the store
+	// use them until the connections come.
 	MaxConnections int
 	// TrustedProxies are the peers whose X-Forwarded-For is believed.
 	TrustedProxies []netip.Prefix
 
-	DisableList     bool
+	// DisableList makes GET /list answer 404.
+	DisableList bool
+	// DisableHomepage makes the built-in GET / answer 404.
 	DisableHomepage bool
-	// LocalCache keeps the list, which is then a browsing history, from web pages.
+	// LocalCache refuses GET /list to web pages of other sites, since the list of a user's own
+	// cache is a browsing history.
 	LocalCache bool
 
-	// Upstream is asked for blobs that the store lacks. Without it there are no hints, mirrors or reads from a bucket.
+	// Upstream is asked for blobs that the store lacks. If it is nil, there are no hints, mirrors
+	// or reads from a bucket.
 	Upstream *upstream.Fetcher
-	// Routes, if set, adds routes, and may take over GET /. Most reads of blobs pass no route or middleware.
+	// Routes, if set, adds routes, and may take over GET /. Most reads of blobs bypass all routes
+	// and middleware.
 	Routes func(fiber.Router)
 	// Now defaults to time.Now.
 	Now func() time.Time
@@ -105,23 +124,30 @@ type Server struct {
 	app     *fiber.App
 	// baseURL is PublicURL with no slash at its end.
 	baseURL string
-	// buffers are for reading bodies, and copyBuffers for sending blobs.
+	// buffers holds the large buffers for reading request bodies, and copyBuffers those for sending
+	// blobs.
 	buffers, copyBuffers sync.Pool
 	limiter              *ratelimit.Limiter
-	reports              *reports.Store
+	// reports is nil if Options.Reports is.
+	reports *reports.Store
 
-	shortageLog  zerolog.Logger
+	// shortageLog logs a lack of space or of descriptors, at most once a minute.
+	shortageLog zerolog.Logger
+	// proxyWarning makes clientOf warn only once of a proxy that is not trusted.
 	proxyWarning sync.Once
 
+	// stallTimeout is the constant of that name, except in tests.
 	stallTimeout time.Duration
-	// maxSizedBody is the most that fasthttp can give a Content-Length, which on 32 bits is 2 GiB.
+	// maxSizedBody is the largest body to which fasthttp can give a Content-Length. On a 32-bit
+	// system that is 2 GiB.
 	maxSizedBody int64
-	// aborted ends when requests that are still waiting must give up.
+	// aborted is cancelled, by abort, when a shutdown's grace period is over. Handlers pass it to
+	// every call that may wait.
 	aborted context.Context
 	abort   context.CancelFunc
 }
 
-// New returns a Server for a store.
+// New returns a Server for a store. Options.PublicURL must be set.
 func New(store *cache.Store, options Options) *Server {
 	if options.Now == nil {
 		options.Now = time.Now
@@ -171,8 +197,8 @@ func New(store *cache.Store, options Options) *Server {
 	s.addRoutes()
 
 	server := s.app.Server()
-	server.Handler = s.surround(s.app.Handler())
-	server.ExpectHandler = s.answerExpectation
+	server.Handler = s.wrapHandler(s.app.Handler())
+	server.ExpectHandler = s.handleExpect
 	server.ErrorHandler = s.refuseMalformed
 	server.CloseOnShutdown = true
 	server.LazyRequestTime = true
@@ -193,7 +219,7 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener, grace time.Du
 	select {
 	case err = <-served:
 	case <-ctx.Done():
-		// Closed here, since fasthttp may not have taken note of the listener yet.
+		// The listener is closed here, since fasthttp may not have registered it yet.
 		_ = conns.Close()
 		err = <-served
 	}
@@ -209,6 +235,7 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener, grace time.Du
 	return err
 }
 
+// connOptions returns the settings and callbacks that the listener and its connections need.
 func (s *Server) connOptions() httpconn.Options {
 	options := httpconn.Options{
 		TLS:              s.options.TLS,
@@ -217,7 +244,7 @@ func (s *Server) connOptions() httpconn.Options {
 		SpareDescriptors: s.store.KeepOpen,
 		StallTimeout:     s.stallTimeout,
 		IdleTimeout:      s.app.Server().IdleTimeout,
-		OnExchangeDone:   s.endExchange,
+		OnExchangeDone:   s.finishExchange,
 		CopyBuffers:      &s.copyBuffers,
 		Meter:            s.options.Meter,
 		Log:              s.options.Log,

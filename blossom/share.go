@@ -13,13 +13,15 @@ import (
 	"github.com/drupe-cache/drupe/internal/shareformat"
 )
 
-// The routes of private links. The page that a link shows is package web's.
+// This file has the routes of private links. Package web serves the page that a link shows.
 
-const sharesFolder = "s"
+// sharesPrefix is the first path segment of every private link.
+const sharesPrefix = "s"
 
+// addShareRoutes registers the routes below /s/:id.
 func (s *Server) addShareRoutes() {
-	routes := s.app.Group("/"+sharesFolder+"/:id", noStore)
-	routes.Head("/upload", s.checkShare)
+	routes := s.app.Group("/"+sharesPrefix+"/:id", noStore)
+	routes.Head("/upload", s.headShare)
 	routes.Put("/upload", s.createShare)
 	if !s.options.Share.isOn() {
 		routes.All("/*", func(*fiber.Ctx) error {
@@ -27,19 +29,21 @@ func (s *Server) addShareRoutes() {
 		})
 		return
 	}
-	routes.Get("/status", onShare(s.describeShare))
-	routes.Post("/claim", onShare(s.claimShare))
-	routes.Get("/content", onShare(s.sendShare))
-	routes.Delete("/claim", onShare(s.finishShare))
-	routes.Delete("", onShare(s.revokeShare))
+	routes.Get("/status", shareHandler(s.describeShare))
+	routes.Post("/claim", shareHandler(s.claimShare))
+	routes.Get("/content", shareHandler(s.sendShare))
+	routes.Delete("/claim", shareHandler(s.finishShare))
+	routes.Delete("", shareHandler(s.revokeShare))
 }
 
+// noStore is middleware that forbids caching of the response.
 func noStore(c *fiber.Ctx) error {
 	c.Set(fiber.HeaderCacheControl, "no-store")
 	return c.Next()
 }
 
-func onShare(handle func(*fiber.Ctx, shareformat.ID, *shareHeaders) error) fiber.Handler {
+// shareHandler adapts handle to Fiber, and gives it the share's id and the request's headers.
+func shareHandler(handle func(*fiber.Ctx, shareformat.ID, *shareHeaders) error) fiber.Handler {
 	return func(c *fiber.Ctx) error {
 		id, err := shareID(c.Context())
 		if err != nil {
@@ -49,13 +53,14 @@ func onShare(handle func(*fiber.Ctx, shareformat.ID, *shareHeaders) error) fiber
 	}
 }
 
-// managerOf needs no token beside the share's receipt.
-func (s *Server) managerOf(id shareformat.ID, shown *shareHeaders, verb string) (share.Manager, error) {
-	m := share.Manager{Receipt: shown.optional(shareformat.HeaderReceipt)}
-	if shown.err != nil || shareformat.IDOf(m.Receipt) == id {
-		return m, shown.err
+// managerOf returns the credentials of someone who asks as a share's maker or as an admin. The
+// share's receipt is enough. Without that, the request needs a token for verb that names the share.
+func (s *Server) managerOf(id shareformat.ID, headers *shareHeaders, verb string) (share.Manager, error) {
+	m := share.Manager{Receipt: headers.optional(shareformat.HeaderReceipt)}
+	if headers.err != nil || shareformat.IDOf(m.Receipt) == id {
+		return m, headers.err
 	}
-	t, err := s.authenticate(shown.header, verb)
+	t, err := s.authenticate(headers.header, verb)
 	if err != nil {
 		return m, err
 	}
@@ -63,46 +68,54 @@ func (s *Server) managerOf(id shareformat.ID, shown *shareHeaders, verb string) 
 	return m, t.CheckShare(id.String())
 }
 
+// sendShareStatus answers with status as JSON, with the link's URL filled in. If err is not nil, it
+// only returns err.
 func (s *Server) sendShareStatus(c *fiber.Ctx, id shareformat.ID, status shareformat.Status, err error) error {
 	if err != nil {
 		return err
 	}
-	status.URL = s.baseURL + "/" + sharesFolder + "/" + id.String()
+	status.URL = s.baseURL + "/" + sharesPrefix + "/" + id.String()
 	return c.JSON(status)
 }
 
-func (s *Server) describeShare(c *fiber.Ctx, id shareformat.ID, shown *shareHeaders) error {
-	if !shown.has(shareformat.HeaderAccess) {
-		m, err := s.managerOf(id, shown, auth.VerbGet)
+// describeShare answers GET /s/:id/status. A request with Share-Access gets the reader's view, and
+// any other must be from the maker or an admin.
+func (s *Server) describeShare(c *fiber.Ctx, id shareformat.ID, headers *shareHeaders) error {
+	if !headers.has(shareformat.HeaderAccess) {
+		m, err := s.managerOf(id, headers, auth.VerbGet)
 		if err != nil {
 			return err
 		}
 		status, err := s.options.Shares.Inspect(s.aborted, id, m)
 		return s.sendShareStatus(c, id, status, err)
 	}
-	reader := share.Reader{Access: shown.need(shareformat.HeaderAccess), Ticket: shown.optional(shareformat.HeaderTicket)}
-	if shown.err != nil {
-		return shown.err
+	reader := share.Reader{Access: headers.required(shareformat.HeaderAccess), Ticket: headers.optional(shareformat.HeaderTicket)}
+	if headers.err != nil {
+		return headers.err
 	}
 	status, err := s.options.Shares.Peek(s.aborted, id, reader)
 	return s.sendShareStatus(c, id, status, err)
 }
 
-func (s *Server) claimShare(c *fiber.Ctx, id shareformat.ID, shown *shareHeaders) error {
+// claimShare answers POST /s/:id/claim, which spends one of the link's downloads on the reader's
+// ticket.
+func (s *Server) claimShare(c *fiber.Ctx, id shareformat.ID, headers *shareHeaders) error {
 	reader := share.Reader{
-		Access: shown.need(shareformat.HeaderAccess), Proof: shown.need(shareformat.HeaderProof), Ticket: shown.need(shareformat.HeaderTicket),
+		Access: headers.required(shareformat.HeaderAccess), Proof: headers.required(shareformat.HeaderProof), Ticket: headers.required(shareformat.HeaderTicket),
 	}
-	if shown.err != nil {
-		return shown.err
+	if headers.err != nil {
+		return headers.err
 	}
 	status, err := s.options.Shares.Claim(s.aborted, id, reader)
-	return s.sendShareStatus(c, id, status, inShareWords(err))
+	return s.sendShareStatus(c, id, status, rewordForShare(err))
 }
 
-func (s *Server) sendShare(c *fiber.Ctx, id shareformat.ID, shown *shareHeaders) error {
-	ticket := shown.need(shareformat.HeaderTicket)
-	if shown.err != nil {
-		return shown.err
+// sendShare answers GET /s/:id/content with the encrypted bytes, or a range of them, for a ticket
+// that has claimed a download.
+func (s *Server) sendShare(c *fiber.Ctx, id shareformat.ID, headers *shareHeaders) error {
+	ticket := headers.required(shareformat.HeaderTicket)
+	if headers.err != nil {
+		return headers.err
 	}
 	download, err := s.options.Shares.Download(s.aborted, id, ticket)
 	if err != nil {
@@ -126,17 +139,19 @@ func (s *Server) sendShare(c *fiber.Ctx, id shareformat.ID, shown *shareHeaders)
 	return nil
 }
 
-func (s *Server) finishShare(c *fiber.Ctx, id shareformat.ID, shown *shareHeaders) error {
-	ticket := shown.need(shareformat.HeaderTicket)
-	if shown.err != nil {
-		return shown.err
+// finishShare answers DELETE /s/:id/claim, by which a reader says that the download is complete.
+func (s *Server) finishShare(c *fiber.Ctx, id shareformat.ID, headers *shareHeaders) error {
+	ticket := headers.required(shareformat.HeaderTicket)
+	if headers.err != nil {
+		return headers.err
 	}
 	c.Status(fiber.StatusNoContent)
 	return s.options.Shares.Finish(s.aborted, id, ticket)
 }
 
-func (s *Server) revokeShare(c *fiber.Ctx, id shareformat.ID, shown *shareHeaders) error {
-	m, err := s.managerOf(id, shown, auth.VerbDelete)
+// revokeShare answers DELETE /s/:id, by which the maker or an admin revokes the link.
+func (s *Server) revokeShare(c *fiber.Ctx, id shareformat.ID, headers *shareHeaders) error {
+	m, err := s.managerOf(id, headers, auth.VerbDelete)
 	if err != nil {
 		return err
 	}

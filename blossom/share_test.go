@@ -43,12 +43,12 @@ func (l privateLink) ask(method, route string, body []byte, headers ...[]string)
 	return l.do(method, "/s/"+l.id+route, body, slices.Concat(headers...)...).header("Cache-Control", "no-store")
 }
 
-// offer gets the same verdict from HEAD as from PUT.
+// offer uploads the share, and checks that HEAD gives the same answer as PUT.
 func (l privateLink) offer(want int, headers ...[]string) reply {
 	l.t.Helper()
 	headers = append([][]string{l.receipt, l.access, l.proof, {"X-Content-Length", "1000"}}, headers...)
-	if verdict := l.ask("HEAD", "/upload", nil, headers...).StatusCode; verdict != want && (verdict != 200 || want != 201) {
-		l.t.Errorf("HEAD gave %d, want %d", verdict, want)
+	if status := l.ask("HEAD", "/upload", nil, headers...).StatusCode; status != want && (status != 200 || want != 201) {
+		l.t.Errorf("HEAD gave %d, want %d", status, want)
 	}
 	return l.ask("PUT", "/upload", sealed, headers...).is(want)
 }

@@ -19,27 +19,28 @@ import (
 
 const (
 	defaultShareLifetime = 24 * time.Hour
-	// longestShareLifetime stands in for no limit.
-	longestShareLifetime = 100 * 365 * 24 * time.Hour
+	// unlimitedShareLifetime is the longest lifetime of a link when no limit is set.
+	unlimitedShareLifetime = 100 * 365 * 24 * time.Hour
 )
 
-// shareTerms reads all but who the maker is.
+// shareTerms parses and checks the terms of a new share from the request's path and headers. It
+// leaves Maker and Listed to termsWithMaker.
 func (s *Server) shareTerms(ctx *fasthttp.RequestCtx) (t share.Terms, err error) {
-	shown := shareHeaders{header: &ctx.Request.Header}
-	receipt := shown.need(shareformat.HeaderReceipt)
-	t.Access, t.Proof = shown.need(shareformat.HeaderAccess), shown.need(shareformat.HeaderProof)
+	headers := shareHeaders{header: &ctx.Request.Header}
+	receipt := headers.required(shareformat.HeaderReceipt)
+	t.Access, t.Proof = headers.required(shareformat.HeaderAccess), headers.required(shareformat.HeaderProof)
 
-	longest := min(cmp.Or(s.options.MaxShareLifetime, longestShareLifetime), longestShareLifetime)
-	most := int64(math.Ceil(longest.Seconds())) // as /_info tells it
-	seconds := shown.number(shareformat.HeaderLifetime, min(int64(defaultShareLifetime.Seconds()), most), most, fmt.Sprintf("seconds (%.6g days)", longest.Hours()/24))
+	longest := min(cmp.Or(s.options.MaxShareLifetime, unlimitedShareLifetime), unlimitedShareLifetime)
+	most := int64(math.Ceil(longest.Seconds())) // rounded as /_info shows it
+	seconds := headers.number(shareformat.HeaderLifetime, min(int64(defaultShareLifetime.Seconds()), most), most, fmt.Sprintf("seconds (%.6g days)", longest.Hours()/24))
 	t.Lifetime = time.Duration(seconds) * time.Second
-	t.Downloads = int(shown.number(shareformat.HeaderDownloads, 1, shareformat.MaxDownloads, "downloads"))
+	t.Downloads = int(headers.number(shareformat.HeaderDownloads, 1, shareformat.MaxDownloads, "downloads"))
 	passphrase := strings.ToLower(string(ctx.Request.Header.Peek(shareformat.HeaderPassphrase)))
 	t.Passphrase = passphrase == "true"
 
 	switch t.ID, err = shareID(ctx); {
-	case err != nil || shown.err != nil:
-		return t, cmp.Or(err, shown.err)
+	case err != nil || headers.err != nil:
+		return t, cmp.Or(err, headers.err)
 	case !slices.Contains([]string{"", "true", "false"}, passphrase):
 		return t, httperr.New(fiber.StatusBadRequest, "%s must be true or false", shareformat.HeaderPassphrase)
 	case shareformat.IDOf(receipt) != t.ID:
@@ -48,27 +49,30 @@ func (s *Server) shareTerms(ctx *fasthttp.RequestCtx) (t share.Terms, err error)
 	return t, nil
 }
 
-// permitShare is the policy that HEAD and PUT share.
+// permitShare checks the headers of HEAD and PUT /s/:id/upload: the mode, the token, the terms, the
+// size limit, and whether the store would take the share.
 func (s *Server) permitShare(ctx *fasthttp.RequestCtx) (p *permit, err error) {
 	header := &ctx.Request.Header
 	p = &permit{}
-	if p.token, err = s.admitUploader(header, s.options.Share, "private links"); err != nil {
+	if p.token, err = s.authorizeUploader(header, s.options.Share, "private links"); err != nil {
 		return nil, err
 	}
-	terms, err := s.signedTerms(ctx, p)
+	terms, err := s.termsWithMaker(ctx, p)
 	if err == nil {
-		p.hints.size, err = declaredSize(header)
+		p.declared.size, err = declaredSize(header)
 	}
 	if err == nil {
-		err = s.checkUploadSize(p.hints.size)
+		err = s.checkUploadSize(p.declared.size)
 	}
 	if err == nil {
-		err = s.options.Shares.Admit(s.aborted, terms, p.hints.size)
+		err = s.options.Shares.Admit(s.aborted, terms, p.declared.size)
 	}
-	return p, inShareWords(err)
+	return p, rewordForShare(err)
 }
 
-func (s *Server) signedTerms(ctx *fasthttp.RequestCtx, p *permit) (share.Terms, error) {
+// termsWithMaker returns the request's terms with the token's signer as the maker, and checks that
+// the token names the share. An unsigned request has no maker.
+func (s *Server) termsWithMaker(ctx *fasthttp.RequestCtx, p *permit) (share.Terms, error) {
 	terms, err := s.shareTerms(ctx)
 	if err != nil || p.token == nil {
 		return terms, err
@@ -77,41 +81,47 @@ func (s *Server) signedTerms(ctx *fasthttp.RequestCtx, p *permit) (share.Terms, 
 	return terms, p.token.CheckShare(terms.ID.String())
 }
 
-// inShareWords is for the refusals that shares have in common with blobs.
-func inShareWords(err error) error {
+// rewordForShare rewrites a refusal for size or space, which was worded for blobs, to speak of a
+// share. It returns any other error as it is.
+func rewordForShare(err error) error {
 	if status := statusOf(err); status == fiber.StatusRequestEntityTooLarge || status == fiber.StatusInsufficientStorage {
 		return httperr.New(status, "%s", strings.NewReplacer("the blob ", "the share ", "the blob:", "the share:", "its blobs", "its blobs or shares").Replace(err.Error()))
 	}
 	return err
 }
 
-func (s *Server) checkShare(c *fiber.Ctx) error {
+// headShare answers HEAD /s/:id/upload with the refusal that a PUT with these headers would get, or
+// with 200.
+func (s *Server) headShare(c *fiber.Ctx) error {
 	_, err := s.permitShare(c.Context())
 	return err
 }
 
+// createShare answers PUT /s/:id/upload, which stores the encrypted body as a new private link.
 func (s *Server) createShare(c *fiber.Ctx) error {
 	p, err := permitOnce(c.Context(), s.permitShare)
 	if err != nil {
 		return err
 	}
-	terms, err := s.signedTerms(c.Context(), p)
+	terms, err := s.termsWithMaker(c.Context(), p)
 	if err != nil {
 		return err
 	}
 	writer, err := s.store.Create()
 	if err != nil {
-		return inShareWords(err)
+		return rewordForShare(err)
 	}
 	defer writer.Close()
 	if err := s.receiveShare(writer, c.Context(), p); err != nil {
-		return inShareWords(err)
+		return rewordForShare(err)
 	}
 	status, err := s.options.Shares.Create(s.aborted, terms, writer)
 	c.Status(fiber.StatusCreated)
-	return s.sendShareStatus(c, terms.ID, status, inShareWords(err))
+	return s.sendShareStatus(c, terms.ID, status, rewordForShare(err))
 }
 
+// receiveShare copies the request's body to writer, and refuses one that is too short to be
+// encrypted content.
 func (s *Server) receiveShare(writer *cache.Writer, ctx *fasthttp.RequestCtx, p *permit) error {
 	if err := s.receive(writer, ctx, p, nil); err != nil {
 		return err

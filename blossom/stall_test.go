@@ -25,7 +25,7 @@ var overflowing = sync.OnceValues(func() ([]byte, string) {
 	return data, hexOf(data)
 })
 
-// eachTransport runs a test on a plain connection and over TLS, with a short patience for stalls.
+// eachTransport runs a test on a plain connection and over TLS, with a short stall timeout.
 func eachTransport(t *testing.T, test func(t *testing.T, r *rig, c io.ReadWriter, answers *bufio.Reader)) {
 	overflowing() // making it can take longer than a connection may wait for its header
 	lender := httptest.NewTLSServer(nil)

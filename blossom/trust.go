@@ -6,33 +6,34 @@ import (
 	"github.com/drupe-cache/drupe/wot"
 )
 
-type trustPage struct {
+// trustResponse is the JSON of GET /_trust/:key.
+type trustResponse struct {
 	Pubkey    string     `json:"pubkey"`
 	Mode      Mode       `json:"mode"`
 	MayUpload bool       `json:"may_upload"`
 	Reason    wot.Reason `json:"reason"`
 	Message   string     `json:"message"`
-	// These two are there when the web of trust was asked.
+	// Followers and MinFollowers are set only if the web of trust was asked.
 	Followers    *int `json:"followers,omitempty"`
 	MinFollowers int  `json:"min_followers,omitempty"`
 }
 
-// describeTrust gives the verdict that an upload by a key would get.
+// describeTrust answers GET /_trust/:key with whether the key may upload, and why.
 func (s *Server) describeTrust(c *fiber.Ctx) error {
 	key, err := parseKey(c.Params("key"))
 	if err != nil {
 		return err
 	}
-	v := s.judge(key, s.options.Upload)
-	page := trustPage{
-		Pubkey: hexOfKey(key), Mode: s.options.Upload, MayUpload: v.admits(),
-		Reason: v.Reason, Message: "this key " + v.why(), MinFollowers: v.Needed,
+	access := s.checkAccess(key, s.options.Upload)
+	response := trustResponse{
+		Pubkey: hexOfKey(key), Mode: s.options.Upload, MayUpload: access.allowed(),
+		Reason: access.Reason, Message: "this key " + access.explain(), MinFollowers: access.Needed,
 	}
-	if v.Needed > 0 {
-		page.Followers = &v.Followers
+	if access.Needed > 0 {
+		response.Followers = &access.Followers
 	}
-	if v.Reason == wot.Pending {
-		setRetryAfter(&c.Response().Header, retryAfter)
+	if access.Reason == wot.Pending {
+		setRetryAfter(&c.Response().Header, defaultRetryAfter)
 	}
-	return sendFresh(c, page)
+	return sendUncachedJSON(c, response)
 }

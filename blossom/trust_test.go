@@ -33,7 +33,7 @@ func startWithRelay(t *testing.T, s setup, source *relay.Server) *rig {
 	return start(t, s)
 }
 
-func (r *rig) trustOf(key string) (page trustPage) {
+func (r *rig) trustOf(key string) (page trustResponse) {
 	r.t.Helper()
 	r.do("GET", "/_trust/"+key, nil).decode(&page)
 	return page

@@ -16,49 +16,54 @@ import (
 	"github.com/drupe-cache/drupe/internal/bytesize"
 )
 
-var errNoFraming = httperr.New(fiber.StatusLengthRequired, "send the body with a Content-Length, or chunked")
+// errLengthRequired refuses an upload that has neither a Content-Length nor a chunked body.
+var errLengthRequired = httperr.New(fiber.StatusLengthRequired, "send the body with a Content-Length, or chunked")
 
-// uploadHints is what a client says about a blob before sending it.
-type uploadHints struct {
+// uploadHeaders is what a client declares about a blob before sending it. Each field is zero if it
+// was not declared.
+type uploadHeaders struct {
 	hash    *cache.Hash
 	size    int64
 	expires time.Time
 }
 
-// permit is the verdict on an upload's headers, given once when the request starts.
+// permit is the result of checking the headers of a request with a body. The check is made once,
+// when the request starts, so a token may expire during a long upload.
 type permit struct {
-	hints uploadHints
+	declared uploadHeaders
 	// token is nil for an unsigned upload to an open server.
 	token *auth.Token
-	// chunk is set for PATCH alone.
+	// chunk is set only for PATCH /upload.
 	chunk cache.Chunk
 }
 
-func parseUploadHints(header *fasthttp.RequestHeader, now time.Time) (hints uploadHints, err error) {
+// parseUploadHeaders parses X-SHA-256, the declared size and X-Expiration.
+func parseUploadHeaders(header *fasthttp.RequestHeader, now time.Time) (declared uploadHeaders, err error) {
 	if text := header.Peek("X-SHA-256"); len(text) > 0 {
 		h, ok := cache.ParseHash(string(text))
 		if !ok {
-			return hints, httperr.New(fiber.StatusBadRequest, "X-SHA-256 must be 64 hex digits")
+			return declared, httperr.New(fiber.StatusBadRequest, "X-SHA-256 must be 64 hex digits")
 		}
-		hints.hash = &h
+		declared.hash = &h
 	}
-	if hints.size, err = declaredSize(header); err != nil {
-		return hints, err
+	if declared.size, err = declaredSize(header); err != nil {
+		return declared, err
 	}
 	if text := header.Peek("X-Expiration"); len(text) > 0 {
 		seconds, ok := httpparse.Decimal(string(text), math.MaxInt64)
-		if !ok || seconds > httpparse.MaxUnixTime { // as a time in milliseconds is
-			return hints, httperr.New(fiber.StatusBadRequest, "X-Expiration must be a time in Unix seconds")
+		if !ok || seconds > httpparse.MaxUnixTime { // this catches a time in milliseconds
+			return declared, httperr.New(fiber.StatusBadRequest, "X-Expiration must be a time in Unix seconds")
 		}
 		if seconds <= now.Unix() {
-			return hints, httperr.New(fiber.StatusBadRequest, "X-Expiration is in the past; the server's time is %d", now.Unix())
+			return declared, httperr.New(fiber.StatusBadRequest, "X-Expiration is in the past; the server's time is %d", now.Unix())
 		}
-		hints.expires = time.Unix(seconds, 0)
+		declared.expires = time.Unix(seconds, 0)
 	}
-	return hints, nil
+	return declared, nil
 }
 
-// declaredSize is 0 where none is given.
+// declaredSize returns the size that the client declares: Content-Length or, for HEAD,
+// X-Content-Length. It returns 0 if there is none.
 func declaredSize(header *fasthttp.RequestHeader) (int64, error) {
 	if !header.IsHead() {
 		return int64(max(header.ContentLength(), 0)), nil
@@ -74,48 +79,54 @@ func declaredSize(header *fasthttp.RequestHeader) (int64, error) {
 	return size, nil
 }
 
-// permitStoring is the policy that uploads and mirrors share.
+// permitStoring makes the checks that uploads, chunks and mirrors have in common. It parses the
+// headers, authorizes the signer under mode, and checks that the token names the X-SHA-256. feature
+// is the plural noun for a refusal.
 func (s *Server) permitStoring(header *fasthttp.RequestHeader, mode Mode, feature string) (*permit, error) {
-	hints, err := parseUploadHints(header, s.options.Now())
+	declared, err := parseUploadHeaders(header, s.options.Now())
 	if err != nil {
 		return nil, err
 	}
-	t, err := s.admitUploader(header, mode, feature)
-	if err == nil && t != nil && hints.hash != nil {
-		err = t.CheckBlob(*hints.hash)
+	t, err := s.authorizeUploader(header, mode, feature)
+	if err == nil && t != nil && declared.hash != nil {
+		err = t.CheckBlob(*declared.hash)
 	}
 	if err != nil {
 		return nil, err
 	}
-	return &permit{hints: hints, token: t}, nil
+	return &permit{declared: declared, token: t}, nil
 }
 
-// permitUpload is the policy that HEAD and PUT /upload share.
+// permitUpload checks the headers of HEAD and PUT /upload: the token, the size limit, blocks, the
+// quota and free space. It returns the permit even with a refusal, if that came after the token was
+// accepted.
 func (s *Server) permitUpload(ctx *fasthttp.RequestCtx) (*permit, error) {
 	p, err := s.permitStoring(&ctx.Request.Header, s.options.Upload, "uploads")
 	if err == nil {
-		err = s.checkUploadSize(p.hints.size)
+		err = s.checkUploadSize(p.declared.size)
 	}
 	if err == nil {
-		err = s.store.AdmitClaim(s.claimFor(p), p.hints.size, p.blobs()...)
+		err = s.store.AdmitClaim(s.claimFor(p), p.declared.size, p.blobs()...)
 	}
 	if err == nil {
-		err = s.store.Admit(p.hints.size)
+		err = s.store.Admit(p.declared.size)
 	}
 	return p, err
 }
 
-// blobs returns those that the headers allow, or none if they allow any.
+// blobs returns the hashes that the body may have, by X-SHA-256 or else by the token. It returns
+// nil if neither names one.
 func (p *permit) blobs() []cache.Hash {
 	switch {
-	case p.hints.hash != nil:
-		return []cache.Hash{*p.hints.hash}
+	case p.declared.hash != nil:
+		return []cache.Hash{*p.declared.hash}
 	case p.token != nil:
 		return p.token.Blobs()
 	}
 	return nil
 }
 
+// checkUploadSize refuses a size over MaxUploadBytes.
 func (s *Server) checkUploadSize(size int64) error {
 	if limit := s.options.MaxUploadBytes; limit > 0 && size > limit {
 		return httperr.New(fiber.StatusRequestEntityTooLarge, "the blob is larger than this server's limit of %s", bytesize.Format(limit))
@@ -123,9 +134,10 @@ func (s *Server) checkUploadSize(size int64) error {
 	return nil
 }
 
-// checkHash says whether the permit covers the bytes that came.
+// checkHash returns an error unless h, the hash of the bytes that came, agrees with X-SHA-256 and
+// with the token.
 func (p *permit) checkHash(h cache.Hash) error {
-	if p.hints.hash != nil && *p.hints.hash != h {
+	if p.declared.hash != nil && *p.declared.hash != h {
 		return httperr.New(fiber.StatusConflict, "the body's SHA-256 is %s, which is not the X-SHA-256", h)
 	}
 	if p.token != nil {
@@ -134,12 +146,17 @@ func (p *permit) checkHash(h cache.Hash) error {
 	return nil
 }
 
+// namesEmptyBlob reports whether the client has named the hash of the empty blob, and so may mean
+// to send no bytes.
 func (p *permit) namesEmptyBlob() bool {
-	return (p.hints.hash != nil || p.token != nil) && p.checkHash(sha256.Sum256(nil)) == nil
+	return (p.declared.hash != nil || p.token != nil) && p.checkHash(sha256.Sum256(nil)) == nil
 }
 
+// claimFor returns the claim that an upload under this permit makes: its owner, expiry and quota.
+// It has no owner if the upload is unsigned or the server forgets uploaders. Keys on the allow list
+// have no quota.
 func (s *Server) claimFor(p *permit) cache.Claim {
-	claim := cache.Claim{Expires: p.hints.expires}
+	claim := cache.Claim{Expires: p.declared.expires}
 	if p.token != nil && !s.options.ForgetUploaders {
 		if claim.Owner = p.token.Signer; !slices.Contains(s.options.Allowed, claim.Owner) {
 			claim.Quota = s.options.MaxUserBytes
@@ -148,15 +165,19 @@ func (s *Server) claimFor(p *permit) cache.Claim {
 	return claim
 }
 
-func (s *Server) checkUpload(c *fiber.Ctx) error {
+// headUpload answers HEAD /upload (BUD-06) with the refusal that a PUT with these headers would
+// get, or with 200. It also lists the ranges that the server has of an unfinished chunked upload.
+func (s *Server) headUpload(c *fiber.Ctx) error {
 	c.Set(fiber.HeaderCacheControl, "no-store")
 	p, err := s.permitUpload(c.Context())
-	if p != nil && len(p.blobs()) == 1 { // also with a refusal, which may not hold for the part that is left
-		showHeld(c, s.store.Held(s.senderOf(c.Context(), p), p.blobs()[0]))
+	if p != nil && len(p.blobs()) == 1 { // also after a refusal, which may not apply to the bytes still missing
+		setUploadRanges(c, s.store.Held(s.senderOf(c.Context(), p), p.blobs()[0]))
 	}
 	return err
 }
 
+// upload answers PUT /upload. It streams the body into a cache.Writer, checks the hash against the
+// permit, commits, and answers with the blob's descriptor.
 func (s *Server) upload(c *fiber.Ctx) error {
 	p, err := permitOnce(c.Context(), s.permitUpload)
 	if err != nil {
@@ -164,7 +185,7 @@ func (s *Server) upload(c *fiber.Ctx) error {
 	}
 	// HTTP takes a body with no framing as empty, though its sender seldom means that.
 	if c.Context().RequestBodyStream() == nil && !p.namesEmptyBlob() {
-		return errNoFraming
+		return errLengthRequired
 	}
 	writer, err := s.store.Create()
 	if err != nil {
@@ -182,33 +203,37 @@ func (s *Server) upload(c *fiber.Ctx) error {
 	if err != nil {
 		return err
 	}
-	return s.acknowledge(c, "uploaded", claim, created, s.describeWithTags(info, writer))
+	return s.sendStored(c, "uploaded", claim, created, s.describeWithTags(info, writer))
 }
 
-// receive copies a body for as long as it stays within the limits.
+// receive copies the request's body to writer, and stops with an error once the body is over the
+// size limit or the owner's quota. oneOf is the hashes that the body may have, or nil for any.
 func (s *Server) receive(writer *cache.Writer, ctx *fasthttp.RequestCtx, p *permit, oneOf []cache.Hash) error {
 	claim := s.claimFor(p)
-	return s.copyBlob(writer, ctx, func(size int64) error {
-		if err := s.checkUploadSize(size); err != nil || size <= p.hints.size {
+	return s.copyMeteredBody(writer, ctx, func(size int64) error {
+		if err := s.checkUploadSize(size); err != nil || size <= p.declared.size {
 			return err
 		}
 		return s.store.AdmitClaim(claim, size, oneOf...) // for a body that gave no length
 	})
 }
 
-func (s *Server) acknowledge(c *fiber.Ctx, what string, claim cache.Claim, created bool, d descriptor) error {
-	s.noteStored(what, claim, created, d)
+// sendStored records an upload or a mirror, and answers with its descriptor. The status is 201 if
+// the blob is new, and otherwise 200.
+func (s *Server) sendStored(c *fiber.Ctx, action string, claim cache.Claim, created bool, d descriptor) error {
+	s.recordStored(action, claim, created, d)
 	if created {
 		c.Status(fiber.StatusCreated)
 	}
 	return c.JSON(d)
 }
 
-func (s *Server) noteStored(what string, claim cache.Claim, created bool, d descriptor) {
+// recordStored counts and logs a stored blob. action is the log's message, such as "uploaded".
+func (s *Server) recordStored(action string, claim cache.Claim, created bool, d descriptor) {
 	s.options.Meter.Uploads.Add(1)
 	event := s.options.Log.Info().Str("blob", d.SHA256).Int64("size", d.Size).Str("type", d.Type).Bool("new", created)
 	if claim.Owner != (cache.Owner{}) {
 		event = event.Str("by", hexOfKey(claim.Owner))
 	}
-	event.Msg(what)
+	event.Msg(action)
 }

@@ -74,7 +74,7 @@ func TestUploadReachesTheDiskAsItArrives(t *testing.T) {
 	w.send("%s", large[first:]).reply().is(201)
 }
 
-func TestHeadGivesTheVerdictOfPut(t *testing.T) {
+func TestHeadGivesTheStatusOfPut(t *testing.T) {
 	for name, c := range map[string]struct {
 		setup    setup
 		key      testkit.Key

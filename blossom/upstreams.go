@@ -6,8 +6,8 @@ import (
 	"github.com/drupe-cache/drupe/upstream"
 )
 
-// upstreamsPage starts with the fields that Almond has.
-type upstreamsPage struct {
+// upstreamsResponse is the JSON of GET /_upstream. Its first fields are those that Almond has.
+type upstreamsResponse struct {
 	Servers           []string       `json:"upstream_servers"`
 	Count             int            `json:"count"`
 	MaxDownloadSizeMB float64        `json:"max_download_size_mb"`
@@ -16,6 +16,8 @@ type upstreamsPage struct {
 	Health            []sourceHealth `json:"health"`
 }
 
+// sourceHealth is the JSON for how one configured upstream has been answering. Times are in Unix
+// seconds.
 type sourceHealth struct {
 	URL          string  `json:"url"`
 	State        string  `json:"state"`
@@ -28,21 +30,22 @@ type sourceHealth struct {
 	RestingUntil int64   `json:"resting_until,omitempty"`
 }
 
+// describeUpstreams answers GET /_upstream with the configured upstreams and their health.
 func (s *Server) describeUpstreams(c *fiber.Ctx) error {
 	status := upstream.Status{Mode: upstream.Proxy}
-	page := upstreamsPage{Servers: []string{}, Hints: s.hintMode(), Health: []sourceHealth{}}
+	response := upstreamsResponse{Servers: []string{}, Hints: s.hintMode(), Health: []sourceHealth{}}
 	if s.options.Upstream != nil {
 		status = s.options.Upstream.Status()
 	}
-	page.Count, page.MaxDownloadSizeMB, page.Mode = len(status.Servers), float64(status.MaxBytes)/(1<<20), status.Mode
+	response.Count, response.MaxDownloadSizeMB, response.Mode = len(status.Servers), float64(status.MaxBytes)/(1<<20), status.Mode
 	for _, h := range status.Servers {
-		page.Servers = append(page.Servers, h.URL)
-		page.Health = append(page.Health, sourceHealth{
+		response.Servers = append(response.Servers, h.URL)
+		response.Health = append(response.Health, sourceHealth{
 			URL: h.URL, State: h.State, Requests: h.Requests, Failures: h.Failures,
 			LatencyMS:   float64(h.Latency.Microseconds()) / 1000,
 			LastSuccess: unixOrZero(h.LastSuccess), LastFailure: unixOrZero(h.LastFailure), LastError: h.LastError,
 			RestingUntil: unixOrZero(h.RestingUntil),
 		})
 	}
-	return sendFresh(c, page)
+	return sendUncachedJSON(c, response)
 }
