@@ -212,7 +212,8 @@ func TestShutdownLetsAFastPathAnswerFinish(t *testing.T) {
 			defer close(stopped)
 			r.stop()
 		}()
-		time.Sleep(stall / 3) // fasthttp looks for idle connections ten times a second
+		// fasthttp takes the connection for idle, and closes it while the answer is under way.
+		testkit.Eventually(t, "the shutdown has closed the connection", r.lastConn.Load().IsClosed)
 		if got, err := io.ReadAll(body); err != nil || !bytes.Equal(got, data) {
 			t.Errorf("got %d bytes: %v", len(got), err)
 		}

@@ -12,11 +12,14 @@ import (
 	"net/netip"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
+	"github.com/valyala/fasthttp"
 	"go.uber.org/goleak"
 
+	"github.com/drupe-cache/drupe/blossom/internal/httpconn"
 	"github.com/drupe-cache/drupe/cache"
 	"github.com/drupe-cache/drupe/internal/share"
 	"github.com/drupe-cache/drupe/internal/test/origin"
@@ -68,6 +71,8 @@ type rig struct {
 	clock   *testkit.Clock
 	client  *http.Client
 	source  *origin.Server
+	// lastConn is the server's end of the last request that fasthttp handled.
+	lastConn atomic.Pointer[httpconn.Conn]
 	// stop shuts the server down, and returns once it has.
 	stop func()
 }
@@ -106,6 +111,11 @@ func start(t *testing.T, s setup) *rig {
 	s.server.Upstream = upstream.New(store, s.fetch)
 	t.Cleanup(s.server.Upstream.Close)
 	server := New(store, s.server)
+	handle := server.app.Server().Handler
+	server.app.Server().Handler = func(ctx *fasthttp.RequestCtx) {
+		r.lastConn.Store(httpconn.Of(ctx))
+		handle(ctx)
+	}
 	if s.adjust != nil {
 		s.adjust(server)
 	}

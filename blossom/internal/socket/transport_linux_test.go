@@ -20,8 +20,13 @@ func TestReaderIsKeptWhileItDrainsABufferThatHasShrunk(t *testing.T) {
 	testkit.Must(t, err)
 	defer accepted.Close()
 
-	testkit.Must(t, accepted.SetWriteDeadline(time.Now().Add(100*time.Millisecond)))
-	_, _ = accepted.Write(make([]byte, 32<<20))
+	filler, filled := make([]byte, 32<<20), 0
+	testkit.Eventually(t, "the buffers are full", func() bool {
+		testkit.Must(t, accepted.SetWriteDeadline(time.Now().Add(100*time.Millisecond)))
+		n, _ := accepted.Write(filler)
+		filled += n
+		return filled > 0 && n == 0
+	})
 	testkit.Must(t, accepted.(*net.TCPConn).SetWriteBuffer(1)) // as Linux does when it is short of memory
 	written := make(chan error, 1)
 	go func() {
