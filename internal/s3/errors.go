@@ -16,12 +16,12 @@ import (
 // The ways in which a request fails.
 var (
 	ErrAbsent = errors.New("the bucket has no such object")
-	// ErrUnavailable is what every *Failure is.
+	// ErrUnavailable matches every *Failure, by errors.Is.
 	ErrUnavailable = errors.New("the bucket is unavailable")
-	// ErrMismatch is for what was to be uploaded.
+	// ErrMismatch means that the bytes given to Upload do not have the hash given with them.
 	ErrMismatch = errors.New("the bytes do not have the expected SHA-256")
 
-	errSilent = errors.New("it did not answer in time")
+	errTimeout = errors.New("it did not answer in time")
 )
 
 // Fault is the kind of a Failure.
@@ -36,8 +36,9 @@ const (
 	Refused
 )
 
-// Failure is a request that did not succeed, though a write may have taken effect.
-// Its text is fit for clients, and Detail is for the operator.
+// Failure is the error of a request that did not succeed. If the request was a write, it may still
+// have taken effect. The error's text may be shown to clients, and Detail is for the operator's
+// log.
 type Failure struct {
 	Fault  Fault
 	Detail string
@@ -48,9 +49,11 @@ func (f *Failure) Error() string { return fmt.Sprintf("%v: %s", ErrUnavailable, 
 
 func (f *Failure) Unwrap() error { return ErrUnavailable }
 
+// maxDetail is the most bytes of a Failure's Detail that are taken from the library's error.
 const maxDetail = 300
 
-// classify turns an error of the library into one of ours.
+// classify turns an error of minio-go or of the network into ErrAbsent or a *Failure. It returns
+// nil, a cancellation and errors that are already classified as they are.
 func classify(err error) error {
 	if _, ours := errors.AsType[*Failure](err); ours || err == nil || errors.Is(err, context.Canceled) || errors.Is(err, ErrAbsent) {
 		return err
@@ -58,43 +61,46 @@ func classify(err error) error {
 	f := &Failure{Detail: ascii.Line(err.Error(), maxDetail), reason: "it cannot be reached"}
 	_, untrusted := errors.AsType[*tls.CertificateVerificationError](err)
 	network, _ := errors.AsType[net.Error](err)
-	switch answer, answered := errors.AsType[minio.ErrorResponse](err); {
-	case answered && answer.Code == minio.NoSuchKey:
+	switch response, responded := errors.AsType[minio.ErrorResponse](err); {
+	case responded && response.Code == minio.NoSuchKey:
 		return ErrAbsent
-	case answered:
-		f.Detail = ascii.Line(answer.Code+": "+answer.Error(), maxDetail)
-		f.Fault, f.reason = faultOf(answer)
+	case responded:
+		f.Detail = ascii.Line(response.Code+": "+response.Error(), maxDetail)
+		f.Fault, f.reason = faultOf(response)
 	case untrusted:
 		f.reason = "its certificate is not valid"
-	case errors.Is(err, errSilent), network != nil && network.Timeout():
-		f.reason = errSilent.Error()
+	case errors.Is(err, errTimeout), network != nil && network.Timeout():
+		f.reason = errTimeout.Error()
 	}
 	return f
 }
 
-func faultOf(answer minio.ErrorResponse) (Fault, string) {
-	switch status := answer.StatusCode; {
-	case answer.Code == minio.NoSuchBucket:
+// faultOf returns the Fault for an error response of the store, and a reason that clients may see.
+func faultOf(response minio.ErrorResponse) (Fault, string) {
+	switch status := response.StatusCode; {
+	case response.Code == minio.NoSuchBucket:
 		return NoBucket, "it does not exist"
-	case answer.Code == "InvalidAccessKeyId", answer.Code == "SignatureDoesNotMatch", status == http.StatusUnauthorized,
-		answer.Code == "XAdminUserNotFound": // versitygw's
+	case response.Code == "InvalidAccessKeyId", response.Code == "SignatureDoesNotMatch", status == http.StatusUnauthorized,
+		response.Code == "XAdminUserNotFound": // versitygw's
 		return BadCredentials, "it refuses this server's credentials"
-	case answer.Code == minio.AuthorizationHeaderMalformed, answer.Code == minio.InvalidRegion, status == http.StatusMovedPermanently:
+	case response.Code == minio.AuthorizationHeaderMalformed, response.Code == minio.InvalidRegion, status == http.StatusMovedPermanently:
 		return WrongRegion, "it is in another region"
 	case status >= http.StatusInternalServerError, status == http.StatusTooManyRequests, status == http.StatusConflict,
-		status == http.StatusRequestTimeout, answer.Code == "RequestTimeout":
+		status == http.StatusRequestTimeout, response.Code == "RequestTimeout":
 		return Outage, fmt.Sprintf("it answered with status %d", status)
 	}
-	return Refused, fmt.Sprintf("it refused a request with status %d", answer.StatusCode)
+	return Refused, fmt.Sprintf("it refused a request with status %d", response.StatusCode)
 }
 
+// isOutage reports whether err is a Failure that may pass, and so is worth a retry.
 func isOutage(err error) bool {
 	f, ok := errors.AsType[*Failure](err)
 	return ok && f.Fault == Outage
 }
 
-// neverAbsent is for a request to which a 404 can only come from what is not the store.
-func neverAbsent(err error) error {
+// absentAsFailure turns ErrAbsent into a *Failure. It is for listings and writes, where "no such
+// key" can only come from a server that is not an S3 store.
+func absentAsFailure(err error) error {
 	if errors.Is(err, ErrAbsent) {
 		return &Failure{Detail: "it answered with status 404, as no S3 store would", reason: "it answered with status 404"}
 	}

@@ -10,31 +10,39 @@ import (
 	"github.com/minio/minio-go/v7"
 )
 
-// probeKey need not exist. Being told so is an answer.
+// probeKey is the object that a probe reads. It need not exist, since "no such key" also shows that
+// the store is up.
 const probeKey = ".drupe/probe"
 
-// health tells a store that is down from one that is slow with a large transfer.
+// health tracks whether the bucket is up. It tells a store that is down from one that is only slow
+// with a large transfer.
 type health struct {
-	// heard counts signs of life, and waiting the calls and reads under way.
-	heard, waiting atomic.Int64
-	suspect        atomic.Bool
+	// progress counts signs of life from the store: successful responses, and bytes that move.
+	// inFlight is the number of calls and reads under way.
+	progress, inFlight atomic.Int64
+	// recentFailure is set when a request fails, and makes the monitor probe at its next tick.
+	recentFailure atomic.Bool
 
-	mu sync.Mutex // guards up and fail
-	// up ends, with the reason, when the bucket is found down. It is replaced when that is back.
-	up   context.Context
-	fail context.CancelCauseFunc
+	mu sync.Mutex // guards up and markDown
+	// up is cancelled by markDown, with the failure as its cause, when the bucket is found down.
+	// Both are replaced when the bucket is back.
+	up       context.Context
+	markDown context.CancelCauseFunc
 }
 
+// current returns the context that is cancelled when, or since, the bucket is down.
 func (h *health) current() context.Context {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	return h.up
 }
 
-// Err is nil unless the bucket is down.
+// Err returns nil while the bucket is up, and otherwise the failure that showed it to be down.
+// After Close it returns an error too.
 func (b *Bucket) Err() error { return context.Cause(b.health.current()) }
 
-// whileUp returns a context that also ends when the bucket is found down.
+// whileUp returns a child of ctx that is also cancelled when the bucket is found down, or at once
+// if it is down already. The caller must call release.
 func (b *Bucket) whileUp(ctx context.Context) (_ context.Context, release func()) {
 	up := b.health.current()
 	ctx, cancel := context.WithCancelCause(ctx)
@@ -48,28 +56,30 @@ func (b *Bucket) whileUp(ctx context.Context) (_ context.Context, release func()
 	}
 }
 
-// watch probes while the bucket is down, after a failure, and when calls have heard nothing for
-// a tick. Two ticks and a probe make up the patience. A bucket that is well costs no request.
-func (b *Bucket) watch() {
+// monitor runs until Close, and probes the store at each tick if the bucket is down, a request has
+// failed, or calls have waited a whole tick with no progress. Two ticks and a probe add up to
+// Options.Patience. A healthy bucket costs no request.
+func (b *Bucket) monitor() {
 	h, tick := &b.health, b.options.Patience/8
 	ticker := time.NewTicker(tick)
 	defer ticker.Stop()
-	for heard, waited := int64(0), false; ; heard, waited = h.heard.Load(), h.waiting.Load() > 0 {
+	for progress, wasInFlight := int64(0), false; ; progress, wasInFlight = h.progress.Load(), h.inFlight.Load() > 0 {
 		select {
 		case <-ticker.C:
 		case <-b.closing.Done():
 			return
 		}
-		if silent := waited && h.waiting.Load() > 0 && h.heard.Load() == heard; h.suspect.Swap(false) || silent || b.Err() != nil {
+		if silent := wasInFlight && h.inFlight.Load() > 0 && h.progress.Load() == progress; h.recentFailure.Swap(false) || silent || b.Err() != nil {
 			b.probe(b.options.Patience - 2*tick)
 		}
 	}
 }
 
-func (b *Bucket) probe(patience time.Duration) {
-	ctx, cancel := context.WithTimeoutCause(b.closing, patience, errSilent)
+// probe reads probeKey, and marks the bucket as down or as up again by the result.
+func (b *Bucket) probe(timeout time.Duration) {
+	ctx, cancel := context.WithTimeoutCause(b.closing, timeout, errTimeout)
 	defer cancel()
-	h, heard := &b.health, b.health.heard.Load()
+	h, progress := &b.health, b.health.progress.Load()
 	err := retry(ctx, func(ctx context.Context) error {
 		body, _, _, err := b.client.GetObject(ctx, b.options.Name, probeKey, minio.GetObjectOptions{})
 		if err == nil {
@@ -82,14 +92,15 @@ func (b *Bucket) probe(patience time.Duration) {
 	defer h.mu.Unlock()
 	switch down := h.up.Err() != nil; {
 	case b.closing.Err() != nil:
-	// A refusal may be of this key alone, and behind a full link a probe waits while data moves.
-	case failed && failure.Fault != Refused && h.heard.Load() == heard:
-		if h.fail(failure); !down {
+	// The bucket is not down if it refused the probe, which may concern this key alone, or if other
+	// requests made progress, since on a saturated link a probe can wait behind their data.
+	case failed && failure.Fault != Refused && h.progress.Load() == progress:
+		if h.markDown(failure); !down {
 			b.options.Log.Error().Str("error", failure.Detail).Msg("the bucket is down; held blobs are served, and writes and misses get 503")
 			b.transport.CloseIdleConnections()
 		}
 	case down:
-		h.up, h.fail = context.WithCancelCause(b.closing)
+		h.up, h.markDown = context.WithCancelCause(b.closing)
 		b.options.Log.Info().Msg("the bucket is back")
 	}
 }

@@ -15,7 +15,7 @@ import (
 	"github.com/minio/minio-go/v7"
 )
 
-// PageSize is the most that a store lists in one answer.
+// PageSize is the most keys that a store lists in one response.
 const PageSize = 1000
 
 // Object is an entry of a listing.
@@ -26,9 +26,10 @@ type Object struct {
 	ETag     string
 }
 
-// List returns in order the keys that have a prefix and come after another key. More may follow a full page.
+// List returns, in order, up to PageSize objects whose keys start with prefix and sort after the
+// key after. More may follow a full page.
 func (b *Bucket) List(ctx context.Context, prefix, after string) (page []Object, err error) {
-	err = b.callBriefly(ctx, func(ctx context.Context) error {
+	err = b.callSmall(ctx, func(ctx context.Context) error {
 		page = nil
 		options := minio.ListObjectsOptions{Prefix: prefix, StartAfter: after, Recursive: true, MaxKeys: PageSize, FetchOwner: new(false)}
 		for entry := range b.client.ListObjectsIter(ctx, b.options.Name, options) {
@@ -41,10 +42,11 @@ func (b *Bucket) List(ctx context.Context, prefix, after string) (page []Object,
 		}
 		return ctx.Err() // the library ends a cancelled listing as if it were whole
 	})
-	return page, neverAbsent(err)
+	return page, absentAsFailure(err)
 }
 
-// ListAll is for a prefix that has few enough keys to hold.
+// ListAll returns every object whose key starts with prefix. It is for a prefix with few enough
+// keys to hold in memory.
 func (b *Bucket) ListAll(ctx context.Context, prefix string) (all []Object, err error) {
 	for after := ""; ; after = all[len(all)-1].Key {
 		page, err := b.List(ctx, prefix, after)
@@ -54,15 +56,15 @@ func (b *Bucket) ListAll(ctx context.Context, prefix string) (all []Object, err 
 	}
 }
 
-// Read returns up to limit bytes of a small object.
+// Read returns up to limit bytes of a small object, or ErrAbsent.
 func (b *Bucket) Read(ctx context.Context, key string, limit int64) ([]byte, error) {
 	data, _, err := b.ReadTagged(ctx, key, limit)
 	return data, err
 }
 
-// ReadTagged also returns the ETag, for a Swap.
+// ReadTagged is Read that also returns the object's ETag, for a Swap.
 func (b *Bucket) ReadTagged(ctx context.Context, key string, limit int64) (data []byte, etag string, err error) {
-	err = b.callBriefly(ctx, func(ctx context.Context) error {
+	err = b.callSmall(ctx, func(ctx context.Context) error {
 		body, info, _, err := b.client.GetObject(ctx, b.options.Name, key, minio.GetObjectOptions{})
 		if err != nil {
 			return err
@@ -78,23 +80,25 @@ func (b *Bucket) ReadTagged(ctx context.Context, key string, limit int64) (data 
 // Write stores a small object.
 func (b *Bucket) Write(ctx context.Context, key string, data []byte) error {
 	sum := sha256.Sum256(data)
-	return b.callBriefly(ctx, func(ctx context.Context) error {
+	return b.callSmall(ctx, func(ctx context.Context) error {
 		return b.put(ctx, key, bytes.NewReader(data), int64(len(data)), sum[:], "")
 	})
 }
 
-// put signs the hash, so that the store refuses bytes that were damaged on the way.
+// put sends one PUT request. It signs the body's SHA-256, so that the store refuses bytes that were
+// damaged on the way.
 func (b *Bucket) put(ctx context.Context, key string, body io.Reader, size int64, sum []byte, mediaType string) error {
-	options := minio.PutObjectOptions{ContentType: mediaType, DisableContentSha256: true} // which means its own, chunked signing
+	options := minio.PutObjectOptions{ContentType: mediaType, DisableContentSha256: true} // this turns off the library's own, chunked signing
 	_, err := b.client.PutObject(ctx, b.options.Name, key, body, size, "", hex.EncodeToString(sum), options)
-	return neverAbsent(classify(err))
+	return absentAsFailure(classify(err))
 }
 
-// Delete succeeds for an object that is not there. It is not final if it took
-// several attempts, since an earlier one may yet reach the store.
+// Delete removes an object, and succeeds if there is none. final is true only if the first attempt
+// succeeded. Otherwise an earlier attempt may yet reach the store, and delete an object that has
+// been written since.
 func (b *Bucket) Delete(ctx context.Context, key string) (final bool, err error) {
 	attempts := 0
-	err = b.callBriefly(ctx, func(ctx context.Context) error {
+	err = b.callSmall(ctx, func(ctx context.Context) error {
 		attempts++
 		return b.client.RemoveObject(ctx, b.options.Name, key, minio.RemoveObjectOptions{})
 	})
@@ -106,7 +110,7 @@ func (b *Bucket) Delete(ctx context.Context, key string) (final bool, err error)
 
 // DeletePage removes up to PageSize objects with one request.
 func (b *Bucket) DeletePage(ctx context.Context, page []Object) error {
-	ctx, cancel := context.WithTimeoutCause(ctx, stallTimeout, errSilent)
+	ctx, cancel := context.WithTimeoutCause(ctx, stallTimeout, errTimeout)
 	defer cancel()
 	return b.call(ctx, func(ctx context.Context) error {
 		results, err := b.client.RemoveObjectsWithIter(ctx, b.options.Name, func(yield func(minio.ObjectInfo) bool) {
@@ -128,7 +132,9 @@ func (b *Bucket) DeletePage(ctx context.Context, page []Object) error {
 	})
 }
 
-// Stream returns an object's bytes from start up to end, which the caller watches for a stall.
+// Stream returns a reader of an object's bytes from start up to end. size is that of the whole
+// object. Reading fails if the bucket is found down, but has no timeout of its own, so the caller
+// must watch for a stall. The caller must close the reader.
 func (b *Bucket) Stream(ctx context.Context, key string, start, end, size int64) (io.ReadCloser, error) {
 	var options minio.GetObjectOptions
 	wanted := ""
@@ -139,8 +145,8 @@ func (b *Bucket) Stream(ctx context.Context, key string, start, end, size int64)
 	ctx, release := b.whileUp(ctx)
 	ctx, cancel := context.WithCancelCause(ctx)
 	s := &stream{bucket: b, ctx: ctx, release: release}
-	silence := time.AfterFunc(b.options.Patience, func() { cancel(errSilent) })
-	defer silence.Stop()
+	timer := time.AfterFunc(b.options.Patience, func() { cancel(errTimeout) })
+	defer timer.Stop()
 	err := b.call(ctx, func(context.Context) (err error) {
 		var header http.Header
 		// With the outer context, since the body outlives this call.
@@ -160,6 +166,8 @@ func (b *Bucket) Stream(ctx context.Context, key string, start, end, size int64)
 	return s, nil
 }
 
+// stream is the body of an object that is being read. It reports its progress to the health
+// monitor, and classifies its errors.
 type stream struct {
 	bucket  *Bucket
 	ctx     context.Context
@@ -168,10 +176,10 @@ type stream struct {
 }
 
 func (s *stream) Read(p []byte) (int, error) {
-	s.bucket.health.waiting.Add(1)
+	s.bucket.health.inFlight.Add(1)
 	n, err := s.body.Read(p)
-	if s.bucket.health.waiting.Add(-1); n > 0 {
-		s.bucket.health.heard.Add(1)
+	if s.bucket.health.inFlight.Add(-1); n > 0 {
+		s.bucket.health.progress.Add(1)
 	}
 	switch {
 	case err == nil, errors.Is(err, io.EOF):

@@ -12,32 +12,35 @@ import (
 
 const (
 	maxAttempts = 4
-	// firstRetry trebles with each attempt.
-	firstRetry = 30 * time.Millisecond
+	// firstRetryDelay is the wait before the second attempt. Each later wait is three times the
+	// last.
+	firstRetryDelay = 30 * time.Millisecond
 )
 
-// call makes a request, and again after a failure that may pass. It ends when the bucket is found down.
+// call runs request with retries, and returns its classified error. It gives up when the bucket is
+// found down. A failure is logged, and makes the monitor probe.
 func (b *Bucket) call(ctx context.Context, request func(context.Context) error) error {
 	ctx, release := b.whileUp(ctx)
 	defer release()
-	b.health.waiting.Add(1)
-	defer b.health.waiting.Add(-1)
+	b.health.inFlight.Add(1)
+	defer b.health.inFlight.Add(-1)
 	err := retry(ctx, request)
 	if f, failed := errors.AsType[*Failure](err); failed && b.Err() == nil {
-		b.health.suspect.Store(true)
-		b.troubles.Warn().Str("error", f.Detail).Msg("a request to the bucket failed")
+		b.health.recentFailure.Store(true)
+		b.failureLog.Warn().Str("error", f.Detail).Msg("a request to the bucket failed")
 	}
 	return err
 }
 
-// callBriefly is call for a request that moves little data, and so has no reason to take long.
-func (b *Bucket) callBriefly(ctx context.Context, request func(context.Context) error) error {
-	ctx, cancel := context.WithTimeoutCause(ctx, b.options.Patience, errSilent)
+// callSmall is call for a request that moves little data, and so has no reason to take long. It
+// waits for one of maxSmallRequests slots, and gives up after Options.Patience in all.
+func (b *Bucket) callSmall(ctx context.Context, request func(context.Context) error) error {
+	ctx, cancel := context.WithTimeoutCause(ctx, b.options.Patience, errTimeout)
 	defer cancel()
 	return b.call(ctx, func(ctx context.Context) error {
 		select {
-		case b.small <- struct{}{}:
-			defer func() { <-b.small }()
+		case b.smallSlots <- struct{}{}:
+			defer func() { <-b.smallSlots }()
 			return request(ctx)
 		case <-ctx.Done():
 			return ctx.Err()
@@ -45,8 +48,10 @@ func (b *Bucket) callBriefly(ctx context.Context, request func(context.Context) 
 	})
 }
 
+// retry runs request up to maxAttempts times, for as long as it fails with an Outage, and returns
+// its classified error. If ctx ends first, it returns the classified cause.
 func retry(ctx context.Context, request func(context.Context) error) (err error) {
-	for attempt, wait := 1, firstRetry; ctx.Err() == nil; attempt, wait = attempt+1, 3*wait {
+	for attempt, wait := 1, firstRetryDelay; ctx.Err() == nil; attempt, wait = attempt+1, 3*wait {
 		if err = classify(request(ctx)); err == nil || ctx.Err() == nil && (attempt == maxAttempts || !isOutage(err)) {
 			return err
 		}
@@ -55,11 +60,12 @@ func retry(ctx context.Context, request func(context.Context) error) (err error)
 	return classify(context.Cause(ctx))
 }
 
-// Requests counts what was asked of the store, by the kinds that stores charge for.
+// Requests counts the requests sent to the store, by the kinds that stores charge for.
 type Requests struct{ List, Get, Put, Delete int64 }
 
 type requestCounts struct{ list, get, put, delete atomic.Int64 }
 
+// of returns the counter for the request's kind.
 func (c *requestCounts) of(request *http.Request) *atomic.Int64 {
 	query := request.URL.Query()
 	switch {
@@ -79,15 +85,16 @@ func (b *Bucket) Requests() Requests {
 	return Requests{c.list.Load(), c.get.Load(), c.put.Load(), c.delete.Load()}
 }
 
-// observer sees each request that the library sends.
-type observer struct{ *Bucket }
+// observingTransport is the http.RoundTripper that minio-go uses. It counts each request, and
+// passes each successful response to the health monitor and the clock.
+type observingTransport struct{ *Bucket }
 
-func (o observer) RoundTrip(request *http.Request) (*http.Response, error) {
+func (o observingTransport) RoundTrip(request *http.Request) (*http.Response, error) {
 	o.counts.of(request).Add(1)
 	sent := time.Now()
 	response, err := o.transport.RoundTrip(request)
 	if err == nil && response.StatusCode < http.StatusMultipleChoices {
-		o.health.heard.Add(1)
+		o.health.progress.Add(1)
 		o.clock.observe(response.Header.Get("Date"), sent, time.Now())
 	}
 	return response, err

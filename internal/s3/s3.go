@@ -1,6 +1,9 @@
-// Package s3 is one bucket of an S3-compatible store. It adds to minio-go what a
-// server needs: bounded waits, a verdict on whether the bucket is up, and its clock.
-// Only Swap sends a conditional request, which some stores lack.
+// Package s3 is a client for one bucket of an S3-compatible store. It adds to minio-go what a
+// server needs: bounded waits and retries (request.go), a check of whether the bucket is up
+// (health.go), and the store's clock (clock.go).
+//
+// Begin with Bucket. objects.go lists, reads and deletes, and upload.go writes large objects. Only
+// Swap sends a conditional request, which some stores do not support.
 package s3
 
 import (
@@ -18,47 +21,55 @@ import (
 )
 
 const (
-	// defaultPatience lets a client be told within five seconds that the bucket is down.
-	defaultPatience = 4 * time.Second
-	// maxSmallRequests bounds the connections that look-ups and notes take.
+	// defaultTimeout is the default of Options.Patience. It lets a client be told within five
+	// seconds that the bucket is down.
+	defaultTimeout = 4 * time.Second
+	// maxSmallRequests is how many small requests, such as listings and small reads and writes, may
+	// run at once. It bounds the connections that they take.
 	maxSmallRequests = 128
 )
 
 // Options configures a Bucket.
 type Options struct {
-	// Endpoint is the store's origin.
+	// Endpoint is the store's scheme, host and port.
 	Endpoint             *url.URL
 	Name                 string
 	AccessKey, SecretKey string
-	// Region is asked of the store if it is empty.
+	// Region is the bucket's region. If it is empty, the store is asked for it.
 	Region string
-	// Patience is how long a silent store is waited for, and defaults to 4 s.
+	// Patience is the timeout after which a store that does not respond is given up on. It defaults
+	// to 4 s.
 	Patience time.Duration
 	Log      zerolog.Logger
 }
 
-// Bucket may be used concurrently. Each request gives up with ErrUnavailable
-// once the store has been silent for its patience, and at once while it is down.
+// Bucket is a client for one bucket. Its methods may be called concurrently. A request fails with
+// ErrUnavailable once the store has been silent for Options.Patience, and at once while the bucket
+// is known to be down.
 type Bucket struct {
 	options   Options
 	client    *minio.Core
 	transport *http.Transport
-	small     chan struct{}
-	health    health
-	clock     clock
-	counts    requestCounts
-	troubles  zerolog.Logger
+	// smallSlots is the semaphore for maxSmallRequests.
+	smallSlots chan struct{}
+	health     health
+	clock      clock
+	counts     requestCounts
+	// failureLog writes at most one line a minute.
+	failureLog zerolog.Logger
 
-	closing  context.Context
-	stop     context.CancelFunc
-	watching sync.WaitGroup
+	// closing is cancelled, by stop, when Close is called.
+	closing    context.Context
+	stop       context.CancelFunc
+	monitoring sync.WaitGroup
 }
 
-// Open sends no request.
+// Open returns a Bucket, and starts the goroutine that monitors its health until Close. It sends no
+// request, so it succeeds even if the store is down.
 func Open(options Options) (*Bucket, error) {
-	options.Patience = cmp.Or(options.Patience, defaultPatience)
-	b := &Bucket{options: options, small: make(chan struct{}, maxSmallRequests)}
-	b.troubles = options.Log.Sample(&zerolog.BurstSampler{Burst: 1, Period: time.Minute})
+	options.Patience = cmp.Or(options.Patience, defaultTimeout)
+	b := &Bucket{options: options, smallSlots: make(chan struct{}, maxSmallRequests)}
+	b.failureLog = options.Log.Sample(&zerolog.BurstSampler{Burst: 1, Period: time.Minute})
 	b.transport = &http.Transport{
 		DialContext:         (&net.Dialer{Timeout: options.Patience}).DialContext,
 		TLSHandshakeTimeout: options.Patience,
@@ -71,7 +82,7 @@ func Open(options Options) (*Bucket, error) {
 		Creds:     credentials.NewStaticV4(options.AccessKey, options.SecretKey, ""),
 		Secure:    options.Endpoint.Scheme == "https",
 		Region:    options.Region,
-		Transport: observer{b},
+		Transport: observingTransport{b},
 		// The library would try for many seconds, and hide an attempt that may still take effect.
 		MaxRetries: 1,
 	})
@@ -79,22 +90,22 @@ func Open(options Options) (*Bucket, error) {
 		return nil, err
 	}
 	b.closing, b.stop = context.WithCancel(context.Background())
-	b.health.up, b.health.fail = context.WithCancelCause(b.closing)
-	b.watching.Go(b.watch)
+	b.health.up, b.health.markDown = context.WithCancelCause(b.closing)
+	b.monitoring.Go(b.monitor)
 	return b, nil
 }
 
-// Close ends the requests under way. It may be called more than once.
+// Close cancels the requests under way, and stops the monitor. It may be called more than once.
 func (b *Bucket) Close() {
 	b.stop()
-	b.watching.Wait()
+	b.monitoring.Wait()
 	b.transport.CloseIdleConnections()
 }
 
-// Address names the bucket, and holds no secret.
+// Address returns the bucket's URL, which holds no secret and so may be logged.
 func (b *Bucket) Address() string {
 	return b.options.Endpoint.Scheme + "://" + b.options.Endpoint.Host + "/" + b.options.Name
 }
 
-// Patience is the longest that Write can take.
+// Patience returns the timeout of small requests, which is the longest that Write can take.
 func (b *Bucket) Patience() time.Duration { return b.options.Patience }

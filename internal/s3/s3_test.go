@@ -141,16 +141,16 @@ func TestSilentStoreEndsEveryCallAndIsFoundAgain(t *testing.T) {
 }
 
 func TestStreamThatNobodyReadsCostsNoProbe(t *testing.T) {
-	const patience = time.Second
+	const timeout = time.Second
 	server := gateway.Start(t)
 	must(t, gateway.Open(t, server.URL, 0).Write(t.Context(), "a", large[:1000]))
-	bucket := gateway.Open(t, server.URL, patience)
+	bucket := gateway.Open(t, server.URL, timeout)
 	body, err := bucket.Stream(t.Context(), "a", 0, 1000, 1000)
 	must(t, err)
 	defer body.Close()
 	testkit.Eventually(t, "no more is asked", func() bool {
 		before := bucket.Requests()
-		time.Sleep(patience / 2)
+		time.Sleep(timeout / 2)
 		return bucket.Requests() == before
 	})
 }

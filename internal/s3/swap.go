@@ -18,8 +18,9 @@ var (
 	ErrNoConditions = errors.New("the S3 store does not honour conditional writes (If-Match and If-None-Match)")
 )
 
-// Swap stores a small object if the one there has this ETag or, given "", if there is
-// none. ErrChanged may be due to an earlier attempt of this very call, whose answer was lost.
+// Swap is a compare-and-swap of a small object. It stores data if the object has this ETag or, for
+// the ETag "", if there is no object. Otherwise it returns ErrChanged. That error may also be due
+// to an earlier attempt of the same call, which took effect but whose response was lost.
 func (b *Bucket) Swap(ctx context.Context, key string, data []byte, etag string) error {
 	sum, options := sha256.Sum256(data), minio.PutObjectOptions{DisableContentSha256: true}
 	if etag == "" {
@@ -27,26 +28,28 @@ func (b *Bucket) Swap(ctx context.Context, key string, data []byte, etag string)
 	} else {
 		options.SetMatchETag(etag)
 	}
-	var verdict error // which is an answer, and so says nothing against the store's health
-	err := b.callBriefly(ctx, func(ctx context.Context) error {
+	var outcome error // kept apart from err, so that it does not count against the store's health
+	err := b.callSmall(ctx, func(ctx context.Context) error {
 		_, err := b.client.PutObject(ctx, b.options.Name, key, bytes.NewReader(data), int64(len(data)), "", hex.EncodeToString(sum[:]), options)
-		switch answer := minio.ToErrorResponse(err); {
-		case answer.StatusCode == http.StatusPreconditionFailed, answer.Code == "ConditionalRequestConflict", etag != "" && answer.Code == minio.NoSuchKey:
-			verdict = ErrChanged
-		case answer.StatusCode == http.StatusNotImplemented:
-			verdict = ErrNoConditions
+		switch response := minio.ToErrorResponse(err); {
+		case response.StatusCode == http.StatusPreconditionFailed, response.Code == "ConditionalRequestConflict", etag != "" && response.Code == minio.NoSuchKey:
+			outcome = ErrChanged
+		case response.StatusCode == http.StatusNotImplemented:
+			outcome = ErrNoConditions
 		default:
-			return neverAbsent(classify(err))
+			return absentAsFailure(classify(err))
 		}
 		return nil
 	})
 	if err != nil {
 		return err
 	}
-	return verdict
+	return outcome
 }
 
-// CheckSwap finds a store that ignores a condition, or refuses one that holds. It makes and removes an object below a prefix.
+// CheckSwap tests that Swap works on this store. It returns ErrNoConditions if the store ignores a
+// condition that fails, or refuses one that holds. It makes and removes an object whose key starts
+// with prefix.
 func (b *Bucket) CheckSwap(ctx context.Context, prefix string) error {
 	key := prefix + rand.Text()
 	if err := b.Write(ctx, key, nil); err != nil {

@@ -16,18 +16,21 @@ import (
 
 const (
 	bucketRoot = ".drupe/"
-	// stallTimeout is for one read of a content while the store answers others.
+	// stallTimeout is how long one read of a content may block while the S3 store still answers
+	// other requests.
 	stallTimeout = time.Minute
 )
 
-// bucketShelf is shared by all nodes, and keeps their swaps apart by conditional writes.
-type bucketShelf struct {
+// bucketBackend keeps shares in the bucket that all nodes use. Conditional writes make its swaps
+// atomic among the nodes.
+type bucketBackend struct {
 	bucket *s3.Bucket
-	// checked is set once the store is known to honour conditions.
+	// checked is set once the S3 store is known to honour conditional writes.
 	checked atomic.Bool
 }
 
-func (b *bucketShelf) prepare(ctx context.Context) error {
+// prepare checks that the S3 store honours conditional writes, until that check has once succeeded.
+func (b *bucketBackend) prepare(ctx context.Context) error {
 	if b.checked.Load() {
 		return nil
 	}
@@ -36,15 +39,15 @@ func (b *bucketShelf) prepare(ctx context.Context) error {
 	return err
 }
 
-func (b *bucketShelf) list(ctx context.Context, folder string) (items []item, err error) {
+func (b *bucketBackend) list(ctx context.Context, folder string) (items []listEntry, err error) {
 	objects, err := b.bucket.ListAll(ctx, bucketRoot+folder)
 	for _, object := range objects {
-		items = append(items, item{strings.TrimPrefix(object.Key, bucketRoot+folder), object.Size, object.Modified})
+		items = append(items, listEntry{strings.TrimPrefix(object.Key, bucketRoot+folder), object.Size, object.Modified})
 	}
 	return items, err
 }
 
-func (b *bucketShelf) read(ctx context.Context, id shareformat.ID) ([]byte, string, error) {
+func (b *bucketBackend) read(ctx context.Context, id shareformat.ID) ([]byte, string, error) {
 	text, etag, err := b.bucket.ReadTagged(ctx, bucketRoot+recordFolder+id.String(), maxRecordSize)
 	if errors.Is(err, s3.ErrAbsent) {
 		err = ErrUnknown
@@ -52,24 +55,24 @@ func (b *bucketShelf) read(ctx context.Context, id shareformat.ID) ([]byte, stri
 	return text, etag, err
 }
 
-func (b *bucketShelf) swap(ctx context.Context, id shareformat.ID, text []byte, version string) error {
+func (b *bucketBackend) swap(ctx context.Context, id shareformat.ID, text []byte, version string) error {
 	if err := b.prepare(ctx); err != nil {
 		return err
 	}
 	return b.bucket.Swap(ctx, bucketRoot+recordFolder+id.String(), text, version)
 }
 
-func (b *bucketShelf) removeRecord(ctx context.Context, id shareformat.ID) error {
+func (b *bucketBackend) removeRecord(ctx context.Context, id shareformat.ID) error {
 	_, err := b.bucket.Delete(ctx, bucketRoot+recordFolder+id.String())
 	return err
 }
 
-func (b *bucketShelf) putContent(ctx context.Context, name string, written *cache.Writer) error {
+func (b *bucketBackend) putContent(ctx context.Context, name string, written *cache.Writer) error {
 	_, err := b.bucket.Upload(ctx, bucketRoot+contentFolder+name, s3.Content{From: written, Size: written.Size(), SHA256: written.Sum(), Type: mediatype.Unknown})
 	return err
 }
 
-func (b *bucketShelf) openContent(ctx context.Context, name string, start, end, size int64) (io.ReadCloser, error) {
+func (b *bucketBackend) openContent(ctx context.Context, name string, start, end, size int64) (io.ReadCloser, error) {
 	ctx, cancel := context.WithCancel(ctx)
 	body, err := b.bucket.Stream(ctx, bucketRoot+contentFolder+name, start, end, size)
 	if errors.Is(err, s3.ErrAbsent) {
@@ -79,26 +82,27 @@ func (b *bucketShelf) openContent(ctx context.Context, name string, start, end, 
 		cancel()
 		return nil, err
 	}
-	return watchedBody{body, cancel}, nil
+	return stallTimeoutBody{body, cancel}, nil
 }
 
-func (b *bucketShelf) removeContent(ctx context.Context, name string) error {
+func (b *bucketBackend) removeContent(ctx context.Context, name string) error {
 	_, err := b.bucket.Delete(ctx, bucketRoot+contentFolder+name)
 	return err
 }
 
-// watchedBody gives up on a store that stands still.
-type watchedBody struct {
+// stallTimeoutBody is the body of an S3 response that cancels its request if one Read blocks for
+// stallTimeout.
+type stallTimeoutBody struct {
 	body   io.ReadCloser
 	cancel context.CancelFunc
 }
 
-func (w watchedBody) Read(p []byte) (int, error) {
+func (w stallTimeoutBody) Read(p []byte) (int, error) {
 	defer time.AfterFunc(stallTimeout, w.cancel).Stop()
 	return w.body.Read(p)
 }
 
-func (w watchedBody) Close() error {
+func (w stallTimeoutBody) Close() error {
 	defer w.cancel()
 	return w.body.Close()
 }

@@ -10,51 +10,59 @@ import (
 	"github.com/drupe-cache/drupe/internal/shareformat"
 )
 
-// A winner who never stops asking holds a share for leastHold and the time that it takes at slowestRate, up to maxHold.
+// These limit how far a lease can be renewed. Counted from its claim, it lasts at most
+// baseLeaseLimit plus the time that the content takes at slowestRate, in bytes a second, and never
+// more than maxLeaseLimit.
 const (
-	leastHold   = 10 * time.Minute
-	slowestRate = 16 << 10
-	maxHold     = 24 * time.Hour
+	baseLeaseLimit = 10 * time.Minute
+	slowestRate    = 16 << 10
+	maxLeaseLimit  = 24 * time.Hour
 )
 
-// Reader is what someone who opens a link shows.
+// Reader is the secrets that someone who opens a link sends. Access shows that they have the link's
+// key, Proof that they also have its passphrase, if any, and Ticket identifies their download.
 type Reader struct {
 	Access, Proof, Ticket shareformat.Secret
 }
 
-// Peek tells someone who has the link's key its status, and changes nothing. It does not look at the proof.
+// Peek returns a share's status to someone who has the link's key, and changes nothing. It does not
+// look at the proof.
 func (s *Store) Peek(ctx context.Context, id shareformat.ID, reader Reader) (shareformat.Status, error) {
 	r, _, err := s.read(ctx, id)
 	if err != nil {
 		return shareformat.Status{}, err
 	}
-	if !r.Access.isOf(reader.Access) {
+	if !r.Access.matches(reader.Access) {
 		return shareformat.Status{}, ErrWrongKey
 	}
 	return s.statusForReader(r, reader), nil
 }
 
+// statusForReader returns the status as a reader sees it, where Resumable is about that reader's
+// ticket alone.
 func (s *Store) statusForReader(r *record, reader Reader) shareformat.Status {
 	now := s.options.Now()
 	status := r.status(now, false)
-	status.Resumable = r.checkHold(reader.Ticket, now) == nil
+	status.Resumable = r.checkLease(reader.Ticket, now) == nil
 	return status
 }
 
-// Claim wins a download for a ticket, durably. A ticket that has won may ask again, and wins no second one.
+// Claim durably grants one of the link's downloads to the reader's ticket. A ticket that has a
+// claim may ask again, which renews its lease and spends no second download. A wrong proof counts
+// toward locking the link, and gives ErrWrongPassphrase, or ErrDead if it was the last try.
 func (s *Store) Claim(ctx context.Context, id shareformat.ID, reader Reader) (shareformat.Status, error) {
-	// So that those without the key never wait for the lock.
+	// Peek comes first, so that those without the key never wait for the share's lock.
 	before, err := s.Peek(ctx, id, reader)
 	if err != nil {
 		return shareformat.Status{}, err
 	}
 	attempt := rand.Text()
-	r, err := s.update(ctx, id, func(r *record, now time.Time) error { return r.try(reader, attempt, now) })
+	r, err := s.update(ctx, id, func(r *record, now time.Time) error { return r.applyClaim(reader, attempt, now) })
 	if err != nil {
 		return shareformat.Status{}, err
 	}
-	// A guess gets its verdict only now that it is counted.
-	if !r.Proof.isOf(reader.Proof) {
+	// The reader learns that a passphrase is wrong only now that the try is durably counted.
+	if !r.Proof.matches(reader.Proof) {
 		return shareformat.Status{}, s.refuseGuess(id, r)
 	}
 	if !before.Resumable {
@@ -63,42 +71,50 @@ func (s *Store) Claim(ctx context.Context, id shareformat.ID, reader Reader) (sh
 	return s.statusForReader(r, reader), nil
 }
 
-func (r *record) try(reader Reader, attempt string, now time.Time) error {
-	if slices.Contains(r.Misses, attempt) {
+// applyClaim changes the record for one attempt to claim: it renews an existing claim, adds a new
+// one, or counts a wrong proof. A wrong proof is not an error here, since the count must be stored.
+// attempt is a random name that keeps a repeated call from counting twice.
+func (r *record) applyClaim(reader Reader, attempt string, now time.Time) error {
+	if slices.Contains(r.WrongTries, attempt) {
 		return nil
 	}
 	if r.claimOf(reader.Ticket) != nil {
 		return r.renew(reader.Ticket, now)
 	}
-	if err := r.refusal(now); err != nil {
+	if err := r.checkOpen(now); err != nil {
 		return err
 	}
-	if r.Proof.isOf(reader.Proof) {
-		r.Claims = append(r.Claims, claim{digestOf(reader.Ticket), now.Unix(), holdFrom(now)})
-	} else if r.Misses = append(r.Misses, attempt); len(r.Misses) >= maxTries {
+	if r.Proof.matches(reader.Proof) {
+		r.Claims = append(r.Claims, claim{digestOf(reader.Ticket), now.Unix(), leaseExpiry(now)})
+	} else if r.WrongTries = append(r.WrongTries, attempt); len(r.WrongTries) >= maxWrongTries {
 		r.Locked = now.Unix()
 	}
 	return nil
 }
 
-// holdFrom lasts the window beyond the next renewal, even if one in between is not due.
-func holdFrom(now time.Time) int64 {
+// leaseExpiry returns when a lease that is renewed at now expires. That is ResumeWindow plus two
+// renewal intervals away, so that a reader gets the whole window even if the last renewal was
+// skipped as not yet due.
+func leaseExpiry(now time.Time) int64 {
 	return now.Add(shareformat.ResumeWindow + 2*renewalInterval).Unix()
 }
 
-// renew changes nothing until a renewal is due, so a winner's many requests are not as many writes.
+// renew extends a ticket's lease up to its limit, or returns why the ticket may not download. It
+// changes nothing until a renewal is due, so a reader's many requests do not cause as many writes.
 func (r *record) renew(ticket shareformat.Secret, now time.Time) error {
-	if err := r.checkHold(ticket, now); err != nil {
+	if err := r.checkLease(ticket, now); err != nil {
 		return err
 	}
-	if c := r.claimOf(ticket); c.Until <= holdFrom(now.Add(-renewalInterval)) {
-		c.Until = min(holdFrom(now), c.At+min(int64(leastHold.Seconds())+r.Size/slowestRate, int64(maxHold.Seconds())))
+	if c := r.claimOf(ticket); c.Until <= leaseExpiry(now.Add(-renewalInterval)) {
+		c.Until = min(leaseExpiry(now), c.At+min(int64(baseLeaseLimit.Seconds())+r.Size/slowestRate, int64(maxLeaseLimit.Seconds())))
 	}
 	return nil
 }
 
+// refuseGuess logs a wrong passphrase that has been counted, and returns the error that says how
+// many tries are left.
 func (s *Store) refuseGuess(id shareformat.ID, r *record) error {
-	left := maxTries - len(r.Misses)
+	left := maxWrongTries - len(r.WrongTries)
 	s.options.Log.Info().Stringer("share", id).Int("tries_left", left).Msg("share refused a wrong passphrase")
 	switch left {
 	case 0:
@@ -109,7 +125,7 @@ func (s *Store) refuseGuess(id shareformat.ID, r *record) error {
 	return fmt.Errorf("%w; %d tries are left", ErrWrongPassphrase, left)
 }
 
-// Finish gives up a winner's hold, so that the content of a dead link leaves at once.
+// Finish gives up a ticket's lease, so that the content of a dead link can be removed at once.
 func (s *Store) Finish(ctx context.Context, id shareformat.ID, ticket shareformat.Secret) error {
 	_, err := s.updateIfAllowed(ctx, id, func(r *record, _ time.Time) error {
 		c := r.claimOf(ticket)

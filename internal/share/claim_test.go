@@ -64,7 +64,7 @@ func TestOnlyTheKeySpendsTriesAndTenLock(t *testing.T) {
 			wantErr(t, n.claim(l, Reader{Proof: l.Proof}), ErrWrongKey)
 		}
 		guess := l.guesser()
-		for range maxTries - 1 {
+		for range maxWrongTries - 1 {
 			wantErr(t, n.claim(l, guess), ErrWrongPassphrase)
 		}
 		wantErr(t, n.fetch(l, guess, 0), ErrNoClaim)
@@ -92,11 +92,11 @@ func TestTheWinnerAloneResumesUntilItHasStayedAway(t *testing.T) {
 		must(t, other.fetch(l, winner, 200))
 
 		// However often it is fetched, so small a share is not held for long.
-		n.after(leastHold - shareformat.ResumeWindow - time.Second)
+		n.after(baseLeaseLimit - shareformat.ResumeWindow - time.Second)
 		must(t, n.fetch(l, winner, 0))
 		n.clock.Advance(time.Second)
-		wantErr(t, n.fetch(l, winner, 0), errHoldOver)
-		wantErr(t, n.claim(l, winner), errHoldOver)
+		wantErr(t, n.fetch(l, winner, 0), errLeaseExpired)
+		wantErr(t, n.claim(l, winner), errLeaseExpired)
 		n.after(0)
 		s.holds(contentFolder, 0)
 		n.counts(0)
@@ -120,7 +120,7 @@ func TestASlowDownloadOutlastsTheWindowAndTheLink(t *testing.T) {
 			must(t, err)
 		}
 		n.after(shareformat.ResumeWindow + 2*renewalInterval)
-		wantErr(t, n.fetch(l, winner, 0), errHoldOver)
+		wantErr(t, n.fetch(l, winner, 0), errLeaseExpired)
 		s.holds(contentFolder, 0)
 	})
 }
@@ -128,7 +128,7 @@ func TestASlowDownloadOutlastsTheWindowAndTheLink(t *testing.T) {
 func TestThoseWhoAreRefusedDoNotWaitForTheLock(t *testing.T) {
 	n := inFolder(t).start()
 	l := n.share(1)
-	give, err := n.changing.take(t.Context(), l.ID)
+	unlock, err := n.locks.lock(t.Context(), l.ID)
 	must(t, err)
 	wantErr(t, n.claim(l, Reader{}), ErrWrongKey)
 	wantErr(t, n.fetch(l, l.reader(), 0), ErrNoClaim)
@@ -136,35 +136,35 @@ func TestThoseWhoAreRefusedDoNotWaitForTheLock(t *testing.T) {
 	_, err = n.Revoke(t.Context(), l.ID, Manager{})
 	wantErr(t, err, ErrNotMaker)
 	n.wins(n.share(1))
-	if give(); len(n.changing.inUse) != 0 {
-		t.Errorf("%d locks are left", len(n.changing.inUse))
+	if unlock(); len(n.locks.inUse) != 0 {
+		t.Errorf("%d locks are left", len(n.locks.inUse))
 	}
 }
 
-// fullShelf takes a record only once a content has been removed.
-type fullShelf struct {
-	shelf
+// fullBackend takes a record only once a content has been removed.
+type fullBackend struct {
+	backend
 	hasRoom bool
 }
 
-func (f *fullShelf) swap(ctx context.Context, id shareformat.ID, text []byte, version string) error {
+func (f *fullBackend) swap(ctx context.Context, id shareformat.ID, text []byte, version string) error {
 	if !f.hasRoom {
 		return cache.ErrNoSpace
 	}
 	f.hasRoom = false
-	return f.shelf.swap(ctx, id, text, version)
+	return f.backend.swap(ctx, id, text, version)
 }
 
-func (f *fullShelf) removeContent(ctx context.Context, name string) error {
+func (f *fullBackend) removeContent(ctx context.Context, name string) error {
 	f.hasRoom = true
-	return f.shelf.removeContent(ctx, name)
+	return f.backend.removeContent(ctx, name)
 }
 
 func TestAFullDiskGrantsNothingAndStillLetsSharesEnd(t *testing.T) {
 	n := inFolder(t).start()
 	won, revoked := n.share(1), n.share(1)
 	winner := n.wins(won)
-	n.shelf = &fullShelf{shelf: n.shelf}
+	n.backend = &fullBackend{backend: n.backend}
 	wantErr(t, n.claim(revoked, revoked.reader()), cache.ErrNoSpace)
 	n.clock.Advance(time.Minute)
 	must(t, n.fetch(won, winner, 0))
@@ -222,12 +222,12 @@ func TestAWriteWhoseAnswerIsLostCountsOnce(t *testing.T) {
 	l := n.share(2)
 	wantErr(t, n.claim(l, l.guesser()), ErrWrongPassphrase)
 	must(t, n.fetch(l, n.wins(l), 0))
-	if status := n.is(l, shareformat.Open, 1); status.TriesLeft != maxTries-1 || writes.Load() != 6 {
+	if status := n.is(l, shareformat.Open, 1); status.TriesLeft != maxWrongTries-1 || writes.Load() != 6 {
 		t.Errorf("got %+v after %d writes", status, writes.Load())
 	}
 }
 
-func TestAGuessThatCannotBeCountedGetsNoVerdict(t *testing.T) {
+func TestAGuessThatCannotBeCountedIsNotToldRightOrWrong(t *testing.T) {
 	s := inBucket(t)
 	n := s.start()
 	l := n.share(1)

@@ -11,21 +11,27 @@ import (
 	"github.com/drupe-cache/drupe/internal/shareformat"
 )
 
-// Terms are what a maker asks for.
+// Terms are the settings that a maker asks for in a new share.
 type Terms struct {
 	ID shareformat.ID
-	// Maker says whom the share is charged to. Its Expires is not used.
+	// Maker says whose quota the share is charged to. Its Expires is not used.
 	Maker cache.Claim
-	// Listed lifts the bound on the number of shares, which strangers could otherwise use up.
+	// Listed says that the maker is on the allow list. That lifts the bound on the number of
+	// shares, which strangers could otherwise use up.
 	Listed bool
 	// Lifetime counts from when all the bytes are stored.
-	Lifetime      time.Duration
-	Downloads     int
-	Passphrase    bool
+	Lifetime time.Duration
+	// Downloads is how many readers may claim the share.
+	Downloads int
+	// Passphrase says that readers need one. The server never sees it.
+	Passphrase bool
+	// Access and Proof are the secrets that a reader must show: Access to see the status, and both
+	// to claim a download.
 	Access, Proof shareformat.Secret
 }
 
-// Admit returns the refusal that a share of at least this size would get now, if any.
+// Admit returns the refusal that a share of at least this size would get now, if any. It reserves
+// nothing, so Create may still refuse.
 func (s *Store) Admit(ctx context.Context, t Terms, size int64) error {
 	if err := s.checkCount(ctx, t); err != nil {
 		return err
@@ -36,7 +42,7 @@ func (s *Store) Admit(ctx context.Context, t Terms, size int64) error {
 	if err := s.blobs.Admit(size); err != nil {
 		return err
 	}
-	switch _, _, err := s.shelf.read(ctx, t.ID); {
+	switch _, _, err := s.backend.read(ctx, t.ID); {
 	case err == nil:
 		return ErrTaken
 	case !errors.Is(err, ErrUnknown):
@@ -45,29 +51,35 @@ func (s *Store) Admit(ctx context.Context, t Terms, size int64) error {
 	return nil
 }
 
-// countShares asks a bucket afresh where a limit may turn on what another node has just made or ended.
-func (s *Store) countShares(ctx context.Context, t Terms) error {
+// refreshUsage makes the usage table fresh enough to check the limits for a new share. In a folder,
+// one finished scan is enough. A bucket is scanned again if a quota or a size limit applies, since
+// another node may just have made or removed a share.
+func (s *Store) refreshUsage(ctx context.Context, t Terms) error {
 	bucket := s.blobs.BucketStats()
 	if bucket == nil {
-		return s.surveySince(ctx, time.Time{})
+		return s.scanSince(ctx, time.Time{})
 	}
-	if err := s.shelf.prepare(ctx); err != nil || t.Maker.Quota == 0 && bucket.MaxBytes == 0 {
+	if err := s.backend.prepare(ctx); err != nil || t.Maker.Quota == 0 && bucket.MaxBytes == 0 {
 		return err
 	}
-	return s.surveySince(ctx, time.Now())
+	return s.scanSince(ctx, time.Now())
 }
 
+// checkCount refreshes the usage table, and returns ErrTooMany if there are maxShares already and
+// the maker is not on the allow list.
 func (s *Store) checkCount(ctx context.Context, t Terms) error {
-	if err := s.countShares(ctx, t); err != nil {
+	if err := s.refreshUsage(ctx, t); err != nil {
 		return err
 	}
-	if !t.Listed && s.tally.count() >= s.options.maxShares {
+	if !t.Listed && s.usage.count() >= s.options.maxShares {
 		return ErrTooMany
 	}
 	return nil
 }
 
-// Create makes a share of what was written. It returns once that is durable, and the store is within its limits.
+// Create stores the bytes in written as a new share, and returns its status. It returns once the
+// share is durable and blobs have been evicted to make room for it. It returns ErrTaken if the id
+// is in use.
 func (s *Store) Create(ctx context.Context, t Terms, written *cache.Writer) (shareformat.Status, error) {
 	if err := s.checkCount(ctx, t); err != nil {
 		return shareformat.Status{}, err
@@ -85,15 +97,15 @@ func (s *Store) Create(ctx context.Context, t Terms, written *cache.Writer) (sha
 		r.Maker = hex.EncodeToString(t.Maker.Owner[:])
 		event = event.Str("by", r.Maker)
 	}
-	defer s.tally.expect(r.Content)()
-	if err = s.shelf.putContent(ctx, r.Content, written); err == nil {
+	defer s.usage.markPending(r.Content)()
+	if err = s.backend.putContent(ctx, r.Content, written); err == nil {
 		now := s.options.Now()
 		r.Created, r.Expires = now.Unix(), now.Add(t.Lifetime+time.Second-1).Unix()
 		err = s.add(ctx, t.ID, r, room)
 	}
 	if err != nil {
 		// No one has been given the link, so nothing is lost if the record did get written.
-		_ = s.shelf.removeContent(context.WithoutCancel(ctx), r.Content) // else a survey will
+		_ = s.backend.removeContent(context.WithoutCancel(ctx), r.Content) // if this fails, a later scan removes it
 		room.Release()
 		return shareformat.Status{}, err
 	}
@@ -103,21 +115,24 @@ func (s *Store) Create(ctx context.Context, t Terms, written *cache.Writer) (sha
 	return r.status(s.options.Now(), true), nil
 }
 
+// add writes the first record of a new share, and enters the share in the usage table with its
+// room. It returns ErrTaken if the id has a record of another content. A record of the same content
+// is this call's own, from a write whose response was lost.
 func (s *Store) add(ctx context.Context, id shareformat.ID, r *record, room *cache.Room) error {
-	give, err := s.changing.take(ctx, id)
+	unlock, err := s.locks.lock(ctx, id)
 	if err != nil {
 		return err
 	}
-	defer give()
-	err = s.shelf.swap(ctx, id, r.encode(), "")
+	defer unlock()
+	err = s.backend.swap(ctx, id, r.encode(), "")
 	if errors.Is(err, s3.ErrChanged) {
-		var there *record
-		if there, _, err = s.read(ctx, id); err == nil && there.Content != r.Content {
+		var existing *record
+		if existing, _, err = s.read(ctx, id); err == nil && existing.Content != r.Content {
 			err = ErrTaken
 		}
 	}
 	if err == nil {
-		s.tally.note(id, holding{content: r.Content, owner: r.maker(), due: r.Expires}, func() *cache.Room { return room })
+		s.usage.put(id, usageEntry{content: r.Content, owner: r.maker(), due: r.Expires}, func() *cache.Room { return room })
 	}
 	return err
 }

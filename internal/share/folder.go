@@ -13,13 +13,14 @@ import (
 	"github.com/drupe-cache/drupe/internal/shareformat"
 )
 
-// folderShelf is in the storage folder. One process has that, so the share's lock is all that a swap needs.
-type folderShelf struct{ blobs *cache.Store }
+// folderBackend keeps shares in the storage folder. Only one process uses that folder, so the
+// share's lock is enough to make a swap atomic.
+type folderBackend struct{ blobs *cache.Store }
 
-// anyVersion is that of every record that exists.
+// anyVersion is the version of every record that exists in a folder.
 const anyVersion = "present"
 
-func (f folderShelf) prepare(context.Context) (err error) {
+func (f folderBackend) prepare(context.Context) (err error) {
 	for _, folder := range []string{recordFolder, contentFolder} {
 		err = errors.Join(err, os.MkdirAll(f.blobs.StatePath(folder), 0o700))
 	}
@@ -29,18 +30,19 @@ func (f folderShelf) prepare(context.Context) (err error) {
 	return err
 }
 
-func (f folderShelf) list(_ context.Context, folder string) (items []item, err error) {
+func (f folderBackend) list(_ context.Context, folder string) (items []listEntry, err error) {
 	entries, err := os.ReadDir(f.blobs.StatePath(folder))
 	for _, entry := range entries {
 		if stat, err := entry.Info(); err == nil { // else it has just been removed
-			items = append(items, item{entry.Name(), stat.Size(), stat.ModTime()})
+			items = append(items, listEntry{entry.Name(), stat.Size(), stat.ModTime()})
 		}
 	}
-	return items, unlessAbsent(err)
+	return items, ignoreNotExist(err)
 }
 
-// open goes by a root, which lets Windows replace or remove the file meanwhile.
-func (f folderShelf) open(name string, ifAbsent error) (*os.File, error) {
+// open opens a file below .drupe for reading, and returns the error ifAbsent if there is none. It
+// opens through an os.Root, which lets Windows replace or remove the file while it is open.
+func (f folderBackend) open(name string, ifAbsent error) (*os.File, error) {
 	file, err := os.OpenInRoot(f.blobs.StatePath("."), name)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, ifAbsent
@@ -48,7 +50,7 @@ func (f folderShelf) open(name string, ifAbsent error) (*os.File, error) {
 	return file, err
 }
 
-func (f folderShelf) read(_ context.Context, id shareformat.ID) ([]byte, string, error) {
+func (f folderBackend) read(_ context.Context, id shareformat.ID) ([]byte, string, error) {
 	file, err := f.open(recordFolder+id.String(), ErrUnknown)
 	if err != nil {
 		return nil, "", err
@@ -58,7 +60,7 @@ func (f folderShelf) read(_ context.Context, id shareformat.ID) ([]byte, string,
 	return text, anyVersion, err
 }
 
-func (f folderShelf) swap(_ context.Context, id shareformat.ID, text []byte, version string) error {
+func (f folderBackend) swap(_ context.Context, id shareformat.ID, text []byte, version string) error {
 	name := recordFolder + id.String()
 	if _, err := os.Lstat(f.blobs.StatePath(name)); err == nil && version == "" {
 		return s3.ErrChanged
@@ -66,15 +68,15 @@ func (f folderShelf) swap(_ context.Context, id shareformat.ID, text []byte, ver
 	return f.blobs.WriteState(name, text)
 }
 
-func (f folderShelf) removeRecord(_ context.Context, id shareformat.ID) error {
+func (f folderBackend) removeRecord(_ context.Context, id shareformat.ID) error {
 	return f.remove(recordFolder + id.String())
 }
 
-func (f folderShelf) putContent(_ context.Context, name string, written *cache.Writer) error {
+func (f folderBackend) putContent(_ context.Context, name string, written *cache.Writer) error {
 	return written.CommitState(contentFolder + name)
 }
 
-func (f folderShelf) openContent(_ context.Context, name string, start, end, _ int64) (io.ReadCloser, error) {
+func (f folderBackend) openContent(_ context.Context, name string, start, end, _ int64) (io.ReadCloser, error) {
 	file, err := f.open(contentFolder+name, errLost)
 	if err != nil {
 		return nil, err
@@ -85,16 +87,17 @@ func (f folderShelf) openContent(_ context.Context, name string, start, end, _ i
 	}{io.NewSectionReader(file, start, end-start), file}, nil
 }
 
-func (f folderShelf) removeContent(_ context.Context, name string) error {
+func (f folderBackend) removeContent(_ context.Context, name string) error {
 	return f.remove(contentFolder + name)
 }
 
-// remove needs no sync: what a power loss brings back, its record disowns.
-func (f folderShelf) remove(name string) error {
-	return unlessAbsent(os.Remove(f.blobs.StatePath(name)))
+// remove deletes a file below .drupe, and succeeds if there is none. It needs no sync: if a power
+// loss brings a content back, its record still says that it is released.
+func (f folderBackend) remove(name string) error {
+	return ignoreNotExist(os.Remove(f.blobs.StatePath(name)))
 }
 
-func unlessAbsent(err error) error {
+func ignoreNotExist(err error) error {
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil
 	}

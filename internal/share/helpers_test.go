@@ -70,7 +70,7 @@ func (s *site) open(options Options) (*node, error) {
 	}
 	if !options.Retired {
 		store.Close()
-		must(s.t, store.surveySince(s.t.Context(), time.Time{})) // which a start waits for only so long
+		must(s.t, store.scanSince(s.t.Context(), time.Time{})) // which a start waits for only so long
 	}
 	testkit.Eventually(s.t, "the bucket is listed", func() bool { return s.tap == nil || blobs.BucketStats().Complete })
 	s.t.Cleanup(store.Close)
@@ -184,9 +184,9 @@ func (n *node) after(wait time.Duration) {
 	must(n.t, n.sweep(n.t.Context()))
 }
 
-func (n *node) reviews() {
+func (n *node) sweepsFully() {
 	n.t.Helper()
-	_, err := n.review(n.t.Context())
+	_, err := n.fullSweep(n.t.Context())
 	must(n.t, err)
 }
 

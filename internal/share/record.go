@@ -16,47 +16,55 @@ import (
 )
 
 const (
-	// recordFormat is described in docs/private-links.md. A change needs a migration.
+	// recordFormat is the version of the stored record, which docs/private-links.md describes. A
+	// change needs a migration.
 	recordFormat  = 1
 	maxRecordSize = 1 << 20
-	maxTries      = 10
+	// maxWrongTries is how many wrong passphrases lock a link for good.
+	maxWrongTries = 10
 )
 
 var errUnreadable = errors.New("a share's record cannot be read")
 
-// record is all that is known of a share, and outlives its content. Times are in Unix seconds.
+// record is the stored state of a share. It outlives the content, so that a dead link can say why
+// it is dead. Times are in Unix seconds.
 type record struct {
 	Format int `json:"format"`
-	// Content is the name of the encrypted bytes, which is never used twice.
+	// Content is the name under which the encrypted bytes are stored. No name is used twice.
 	Content string `json:"content"`
 	Size    int64  `json:"size"`
 	Maker   string `json:"maker,omitempty"`
 	Created int64  `json:"created"`
 	Expires int64  `json:"expires"`
 
+	// Downloads is how many claims the link allows in all.
 	Downloads  int    `json:"downloads"`
 	Passphrase bool   `json:"passphrase,omitempty"`
 	Access     digest `json:"access"`
 	Proof      digest `json:"proof"`
 
 	Claims []claim `json:"claims,omitempty"`
-	// Misses has a random name for each wrong try, so that a write that is repeated counts once.
-	Misses  []string `json:"misses,omitempty"`
-	Locked  int64    `json:"locked,omitempty"`
-	Revoked int64    `json:"revoked,omitempty"`
-	// Released is set before the content is removed, so that a node whose clock is behind grants no claim on it.
+	// WrongTries has a random name for each wrong passphrase, so that a write that is repeated
+	// counts once.
+	WrongTries []string `json:"misses,omitempty"`
+	// Locked and Revoked are the times at which that happened, or 0.
+	Locked  int64 `json:"locked,omitempty"`
+	Revoked int64 `json:"revoked,omitempty"`
+	// Released says that the content is no longer needed. It is stored before the content is
+	// removed, so that a node whose clock is behind grants no claim on that content.
 	Released bool `json:"released,omitempty"`
 }
 
-// claim is one download that was won.
+// claim is one download that a reader has been granted.
 type claim struct {
 	Ticket digest `json:"ticket"`
 	At     int64  `json:"at"`
-	// Until is when the winner's hold ends, or 0 once it is given up.
+	// Until is when the reader's lease expires, or 0 once the reader has given it up.
 	Until int64 `json:"until,omitempty"`
 }
 
-// digest stands for a secret, so that whoever reads a record can do nothing with it.
+// digest is the SHA-256 of a secret, in hex. Records hold only digests, so whoever reads a record
+// can do nothing with it.
 type digest string
 
 func digestOf(secret shareformat.Secret) digest {
@@ -64,10 +72,13 @@ func digestOf(secret shareformat.Secret) digest {
 	return digest(hex.EncodeToString(sum[:]))
 }
 
-func (d digest) isOf(secret shareformat.Secret) bool {
+// matches reports, in constant time, whether d is the digest of secret.
+func (d digest) matches(secret shareformat.Secret) bool {
 	return subtle.ConstantTimeCompare([]byte(d), []byte(digestOf(secret))) == 1
 }
 
+// decodeRecord parses the stored record of the share id. It returns errUnreadable for one that is
+// damaged or has a newer format.
 func decodeRecord(id shareformat.ID, text []byte) (*record, error) {
 	r := &record{}
 	err := json.Unmarshal(text, r)
@@ -85,12 +96,13 @@ func (r *record) encode() []byte {
 	return append(text, '\n')
 }
 
+// maker returns the key of the share's maker, or the zero Owner if none was recorded.
 func (r *record) maker() cache.Owner {
 	owner, _ := hex32.ParseLower(r.Maker)
 	return owner
 }
 
-// state also says since when, if the link is dead.
+// state returns the link's state at now and, if the link is dead, since when.
 func (r *record) state(now time.Time) (_ shareformat.State, ended int64) {
 	switch {
 	case r.Revoked != 0:
@@ -105,20 +117,23 @@ func (r *record) state(now time.Time) (_ shareformat.State, ended int64) {
 	return shareformat.Open, 0
 }
 
-// refusal is nil while a download can be claimed.
-func (r *record) refusal(now time.Time) error {
+// checkOpen returns nil while a download can be claimed, and otherwise the ErrDead that says why
+// not.
+func (r *record) checkOpen(now time.Time) error {
 	if state, _ := r.state(now); state != shareformat.Open {
 		return deadError(state)
 	}
 	return nil
 }
 
-// neededUntil is when the content may leave, unless the record changes.
+// neededUntil returns the time until which the content must be kept, unless the record changes.
+// That is the later of an open link's expiry and the expiry of the last lease. It is 0 for a link
+// that is revoked or released.
 func (r *record) neededUntil(now time.Time) (until int64) {
 	if r.Released || r.Revoked != 0 {
 		return 0
 	}
-	if r.refusal(now) == nil {
+	if r.checkOpen(now) == nil {
 		until = r.Expires
 	}
 	for _, c := range r.Claims {
@@ -127,7 +142,7 @@ func (r *record) neededUntil(now time.Time) (until int64) {
 	return until
 }
 
-// claimOf returns nil for a ticket that has won nothing.
+// claimOf returns a pointer to the ticket's claim within the record, or nil if the ticket has none.
 func (r *record) claimOf(ticket shareformat.Secret) *claim {
 	wanted := digestOf(ticket)
 	if i := slices.IndexFunc(r.Claims, func(c claim) bool { return c.Ticket == wanted }); i >= 0 {
@@ -136,23 +151,26 @@ func (r *record) claimOf(ticket shareformat.Secret) *claim {
 	return nil
 }
 
-// checkHold is nil while a ticket may download.
-func (r *record) checkHold(ticket shareformat.Secret, now time.Time) error {
+// checkLease returns nil if the ticket may download now: it has a claim, its lease has not expired,
+// and the link is not revoked.
+func (r *record) checkLease(ticket shareformat.Secret, now time.Time) error {
 	switch c := r.claimOf(ticket); {
 	case c == nil:
 		return ErrNoClaim
 	case r.Revoked != 0:
 		return deadError(shareformat.Revoked)
 	case r.Released || now.Unix() >= c.Until:
-		return errHoldOver
+		return errLeaseExpired
 	}
 	return nil
 }
 
+// status returns what clients are told of the share. With forMaker it adds when each download was
+// claimed, and whether any of them can still be resumed.
 func (r *record) status(now time.Time, forMaker bool) shareformat.Status {
 	status := shareformat.Status{
 		Size: r.Size, Created: r.Created, Expires: r.Expires, Downloads: r.Downloads, DownloadsLeft: r.Downloads - len(r.Claims),
-		Passphrase: r.Passphrase, TriesLeft: maxTries - len(r.Misses),
+		Passphrase: r.Passphrase, TriesLeft: maxWrongTries - len(r.WrongTries),
 	}
 	if status.State, status.Ended = r.state(now); forMaker {
 		status.Opened = make([]int64, len(r.Claims))

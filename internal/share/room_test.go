@@ -113,13 +113,13 @@ func TestNodesGoByEachOthersSharesForTheBucketsLimit(t *testing.T) {
 	other.hasBlobs(2)
 }
 
-// failingShelf does something in the place of storing a content.
-type failingShelf struct {
-	shelf
+// failingBackend does something in the place of storing a content.
+type failingBackend struct {
+	backend
 	meanwhile func()
 }
 
-func (f failingShelf) putContent(context.Context, string, *cache.Writer) error {
+func (f failingBackend) putContent(context.Context, string, *cache.Writer) error {
 	f.meanwhile()
 	return io.ErrShortWrite
 }
@@ -129,7 +129,7 @@ func TestAShareThatFailsCostsNoBlob(t *testing.T) {
 		s.limits.MaxBytes = 3500
 		n := s.start()
 		must(t, n.put(blobNamed("first"), &cache.Claim{}))
-		n.shelf = failingShelf{n.shelf, func() { must(t, n.put(blobNamed("second"), &cache.Claim{})) }}
+		n.backend = failingBackend{n.backend, func() { must(t, n.put(blobNamed("second"), &cache.Claim{})) }}
 		wantErr(t, n.create(newLink(1), make([]byte, 2000)), io.ErrShortWrite)
 		n.hasBlobs(2)
 		must(t, n.blobs.Admit(3500))

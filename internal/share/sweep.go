@@ -14,44 +14,50 @@ import (
 )
 
 const (
-	reviewInterval = 10 * time.Minute
-	// remembrance is how long a dead link can still say why.
-	remembrance = 30 * 24 * time.Hour
-	// leftoverLife is for content in a bucket whose record another node may be about to write.
-	// Some stores date an object from the start of its upload.
-	leftoverLife = 24 * time.Hour
-	// clockSlack is how far a shelf's times may be from ours.
-	clockSlack  = time.Minute
-	stepsAtOnce = 16
+	fullSweepInterval = 10 * time.Minute
+	// deadRecordRetention is how long a dead link's record is kept, so that the link can still say
+	// why it is dead.
+	deadRecordRetention = 30 * 24 * time.Hour
+	// orphanGracePeriod is how long a content with no record is left in a bucket, since another
+	// node may be about to write that record. It is long because some stores date an object from
+	// the start of its upload.
+	orphanGracePeriod = 24 * time.Hour
+	// maxClockSkew is how far a backend's modification times may be from this machine's clock.
+	maxClockSkew       = time.Minute
+	maxConcurrentSteps = 16
 
 	sweepFailed = "cannot clear away the shares that have ended"
 )
 
-func (s *Store) keepSweeping(ctx context.Context) {
+// sweepLoop is the background worker. It sweeps every SweepInterval, makes that a full sweep when
+// one is due, and releases shares on time in between. It returns when ctx ends, or when a retired
+// Store has no shares left.
+func (s *Store) sweepLoop(ctx context.Context) {
 	ticker := time.NewTicker(s.options.SweepInterval)
 	defer ticker.Stop()
-	for reviewed := (time.Time{}); ctx.Err() == nil; s.releaseUntil(ctx, ticker.C) {
+	for lastFullSweep := (time.Time{}); ctx.Err() == nil; s.releaseUntil(ctx, ticker.C) {
 		sweep := s.sweep
-		if now := s.options.Now(); now.Sub(reviewed) >= reviewInterval {
-			found, err := s.review(ctx)
+		if now := s.options.Now(); now.Sub(lastFullSweep) >= fullSweepInterval {
+			found, err := s.fullSweep(ctx)
 			if s.logFailure(err, "cannot review the shares"); err == nil && !found && s.options.Retired {
 				return
 			} else if err == nil {
-				reviewed, sweep = now, s.releaseDue // a review has its own survey
+				lastFullSweep, sweep = now, s.releaseDue // a full sweep has just scanned
 			}
 		}
 		s.logFailure(sweep(ctx), sweepFailed)
 	}
 }
 
-// releaseUntil ends each share when it is due, or blobs would be evicted for room that no one needs.
+// releaseUntil releases each share at the moment when it is due, until tick fires or ctx ends.
+// Waiting for the next sweep would let blobs be evicted for room that no one needs.
 func (s *Store) releaseUntil(ctx context.Context, tick <-chan time.Time) {
 	for now := s.options.Now(); ; {
 		select {
-		case <-time.After(s.tally.firstDueAfter(now).Sub(s.options.Now())):
+		case <-time.After(s.usage.firstDueAfter(now).Sub(s.options.Now())):
 			now = s.options.Now()
 			s.logFailure(s.releaseDue(ctx), sweepFailed)
-		case <-s.tally.sooner:
+		case <-s.usage.dueSooner:
 		case <-tick:
 			return
 		case <-ctx.Done():
@@ -60,55 +66,61 @@ func (s *Store) releaseUntil(ctx context.Context, tick <-chan time.Time) {
 	}
 }
 
-// sweep counts what other nodes have stored, and tries again what could not be removed.
+// sweep counts what other nodes have stored in the bucket, and releases the shares that are due,
+// which retries removals that failed.
 func (s *Store) sweep(ctx context.Context) (err error) {
 	if s.options.Bucket != nil {
-		err = s.surveySince(ctx, time.Now())
+		err = s.scanSince(ctx, time.Now())
 	}
 	return cmp.Or(err, s.releaseDue(ctx))
 }
 
+// releaseDue refreshes each share whose due time has passed, which removes the content that is no
+// longer needed.
 func (s *Store) releaseDue(ctx context.Context) error {
 	now := s.options.Now().Unix()
-	return forEach(ctx, s.tally.where(func(h *holding) bool { return h.due <= now }), s.settle)
+	return forEach(ctx, s.usage.filter(func(e *usageEntry) bool { return e.due <= now }), s.refresh)
 }
 
-// settle brings the tally up to date with a record, and releases content that has no more use.
-func (s *Store) settle(ctx context.Context, id shareformat.ID) error {
+// refresh reads a share's record again, updates the usage table from it, and removes the content if
+// that is no longer needed.
+func (s *Store) refresh(ctx context.Context, id shareformat.ID) error {
 	_, err := s.update(ctx, id, func(*record, time.Time) error { return nil })
 	switch {
 	case errors.Is(err, ErrUnknown):
-		s.tally.forget(id) // the next survey deals with its content
-	case !errors.Is(err, errUnreadable): // which its readers are told
+		s.usage.remove(id) // the next scan deals with its content
+	case !errors.Is(err, errUnreadable): // an unreadable record is reported to its readers instead
 		return err
 	}
 	return nil
 }
 
-// survey is when one began, and whether it found any content.
-type survey struct {
+// scan is the result of a finished scan of the contents: when it began, and whether it found any.
+type scan struct {
 	began time.Time
 	found bool
 }
 
-// surveySince makes the tally agree with the contents on the shelf, unless a survey has begun after a time.
-func (s *Store) surveySince(ctx context.Context, since time.Time) error {
+// scanSince lists the stored contents, and makes the usage table agree with them. It does nothing
+// if a scan that began after since has finished. So the zero time asks for any scan, and time.Now()
+// for a fresh one.
+func (s *Store) scanSince(ctx context.Context, since time.Time) error {
 	isDone := func() bool {
-		last := s.surveyed.Load()
+		last := s.lastScan.Load()
 		return last != nil && last.began.After(since)
 	}
 	if isDone() {
 		return nil
 	}
-	if err := s.surveying.Acquire(ctx, 1); err != nil {
+	if err := s.scanLock.Acquire(ctx, 1); err != nil {
 		return err
 	}
-	defer s.surveying.Release(1)
+	defer s.scanLock.Release(1)
 	if isDone() {
 		return nil
 	}
 	began := time.Now()
-	contents, err := s.shelf.list(ctx, contentFolder)
+	contents, err := s.backend.list(ctx, contentFolder)
 	if err != nil {
 		return err
 	}
@@ -116,19 +128,21 @@ func (s *Store) surveySince(ctx context.Context, since time.Time) error {
 	for _, content := range contents {
 		listed[content.name] = true
 	}
-	for _, id := range s.tally.where(func(h *holding) bool { return !listed[h.content] && h.seen.Before(began) }) {
-		s.tally.forget(id)
+	for _, id := range s.usage.filter(func(e *usageEntry) bool { return !listed[e.content] && e.seen.Before(began) }) {
+		s.usage.remove(id)
 	}
-	if err = forEach(ctx, contents, s.takeIn); err == nil {
-		s.surveyed.Store(&survey{began, len(contents) > 0})
+	if err = forEach(ctx, contents, s.adoptContent); err == nil {
+		s.lastScan.Store(&scan{began, len(contents) > 0})
 	}
 	return err
 }
 
-// takeIn counts a content that is new to this node, or removes it if it is the leftover of a crash.
-func (s *Store) takeIn(ctx context.Context, content item) error {
+// adoptContent enters a listed content in the usage table if it is new to this node. It removes a
+// content that no record names, which a crash left behind, though from a bucket only after
+// orphanGracePeriod.
+func (s *Store) adoptContent(ctx context.Context, content listEntry) error {
 	id, isOurs := idOfContent(content.name)
-	if !isOurs || s.tally.knows(id, content.name) {
+	if !isOurs || s.usage.has(id, content.name) {
 		return nil
 	}
 	r, err := s.update(ctx, id, func(*record, time.Time) error { return nil })
@@ -141,50 +155,52 @@ func (s *Store) takeIn(ctx context.Context, content item) error {
 		if errors.Is(err, cache.ErrUnavailable) || ctx.Err() != nil {
 			return err
 		}
-		s.tally.note(id, holding{content: content.name}, func() *cache.Room { return s.blobs.CountRoom(cache.Owner{}, content.size) })
+		s.usage.put(id, usageEntry{content: content.name}, func() *cache.Room { return s.blobs.CountRoom(cache.Owner{}, content.size) })
 		return nil
-	case s.options.Bucket != nil && s.options.Now().Sub(content.modified) < leftoverLife:
+	case s.options.Bucket != nil && s.options.Now().Sub(content.modified) < orphanGracePeriod:
 		return nil
 	}
-	s.logFailure(s.shelf.removeContent(ctx, content.name), "cannot remove a leftover of a share")
+	s.logFailure(s.backend.removeContent(ctx, content.name), "cannot remove a leftover of a share")
 	return nil
 }
 
-// review does what is too costly for each sweep: it follows the changes of a node that has died
-// since, and forgets the oldest dead links. It reports whether it found any share.
-func (s *Store) review(ctx context.Context) (found bool, err error) {
-	// In this order, a share that is new is not taken for one that has lost its content.
-	records, err := s.shelf.list(ctx, recordFolder)
+// fullSweep does what is too costly for each sweep. It scans, reads again the records that other
+// nodes have changed, in case such a node has died since, and deletes the records of dead links
+// that are too old or too many. It reports whether it found any record or content.
+func (s *Store) fullSweep(ctx context.Context) (found bool, err error) {
+	// Records are listed before contents, so that a new share is not taken for one that has lost its content.
+	records, err := s.backend.list(ctx, recordFolder)
 	if err == nil {
-		err = s.surveySince(ctx, time.Now())
+		err = s.scanSince(ctx, time.Now())
 	}
 	if err != nil {
 		return false, err
 	}
-	slices.SortFunc(records, func(a, b item) int { return b.modified.Compare(a.modified) })
-	var changed, forgotten []shareformat.ID
-	dead, found := 0, s.surveyed.Load().found
+	slices.SortFunc(records, func(a, b listEntry) int { return b.modified.Compare(a.modified) })
+	var changed, obsolete []shareformat.ID
+	dead, found := 0, s.lastScan.Load().found
 	for _, r := range records {
 		id, isOurs := shareformat.ParseID(r.name)
-		switch seen, isHeld := s.tally.lastSeen(id); {
+		switch seen, isTracked := s.usage.lastSeen(id); {
 		case !isOurs:
 			continue
-		case !isHeld:
-			if dead++; dead > s.options.maxShares || s.options.Now().Sub(r.modified) > remembrance {
-				forgotten = append(forgotten, id)
+		case !isTracked:
+			if dead++; dead > s.options.maxShares || s.options.Now().Sub(r.modified) > deadRecordRetention {
+				obsolete = append(obsolete, id)
 			}
-		case s.options.Bucket != nil && r.modified.Add(clockSlack).After(seen):
+		case s.options.Bucket != nil && r.modified.Add(maxClockSkew).After(seen):
 			changed = append(changed, id)
 		}
 		found = true
 	}
-	return found, cmp.Or(forEach(ctx, changed, s.settle), forEach(ctx, forgotten, s.shelf.removeRecord))
+	return found, cmp.Or(forEach(ctx, changed, s.refresh), forEach(ctx, obsolete, s.backend.removeRecord))
 }
 
-// forEach lets no failure cut the others short, and returns the first.
+// forEach calls do for each item, several at a time, and returns the first error. An error does not
+// stop the other calls, but the end of ctx does.
 func forEach[T any](ctx context.Context, items []T, do func(context.Context, T) error) error {
 	var group errgroup.Group
-	group.SetLimit(stepsAtOnce)
+	group.SetLimit(maxConcurrentSteps)
 	for i := 0; i < len(items) && ctx.Err() == nil; i++ {
 		group.Go(func() error { return do(ctx, items[i]) })
 	}

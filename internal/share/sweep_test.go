@@ -16,7 +16,7 @@ func TestAnExpiredShareLeavesAndSaysSoForAMonth(t *testing.T) {
 	inBoth(t, func(t *testing.T, s *site) {
 		n := s.start()
 		other, l, lasting := n.beside(), n.share(1), newLink(1)
-		lasting.Lifetime = 2 * remembrance
+		lasting.Lifetime = 2 * deadRecordRetention
 		must(t, n.create(lasting, content))
 		other.after(time.Hour - time.Second)
 		other.counts(2)
@@ -27,12 +27,12 @@ func TestAnExpiredShareLeavesAndSaysSoForAMonth(t *testing.T) {
 		s.clock.Advance(-time.Minute) // as on a node whose clock is behind
 		wantErr(t, n.claim(l, l.reader()), deadError(shareformat.Expired))
 
-		n.after(remembrance - 2*time.Hour)
-		n.reviews()
+		n.after(deadRecordRetention - 2*time.Hour)
+		n.sweepsFully()
 		n.counts(1)
 		n.is(l, shareformat.Expired, 0)
 		s.clock.Advance(3 * time.Hour)
-		n.reviews()
+		n.sweepsFully()
 		wantErr(t, n.claim(l, l.reader()), ErrUnknown)
 		n.is(lasting, shareformat.Open, 0)
 	})
@@ -62,7 +62,7 @@ func TestStrangersFillOnlyBoundedTables(t *testing.T) {
 	l.Listed = true
 	must(t, n.create(l, content))
 	n.after(time.Hour)
-	n.reviews()
+	n.sweepsFully()
 	s.holds(recordFolder, 2)
 }
 
@@ -73,19 +73,19 @@ func TestWhatADeadNodeLeftIsCleared(t *testing.T) {
 		other := n.beside()
 		n.wins(burnt)
 		for _, id := range []shareformat.ID{kept.ID, {1}} {
-			must(t, n.shelf.putContent(t.Context(), newContentName(id), n.written(content)))
+			must(t, n.backend.putContent(t.Context(), newContentName(id), n.written(content)))
 		}
 		if n.stop(); s.tap == nil {
 			other = s.start()
 		}
 		s.clock.Advance(10 * time.Minute)
-		if other.reviews(); s.tap != nil {
+		if other.sweepsFully(); s.tap != nil {
 			s.holds(contentFolder, 3) // the leftovers may be another node's uploads
 		}
 		other.after(0)
 		other.counts(1)
 		must(t, other.fetch(kept, other.wins(kept), 0))
-		other.after(leftoverLife)
+		other.after(orphanGracePeriod)
 		s.holds(contentFolder, 0)
 	})
 }
@@ -116,9 +116,9 @@ func TestARecordThatCannotBeReadCostsNoContentAndNoOtherShare(t *testing.T) {
 	wantErr(t, n.claim(damaged, damaged.reader()), errUnreadable)
 	wantErr(t, n.claim(newer, newer.reader()), errUnreadable)
 	must(t, n.fetch(sound, n.wins(sound), 0))
-	n.after(2 * remembrance)
+	n.after(2 * deadRecordRetention)
 	n.counts(2)
-	n.reviews()
+	n.sweepsFully()
 	s.holds(contentFolder, 2)
 	s.holds(recordFolder, 2)
 }

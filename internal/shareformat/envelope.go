@@ -10,20 +10,24 @@ import (
 )
 
 const (
+	// recordSize is the size of the encrypted records that Seal writes.
 	recordSize = 64 << 10
-	// padding hides the length of a password.
-	padding      = 1 << 10
+	// padTo is the multiple to which the last record's data is padded. That hides the length of a
+	// short secret, such as a password.
+	padTo        = 1 << 10
 	maxLabelSize = 4 << 10
 )
 
-// Label says what the content is. It is the maker's word, so a reader must trust neither field.
+// Label is the name and media type of the content, and is encrypted with it. The maker chooses both
+// fields, so a reader must trust neither.
 type Label struct {
 	// Name is empty for what was typed or piped in.
 	Name string `json:"name,omitempty"`
 	Type string `json:"type"`
 }
 
-// Seal returns the label and the content, encrypted as they are read.
+// Seal returns a reader of the encrypted share: the label as a line of JSON, and then the content.
+// It encrypts as it is read, and fails only for a label that is too long.
 func (u Unlocked) Seal(label Label, content io.Reader) (io.Reader, error) {
 	line, _ := json.Marshal(label) // it is two strings
 	if len(line) >= maxLabelSize {
@@ -31,10 +35,11 @@ func (u Unlocked) Seal(label Label, content io.Reader) (io.Reader, error) {
 	}
 	salt := make([]byte, saltSize)
 	_, _ = rand.Read(salt)
-	return encrypt(io.MultiReader(bytes.NewReader(append(line, '\n')), content), u.content, salt, recordSize, padding), nil
+	return encrypt(io.MultiReader(bytes.NewReader(append(line, '\n')), content), u.content, salt, recordSize, padTo), nil
 }
 
-// Open undoes Seal. The content is whole only if reading it ends with io.EOF.
+// Open decrypts what Seal made, and returns the label and a reader of the content. The content is
+// whole only if reading it ends with io.EOF.
 func (u Unlocked) Open(sealed io.Reader) (label Label, content io.Reader, err error) {
 	plain, err := decrypt(sealed, u.content)
 	if err != nil {
@@ -42,7 +47,7 @@ func (u Unlocked) Open(sealed io.Reader) (label Label, content io.Reader, err er
 	}
 	rest := bufio.NewReaderSize(plain, maxLabelSize)
 	line, err := rest.ReadSlice('\n')
-	if err != nil && err != io.EOF && !errors.Is(err, bufio.ErrBufferFull) { //nolint:errorlint // see fill
+	if err != nil && err != io.EOF && !errors.Is(err, bufio.ErrBufferFull) { //nolint:errorlint // see readFull
 		return label, nil, err
 	}
 	if err != nil || json.Unmarshal(line, &label) != nil {

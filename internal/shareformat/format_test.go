@@ -52,7 +52,7 @@ func TestExamplesOfRFC8188(t *testing.T) {
 		t.Errorf("got %x", got)
 	}
 	// The second has a key id of two bytes, and pads its first record.
-	records := newSequence(twoKey, two[:saltSize])
+	records := newRecordCipher(twoKey, two[:saltSize])
 	if got := append(records.seal([]byte(walrus[:7]), moreFollow, 1), records.seal([]byte(walrus[7:]), lastRecord, 0)...); !bytes.Equal(got, two[headerSize+2:]) {
 		t.Errorf("got %x", got)
 	}

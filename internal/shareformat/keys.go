@@ -1,5 +1,7 @@
-// Package shareformat is what the makers and readers of private links agree on, with each other
-// and with the server. docs/private-links.md describes it, and web/app has it for browsers.
+// Package shareformat defines what the makers and readers of private links agree on, with each
+// other and with the server: keys and secrets (keys.go), headers and statuses (protocol.go), and
+// the encryption of the content (envelope.go and records.go). docs/private-links.md describes the
+// format, and web/app implements it for browsers.
 package shareformat
 
 import (
@@ -11,9 +13,9 @@ import (
 	"encoding/hex"
 )
 
-const passphraseRounds = 600_000
+const pbkdf2Iterations = 600_000
 
-// Key is what follows a link's #. It is never sent.
+// Key is a link's secret key, which follows the # in its URL. It is never sent to the server.
 type Key [16]byte
 
 // NewKey returns a random key.
@@ -28,26 +30,28 @@ func ParseKey(text string) (k Key, ok bool) {
 	return k, ok
 }
 
-// Text is base64url with no padding. Its last character is a letter, so no chat program takes it for punctuation.
+// Text returns the key in base64url with no padding. Its last character is always a letter, so no
+// chat program takes it for punctuation.
 func (k Key) Text() string { return base64.RawURLEncoding.EncodeToString(k[:]) }
 
-// Access shows a server that the sender has the key.
+// Access derives the secret that shows a server that the sender has the key.
 func (k Key) Access() Secret { return Secret(derive(k[:], "access", len(Secret{}))) }
 
-// Unlocked is what a key and a passphrase give together.
+// Unlocked holds the secrets that are derived from a key and a passphrase together.
 type Unlocked struct {
-	// Proof claims a download.
+	// Proof is the secret that claims a download from the server.
 	Proof Secret
-	// content is the keying material of the records.
+	// content is the keying material with which the content is encrypted.
 	content []byte
 }
 
-// Unlock takes a passphrase in Unicode's form NFC, or "" for none.
+// Unlock derives the proof and the content's keying material. passphrase must be in Unicode's form
+// NFC, or "" for none. It cannot tell whether the passphrase is right.
 func (k Key) Unlock(passphrase string) (Unlocked, error) {
 	material := k[:]
 	if passphrase != "" {
 		// The salt is the key's, so that a server cannot begin to guess before it has the link.
-		stretched, err := pbkdf2.Key(sha256.New, passphrase, derive(k[:], "salt", 16), passphraseRounds, sha256.Size)
+		stretched, err := pbkdf2.Key(sha256.New, passphrase, derive(k[:], "salt", 16), pbkdf2Iterations, sha256.Size)
 		if err != nil {
 			return Unlocked{}, err
 		}
@@ -56,19 +60,21 @@ func (k Key) Unlock(passphrase string) (Unlocked, error) {
 	return Unlocked{Secret(derive(material, "proof", len(Secret{}))), derive(material, "content", sha256.Size)}, nil
 }
 
+// derive returns length bytes that are derived from material for one named purpose.
 func derive(material []byte, purpose string, length int) []byte {
-	return expand(material, nil, "drupe share 1 "+purpose, length)
+	return hkdfKey(material, nil, "drupe share 1 "+purpose, length)
 }
 
-func expand(material, salt []byte, info string, length int) []byte {
+// hkdfKey returns length bytes of HKDF-SHA256.
+func hkdfKey(material, salt []byte, info string, length int) []byte {
 	key, _ := hkdf.Key(sha256.New, material, salt, info, length) // it fails only on lengths that we do not use
 	return key
 }
 
-// Secret is a value that the server is shown, and keeps only the hash of.
+// Secret is a value that a client sends to the server, which stores only its hash.
 type Secret [32]byte
 
-// NewSecret returns a random one.
+// NewSecret returns a random Secret.
 func NewSecret() (s Secret) {
 	_, _ = rand.Read(s[:])
 	return s
@@ -80,25 +86,28 @@ func ParseSecret(text string) (s Secret, ok bool) {
 	return s, ok
 }
 
-// Text is base64url with no padding.
+// Text returns the secret in base64url with no padding.
 func (s Secret) Text() string { return base64.RawURLEncoding.EncodeToString(s[:]) }
 
+// decode decodes unpadded base64url, and reports whether it is valid and exactly as long as into.
 func decode(into []byte, text string) bool {
 	raw, err := base64.RawURLEncoding.Strict().DecodeString(text)
 	copy(into, raw)
 	return err == nil && len(raw) == len(into)
 }
 
-// ID names a share. It opens nothing, and so may be logged.
+// ID names a share. It gives access to nothing, and so may be logged.
 type ID [16]byte
 
-// IDOf returns the share that a receipt is for. So only its maker can ever take an id, even once it is forgotten.
+// IDOf returns the id of the share that a receipt is for, which is the first half of the receipt's
+// SHA-256. So only the receipt's holder can ever use an id, even after the server has forgotten the
+// share.
 func IDOf(receipt Secret) ID {
 	sum := sha256.Sum256(receipt[:])
 	return ID(sum[:len(ID{})])
 }
 
-// ParseID takes hex in either case.
+// ParseID parses 32 hex digits, in either case.
 func ParseID(text string) (id ID, ok bool) {
 	if len(text) != hex.EncodedLen(len(id)) {
 		return id, false

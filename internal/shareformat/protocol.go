@@ -4,23 +4,29 @@ import "time"
 
 // The request headers. The first four are Secrets.
 const (
-	// HeaderReceipt is the maker's, and gives the share its id.
+	// HeaderReceipt carries the maker's secret, from which the share's id is derived.
 	HeaderReceipt = "Share-Receipt"
-	HeaderAccess  = "Share-Access"
-	HeaderProof   = "Share-Proof"
-	// HeaderTicket is a reader's own choice, by which the server knows a winner again.
+	// HeaderAccess carries Key.Access.
+	HeaderAccess = "Share-Access"
+	// HeaderProof carries Unlocked.Proof.
+	HeaderProof = "Share-Proof"
+	// HeaderTicket carries a random secret that a reader chooses, by which the server recognizes
+	// the reader who claimed a download.
 	HeaderTicket = "Share-Ticket"
 
-	// HeaderLifetime is in seconds.
-	HeaderLifetime   = "Share-Lifetime"
-	HeaderDownloads  = "Share-Downloads"
+	// HeaderLifetime is how long a new link lasts, in seconds.
+	HeaderLifetime = "Share-Lifetime"
+	// HeaderDownloads is how many downloads a new link allows.
+	HeaderDownloads = "Share-Downloads"
+	// HeaderPassphrase is "true" if a new link has a passphrase.
 	HeaderPassphrase = "Share-Passphrase"
 )
 
 const (
-	// MaxDownloads bounds a share's record, which has a line for each.
+	// MaxDownloads is the most downloads that one link may allow. It bounds the share's record,
+	// which has an entry for each.
 	MaxDownloads = 1000
-	// ResumeWindow is how long a winner may stay away.
+	// ResumeWindow is how long a reader who has claimed a download may pause, and still resume it.
 	ResumeWindow = 5 * time.Minute
 )
 
@@ -36,7 +42,7 @@ const (
 	Locked  State = "locked"
 )
 
-// Words says it for people.
+// Words returns a sentence that explains the state to a person.
 func (s State) Words() string {
 	switch s {
 	case Open:
@@ -53,7 +59,7 @@ func (s State) Words() string {
 	return "this link cannot be opened"
 }
 
-// Status is what a server says of a share. Times are in Unix seconds.
+// Status is the JSON in which a server describes a share. Times are in Unix seconds.
 type Status struct {
 	// URL is the link without its key.
 	URL   string `json:"url"`
@@ -62,14 +68,15 @@ type Status struct {
 	Size    int64 `json:"size"`
 	Created int64 `json:"created"`
 	Expires int64 `json:"expires"`
-	// Ended is when it left the state Open.
+	// Ended is when the link left the state Open, or 0.
 	Ended         int64 `json:"ended,omitempty"`
 	Downloads     int   `json:"downloads"`
 	DownloadsLeft int   `json:"downloads_left"`
 	Passphrase    bool  `json:"passphrase"`
 	TriesLeft     int   `json:"tries_left"`
-	// Opened is nil for all but the maker and admins.
+	// Opened has the time of each claim. It is nil for all but the maker and admins.
 	Opened []int64 `json:"opened,omitzero"`
-	// Resumable says that the ticket that was shown, or for the maker any winner, may still download.
+	// Resumable tells a reader that their ticket may still download, and the maker that some
+	// reader's may.
 	Resumable bool `json:"resumable,omitempty"`
 }

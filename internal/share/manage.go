@@ -9,14 +9,18 @@ import (
 	"github.com/drupe-cache/drupe/internal/shareformat"
 )
 
-// Manager is someone who asks as a share's maker, or as an admin.
+// Manager is the credentials of someone who asks to inspect or revoke a share, as its maker or as
+// an admin.
 type Manager struct {
+	// Receipt is the secret from which the maker derived the share's id.
 	Receipt shareformat.Secret
-	// Signer is zero for a request that was not signed.
+	// Signer is the key that signed the request, or zero if it was not signed.
 	Signer  cache.Owner
 	IsAdmin bool
 }
 
+// check returns ErrNotMaker unless m is an admin, has the share's receipt, or signed with the
+// maker's key.
 func (m Manager) check(id shareformat.ID, r *record) error {
 	if m.IsAdmin || shareformat.IDOf(m.Receipt) == id || m.Signer != (cache.Owner{}) && m.Signer == r.maker() {
 		return nil
@@ -24,7 +28,7 @@ func (m Manager) check(id shareformat.ID, r *record) error {
 	return ErrNotMaker
 }
 
-// Inspect returns a share's status, with the times at which it was opened.
+// Inspect returns a share's status to its maker or an admin, with the times at which it was opened.
 func (s *Store) Inspect(ctx context.Context, id shareformat.ID, m Manager) (shareformat.Status, error) {
 	r, _, err := s.read(ctx, id)
 	if err == nil {
@@ -36,7 +40,9 @@ func (s *Store) Inspect(ctx context.Context, id shareformat.ID, m Manager) (shar
 	return r.status(s.options.Now(), true), nil
 }
 
-// Revoke ends a link and the downloads under way, durably. It refuses one that has ended in another way, so that no one takes it for unread.
+// Revoke durably revokes a link, which also stops the downloads under way. Revoking twice succeeds.
+// A link that is dead for another reason, with no download that can be resumed, gives ErrDead, so
+// that no one takes it for revoked unread.
 func (s *Store) Revoke(ctx context.Context, id shareformat.ID, m Manager) (shareformat.Status, error) {
 	revoked := false
 	r, err := s.updateIfAllowed(ctx, id, func(r *record, now time.Time) error {
@@ -44,7 +50,7 @@ func (s *Store) Revoke(ctx context.Context, id shareformat.ID, m Manager) (share
 		case err != nil, r.Revoked != 0:
 			return err
 		case r.neededUntil(now) <= now.Unix():
-			return r.refusal(now)
+			return r.checkOpen(now)
 		}
 		r.Revoked, revoked = now.Unix(), true
 		return nil
