@@ -16,9 +16,9 @@ import (
 
 const bucketBase = "s3://bucket"
 
-func (f *Fetcher) inBucket(object *cache.Object) source {
+func (f *Fetcher) bucketSource(object *cache.Object) source {
 	// Afresh, since the bucket's 404 of a moment ago says nothing about now.
-	return source{base: bucketBase, url: &url.URL{Scheme: "s3", Host: "bucket", Path: object.Hash.String()}, lane: f.bucket, afresh: true, object: object}
+	return source{base: bucketBase, url: &url.URL{Scheme: "s3", Host: "bucket", Path: object.Hash.String()}, pool: f.bucket, skipNegativeCache: true, object: object}
 }
 
 // isOversized is for a blob of the bucket that the disk can never hold.
@@ -33,20 +33,20 @@ func (f *Fetcher) limitFor(from source) int64 {
 }
 
 // obtainFromBucket is obtain for a source with an object.
-func obtainFromBucket(ctx context.Context, q question, a *answer) error {
-	object := q.from.object
-	a.url, a.declaredType, a.size, a.position, a.partial = q.from.url, object.Type, object.Size, q.start, true
-	if q.end < 0 {
-		q.end = object.Size
+func requestBucket(ctx context.Context, req sourceRequest, resp *sourceResponse) error {
+	object := req.from.object
+	resp.url, resp.declaredType, resp.size, resp.position, resp.partial = req.from.url, object.Type, object.Size, req.start, true
+	if req.end < 0 {
+		req.end = object.Size
 	}
-	body, err := object.Open(ctx, q.start, q.end)
+	body, err := object.Open(ctx, req.start, req.end)
 	if errors.Is(err, cache.ErrNotFound) {
 		return errAbsent
 	}
 	if err != nil {
 		return err
 	}
-	a.body, a.reader = body, bufio.NewReaderSize(body, mediatype.HeadSize)
+	resp.body, resp.reader = body, bufio.NewReaderSize(body, mediatype.HeadSize)
 	return nil
 }
 
@@ -66,11 +66,11 @@ func describeObject(ctx context.Context, object *cache.Object) (cache.Info, erro
 
 // asBucketMiss is asMiss for a blob that the bucket was known to have, and so never says that it is not found in doubt.
 func asBucketMiss(err error) error {
-	all, ok := errors.AsType[failures](err)
+	all, ok := errors.AsType[raceError](err)
 	if !ok {
 		return err
 	}
-	switch first := all.telling(); {
+	switch first := all.mostRelevant(); {
 	case errors.Is(first, errAbsent):
 		return cache.ErrNotFound
 	case errors.Is(first, cache.ErrMismatch):
@@ -78,6 +78,6 @@ func asBucketMiss(err error) error {
 	case errors.Is(first, cache.ErrUnavailable), errors.Is(first, ErrBusy):
 		return first
 	default:
-		return fmt.Errorf("%w: %s", cache.ErrUnavailable, plainly(first))
+		return fmt.Errorf("%w: %s", cache.ErrUnavailable, safeMessage(first))
 	}
 }

@@ -15,13 +15,13 @@ import (
 	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
-var chaosRounds = flag.Int("chaos", 25, "rounds of TestManyClientsOfManySources")
+var chaosRuns = flag.Int("chaos", 25, "rounds of TestManyClientsOfManySources")
 
 // Each round draws sources, settings and clients from its number. Whatever the timing,
 // no whole read is wrong, and a client that names only honest sources gets its bytes.
 func TestManyClientsOfManySources(t *testing.T) {
-	for round := range *chaosRounds {
-		t.Run(fmt.Sprint(round), func(t *testing.T) { runChaos(t, rand.New(rand.NewPCG(uint64(round), 24242))) })
+	for run := range *chaosRuns {
+		t.Run(fmt.Sprint(run), func(t *testing.T) { runChaos(t, rand.New(rand.NewPCG(uint64(run), 24242))) })
 	}
 }
 

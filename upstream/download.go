@@ -20,7 +20,7 @@ const (
 	copyBufferSize  = 128 << 10
 	// abandonedStride takes a stride's place for a hint that no client waits for,
 	// which could otherwise keep its turn for days.
-	abandonedStride = 1 << 20
+	minAbandonedProgress = 1 << 20
 )
 
 // download moves one blob from one source, and its fallbacks, into a spool and the store.
@@ -30,63 +30,63 @@ type download struct {
 	from    source
 	planKey string
 	spool   spool
-	sharing
+	inflight
 
 	ctx    context.Context
 	cancel context.CancelCauseFunc
 	// settled ends once the bytes are known to be right or wrong, and reading ahead has no point.
-	settled context.Context
-	settle  context.CancelFunc
+	outcomeKnown     context.Context
+	markOutcomeKnown context.CancelFunc
 	// answers is what the transfer last said of its own.
-	answers atomic.Pointer[[]source]
+	usedSources atomic.Pointer[[]source]
 
 	// noRanges is set once the sources of the plan with planKey have shown that they serve none.
-	noRanges  atomic.Bool
-	measuring sync.Once
+	noRanges    atomic.Bool
+	measureOnce sync.Once
 }
 
 func (f *Fetcher) newDownload(p *plan, from source) *download {
-	d := &download{fetcher: f, hash: p.hash, from: from, planKey: p.key(), sharing: sharing{plan: p}}
+	d := &download{fetcher: f, hash: p.hash, from: from, planKey: p.key(), inflight: inflight{plan: p}}
 	d.ctx, d.cancel = context.WithCancelCause(f.closing)
-	d.settled, d.settle = context.WithCancel(context.Background())
-	d.spool.hold()
+	d.outcomeKnown, d.markOutcomeKnown = context.WithCancel(context.Background())
+	d.spool.retain()
 	return d
 }
 
 // run belongs to no request, so it does not end with one.
 func (d *download) run() {
 	defer d.spool.release()
-	info, stored, err := d.fill()
+	info, stored, err := d.fetchAndStore()
 	if err != nil && d.ctx.Err() != nil {
 		err = context.Cause(d.ctx)
 	}
-	d.land(stored)
+	d.finalize(stored)
 	d.spool.update(func(p *progress) {
 		if p.err = err; err == nil {
-			p.info, p.arrived, p.verified = info, info.Size, true
+			p.info, p.received, p.verified = info, info.Size, true
 		}
 	})
 	if err == nil || isFinal(err) {
-		d.settle()
+		d.markOutcomeKnown()
 	}
 }
 
 // isFinal reports whether a failure is one that readers cannot get round by themselves.
 func isFinal(err error) bool { return errors.Is(err, cache.ErrMismatch) || errors.Is(err, ErrTooLarge) }
 
-func (d *download) fill() (info cache.Info, stored bool, err error) {
+func (d *download) fetchAndStore() (info cache.Info, stored bool, err error) {
 	f := d.fetcher
 	// A download that landed since the caller's miss may have stored it.
 	if blob, err := f.store.Get(d.hash); err == nil {
 		d.spool.file = blob.File
 		return blob.Info, true, nil
 	}
-	t := &transfer{fetcher: f, ctx: d.ctx, fallbacks: d.fallbacks, permits: d.permits, enlist: d.enlist, limit: f.limitFor(d.from), end: -1, size: -1}
+	t := &transfer{fetcher: f, ctx: d.ctx, fallbacks: d.fallbacks, permits: d.permits, registerFallback: d.registerFallback, limit: f.limitFor(d.from), end: -1, size: -1}
 	defer t.Close()
-	if err := t.begin(d.ctx, lineupOf(d.from)); err != nil {
+	if err := t.begin(d.ctx, singleCandidate(d.from)); err != nil {
 		return cache.Info{}, false, err
 	}
-	if !d.noteAnswered() {
+	if !d.markResponded() {
 		return cache.Info{}, false, errSuperseded
 	}
 	s, declaredType := f.newScratch(d.from), t.current.declaredType
@@ -94,13 +94,13 @@ func (d *download) fill() (info cache.Info, stored bool, err error) {
 	if d.from.isOversized() {
 		_ = s.moveToMemory() // so that a large one is passed through, and no seek fetches it whole
 	}
-	err = d.copy(s, t, declaredType)
+	err = d.copyToSpool(s, t, declaredType)
 	_ = t.Close()
 	// The hash has the last word, also over a source that promised more than there is.
 	if s.sum() != d.hash {
-		return cache.Info{}, false, d.explain(err, t)
+		return cache.Info{}, false, d.handleFailure(err, t)
 	}
-	f.noteSuccess(t.current.from)
+	f.recordSuccess(t.current.from)
 	if d.from.object == nil {
 		info, _, err = s.commit(d.hash, declaredType, nil)
 	} else {
@@ -116,16 +116,16 @@ func (d *download) fill() (info cache.Info, stored bool, err error) {
 	return info, true, nil
 }
 
-func (d *download) copy(s *scratch, t *transfer, declaredType string) error {
+func (d *download) copyToSpool(s *scratch, t *transfer, declaredType string) error {
 	buffer, checked, checkedSize := bufferFor(t.size), time.Now(), int64(0)
 	for large, ended := false, false; !ended; {
 		n, err := t.Read(buffer)
 		if ended = errors.Is(err, io.EOF); err != nil && !ended {
 			return err
 		}
-		d.answers.Store(new(t.answers))
+		d.usedSources.Store(new(t.usedSources))
 		if !ended && time.Since(checked) >= d.fetcher.timing.stall {
-			if s.size-checkedSize < abandonedStride && d.isAbandonedHint() {
+			if s.size-checkedSize < minAbandonedProgress && d.isAbandonedHint() {
 				return errStalled
 			}
 			checked, checkedSize = time.Now(), s.size
@@ -146,7 +146,7 @@ func (d *download) copy(s *scratch, t *transfer, declaredType string) error {
 			large, info = true, d.describe(s, t.size, declaredType)
 		}
 		d.spool.update(func(p *progress) {
-			if p.arrived = s.size; turnsLarge {
+			if p.received = s.size; turnsLarge {
 				p.large, p.info = true, info
 			}
 			if large && s.inMemory { // in one step, or a reader could take it for a download that will go on
@@ -161,29 +161,29 @@ func (d *download) copy(s *scratch, t *transfer, declaredType string) error {
 }
 
 func (d *download) isAbandonedHint() (abandoned bool) {
-	d.shared(func(s *sharing) { abandoned = s.users == 0 && d.from.lane == d.fetcher.guarded })
+	d.withLock(func(s *inflight) { abandoned = s.users == 0 && d.from.pool == d.fetcher.guarded })
 	return abandoned
 }
 
 // explain is given why the bytes stopped, if they did not simply end, and makes
 // sure that the next request does not meet the same failure first.
-func (d *download) explain(err error, t *transfer) error {
+func (d *download) handleFailure(err error, t *transfer) error {
 	f := d.fetcher
 	var p *plan
-	var followed bool
-	d.shared(func(s *sharing) { p, followed = s.plan, s.followed })
+	var streaming bool
+	d.withLock(func(s *inflight) { p, streaming = s.plan, s.streaming })
 	switch {
 	case err == nil:
-		f.blame(p, t.answers, cache.ErrMismatch)
+		f.recordBadBytes(p, t.usedSources, cache.ErrMismatch)
 		return cache.ErrMismatch
 	case errors.Is(err, ErrTooLarge):
-		f.blame(p, t.answers, err)
+		f.recordBadBytes(p, t.usedSources, err)
 	case errors.Is(err, errNoRoom) && d.from.isOversized():
 		f.options.Log.Debug().Stringer("blob", d.hash).Msg("a blob that is larger than the cache is passed through")
 	case errors.Is(err, errNoRoom):
 		f.options.Log.Info().Stringer("blob", d.hash).Err(err).Msg("a blob is passed through and not kept")
-	case followed && d.ctx.Err() == nil:
-		f.memory.noteDoubt(d.hash, d.from.base, unreliable)
+	case streaming && d.ctx.Err() == nil:
+		f.negativeCache.penalize(d.hash, d.from.base, penaltyAskLast)
 	}
 	return err
 }

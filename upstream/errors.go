@@ -31,21 +31,23 @@ type Redirect struct {
 func (r *Redirect) Error() string { return "the blob must be fetched from " + r.URL }
 
 // fault is what a source did wrong, in words that anyone may see.
-type fault string
+type sourceError string
 
-func (f fault) Error() string { return string(f) }
+func (e sourceError) Error() string { return string(e) }
 
-func statusFault(status int) fault { return fault(fmt.Sprintf("it answered with status %d", status)) }
+func statusError(status int) sourceError {
+	return sourceError(fmt.Sprintf("it answered with status %d", status))
+}
 
 const (
-	errAbsent     fault = "it does not have the blob"
-	errNoAnswer   fault = "it did not answer in time"
-	errStalled    fault = "it stopped sending"
-	errResting    fault = "it has asked for a pause"
-	errBadRange   fault = "it sent another range than was asked for"
-	errNoRanges   fault = "it does not serve ranges"
-	errOtherSize  fault = "it gives another size for the blob"
-	errSizeHinted fault = "its blob does not have the size given in sz"
+	errAbsent     sourceError = "it does not have the blob"
+	errNoAnswer   sourceError = "it did not answer in time"
+	errStalled    sourceError = "it stopped sending"
+	errResting    sourceError = "it has asked for a pause"
+	errBadRange   sourceError = "it sent another range than was asked for"
+	errNoRanges   sourceError = "it does not serve ranges"
+	errOtherSize  sourceError = "it gives another size for the blob"
+	errSizeHinted sourceError = "its blob does not have the size given in sz"
 )
 
 var (
@@ -54,19 +56,19 @@ var (
 )
 
 // tooLarge is a source's blob over a size cap.
-type tooLarge struct {
+type tooLargeError struct {
 	url   string
 	limit int64
 }
 
-func (t *tooLarge) Error() string {
+func (t *tooLargeError) Error() string {
 	return fmt.Sprintf("%v (%s)", ErrTooLarge, bytesize.Format(t.limit))
 }
-func (t *tooLarge) Unwrap() error { return ErrTooLarge }
+func (t *tooLargeError) Unwrap() error { return ErrTooLarge }
 
 // plainly describes a failure without the addresses that the network's errors hold.
-func plainly(err error) string {
-	if own, ok := errors.AsType[fault](err); ok {
+func safeMessage(err error) string {
+	if own, ok := errors.AsType[sourceError](err); ok {
 		return string(own)
 	}
 	_, unresolved := errors.AsType[*net.DNSError](err)
@@ -92,30 +94,30 @@ func plainly(err error) string {
 }
 
 // failures is the error of a race that no source won.
-type failures []error
+type raceError []error
 
-func (fs failures) Unwrap() []error { return fs }
+func (e raceError) Unwrap() []error { return e }
 
-func (fs failures) Error() string { return fs.telling().Error() }
+func (e raceError) Error() string { return e.mostRelevant().Error() }
 
 // telling returns the first failure that is not a plain absence, if there is one.
-func (fs failures) telling() error {
-	if i := slices.IndexFunc(fs, func(err error) bool { return !errors.Is(err, errAbsent) }); i >= 0 {
-		return fs[i]
+func (e raceError) mostRelevant() error {
+	if i := slices.IndexFunc(e, func(err error) bool { return !errors.Is(err, errAbsent) }); i >= 0 {
+		return e[i]
 	}
 	return errAbsent
 }
 
 // asMiss says what a lost race means to a client that wanted to read the blob.
 func asMiss(err error) error {
-	all, ok := errors.AsType[failures](err)
+	all, ok := errors.AsType[raceError](err)
 	if !ok {
 		return err
 	}
-	if large, ok := errors.AsType[*tooLarge](err); ok {
+	if large, ok := errors.AsType[*tooLargeError](err); ok {
 		return &Redirect{URL: large.url}
 	}
-	switch first := all.telling(); {
+	switch first := all.mostRelevant(); {
 	case len(all) == 0: // only authors were named
 		return fmt.Errorf("%w, and no list of the author's servers could be found", cache.ErrNotFound)
 	case errors.Is(err, ErrBusy):
@@ -123,6 +125,6 @@ func asMiss(err error) error {
 	case errors.Is(first, errAbsent):
 		return ErrNotFound
 	default:
-		return fmt.Errorf("%w, though %w: %s", ErrNotFound, ErrSourceFailed, plainly(first))
+		return fmt.Errorf("%w, though %w: %s", ErrNotFound, ErrSourceFailed, safeMessage(first))
 	}
 }

@@ -27,19 +27,19 @@ func (f *Fetcher) Fetch(ctx context.Context, request Request) (*Stream, error) {
 			return nil, err
 		}
 	}
-	line := f.lineUp(p)
-	if from, ok := f.underWay(p); ok {
-		line.putFirst(from)
+	order := f.candidatesFor(p)
+	if from, ok := f.inflightSource(p); ok {
+		order.putFirst(from)
 	}
-	careful := f.memory.doubtOf(p.hash, p.key()) == suspect
-	stream, err := race(ctx, line, f.timing.hedge, f.fetching(p, request.Size, careful))
+	verifyFirst := f.negativeCache.penaltyOf(p.hash, p.key()) == penaltyVerifyFirst
+	stream, err := race(ctx, order, f.timing.hedge, f.fetchAttempt(p, request.Size, verifyFirst))
 	if err != nil && request.Object != nil {
 		return nil, asBucketMiss(err)
 	} else if err != nil {
 		return nil, asMiss(err)
 	}
-	stream.download.shared(func(s *sharing) { s.followed = true })
-	stream.ctx, stream.cancel = either(ctx, f.closing)
+	stream.download.withLock(func(s *inflight) { s.streaming = true })
+	stream.ctx, stream.cancel = mergeContexts(ctx, f.closing)
 	return stream, nil
 }
 
@@ -50,13 +50,13 @@ func (f *Fetcher) redirect(ctx context.Context, p *plan) error {
 		return err
 	}
 	if limit := f.options.MaxBytes; f.options.Mode == RedirectAndCache && (limit == 0 || found.size <= limit) {
-		f.fetchInBackground(p, found.from)
+		f.prefetch(p, found.from)
 	}
-	return &Redirect{URL: public(found.url)}
+	return &Redirect{URL: redactURL(found.url)}
 }
 
 // fetchInBackground does nothing if the blob is being fetched, or too many are: the next miss will try again.
-func (f *Fetcher) fetchInBackground(p *plan, first source) {
+func (f *Fetcher) prefetch(p *plan, first source) {
 	key := string(p.hash[:]) + p.key()
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -65,9 +65,9 @@ func (f *Fetcher) fetchInBackground(p *plan, first source) {
 	}
 	f.prefetches[key] = true
 	f.running.Go(func() {
-		line := f.lineUp(p)
-		line.putFirst(first)
-		if stream, err := race(f.closing, line, f.timing.hedge, f.fetching(p, 0, true)); err == nil {
+		order := f.candidatesFor(p)
+		order.putFirst(first)
+		if stream, err := race(f.closing, order, f.timing.hedge, f.fetchAttempt(p, 0, true)); err == nil {
 			_ = stream.Close()
 		}
 		f.mu.Lock()
@@ -77,23 +77,23 @@ func (f *Fetcher) fetchInBackground(p *plan, first source) {
 }
 
 // fetching succeeds with a download that may be sent: verified or, unless careful, large.
-func (f *Fetcher) fetching(p *plan, expectedSize int64, careful bool) attempt[*Stream] {
-	return func(ctx context.Context, from source, alive func()) (stream *Stream, err error) {
-		want := expectation{expectedSize, careful || f.memory.doubtOf(p.hash, from.base) == suspect}
+func (f *Fetcher) fetchAttempt(p *plan, expectedSize int64, verifyFirst bool) attempt[*Stream] {
+	return func(ctx context.Context, from source, onProgress func()) (stream *Stream, err error) {
+		want := streamCondition{expectedSize, verifyFirst || f.negativeCache.penaltyOf(p.hash, from.base) == penaltyVerifyFirst}
 		for joins := range maxJoins {
 			var d *download
 			if d, err = f.join(p, from, joins > 0); err != nil {
 				return nil, err
 			}
 			var state progress
-			if state, err = want.await(ctx, d, alive); err == nil && state.err != nil {
-				err = f.awaitPacedTurn(ctx, from)
+			if state, err = want.await(ctx, d, onProgress); err == nil && state.err != nil {
+				err = f.awaitDirectSlot(ctx, from)
 			}
 			if err == nil {
 				return newStream(d, p, state, expectedSize), nil
 			}
 			f.leave(d)
-			if ctx.Err() != nil || !errors.Is(err, errSuperseded) && (d.from.address() == from.address() || !mayDependOnAddress(err)) {
+			if ctx.Err() != nil || !errors.Is(err, errSuperseded) && (d.from.requestKey() == from.requestKey() || !mayDependOnRequest(err)) {
 				break
 			}
 		}
@@ -102,8 +102,8 @@ func (f *Fetcher) fetching(p *plan, expectedSize int64, careful bool) attempt[*S
 }
 
 // awaitPacedTurn is for a client that will need one, and is better refused now than cut later.
-func (f *Fetcher) awaitPacedTurn(ctx context.Context, from source) error {
-	release, err := from.lane.paced.take(ctx, from.host(), f.timing.turn)
+func (f *Fetcher) awaitDirectSlot(ctx context.Context, from source) error {
+	release, err := from.pool.directRequests.acquire(ctx, from.host(), f.timing.slotWait)
 	if err == nil {
 		release()
 	}
@@ -111,39 +111,39 @@ func (f *Fetcher) awaitPacedTurn(ctx context.Context, from source) error {
 }
 
 // mayDependOnAddress is false for failures that it would only take time to meet again.
-func mayDependOnAddress(err error) bool {
+func mayDependOnRequest(err error) bool {
 	return !errors.Is(err, errNoAnswer) && !errors.Is(err, errStalled) && !errors.Is(err, ErrBusy)
 }
 
 // expectation is what one request needs of a download before it takes unverified bytes.
-type expectation struct {
+type streamCondition struct {
 	// size is the client's word, or 0. It can only make the request wait for the hash.
-	size    int64
-	careful bool
+	size        int64
+	verifyFirst bool
 }
 
-func (e expectation) contradicted(state progress) bool {
-	return e.size > 0 && state.large && (state.arrived > e.size || state.info.Size >= 0 && state.info.Size != e.size)
+func (e streamCondition) sizeDiffers(state progress) bool {
+	return e.size > 0 && state.large && (state.received > e.size || state.info.Size >= 0 && state.info.Size != e.size)
 }
 
-func (e expectation) await(ctx context.Context, d *download, alive func()) (progress, error) {
+func (e streamCondition) await(ctx context.Context, d *download, onProgress func()) (progress, error) {
 	var seen int64
 	state, err := d.spool.await(ctx, func(state progress) bool {
-		if e.contradicted(state) {
+		if e.sizeDiffers(state) {
 			return false
 		}
-		if state.arrived >= seen+stride {
-			seen = state.arrived
-			alive()
+		if state.received >= seen+minProgress {
+			seen = state.received
+			onProgress()
 		}
-		return state.large && !e.careful
+		return state.large && !e.verifyFirst
 	})
 	switch {
 	case err != nil, state.err == nil:
 		return state, err
 	case !errors.Is(state.err, errNoRoom):
 		return state, state.err
-	case e.contradicted(state):
+	case e.sizeDiffers(state):
 		return state, errSizeHinted
 	}
 	return state, nil // with no room to wait for the hash in, the stream checks it on the way

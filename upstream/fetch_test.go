@@ -125,7 +125,7 @@ func TestLiarGetsAnotherChanceOnlyLastAndVerifiedFirst(t *testing.T) {
 	close(gate)
 	r.isCut(stream, len(large), cache.ErrMismatch)
 	r.misses(requestFor(large), "wrong bytes")
-	r.clock.Advance(verdictLife)
+	r.clock.Advance(failureTTL)
 	stream = r.fetch(requestFor(large))
 	if _, verified := stream.Info(); !verified {
 		t.Error("its bytes were sent unverified")
@@ -274,9 +274,9 @@ func TestCloseEndsDownloadsAndTheirReaders(t *testing.T) {
 	r.keeps()
 }
 
-func TestOneSlowHostCannotTakeAllTurns(t *testing.T) {
+func TestOneSlowHostCannotTakeAllSlots(t *testing.T) {
 	r := start(t, setup{servers: handlers{origin.Hold(large)}})
-	r.guarded.turns = newTurns(3, 2)
+	r.guarded.requests = newSemaphore(3, 2)
 	slow, other := origin.Start(t, origin.Hang), origin.Start(t, origin.Hang)
 	for i := range 5 {
 		r.fetchLater(requestFor([]byte{byte(i)}, slow), nil)
@@ -289,9 +289,9 @@ func TestOneSlowHostCannotTakeAllTurns(t *testing.T) {
 	slow.WasAsked(t, "GET", "GET")
 }
 
-func TestNoTurnInTimeIsBusy(t *testing.T) {
+func TestNoSlotInTimeIsBusy(t *testing.T) {
 	r := start(t, setup{servers: handlers{origin.Hang}})
-	r.trusted.turns, r.timing.turn = newTurns(1, 1), 10*brief
+	r.trusted.requests, r.timing.slotWait = newSemaphore(1, 1), 10*brief
 	r.fetchLater(requestFor(large), nil)
 	awaitRequests(t, r.servers[0], 1)
 	if err := r.missError(requestFor(small), "too many"); !errors.Is(err, ErrBusy) || errors.Is(err, ErrNotFound) {

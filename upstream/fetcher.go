@@ -92,7 +92,7 @@ type timing struct {
 	reconnect time.Duration
 	// turn, header and stall are when to give up: on a free connection, on an
 	// answer, and on a body that brings less than a stride.
-	turn, header, stall time.Duration
+	slotWait, header, stall time.Duration
 	// backOff doubles each time that a source is too busy for work in the background.
 	backOff time.Duration
 }
@@ -103,13 +103,13 @@ type Fetcher struct {
 	store   *cache.Store
 	timing  timing
 	// name is how this process knows a request of its own that has come back.
-	name string
+	loopID string
 
 	// trusted carries what the operator configured, and guarded what clients name.
-	trusted, guarded, bucket *lane
+	trusted, guarded, bucket *pool
 	// isPublic is for tests, which have no public address, to replace.
-	isPublic func(netip.Addr) bool
-	memory   *memory
+	isPublic      func(netip.Addr) bool
+	negativeCache *negativeCache
 
 	mirrors   singleflight.Group
 	playlists *playlistQueue
@@ -136,18 +136,18 @@ func New(store *cache.Store, options Options) *Fetcher {
 		store:   store,
 		timing: timing{
 			hedge: 300 * time.Millisecond, reconnect: 5 * time.Second,
-			turn: 15 * time.Second, header: 15 * time.Second, stall: 30 * time.Second,
+			slotWait: 15 * time.Second, header: 15 * time.Second, stall: 30 * time.Second,
 			backOff: 500 * time.Millisecond,
 		},
-		name:       "drupe-" + rand.Text(),
-		trusted:    newLane(nil, options.MaxTempBytes),
-		guarded:    newLane(&guard{options.AllowNets}, options.MaxTempBytes),
-		bucket:     newLane(nil, options.MaxBucketTempBytes),
-		isPublic:   isPublic,
-		memory:     newMemory(options.Now),
-		playlists:  newPlaylistQueue(),
-		prefetches: map[string]bool{},
-		downloads:  map[cache.Hash][]*download{},
+		loopID:        "drupe-" + rand.Text(),
+		trusted:       newPool(nil, options.MaxTempBytes),
+		guarded:       newPool(&guard{options.AllowNets}, options.MaxTempBytes),
+		bucket:        newPool(nil, options.MaxBucketTempBytes),
+		isPublic:      isPublic,
+		negativeCache: newNegativeCache(options.Now),
+		playlists:     newPlaylistQueue(),
+		prefetches:    map[string]bool{},
+		downloads:     map[cache.Hash][]*download{},
 	}
 	f.closing, f.stop = context.WithCancel(context.Background())
 	return f
@@ -164,7 +164,7 @@ func (f *Fetcher) Close() {
 }
 
 // inBackground starts work that Close waits for, unless that has been called.
-func (f *Fetcher) inBackground(work func()) error {
+func (f *Fetcher) startBackground(work func()) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if f.closing.Err() == nil {
@@ -174,7 +174,7 @@ func (f *Fetcher) inBackground(work func()) error {
 }
 
 // either returns a context that ends when one of two does.
-func either(a, b context.Context) (context.Context, context.CancelFunc) {
+func mergeContexts(a, b context.Context) (context.Context, context.CancelFunc) {
 	ctx, cancel := context.WithCancel(a)
 	stop := context.AfterFunc(b, cancel)
 	return ctx, func() {

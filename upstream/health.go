@@ -14,7 +14,7 @@ const (
 	failingStreak = 3
 	failingTime   = time.Minute
 	// maxRest keeps a mistaken Retry-After from shutting a source out for good.
-	maxRest = time.Hour
+	maxRetryAfter = time.Hour
 
 	maxHealthRecords = 4096
 )
@@ -46,8 +46,8 @@ type Status struct {
 func (f *Fetcher) Status() Status {
 	status := Status{Mode: f.options.Mode, MaxBytes: f.options.MaxBytes}
 	for _, server := range f.options.Servers {
-		report := f.healthOf(source{base: baseOf(server), lane: f.trusted}).report(f.options.Now())
-		report.URL = public(server)
+		report := f.healthOf(source{base: baseOf(server), pool: f.trusted}).report(f.options.Now())
+		report.URL = redactURL(server)
 		status.Servers = append(status.Servers, report)
 	}
 	return status
@@ -56,24 +56,24 @@ func (f *Fetcher) Status() Status {
 // health is what one source has done, whatever the blob.
 type health struct {
 	mu     sync.Mutex // guards all below
-	record Health
+	stats  Health
 	streak int
 }
 
 func (f *Fetcher) healthOf(from source) *health {
-	return from.lane.health.getOrSet(from.base, &health{})
+	return from.pool.health.getOrSet(from.base, &health{})
 }
 
 func (h *health) update(change func(*Health)) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	change(&h.record)
+	change(&h.stats)
 }
 
 func (h *health) report(now time.Time) Health {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	report := h.record
+	report := h.stats
 	if !now.Before(report.RestingUntil) {
 		report.RestingUntil = time.Time{}
 	}
@@ -96,7 +96,7 @@ func (h *health) failing(now time.Time) bool { return h.report(now).State == "fa
 
 func (h *health) resting(now time.Time) bool { return !h.report(now).RestingUntil.IsZero() }
 
-func (h *health) noteLatency(took time.Duration) {
+func (h *health) recordLatency(took time.Duration) {
 	h.update(func(r *Health) {
 		if r.Latency == 0 {
 			r.Latency = took
@@ -106,35 +106,35 @@ func (h *health) noteLatency(took time.Duration) {
 }
 
 // noteSuccess is for a whole, right answer, which a 404 is too.
-func (f *Fetcher) noteSuccess(from source) {
+func (f *Fetcher) recordSuccess(from source) {
 	h := f.healthOf(from)
 	h.update(func(r *Health) { r.LastSuccess, h.streak = f.options.Now(), 0 })
 }
 
-func (f *Fetcher) noteFailure(from source, err error) {
+func (f *Fetcher) recordFailure(from source, err error) {
 	if f.closing.Err() != nil {
 		return
 	}
 	h, level := f.healthOf(from), zerolog.DebugLevel
 	h.update(func(r *Health) {
 		// Neither strangers' bad servers nor one that stays down may fill the log.
-		if h.streak++; from.lane != f.guarded && h.streak <= failingStreak {
+		if h.streak++; from.pool != f.guarded && h.streak <= failingStreak {
 			level = zerolog.WarnLevel
 		}
 		r.Failures++
-		r.LastFailure, r.LastError = f.options.Now(), plainly(err)
+		r.LastFailure, r.LastError = f.options.Now(), safeMessage(err)
 	})
-	f.options.Log.WithLevel(level).Str("source", public(from.url)).Err(err).Msg("an upstream did not give a blob")
+	f.options.Log.WithLevel(level).Str("source", redactURL(from.url)).Err(err).Msg("an upstream did not give a blob")
 }
 
 // noteRetryAfter reads the header in either of its forms (RFC 9110, 10.2.3).
-func (f *Fetcher) noteRetryAfter(from source, header string) {
+func (f *Fetcher) recordRetryAfter(from source, header string) {
 	now := f.options.Now()
 	var rest time.Duration
 	if seconds, err := strconv.ParseUint(header, 10, 64); err == nil {
-		rest = time.Duration(min(seconds, uint64(maxRest/time.Second))) * time.Second
+		rest = time.Duration(min(seconds, uint64(maxRetryAfter/time.Second))) * time.Second
 	} else if date, err := http.ParseTime(header); err == nil {
-		rest = min(date.Sub(now), maxRest)
+		rest = min(date.Sub(now), maxRetryAfter)
 	}
 	if rest > 0 {
 		f.healthOf(from).update(func(r *Health) { r.RestingUntil = now.Add(rest) })

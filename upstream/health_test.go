@@ -27,7 +27,7 @@ func TestAbsenceIsRememberedForAMinutePerBlobAndSource(t *testing.T) {
 		if err := r.missError(requestFor(small), "no upstream"); errors.Is(err, ErrSourceFailed) {
 			t.Errorf("got %v", err)
 		}
-		r.clock.Advance(verdictLife/2 - time.Second)
+		r.clock.Advance(failureTTL/2 - time.Second)
 	}
 	if _, err := r.Probe(r.ctx(), requestFor(small)); !errors.Is(err, ErrNotFound) {
 		t.Errorf("a probe gave %v", err)
@@ -93,7 +93,7 @@ func TestSourceThatOnlyEverLosesCountsAsFailing(t *testing.T) {
 }
 
 func TestRetryAfterIsHonoured(t *testing.T) {
-	for header, rest := range map[string]time.Duration{"120": 2 * time.Minute, "date": 2 * time.Minute, "9999999999999": maxRest} {
+	for header, rest := range map[string]time.Duration{"120": 2 * time.Minute, "date": 2 * time.Minute, "9999999999999": maxRetryAfter} {
 		var r *rig
 		r = start(t, setup{servers: handlers{origin.InTurn(func(w http.ResponseWriter, request *http.Request) {
 			if header == "date" {
@@ -160,13 +160,13 @@ func TestSourceWithAPasswordIsProxiedInRedirectMode(t *testing.T) {
 	start(t, setup{Options: Options{Mode: RedirectOnly, Servers: []*url.URL{parseURL(t, "http://me:secret@"+server.Host())}}}).gets(small)
 }
 
-func TestTablesAreBounded(t *testing.T) {
+func TestBoundedMapKeepsToItsSize(t *testing.T) {
 	const size = 100
-	table := newTable[int](size)
+	m := newBoundedMap[int](size)
 	for i := range 100 * size {
-		table.set(strconv.Itoa(i), i)
+		m.set(strconv.Itoa(i), i)
 	}
-	if newest, _ := table.get(strconv.Itoa(100*size - 1)); table.entries.EstimatedSize() > size || newest == 0 {
-		t.Errorf("it has %d entries, and the newest is %d", table.entries.EstimatedSize(), newest)
+	if newest, _ := m.get(strconv.Itoa(100*size - 1)); m.entries.EstimatedSize() > size || newest == 0 {
+		t.Errorf("it has %d entries, and the newest is %d", m.entries.EstimatedSize(), newest)
 	}
 }

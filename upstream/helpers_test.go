@@ -85,15 +85,15 @@ func start(t *testing.T, s setup) *rig {
 // isIdle shows that every turn, temp byte and download has been given back.
 func (r *rig) isIdle() {
 	r.t.Helper()
-	for _, l := range []*lane{r.trusted, r.guarded} {
-		for _, t := range []*turns{l.turns, l.paced} {
-			if t.mu.Lock(); len(t.all) != 0 || len(t.hosts) != 0 {
-				r.t.Errorf("%d turns are still taken, at %v", len(t.all), t.hosts)
+	for _, p := range []*pool{r.trusted, r.guarded} {
+		for _, s := range []*semaphore{p.requests, p.directRequests} {
+			if s.mu.Lock(); len(s.all) != 0 || len(s.keys) != 0 {
+				r.t.Errorf("%d turns are still taken, at %v", len(s.all), s.keys)
 			}
-			t.mu.Unlock()
+			s.mu.Unlock()
 		}
 	}
-	if used := r.trusted.temp.used.Load() + r.guarded.temp.used.Load() + r.trusted.standby.used.Load() + r.guarded.standby.used.Load(); used != 0 || len(r.downloads) != 0 {
+	if used := r.trusted.temp.used.Load() + r.guarded.temp.used.Load() + r.trusted.memory.used.Load() + r.guarded.memory.used.Load(); used != 0 || len(r.downloads) != 0 {
 		r.t.Errorf("%d temp bytes and %d downloads are left", used, len(r.downloads))
 	}
 	for name := range testkit.Files(r.t, r.dir) {

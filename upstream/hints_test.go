@@ -39,8 +39,8 @@ func TestHintSpellings(t *testing.T) {
 		"[fe80::1%25eth0]":                       "",
 		strings.Repeat("a", 600) + ".example.io": "",
 	} {
-		from, ok := r.hinted(&plan{hash: hashOf(small), name: name}, hint)
-		if ok != (want != "") || ok && (from.url.String() != want+name || (from.lane == r.trusted) != strings.Contains(want, "secret")) {
+		from, ok := r.hintSource(&plan{hash: hashOf(small), name: name}, hint)
+		if ok != (want != "") || ok && (from.url.String() != want+name || (from.pool == r.trusted) != strings.Contains(want, "secret")) {
 			t.Errorf("%q gives %v, want %q", hint, from.url, want)
 		}
 	}
@@ -160,7 +160,7 @@ func TestBadHintReachesNoOtherClient(t *testing.T) {
 	}
 }
 
-func TestClientsWithOtherBadHintsShareTheGoodSource(t *testing.T) {
+func TestClientsWithOtherBadHintsCoalesceOnTheGoodSource(t *testing.T) {
 	gate := make(chan struct{})
 	r := start(t, setup{})
 	good, bad := origin.Start(t, origin.Wait(gate, origin.Serve(large))), origin.Start(t, http.NotFound)
@@ -177,7 +177,7 @@ func TestClientsWithOtherBadHintsShareTheGoodSource(t *testing.T) {
 	good.WasAsked(t, "GET")
 }
 
-func TestSharedDownloadIsNotResumedFromOneClientsHint(t *testing.T) {
+func TestCoalescedDownloadIsNotResumedFromOneClientsHint(t *testing.T) {
 	gate := make(chan struct{})
 	dying := origin.InTurn(origin.Pause(100, gate, origin.Cut(mib, origin.Serve(large))), origin.Status(500))
 	r := start(t, setup{servers: handlers{dying, origin.Serve(large)}})
@@ -199,14 +199,14 @@ func TestDownloadThatTurnedToAHintIsNotJoinedByOthers(t *testing.T) {
 	r.gets(large)
 }
 
-func TestClientKeepsItsOwnFallbackWhenItSharesADownload(t *testing.T) {
+func TestClientKeepsItsOwnFallbackWhenItJoinsADownload(t *testing.T) {
 	for _, failure := range []string{"cut", "stall"} {
 		t.Run(failure, func(t *testing.T) {
 			gate, ready := make(chan struct{}), make(chan struct{})
 			r := start(t, setup{hedge: brief})
-			shared := origin.Start(t, origin.InTurn(origin.Pause(mib, gate, origin.Cut(2*mib, origin.Serve(large))), origin.Status(500)))
-			narrow := r.fetch(requestFor(large, shared))
-			wide := r.fetch(requestFor(large, shared, origin.Start(t, origin.Wait(ready, origin.Serve(large)))))
+			common := origin.Start(t, origin.InTurn(origin.Pause(mib, gate, origin.Cut(2*mib, origin.Serve(large))), origin.Status(500)))
+			narrow := r.fetch(requestFor(large, common))
+			wide := r.fetch(requestFor(large, common, origin.Start(t, origin.Wait(ready, origin.Serve(large)))))
 			if close(ready); failure == "cut" {
 				close(gate)
 			}
@@ -219,7 +219,7 @@ func TestClientKeepsItsOwnFallbackWhenItSharesADownload(t *testing.T) {
 	}
 }
 
-func TestWrongBytesFromAHintPutNoDoubtOnTheOperatorsServer(t *testing.T) {
+func TestWrongBytesFromAHintDoNotPenalizeTheOperatorsServer(t *testing.T) {
 	gate, again := make(chan struct{}), make(chan struct{})
 	r := start(t, setup{servers: handlers{origin.InTurn(origin.Serve(large), origin.Pause(100, again, origin.Serve(large)))}})
 	hint := origin.Start(t, origin.InTurn(origin.Pause(100, gate, origin.Cut(1000, origin.Serve(make([]byte, len(large))))), http.NotFound))

@@ -23,7 +23,7 @@ const (
 	maxPlaylistTime     = 6 * time.Hour
 
 	// maxRefusals is how often one file may meet a source that is too busy for it.
-	maxRefusals = 8
+	maxOverloadRetries = 8
 )
 
 var (
@@ -34,7 +34,7 @@ var (
 )
 
 // mirrorPlaylistLater does nothing for a blob that is no playlist.
-func (f *Fetcher) mirrorPlaylistLater(m Mirror, info cache.Info) error {
+func (f *Fetcher) enqueuePlaylist(m Mirror, info cache.Info) error {
 	if !f.holdsPlaylist(info.Hash) {
 		return nil
 	}
@@ -42,27 +42,27 @@ func (f *Fetcher) mirrorPlaylistLater(m Mirror, info cache.Info) error {
 	claim := m.Claim
 	claim.KeepLonger = true
 	job := &playlistJob{
-		fetcher: f, root: reference{info.Hash, m.URL}, claim: claim,
+		fetcher: f, root: playlistEntry{info.Hash, m.URL}, claim: claim,
 		allowance: budget{limit: m.MaxBytes}, seen: map[cache.Hash]bool{info.Hash: true},
 	}
 	key := fmt.Sprint(info.Hash, m.URL, m.Claim)
 	if added, err := f.playlists.add(key, claim.Owner); !added {
 		return err
 	}
-	return f.inBackground(func() { f.playlists.run(f.closing, key, job.run) })
+	return f.startBackground(func() { f.playlists.run(f.closing, key, job.run) })
 }
 
 // playlistJob mirrors all that one playlist leads to, under that playlist's claim.
 type playlistJob struct {
 	fetcher   *Fetcher
-	root      reference
+	root      playlistEntry
 	claim     cache.Claim
 	allowance budget
-	abandon   context.CancelCauseFunc
+	abort     context.CancelCauseFunc
 
 	mu sync.Mutex // guards all below
 	// next is the level after the one being mirrored.
-	next             []reference
+	next             []playlistEntry
 	seen             map[cache.Hash]bool
 	mirrored, failed int
 	lastFailure      error
@@ -73,7 +73,7 @@ func (j *playlistJob) run() {
 	f := j.fetcher
 	ctx, cancel := context.WithTimeout(f.closing, maxPlaylistTime)
 	defer cancel()
-	ctx, j.abandon = context.WithCancelCause(ctx)
+	ctx, j.abort = context.WithCancelCause(ctx)
 
 	f.readPlaylist(j.root, j.enqueue)
 	for depth := 1; len(j.next) > 0; depth++ {
@@ -93,7 +93,7 @@ func (j *playlistJob) run() {
 	}
 
 	if j.tooLong {
-		j.abandon(errPlaylistTooLong)
+		j.abort(errPlaylistTooLong)
 	}
 	log := f.options.Log.With().Stringer("blob", j.root.hash).Int("files", j.mirrored).Logger()
 	if ctx.Err() == nil && j.failed == 0 {
@@ -103,51 +103,51 @@ func (j *playlistJob) run() {
 	log.Warn().Int("failed", j.failed).AnErr("stopped", context.Cause(ctx)).Err(j.lastFailure).Msg("a playlist was mirrored only in part")
 }
 
-func (j *playlistJob) mirror(ctx context.Context, file reference) bool {
-	err := j.mirrorPatiently(ctx, file)
+func (j *playlistJob) mirror(ctx context.Context, file playlistEntry) bool {
+	err := j.mirrorWithRetry(ctx, file)
 	j.mu.Lock()
 	defer j.mu.Unlock()
 	switch {
 	case err == nil:
 		j.mirrored++
 	case errors.Is(err, errPlaylistTooLarge), errors.Is(err, errPlaylistGone), errors.Is(err, cache.ErrQuota), errors.Is(err, cache.ErrBanned):
-		j.abandon(err)
+		j.abort(err)
 	case ctx.Err() == nil:
 		j.lastFailure = fmt.Errorf("%s: %w", file.hash, err)
 		if j.failed++; j.failed == maxPlaylistFailures {
-			j.abandon(errPlaylistFailing)
+			j.abort(errPlaylistFailing)
 		}
 	}
 	return err == nil
 }
 
 // mirrorPatiently waits for a source that limits its rate, as the source of a long video will.
-func (j *playlistJob) mirrorPatiently(ctx context.Context, file reference) error {
+func (j *playlistJob) mirrorWithRetry(ctx context.Context, file playlistEntry) error {
 	f := j.fetcher
 	m := Mirror{URL: file.url, Hash: &file.hash, Claim: j.claim, MaxBytes: j.allowance.limit}
-	for refusals := 0; ; {
+	for retries := 0; ; {
 		if !f.holdsPlaylist(j.root.hash) {
 			return errPlaylistGone
 		}
 		_, _, err := f.mirror(ctx, m, &j.allowance)
 		switch {
 		case errors.Is(err, errResting): // no request was sent
-		case refusals < maxRefusals && isOverload(err):
-			refusals++
+		case retries < maxOverloadRetries && isOverload(err):
+			retries++
 		default:
 			return err
 		}
-		if err := pause.For(ctx, f.timing.backOff<<refusals); err != nil {
+		if err := pause.For(ctx, f.timing.backOff<<retries); err != nil {
 			return err
 		}
 	}
 }
 
 func isOverload(err error) bool {
-	return errors.Is(err, ErrBusy) || errors.Is(err, statusFault(http.StatusTooManyRequests)) || errors.Is(err, statusFault(http.StatusServiceUnavailable))
+	return errors.Is(err, ErrBusy) || errors.Is(err, statusError(http.StatusTooManyRequests)) || errors.Is(err, statusError(http.StatusServiceUnavailable))
 }
 
-func (j *playlistJob) enqueue(file reference) {
+func (j *playlistJob) enqueue(file playlistEntry) {
 	j.mu.Lock()
 	defer j.mu.Unlock()
 	switch {

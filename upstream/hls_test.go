@@ -31,8 +31,8 @@ func playlistOf(files ...[]byte) []byte {
 	return text
 }
 
-func filesOf(text string, base *url.URL) (files []reference) {
-	parsePlaylist(strings.NewReader(text), base, func(file reference) { files = append(files, file) })
+func filesOf(text string, base *url.URL) (files []playlistEntry) {
+	parsePlaylist(strings.NewReader(text), base, func(file playlistEntry) { files = append(files, file) })
 	return files
 }
 

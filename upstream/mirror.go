@@ -31,10 +31,10 @@ type Mirror struct {
 // Mirror stores a blob under a claim, and fetches it only if it is not held. For an
 // HLS playlist it then goes on in the background with the files that it names.
 func (f *Fetcher) Mirror(ctx context.Context, m Mirror) (info cache.Info, created bool, err error) {
-	ctx, cancel := either(ctx, f.closing)
+	ctx, cancel := mergeContexts(ctx, f.closing)
 	defer cancel()
 	if info, created, err = f.mirror(ctx, m, &budget{}); err == nil {
-		err = f.mirrorPlaylistLater(m, info)
+		err = f.enqueuePlaylist(m, info)
 	}
 	return info, created, err
 }
@@ -45,25 +45,25 @@ func (f *Fetcher) mirror(ctx context.Context, m Mirror, allowance *budget) (info
 		return cache.Info{}, false, err
 	}
 	if m.Hash == nil {
-		return f.copyIn(ctx, m, allowance)
+		return f.fetchAndClaim(ctx, m, allowance)
 	}
-	if info, err = f.claimHeld(m, allowance); !errors.Is(err, cache.ErrNotFound) {
+	if info, err = f.claimStored(m, allowance); !errors.Is(err, cache.ErrNotFound) {
 		return info, false, err
 	}
 	// A client that times out and tries again must not cause a second download.
-	var led bool
+	var leader bool
 	_, _, _ = f.mirrors.Do(fmt.Sprint(m.Hash, m.URL), func() (any, error) {
-		led = true
-		info, created, err = f.copyIn(ctx, m, allowance)
+		leader = true
+		info, created, err = f.fetchAndClaim(ctx, m, allowance)
 		return nil, nil
 	})
-	if led {
+	if leader {
 		return info, created, err
 	}
-	if info, err = f.claimHeld(m, allowance); !errors.Is(err, cache.ErrNotFound) {
+	if info, err = f.claimStored(m, allowance); !errors.Is(err, cache.ErrNotFound) {
 		return info, false, err
 	}
-	return f.copyIn(ctx, m, allowance)
+	return f.fetchAndClaim(ctx, m, allowance)
 }
 
 // admit refuses a mirror of at least size bytes if the store would.
@@ -75,126 +75,126 @@ func (f *Fetcher) admit(m Mirror, size int64) error {
 }
 
 // claimHeld applies the limits too, or a cached copy would be a way round them.
-func (f *Fetcher) claimHeld(m Mirror, allowance *budget) (cache.Info, error) {
+func (f *Fetcher) claimStored(m Mirror, allowance *budget) (cache.Info, error) {
 	blob, err := f.store.Get(*m.Hash)
 	if err != nil {
 		return cache.Info{}, err
 	}
 	_ = blob.File.Close()
 	if m.MaxBytes > 0 && blob.Size > m.MaxBytes {
-		return cache.Info{}, &tooLarge{limit: m.MaxBytes}
+		return cache.Info{}, &tooLargeError{limit: m.MaxBytes}
 	}
-	if !allowance.take(blob.Size) {
+	if !allowance.reserve(blob.Size) {
 		return cache.Info{}, errPlaylistTooLarge
 	}
 	return f.store.Claim(*m.Hash, m.Claim)
 }
 
 // arrival is a whole blob with a hash that its mirror accepts.
-type arrival struct {
+type receivedBlob struct {
 	*scratch
 	mediaType string
 }
 
-func (f *Fetcher) copyIn(ctx context.Context, m Mirror, allowance *budget) (cache.Info, bool, error) {
-	line, err := f.lineUpMirror(ctx, m)
+func (f *Fetcher) fetchAndClaim(ctx context.Context, m Mirror, allowance *budget) (cache.Info, bool, error) {
+	order, err := f.mirrorCandidates(ctx, m)
 	if err == nil {
 		err = f.store.Admit(0)
 	}
 	if err != nil {
 		return cache.Info{}, false, err
 	}
-	got, err := race(ctx, line, f.timing.hedge, func(ctx context.Context, from source, alive func()) (*arrival, error) {
-		from.afresh = true // the client may have put the blob there a moment ago
-		return f.receive(ctx, m, from, alive)
+	got, err := race(ctx, order, f.timing.hedge, func(ctx context.Context, from source, onProgress func()) (*receivedBlob, error) {
+		from.skipNegativeCache = true // the client may have put the blob there a moment ago
+		return f.receive(ctx, m, from, onProgress)
 	})
 	if err != nil {
 		return cache.Info{}, false, asMirrorFailure(err)
 	}
 	defer got.Close()
-	if !allowance.take(got.size) {
+	if !allowance.reserve(got.size) {
 		return cache.Info{}, false, errPlaylistTooLarge
 	}
 	return got.commit(got.sum(), got.mediaType, &m.Claim)
 }
 
-func (f *Fetcher) lineUpMirror(ctx context.Context, m Mirror) (*lineup, error) {
-	line, err := f.lineUpServers(m)
+func (f *Fetcher) mirrorCandidates(ctx context.Context, m Mirror) (*candidates, error) {
+	order, err := f.serverCandidates(m)
 	if m.Hash == nil {
-		return line, err
+		return order, err
 	}
 	// The bucket's blobs are held too. Should its object be damaged, the servers can mend it.
-	object, absence := f.store.Locate(ctx, *m.Hash)
+	object, locateErr := f.store.Locate(ctx, *m.Hash)
 	switch {
-	case errors.Is(absence, cache.ErrNotFound):
-		return line, err
-	case absence != nil:
-		return nil, absence
+	case errors.Is(locateErr, cache.ErrNotFound):
+		return order, err
+	case locateErr != nil:
+		return nil, locateErr
 	case err != nil:
-		line = &lineup{}
+		order = &candidates{}
 	}
-	line.putFirst(f.inBucket(object))
-	return line, nil
+	order.putFirst(f.bucketSource(object))
+	return order, nil
 }
 
-func (f *Fetcher) lineUpServers(m Mirror) (*lineup, error) {
+func (f *Fetcher) serverCandidates(m Mirror) (*candidates, error) {
 	if m.URL != nil {
 		// A stranger can name any path, so what it shows must not count against a hint at the same server.
 		base := "mirror " + baseOf(&url.URL{Scheme: m.URL.Scheme, Host: m.URL.Host, Path: path.Dir(m.URL.Path)})
-		return lineupOf(source{base: base, url: m.URL, via: f.name, lane: f.guarded}), nil
+		return singleCandidate(source{base: base, url: m.URL, via: f.loopID, pool: f.guarded}), nil
 	}
 	if m.Hash != nil {
 		if p, err := f.planFor(Request{Hash: *m.Hash}); err == nil {
-			return f.lineUp(p), nil
+			return f.candidatesFor(p), nil
 		}
 	}
 	return nil, fmt.Errorf("%w: the URL is this server's own, and it does not hold the blob", ErrSourceFailed)
 }
 
-func (f *Fetcher) receive(ctx context.Context, m Mirror, from source, alive func()) (*arrival, error) {
-	t := &transfer{fetcher: f, ctx: ctx, fallbacks: func() *lineup { return &lineup{} }, limit: f.limitFor(from), end: -1, size: -1}
+func (f *Fetcher) receive(ctx context.Context, m Mirror, from source, onProgress func()) (*receivedBlob, error) {
+	t := &transfer{fetcher: f, ctx: ctx, fallbacks: func() *candidates { return &candidates{} }, limit: f.limitFor(from), end: -1, size: -1}
 	if m.MaxBytes > 0 && (t.limit == 0 || m.MaxBytes < t.limit) {
 		t.limit = m.MaxBytes
 	}
 	defer t.Close()
-	if err := t.begin(ctx, lineupOf(from)); err != nil {
+	if err := t.begin(ctx, singleCandidate(from)); err != nil {
 		return nil, err
 	}
 	declaredType, s := cmp.Or(mediatype.Specific(t.current.declaredType), m.Type), f.newScratch(from)
-	err := pour(s, t, func() error {
-		alive()
+	err := copyToScratch(s, t, func() error {
+		onProgress()
 		return f.admit(m, max(t.size, s.size))
 	})
 	if h := s.sum(); err == nil && !m.accepts(h) {
 		err = fmt.Errorf("%w; they have %s", cache.ErrMismatch, h)
-		f.noteFailure(from, err)
+		f.recordFailure(from, err)
 	}
 	if err != nil {
 		_ = s.Close()
 		return nil, err
 	}
-	f.noteSuccess(from)
-	return &arrival{s, typeOf(declaredType, from.url.Path, s.head())}, nil
+	f.recordSuccess(from)
+	return &receivedBlob{s, typeOf(declaredType, from.url.Path, s.head())}, nil
 }
 
 // ownFailure is one that the source had no part in.
-type ownFailure struct{ error }
+type localError struct{ error }
 
 // pour calls progressed after each stride, and stops if that fails.
-func pour(s *scratch, t *transfer, progressed func() error) error {
+func copyToScratch(s *scratch, t *transfer, onProgress func() error) error {
 	for buffer := bufferFor(t.size); ; {
 		n, err := t.Read(buffer)
 		if _, err := s.Write(buffer[:n]); err != nil {
-			return ownFailure{err}
+			return localError{err}
 		}
 		if errors.Is(err, io.EOF) {
 			return nil
 		} else if err != nil {
 			return err
 		}
-		if s.size/stride != (s.size-int64(n))/stride {
-			if err := progressed(); err != nil {
-				return ownFailure{err}
+		if s.size/minProgress != (s.size-int64(n))/minProgress {
+			if err := onProgress(); err != nil {
+				return localError{err}
 			}
 		}
 	}
@@ -209,19 +209,19 @@ func (m Mirror) accepts(h cache.Hash) bool {
 
 // asMirrorFailure says what a lost race means to the client that asked for the mirror.
 func asMirrorFailure(err error) error {
-	all, ok := errors.AsType[failures](err)
+	all, ok := errors.AsType[raceError](err)
 	if !ok {
 		return err
 	}
-	if own, ok := errors.AsType[ownFailure](err); ok {
+	if own, ok := errors.AsType[localError](err); ok {
 		return own.error
 	}
-	switch first := all.telling(); {
+	switch first := all.mostRelevant(); {
 	case errors.Is(first, ErrAddressRefused):
 		return ErrAddressRefused // without the address, which would show what a private name resolves to
 	case errors.Is(first, cache.ErrMismatch), errors.Is(first, ErrTooLarge), errors.Is(first, ErrBusy), errors.Is(first, cache.ErrUnavailable):
 		return first
 	default:
-		return fmt.Errorf("%w: %w", ErrSourceFailed, fault(plainly(first)))
+		return fmt.Errorf("%w: %w", ErrSourceFailed, sourceError(safeMessage(first)))
 	}
 }

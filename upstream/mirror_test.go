@@ -43,7 +43,7 @@ func TestMirrorIsResumedAndAHeldBlobOnlyClaimed(t *testing.T) {
 	}
 }
 
-func TestMirrorsAtOnceShareOneDownload(t *testing.T) {
+func TestMirrorsAtOnceCoalesceIntoOneDownload(t *testing.T) {
 	gate := make(chan struct{})
 	server := origin.Start(t, origin.Wait(gate, origin.Hold(large)))
 	r := start(t, setup{})
@@ -68,7 +68,7 @@ func TestMirrorsAtOnceShareOneDownload(t *testing.T) {
 	server.WasAsked(t, "GET")
 }
 
-func TestMirrorAsksAfreshWhateverIsRemembered(t *testing.T) {
+func TestMirrorSkipsTheNegativeCache(t *testing.T) {
 	r := start(t, setup{servers: handlers{origin.InTurn(http.NotFound, origin.Hold(small))}})
 	r.misses(requestFor(small), "no upstream")
 	r.copies(Mirror{Hash: new(hashOf(small))})

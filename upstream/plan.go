@@ -34,20 +34,20 @@ type plan struct {
 // planFor returns cache.ErrNotFound if there is no one to ask, or no one may be asked.
 func (f *Fetcher) planFor(request Request) (*plan, error) {
 	if request.Object != nil {
-		return &plan{hash: request.Hash, sources: []source{f.inBucket(request.Object)}}, nil
+		return &plan{hash: request.Hash, sources: []source{f.bucketSource(request.Object)}}, nil
 	}
-	if len(request.Via) > maxViaLength || strings.Contains(request.Via, f.name) {
+	if len(request.Via) > maxViaLength || strings.Contains(request.Via, f.loopID) {
 		return nil, fmt.Errorf("%w: the request has come back to this server", ErrNotFound)
 	}
 	if f.store.Blocked(request.Hash) {
 		return nil, fmt.Errorf("%w: %w", cache.ErrNotFound, cache.ErrBlocked)
 	}
-	p := &plan{hash: request.Hash, name: request.Hash.String(), via: f.name}
+	p := &plan{hash: request.Hash, name: request.Hash.String(), via: f.loopID}
 	if plainExtension.MatchString(request.Extension) {
 		p.name += "." + request.Extension
 	}
 	if request.Via != "" && !strings.ContainsFunc(request.Via, unicode.IsControl) {
-		p.via = request.Via + ", " + f.name
+		p.via = request.Via + ", " + f.loopID
 	}
 	for _, author := range request.Authors {
 		if f.options.ServerLists != nil && len(p.authors) < maxAuthors && !slices.Contains(p.authors, author) {
@@ -60,12 +60,12 @@ func (f *Fetcher) planFor(request Request) (*plan, error) {
 		if len(p.sources) >= room {
 			break
 		}
-		if from, ok := f.hinted(p, hint); ok {
+		if from, ok := f.hintSource(p, hint); ok {
 			p.add(from)
 		}
 	}
 	for _, server := range f.options.Servers {
-		p.add(f.configured(p, server))
+		p.add(f.configuredSource(p, server))
 	}
 	switch {
 	case len(p.sources) > 0 || len(p.authors) > 0:
@@ -88,12 +88,12 @@ func hasBase(sources []source, base string) bool {
 	return slices.ContainsFunc(sources, func(s source) bool { return s.base == base })
 }
 
-func (f *Fetcher) configured(p *plan, server *url.URL) source {
-	return source{base: baseOf(server), url: server.JoinPath(p.name), via: p.via, lane: f.trusted}
+func (f *Fetcher) configuredSource(p *plan, server *url.URL) source {
+	return source{base: baseOf(server), url: server.JoinPath(p.name), via: p.via, pool: f.trusted}
 }
 
 // hinted takes a hint that names one of the operator's servers as that server.
-func (f *Fetcher) hinted(p *plan, hint string) (source, bool) {
+func (f *Fetcher) hintSource(p *plan, hint string) (source, bool) {
 	parsed, ok := parseHint(hint, p.hash)
 	if !ok {
 		return source{}, false
@@ -104,18 +104,18 @@ func (f *Fetcher) hinted(p *plan, hint string) (source, bool) {
 	}
 	for _, own := range f.options.Servers {
 		if known := baseOf(own); known == base || bare && strings.HasSuffix(known, "://"+base) {
-			from := f.configured(p, own)
-			from.named = true
+			from := f.configuredSource(p, own)
+			from.clientChosen = true
 			return from, true
 		}
 	}
 	name := cmp.Or(url.PathEscape(parsed.name), p.name)
-	return source{base: base, url: parsed.server.JoinPath(name), via: p.via, lane: f.guarded, named: true}, true
+	return source{base: base, url: parsed.server.JoinPath(name), via: p.via, pool: f.guarded, clientChosen: true}, true
 }
 
-func (f *Fetcher) serversOf(ctx context.Context, p *plan, author [32]byte) (sources []source) {
+func (f *Fetcher) authorSources(ctx context.Context, p *plan, author [32]byte) (sources []source) {
 	for _, server := range f.options.ServerLists.Servers(ctx, author) {
-		if from, ok := f.hinted(p, server); ok {
+		if from, ok := f.hintSource(p, server); ok {
 			from.author = &author
 			if sources = append(sources, from); len(sources) == MaxSources {
 				break
@@ -131,14 +131,14 @@ func (p *plan) permits(from source) bool {
 }
 
 // sharedWith returns the part of the plan that another has too.
-func (p *plan) sharedWith(other *plan) *plan {
-	shared := *p
-	shared.sources = slices.DeleteFunc(slices.Clone(p.sources), func(s source) bool { return !other.permits(s) })
-	shared.authors = slices.DeleteFunc(slices.Clone(p.authors), func(a [32]byte) bool { return !slices.Contains(other.authors, a) })
-	return &shared
+func (p *plan) intersect(other *plan) *plan {
+	common := *p
+	common.sources = slices.DeleteFunc(slices.Clone(p.sources), func(s source) bool { return !other.permits(s) })
+	common.authors = slices.DeleteFunc(slices.Clone(p.authors), func(a [32]byte) bool { return !slices.Contains(other.authors, a) })
+	return &common
 }
 
-func (p *plan) breadth() int { return len(p.sources) + len(p.authors) }
+func (p *plan) choiceCount() int { return len(p.sources) + len(p.authors) }
 
 // key is the same for plans that ask the same servers in the same order.
 func (p *plan) key() string {

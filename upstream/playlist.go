@@ -21,12 +21,12 @@ const (
 
 var (
 	// tagsWithFiles name a file in their URI attribute (RFC 8216, 4.3).
-	tagsWithFiles = []string{"#EXT-X-MAP", "#EXT-X-MEDIA", "#EXT-X-I-FRAME-STREAM-INF", "#EXT-X-KEY"}
-	attribute     = regexp.MustCompile(`([A-Z0-9-]+)=("[^"]*"|[^,]*)`)
+	tagsWithFiles    = []string{"#EXT-X-MAP", "#EXT-X-MEDIA", "#EXT-X-I-FRAME-STREAM-INF", "#EXT-X-KEY"}
+	attributePattern = regexp.MustCompile(`([A-Z0-9-]+)=("[^"]*"|[^,]*)`)
 )
 
 // reference is a file that a playlist names by its hash.
-type reference struct {
+type playlistEntry struct {
 	hash cache.Hash
 	// url is nil for a file that is to come from where the operator's servers have it.
 	url *url.URL
@@ -60,7 +60,7 @@ func (f *Fetcher) holdsPlaylist(h cache.Hash) bool {
 }
 
 // readPlaylist gives add each file that a stored blob names, if it is a playlist.
-func (f *Fetcher) readPlaylist(playlist reference, add func(reference)) {
+func (f *Fetcher) readPlaylist(playlist playlistEntry, add func(playlistEntry)) {
 	if blob := f.openPlaylist(playlist.hash); blob != nil {
 		defer blob.File.Close()
 		parsePlaylist(blob.File, playlist.url, add)
@@ -69,31 +69,31 @@ func (f *Fetcher) readPlaylist(playlist reference, add func(reference)) {
 
 // parsePlaylist resolves names against base, which may be nil. It stops at a read
 // error, since what came before is still worth mirroring.
-func parsePlaylist(text io.Reader, base *url.URL, add func(reference)) {
+func parsePlaylist(text io.Reader, base *url.URL, add func(playlistEntry)) {
 	lines := bufio.NewScanner(text)
 	for lines.Buffer(nil, maxPlaylistSize); lines.Scan(); {
-		if file, ok := parseReference(fileNamedBy(strings.TrimSpace(lines.Text())), base); ok {
+		if file, ok := parseEntry(fileNamedBy(strings.TrimSpace(lines.Text())), base); ok {
 			add(file)
 		}
 	}
 }
 
-func parseReference(name string, base *url.URL) (reference, bool) {
+func parseEntry(name string, base *url.URL) (playlistEntry, bool) {
 	if name == "" || len(name) > maxPlaylistURL {
-		return reference{}, false
+		return playlistEntry{}, false
 	}
 	named, err := url.Parse(strings.Clone(name)) // or it would keep all of its line
 	if err != nil {
-		return reference{}, false
+		return playlistEntry{}, false
 	}
 	h, ok := HashInURL(named)
 	if ok && base != nil {
 		named = base.ResolveReference(named)
 	}
 	if named.Scheme == "" {
-		return reference{hash: h}, ok
+		return playlistEntry{hash: h}, ok
 	}
-	return reference{h, named}, ok && isWeb(named) && named.User == nil && len(named.String()) <= maxPlaylistURL
+	return playlistEntry{h, named}, ok && isHTTP(named) && named.User == nil && len(named.String()) <= maxPlaylistURL
 }
 
 func fileNamedBy(line string) string {
@@ -101,7 +101,7 @@ func fileNamedBy(line string) string {
 		return line
 	}
 	if tag, attributes, _ := strings.Cut(line, ":"); slices.Contains(tagsWithFiles, tag) {
-		for _, match := range attribute.FindAllStringSubmatch(attributes, 64) {
+		for _, match := range attributePattern.FindAllStringSubmatch(attributes, 64) {
 			if match[1] == "URI" {
 				return strings.Trim(match[2], `"`)
 			}

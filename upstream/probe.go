@@ -48,19 +48,19 @@ func typeOf(declared, name string, head []byte) string {
 }
 
 // locate returns the closed answer of the first source that says it has the blob.
-func (f *Fetcher) locate(ctx context.Context, p *plan) (*answer, error) {
-	ctx, cancel := either(ctx, f.closing)
+func (f *Fetcher) locate(ctx context.Context, p *plan) (*sourceResponse, error) {
+	ctx, cancel := mergeContexts(ctx, f.closing)
 	defer cancel()
-	found, err := race(ctx, f.lineUp(p), f.timing.hedge, func(ctx context.Context, from source, _ func()) (*answer, error) {
-		a, err := f.ask(ctx, ctx, question{from: from, method: http.MethodHead, end: -1})
+	found, err := race(ctx, f.candidatesFor(p), f.timing.hedge, func(ctx context.Context, from source, _ func()) (*sourceResponse, error) {
+		resp, err := f.openSource(ctx, ctx, sourceRequest{from: from, method: http.MethodHead, end: -1})
 		if errors.Is(err, errNoHead) {
-			a, err = f.askForOneByte(ctx, from)
+			resp, err = f.requestFirstByte(ctx, from)
 		}
 		if err != nil {
 			return nil, err
 		}
-		f.noteSuccess(from)
-		return a, a.Close()
+		f.recordSuccess(from)
+		return resp, resp.Close()
 	})
 	return found, asMiss(err)
 }
@@ -69,15 +69,15 @@ func (f *Fetcher) locate(ctx context.Context, p *plan) (*answer, error) {
 func (f *Fetcher) measure(ctx context.Context, from source) int64 {
 	ctx, cancel := context.WithTimeout(ctx, measureTimeout)
 	defer cancel()
-	a, err := f.askForOneByte(ctx, from)
+	resp, err := f.requestFirstByte(ctx, from)
 	if err != nil {
 		return -1
 	}
-	_ = a.Close()
-	return a.size
+	_ = resp.Close()
+	return resp.size
 }
 
 // askForOneByte is a way to learn a blob's size that needs no HEAD and no Content-Length.
-func (f *Fetcher) askForOneByte(ctx context.Context, from source) (*answer, error) {
-	return f.ask(ctx, ctx, question{from: from, method: http.MethodGet, end: 1})
+func (f *Fetcher) requestFirstByte(ctx context.Context, from source) (*sourceResponse, error) {
+	return f.openSource(ctx, ctx, sourceRequest{from: from, method: http.MethodGet, end: 1})
 }

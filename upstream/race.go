@@ -9,7 +9,7 @@ import (
 
 // lastChance is how long the other sources have once one has said that the blob
 // is too large. It may be lying, but far more often it is right.
-const lastChance = time.Second
+const tooLargeGrace = time.Second
 
 // attempt tries one source until ctx ends. It calls alive to say that the source is
 // getting somewhere. What it returns must outlive ctx.
@@ -17,7 +17,7 @@ type attempt[T io.Closer] func(ctx context.Context, from source, alive func()) (
 
 // outcome is how one step of a race ended.
 type outcome[T io.Closer] struct {
-	step    int
+	number  int
 	won     bool
 	value   T
 	err     error
@@ -27,9 +27,9 @@ type outcome[T io.Closer] struct {
 // race returns the first success. It takes the next step when the one before has
 // failed, or beside it when all have been silent for the hedge time. It returns
 // only once it has stopped the others.
-func race[T io.Closer](ctx context.Context, line *lineup, hedge time.Duration, try attempt[T]) (none T, err error) {
+func race[T io.Closer](ctx context.Context, order *candidates, hedge time.Duration, try attempt[T]) (none T, err error) {
 	ctx, cancel := context.WithCancel(ctx)
-	outcomes, signs := make(chan outcome[T]), make(chan struct{}, 1)
+	outcomes, progressed := make(chan outcome[T]), make(chan struct{}, 1)
 	var started, running int
 	defer func() {
 		for cancel(); running > 0; running-- {
@@ -38,20 +38,20 @@ func race[T io.Closer](ctx context.Context, line *lineup, hedge time.Duration, t
 			}
 		}
 	}()
-	alive := func() {
+	onProgress := func() {
 		select {
-		case signs <- struct{}{}:
+		case progressed <- struct{}{}:
 		default:
 		}
 	}
 	silence := time.NewTimer(hedge)
 	defer silence.Stop()
-	takeStep := func() {
-		if len(line.steps) == 0 {
+	startNext := func() {
+		if len(order.pending) == 0 {
 			return
 		}
-		next := line.steps[0]
-		line.steps = line.steps[1:]
+		next := order.pending[0]
+		order.pending = order.pending[1:]
 		started++
 		running++
 		silence.Reset(hedge)
@@ -59,21 +59,21 @@ func race[T io.Closer](ctx context.Context, line *lineup, hedge time.Duration, t
 			if next.lookUp != nil {
 				o.sources = next.lookUp(ctx)
 			} else {
-				o.value, o.err = try(ctx, next.from, alive)
+				o.value, o.err = try(ctx, next.from, onProgress)
 				o.won = o.err == nil
 			}
 			outcomes <- o
-		}(outcome[T]{step: started})
+		}(outcome[T]{number: started})
 	}
 
-	var failed failures
+	var failed raceError
 	var timeUp <-chan time.Time
-	for takeStep(); running > 0; {
+	for startNext(); running > 0; {
 		select {
-		case <-signs:
+		case <-progressed:
 			silence.Reset(hedge)
 		case <-silence.C:
-			takeStep()
+			startNext()
 		case <-timeUp:
 			return none, failed
 		case o := <-outcomes:
@@ -87,10 +87,10 @@ func race[T io.Closer](ctx context.Context, line *lineup, hedge time.Duration, t
 				failed = append(failed, o.err)
 			}
 			if timeUp == nil && errors.Is(o.err, ErrTooLarge) {
-				timeUp = time.After(lastChance)
+				timeUp = time.After(tooLargeGrace)
 			}
-			if line.insert(o.sources); o.step == started || running == 0 || len(o.sources) > 0 {
-				takeStep()
+			if order.insert(o.sources); o.number == started || running == 0 || len(o.sources) > 0 {
+				startNext()
 			}
 		}
 	}

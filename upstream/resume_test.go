@@ -35,7 +35,7 @@ func TestDeadSourceIsResumedFromTheNextThatFits(t *testing.T) {
 		"short ranges": func(w http.ResponseWriter, r *http.Request) {
 			var first int
 			_, _ = fmt.Sscanf(r.Header.Get("Range"), "bytes=%d-", &first)
-			r.Header.Set("Range", fmt.Sprintf("bytes=%d-%d", first, first+goodRun))
+			r.Header.Set("Range", fmt.Sprintf("bytes=%d-%d", first, first+retryResetBytes))
 			origin.Serve(large)(w, r)
 		},
 	} {
@@ -51,13 +51,13 @@ func TestDeadSourceIsResumedFromTheNextThatFits(t *testing.T) {
 	}
 }
 
-func TestSourceThatFallsBehindIsRelievedByTheNext(t *testing.T) {
-	for name, behind := range map[string]http.HandlerFunc{
+func TestSourceThatFallsBehindIsHedgedByTheNext(t *testing.T) {
+	for name, slow := range map[string]http.HandlerFunc{
 		"stall": origin.Pause(mib, nil, origin.Serve(large)), "drip": origin.Drip(mib, origin.Serve(large)),
 	} {
 		t.Run(name, func(t *testing.T) {
 			gate := make(chan struct{})
-			r := start(t, setup{servers: handlers{behind, origin.Wait(gate, origin.Serve(large))}, hedge: brief})
+			r := start(t, setup{servers: handlers{slow, origin.Wait(gate, origin.Serve(large))}, hedge: brief})
 			stream := r.fetch(requestFor(large))
 			close(gate)
 			r.readsWhole(stream, large)
@@ -104,7 +104,7 @@ func TestHopelessSourceIsGivenUp(t *testing.T) {
 			close(gate)
 			r.isCut(stream, len(large), c.want)
 			r.keeps()
-			if asked := len(r.servers[0].Asked()); asked > 3*maxStrikes {
+			if asked := len(r.servers[0].Asked()); asked > 3*maxRetries {
 				t.Errorf("it was asked %d times", asked)
 			}
 		})
@@ -187,7 +187,7 @@ func TestSizeThatProvesTooShortNeverCompletes(t *testing.T) {
 func TestKnownLiarIsNoFallback(t *testing.T) {
 	gate := make(chan struct{})
 	r := start(t, setup{hedge: brief, servers: handlers{origin.Lie(large), origin.IgnoreRange(origin.Pause(mib, gate, origin.Serve(large)))}})
-	r.memory.noteDoubt(hashOf(large), r.servers[0].URL, suspect)
+	r.negativeCache.penalize(hashOf(large), r.servers[0].URL, penaltyVerifyFirst)
 	r.fetch(requestFor(large))
 	r.running.Go(func() {
 		_ = pause.For(r.closing, 5*brief) // time for relief and the seek to look round
@@ -202,7 +202,7 @@ func TestOneFailedSeekDoesNotMakeLaterOnesWait(t *testing.T) {
 		origin.IgnoreRange(origin.Pause(1000, nil, origin.Serve(large))), origin.InTurn(origin.Status(500), origin.Serve(large)),
 	}})
 	stream := r.fetch(requestFor(large))
-	if first := (&reader{Stream: stream, offset: 2 * mib, end: 3 * mib}); first.openDetour(r.ctx(), true) != nil {
+	if first := (&reader{Stream: stream, offset: 2 * mib, end: 3 * mib}); first.openDirectFetch(r.ctx(), true) != nil {
 		t.Fatal("the first seek found a source")
 	}
 	r.readsPart(stream, large, 2*mib, 3*mib)

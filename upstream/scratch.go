@@ -8,14 +8,14 @@ import (
 	"github.com/drupe-cache/drupe/internal/mediatype"
 )
 
-const maxStandbyBytes = 64 << 20
+const maxScratchMemory = 64 << 20
 
 // scratch holds a blob that is arriving: in a temp file, or in memory if it is
 // small and the disk has no room. It charges its bytes to a budget until they
 // are stored or dropped. ReadAt may be called while it is written to on disk.
 type scratch struct {
 	store   *cache.Store
-	lane    *lane
+	pool    *pool
 	budget  *budget
 	charged int64
 	size    int64
@@ -27,7 +27,7 @@ type scratch struct {
 }
 
 func (f *Fetcher) newScratch(from source) *scratch {
-	return &scratch{store: f.store, lane: from.lane, budget: &from.lane.temp}
+	return &scratch{store: f.store, pool: from.pool, budget: &from.pool.temp}
 }
 
 func (s *scratch) Write(p []byte) (n int, err error) {
@@ -36,7 +36,7 @@ func (s *scratch) Write(p []byte) (n int, err error) {
 			return 0, err
 		}
 	}
-	if !s.budget.take(int64(len(p))) {
+	if !s.budget.reserve(int64(len(p))) {
 		return 0, ErrBusy
 	}
 	s.charged += int64(len(p))
@@ -58,7 +58,7 @@ func (s *scratch) moveToMemory() error {
 		}
 	}
 	_ = s.Close()
-	*s = scratch{budget: &s.lane.standby, inMemory: true}
+	*s = scratch{budget: &s.pool.memory, inMemory: true}
 	_, err := s.Write(held)
 	return err
 }
@@ -106,7 +106,7 @@ func (s *scratch) commitCopy(object *cache.Object) error {
 }
 
 func (s *scratch) refund() {
-	s.budget.give(s.charged)
+	s.budget.release(s.charged)
 	s.charged = 0
 }
 

@@ -24,13 +24,13 @@ type source struct {
 	url  *url.URL
 	// via is the CDN-Loop header to send.
 	via  string
-	lane *lane
+	pool *pool
 	// named says that a client put it where it is in the order, by a hint or an author.
-	named bool
+	clientChosen bool
 	// author is whose list the server is from, if it is from one.
 	author *[32]byte
 	// afresh asks whatever was lately learned about the blob.
-	afresh bool
+	skipNegativeCache bool
 	// object is set if the source is the store's bucket.
 	object *cache.Object
 }
@@ -39,7 +39,7 @@ func (s source) isBareHost() bool { return !strings.Contains(s.base, "://") }
 
 // address is all that a source's answer can depend on. One client's extension or
 // CDN-Loop may cause a 404 that another would not get.
-func (s source) address() string { return s.base + " " + path.Base(s.url.Path) + " " + s.via }
+func (s source) requestKey() string { return s.base + " " + path.Base(s.url.Path) + " " + s.via }
 
 // host is what turns are counted by.
 func (s source) host() string { return strings.ToLower(s.url.Host) }
@@ -47,10 +47,10 @@ func (s source) host() string { return strings.ToLower(s.url.Host) }
 // hops is how many caches the request will have passed.
 func (s source) hops() int { return strings.Count(s.via, ",") + 1 }
 
-func isWeb(u *url.URL) bool { return u.Scheme == "http" || u.Scheme == "https" }
+func isHTTP(u *url.URL) bool { return u.Scheme == "http" || u.Scheme == "https" }
 
 // public returns a URL without its credentials and query, either of which may be a secret.
-func public(u *url.URL) string {
+func redactURL(u *url.URL) string {
 	return (&url.URL{Scheme: u.Scheme, Host: u.Host, Path: u.Path, RawPath: u.RawPath}).String()
 }
 
@@ -77,7 +77,7 @@ func parseHint(hint string, h cache.Hash) (parsed parsedHint, ok bool) {
 		hint = "https://" + strings.TrimPrefix(hint, "//")
 	}
 	u, err := url.Parse(hint)
-	if err != nil || !isWeb(u) || u.User != nil || !plainHost.MatchString(strings.ToLower(u.Host)) {
+	if err != nil || !isHTTP(u) || u.User != nil || !plainHost.MatchString(strings.ToLower(u.Host)) {
 		return parsed, false
 	}
 	folder := path.Clean("/" + u.Path)

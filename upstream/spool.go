@@ -12,7 +12,7 @@ import (
 // spool is a blob that may still be arriving, for any number of readers to follow.
 type spool struct {
 	// holders counts the download and its streams. The last of them closes the file.
-	holders atomic.Int32
+	refs atomic.Int32
 	// file is set before any state that lets it be read.
 	file spoolFile
 
@@ -29,7 +29,7 @@ type spoolFile interface {
 
 // progress is how far a spool has got.
 type progress struct {
-	arrived int64
+	received int64
 	// large is set once the blob is known to be too large to verify before it is sent.
 	large bool
 	// info is set with large or verified. Until verified, its size is the source's word, or -1.
@@ -39,13 +39,13 @@ type progress struct {
 	err error
 }
 
-func (p progress) over() bool { return p.verified || p.err != nil }
+func (p progress) done() bool { return p.verified || p.err != nil }
 
 // hold may be called only while another hold is known to stand.
-func (s *spool) hold() { s.holders.Add(1) }
+func (s *spool) retain() { s.refs.Add(1) }
 
 func (s *spool) release() {
-	if s.holders.Add(-1) == 0 && s.file != nil {
+	if s.refs.Add(-1) == 0 && s.file != nil {
 		_ = s.file.Close()
 	}
 }
@@ -75,7 +75,7 @@ func (s *spool) await(ctx context.Context, enough func(progress) bool) (progress
 		}
 		state, changed := s.state, s.changed
 		s.mu.Unlock()
-		if state.over() || enough(state) {
+		if state.done() || enough(state) {
 			return state, nil
 		}
 		select {

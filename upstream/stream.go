@@ -21,8 +21,8 @@ type Stream struct {
 	// sizeIsHint says that the client gave the size, so a mismatch may be its own doing.
 	sizeIsHint bool
 
-	reader  *reader
-	closing sync.Once
+	reader    *reader
+	closeOnce sync.Once
 }
 
 func newStream(d *download, p *plan, state progress, expectedSize int64) *Stream {
@@ -40,12 +40,12 @@ func (s *Stream) Info() (info cache.Info, verified bool) { return s.info, s.veri
 // Measure tries to learn a size that the source left out, by asking it for a range.
 func (s *Stream) Measure() {
 	d := s.download
-	d.measuring.Do(func() {
-		ctx, cancel := either(s.ctx, d.settled)
+	d.measureOnce.Do(func() {
+		ctx, cancel := mergeContexts(s.ctx, d.outcomeKnown)
 		defer cancel()
 		size := d.fetcher.measure(ctx, d.from)
 		d.spool.update(func(p *progress) {
-			if !p.verified && p.info.Size < 0 && size >= p.arrived {
+			if !p.verified && p.info.Size < 0 && size >= p.received {
 				p.info.Size = size
 			}
 		})
@@ -55,18 +55,18 @@ func (s *Stream) Measure() {
 
 // Await returns once more than count bytes have arrived, or the blob is verified.
 func (s *Stream) Await(count int64) error {
-	state, err := s.download.spool.await(s.ctx, func(state progress) bool { return state.arrived > count })
-	if s.refresh(state); err == nil && (state.arrived <= count || isFinal(state.err)) {
+	state, err := s.download.spool.await(s.ctx, func(state progress) bool { return state.received > count })
+	if s.refresh(state); err == nil && (state.received <= count || isFinal(state.err)) {
 		err = state.err
-		s.learnFrom(err)
+		s.penalizeMixedPlan(err)
 	}
 	return err
 }
 
 // learnFrom a download's failure what the download could note only for the plan that its readers share.
-func (s *Stream) learnFrom(failure error) {
-	if isFinal(failure) && isMixed(*s.download.answers.Load()) {
-		s.download.fetcher.memory.noteDoubt(s.plan.hash, s.plan.key(), suspect)
+func (s *Stream) penalizeMixedPlan(failure error) {
+	if isFinal(failure) && isMixed(*s.download.usedSources.Load()) {
+		s.download.fetcher.negativeCache.penalize(s.plan.hash, s.plan.key(), penaltyVerifyFirst)
 	}
 }
 
@@ -86,9 +86,9 @@ func (s *Stream) Open(start, length int64) io.Reader {
 
 // Close gives up the view. The download goes on.
 func (s *Stream) Close() error {
-	s.closing.Do(func() {
+	s.closeOnce.Do(func() {
 		if s.reader != nil {
-			s.reader.closeDetour()
+			s.reader.closeDirectFetch()
 		}
 		if s.cancel != nil {
 			s.cancel()

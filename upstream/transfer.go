@@ -13,8 +13,8 @@ import (
 const (
 	// An answer that broke off after less than goodRun bytes, or that had to start
 	// over, is a strike. maxStrikes in a row end a transfer.
-	goodRun    = 64 << 10
-	maxStrikes = 8
+	retryResetBytes = 64 << 10
+	maxRetries      = 8
 	// retryWindow gives a source that has broken off the time to come back.
 	retryWindow = time.Second
 )
@@ -26,29 +26,29 @@ type transfer struct {
 	ctx     context.Context
 	// fallbacks says where else to turn, and if set, permits is asked before each
 	// request and enlist once its answer could be used.
-	fallbacks       func() *lineup
-	permits, enlist func(source) bool
+	fallbacks                 func() *candidates
+	permits, registerFallback func(source) bool
 	// limit is the largest blob to take, or 0.
 	limit int64
 	// paced says that the transfer goes at one client's speed.
-	paced bool
+	direct bool
 	// needsRange refuses a source that would start from the beginning.
 	needsRange bool
 
 	// end and size are -1 while they are not known.
 	offset, end, size int64
 
-	current *answer
+	current *sourceResponse
 	// since is the offset at which current took over, or -1 if it had to start over.
-	since int64
+	currentStart int64
 	// answers has the source of each answer that has been used, up to a bound.
-	answers  []source
-	strikes  int
-	patience time.Duration
-	relief   *relief
+	usedSources []source
+	retries     int
+	hedgeDelay  time.Duration
+	hedge       *hedge
 	// parking ends the answer of a client that has stopped reading, and parked says that it has.
-	parking *time.Timer
-	parked  bool
+	idleTimer  *time.Timer
+	closedIdle bool
 }
 
 // position is what an attempt must know of a transfer, which may move on meanwhile.
@@ -57,115 +57,117 @@ type position struct{ offset, size int64 }
 func (t *transfer) position() position { return position{t.offset, t.size} }
 
 // begin gets the first answer.
-func (t *transfer) begin(ctx context.Context, line *lineup) error {
-	first, err := race(ctx, line, t.fetcher.timing.hedge, t.position().attempt(t))
+func (t *transfer) begin(ctx context.Context, order *candidates) error {
+	first, err := race(ctx, order, t.fetcher.timing.hedge, t.position().attempt(t))
 	if err == nil {
-		t.patience = t.fetcher.timing.hedge
-		t.adopt(first)
+		t.hedgeDelay = t.fetcher.timing.hedge
+		t.switchTo(first)
 	}
 	return err
 }
 
 // attempt succeeds with an answer that has a byte ready at the position.
-func (at position) attempt(t *transfer) attempt[*answer] {
-	return func(ctx context.Context, from source, alive func()) (*answer, error) {
+func (at position) attempt(t *transfer) attempt[*sourceResponse] {
+	return func(ctx context.Context, from source, onProgress func()) (*sourceResponse, error) {
 		if t.permits != nil && !t.permits(from) {
 			return nil, errAbsent
 		}
-		a, err := t.askFrom(ctx, from, at.offset)
+		resp, err := t.requestFrom(ctx, from, at.offset)
 		if err != nil {
 			return nil, err
 		}
-		switch err = t.prepare(ctx, a, at, alive); {
+		switch err = t.prepare(ctx, resp, at, onProgress); {
 		case err != nil:
-		case t.enlist != nil && !t.enlist(from):
+		case t.registerFallback != nil && !t.registerFallback(from):
 			err = errAbsent
-		case !a.keep():
+		case !resp.detach():
 			err = ctx.Err()
 		}
 		if err != nil {
-			_ = a.Close()
+			_ = resp.Close()
 			return nil, err
 		}
-		return a, nil
+		return resp, nil
 	}
 }
 
-func (t *transfer) askFrom(ctx context.Context, from source, offset int64) (*answer, error) {
-	q := question{from: from, method: http.MethodGet, start: offset, end: t.end, paced: t.paced}
-	a, err := t.fetcher.ask(t.ctx, ctx, q)
-	if err == nil && a.encoded && a.partial {
-		_ = a.Close()
-		q.start, q.end = 0, -1
-		return t.fetcher.ask(t.ctx, ctx, q)
+func (t *transfer) requestFrom(ctx context.Context, from source, offset int64) (*sourceResponse, error) {
+	req := sourceRequest{from: from, method: http.MethodGet, start: offset, end: t.end, direct: t.direct}
+	resp, err := t.fetcher.openSource(t.ctx, ctx, req)
+	if err == nil && resp.encoded && resp.partial {
+		_ = resp.Close()
+		req.start, req.end = 0, -1
+		return t.fetcher.openSource(t.ctx, ctx, req)
 	}
-	return a, err
+	return resp, err
 }
 
-func (t *transfer) prepare(ctx context.Context, a *answer, at position, alive func()) error {
+func (t *transfer) prepare(ctx context.Context, resp *sourceResponse, at position, onProgress func()) error {
 	switch {
-	case a.size >= 0 && (at.size >= 0 && a.size != at.size || a.size < at.offset):
+	case resp.size >= 0 && (at.size >= 0 && resp.size != at.size || resp.size < at.offset):
 		return errOtherSize
-	case t.limit > 0 && a.size > t.limit:
-		verdict := &tooLarge{public(a.url), t.limit}
-		t.fetcher.memory.noteVerdict(a.from, verdict)
-		return verdict
-	case a.position > at.offset:
-		t.fetcher.noteFailure(a.from, errBadRange)
+	case t.limit > 0 && resp.size > t.limit:
+		failure := &tooLargeError{redactURL(resp.url), t.limit}
+		t.fetcher.negativeCache.addFailure(resp.from, failure)
+		return failure
+	case resp.position > at.offset:
+		t.fetcher.recordFailure(resp.from, errBadRange)
 		return errBadRange
-	case t.needsRange && !a.partial:
+	case t.needsRange && !resp.partial:
 		return errNoRanges
 	}
-	alive()
+	onProgress()
 	start := time.Now()
-	err := a.skipTo(at.offset, alive)
+	err := resp.skipTo(at.offset, onProgress)
 	if err == nil {
-		err = a.awaitByte()
+		err = resp.awaitByte()
 	}
 	switch {
 	case err == nil, errors.Is(err, errOtherSize): // the source before it may be the wrong one
 	case ctx.Err() == nil:
-		t.fetcher.noteFailure(a.from, err)
-	case time.Since(start) >= t.fetcher.timing.hedge && a.position == 0:
-		t.fetcher.noteFailure(a.from, errStalled)
+		t.fetcher.recordFailure(resp.from, err)
+	case time.Since(start) >= t.fetcher.timing.hedge && resp.position == 0:
+		t.fetcher.recordFailure(resp.from, errStalled)
 	}
 	return err
 }
 
-func (t *transfer) adopt(next *answer) {
+func (t *transfer) switchTo(next *sourceResponse) {
 	if t.current != nil {
 		_ = t.current.Close()
-		if t.strikes++; t.ranWell() {
-			t.strikes = 0
+		if t.retries++; t.madeProgress() {
+			t.retries = 0
 		}
 	}
-	t.parked = false
-	if t.current, t.since = next, t.offset; t.offset > 0 && !next.partial {
-		t.since = -1
+	t.closedIdle = false
+	if t.current, t.currentStart = next, t.offset; t.offset > 0 && !next.partial {
+		t.currentStart = -1
 	}
 	if t.size < 0 {
 		t.size = next.size
 	}
-	if len(t.answers) < 2 || !hasBase(t.answers, next.from.base) {
-		t.answers = append(t.answers, next.from)
+	if len(t.usedSources) < 2 || !hasBase(t.usedSources, next.from.base) {
+		t.usedSources = append(t.usedSources, next.from)
 	}
 }
 
-func (t *transfer) ranWell() bool { return t.parked || t.since >= 0 && t.offset-t.since >= goodRun }
+func (t *transfer) madeProgress() bool {
+	return t.closedIdle || t.currentStart >= 0 && t.offset-t.currentStart >= retryResetBytes
+}
 
 func (t *transfer) Read(p []byte) (int, error) {
-	t.stopParking()
+	t.stopIdleTimer()
 	n, err := t.read(p)
 	// An idle client must not keep a turn from others, if a range can bring it back to its place.
-	if a := t.current; t.paced && err == nil && a.partial {
-		t.parking = time.AfterFunc(t.fetcher.timing.reconnect, func() { a.cancel(nil) })
+	if resp := t.current; t.direct && err == nil && resp.partial {
+		t.idleTimer = time.AfterFunc(t.fetcher.timing.reconnect, func() { resp.cancel(nil) })
 	}
 	return n, err
 }
 
-func (t *transfer) stopParking() {
-	if t.parking != nil {
-		t.parked, t.parking = !t.parking.Stop(), nil
+func (t *transfer) stopIdleTimer() {
+	if t.idleTimer != nil {
+		t.closedIdle, t.idleTimer = !t.idleTimer.Stop(), nil
 	}
 }
 
@@ -184,7 +186,7 @@ func (t *transfer) read(p []byte) (int, error) {
 		n, err := t.readCurrent(p)
 		switch {
 		case t.limit > 0 && t.offset > t.limit:
-			return 0, &tooLarge{public(t.current.url), t.limit}
+			return 0, &tooLargeError{redactURL(t.current.url), t.limit}
 		case n > 0 || err == nil:
 			return n, nil
 		case end < 0 && errors.Is(err, io.EOF):
@@ -197,19 +199,19 @@ func (t *transfer) read(p []byte) (int, error) {
 }
 
 func (t *transfer) readCurrent(p []byte) (int, error) {
-	if t.parked {
+	if t.closedIdle {
 		return 0, io.ErrUnexpectedEOF
 	}
-	a := t.current
-	t.callForRelief()
+	resp := t.current
+	t.armHedge()
 	// Relief is positioned where the transfer was when it was called.
-	n, err := 0, a.skipTo(t.offset, func() {})
+	n, err := 0, resp.skipTo(t.offset, func() {})
 	if err == nil {
-		n, err = a.Read(p)
+		n, err = resp.Read(p)
 	}
 	t.offset += int64(n)
 	if err == nil {
-		t.reviewRelief()
+		t.reviewHedge()
 	}
 	return n, err
 }
@@ -217,9 +219,9 @@ func (t *transfer) readCurrent(p []byte) (int, error) {
 // resume replaces an answer that has ended early, or says why the transfer is over.
 func (t *transfer) resume(cause error) error {
 	f, broken := t.fetcher, t.current.from
-	if next := t.endRelief(); next != nil {
-		f.noteFailure(broken, errStalled)
-		t.adopt(next)
+	if next := t.stopHedge(); next != nil {
+		f.recordFailure(broken, errStalled)
+		t.switchTo(next)
 		return nil
 	}
 	if t.ctx.Err() != nil {
@@ -227,21 +229,21 @@ func (t *transfer) resume(cause error) error {
 	}
 	if errors.Is(cause, io.EOF) { // from a server that caps its ranges
 		cause = io.ErrUnexpectedEOF
-	} else if !t.parked {
-		f.noteFailure(broken, cause)
+	} else if !t.closedIdle {
+		f.recordFailure(broken, cause)
 	}
 	// After a stall, relief has had the time to ask everyone.
-	if errors.Is(cause, errStalled) || t.strikes >= maxStrikes && !t.ranWell() {
+	if errors.Is(cause, errStalled) || t.retries >= maxRetries && !t.madeProgress() {
 		return cause
 	}
 	for start, wait := time.Now(), retryWindow/8; ; wait *= 2 {
-		line := t.fallbacks()
-		if line.putLast(broken); t.ranWell() {
-			line.putFirst(broken)
+		order := t.fallbacks()
+		if order.putLast(broken); t.madeProgress() {
+			order.putFirst(broken)
 		}
-		next, err := race(t.ctx, line, f.timing.hedge, t.position().attempt(t))
+		next, err := race(t.ctx, order, f.timing.hedge, t.position().attempt(t))
 		if err == nil {
-			t.adopt(next)
+			t.switchTo(next)
 			return nil
 		}
 		if time.Since(start)+wait > retryWindow {
@@ -255,8 +257,8 @@ func (t *transfer) resume(cause error) error {
 
 // Close may be called whether or not the transfer has begun.
 func (t *transfer) Close() error {
-	t.stopParking()
-	if next := t.endRelief(); next != nil {
+	t.stopIdleTimer()
+	if next := t.stopHedge(); next != nil {
 		_ = next.Close()
 	}
 	if t.current != nil {

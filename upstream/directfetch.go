@@ -9,7 +9,7 @@ import (
 )
 
 // detour is one reader's own way to its bytes, which nothing keeps.
-type detour struct {
+type directFetch struct {
 	io.Reader
 	// close returns the source of each answer that was read.
 	close func() []source
@@ -17,11 +17,11 @@ type detour struct {
 
 // openDetour returns nil if there is none before ctx ends. For a seek only a source
 // that serves ranges will do, since any other is no faster than the download.
-func (r *reader) openDetour(ctx context.Context, seeking bool) *detour {
+func (r *reader) openDirectFetch(ctx context.Context, seeking bool) *directFetch {
 	d, f := r.download, r.download.fetcher
 	if blob, err := f.store.Get(d.hash); err == nil {
 		if r.info.Size < 0 || r.info.Size == blob.Size {
-			return &detour{io.NewSectionReader(blob.File, r.offset, blob.Size-r.offset), func() []source {
+			return &directFetch{io.NewSectionReader(blob.File, r.offset, blob.Size-r.offset), func() []source {
 				_ = blob.File.Close()
 				return nil
 			}}
@@ -30,37 +30,37 @@ func (r *reader) openDetour(ctx context.Context, seeking bool) *detour {
 		return nil
 	}
 
-	life, cancel := either(r.ctx, d.settled)
+	bodyCtx, cancel := mergeContexts(r.ctx, d.outcomeKnown)
 	t := &transfer{
-		fetcher: f, ctx: life, fallbacks: func() *lineup { return f.lineUpFallbacks(r.plan) },
-		limit: f.limitFor(d.from), paced: true, needsRange: seeking,
+		fetcher: f, ctx: bodyCtx, fallbacks: func() *candidates { return f.fallbackCandidates(r.plan) },
+		limit: f.limitFor(d.from), direct: true, needsRange: seeking,
 		offset: r.offset, end: r.end, size: r.info.Size,
 	}
-	way := &detour{t, func() []source {
+	direct := &directFetch{t, func() []source {
 		_ = t.Close()
 		cancel()
-		return t.answers
+		return t.usedSources
 	}}
 	// The source that has been sending is the best bet, unless it is why we are here.
-	line, answers := t.fallbacks(), *d.answers.Load()
-	if sending := answers[len(answers)-1]; seeking || errors.Is(d.spool.progress().err, errNoRoom) {
-		line.putFirst(sending)
+	order, usedSources := t.fallbacks(), *d.usedSources.Load()
+	if sending := usedSources[len(usedSources)-1]; seeking || errors.Is(d.spool.progress().err, errNoRoom) {
+		order.putFirst(sending)
 	} else {
-		line.putLast(sending)
+		order.putLast(sending)
 	}
-	if err := t.begin(ctx, line); err != nil {
+	if err := t.begin(ctx, order); err != nil {
 		if servesNoRanges(err) && r.plan.key() == d.planKey {
 			d.noRanges.Store(true)
 		}
-		way.close()
+		direct.close()
 		return nil
 	}
-	return way
+	return direct
 }
 
 // servesNoRanges is false if a source that failed might yet serve one.
 func servesNoRanges(err error) bool {
-	all, _ := errors.AsType[failures](err)
+	all, _ := errors.AsType[raceError](err)
 	return errors.Is(err, errNoRanges) &&
 		!slices.ContainsFunc(all, func(err error) bool { return !errors.Is(err, errNoRanges) && !errors.Is(err, errAbsent) })
 }

@@ -37,7 +37,7 @@ func TestHintAtAnOperatorsServerDoesNotChangeTheOrderForOthers(t *testing.T) {
 	r.gets(large)
 }
 
-func TestHintThatGaveNothingLeavesTheDownloadShared(t *testing.T) {
+func TestHintThatGaveNothingLeavesTheDownloadJoinable(t *testing.T) {
 	r := start(t, setup{hedge: 5 * brief, servers: handlers{origin.Pause(2*mib, nil, origin.Serve(large))}})
 	dead := origin.Start(t, origin.Status(500))
 	r.fetch(requestFor(large, dead))
@@ -59,7 +59,7 @@ func TestOverlongHintIsNotHeldAgainstTheOperatorsServer(t *testing.T) {
 	})
 }
 
-func TestEachClientOfASharedDownloadLearnsFromItsMixedWrongBytes(t *testing.T) {
+func TestEachClientOfACoalescedDownloadLearnsFromItsMixedWrongBytes(t *testing.T) {
 	gate := make(chan struct{})
 	wrong := append([]byte{^large[0]}, large[1:]...)
 	liar := origin.InTurn(origin.Pause(mib, gate, origin.Cut(2*mib, origin.Serve(wrong))), origin.Status(500), origin.Serve(wrong))
@@ -74,25 +74,25 @@ func TestEachClientOfASharedDownloadLearnsFromItsMixedWrongBytes(t *testing.T) {
 	r.gets(large, hint)
 }
 
-func TestSlowHintThatEveryoneHasLeftGivesUpItsTurn(t *testing.T) {
+func TestSlowHintThatEveryoneHasLeftGivesUpItsSlot(t *testing.T) {
 	slow := origin.Start(t, func(w http.ResponseWriter, request *http.Request) {
 		w.Header().Set("Content-Length", strconv.Itoa(1<<30))
 		for pause.For(request.Context(), brief) == nil {
-			_, _ = w.Write(large[:2*stride])
+			_, _ = w.Write(large[:2*minProgress])
 		}
 	})
 	r := start(t, setup{})
-	r.guarded.turns, r.timing.stall = newTurns(1, 1), 20*brief
+	r.guarded.requests, r.timing.stall = newSemaphore(1, 1), 20*brief
 	must(t, r.fetch(requestFor(large, slow)).Close())
 	r.gets(small, origin.Start(t, origin.Serve(small)))
 }
 
-func TestIdleReaderGivesUpItsTurnAndComesBack(t *testing.T) {
+func TestIdleReaderGivesUpItsSlotAndComesBack(t *testing.T) {
 	r := start(t, setup{store: lowDisk, servers: handlers{origin.Serve(large)}})
-	r.trusted.paced, r.timing.reconnect = newTurns(1, 1), brief
+	r.trusted.directRequests, r.timing.reconnect = newSemaphore(1, 1), brief
 	idle := r.fetch(requestFor(large)).Open(0, 3*mib)
-	for range maxStrikes + 2 {
-		_, err := io.ReadFull(idle, make([]byte, goodRun/2))
+	for range maxRetries + 2 {
+		_, err := io.ReadFull(idle, make([]byte, retryResetBytes/2))
 		must(t, err)
 		r.gets(large)
 	}
@@ -101,9 +101,9 @@ func TestIdleReaderGivesUpItsTurnAndComesBack(t *testing.T) {
 	}
 }
 
-func TestClientThatWouldGetNoTurnIsRefusedBeforeItsFirstByte(t *testing.T) {
+func TestClientThatWouldGetNoSlotIsRefusedBeforeItsFirstByte(t *testing.T) {
 	r := start(t, setup{store: lowDisk, servers: handlers{origin.Serve(large)}})
-	r.trusted.paced, r.timing.turn = newTurns(1, 1), 10*brief
+	r.trusted.directRequests, r.timing.slotWait = newSemaphore(1, 1), 10*brief
 	_, err := io.ReadFull(r.fetch(requestFor(large)).Open(0, 3*mib), make([]byte, mib))
 	must(t, err)
 	if err := r.missError(requestFor(large), "too many"); !errors.Is(err, ErrBusy) {
@@ -111,11 +111,11 @@ func TestClientThatWouldGetNoTurnIsRefusedBeforeItsFirstByte(t *testing.T) {
 	}
 }
 
-func TestHintsCannotUseUpTheOperatorsStandbyMemory(t *testing.T) {
+func TestHintsCannotUseUpTheOperatorsScratchMemory(t *testing.T) {
 	r := start(t, setup{store: lowDisk, servers: handlers{origin.Hold(small)}})
-	r.guarded.standby.limit, r.trusted.standby.limit = mib, mib
+	r.guarded.memory.limit, r.trusted.memory.limit = mib, mib
 	r.fetchLater(requestFor(large, origin.Start(t, origin.OmitLength(origin.Pause(mib, nil, origin.Serve(large))))), large)
-	testkit.Eventually(t, "the hint has all that it may", func() bool { return r.guarded.standby.used.Load() == mib })
+	testkit.Eventually(t, "the hint has all that it may", func() bool { return r.guarded.memory.used.Load() == mib })
 	r.gets(small)
 }
 

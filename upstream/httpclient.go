@@ -20,39 +20,39 @@ const (
 )
 
 // afterRedirect is a failure of another address than the source's own.
-type afterRedirect struct{ error }
+type redirectedError struct{ error }
 
-func (e afterRedirect) Unwrap() error { return e.error }
+func (e redirectedError) Unwrap() error { return e.error }
 
 var redirectStatuses = []int{
 	http.StatusMovedPermanently, http.StatusFound, http.StatusSeeOther, http.StatusTemporaryRedirect, http.StatusPermanentRedirect,
 }
 
 // follow sends a question, and sends it again to wherever it is redirected.
-func (f *Fetcher) follow(ctx context.Context, q question, first *url.URL) (*http.Response, error) {
-	target, lane := first, q.from.lane
+func (f *Fetcher) followRedirects(ctx context.Context, req sourceRequest, first *url.URL) (*http.Response, error) {
+	target, connections := first, req.from.pool
 	for redirects := range maxRedirects + 1 {
-		response, peer, err := send(ctx, lane, q, target, first)
+		response, peer, err := send(ctx, connections, req, target, first)
 		if err != nil && redirects > 0 {
-			err = afterRedirect{err}
+			err = redirectedError{err}
 		}
 		if err != nil || !slices.Contains(redirectStatuses, response.StatusCode) {
 			return response, err
 		}
 		discard(response)
-		if target, err = response.Location(); err != nil || !isWeb(target) {
-			return nil, afterRedirect{fault("it redirected to what is not an http or https URL")}
+		if target, err = response.Location(); err != nil || !isHTTP(target) {
+			return nil, redirectedError{sourceError("it redirected to what is not an http or https URL")}
 		}
 		// The operator chose this server, but not that it may point into the operator's network.
 		if f.isPublic(peer) {
-			lane = f.guarded
+			connections = f.guarded
 		}
 	}
-	return nil, afterRedirect{fault("it redirected too many times")}
+	return nil, redirectedError{sourceError("it redirected too many times")}
 }
 
 // send makes one request, and also returns the address that answered.
-func send(ctx context.Context, lane *lane, q question, target, first *url.URL) (*http.Response, netip.Addr, error) {
+func send(ctx context.Context, connections *pool, req sourceRequest, target, first *url.URL) (*http.Response, netip.Addr, error) {
 	var peer atomic.Pointer[net.TCPAddr]
 	ctx = httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{GotConn: func(info httptrace.GotConnInfo) {
 		address, _ := info.Conn.RemoteAddr().(*net.TCPAddr)
@@ -60,22 +60,22 @@ func send(ctx context.Context, lane *lane, q question, target, first *url.URL) (
 	}})
 	address := *target
 	address.User = nil
-	request, err := http.NewRequestWithContext(ctx, q.method, address.String(), nil)
+	httpReq, err := http.NewRequestWithContext(ctx, req.method, address.String(), nil)
 	if err != nil {
-		return nil, netip.Addr{}, fault("its address is malformed")
+		return nil, netip.Addr{}, sourceError("its address is malformed")
 	}
-	request.Header.Set("User-Agent", "Drupe")
-	request.Header.Set("CDN-Loop", q.from.via)
-	request.Header.Set("Accept-Encoding", "identity")
-	if wanted := q.byteRange(); wanted != "" {
-		request.Header.Set("Range", wanted)
+	httpReq.Header.Set("User-Agent", "Drupe")
+	httpReq.Header.Set("CDN-Loop", req.from.via)
+	httpReq.Header.Set("Accept-Encoding", "identity")
+	if wanted := req.byteRange(); wanted != "" {
+		httpReq.Header.Set("Range", wanted)
 	}
 	if first.User != nil && target.Scheme == first.Scheme && target.Host == first.Host {
 		password, _ := first.User.Password()
-		request.SetBasicAuth(first.User.Username(), password)
+		httpReq.SetBasicAuth(first.User.Username(), password)
 	}
 	ctx, cancel := context.WithCancel(ctx)
-	response, err := lane.transport.RoundTrip(request.WithContext(ctx))
+	response, err := connections.transport.RoundTrip(httpReq.WithContext(ctx))
 	if err != nil {
 		cancel()
 		return nil, netip.Addr{}, err

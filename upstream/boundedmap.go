@@ -1,0 +1,31 @@
+package upstream
+
+import (
+	"crypto/sha256"
+
+	"github.com/maypok86/otter/v2"
+)
+
+// table is a bounded map. It hashes its keys, so that their length costs nothing.
+type boundedMap[V any] struct {
+	entries *otter.Cache[[sha256.Size]byte, V]
+}
+
+func newBoundedMap[V any](size int) *boundedMap[V] {
+	return &boundedMap[V]{otter.Must(&otter.Options[[sha256.Size]byte, V]{
+		MaximumSize: size,
+		Executor:    func(upkeep func()) { upkeep() }, // so that it starts no goroutine
+	})}
+}
+
+func (m *boundedMap[V]) get(key string) (V, bool) {
+	return m.entries.GetIfPresent(sha256.Sum256([]byte(key)))
+}
+
+func (m *boundedMap[V]) set(key string, value V) { m.entries.Set(sha256.Sum256([]byte(key)), value) }
+
+// getOrSet returns the value that the key has afterwards.
+func (m *boundedMap[V]) getOrSet(key string, value V) V {
+	held, _ := m.entries.SetIfAbsent(sha256.Sum256([]byte(key)), value)
+	return held
+}

@@ -1,0 +1,137 @@
+package upstream
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/http"
+	"net/url"
+	"slices"
+	"time"
+)
+
+const errNoHead sourceError = "it does not answer HEAD"
+
+// headRefusals may say nothing about GET. S3 gives 403 for a URL that was signed for GET.
+var headRefusals = []int{http.StatusBadRequest, http.StatusForbidden, http.StatusMethodNotAllowed, http.StatusNotImplemented}
+
+// question is one request to one source. We write all of it ourselves, so that
+// no client's credentials, cookies or conditions can go upstream.
+type sourceRequest struct {
+	from   source
+	method string
+	// start and end are the bytes that are wanted. end is -1 for all that follow.
+	start, end int64
+	// paced says that the body will be read at one client's speed.
+	direct bool
+}
+
+// byteRange is the Range header, if one is needed.
+func (req sourceRequest) byteRange() string {
+	switch {
+	case req.end >= 0:
+		return fmt.Sprintf("bytes=%d-%d", req.start, req.end-1)
+	case req.start > 0:
+		return fmt.Sprintf("bytes=%d-", req.start)
+	}
+	return ""
+}
+
+// ask returns a source's 200 or 206, which lasts as long as life. Until it is
+// kept, the end of trying ends it too.
+func (f *Fetcher) openSource(bodyCtx, attemptCtx context.Context, req sourceRequest) (*sourceResponse, error) {
+	health := f.healthOf(req.from)
+	if failure := f.negativeCache.failureOf(req.from); failure != nil && (req.method == http.MethodGet || !errors.Is(failure, ErrTooLarge)) {
+		return nil, failure
+	}
+	if health.resting(f.options.Now()) {
+		return nil, errResting
+	}
+	ctx, cancel := context.WithCancelCause(bodyCtx)
+	resp := &sourceResponse{from: req.from, stallTimeout: f.timing.stall, cancel: cancel, releaseSlot: func() {}}
+	resp.detach = context.AfterFunc(attemptCtx, func() { cancel(nil) })
+
+	slots := req.from.pool.requests
+	if req.direct {
+		slots = req.from.pool.directRequests
+	}
+	releaseSlot, err := slots.acquire(ctx, req.from.host(), f.timing.slotWait)
+	if err == nil {
+		// A reader that has gone to sleep does not get to keep its turn past the answer's end.
+		resp.releaseSlot = releaseSlot
+		context.AfterFunc(ctx, releaseSlot)
+		health.update(func(r *Health) { r.Requests++ })
+		err = f.requestSource(ctx, req, resp)
+	}
+	if err != nil {
+		_ = resp.Close()
+		return nil, err
+	}
+	return resp, nil
+}
+
+// obtain fills in an answer, and notes what it shows about the source.
+func (f *Fetcher) requestSource(ctx context.Context, req sourceRequest, resp *sourceResponse) error {
+	if req.from.object != nil {
+		return requestBucket(ctx, req, resp)
+	}
+	start := time.Now()
+	timeout := time.AfterFunc(f.timing.header, func() { resp.cancel(errNoAnswer) })
+	resp.url = req.from.url
+	httpResp, err := f.followRedirects(ctx, req, resp.url)
+	if err != nil && req.from.isBareHost() && ctx.Err() == nil && lacksHTTPS(err) {
+		resp.url = &url.URL{Scheme: "http", Host: resp.url.Host, Path: resp.url.Path}
+		httpResp, err = f.followRedirects(ctx, req, resp.url)
+	}
+	timeout.Stop()
+
+	switch {
+	case err == nil:
+		f.healthOf(req.from).recordLatency(time.Since(start))
+		err = f.handleResponse(req, httpResp, resp)
+	case ctx.Err() != nil:
+		// A source that loses every race would never reach its timeout.
+		if err = context.Cause(ctx); errors.Is(err, errNoAnswer) || time.Since(start) >= f.timing.hedge {
+			f.recordFailure(req.from, errNoAnswer)
+		}
+	default:
+		f.recordFailure(req.from, err)
+	}
+	return err
+}
+
+// lacksHTTPS is false for failures that plain http would meet as well.
+func lacksHTTPS(err error) bool {
+	_, unresolved := errors.AsType[*net.DNSError](err)
+	_, later := errors.AsType[redirectedError](err)
+	return !unresolved && !later && !errors.Is(err, ErrAddressRefused)
+}
+
+func (f *Fetcher) handleResponse(req sourceRequest, httpResp *http.Response, resp *sourceResponse) (err error) {
+	status, retryAfter := httpResp.StatusCode, httpResp.Header.Get("Retry-After")
+	if status == http.StatusOK || status == http.StatusPartialContent {
+		if err = resp.setBody(httpResp); err != nil {
+			f.recordFailure(req.from, err)
+		}
+		return err
+	}
+	discard(httpResp)
+	switch {
+	case status == http.StatusNotFound && retryAfter != "":
+		return sourceError("it could not ask all of its own sources") // which is how we say so too
+	case status == http.StatusNotFound, status == http.StatusGone:
+		f.negativeCache.addFailure(req.from, errAbsent)
+		f.recordSuccess(req.from)
+		return errAbsent
+	case status == http.StatusRequestedRangeNotSatisfiable:
+		return errOtherSize
+	case req.method == http.MethodHead && slices.Contains(headRefusals, status):
+		return errNoHead
+	case status == http.StatusTooManyRequests, status == http.StatusServiceUnavailable:
+		f.recordRetryAfter(req.from, retryAfter)
+	}
+	err = statusError(status)
+	f.recordFailure(req.from, err)
+	return err
+}
