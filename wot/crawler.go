@@ -14,59 +14,59 @@ const (
 	// maxRetryWait is where the back-off of a failing relay stops growing.
 	maxRetryWait = 10 * time.Minute
 	// maxPassTime stops a relay that drips. The next pass goes on from where it got to.
-	maxPassTime = 5 * time.Minute
+	maxRunTime = 5 * time.Minute
 	// maxUnsaved is how many bytes of events wait to share a commit.
 	maxUnsaved = 2 << 20
 )
 
 // crawler keeps the store up to date from one relay.
 type crawler struct {
-	trust *trust
-	relay *peer
+	builder *graphBuilder
+	relay   *relayClient
 	// wake has a token when the roots' lists have changed, which another relay may have told us.
 	wake chan struct{}
-	progress
+	crawlState
 
 	// done has the followed keys that the relay need not be asked about again before the next refresh.
 	done map[key]bool
 	// unsettled has the roots' lists of which the relay has said nothing clear in this pass.
-	unsettled   map[slot]bool
-	unsaved     []*nostr.Event
-	unsavedSize int64
+	pendingRoots map[listRef]bool
+	unsaved      []*nostr.Event
+	unsavedSize  int64
 }
 
 // progress is guarded by the trust's mutex.
-type progress struct {
+type crawlState struct {
 	// busy says that the crawl must wait for this relay, which it does not for one that has failed.
-	busy    bool
-	failure error
-	whole   bool
+	busy     bool
+	failure  error
+	complete bool
 }
 
-func (c *crawler) run(ctx context.Context) {
-	options := c.trust.options
+func (c *crawler) loop(ctx context.Context) {
+	options := c.builder.options
 	var refreshAt time.Time
-	for retry := options.timing.retry; ; {
+	for retry := options.timing.relayBackOff; ; {
 		refreshing := !time.Now().Before(refreshAt)
 		if refreshing {
 			c.done = map[key]bool{}
 		}
 		before := len(c.done)
-		whole, err := c.pass(ctx)
+		complete, err := c.runOnce(ctx)
 		if ctx.Err() != nil {
 			return
 		}
-		c.relay.noteOutcome(err)
-		whole = c.trust.notePass(ctx, c, whole, err) && whole
+		c.relay.recordOutcome(err)
+		complete = c.builder.finishRun(ctx, c, complete, err) && complete
 		if refreshing {
 			refreshAt = time.Now().Add(options.Refresh)
 		}
 
 		wait, wake := time.Until(refreshAt), c.wake
-		if whole || len(c.done) > before {
-			retry = options.timing.retry
+		if complete || len(c.done) > before {
+			retry = options.timing.relayBackOff
 		}
-		if !whole {
+		if !complete {
 			wait, retry = min(wait, retry), min(2*retry, maxRetryWait)
 		}
 		if err != nil {
@@ -83,60 +83,60 @@ func (c *crawler) run(ctx context.Context) {
 
 // pass asks for the roots' lists, and then for those of the keys that they follow.
 // It is whole if the relay gave a clear answer about each.
-func (c *crawler) pass(ctx context.Context) (whole bool, err error) {
+func (c *crawler) runOnce(ctx context.Context) (complete bool, err error) {
 	s := &session{relay: c.relay}
-	defer s.hangUp()
-	limited, cancel := context.WithTimeout(ctx, maxPassTime)
+	defer s.disconnect()
+	limited, cancel := context.WithTimeout(ctx, maxRunTime)
 	defer cancel()
-	fetch := func(slots []slot) error {
-		err := s.fetch(limited, slots, c)
+	fetch := func(refs []listRef) error {
+		err := s.fetch(limited, refs, c)
 		if err != nil && limited.Err() != nil {
 			return errSilent
 		}
 		return err
 	}
 
-	roots := slotsOf(c.trust.options.Roots, kindMutes, kindFollows)
-	c.unsettled = map[slot]bool{}
+	roots := refsOf(c.builder.options.Roots, kindMutes, kindFollows)
+	c.pendingRoots = map[listRef]bool{}
 	for _, s := range roots {
-		c.unsettled[s] = true
+		c.pendingRoots[s] = true
 	}
 	// What came before a failure counts too.
 	err = fetch(roots)
-	if err = errors.Join(err, c.trust.noteRoots(ctx)); err != nil {
+	if err = errors.Join(err, c.builder.reloadFirstHop(ctx)); err != nil {
 		return false, err
 	}
 	asked := map[key]bool{}
 	for {
-		open := c.open()
-		next := slices.DeleteFunc(slices.Clone(open), func(k key) bool { return asked[k] })
+		pending := c.pendingFollows()
+		next := slices.DeleteFunc(slices.Clone(pending), func(k key) bool { return asked[k] })
 		if len(next) == 0 {
-			return len(open)+len(c.unsettled) == 0, nil
+			return len(pending)+len(c.pendingRoots) == 0, nil
 		}
 		for _, k := range next {
 			asked[k] = true
 		}
-		if err := fetch(slotsOf(next, kindFollows)); err != nil {
+		if err := fetch(refsOf(next, kindFollows)); err != nil {
 			return false, err
 		}
 	}
 }
 
 // open returns the followed keys that are not done.
-func (c *crawler) open() []key {
-	c.trust.mu.Lock()
-	defer c.trust.mu.Unlock()
+func (c *crawler) pendingFollows() []key {
+	c.builder.mu.Lock()
+	defer c.builder.mu.Unlock()
 	select {
 	case <-c.wake:
 	default:
 	}
-	now := c.trust.circle
+	hop := c.builder.firstHop
 	// The list of a key that is no longer followed is deleted, and will be needed again if it comes back.
-	maps.DeleteFunc(c.done, func(k key, _ bool) bool { return now.near[k] != Followed })
-	return slices.DeleteFunc(now.followed(), func(k key) bool { return c.done[k] })
+	maps.DeleteFunc(c.done, func(k key, _ bool) bool { return hop.reasons[k] != Followed })
+	return slices.DeleteFunc(hop.followed(), func(k key) bool { return c.done[k] })
 }
 
-func (c *crawler) found(_ slot, event *nostr.Event, size int64) error {
+func (c *crawler) onEvent(_ listRef, event *nostr.Event, size int64) error {
 	c.unsaved = append(c.unsaved, event)
 	if c.unsavedSize += size; c.unsavedSize < maxUnsaved {
 		return nil
@@ -144,15 +144,15 @@ func (c *crawler) found(_ slot, event *nostr.Event, size int64) error {
 	return c.save()
 }
 
-func (c *crawler) settled(slots []slot) error {
+func (c *crawler) onResolved(refs []listRef) error {
 	if err := c.save(); err != nil {
 		return err
 	}
-	for _, s := range slots {
-		if c.unsettled[s] {
-			delete(c.unsettled, s)
+	for _, ref := range refs {
+		if c.pendingRoots[ref] {
+			delete(c.pendingRoots, ref)
 		} else {
-			c.done[s.author] = true
+			c.done[ref.author] = true
 		}
 	}
 	return nil
@@ -162,13 +162,13 @@ func (c *crawler) save() error {
 	if len(c.unsaved) == 0 {
 		return nil
 	}
-	c.trust.noteAlive(c)
-	changed, err := forAll(context.Background(), c.unsaved, c.trust.store.SaveEvent)
+	c.builder.markBusy(c)
+	changed, err := applyAll(context.Background(), c.unsaved, c.builder.store.SaveEvent)
 	if c.unsaved, c.unsavedSize = nil, 0; changed {
-		c.trust.outdated.Store(true)
+		c.builder.outdated.Store(true)
 	}
 	if err != nil {
-		c.trust.options.Log.Error().Err(err).Msg("cannot store Nostr events")
+		c.builder.options.Log.Error().Err(err).Msg("cannot store Nostr events")
 		return errors.New("its events cannot be stored; the server's log says why")
 	}
 	return nil

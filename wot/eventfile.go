@@ -44,10 +44,10 @@ type eventFile struct {
 	// committing is held by the one caller that commits for all who are waiting.
 	committing sync.Mutex
 	mu         sync.Mutex // guards waiting
-	waiting    []*write
+	waiting    []*pendingWrite
 }
 
-type write struct {
+type pendingWrite struct {
 	apply func(*bolt.Tx) error
 	// err is set under committing.
 	err error
@@ -101,7 +101,7 @@ func checkEventLayout(tx *bolt.Tx) (outdated bool, err error) {
 
 func kindPrefix(kind int) []byte { return binary.BigEndian.AppendUint16(nil, uint16(kind)) }
 
-func (s slot) key() []byte { return append(kindPrefix(s.kind), s.author[:]...) }
+func (ref listRef) key() []byte { return append(kindPrefix(ref.kind), ref.author[:]...) }
 
 func checksumOf(key, value []byte) uint32 {
 	return crc32.Update(crc32.ChecksumIEEE(key), crc32.IEEETable, value[versionOffset:])
@@ -113,9 +113,9 @@ func isIntact(key, value []byte) bool {
 
 // encodeEvent leaves out any field that a relay added, which no signature covers.
 func encodeEvent(key []byte, event *nostr.Event) ([]byte, error) {
-	plain := stubOf(event)
-	plain.Tags, plain.Content, plain.Sig = event.Tags, event.Content, event.Sig
-	text, err := plain.MarshalJSON()
+	signedFields := stubOf(event)
+	signedFields.Tags, signedFields.Content, signedFields.Sig = event.Tags, event.Content, event.Sig
+	text, err := signedFields.MarshalJSON()
 	value := appendPacked(make([]byte, jsonOffset, jsonOffset+len(text)), text)
 	binary.BigEndian.PutUint64(value[versionOffset:], uint64(event.CreatedAt))
 	copy(value[idOffset:jsonOffset], event.ID)
@@ -137,7 +137,7 @@ func (f *eventFile) view(bucket string, read func(*bolt.Bucket) error) error {
 
 // update returns once a change is durable. Changes that are waiting share one commit.
 func (f *eventFile) update(bucket string, apply func(*bolt.Bucket) error) error {
-	own := &write{apply: func(tx *bolt.Tx) error { return apply(tx.Bucket([]byte(bucket))) }}
+	own := &pendingWrite{apply: func(tx *bolt.Tx) error { return apply(tx.Bucket([]byte(bucket))) }}
 	f.mu.Lock()
 	f.waiting = append(f.waiting, own)
 	f.mu.Unlock()
@@ -145,7 +145,7 @@ func (f *eventFile) update(bucket string, apply func(*bolt.Bucket) error) error 
 	f.committing.Lock()
 	defer f.committing.Unlock()
 	f.mu.Lock()
-	var writes []*write
+	var writes []*pendingWrite
 	// Once ours is done the rest are left to gather, or each would get a commit of its own.
 	if own.apply != nil {
 		writes, f.waiting = f.waiting, nil
@@ -157,7 +157,7 @@ func (f *eventFile) update(bucket string, apply func(*bolt.Bucket) error) error 
 	return own.err
 }
 
-func (f *eventFile) commit(writes []*write) {
+func (f *eventFile) commit(writes []*pendingWrite) {
 	failure := f.db.Write(func(tx *bolt.Tx) (bool, error) {
 		for _, w := range writes {
 			w.err = w.apply(tx)
@@ -172,7 +172,7 @@ func (f *eventFile) commit(writes []*write) {
 }
 
 // crawled returns when a crawl from the roots with this digest last finished, or zero.
-func (f *eventFile) crawled(roots []byte) (at time.Time, err error) {
+func (f *eventFile) lastCrawl(roots []byte) (at time.Time, err error) {
 	err = f.view(bucketMeta, func(meta *bolt.Bucket) error {
 		if value := meta.Get([]byte(keyCrawled)); len(value) > 8 && bytes.Equal(value[8:], roots) {
 			at = time.Unix(int64(binary.BigEndian.Uint64(value)), 0)
@@ -182,7 +182,7 @@ func (f *eventFile) crawled(roots []byte) (at time.Time, err error) {
 	return at, err
 }
 
-func (f *eventFile) noteCrawled(roots []byte, at time.Time) error {
+func (f *eventFile) saveLastCrawl(roots []byte, at time.Time) error {
 	value := append(binary.BigEndian.AppendUint64(nil, uint64(at.Unix())), roots...)
 	return f.update(bucketMeta, func(meta *bolt.Bucket) error { return meta.Put([]byte(keyCrawled), value) })
 }

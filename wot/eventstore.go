@@ -20,11 +20,11 @@ import (
 // SaveEvent replaces its author's older event of that kind, in one transaction.
 // It returns eventstore.ErrDupEvent if this one or a newer one is stored.
 func (f *eventFile) SaveEvent(_ context.Context, event *nostr.Event) error {
-	s, ok := slotOf(event)
+	ref, ok := refOf(event)
 	if !ok || !event.IsReplaceable() {
 		return errors.New("only replaceable events are stored")
 	}
-	key := s.key()
+	key := ref.key()
 	refuseOld := func(events *bolt.Bucket) error {
 		if held, ok := storedVersion(events.Get(key)); ok && !versionOf(event).replaces(held) {
 			return eventstore.ErrDupEvent
@@ -49,12 +49,12 @@ func (f *eventFile) SaveEvent(_ context.Context, event *nostr.Event) error {
 
 // DeleteEvent leaves an event that has taken this one's place.
 func (f *eventFile) DeleteEvent(_ context.Context, event *nostr.Event) error {
-	s, _ := slotOf(event)
+	ref, _ := refOf(event)
 	return f.update(bucketEvents, func(events *bolt.Bucket) error {
-		if held, _ := storedVersion(events.Get(s.key())); held != versionOf(event) {
+		if held, _ := storedVersion(events.Get(ref.key())); held != versionOf(event) {
 			return nil
 		}
-		return events.Delete(s.key())
+		return events.Delete(ref.key())
 	})
 }
 
@@ -114,7 +114,7 @@ func prefixesFor(filter nostr.Filter) (prefixes [][]byte) {
 		}
 		for _, text := range filter.Authors {
 			author, _ := hex32.Parse(text)
-			prefixes = append(prefixes, slot{kind, author}.key())
+			prefixes = append(prefixes, listRef{kind, author}.key())
 		}
 	}
 	return prefixes

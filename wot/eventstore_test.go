@@ -26,18 +26,18 @@ func TestEventFileAnswersAsSliceStoreDoes(t *testing.T) {
 	must(t, errors.Join(ours.Init(), theirs.Init()))
 	defer ours.Close()
 	query := func(store eventstore.Store, filter nostr.Filter) (texts []string) {
-		must(t, eachStored(t.Context(), store, filter, func(_ slot, event *nostr.Event) { texts = append(texts, event.String()) }))
+		must(t, eachStored(t.Context(), store, filter, func(_ listRef, event *nostr.Event) { texts = append(texts, event.String()) }))
 		return texts
 	}
 	random, authors, kinds := rand.New(rand.NewPCG(3, 4)), numbered("author", 4), []int{kindFollows, kindMutes, kindServers}
-	newest := map[slot]*nostr.Event{}
+	newest := map[listRef]*nostr.Event{}
 	for step := range 200 {
 		author, other := authors[random.IntN(4)], authors[random.IntN(4)]
 		event := new(author.Sign(nostr.Event{
 			Kind: kinds[random.IntN(3)], CreatedAt: nostr.Timestamp(step/20 + random.IntN(3)),
 			Tags: nostr.Tags{{"p", other.Hex(), strings.ToUpper(other.Hex()), "<é\u2028\x01>"}}, Content: "\x00\"" + other.Hex(),
 		}))
-		s, _ := slotOf(event)
+		s, _ := refOf(event)
 		held, err := newest[s], ours.SaveEvent(t.Context(), event)
 		if held != nil && (held.CreatedAt > event.CreatedAt || held.CreatedAt == event.CreatedAt && held.ID <= event.ID) {
 			if !errors.Is(err, eventstore.ErrDupEvent) {

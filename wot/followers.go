@@ -12,7 +12,7 @@ const (
 	// maxGraphKeys bounds what the followed keys can make us hold, at 80 MB.
 	maxGraphKeys = 4 << 20
 	// leastMerge is how many follows are gathered before they are merged into the counts.
-	leastMerge = 1 << 17
+	minMergeSize = 1 << 17
 )
 
 // fingerprint stands for a key in half its size. Finding a key to match one takes 2^128 tries.
@@ -44,63 +44,63 @@ func (c followerCounts) of(k key) int {
 }
 
 // tally builds followerCounts in memory that grows with the keys, and not with the follows.
-type tally struct {
+type followerCounter struct {
 	followerCounts
-	gathered []fingerprint
+	unmerged []fingerprint
 	// Past limit, only keys that have a count are counted.
 	limit      int
 	overflowed bool
 }
 
 // addList counts a key once however often the list names it.
-func (t *tally) addList(list iter.Seq[key]) {
-	start := len(t.gathered)
+func (c *followerCounter) addList(list iter.Seq[key]) {
+	start := len(c.unmerged)
 	for k := range list {
-		t.gathered = append(t.gathered, fingerprintOf(k))
+		c.unmerged = append(c.unmerged, fingerprintOf(k))
 	}
-	slices.SortFunc(t.gathered[start:], fingerprint.compare)
-	t.gathered = t.gathered[:start+len(slices.Compact(t.gathered[start:]))]
-	if len(t.gathered) >= max(leastMerge, len(t.keys)/2) {
-		t.merge()
+	slices.SortFunc(c.unmerged[start:], fingerprint.compare)
+	c.unmerged = c.unmerged[:start+len(slices.Compact(c.unmerged[start:]))]
+	if len(c.unmerged) >= max(minMergeSize, len(c.keys)/2) {
+		c.merge()
 	}
 }
 
-func (t *tally) merge() {
-	slices.SortFunc(t.gathered, fingerprint.compare)
+func (c *followerCounter) merge() {
+	slices.SortFunc(c.unmerged, fingerprint.compare)
 	size := 0
-	t.walk(func(fingerprint, uint32) { size++ })
+	c.walk(func(fingerprint, uint32) { size++ })
 	merged := followerCounts{make([]fingerprint, 0, size), make([]uint32, 0, size)}
-	t.walk(func(f fingerprint, count uint32) {
+	c.walk(func(f fingerprint, count uint32) {
 		merged.keys, merged.counts = append(merged.keys, f), append(merged.counts, count)
 	})
-	t.followerCounts, t.gathered = merged, t.gathered[:0]
+	c.followerCounts, c.unmerged = merged, c.unmerged[:0]
 }
 
 // walk visits, in order, each key that is counted or gathered, with its total.
-func (t *tally) walk(visit func(fingerprint, uint32)) {
-	keys, counts, gathered, room := t.keys, t.counts, t.gathered, t.limit-len(t.keys)
-	for len(keys)+len(gathered) > 0 {
+func (c *followerCounter) walk(visit func(fingerprint, uint32)) {
+	keys, counts, unmerged, room := c.keys, c.counts, c.unmerged, c.limit-len(c.keys)
+	for len(keys)+len(unmerged) > 0 {
 		var next fingerprint
 		var count uint32
-		if len(gathered) == 0 || len(keys) > 0 && keys[0].compare(gathered[0]) <= 0 {
+		if len(unmerged) == 0 || len(keys) > 0 && keys[0].compare(unmerged[0]) <= 0 {
 			next, count, keys, counts = keys[0], counts[0], keys[1:], counts[1:]
 		} else {
-			next = gathered[0]
+			next = unmerged[0]
 			room--
 		}
 		isNew := count == 0
-		for ; len(gathered) > 0 && gathered[0] == next; gathered = gathered[1:] {
+		for ; len(unmerged) > 0 && unmerged[0] == next; unmerged = unmerged[1:] {
 			count++
 		}
 		if isNew && room < 0 {
-			t.overflowed = true
+			c.overflowed = true
 		} else {
 			visit(next, count)
 		}
 	}
 }
 
-func (t *tally) finish() followerCounts {
-	t.merge()
-	return t.followerCounts
+func (c *followerCounter) finish() followerCounts {
+	c.merge()
+	return c.followerCounts
 }

@@ -60,33 +60,33 @@ type GraphStatus struct {
 func (s GraphStatus) Trusted() int { return s.Listed + s.Followed + s.FollowedByFollows }
 
 // circle is what the roots' own lists say.
-type circle struct {
+type firstHop struct {
 	// near has the keys that are Listed, Followed or Muted.
-	near map[key]Reason
+	reasons map[key]Reason
 	// hasFollowList is set if any root's list is known.
 	hasFollowList bool
 }
 
-func readCircle(ctx context.Context, store eventstore.Store, roots []key) (circle, error) {
-	c := circle{near: map[key]Reason{}}
-	for _, filter := range filtersFor(slotsOf(roots, kindFollows, kindMutes)) { // in this order, so that mutes win
-		err := eachStored(ctx, store, filter, func(s slot, list *nostr.Event) {
+func readFirstHop(ctx context.Context, store eventstore.Store, roots []key) (firstHop, error) {
+	hop := firstHop{reasons: map[key]Reason{}}
+	for _, filter := range filtersFor(refsOf(roots, kindFollows, kindMutes)) { // in this order, so that mutes win
+		err := eachStored(ctx, store, filter, func(ref listRef, list *nostr.Event) {
 			reason := Muted
-			if s.kind == kindFollows {
-				reason, c.hasFollowList = Followed, true
+			if ref.kind == kindFollows {
+				reason, hop.hasFollowList = Followed, true
 			}
 			for named := range keysIn(list) {
-				c.near[named] = reason
+				hop.reasons[named] = reason
 			}
 		})
 		if err != nil {
-			return c, err
+			return hop, err
 		}
 	}
 	for _, root := range roots {
-		c.near[root] = Listed
+		hop.reasons[root] = Listed
 	}
-	return c, nil
+	return hop, nil
 }
 
 func keysIn(list *nostr.Event) iter.Seq[key] {
@@ -102,31 +102,31 @@ func keysIn(list *nostr.Event) iter.Seq[key] {
 // graph is never changed once it is in use.
 type graph struct {
 	GraphStatus
-	circle
+	firstHop
 	followers followerCounts
 }
 
 // buildGraph also returns the stored lists that have no bearing on it.
-func buildGraph(ctx context.Context, store eventstore.Store, options *Options) (g *graph, strays []*nostr.Event, err error) {
+func buildGraph(ctx context.Context, store eventstore.Store, options *Options) (g *graph, orphans []*nostr.Event, err error) {
 	g = &graph{GraphStatus: GraphStatus{MinFollowers: options.MinFollowers}}
-	if g.circle, err = readCircle(ctx, store, options.Roots); err != nil {
+	if g.firstHop, err = readFirstHop(ctx, store, options.Roots); err != nil {
 		return nil, nil, err
 	}
-	t := tally{limit: maxGraphKeys}
-	err = eachStored(ctx, store, nostr.Filter{Kinds: []int{kindFollows, kindMutes}}, func(s slot, list *nostr.Event) {
-		switch reason := g.near[s.author]; {
-		case reason == Followed && s.kind == kindFollows:
-			t.addList(keysIn(list))
+	counter := followerCounter{limit: maxGraphKeys}
+	err = eachStored(ctx, store, nostr.Filter{Kinds: []int{kindFollows, kindMutes}}, func(ref listRef, list *nostr.Event) {
+		switch reason := g.reasons[ref.author]; {
+		case reason == Followed && ref.kind == kindFollows:
+			counter.addList(keysIn(list))
 			g.FollowLists++
 		case reason != Listed:
-			strays = append(strays, stubOf(list))
+			orphans = append(orphans, stubOf(list))
 		}
 	})
-	if g.followers = t.finish(); t.overflowed {
-		options.Log.Warn().Int("limit", t.limit).Msg("the follow lists name too many keys; some are left out of the web of trust")
+	if g.followers = counter.finish(); counter.overflowed {
+		options.Log.Warn().Int("limit", counter.limit).Msg("the follow lists name too many keys; some are left out of the web of trust")
 	}
 	g.countKeys()
-	return g, strays, err
+	return g, orphans, err
 }
 
 func (g *graph) countKeys() {
@@ -136,15 +136,15 @@ func (g *graph) countKeys() {
 		}
 	}
 	counters := map[Reason]*int{Listed: &g.Listed, Followed: &g.Followed, Muted: &g.Muted}
-	for near, reason := range g.near {
-		if *counters[reason]++; g.followers.of(near) >= g.MinFollowers {
+	for k, reason := range g.reasons {
+		if *counters[reason]++; g.followers.of(k) >= g.MinFollowers {
 			g.FollowedByFollows--
 		}
 	}
 }
 
 func (g *graph) standing(k key) Standing {
-	s := Standing{Reason: g.near[k], Followers: g.followers.of(k), Needed: g.MinFollowers}
+	s := Standing{Reason: g.reasons[k], Followers: g.followers.of(k), Needed: g.MinFollowers}
 	switch {
 	case s.Reason != "":
 	case s.Followers >= s.Needed:
@@ -157,6 +157,6 @@ func (g *graph) standing(k key) Standing {
 	return s
 }
 
-func (c circle) followed() []key {
-	return slices.DeleteFunc(slices.Collect(maps.Keys(c.near)), func(k key) bool { return c.near[k] != Followed })
+func (h firstHop) followed() []key {
+	return slices.DeleteFunc(slices.Collect(maps.Keys(h.reasons)), func(k key) bool { return h.reasons[k] != Followed })
 }

@@ -34,10 +34,10 @@ var (
 )
 
 // patient lets no time-out pass, so that a test shortens only those that it is about.
-var patient = timing{patience: never, quiet: never, grace: never, pause: time.Millisecond, retry: brief, doubt: never, lookUp: never, afterNone: never, beforeStale: never}
+var noTimeouts = timing{timeout: never, noEOSETimeout: never, grace: never, queryBackOff: time.Millisecond, relayBackOff: brief, holdBack: never, lookUp: never, afterAbsent: never, withStale: never}
 
-func patientExcept(adjust func(*timing)) timing {
-	t := patient
+func noTimeoutsExcept(adjust func(*timing)) timing {
+	t := noTimeouts
 	adjust(&t)
 	return t
 }
@@ -56,7 +56,7 @@ func start(t *testing.T, options Options, relays ...*relay.Server) *rig {
 		r.options.Path = filepath.Join(t.TempDir(), "events.db")
 	}
 	if options.timing == (timing{}) {
-		r.options.timing = patient
+		r.options.timing = noTimeouts
 	}
 	for _, server := range relays {
 		r.options.Relays = append(r.options.Relays, testkit.URL(t, server.URL))
@@ -109,7 +109,7 @@ func (r *rig) awaitCrawl() *rig {
 }
 
 // awaitPasses returns once a relay's crawler has been through a whole pass that began after the call.
-func (r *rig) awaitPasses(server *relay.Server) *rig {
+func (r *rig) awaitRun(server *relay.Server) *rig {
 	r.t.Helper()
 	want := server.Connections() + 2
 	testkit.Eventually(r.t, "the relay is asked again", func() bool { return server.Connections() >= want })

@@ -22,34 +22,34 @@ const (
 )
 
 // slot is where one replaceable event belongs: an author has one current list of each kind.
-type slot struct {
+type listRef struct {
 	kind   int
 	author key
 }
 
-func slotOf(event *nostr.Event) (slot, bool) {
+func refOf(event *nostr.Event) (listRef, bool) {
 	author, ok := hex32.Parse(event.PubKey)
-	return slot{event.Kind, author}, ok
+	return listRef{event.Kind, author}, ok
 }
 
-func slotsOf(authors []key, kinds ...int) []slot {
-	slots := make([]slot, 0, len(authors)*len(kinds))
+func refsOf(authors []key, kinds ...int) []listRef {
+	refs := make([]listRef, 0, len(authors)*len(kinds))
 	for _, author := range authors {
 		for _, kind := range kinds {
-			slots = append(slots, slot{kind, author})
+			refs = append(refs, listRef{kind, author})
 		}
 	}
-	return slots
+	return refs
 }
 
 // filtersFor gives one filter for each kind. None has an empty list of authors, which would ask for everyone.
-func filtersFor(slots []slot) (filters nostr.Filters) {
-	for _, s := range slots {
-		i := slices.IndexFunc(filters, func(f nostr.Filter) bool { return f.Kinds[0] == s.kind })
+func filtersFor(refs []listRef) (filters nostr.Filters) {
+	for _, ref := range refs {
+		i := slices.IndexFunc(filters, func(f nostr.Filter) bool { return f.Kinds[0] == ref.kind })
 		if i < 0 {
-			i, filters = len(filters), append(filters, nostr.Filter{Kinds: []int{s.kind}})
+			i, filters = len(filters), append(filters, nostr.Filter{Kinds: []int{ref.kind}})
 		}
-		filters[i].Authors = append(filters[i].Authors, hex.EncodeToString(s.author[:]))
+		filters[i].Authors = append(filters[i].Authors, hex.EncodeToString(ref.author[:]))
 		filters[i].Limit++
 	}
 	return filters
@@ -69,35 +69,35 @@ func (v version) replaces(old version) bool {
 }
 
 // eachStored visits the stored events that a filter selects.
-func eachStored(ctx context.Context, store eventstore.Store, filter nostr.Filter, visit func(slot, *nostr.Event)) error {
+func eachStored(ctx context.Context, store eventstore.Store, filter nostr.Filter, visit func(listRef, *nostr.Event)) error {
 	events, err := store.QueryEvents(ctx, filter)
 	if err != nil {
 		return err
 	}
 	for event := range events {
-		if s, ok := slotOf(event); ok {
-			visit(s, event)
+		if ref, ok := refOf(event); ok {
+			visit(ref, event)
 		}
 	}
 	return ctx.Err() // which would have closed the channel early
 }
 
 // forAll saves or deletes events side by side, so that they share commits. It reports whether any was news.
-func forAll(ctx context.Context, events []*nostr.Event, change func(context.Context, *nostr.Event) error) (changed bool, err error) {
+func applyAll(ctx context.Context, events []*nostr.Event, change func(context.Context, *nostr.Event) error) (changed bool, err error) {
 	var group errgroup.Group
 	group.SetLimit(maxBatch)
-	news := make([]bool, len(events))
+	applied := make([]bool, len(events))
 	for i, event := range events {
 		group.Go(func() error {
 			err := change(ctx, event)
-			if news[i] = err == nil; errors.Is(err, eventstore.ErrDupEvent) {
+			if applied[i] = err == nil; errors.Is(err, eventstore.ErrDupEvent) {
 				return nil
 			}
 			return err
 		})
 	}
 	err = group.Wait()
-	return slices.Contains(news, true), err
+	return slices.Contains(applied, true), err
 }
 
 // stubOf keeps what DeleteEvent needs, and lets the rest be collected.

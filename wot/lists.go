@@ -24,8 +24,8 @@ const (
 	maxServerLength = 256
 
 	// absenceLife is how long relays are believed that they have no list, or no newer one.
-	absenceLife = time.Minute
-	forever     = 100 * 365 * 24 * time.Hour
+	absenceTTL = time.Minute
+	forever    = 100 * 365 * 24 * time.Hour
 )
 
 type serverList struct {
@@ -49,7 +49,7 @@ func parseServerList(event *nostr.Event) serverList {
 type serverLists struct {
 	options *Options
 	store   eventstore.Store
-	askers  []*asker
+	workers []*lookUpWorker
 
 	known *otter.Cache[key, serverList]
 	// absent is apart from known, so that made-up authors push out no real list.
@@ -75,7 +75,7 @@ type lookUp struct {
 }
 
 // hurry has the clients wait no longer than this from now.
-func (l *lookUp) hurry(wait time.Duration) {
+func (l *lookUp) shortenWait(wait time.Duration) {
 	if deadline := time.Now().Add(wait); deadline.Before(l.deadline) {
 		l.deadline = deadline
 		l.timer.Reset(wait)
@@ -89,21 +89,21 @@ func newCache[V any](size int) *otter.Cache[key, V] {
 	})
 }
 
-func newServerLists(options *Options, store eventstore.Store, relays []*peer) *serverLists {
+func newServerLists(options *Options, store eventstore.Store, relays []*relayClient) *serverLists {
 	s := &serverLists{
 		options: options, store: store, lookUps: map[key]*lookUp{},
 		known: newCache[serverList](options.maxLists), absent: newCache[time.Time](options.maxLists),
 	}
 	for _, r := range relays {
-		s.askers = append(s.askers, &asker{lists: s, session: session{relay: r, forClients: true}, wake: make(chan struct{}, 1)})
+		s.workers = append(s.workers, &lookUpWorker{lists: s, session: session{relay: r, interactive: true}, wake: make(chan struct{}, 1)})
 	}
 	return s
 }
 
 // load takes the stored lists as stale: they serve if the relays fail, and keep older ones out.
 func (s *serverLists) load(ctx context.Context) error {
-	return eachStored(ctx, s.store, nostr.Filter{Kinds: []int{kindServers}}, func(at slot, event *nostr.Event) {
-		s.known.Set(at.author, parseServerList(event))
+	return eachStored(ctx, s.store, nostr.Filter{Kinds: []int{kindServers}}, func(ref listRef, event *nostr.Event) {
+		s.known.Set(ref.author, parseServerList(event))
 		s.unswept++
 	})
 }
@@ -140,10 +140,10 @@ func (s *serverLists) join(author key) *lookUp {
 		return l
 	}
 	l := &lookUp{ready: make(chan struct{})}
-	for _, a := range s.askers {
-		if !a.resting && len(a.queue)+a.asking < maxLookUps {
-			a.queue = append(a.queue, author)
-			signal(a.wake)
+	for _, w := range s.workers {
+		if !w.backingOff && len(w.queue)+w.inflight < maxLookUps {
+			w.queue = append(w.queue, author)
+			signal(w.wake)
 			l.pendingRelays++
 		}
 	}
@@ -152,7 +152,7 @@ func (s *serverLists) join(author key) *lookUp {
 	}
 	wait := s.options.timing.lookUp
 	if len(stale) > 0 {
-		wait = s.options.timing.beforeStale
+		wait = s.options.timing.withStale
 	}
 	l.release = sync.OnceFunc(func() { close(l.ready) })
 	l.timer, l.deadline = time.AfterFunc(wait, l.release), time.Now().Add(wait)
@@ -161,12 +161,12 @@ func (s *serverLists) join(author key) *lookUp {
 }
 
 // noteList takes a relay's list unless a newer one is held, and reports whether it is news.
-func (s *serverLists) noteList(author key, event *nostr.Event) bool {
-	list, life := parseServerList(event), s.options.ServerListTTL
-	if life == 0 {
-		life = forever
+func (s *serverLists) recordList(author key, event *nostr.Event) bool {
+	list, ttl := parseServerList(event), s.options.ServerListTTL
+	if ttl == 0 {
+		ttl = forever
 	}
-	list.freshUntil = s.options.Now().Add(life)
+	list.freshUntil = s.options.Now().Add(ttl)
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	held, ok := s.known.GetIfPresent(author)
@@ -175,26 +175,26 @@ func (s *serverLists) noteList(author key, event *nostr.Event) bool {
 	}
 	s.known.Set(author, list)
 	if l := s.lookUps[author]; l != nil {
-		l.hurry(s.options.timing.grace)
+		l.shortenWait(s.options.timing.grace)
 	}
 	return held.version != list.version
 }
 
 // noteDone says that one relay has no more to say about an author.
-func (s *serverLists) noteDone(author key, answered bool) {
+func (s *serverLists) recordRelayDone(author key, answered bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	l := s.lookUps[author]
 	if l.pendingRelays--; answered {
 		l.anyAnswered = true
-		l.hurry(s.options.timing.afterNone)
+		l.shortenWait(s.options.timing.afterAbsent)
 	}
 	if l.pendingRelays > 0 {
 		return
 	}
 	// A failure is never taken for absence.
 	if _, fresh := s.cached(author); l.anyAnswered && !fresh {
-		until := s.options.Now().Add(absenceLife)
+		until := s.options.Now().Add(absenceTTL)
 		if list, ok := s.known.GetIfPresent(author); ok {
 			list.freshUntil = until
 			s.known.Set(author, list)
@@ -208,11 +208,11 @@ func (s *serverLists) noteDone(author key, answered bool) {
 }
 
 // keep stores lists for the next start. A failure costs only that.
-func (s *serverLists) keep(ctx context.Context, lists []*nostr.Event) {
+func (s *serverLists) save(ctx context.Context, lists []*nostr.Event) {
 	if len(lists) == 0 {
 		return
 	}
-	_, err := forAll(ctx, lists, s.store.SaveEvent)
+	_, err := applyAll(ctx, lists, s.store.SaveEvent)
 	s.mu.Lock()
 	s.unswept += len(lists)
 	due := s.unswept > s.options.maxLists/10
@@ -231,13 +231,13 @@ func (s *serverLists) keep(ctx context.Context, lists []*nostr.Event) {
 // sweep deletes the stored lists that the cache has dropped.
 func (s *serverLists) sweep(ctx context.Context) error {
 	var dropped []*nostr.Event
-	err := eachStored(ctx, s.store, nostr.Filter{Kinds: []int{kindServers}}, func(at slot, event *nostr.Event) {
-		if _, held := s.known.GetEntryQuietly(at.author); !held {
+	err := eachStored(ctx, s.store, nostr.Filter{Kinds: []int{kindServers}}, func(ref listRef, event *nostr.Event) {
+		if _, held := s.known.GetEntryQuietly(ref.author); !held {
 			dropped = append(dropped, stubOf(event))
 		}
 	})
 	if err == nil {
-		_, err = forAll(ctx, dropped, s.store.DeleteEvent)
+		_, err = applyAll(ctx, dropped, s.store.DeleteEvent)
 	}
 	return err
 }

@@ -45,7 +45,7 @@ func TestListsAndAbsenceAreCachedForTheirTimes(t *testing.T) {
 	r.hasServers(bob)
 	wasAsked(t, server, 2)
 
-	r.clock.Advance(absenceLife)
+	r.clock.Advance(absenceTTL)
 	r.hasServers(bob, "d")
 	r.hasServers(alice, "a", "b")
 	r.clock.Advance(time.Hour)
@@ -55,7 +55,7 @@ func TestListsAndAbsenceAreCachedForTheirTimes(t *testing.T) {
 	}
 }
 
-func TestLookUpsAreSharedAndBatched(t *testing.T) {
+func TestLookUpsAreCoalescedAndBatched(t *testing.T) {
 	authors, gate := numbered("author", 20), make(chan struct{})
 	server := relay.Script(t, func(q *relay.Query) { q.AnswerAfter(gate) })
 	for _, author := range authors {
@@ -80,7 +80,7 @@ func TestLookUpsAreSharedAndBatched(t *testing.T) {
 func TestSlowestRelayIsNotWaitedForButStillCounts(t *testing.T) {
 	gate := make(chan struct{})
 	slow := relay.Script(t, func(q *relay.Query) { q.AnswerAfter(gate) }, relay.Servers(alice, today, "new"), relay.Servers(bob, today, "b"))
-	r := start(t, Options{timing: patientExcept(func(t *timing) { t.grace, t.afterNone = brief, 200*time.Millisecond })},
+	r := start(t, Options{timing: noTimeoutsExcept(func(t *timing) { t.grace, t.afterAbsent = brief, 200*time.Millisecond })},
 		slow, relay.Start(t, nil, relay.Servers(alice, lastWeek, "old")))
 	r.hasServers(alice, "old")
 	r.hasServers(bob)
@@ -112,7 +112,7 @@ func TestStaleListServesWhileRelaysFailOrReplay(t *testing.T) {
 	r.hasServers(alice, "new")
 
 	r.options.Relays[0] = testkit.URL(t, relay.Script(t, func(*relay.Query) {}).URL)
-	r.options.timing.beforeStale = brief
+	r.options.timing.withStale = brief
 	r.restart()
 	r.hasServers(alice, "new")
 }

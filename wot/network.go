@@ -45,26 +45,26 @@ type Options struct {
 // timing is how long relays are waited for.
 type timing struct {
 	// patience is how long a relay may take to connect, and to send its next useful event.
-	patience time.Duration
+	timeout time.Duration
 	// quiet takes its place for a relay that never says when it has finished.
-	quiet time.Duration
+	noEOSETimeout time.Duration
 	// grace is the wait for a newer event once there is one of each that was asked for.
 	grace time.Duration
 	// pause and retry both double: between tries of one query, and of a relay that has failed.
-	pause, retry time.Duration
+	queryBackOff, relayBackOff time.Duration
 	// doubt is how long a graph that may be missing much is held back.
-	doubt time.Duration
+	holdBack time.Duration
 	// A client waits lookUp for a server list, but only afterNone once a relay has
 	// said that it has none, and beforeStale if an old list is at hand.
-	lookUp, afterNone, beforeStale time.Duration
+	lookUp, afterAbsent, withStale time.Duration
 }
 
 // Network answers from what relays have sent. Its methods may be called concurrently.
 type Network struct {
 	options Options
 	events  *eventFile
-	relays  []*peer
-	trust   *trust
+	relays  []*relayClient
+	builder *graphBuilder
 	lists   *serverLists
 
 	stop    context.CancelFunc
@@ -81,13 +81,13 @@ func Open(options Options) (*Network, error) {
 	options.Refresh = cmp.Or(options.Refresh, 4*time.Hour)
 	options.maxLists = cmp.Or(options.maxLists, maxLists)
 	options.timing = cmp.Or(options.timing, timing{
-		patience: 10 * time.Second, quiet: 2 * time.Second, grace: 200 * time.Millisecond,
-		pause: 500 * time.Millisecond, retry: 2 * time.Second, doubt: time.Minute,
-		lookUp: 5 * time.Second, afterNone: 1500 * time.Millisecond, beforeStale: time.Second,
+		timeout: 10 * time.Second, noEOSETimeout: 2 * time.Second, grace: 200 * time.Millisecond,
+		queryBackOff: 500 * time.Millisecond, relayBackOff: 2 * time.Second, holdBack: time.Minute,
+		lookUp: 5 * time.Second, afterAbsent: 1500 * time.Millisecond, withStale: time.Second,
 	})
 	n := &Network{options: options}
 	for _, address := range options.Relays {
-		n.relays = append(n.relays, newPeer(address, &n.options))
+		n.relays = append(n.relays, newRelayClient(address, &n.options))
 	}
 	n.events = &eventFile{path: options.Path, log: options.Log}
 	if err := n.events.Init(); err != nil {
@@ -95,16 +95,16 @@ func Open(options Options) (*Network, error) {
 	}
 	var ctx context.Context
 	ctx, n.stop = context.WithCancel(context.Background())
-	n.trust, n.lists = newTrust(&n.options, n.events, n.relays), newServerLists(&n.options, n.events, n.relays)
-	if err := cmp.Or(n.trust.load(ctx), n.lists.load(ctx)); err != nil {
+	n.builder, n.lists = newGraphBuilder(&n.options, n.events, n.relays), newServerLists(&n.options, n.events, n.relays)
+	if err := cmp.Or(n.builder.load(ctx), n.lists.load(ctx)); err != nil {
 		n.Close()
 		return nil, fmt.Errorf("%s: %w", options.Path, err)
 	}
-	for _, c := range n.trust.crawlers {
-		n.running.Go(func() { c.run(ctx) })
+	for _, c := range n.builder.crawlers {
+		n.running.Go(func() { c.loop(ctx) })
 	}
-	for _, a := range n.lists.askers {
-		n.running.Go(func() { a.run(ctx) })
+	for _, w := range n.lists.workers {
+		n.running.Go(func() { w.loop(ctx) })
 	}
 	return n, nil
 }
@@ -117,7 +117,7 @@ func (n *Network) Close() {
 }
 
 // Standing says whether a key is trusted and why. It takes no lock, and allocates nothing.
-func (n *Network) Standing(key [32]byte) Standing { return n.trust.graph.Load().standing(key) }
+func (n *Network) Standing(key [32]byte) Standing { return n.builder.graph.Load().standing(key) }
 
 // Servers returns the servers in an author's list (BUD-03), or none if it cannot
 // tell. They are the author's word, so they may be anything. They must not be changed.
@@ -137,7 +137,7 @@ type Status struct {
 func (n *Network) Status() Status {
 	status := Status{ServerLists: n.lists.known.EstimatedSize()}
 	if len(n.options.Roots) > 0 {
-		status.Graph = new(n.trust.graph.Load().GraphStatus)
+		status.Graph = new(n.builder.graph.Load().GraphStatus)
 	}
 	for _, r := range n.relays {
 		status.Relays = append(status.Relays, r.status())

@@ -9,16 +9,16 @@ import (
 // resident memory. So a stored event has each such string as a zero byte, which
 // JSON never holds, and 32 plain ones.
 const (
-	packedMark = 0
-	quotedKey  = len(`""`) + 2*len(key{})
+	packedMark      = 0
+	quotedKeyLength = len(`""`) + 2*len(key{})
 )
 
 func appendPacked(packed, text []byte) []byte {
 	for len(text) > 0 {
-		if len(text) >= quotedKey && text[0] == '"' && text[quotedKey-1] == '"' {
-			digits := text[1 : quotedKey-1]
+		if len(text) >= quotedKeyLength && text[0] == '"' && text[quotedKeyLength-1] == '"' {
+			digits := text[1 : quotedKeyLength-1]
 			if withKey, err := hex.AppendDecode(append(packed, packedMark), digits); err == nil && !bytes.ContainsAny(digits, "ABCDEF") {
-				packed, text = withKey, text[quotedKey:]
+				packed, text = withKey, text[quotedKeyLength:]
 				continue
 			}
 		}

@@ -23,7 +23,7 @@ const (
 )
 
 // errRoundOver is how a round ends well.
-var errRoundOver = errors.New("the round is over")
+var errQueryDone = errors.New("the round is over")
 
 var (
 	rateLimitWords = regexp.MustCompile(`(?i)rate.?limit|too fast|slow down|too many (requests|concurrent)`)
@@ -31,163 +31,163 @@ var (
 )
 
 // round is one query for a batch of slots, and the wait for its answers.
-type round struct {
+type query struct {
 	*session
-	batch   []slot
-	deliver func(slot, *nostr.Event, int64) error
+	batch   []listRef
+	deliver func(listRef, *nostr.Event, int64) error
 
 	subscription string
-	asked        map[slot]bool
-	answered     map[slot]version
+	asked        map[listRef]bool
+	answered     map[listRef]version
 	// ended is set if the relay said that it has sent all that it has.
-	ended bool
+	complete bool
 	// complaint is what the relay last said that may explain its silence.
-	complaint error
-	notice    string
+	refusal error
+	notice  string
 
 	junk, rejected int
 	junkBytes      int64
 }
 
 // run may leave answers even when it fails.
-func (r *round) run(ctx context.Context) (err error) {
-	r.asked, r.answered = map[slot]bool{}, map[slot]version{}
-	for _, s := range r.batch {
-		r.asked[s] = true
+func (q *query) run(ctx context.Context) (err error) {
+	q.asked, q.answered = map[listRef]bool{}, map[listRef]version{}
+	for _, ref := range q.batch {
+		q.asked[ref] = true
 	}
-	defer func() { r.relay.count(len(r.answered), r.rejected) }()
+	defer func() { q.relay.count(len(q.answered), q.rejected) }()
 
-	err = r.subscribe(ctx)
-	silence := time.NewTimer(r.patience())
+	err = q.subscribe(ctx)
+	silence := time.NewTimer(q.silenceTimeout())
 	defer silence.Stop()
 	for err == nil {
 		select {
-		case m, open := <-r.socket.messages:
+		case m, open := <-q.socket.messages:
 			if !open {
 				return errHungUp
 			}
-			before, sawEOSE := len(r.answered), r.sawEOSE
-			if err = r.handle(ctx, m); len(r.answered) > before || r.sawEOSE != sawEOSE {
-				silence.Reset(r.patience())
-			} else if r.junk, r.junkBytes = r.junk+1, r.junkBytes+m.size; r.junk > maxJunk || r.junkBytes > maxJunkBytes {
+			before, sawEOSE := len(q.answered), q.sawEOSE
+			if err = q.handle(ctx, m); len(q.answered) > before || q.sawEOSE != sawEOSE {
+				silence.Reset(q.silenceTimeout())
+			} else if q.junk, q.junkBytes = q.junk+1, q.junkBytes+m.size; q.junk > maxJunk || q.junkBytes > maxJunkBytes {
 				return errFlooding
 			}
 		case <-silence.C:
-			err = r.explainSilence()
+			err = q.handleSilence()
 		case <-ctx.Done():
 			return ctx.Err()
 		}
 	}
-	if r.unsubscribe(ctx); errors.Is(err, errRoundOver) {
+	if q.unsubscribe(ctx); errors.Is(err, errQueryDone) {
 		return nil
 	}
 	return err
 }
 
-func (r *round) patience() time.Duration {
-	switch t := r.relay.options.timing; {
-	case len(r.answered) == len(r.asked):
+func (q *query) silenceTimeout() time.Duration {
+	switch t := q.relay.options.timing; {
+	case len(q.answered) == len(q.asked):
 		return t.grace
-	case !r.sawEOSE && (len(r.answered) > 0 || r.endless):
-		return t.quiet
-	case r.forClients:
-		return min(t.patience, t.lookUp)
+	case !q.sawEOSE && (len(q.answered) > 0 || q.omitsEOSE):
+		return t.noEOSETimeout
+	case q.interactive:
+		return min(t.timeout, t.lookUp)
 	default:
-		return t.patience
+		return t.timeout
 	}
 }
 
-func (r *round) explainSilence() error {
+func (q *query) handleSilence() error {
 	switch {
-	case len(r.answered) == len(r.asked): // too short a silence to learn from
-		return errRoundOver
-	case len(r.answered) == 0 && r.complaint != nil:
-		return r.complaint
-	case len(r.answered) == 0 && (r.sawEOSE || !r.sawEvent):
+	case len(q.answered) == len(q.asked): // too short a silence to learn from
+		return errQueryDone
+	case len(q.answered) == 0 && q.refusal != nil:
+		return q.refusal
+	case len(q.answered) == 0 && (q.sawEOSE || !q.sawEvent):
 		return errSilent
 	}
-	r.endless = !r.sawEOSE
-	return errRoundOver
+	q.omitsEOSE = !q.sawEOSE
+	return errQueryDone
 }
 
 // end doubts an empty answer that comes with a NOTICE, which is how khatru reports a failing database.
-func (r *round) end() error {
-	if len(r.answered) > 0 {
-		r.greeting = r.notice
-	} else if r.notice != "" && r.notice != r.greeting {
-		return fmt.Errorf("%w: %s", errTroubled, quote(r.notice))
+func (q *query) handleEOSE() error {
+	if len(q.answered) > 0 {
+		q.harmlessNotice = q.notice
+	} else if q.notice != "" && q.notice != q.harmlessNotice {
+		return fmt.Errorf("%w: %s", errRelayInternal, sanitize(q.notice))
 	}
-	r.ended = true
-	return errRoundOver
+	q.complete = true
+	return errQueryDone
 }
 
-func (r *round) write(ctx context.Context, envelope nostr.Envelope) error {
-	ctx, cancel := context.WithTimeout(ctx, r.relay.options.timing.patience)
+func (q *query) write(ctx context.Context, envelope nostr.Envelope) error {
+	ctx, cancel := context.WithTimeout(ctx, q.relay.options.timing.timeout)
 	defer cancel()
-	return r.socket.send(ctx, envelope)
+	return q.socket.send(ctx, envelope)
 }
 
 // subscribe takes a new id each time, so that the end of an earlier query cannot pass for this one's.
-func (r *round) subscribe(ctx context.Context) error {
-	r.queries++
-	r.subscription = strconv.Itoa(r.queries)
-	return r.write(ctx, &nostr.ReqEnvelope{SubscriptionID: r.subscription, Filters: filtersFor(r.batch)})
+func (q *query) subscribe(ctx context.Context) error {
+	q.queries++
+	q.subscription = strconv.Itoa(q.queries)
+	return q.write(ctx, &nostr.ReqEnvelope{SubscriptionID: q.subscription, Filters: filtersFor(q.batch)})
 }
 
 // unsubscribe leaves a failure for the next query to meet.
-func (r *round) unsubscribe(ctx context.Context) {
-	_ = r.write(ctx, new(nostr.CloseEnvelope(r.subscription)))
+func (q *query) unsubscribe(ctx context.Context) {
+	_ = q.write(ctx, new(nostr.CloseEnvelope(q.subscription)))
 }
 
-func (r *round) handle(ctx context.Context, m message) error {
+func (q *query) handle(ctx context.Context, m message) error {
 	switch m.label {
 	case "EVENT":
-		return r.take(m)
+		return q.handleEvent(m)
 	case "EOSE":
-		if r.sawEOSE = true; m.text(0) == r.subscription {
-			return r.end()
+		if q.sawEOSE = true; m.text(0) == q.subscription {
+			return q.handleEOSE()
 		}
 	case "CLOSED":
-		if m.text(0) == r.subscription {
-			return r.refused(m.text(1))
+		if m.text(0) == q.subscription {
+			return q.handleClosed(m.text(1))
 		}
 	case "NOTICE":
 		// It need not be about our query, so only a rate limit ends the wait.
-		if r.notice, r.complaint = m.text(0), refusalFor(m.text(0)); errors.Is(r.complaint, errRateLimited) {
-			return r.complaint
+		if q.notice, q.refusal = m.text(0), refusalFor(m.text(0)); errors.Is(q.refusal, errRateLimited) {
+			return q.refusal
 		}
 	case "AUTH":
-		return r.authenticate(ctx, m.text(0))
+		return q.handleAuth(ctx, m.text(0))
 	case "OK":
-		return r.authenticated(ctx, m)
+		return q.handleOK(ctx, m)
 	default:
-		r.rejected++
+		q.rejected++
 	}
 	return nil
 }
 
 // take makes the cheap checks first.
-func (r *round) take(m message) error {
+func (q *query) handleEvent(m message) error {
 	event := new(nostr.Event)
 	if event.UnmarshalJSON(m.fields[1]) != nil {
-		r.rejected++
+		q.rejected++
 		return nil
 	}
-	s, ok := slotOf(event)
-	held, again := r.answered[s]
+	ref, ok := refOf(event)
+	held, again := q.answered[ref]
 	if again && !versionOf(event).replaces(held) {
 		return nil
 	}
-	if ok = ok && r.asked[s] && int64(event.CreatedAt) <= r.relay.options.Now().Add(maxClockAhead).Unix(); ok {
+	if ok = ok && q.asked[ref] && int64(event.CreatedAt) <= q.relay.options.Now().Add(maxClockAhead).Unix(); ok {
 		_, err := signed.Author(event)
 		ok = err == nil
 	}
 	if !ok {
-		r.rejected++
+		q.rejected++
 		return nil
 	}
-	r.answered[s], r.sawEvent = versionOf(event), true
-	return r.deliver(s, event, m.size)
+	q.answered[ref], q.sawEvent = versionOf(event), true
+	return q.deliver(ref, event, m.size)
 }
 
 func refusalFor(reason string) error {
@@ -198,15 +198,15 @@ func refusalFor(reason string) error {
 	case rateLimitWords.MatchString(reason):
 		cause = errRateLimited
 	case strings.HasPrefix(reason, "error:") && !sizeWords.MatchString(reason):
-		cause = errTroubled
+		cause = errRelayInternal
 	}
-	return fmt.Errorf("%w: %s", cause, quote(reason))
+	return fmt.Errorf("%w: %s", cause, sanitize(reason))
 }
 
-func (r *round) refused(reason string) error {
+func (q *query) handleClosed(reason string) error {
 	refusal := refusalFor(reason)
-	if errors.Is(refusal, errNeedsAuth) && !r.socket.authenticated {
-		r.complaint = refusal // its challenge, or its verdict on our answer, may be on the way
+	if errors.Is(refusal, errNeedsAuth) && !q.socket.authenticated {
+		q.refusal = refusal // its challenge, or its verdict on our answer, may be on the way
 		return nil
 	}
 	return refusal
@@ -214,30 +214,30 @@ func (r *round) refused(reason string) error {
 
 // authenticate signs with a key made for this connection, which is enough for a
 // relay that only wants someone to hold to its limits.
-func (r *round) authenticate(ctx context.Context, challenge string) error {
-	if r.socket.authID != "" {
+func (q *query) handleAuth(ctx context.Context, challenge string) error {
+	if q.socket.authID != "" {
 		return nil
 	}
 	event := nostr.Event{
-		Kind: nostr.KindClientAuthentication, CreatedAt: nostr.Timestamp(r.relay.options.Now().Unix()),
-		Tags: nostr.Tags{{"relay", r.relay.url}, {"challenge", challenge}},
+		Kind: nostr.KindClientAuthentication, CreatedAt: nostr.Timestamp(q.relay.options.Now().Unix()),
+		Tags: nostr.Tags{{"relay", q.relay.url}, {"challenge", challenge}},
 	}
 	if err := event.Sign(nostr.GeneratePrivateKey()); err != nil {
 		return err
 	}
-	r.socket.authID = event.ID
-	return r.write(ctx, &nostr.AuthEnvelope{Event: event})
+	q.socket.authID = event.ID
+	return q.write(ctx, &nostr.AuthEnvelope{Event: event})
 }
 
 // authenticated asks again, since the relay may have dropped the query with or without a word.
-func (r *round) authenticated(ctx context.Context, verdict message) error {
+func (q *query) handleOK(ctx context.Context, m message) error {
 	switch {
-	case r.socket.authenticated || r.socket.authID == "" || verdict.text(0) != r.socket.authID:
+	case q.socket.authenticated || q.socket.authID == "" || m.text(0) != q.socket.authID:
 		return nil
-	case string(verdict.fields[1]) != "true":
-		return r.complaint // with none, the query may be answered anyway
+	case string(m.fields[1]) != "true":
+		return q.refusal // with none, the query may be answered anyway
 	}
-	r.socket.authenticated, r.complaint, r.notice = true, nil, ""
-	r.unsubscribe(ctx)
-	return r.subscribe(ctx)
+	q.socket.authenticated, q.refusal, q.notice = true, nil, ""
+	q.unsubscribe(ctx)
+	return q.subscribe(ctx)
 }

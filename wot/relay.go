@@ -23,7 +23,7 @@ type RelayStatus struct {
 }
 
 // peer is one of the operator's relays.
-type peer struct {
+type relayClient struct {
 	url     string
 	options *Options
 
@@ -31,18 +31,18 @@ type peer struct {
 	health RelayStatus
 }
 
-func newPeer(address *url.URL, options *Options) *peer {
+func newRelayClient(address *url.URL, options *Options) *relayClient {
 	name := url.URL{Scheme: address.Scheme, Host: address.Host}
-	return &peer{url: address.String(), options: options, health: RelayStatus{URL: name.String(), State: "untried"}}
+	return &relayClient{url: address.String(), options: options, health: RelayStatus{URL: name.String(), State: "untried"}}
 }
 
-func (r *peer) status() RelayStatus {
+func (r *relayClient) status() RelayStatus {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	return r.health
 }
 
-func (r *peer) count(events, rejected int) {
+func (r *relayClient) count(events, rejected int) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.health.Events += int64(events)
@@ -50,7 +50,7 @@ func (r *peer) count(events, rejected int) {
 }
 
 // noteOutcome logs only a change of state.
-func (r *peer) noteOutcome(failure error) {
+func (r *relayClient) recordOutcome(failure error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	h, before := &r.health, r.health.State
@@ -69,20 +69,20 @@ func (r *peer) noteOutcome(failure error) {
 }
 
 // fault is what a relay did wrong, in words that anyone may see.
-type fault string
+type relayError string
 
-func (f fault) Error() string { return string(f) }
+func (e relayError) Error() string { return string(e) }
 
 const (
-	errUnreachable fault = "it cannot be reached"
-	errHungUp      fault = "it hung up"
-	errSilent      fault = "it did not answer in time"
-	errFlooding    fault = "it floods the connection with what was not asked for"
-	errRateLimited fault = "it limits the rate of queries"
-	errNeedsAuth   fault = "it serves only keys that it knows"
-	errTroubled    fault = "it reports an error"
-	errRefused     fault = "it refused a query"
+	errUnreachable   relayError = "it cannot be reached"
+	errHungUp        relayError = "it hung up"
+	errSilent        relayError = "it did not answer in time"
+	errFlooding      relayError = "it floods the connection with what was not asked for"
+	errRateLimited   relayError = "it limits the rate of queries"
+	errNeedsAuth     relayError = "it serves only keys that it knows"
+	errRelayInternal relayError = "it reports an error"
+	errRefused       relayError = "it refused a query"
 )
 
 // quote makes a relay's own words fit to show.
-func quote(text string) string { return ascii.Line(text, maxQuoteLength) }
+func sanitize(text string) string { return ascii.Line(text, maxQuoteLength) }

@@ -18,7 +18,7 @@ import (
 )
 
 // village has a muted key, friends with no list, and one far key for each friend with one.
-func village(size int) (events []nostr.Event, far []testkit.Key) {
+func sampleGraph(size int) (events []nostr.Event, far []testkit.Key) {
 	friends := numbered("friend", size)
 	events = []nostr.Event{follows(root, today, slices.Concat(friends, numbered("lurker", 5), []testkit.Key{dave})...), relay.Mutes(root, lastWeek, dave)}
 	for _, friend := range friends {
@@ -50,7 +50,7 @@ func everyOther(misbehave func(*relay.Query)) func(*relay.Query) {
 }
 
 func TestQueriesAreBatched(t *testing.T) {
-	events, far := village(2*maxBatch + 50)
+	events, far := sampleGraph(2*maxBatch + 50)
 	server := relay.Start(t, nil, events...)
 	crawl(t, Options{}, server).awaitCrawl().expect(FollowedByFollows, far...)
 	// Two for the root, three batches, and one to make sure of those that were missing.
@@ -60,7 +60,7 @@ func TestQueriesAreBatched(t *testing.T) {
 }
 
 func TestAwkwardRelaysGiveTheWholeGraphInOneCrawl(t *testing.T) {
-	events, far := village(20)
+	events, far := sampleGraph(20)
 	var filters atomic.Int32
 	servers := map[string]*relay.Server{}
 	for name, adjust := range map[string]func(*khatru.Relay){
@@ -113,16 +113,16 @@ func TestAwkwardRelaysGiveTheWholeGraphInOneCrawl(t *testing.T) {
 	}
 	for name, server := range servers {
 		t.Run(name, func(t *testing.T) {
-			r := crawl(t, Options{timing: patientExcept(func(t *timing) { t.retry = never })}, server)
+			r := crawl(t, Options{timing: noTimeoutsExcept(func(t *timing) { t.relayBackOff = never })}, server)
 			r.awaitCrawl().expect(FollowedByFollows, far...).expect(Muted, dave).awaitRelay("ok")
 		})
 	}
 }
 
 func TestRelayThatNeverSendsEOSE(t *testing.T) {
-	events, far := village(20)
+	events, far := sampleGraph(20)
 	server := relay.Script(t, func(q *relay.Query) { q.SendEvents(q.Matches...) }, append(events[2:], events[0])...)
-	r := crawl(t, Options{timing: patientExcept(func(t *timing) { t.quiet, t.grace, t.patience = brief, brief, 5*time.Second })}, server).awaitCrawl()
+	r := crawl(t, Options{timing: noTimeoutsExcept(func(t *timing) { t.noEOSETimeout, t.grace, t.timeout = brief, brief, 5*time.Second })}, server).awaitCrawl()
 	// Its silence is no proof of absence, so what is missing is asked for again before the refresh.
 	server.Add(follows("lurker0", today, bob))
 	for _, k := range append(far, bob) {
@@ -149,7 +149,7 @@ func TestMuteListThatWasRefusedIsAskedForAgain(t *testing.T) {
 }
 
 func TestBatchGrowsBackAfterBriefRefusals(t *testing.T) {
-	events, far := village(2 * maxBatch)
+	events, far := sampleGraph(2 * maxBatch)
 	var filters atomic.Int32
 	server := relay.Start(t, rejecting(func(context.Context, nostr.Filter) string {
 		n := filters.Add(1)
@@ -169,7 +169,7 @@ func TestLateEOSEIsNotTakenForNone(t *testing.T) {
 		unended = q.ID
 		q.SendEvents(q.Matches...)
 	}, chain[0], chain[1], relay.Mutes(root, today))
-	options := Options{timing: patientExcept(func(t *timing) { t.quiet, t.grace, t.retry = brief, brief, never })}
+	options := Options{timing: noTimeoutsExcept(func(t *timing) { t.noEOSETimeout, t.grace, t.relayBackOff = brief, brief, never })}
 	crawl(t, options, server).awaitCrawl().expect(FollowedByFollows, bob)
 }
 
@@ -177,8 +177,8 @@ func TestFailingRelaysSayWhy(t *testing.T) {
 	elsewhere := relay.Start(t, nil, chain...)
 	redirecting := origin.Start(t, http.RedirectHandler(strings.Replace(elsewhere.URL, "ws", "http", 1), http.StatusTemporaryRedirect).ServeHTTP)
 	for mentions, c := range map[string]struct {
-		url      string
-		patience time.Duration
+		url     string
+		timeout time.Duration
 	}{
 		"status 307":     {"ws://" + redirecting.Host() + "/hunter2?key=hunter2", never},
 		"answer in time": {relay.Script(t, func(*relay.Query) {}).URL, 200 * time.Millisecond},
@@ -196,7 +196,7 @@ func TestFailingRelaysSayWhy(t *testing.T) {
 		}).URL, never},
 	} {
 		t.Run(mentions, func(t *testing.T) {
-			options := Options{timing: patientExcept(func(t *timing) { t.patience, t.retry = c.patience, never })}
+			options := Options{timing: noTimeoutsExcept(func(t *timing) { t.timeout, t.relayBackOff = c.timeout, never })}
 			options.Relays = append(options.Relays, testkit.URL(t, c.url))
 			r := crawl(t, options)
 			if status := r.awaitRelay("failing"); !strings.Contains(status.LastError, mentions) || strings.Contains(status.URL+status.LastError, "hunter2") {

@@ -24,7 +24,7 @@ type socket struct {
 	conn *websocket.Conn
 	// messages is closed when the connection ends.
 	messages chan message
-	hangUp   context.CancelFunc
+	cancel   context.CancelFunc
 
 	// authID is that of our answer to the relay's challenge (NIP-42), once it has sent one.
 	authID        string
@@ -44,38 +44,38 @@ func (m message) text(field int) (text string) {
 	return text
 }
 
-func (r *peer) dial(ctx context.Context) (*socket, error) {
-	dialling, cancel := context.WithTimeout(ctx, r.options.timing.patience)
+func (r *relayClient) dial(ctx context.Context) (*socket, error) {
+	dialling, cancel := context.WithTimeout(ctx, r.options.timing.timeout)
 	defer cancel()
 	conn, response, err := websocket.Dial(dialling, r.url, &websocket.DialOptions{
 		HTTPHeader: http.Header{"User-Agent": {"Drupe"}},
 		HTTPClient: &http.Client{
-			Transport: &http.Transport{TLSHandshakeTimeout: r.options.timing.patience, MaxIdleConnsPerHost: -1, MaxResponseHeaderBytes: 64 << 10},
+			Transport: &http.Transport{TLSHandshakeTimeout: r.options.timing.timeout, MaxIdleConnsPerHost: -1, MaxResponseHeaderBytes: 64 << 10},
 			// Or a relay could send us to any address, a private one too.
 			CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 		},
 	})
 	if err != nil {
-		return nil, explainDial(response, err)
+		return nil, dialError(response, err)
 	}
 	conn.SetReadLimit(-1) // which would end the connection, and so let one large list cost all those after it
 	s := &socket{conn: conn, messages: make(chan message)}
-	ctx, s.hangUp = context.WithCancel(ctx)
+	ctx, s.cancel = context.WithCancel(ctx)
 	go s.read(ctx)
 	return s, nil
 }
 
 // explainDial leaves out the URL and addresses that the error holds.
-func explainDial(response *http.Response, err error) error {
+func dialError(response *http.Response, err error) error {
 	_, unresolved := errors.AsType[*net.DNSError](err)
 	_, untrusted := errors.AsType[*tls.CertificateVerificationError](err)
 	switch {
 	case response != nil:
-		return fault(fmt.Sprintf("it answered with status %d, and not as a relay", response.StatusCode))
+		return relayError(fmt.Sprintf("it answered with status %d, and not as a relay", response.StatusCode))
 	case unresolved:
-		return fault("its name does not resolve")
+		return relayError("its name does not resolve")
 	case untrusted:
-		return fault("its certificate is not valid")
+		return relayError("its certificate is not valid")
 	case errors.Is(err, context.DeadlineExceeded):
 		return errSilent
 	}
@@ -131,7 +131,7 @@ func (s *socket) send(ctx context.Context, envelope nostr.Envelope) error {
 
 // close does not wait for the relay to agree.
 func (s *socket) close() {
-	s.hangUp()
+	s.cancel()
 	_ = s.conn.CloseNow()
 	for open := true; open; {
 		_, open = <-s.messages

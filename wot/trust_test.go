@@ -71,7 +71,7 @@ func TestStoredGraphServesFromTheStartWithEveryRelayDown(t *testing.T) {
 	server.SetDown(true)
 	r.restart()
 	for range 2 {
-		r.expect(Followed, alice).expect(FollowedByFollows, bob).expect(TooFewFollowers, stranger).awaitPasses(server)
+		r.expect(Followed, alice).expect(FollowedByFollows, bob).expect(TooFewFollowers, stranger).awaitRun(server)
 	}
 	if status := r.Status(); !status.Graph.Crawled.Equal(crawled) || status.Relays[0].State != "failing" {
 		t.Errorf("got %+v and %+v", status.Graph, status.Relays)
@@ -89,9 +89,9 @@ func TestOnlyANewerListShrinksTrust(t *testing.T) {
 	server := relay.Start(t, nil, follows(root, today, alice, carol), follows(alice, today, bob), follows(carol, today, dave))
 	r := crawl(t, Options{Refresh: brief}, server).awaitCrawl()
 	server.Forget()
-	r.awaitPasses(server).expect(FollowedByFollows, bob, dave)
+	r.awaitRun(server).expect(FollowedByFollows, bob, dave)
 	server.Add(follows(root, lastWeek, stranger), follows(alice, lastWeek))
-	r.awaitPasses(server).expect(FollowedByFollows, bob, dave).expect(TooFewFollowers, stranger)
+	r.awaitRun(server).expect(FollowedByFollows, bob, dave).expect(TooFewFollowers, stranger)
 
 	later := today.Add(time.Second)
 	server.Add(follows(alice, later))
@@ -99,14 +99,14 @@ func TestOnlyANewerListShrinksTrust(t *testing.T) {
 	server.Add(relay.Mutes(root, later, dave))
 	r.await(Muted, dave)
 	server.Add(follows(root, later, alice), relay.Mutes(root, later.Add(time.Second)))
-	r.await(TooFewFollowers, dave).await(TooFewFollowers, carol).awaitPasses(server)
+	r.await(TooFewFollowers, dave).await(TooFewFollowers, carol).awaitRun(server)
 	if stored := r.stored(nostr.Filter{Authors: []string{carol.Hex()}}); len(stored) != 0 {
 		t.Errorf("an unfollowed key's list is kept: %v", stored)
 	}
 }
 
 func (r *rig) stored(filter nostr.Filter) (events []*nostr.Event) {
-	must(r.t, eachStored(context.Background(), r.events, filter, func(_ slot, event *nostr.Event) { events = append(events, event) }))
+	must(r.t, eachStored(context.Background(), r.events, filter, func(_ listRef, event *nostr.Event) { events = append(events, event) }))
 	return events
 }
 
@@ -124,18 +124,18 @@ func TestRefreshSwapsInWholeThoughAnotherRelayEndsFirst(t *testing.T) {
 	r := crawl(t, Options{Refresh: brief}, server, empty).awaitCrawl()
 	server.Add(follows(root, today.Add(time.Second), carol), follows(carol, today, bob))
 	<-asked
-	r.awaitPasses(empty).expect(Followed, alice).expect(FollowedByFollows, bob).expect(TooFewFollowers, carol)
+	r.awaitRun(empty).expect(Followed, alice).expect(FollowedByFollows, bob).expect(TooFewFollowers, carol)
 	close(gate)
 	r.await(Followed, carol).expect(FollowedByFollows, bob).expect(TooFewFollowers, alice)
 }
 
-func TestRootListThatIsStoredButNotYetNotedIsNotSwappedIn(t *testing.T) {
+func TestRootListThatIsStoredButNotYetReloadedIsNotSwappedIn(t *testing.T) {
 	r := crawl(t, Options{Refresh: never}, relay.Start(t, nil, chain...), relay.Start(t, nil, chain...)).awaitCrawl()
 	ctx, newer := context.Background(), follows(root, today.Add(time.Second), carol)
-	r.trust.noteAlive(r.trust.crawlers[0])
+	r.builder.markBusy(r.builder.crawlers[0])
 	must(t, r.events.SaveEvent(ctx, &newer))
-	r.trust.outdated.Store(true)
-	r.trust.notePass(ctx, r.trust.crawlers[1], true, nil)
+	r.builder.outdated.Store(true)
+	r.builder.finishRun(ctx, r.builder.crawlers[1], true, nil)
 	r.expect(Followed, alice).expect(FollowedByFollows, bob)
 }
 
@@ -158,12 +158,12 @@ func TestFailedCrawlIsRetriedBeforeTheRefresh(t *testing.T) {
 	server, empty := relay.Start(t, nil, chain...), relay.Start(t, nil)
 	server.SetDown(true)
 	r := crawl(t, Options{Refresh: never}, server, empty)
-	r.awaitPasses(server).awaitPasses(empty).expect(Pending, alice, stranger)
+	r.awaitRun(server).awaitRun(empty).expect(Pending, alice, stranger)
 	server.SetDown(false)
 	r.awaitCrawl().expect(FollowedByFollows, bob)
 }
 
-func TestCrawlThatFoundNoListsIsDoubtedForAWhile(t *testing.T) {
+func TestCrawlThatFoundNoListsIsHeldBackForAWhile(t *testing.T) {
 	partial := relay.Script(t, func(q *relay.Query) {
 		if !isForRoots(q) {
 			q.HangUp()
@@ -172,8 +172,8 @@ func TestCrawlThatFoundNoListsIsDoubtedForAWhile(t *testing.T) {
 	}, chain...)
 	r := crawl(t, Options{}, partial, relay.Start(t, nil))
 	r.awaitRelay("failing")
-	r.awaitPasses(partial).expect(Followed, alice).expect(Pending, bob)
-	r.options.timing.doubt = brief
+	r.awaitRun(partial).expect(Followed, alice).expect(Pending, bob)
+	r.options.timing.holdBack = brief
 	r.restart()
 	r.awaitCrawl()
 }
@@ -188,7 +188,7 @@ func TestRootWithNoListYetIsAskedForAgain(t *testing.T) {
 func TestRelaysCompleteEachOther(t *testing.T) {
 	gate := make(chan struct{})
 	knowsRoot := relay.Script(t, func(q *relay.Query) { q.AnswerAfter(gate) }, chain[0])
-	r := crawl(t, Options{timing: patientExcept(func(t *timing) { t.retry = never })}, relay.Start(t, nil, chain[1]), knowsRoot)
+	r := crawl(t, Options{timing: noTimeoutsExcept(func(t *timing) { t.relayBackOff = never })}, relay.Start(t, nil, chain[1]), knowsRoot)
 	r.awaitRelay("ok")
 	close(gate)
 	r.awaitCrawl().expect(FollowedByFollows, bob)
@@ -199,9 +199,9 @@ func TestStalledRelayHoldsUpNoFriend(t *testing.T) {
 	crawl(t, Options{}, stalled, relay.Start(t, nil, chain...)).await(FollowedByFollows, bob).expect(Pending, stranger)
 }
 
-func TestTallyAgreesWithAMap(t *testing.T) {
+func TestFollowerCounterAgreesWithAMap(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 2))
-	whole, bounded, want := tally{limit: maxGraphKeys}, tally{limit: 1000}, map[key]int{}
+	whole, bounded, want := followerCounter{limit: maxGraphKeys}, followerCounter{limit: 1000}, map[key]int{}
 	for range 300 {
 		var list []key
 		for range random.IntN(3000) {
