@@ -6,7 +6,8 @@ import (
 	"github.com/maypok86/otter/v2"
 )
 
-// table is a bounded map. It hashes its keys, so that their length costs nothing.
+// boundedMap is a concurrent map that evicts entries beyond a fixed number. It stores the
+// hashes of its keys, so that long keys cost no memory.
 type boundedMap[V any] struct {
 	entries *otter.Cache[[sha256.Size]byte, V]
 }
@@ -24,7 +25,7 @@ func (m *boundedMap[V]) get(key string) (V, bool) {
 
 func (m *boundedMap[V]) set(key string, value V) { m.entries.Set(sha256.Sum256([]byte(key)), value) }
 
-// getOrSet returns the value that the key has afterwards.
+// getOrSet returns the key's value, after setting it to value if the key has none.
 func (m *boundedMap[V]) getOrSet(key string, value V) V {
 	held, _ := m.entries.SetIfAbsent(sha256.Sum256([]byte(key)), value)
 	return held

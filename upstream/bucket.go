@@ -12,19 +12,23 @@ import (
 	"github.com/drupe-cache/drupe/internal/mediatype"
 )
 
-// The store's bucket as a source. It has a lane of its own, and no size cap, since its blobs are ours.
+// This file makes the store's bucket a source. The bucket has a pool of its own, and
+// no size cap, since its blobs are ours.
 
+// bucketBase is the base of the source that stands for the store's bucket.
 const bucketBase = "s3://bucket"
 
+// bucketSource returns the source that reads an object from the store's bucket.
 func (f *Fetcher) bucketSource(object *cache.Object) source {
-	// Afresh, since the bucket's 404 of a moment ago says nothing about now.
+	// Skip the negative cache, since the bucket's 404 of a moment ago says nothing about now.
 	return source{base: bucketBase, url: &url.URL{Scheme: "s3", Host: "bucket", Path: object.Hash.String()}, pool: f.bucket, skipNegativeCache: true, object: object}
 }
 
-// isOversized is for a blob of the bucket that the disk can never hold.
+// isOversized reports whether the source is an object in the bucket that is too large for
+// the local store ever to hold.
 func (s source) isOversized() bool { return s.object != nil && s.object.Oversized }
 
-// limitFor returns the largest blob to take from a source, or 0.
+// limitFor returns the largest blob to take from a source, or 0 for no limit.
 func (f *Fetcher) limitFor(from source) int64 {
 	if from.object != nil {
 		return 0
@@ -32,7 +36,8 @@ func (f *Fetcher) limitFor(from source) int64 {
 	return f.options.MaxBytes
 }
 
-// obtainFromBucket is obtain for a source with an object.
+// requestBucket opens the requested range of the source's object in the bucket, and fills
+// in resp as a 206 would. It returns errAbsent if the object is gone.
 func requestBucket(ctx context.Context, req sourceRequest, resp *sourceResponse) error {
 	object := req.from.object
 	resp.url, resp.declaredType, resp.size, resp.position, resp.partial = req.from.url, object.Type, object.Size, req.start, true
@@ -50,7 +55,8 @@ func requestBucket(ctx context.Context, req sourceRequest, resp *sourceResponse)
 	return nil
 }
 
-// describeObject reads the first bytes of a blob whose type nothing else tells.
+// describeObject returns the size and type of an object in the bucket. If no type is
+// recorded, it reads the first bytes to detect one.
 func describeObject(ctx context.Context, object *cache.Object) (cache.Info, error) {
 	if object.Type != "" || object.Size == 0 {
 		return object.Describe(nil), nil
@@ -64,7 +70,9 @@ func describeObject(ctx context.Context, object *cache.Object) (cache.Info, erro
 	return object.Describe(head), err
 }
 
-// asBucketMiss is asMiss for a blob that the bucket was known to have, and so never says that it is not found in doubt.
+// asBucketMiss turns a raceError into the error for a client whose blob the bucket was
+// known to have. Unlike asMiss, it reports not found only if the bucket said so, and never
+// after a failure. It returns any other error unchanged.
 func asBucketMiss(err error) error {
 	all, ok := errors.AsType[raceError](err)
 	if !ok {

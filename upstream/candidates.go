@@ -5,30 +5,37 @@ import (
 	"slices"
 )
 
-// step is a source to ask or, if it has lookUp, an author whose servers are to be found.
+// candidate is one entry in a race: a source to ask or, if lookUp is set, an author whose
+// servers are still to be looked up.
 type candidate struct {
 	from   source
 	lookUp func(context.Context) []source
 }
 
-// lineup is the steps that one race has yet to take.
+// candidates is the ordered queue of sources and authors that one race has yet to try.
 type candidates struct {
 	pending []candidate
-	// known are the sources that it has or had, or must not have.
-	seen    []source
+	// seen has the sources that are or were queued, so that no server is queued twice.
+	seen []source
+	// askLast reports whether a source belongs at the end of the queue.
 	askLast func(source) bool
-	// barred may be nil.
+	// excluded reports whether insert must skip a source. It may be nil.
 	excluded func(source) bool
 }
 
-// lineUp puts a plan in order: its sources, its authors, and last the sources that have been failing.
+// candidatesFor puts a plan in the order in which to try it: its sources, its authors, and
+// last the sources that are failing or have a penalty for this blob.
 func (f *Fetcher) candidatesFor(p *plan) *candidates { return f.candidatesExcept(p, nil) }
 
-// lineUpFallbacks leaves out known liars, since a fallback's bytes cannot be verified first.
+// fallbackCandidates is candidatesFor without the sources that sent wrong bytes for this
+// blob. It is for resuming and seeking, where bytes cannot be verified before they are
+// sent.
 func (f *Fetcher) fallbackCandidates(p *plan) *candidates {
 	return f.candidatesExcept(p, func(from source) bool { return f.negativeCache.penaltyOf(p.hash, from.base) == penaltyVerifyFirst })
 }
 
+// candidatesExcept is candidatesFor without the sources for which excluded is true.
+// excluded may be nil.
 func (f *Fetcher) candidatesExcept(p *plan, excluded func(source) bool) *candidates {
 	c := &candidates{excluded: excluded, askLast: func(from source) bool {
 		return f.healthOf(from).failing(f.options.Now()) || f.negativeCache.penaltyOf(p.hash, from.base) != noPenalty
@@ -40,11 +47,13 @@ func (f *Fetcher) candidatesExcept(p *plan, excluded func(source) bool) *candida
 	return c
 }
 
+// singleCandidate returns a queue of just one source.
 func singleCandidate(from source) *candidates {
 	return &candidates{pending: []candidate{{from: from}}, seen: []source{from}}
 }
 
-// insert has the sources that are new to it asked next, or last if they are troubled.
+// insert queues sources at the front, or at the end if askLast says so. It skips those
+// that are seen or excluded, and any beyond MaxSources in all.
 func (c *candidates) insert(sources []source) {
 	var next []candidate
 	for _, from := range sources {
@@ -60,16 +69,20 @@ func (c *candidates) insert(sources []source) {
 	c.pending = append(next, c.pending...)
 }
 
+// putFirst moves or adds a source to the front of the queue, even an excluded one.
 func (c *candidates) putFirst(from source) {
 	c.remove(from)
 	c.pending = slices.Insert(c.pending, 0, candidate{from: from})
 }
 
+// putLast moves or adds a source to the end of the queue, even an excluded one.
 func (c *candidates) putLast(from source) {
 	c.remove(from)
 	c.pending = append(c.pending, candidate{from: from})
 }
 
+// remove takes a source out of the queue, and marks it as seen so that insert does not add
+// it again.
 func (c *candidates) remove(from source) {
 	c.pending = slices.DeleteFunc(c.pending, func(other candidate) bool { return other.from.base == from.base })
 	if !hasBase(c.seen, from.base) {

@@ -15,9 +15,9 @@ import (
 	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
-var chaosRuns = flag.Int("chaos", 25, "rounds of TestManyClientsOfManySources")
+var chaosRuns = flag.Int("chaos", 25, "runs of TestManyClientsOfManySources")
 
-// Each round draws sources, settings and clients from its number. Whatever the timing,
+// Each run draws sources, settings and clients from its number. Whatever the timing,
 // no whole read is wrong, and a client that names only honest sources gets its bytes.
 func TestManyClientsOfManySources(t *testing.T) {
 	for run := range *chaosRuns {

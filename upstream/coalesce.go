@@ -5,24 +5,29 @@ import (
 	"slices"
 )
 
-// sharing is who a download is for. The Fetcher's mutex guards it.
+// inflight is the state by which requests are coalesced onto one download: how many have
+// joined, and which sources they all allow. Fetcher.mu guards it.
 type inflight struct {
-	// plan has only the sources that all who joined have in theirs, so turning to
-	// one of them gives no client bytes from another's hint.
+	// plan has only the sources that are in the plans of all requests that joined, so
+	// falling back to one of them gives no client bytes from another's hint.
 	plan *plan
-	// asked are the other sources that the download may have bytes from.
+	// fallbacksUsed are the sources, besides its own, that the download may have bytes
+	// from.
 	fallbacksUsed []source
-	// answered is set once the source has begun to send.
+	// responded is set once the source has begun to send.
 	responded bool
-	// followed is set once a client is sent unverified bytes. Only then is it worth
-	// going on from another source, and then the download goes on if everyone leaves.
+	// streaming is set once Fetch has returned a Stream, so a client may have been sent
+	// unverified bytes. Only then is it worth resuming from another source, and then the
+	// download continues even if every client leaves.
 	streaming bool
-	users     int
+	// users counts the requests that have joined and not left.
+	users int
 }
 
-// join returns the download from a source, and starts one if there is none that
-// the request can use. With exact, one that may yet be refused for another
-// client's extension or CDN-Loop will not do. The caller must leave it.
+// join returns the download from a source, and starts one if there is none that the
+// request can use. With exact, a download that has no response yet is joined only if it
+// sent the same extension and CDN-Loop, since another client's may be refused. The caller
+// must call leave.
 func (f *Fetcher) join(p *plan, from source, exact bool) (*download, error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -45,6 +50,9 @@ func (f *Fetcher) join(p *plan, from source, exact bool) (*download, error) {
 	return d, nil
 }
 
+// canJoin reports whether a request with plan p may use this download as its download from
+// a source. The server must be the same, and p must permit every fallback that was used.
+// For exact, see join. Fetcher.mu must be held.
 func (d *download) canJoin(p *plan, from source, exact bool) bool {
 	switch {
 	case d.from.base != from.base || slices.ContainsFunc(d.fallbacksUsed, func(s source) bool { return !p.permits(s) }):
@@ -59,7 +67,8 @@ func (d *download) canJoin(p *plan, from source, exact bool) bool {
 	return d.from.hops() >= from.hops()
 }
 
-// leave stops a download that no one is waiting for any more.
+// leave undoes a join. When the last request leaves, the download is cancelled unless it
+// is already streaming.
 func (f *Fetcher) leave(d *download) {
 	f.mu.Lock()
 	if d.users--; d.users == 0 && !d.streaming {
@@ -69,7 +78,8 @@ func (f *Fetcher) leave(d *download) {
 	d.spool.release()
 }
 
-// drop stops a download and takes it out of the table. The caller holds the mutex.
+// cancelDownload cancels a download with the cause why, and takes it out of f.downloads.
+// f.mu must be held.
 func (f *Fetcher) cancelDownload(d *download, why error) {
 	d.cancel(why)
 	if rest := slices.DeleteFunc(f.downloads[d.hash], func(other *download) bool { return other == d }); len(rest) > 0 {
@@ -79,8 +89,9 @@ func (f *Fetcher) cancelDownload(d *download, why error) {
 	}
 }
 
-// underWay returns a source that is already sending the blob, if the operator's
-// order or an earlier race of this very plan has chosen it.
+// inflightSource returns a source that is already streaming the blob to a client, for this
+// plan to ask first. A source that a client chose counts only if that client had the same
+// plan. The result is false if there is no such source.
 func (f *Fetcher) inflightSource(p *plan) (source, bool) {
 	key := p.key()
 	f.mu.Lock()
@@ -97,13 +108,16 @@ func (f *Fetcher) inflightSource(p *plan) (source, bool) {
 	return source{}, false
 }
 
+// withLock calls use on the download's inflight state, with Fetcher.mu held.
 func (d *download) withLock(use func(*inflight)) {
 	d.fetcher.mu.Lock()
 	defer d.fetcher.mu.Unlock()
 	use(&d.inflight)
 }
 
-// noteAnswered is false if a download that could not be joined in time has been answered first.
+// markResponded records that the source has begun to send. It returns false, and records
+// nothing, if another download from the same server has already done so and has used no
+// fallback. This download is then a duplicate.
 func (d *download) markResponded() (first bool) {
 	d.withLock(func(s *inflight) {
 		first = !slices.ContainsFunc(d.fetcher.downloads[d.hash], func(other *download) bool {
@@ -114,8 +128,9 @@ func (d *download) markResponded() (first bool) {
 	return first
 }
 
-// land takes a download out of the table, so that a request made after an answer
-// never gets that same answer. A stored blob makes the other downloads needless.
+// finalize takes a finished download out of Fetcher.downloads. It runs before the result
+// is published, so that a request made after a failure never joins the download that
+// failed. If the blob was stored, its other downloads are cancelled with errSuperseded.
 func (d *download) finalize(stored bool) {
 	f := d.fetcher
 	f.mu.Lock()
@@ -126,6 +141,8 @@ func (d *download) finalize(stored bool) {
 	}
 }
 
+// fallbacks returns the sources from which the download may resume: those that all joined
+// requests allow. There are none until the download is streaming.
 func (d *download) fallbacks() *candidates {
 	p := &plan{}
 	d.withLock(func(s *inflight) {
@@ -136,12 +153,16 @@ func (d *download) fallbacks() *candidates {
 	return d.fetcher.fallbackCandidates(p)
 }
 
+// permits reports whether a source is the download's own, or one that all joined requests
+// allow.
 func (d *download) permits(from source) (permitted bool) {
 	d.withLock(func(s *inflight) { permitted = from.base == d.from.base || s.plan.permits(from) })
 	return permitted
 }
 
-// enlist keeps those who did not choose a source from joining once it may be used.
+// registerFallback records that the download may take bytes from a source, so that
+// requests that did not choose that source can no longer join. It returns false if a
+// request that has already joined does not allow the source.
 func (d *download) registerFallback(from source) (permitted bool) {
 	if from.base == d.from.base {
 		return true

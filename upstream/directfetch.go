@@ -8,15 +8,18 @@ import (
 	"slices"
 )
 
-// detour is one reader's own way to its bytes, which nothing keeps.
+// directFetch is one reader's own read of a range, which bypasses the download's spool.
+// Its bytes are not stored.
 type directFetch struct {
 	io.Reader
-	// close returns the source of each answer that was read.
+	// close ends the fetch, and returns the sources whose responses were read.
 	close func() []source
 }
 
-// openDetour returns nil if there is none before ctx ends. For a seek only a source
-// that serves ranges will do, since any other is no faster than the download.
+// openDirectFetch opens the rest of the reader's range: from the local store if the blob
+// has been stored meanwhile, and otherwise from a source. It returns nil if that fails, or
+// ctx ends first. For a seek only a source that serves ranges will do, since any other is
+// no faster than the download.
 func (r *reader) openDirectFetch(ctx context.Context, seeking bool) *directFetch {
 	d, f := r.download, r.download.fetcher
 	if blob, err := f.store.Get(d.hash); err == nil {
@@ -41,7 +44,7 @@ func (r *reader) openDirectFetch(ctx context.Context, seeking bool) *directFetch
 		cancel()
 		return t.usedSources
 	}}
-	// The source that has been sending is the best bet, unless it is why we are here.
+	// The source that has been sending is the best bet, unless it has failed or is too slow.
 	order, usedSources := t.fallbacks(), *d.usedSources.Load()
 	if sending := usedSources[len(usedSources)-1]; seeking || errors.Is(d.spool.progress().err, errNoRoom) {
 		order.putFirst(sending)
@@ -58,14 +61,17 @@ func (r *reader) openDirectFetch(ctx context.Context, seeking bool) *directFetch
 	return direct
 }
 
-// servesNoRanges is false if a source that failed might yet serve one.
+// servesNoRanges reports whether a lost race shows that no source serves ranges of the
+// blob: at least one ignored Range, and all the others lack the blob. It is false if a
+// source failed otherwise, since that one might yet serve a range.
 func servesNoRanges(err error) bool {
 	all, _ := errors.AsType[raceError](err)
 	return errors.Is(err, errNoRanges) &&
 		!slices.ContainsFunc(all, func(err error) bool { return !errors.Is(err, errNoRanges) && !errors.Is(err, errAbsent) })
 }
 
-// lookahead gives its last bytes together with io.EOF, so that they can be held back where no size says which they are.
+// lookahead is a reader that returns its last bytes together with io.EOF. That lets the
+// caller hold them back for the hash check when the blob's size is unknown.
 type lookahead struct{ *bufio.Reader }
 
 func (l lookahead) Read(p []byte) (int, error) {

@@ -14,37 +14,45 @@ import (
 )
 
 const (
-	// verifyFirstSize is the largest blob that is verified before its first byte
-	// is sent, so that a wrong source can be passed over unseen.
+	// verifyFirstSize is the largest blob that is verified before its first byte is sent,
+	// so that a source with wrong bytes can be skipped without the client noticing.
 	verifyFirstSize = 1 << 20
 	copyBufferSize  = 128 << 10
-	// abandonedStride takes a stride's place for a hint that no client waits for,
-	// which could otherwise keep its turn for days.
+	// minAbandonedProgress is the least that a download from a client's hint must receive
+	// in each stall timeout once no client is using it. At minProgress, such a download
+	// could keep its request slot for days.
 	minAbandonedProgress = 1 << 20
 )
 
-// download moves one blob from one source, and its fallbacks, into a spool and the store.
+// download copies one blob from one source, and that source's fallbacks, into a spool and
+// then the store. Requests that reach the same source join the same download.
 type download struct {
 	fetcher *Fetcher
 	hash    cache.Hash
 	from    source
+	// planKey is the key of the plan that started the download.
 	planKey string
 	spool   spool
 	inflight
 
 	ctx    context.Context
 	cancel context.CancelCauseFunc
-	// settled ends once the bytes are known to be right or wrong, and reading ahead has no point.
+	// outcomeKnown is cancelled once the blob is verified, or known to be wrong or too
+	// large. That stops direct fetches and size requests, which then have no point.
 	outcomeKnown     context.Context
 	markOutcomeKnown context.CancelFunc
-	// answers is what the transfer last said of its own.
+	// usedSources is the transfer's usedSources as of its last read, for other goroutines
+	// to load.
 	usedSources atomic.Pointer[[]source]
 
-	// noRanges is set once the sources of the plan with planKey have shown that they serve none.
+	// noRanges is set once the sources of the plan with planKey have shown that none of
+	// them serves ranges.
 	noRanges    atomic.Bool
 	measureOnce sync.Once
 }
 
+// newDownload returns a download that has not started. It holds one reference to its
+// spool, which run releases.
 func (f *Fetcher) newDownload(p *plan, from source) *download {
 	d := &download{fetcher: f, hash: p.hash, from: from, planKey: p.key(), inflight: inflight{plan: p}}
 	d.ctx, d.cancel = context.WithCancelCause(f.closing)
@@ -53,7 +61,9 @@ func (f *Fetcher) newDownload(p *plan, from source) *download {
 	return d
 }
 
-// run belongs to no request, so it does not end with one.
+// run performs the download, takes it out of Fetcher.downloads, and publishes the result
+// in the spool. It has a goroutine of its own, so it does not end with the request that
+// started it.
 func (d *download) run() {
 	defer d.spool.release()
 	info, stored, err := d.fetchAndStore()
@@ -71,12 +81,16 @@ func (d *download) run() {
 	}
 }
 
-// isFinal reports whether a failure is one that readers cannot get round by themselves.
+// isFinal reports whether a download's failure is one that its readers cannot get past
+// with a direct fetch: wrong bytes, or a blob that is too large.
 func isFinal(err error) bool { return errors.Is(err, cache.ErrMismatch) || errors.Is(err, ErrTooLarge) }
 
+// fetchAndStore fetches the blob into the spool, checks its hash, and commits it to the
+// store. A nil error means that the spool has the verified blob. stored is false if the
+// store did not keep it, and the blob is then served all the same.
 func (d *download) fetchAndStore() (info cache.Info, stored bool, err error) {
 	f := d.fetcher
-	// A download that landed since the caller's miss may have stored it.
+	// A download that finished since the caller's miss may have stored it.
 	if blob, err := f.store.Get(d.hash); err == nil {
 		d.spool.file = blob.File
 		return blob.Info, true, nil
@@ -92,11 +106,11 @@ func (d *download) fetchAndStore() (info cache.Info, stored bool, err error) {
 	s, declaredType := f.newScratch(d.from), t.current.declaredType
 	d.spool.file = s
 	if d.from.isOversized() {
-		_ = s.moveToMemory() // so that a large one is passed through, and no seek fetches it whole
+		_ = s.moveToMemory() // so that a large blob is passed through, and no seek fetches it whole
 	}
 	err = d.copyToSpool(s, t, declaredType)
 	_ = t.Close()
-	// The hash has the last word, also over a source that promised more than there is.
+	// The hash decides, not err: a source may promise more bytes than the right blob has.
 	if s.sum() != d.hash {
 		return cache.Info{}, false, d.handleFailure(err, t)
 	}
@@ -116,6 +130,9 @@ func (d *download) fetchAndStore() (info cache.Info, stored bool, err error) {
 	return info, true, nil
 }
 
+// copyToSpool copies the transfer into the scratch, and tells the spool's readers of each
+// write. If the disk has no room, a small blob moves to memory and a large one fails with
+// errNoRoom. It returns nil at the end of the bytes, and does not check the hash.
 func (d *download) copyToSpool(s *scratch, t *transfer, declaredType string) error {
 	buffer, checked, checkedSize := bufferFor(t.size), time.Now(), int64(0)
 	for large, ended := false, false; !ended; {
@@ -149,7 +166,7 @@ func (d *download) copyToSpool(s *scratch, t *transfer, declaredType string) err
 			if p.received = s.size; turnsLarge {
 				p.large, p.info = true, info
 			}
-			if large && s.inMemory { // in one step, or a reader could take it for a download that will go on
+			if large && s.inMemory { // in the same update, or a reader could expect the download to go on
 				p.err = errNoRoom
 			}
 		})
@@ -160,13 +177,17 @@ func (d *download) copyToSpool(s *scratch, t *transfer, declaredType string) err
 	return nil
 }
 
+// isAbandonedHint reports whether the download is from a server that a client named, and
+// no request is using it any more.
 func (d *download) isAbandonedHint() (abandoned bool) {
 	d.withLock(func(s *inflight) { abandoned = s.users == 0 && d.from.pool == d.fetcher.guarded })
 	return abandoned
 }
 
-// explain is given why the bytes stopped, if they did not simply end, and makes
-// sure that the next request does not meet the same failure first.
+// handleFailure records a download whose bytes do not have the blob's hash, so that the
+// next request does not meet the same failure first, and returns the error for its
+// readers. err is why the copy stopped, or nil if it reached the end, which gives
+// cache.ErrMismatch.
 func (d *download) handleFailure(err error, t *transfer) error {
 	f := d.fetcher
 	var p *plan
@@ -188,7 +209,7 @@ func (d *download) handleFailure(err error, t *transfer) error {
 	return err
 }
 
-// describe tells what is known of a blob that is not in the store.
+// describe returns the hash, size and media type of a blob that is not in the local store.
 func (d *download) describe(s *scratch, size int64, declaredType string) cache.Info {
 	if d.from.object != nil {
 		return d.from.object.Describe(s.head())
@@ -196,7 +217,8 @@ func (d *download) describe(s *scratch, size int64, declaredType string) cache.I
 	return cache.Info{Hash: d.hash, Size: size, Type: mediatype.Choose(declaredType, s.head())}
 }
 
-// bufferFor spares a small blob a large buffer.
+// bufferFor returns a copy buffer for a blob of this size, or -1 if the size is unknown. A
+// small blob gets a buffer only one byte larger than itself.
 func bufferFor(size int64) []byte {
 	if size < 0 {
 		size = copyBufferSize

@@ -15,7 +15,8 @@ import (
 // The reasons for which there is no blob. Their texts are fit for clients.
 var (
 	ErrNotFound = errors.New("no upstream server has it")
-	// ErrSourceFailed comes with ErrNotFound when that may not be the whole truth.
+	// ErrSourceFailed means that a source gave an error instead of the blob. It comes
+	// together with ErrNotFound when the blob may exist all the same.
 	ErrSourceFailed   = errors.New("a source failed")
 	ErrAddressRefused = errors.New("the address is not public, nor in UPSTREAM_ALLOW_NETS")
 	ErrTooLarge       = errors.New("the blob is larger than this server fetches")
@@ -30,11 +31,12 @@ type Redirect struct {
 
 func (r *Redirect) Error() string { return "the blob must be fetched from " + r.URL }
 
-// fault is what a source did wrong, in words that anyone may see.
+// sourceError says what a source did wrong, in words that are safe to show to anyone.
 type sourceError string
 
 func (e sourceError) Error() string { return string(e) }
 
+// statusError returns the error for an unexpected HTTP status.
 func statusError(status int) sourceError {
 	return sourceError(fmt.Sprintf("it answered with status %d", status))
 }
@@ -55,7 +57,8 @@ var (
 	errSuperseded = errors.New("another download has taken its place")
 )
 
-// tooLarge is a source's blob over a size cap.
+// tooLargeError is ErrTooLarge with the limit that was exceeded and, if a source has the
+// blob, its URL for a redirect.
 type tooLargeError struct {
 	url   string
 	limit int64
@@ -66,7 +69,8 @@ func (t *tooLargeError) Error() string {
 }
 func (t *tooLargeError) Unwrap() error { return ErrTooLarge }
 
-// plainly describes a failure without the addresses that the network's errors hold.
+// safeMessage describes a source's failure in words that are safe to show to anyone. It
+// leaves out the addresses that network errors hold.
 func safeMessage(err error) string {
 	if own, ok := errors.AsType[sourceError](err); ok {
 		return string(own)
@@ -93,14 +97,16 @@ func safeMessage(err error) string {
 	return "its answer could not be read"
 }
 
-// failures is the error of a race that no source won.
+// raceError is the error of a race that no source won. It holds each source's failure, in
+// the order in which they failed.
 type raceError []error
 
 func (e raceError) Unwrap() []error { return e }
 
 func (e raceError) Error() string { return e.mostRelevant().Error() }
 
-// telling returns the first failure that is not a plain absence, if there is one.
+// mostRelevant returns the first failure other than errAbsent, or errAbsent if there is
+// none.
 func (e raceError) mostRelevant() error {
 	if i := slices.IndexFunc(e, func(err error) bool { return !errors.Is(err, errAbsent) }); i >= 0 {
 		return e[i]
@@ -108,7 +114,9 @@ func (e raceError) mostRelevant() error {
 	return errAbsent
 }
 
-// asMiss says what a lost race means to a client that wanted to read the blob.
+// asMiss converts a raceError into the error for a client that wanted to read the blob: a
+// *Redirect if the blob is too large, ErrBusy, or a not-found error. It returns any other
+// error, or nil, unchanged.
 func asMiss(err error) error {
 	all, ok := errors.AsType[raceError](err)
 	if !ok {

@@ -6,22 +6,24 @@ import (
 )
 
 const (
-	// maxJoins bounds how often a request starts over on one source because of what others did.
+	// maxJoins bounds how many downloads from one source a request joins in a row. It
+	// joins again when a download was superseded, or failed for another client's request.
 	maxJoins = 4
-	// maxPrefetches bounds the fetches that no client waits for.
+	// maxPrefetches bounds the background fetches that RedirectAndCache runs at once.
 	maxPrefetches = 256
 )
 
-// Fetch returns a blob as soon as there are bytes that may be sent. From then on
-// the download goes on when ctx ends or the Stream is closed, and the blob is kept
-// if it is right and there is room. The error may be a *Redirect.
+// Fetch gets a blob from the request's sources, and returns as soon as there are bytes
+// that may be sent. From then on the download continues even if ctx ends or the Stream is
+// closed, and the blob is stored if its hash is right and there is room. The error may be
+// a *Redirect.
 func (f *Fetcher) Fetch(ctx context.Context, request Request) (*Stream, error) {
 	p, err := f.planFor(request)
 	if err != nil {
 		return nil, err
 	}
 	if request.Object != nil {
-		request.Size = 0 // the bucket knows better
+		request.Size = 0 // the object's own size is authoritative
 	} else if mode := f.options.Mode; mode == RedirectOnly || mode == RedirectAndCache {
 		if err := f.redirect(ctx, p); err != nil {
 			return nil, err
@@ -43,7 +45,10 @@ func (f *Fetcher) Fetch(ctx context.Context, request Request) (*Stream, error) {
 	return stream, nil
 }
 
-// redirect returns nil for a source that needs the operator's password, which clients lack.
+// redirect finds a source that has the blob and returns a *Redirect to it, or the error of
+// the miss. In RedirectAndCache mode it also starts a prefetch. It returns nil if the
+// source needs the operator's password, which clients lack, so that the caller proxies the
+// blob.
 func (f *Fetcher) redirect(ctx context.Context, p *plan) error {
 	found, err := f.locate(ctx, p)
 	if err != nil || found.url.User != nil {
@@ -55,7 +60,9 @@ func (f *Fetcher) redirect(ctx context.Context, p *plan) error {
 	return &Redirect{URL: redactURL(found.url)}
 }
 
-// fetchInBackground does nothing if the blob is being fetched, or too many are: the next miss will try again.
+// prefetch downloads a blob into the store in the background, asking first before the
+// plan's other sources. It does nothing if the same prefetch is running, or too many are:
+// the next miss will try again.
 func (f *Fetcher) prefetch(p *plan, first source) {
 	key := string(p.hash[:]) + p.key()
 	f.mu.Lock()
@@ -76,7 +83,10 @@ func (f *Fetcher) prefetch(p *plan, first source) {
 	})
 }
 
-// fetching succeeds with a download that may be sent: verified or, unless careful, large.
+// fetchAttempt returns the attempt that a fetch makes on each source. The attempt joins or
+// starts the source's download, and succeeds once bytes may be sent: when the blob is
+// verified or, unless verifyFirst is set, known to be large. expectedSize is the size that
+// the client gave, or 0.
 func (f *Fetcher) fetchAttempt(p *plan, expectedSize int64, verifyFirst bool) attempt[*Stream] {
 	return func(ctx context.Context, from source, onProgress func()) (stream *Stream, err error) {
 		want := streamCondition{expectedSize, verifyFirst || f.negativeCache.penaltyOf(p.hash, from.base) == penaltyVerifyFirst}
@@ -101,7 +111,9 @@ func (f *Fetcher) fetchAttempt(p *plan, expectedSize int64, verifyFirst bool) at
 	}
 }
 
-// awaitPacedTurn is for a client that will need one, and is better refused now than cut later.
+// awaitDirectSlot waits until a slot for a direct fetch from the source is free, and does
+// not keep the slot. A client that will need a direct fetch is better refused now, with
+// ErrBusy, than cut off in the middle of the body.
 func (f *Fetcher) awaitDirectSlot(ctx context.Context, from source) error {
 	release, err := from.pool.directRequests.acquire(ctx, from.host(), f.timing.slotWait)
 	if err == nil {
@@ -110,22 +122,32 @@ func (f *Fetcher) awaitDirectSlot(ctx context.Context, from source) error {
 	return err
 }
 
-// mayDependOnAddress is false for failures that it would only take time to meet again.
+// mayDependOnRequest reports whether a download's failure could be due to another client's
+// extension or CDN-Loop header, so that a request of our own is worth sending. Timeouts
+// and ErrBusy would only take time to meet again.
 func mayDependOnRequest(err error) bool {
 	return !errors.Is(err, errNoAnswer) && !errors.Is(err, errStalled) && !errors.Is(err, ErrBusy)
 }
 
-// expectation is what one request needs of a download before it takes unverified bytes.
+// streamCondition is what one request requires of a download before it accepts unverified
+// bytes.
 type streamCondition struct {
-	// size is the client's word, or 0. It can only make the request wait for the hash.
-	size        int64
+	// size is the size that the client gave, or 0. If the download has another size, the
+	// request waits for the hash check.
+	size int64
+	// verifyFirst makes the request wait for the hash check however large the blob is.
 	verifyFirst bool
 }
 
+// sizeDiffers reports whether a large download is known to have another size than the
+// client gave.
 func (e streamCondition) sizeDiffers(state progress) bool {
 	return e.size > 0 && state.large && (state.received > e.size || state.info.Size >= 0 && state.info.Size != e.size)
 }
 
+// await waits until the download is verified, has failed, or may be streamed unverified.
+// It calls onProgress as bytes arrive. A download that ran out of room counts as success,
+// with errNoRoom in the returned state, since the reader can fetch the rest directly.
 func (e streamCondition) await(ctx context.Context, d *download, onProgress func()) (progress, error) {
 	var seen int64
 	state, err := d.spool.await(ctx, func(state progress) bool {
@@ -146,5 +168,5 @@ func (e streamCondition) await(ctx context.Context, d *download, onProgress func
 	case e.sizeDiffers(state):
 		return state, errSizeHinted
 	}
-	return state, nil // with no room to wait for the hash in, the stream checks it on the way
+	return state, nil // with no room to spool the blob, the reader checks the hash as it goes
 }

@@ -1,9 +1,23 @@
 // Package upstream gets blobs that the store lacks from other Blossom servers, or from its bucket.
 //
 // Each request races its own sources, and requests that reach the same source
-// share one download from it. A download fills a spool on disk, which readers
-// follow at their own pace. So no reader can slow or stop a download, and no
-// client depends on a source that only another one named.
+// are coalesced into one download from it. A download fills a spool on disk, which
+// each reader follows at its own speed. So no reader can slow or stop a download,
+// and no client depends on a source that only another one named.
+//
+// Begin with Fetcher.Fetch in fetch.go. A miss passes through these files:
+//
+//   - plan.go and candidates.go choose the request's sources and their order.
+//   - race.go tries them, and coalesce.go joins or starts a download from each.
+//   - download.go copies a transfer into a spool, checks the hash and stores the blob.
+//   - transfer.go and hedge.go replace a response that breaks off or is slow.
+//   - request.go, httpclient.go and response.go make one request, within the limits
+//     of pool.go and behind the address guard of guard.go.
+//   - stream.go and reader.go give the bytes to the client, and directfetch.go gets
+//     a range that the download cannot serve.
+//
+// negativecache.go and health.go remember how sources have failed. Fetcher.Mirror,
+// in mirror.go and hls.go, copies blobs in as uploads.
 package upstream
 
 import (
@@ -26,18 +40,19 @@ type Mode string
 
 // The modes.
 const (
-	// Proxy passes the blob on, and keeps it.
+	// Proxy passes the blob on to the client, and stores it.
 	Proxy Mode = "proxy"
 	// RedirectOnly sends the client to a source that has the blob.
 	RedirectOnly Mode = "redirect"
-	// RedirectAndCache does that, and fetches the blob for those who come later.
+	// RedirectAndCache redirects the client as RedirectOnly does, and also fetches the
+	// blob in the background for later requests.
 	RedirectAndCache Mode = "redirect_and_cache"
 )
 
 // ServerLists finds where authors keep their blobs (BUD-03).
 type ServerLists interface {
-	// Servers returns an author's servers in order, each written as a hint would
-	// be. It returns none if it cannot tell, and at once when ctx ends.
+	// Servers returns an author's servers in order, each written as a hint would be. It
+	// returns none if it cannot find out, and returns at once when ctx ends.
 	Servers(ctx context.Context, author [32]byte) []string
 }
 
@@ -48,10 +63,10 @@ type Options struct {
 	Mode    Mode
 	// MaxBytes is the largest blob to download.
 	MaxBytes int64
-	// MaxTempBytes bounds the temp files of downloads from the operator's servers
-	// and, apart from those, of downloads from servers that clients name.
+	// MaxTempBytes bounds the temp files of downloads from the operator's servers.
+	// Downloads from servers that clients name have a separate limit of the same size.
 	MaxTempBytes int64
-	// MaxBucketTempBytes is the same for downloads from the store's bucket.
+	// MaxBucketTempBytes bounds the temp files of downloads from the store's bucket.
 	MaxBucketTempBytes int64
 	// AllowNets are ranges that hints and mirrors may reach although they are not public.
 	AllowNets []netip.Prefix
@@ -59,7 +74,8 @@ type Options struct {
 	ServerLists ServerLists
 	// HLSConcurrency is how many files of one playlist are mirrored at once.
 	HLSConcurrency int
-	// Now dates what is remembered about sources, and defaults to time.Now.
+	// Now is the clock for the negative cache and the sources' health. It defaults to
+	// time.Now.
 	Now func() time.Time
 	Log zerolog.Logger
 }
@@ -83,17 +99,18 @@ type Request struct {
 	Object *cache.Object
 }
 
-// timing is how long sources are waited for. Tests shorten it.
+// timing holds the timeouts and delays for requests to sources. Tests shorten them.
 type timing struct {
-	// hedge is how long a source may be silent before the next is asked beside it.
+	// hedge is how long a source may be silent before the next one is asked in parallel.
 	hedge time.Duration
-	// reconnect is how long a body may be silent before its own source is asked again,
-	// and how long a client may leave one unread.
+	// reconnect is how long a body may be silent before its own source is asked again. It
+	// is also how long a client may leave the body of a direct fetch unread.
 	reconnect time.Duration
-	// turn, header and stall are when to give up: on a free connection, on an
-	// answer, and on a body that brings less than a stride.
+	// slotWait, header and stall are the timeouts for a free request slot, for a
+	// response's headers, and for each minProgress bytes of a body.
 	slotWait, header, stall time.Duration
-	// backOff doubles each time that a source is too busy for work in the background.
+	// backOff is the base delay before a playlist's file is tried again. It doubles each
+	// time that the source is overloaded.
 	backOff time.Duration
 }
 
@@ -102,23 +119,28 @@ type Fetcher struct {
 	options Options
 	store   *cache.Store
 	timing  timing
-	// name is how this process knows a request of its own that has come back.
+	// loopID is this process's random name in the CDN-Loop header, by which it recognizes
+	// a request of its own that has come back.
 	loopID string
 
-	// trusted carries what the operator configured, and guarded what clients name.
+	// trusted is the pool for the operator's servers, guarded for servers that clients
+	// name, and bucket for the store's bucket.
 	trusted, guarded, bucket *pool
-	// isPublic is for tests, which have no public address, to replace.
+	// isPublic reports whether an address is public. Tests replace it, since they have no
+	// public address.
 	isPublic      func(netip.Addr) bool
 	negativeCache *negativeCache
 
 	mirrors   singleflight.Group
 	playlists *playlistQueue
 
-	// mu guards the two tables and how each download is shared, and keeps work from starting after Close.
+	// mu guards downloads, prefetches and each download's inflight state. It also keeps
+	// work from starting after Close.
 	mu         sync.Mutex
 	downloads  map[cache.Hash][]*download
 	prefetches map[string]bool
 
+	// closing is cancelled by Close, through stop.
 	closing context.Context
 	stop    context.CancelFunc
 	running sync.WaitGroup
@@ -163,7 +185,8 @@ func (f *Fetcher) Close() {
 	f.guarded.transport.CloseIdleConnections()
 }
 
-// inBackground starts work that Close waits for, unless that has been called.
+// startBackground runs work on a goroutine that Close waits for. After Close it starts
+// nothing and returns an error.
 func (f *Fetcher) startBackground(work func()) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -173,7 +196,7 @@ func (f *Fetcher) startBackground(work func()) error {
 	return f.closing.Err()
 }
 
-// either returns a context that ends when one of two does.
+// mergeContexts returns a child of a that is also cancelled when b is.
 func mergeContexts(a, b context.Context) (context.Context, context.CancelFunc) {
 	ctx, cancel := context.WithCancel(a)
 	stop := context.AfterFunc(b, cancel)

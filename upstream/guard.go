@@ -34,17 +34,22 @@ var (
 	}
 )
 
-// guard keeps what strangers name from reaching the operator's own network.
+// guard is the address guard. It keeps the URLs that strangers name from reaching the
+// operator's own network, apart from the allowed ranges.
 type guard struct{ allowed []netip.Prefix }
 
+// isPublic reports whether an address is a public unicast address. An IPv4-mapped IPv6
+// address is not.
 func isPublic(address netip.Addr) bool {
 	return (address.Is4() || globalIPv6.Contains(address)) && !within(specialNets, address)
 }
 
+// within reports whether one of the ranges contains the address.
 func within(nets []netip.Prefix, address netip.Addr) bool {
 	return slices.ContainsFunc(nets, func(n netip.Prefix) bool { return n.Contains(address) })
 }
 
+// permits reports whether an address is public or in an allowed range.
 func (g *guard) permits(address netip.Addr) bool {
 	return isPublic(address) || within(g.allowed, address.Unmap().WithZone(""))
 }

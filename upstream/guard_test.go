@@ -13,7 +13,7 @@ import (
 
 var noNets = []netip.Prefix{}
 
-// The addresses here are only judged, never dialled.
+// The addresses here are only checked, never dialled.
 func TestGuardPermitsOnlyPublicUnicastAndAllowedNets(t *testing.T) {
 	g := &guard{[]netip.Prefix{netip.MustParsePrefix("10.1.0.0/16"), netip.MustParsePrefix("fd00:1::/32")}}
 	for want, addresses := range map[bool]string{

@@ -13,7 +13,8 @@ const (
 	// A source that has failed failingStreak times in a row is asked last for failingTime.
 	failingStreak = 3
 	failingTime   = time.Minute
-	// maxRest keeps a mistaken Retry-After from shutting a source out for good.
+	// maxRetryAfter caps Retry-After, so that a mistaken one does not shut a source out
+	// for good.
 	maxRetryAfter = time.Hour
 
 	maxHealthRecords = 4096
@@ -29,13 +30,13 @@ type Health struct {
 	Requests, Failures int64
 	// Latency is the time to an answer's headers, averaged over recent requests.
 	Latency time.Duration
-	// The times are zero where there is none.
+	// Each of these times is zero if there is none.
 	LastSuccess, LastFailure, RestingUntil time.Time
 	LastError                              string
 }
 
-// Status is what a Fetcher tells anyone about itself. It leaves out the servers
-// that clients named, which would show what they look at.
+// Status is a Fetcher's settings and its servers' health, fit to show to anyone. It leaves
+// out the servers that clients named, which would show what those clients look at.
 type Status struct {
 	Mode     Mode
 	MaxBytes int64
@@ -53,23 +54,28 @@ func (f *Fetcher) Status() Status {
 	return status
 }
 
-// health is what one source has done, whatever the blob.
+// health is one server's record of successes and failures, over all blobs.
 type health struct {
-	mu     sync.Mutex // guards all below
-	stats  Health
+	mu    sync.Mutex // guards all below
+	stats Health
+	// streak counts the failures since the last success.
 	streak int
 }
 
+// healthOf returns the health record of a source's server, and creates it if there is
+// none.
 func (f *Fetcher) healthOf(from source) *health {
 	return from.pool.health.getOrSet(from.base, &health{})
 }
 
+// update calls change on the statistics, with h.mu held.
 func (h *health) update(change func(*Health)) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	change(&h.stats)
 }
 
+// report returns a copy of the statistics, with the State that they give at now.
 func (h *health) report(now time.Time) Health {
 	h.mu.Lock()
 	defer h.mu.Unlock()
@@ -92,10 +98,13 @@ func (h *health) report(now time.Time) Health {
 	return report
 }
 
+// failing reports whether the server has lately failed so often that it is asked last.
 func (h *health) failing(now time.Time) bool { return h.report(now).State == "failing" }
 
+// resting reports whether the server's Retry-After still lasts.
 func (h *health) resting(now time.Time) bool { return !h.report(now).RestingUntil.IsZero() }
 
+// recordLatency adds one request's time to headers to the moving average.
 func (h *health) recordLatency(took time.Duration) {
 	h.update(func(r *Health) {
 		if r.Latency == 0 {
@@ -105,12 +114,15 @@ func (h *health) recordLatency(took time.Duration) {
 	})
 }
 
-// noteSuccess is for a whole, right answer, which a 404 is too.
+// recordSuccess records that a source answered completely and correctly, which ends its
+// streak of failures. A 404 counts as a success.
 func (f *Fetcher) recordSuccess(from source) {
 	h := f.healthOf(from)
 	h.update(func(r *Health) { r.LastSuccess, h.streak = f.options.Now(), 0 })
 }
 
+// recordFailure counts a failure in a source's health, and logs it. It does nothing once
+// the Fetcher is closing.
 func (f *Fetcher) recordFailure(from source, err error) {
 	if f.closing.Err() != nil {
 		return
@@ -127,7 +139,8 @@ func (f *Fetcher) recordFailure(from source, err error) {
 	f.options.Log.WithLevel(level).Str("source", redactURL(from.url)).Err(err).Msg("an upstream did not give a blob")
 }
 
-// noteRetryAfter reads the header in either of its forms (RFC 9110, 10.2.3).
+// recordRetryAfter stops requests to a source for as long as its Retry-After header says,
+// up to maxRetryAfter. The header may be seconds or a date (RFC 9110, 10.2.3).
 func (f *Fetcher) recordRetryAfter(from source, header string) {
 	now := f.options.Now()
 	var rest time.Duration

@@ -7,16 +7,19 @@ import (
 	"github.com/drupe-cache/drupe/internal/pause"
 )
 
-// relief looks for another answer beside one that has fallen behind, which goes
-// on meanwhile and keeps its place if it recovers first.
+// hedge is a hedged request: a search for a replacement response that runs while the
+// current one is too slow. The current response is still read meanwhile, and is kept if it
+// recovers first.
 type hedge struct {
 	timer  *time.Timer
 	cancel context.CancelFunc
-	// found gets one value if the timer fires: the answer to go on with, or nil.
+	// found gets one value if the timer fires: the response to continue with, or nil.
 	found chan *sourceResponse
 }
 
-// callForRelief has relief start if the coming read uses up the transfer's patience.
+// armHedge sets a timer that starts a hedged request if the coming read uses up the rest
+// of hedgeDelay. It does nothing if a hedge exists, or the transfer has no retries left. A
+// hedge that finds a response cancels the slow one.
 func (t *transfer) armHedge() {
 	if t.hedge != nil || t.retries >= maxRetries {
 		return
@@ -33,6 +36,8 @@ func (t *transfer) armHedge() {
 	t.hedge = h
 }
 
+// runHedge races the fallbacks, and last the slow source itself, for a response at the
+// position. It returns nil if none gives one.
 func (t *transfer) runHedge(ctx context.Context, slow source, at position) *sourceResponse {
 	timing, try := t.fetcher.timing, at.attempt(t)
 	// Asking the same source again helps only if the connection is to blame, so it can wait.
@@ -50,7 +55,9 @@ func (t *transfer) runHedge(ctx context.Context, slow source, at position) *sour
 	return next
 }
 
-// reviewRelief follows a read that brought bytes.
+// reviewHedge is called after each successful read. It disarms a hedge that has not
+// started. It stops one that has started if the current response has completed minProgress
+// bytes, and switches to the hedge's response if there already is one.
 func (t *transfer) reviewHedge() {
 	switch h := t.hedge; {
 	case h == nil:
@@ -64,7 +71,9 @@ func (t *transfer) reviewHedge() {
 	}
 }
 
-// endRelief returns the answer that relief has found, if any.
+// stopHedge cancels the hedged request and waits for it. It returns the response that the
+// hedge found, which the caller must use or close, or nil. If the hedge had started,
+// hedgeDelay doubles, up to timing.reconnect.
 func (t *transfer) stopHedge() *sourceResponse {
 	h := t.hedge
 	if h == nil {

@@ -47,6 +47,8 @@ type setup struct {
 	hedge   time.Duration
 }
 
+// rig is a Fetcher under test, with its store's folder, its clock and the operator's
+// servers.
 type rig struct {
 	*Fetcher
 	t       *testing.T
@@ -82,13 +84,13 @@ func start(t *testing.T, s setup) *rig {
 	return r
 }
 
-// isIdle shows that every turn, temp byte and download has been given back.
+// isIdle checks that every slot, temp byte and download has been given back.
 func (r *rig) isIdle() {
 	r.t.Helper()
 	for _, p := range []*pool{r.trusted, r.guarded} {
 		for _, s := range []*semaphore{p.requests, p.directRequests} {
 			if s.mu.Lock(); len(s.all) != 0 || len(s.keys) != 0 {
-				r.t.Errorf("%d turns are still taken, at %v", len(s.all), s.keys)
+				r.t.Errorf("%d slots are still taken, at %v", len(s.all), s.keys)
 			}
 			s.mu.Unlock()
 		}
@@ -113,7 +115,8 @@ func requestFor(data []byte, hints ...*origin.Server) Request {
 	return request
 }
 
-// ctx turns a wait that would never end into a failure.
+// ctx returns a context that ends after a minute, which turns an endless wait into a
+// failure.
 func (r *rig) ctx() context.Context {
 	ctx, cancel := context.WithTimeout(r.t.Context(), time.Minute)
 	r.t.Cleanup(cancel)
@@ -128,7 +131,8 @@ func (r *rig) fetch(request Request) *Stream {
 	return stream
 }
 
-// fetchLater gives the outcome of fetching and reading a whole blob.
+// fetchLater fetches and reads a whole blob in the background, and sends the outcome on
+// the channel.
 func (r *rig) fetchLater(request Request, want []byte) <-chan error {
 	ctx, done := r.ctx(), make(chan error, 1)
 	r.readers.Go(func() {
@@ -170,6 +174,7 @@ func (r *rig) readsPart(stream *Stream, data []byte, start, end int) {
 	}
 }
 
+// isCut checks that reading the whole stream fails with want before size bytes.
 func (r *rig) isCut(stream *Stream, size int, want error) {
 	r.t.Helper()
 	if got, err := readAll(stream); !errors.Is(err, want) || len(got) >= size {
@@ -177,6 +182,7 @@ func (r *rig) isCut(stream *Stream, size int, want error) {
 	}
 }
 
+// misses checks that a fetch fails with an error whose text has mentions in it.
 func (r *rig) misses(request Request, mentions string) {
 	r.t.Helper()
 	_ = r.missError(request, mentions)
@@ -194,6 +200,7 @@ func (r *rig) missError(request Request, mentions string) error {
 	return err
 }
 
+// awaitUsers waits until exactly count requests have joined the downloads of a blob.
 func (r *rig) awaitUsers(data []byte, count int) {
 	r.t.Helper()
 	testkit.Eventually(r.t, "the requests have joined", func() bool {
@@ -207,7 +214,8 @@ func (r *rig) awaitUsers(data []byte, count int) {
 	})
 }
 
-// keeps waits for the work in the background, and also shows that no temp file is left.
+// keeps waits for the background work, and checks that the folder has exactly these blobs
+// and no temp file.
 func (r *rig) keeps(blobs ...[]byte) {
 	r.t.Helper()
 	r.running.Wait()

@@ -22,7 +22,8 @@ const (
 	maxPlaylistFailures = 32
 	maxPlaylistTime     = 6 * time.Hour
 
-	// maxRefusals is how often one file may meet a source that is too busy for it.
+	// maxOverloadRetries is how many times one file is tried again after ErrBusy, a 429 or
+	// a 503.
 	maxOverloadRetries = 8
 )
 
@@ -33,7 +34,9 @@ var (
 	errPlaylistGone     = errors.New("it has been deleted, blocked or evicted")
 )
 
-// mirrorPlaylistLater does nothing for a blob that is no playlist.
+// enqueuePlaylist queues a background job that mirrors the files of the blob that m has
+// just stored. It does nothing if the blob is not an HLS playlist, or the same job is
+// already queued. It returns ErrBusy if the queue is full.
 func (f *Fetcher) enqueuePlaylist(m Mirror, info cache.Info) error {
 	if !f.holdsPlaylist(info.Hash) {
 		return nil
@@ -52,7 +55,8 @@ func (f *Fetcher) enqueuePlaylist(m Mirror, info cache.Info) error {
 	return f.startBackground(func() { f.playlists.run(f.closing, key, job.run) })
 }
 
-// playlistJob mirrors all that one playlist leads to, under that playlist's claim.
+// playlistJob mirrors all the files that one playlist leads to, through nested playlists
+// too, under that playlist's claim.
 type playlistJob struct {
 	fetcher   *Fetcher
 	root      playlistEntry
@@ -61,7 +65,7 @@ type playlistJob struct {
 	abort     context.CancelCauseFunc
 
 	mu sync.Mutex // guards all below
-	// next is the level after the one being mirrored.
+	// next has the files of the level after the one being mirrored.
 	next             []playlistEntry
 	seen             map[cache.Hash]bool
 	mirrored, failed int
@@ -69,6 +73,8 @@ type playlistJob struct {
 	tooLong          bool
 }
 
+// run mirrors the playlist's files level by level, HLSConcurrency at a time and down to
+// maxPlaylistDepth, and logs the result.
 func (j *playlistJob) run() {
 	f := j.fetcher
 	ctx, cancel := context.WithTimeout(f.closing, maxPlaylistTime)
@@ -103,6 +109,9 @@ func (j *playlistJob) run() {
 	log.Warn().Int("failed", j.failed).AnErr("stopped", context.Cause(ctx)).Err(j.lastFailure).Msg("a playlist was mirrored only in part")
 }
 
+// mirror mirrors one file, counts the result, and reports whether it succeeded. It aborts
+// the job after an error that every other file would meet too, or after
+// maxPlaylistFailures.
 func (j *playlistJob) mirror(ctx context.Context, file playlistEntry) bool {
 	err := j.mirrorWithRetry(ctx, file)
 	j.mu.Lock()
@@ -121,7 +130,9 @@ func (j *playlistJob) mirror(ctx context.Context, file playlistEntry) bool {
 	return err == nil
 }
 
-// mirrorPatiently waits for a source that limits its rate, as the source of a long video will.
+// mirrorWithRetry mirrors one file, and backs off and tries again while the source limits
+// its rate, as the source of a long video will. It returns errPlaylistGone once the root
+// playlist has left the store.
 func (j *playlistJob) mirrorWithRetry(ctx context.Context, file playlistEntry) error {
 	f := j.fetcher
 	m := Mirror{URL: file.url, Hash: &file.hash, Claim: j.claim, MaxBytes: j.allowance.limit}
@@ -143,10 +154,14 @@ func (j *playlistJob) mirrorWithRetry(ctx context.Context, file playlistEntry) e
 	}
 }
 
+// isOverload reports whether err means that this server or the source is too busy:
+// ErrBusy, a 429 or a 503.
 func isOverload(err error) bool {
 	return errors.Is(err, ErrBusy) || errors.Is(err, statusError(http.StatusTooManyRequests)) || errors.Is(err, statusError(http.StatusServiceUnavailable))
 }
 
+// enqueue adds a file to the next level, unless the job has seen it before. Past
+// maxPlaylistFiles it sets tooLong instead.
 func (j *playlistJob) enqueue(file playlistEntry) {
 	j.mu.Lock()
 	defer j.mu.Unlock()

@@ -176,7 +176,7 @@ func TestPlaylistBounds(t *testing.T) {
 			r.readsWhole(r.fetch(Request{Hash: hashOf(data), Hints: []string{m.URL.JoinPath("..").String()}}), data)
 		}
 		if r.copies(m); len(r.ownedBy(alice)) != 3 {
-			t.Error("cached copies got round the bound")
+			t.Error("cached copies got past the bound")
 		}
 	})
 	t.Run("depth", func(t *testing.T) {

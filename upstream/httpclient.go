@@ -15,11 +15,13 @@ import (
 
 const (
 	maxRedirects = 8
-	// maxErrorBody is how much of a refusal is read so that its connection can be used again.
+	// maxErrorBody is how much of an unwanted body is read so that its connection can be
+	// used again.
 	maxErrorBody = 16 << 10
 )
 
-// afterRedirect is a failure of another address than the source's own.
+// redirectedError wraps a failure that came after a redirect, and so not from the source's
+// own URL.
 type redirectedError struct{ error }
 
 func (e redirectedError) Unwrap() error { return e.error }
@@ -28,7 +30,9 @@ var redirectStatuses = []int{
 	http.StatusMovedPermanently, http.StatusFound, http.StatusSeeOther, http.StatusTemporaryRedirect, http.StatusPermanentRedirect,
 }
 
-// follow sends a question, and sends it again to wherever it is redirected.
+// followRedirects sends a request to first, follows up to maxRedirects redirects, and
+// returns the last response. Once a public address has redirected, the remaining requests
+// use the guarded pool.
 func (f *Fetcher) followRedirects(ctx context.Context, req sourceRequest, first *url.URL) (*http.Response, error) {
 	target, connections := first, req.from.pool
 	for redirects := range maxRedirects + 1 {
@@ -43,7 +47,7 @@ func (f *Fetcher) followRedirects(ctx context.Context, req sourceRequest, first 
 		if target, err = response.Location(); err != nil || !isHTTP(target) {
 			return nil, redirectedError{sourceError("it redirected to what is not an http or https URL")}
 		}
-		// The operator chose this server, but not that it may point into the operator's network.
+		// A public server may not redirect into the operator's network, even if the operator chose it.
 		if f.isPublic(peer) {
 			connections = f.guarded
 		}
@@ -51,7 +55,9 @@ func (f *Fetcher) followRedirects(ctx context.Context, req sourceRequest, first 
 	return nil, redirectedError{sourceError("it redirected too many times")}
 }
 
-// send makes one request, and also returns the address that answered.
+// send makes one HTTP request to target, and also returns the IP address that answered.
+// The credentials in first, the source's own URL, are sent only if target has the same
+// scheme and host.
 func send(ctx context.Context, connections *pool, req sourceRequest, target, first *url.URL) (*http.Response, netip.Addr, error) {
 	var peer atomic.Pointer[net.TCPAddr]
 	ctx = httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{GotConn: func(info httptrace.GotConnInfo) {
@@ -84,7 +90,8 @@ func send(ctx context.Context, connections *pool, req sourceRequest, target, fir
 	return response, peer.Load().AddrPort().Addr().Unmap(), nil
 }
 
-// cancellingBody lets a read be interrupted, which closing a response's body does not.
+// cancellingBody is a response body with the function that cancels its request. Cancelling
+// interrupts a blocked read, which closing the body does not.
 type cancellingBody struct {
 	io.ReadCloser
 	cancel context.CancelFunc
@@ -95,7 +102,9 @@ func (b *cancellingBody) Close() error {
 	return b.ReadCloser.Close()
 }
 
-// discard does not let a refusal with a slow body delay the next source.
+// discard reads a little of an unwanted body, so that its connection can be used again,
+// and closes it. It gives up after 100 ms, so that a slow body does not delay the next
+// source.
 func discard(response *http.Response) {
 	if body, ok := response.Body.(*cancellingBody); ok {
 		defer time.AfterFunc(100*time.Millisecond, body.cancel).Stop()

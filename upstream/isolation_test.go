@@ -41,7 +41,7 @@ func TestHintThatGaveNothingLeavesTheDownloadJoinable(t *testing.T) {
 	r := start(t, setup{hedge: 5 * brief, servers: handlers{origin.Pause(2*mib, nil, origin.Serve(large))}})
 	dead := origin.Start(t, origin.Status(500))
 	r.fetch(requestFor(large, dead))
-	awaitRequests(t, dead, 2) // the second is for relief
+	awaitRequests(t, dead, 2) // the second is the hedged request
 	r.fetch(requestFor(large))
 	r.servers[0].WasAsked(t, "GET")
 }

@@ -18,7 +18,8 @@ import (
 type Mirror struct {
 	// URL is fetched under the address guard. If it is nil, the operator's servers are asked for Hash.
 	URL *url.URL
-	// Hash is the blob, if that is known. Otherwise it must be one of Candidates, if there are any.
+	// Hash is the blob's hash, if that is known. Otherwise the hash must be one of
+	// Candidates, if there are any.
 	Hash       *cache.Hash
 	Candidates []cache.Hash
 	// Type is used if the source declares none.
@@ -28,8 +29,9 @@ type Mirror struct {
 	MaxBytes int64
 }
 
-// Mirror stores a blob under a claim, and fetches it only if it is not held. For an
-// HLS playlist it then goes on in the background with the files that it names.
+// Mirror stores a blob under a claim, and fetches it only if the store does not hold it.
+// created reports whether the blob is new. For an HLS playlist, Mirror then queues a
+// background job that mirrors the files that the playlist names.
 func (f *Fetcher) Mirror(ctx context.Context, m Mirror) (info cache.Info, created bool, err error) {
 	ctx, cancel := mergeContexts(ctx, f.closing)
 	defer cancel()
@@ -39,7 +41,9 @@ func (f *Fetcher) Mirror(ctx context.Context, m Mirror) (info cache.Info, create
 	return info, created, err
 }
 
-// mirror charges what it stores to allowance.
+// mirror stores or claims one blob, without following a playlist, and charges the blob's
+// size to allowance. Concurrent mirrors of the same hash and URL wait for one download,
+// and each fetches for itself only if that did not store the blob.
 func (f *Fetcher) mirror(ctx context.Context, m Mirror, allowance *budget) (info cache.Info, created bool, err error) {
 	if err := f.admit(m, 0); err != nil {
 		return cache.Info{}, false, err
@@ -66,7 +70,8 @@ func (f *Fetcher) mirror(ctx context.Context, m Mirror, allowance *budget) (info
 	return f.fetchAndClaim(ctx, m, allowance)
 }
 
-// admit refuses a mirror of at least size bytes if the store would.
+// admit returns the error with which the store would refuse a mirror's claim on a blob of
+// at least size bytes, or nil.
 func (f *Fetcher) admit(m Mirror, size int64) error {
 	if m.Hash != nil {
 		return f.store.AdmitClaim(m.Claim, size, *m.Hash)
@@ -74,7 +79,9 @@ func (f *Fetcher) admit(m Mirror, size int64) error {
 	return f.store.AdmitClaim(m.Claim, size, m.Candidates...)
 }
 
-// claimHeld applies the limits too, or a cached copy would be a way round them.
+// claimStored adds a mirror's claim to a blob in the local store, and returns
+// cache.ErrNotFound if the blob is not there. It applies MaxBytes and allowance as a
+// download would, or a cached copy would be a way past them.
 func (f *Fetcher) claimStored(m Mirror, allowance *budget) (cache.Info, error) {
 	blob, err := f.store.Get(*m.Hash)
 	if err != nil {
@@ -90,12 +97,16 @@ func (f *Fetcher) claimStored(m Mirror, allowance *budget) (cache.Info, error) {
 	return f.store.Claim(*m.Hash, m.Claim)
 }
 
-// arrival is a whole blob with a hash that its mirror accepts.
+// receivedBlob is a completely downloaded blob, not yet stored, with a hash that its
+// mirror accepts.
 type receivedBlob struct {
 	*scratch
 	mediaType string
 }
 
+// fetchAndClaim races a mirror's sources for the whole blob, charges its size to
+// allowance, and stores it under the mirror's claim. The bool reports whether the blob is
+// new.
 func (f *Fetcher) fetchAndClaim(ctx context.Context, m Mirror, allowance *budget) (cache.Info, bool, error) {
 	order, err := f.mirrorCandidates(ctx, m)
 	if err == nil {
@@ -118,12 +129,14 @@ func (f *Fetcher) fetchAndClaim(ctx context.Context, m Mirror, allowance *budget
 	return got.commit(got.sum(), got.mediaType, &m.Claim)
 }
 
+// mirrorCandidates returns the sources for a mirror: the bucket first, if it has the blob,
+// and then those of serverCandidates.
 func (f *Fetcher) mirrorCandidates(ctx context.Context, m Mirror) (*candidates, error) {
 	order, err := f.serverCandidates(m)
 	if m.Hash == nil {
 		return order, err
 	}
-	// The bucket's blobs are held too. Should its object be damaged, the servers can mend it.
+	// A blob in the bucket needs no server. The servers stay as fallbacks for a damaged object.
 	object, locateErr := f.store.Locate(ctx, *m.Hash)
 	switch {
 	case errors.Is(locateErr, cache.ErrNotFound):
@@ -137,9 +150,13 @@ func (f *Fetcher) mirrorCandidates(ctx context.Context, m Mirror) (*candidates, 
 	return order, nil
 }
 
+// serverCandidates returns a mirror's URL as its only source, behind the address guard.
+// For a mirror with no URL it returns the operator's servers, or an error if none can be
+// asked.
 func (f *Fetcher) serverCandidates(m Mirror) (*candidates, error) {
 	if m.URL != nil {
-		// A stranger can name any path, so what it shows must not count against a hint at the same server.
+		// A stranger can name any path, so a mirror has a base of its own. Its failures must
+		// not count against a hint at the same server.
 		base := "mirror " + baseOf(&url.URL{Scheme: m.URL.Scheme, Host: m.URL.Host, Path: path.Dir(m.URL.Path)})
 		return singleCandidate(source{base: base, url: m.URL, via: f.loopID, pool: f.guarded}), nil
 	}
@@ -151,6 +168,9 @@ func (f *Fetcher) serverCandidates(m Mirror) (*candidates, error) {
 	return nil, fmt.Errorf("%w: the URL is this server's own, and it does not hold the blob", ErrSourceFailed)
 }
 
+// receive downloads a mirror's whole blob from one source into a scratch, and checks its
+// hash. It stops early if the store would refuse the claim. The caller must close the
+// result.
 func (f *Fetcher) receive(ctx context.Context, m Mirror, from source, onProgress func()) (*receivedBlob, error) {
 	t := &transfer{fetcher: f, ctx: ctx, fallbacks: func() *candidates { return &candidates{} }, limit: f.limitFor(from), end: -1, size: -1}
 	if m.MaxBytes > 0 && (t.limit == 0 || m.MaxBytes < t.limit) {
@@ -177,10 +197,13 @@ func (f *Fetcher) receive(ctx context.Context, m Mirror, from source, onProgress
 	return &receivedBlob{s, typeOf(declaredType, from.url.Path, s.head())}, nil
 }
 
-// ownFailure is one that the source had no part in.
+// localError wraps a failure of this server, such as a full disk or a quota, in which the
+// source had no part.
 type localError struct{ error }
 
-// pour calls progressed after each stride, and stops if that fails.
+// copyToScratch copies the whole transfer into s. It calls onProgress whenever the size
+// passes a multiple of minProgress, and stops if that fails. Errors from s and onProgress
+// are wrapped in localError.
 func copyToScratch(s *scratch, t *transfer, onProgress func() error) error {
 	for buffer := bufferFor(t.size); ; {
 		n, err := t.Read(buffer)
@@ -200,6 +223,8 @@ func copyToScratch(s *scratch, t *transfer, onProgress func() error) error {
 	}
 }
 
+// accepts reports whether h is a hash that the mirror asked for. A mirror with neither
+// Hash nor Candidates accepts any.
 func (m Mirror) accepts(h cache.Hash) bool {
 	if m.Hash != nil {
 		return h == *m.Hash
@@ -207,7 +232,9 @@ func (m Mirror) accepts(h cache.Hash) bool {
 	return len(m.Candidates) == 0 || slices.Contains(m.Candidates, h)
 }
 
-// asMirrorFailure says what a lost race means to the client that asked for the mirror.
+// asMirrorFailure turns a raceError into the error for the client that asked for the
+// mirror. A localError comes before any source's failure. It returns any other error
+// unchanged.
 func asMirrorFailure(err error) error {
 	all, ok := errors.AsType[raceError](err)
 	if !ok {

@@ -16,22 +16,28 @@ const (
 	// MaxSources is how many servers one request may ask.
 	MaxSources = 16
 	maxAuthors = 8
-	// maxViaLength is dozens of caches in a row, which only a loop would be.
+	// maxViaLength bounds the CDN-Loop header. It allows dozens of caches in a row, which
+	// only a loop would exceed.
 	maxViaLength = 1024
 )
 
-// plan is where one request may get its blob. It is not changed once made.
+// plan lists the sources and authors from which one request may get its blob. It is not
+// changed once made.
 type plan struct {
 	hash cache.Hash
-	// name is the blob's, with its extension.
+	// name is the blob's file name: its hash, and the request's extension if that is
+	// plain.
 	name string
-	via  string
+	// via is the CDN-Loop header to send.
+	via string
 	// sources are the hints, then the operator's servers.
 	sources []source
 	authors [][32]byte
 }
 
-// planFor returns cache.ErrNotFound if there is no one to ask, or no one may be asked.
+// planFor builds the plan for a request. It returns cache.ErrNotFound if there is no
+// source to ask or the blob is blocked, and ErrNotFound if the request has looped back to
+// this server.
 func (f *Fetcher) planFor(request Request) (*plan, error) {
 	if request.Object != nil {
 		return &plan{hash: request.Hash, sources: []source{f.bucketSource(request.Object)}}, nil
@@ -78,21 +84,27 @@ func (f *Fetcher) planFor(request Request) (*plan, error) {
 	return nil, cache.ErrNotFound
 }
 
+// add appends a source, unless the plan is full or already has that server.
 func (p *plan) add(from source) {
 	if len(p.sources) < MaxSources && !hasBase(p.sources, from.base) {
 		p.sources = append(p.sources, from)
 	}
 }
 
+// hasBase reports whether one of the sources is the server that base identifies.
 func hasBase(sources []source, base string) bool {
 	return slices.ContainsFunc(sources, func(s source) bool { return s.base == base })
 }
 
+// configuredSource returns the source for one of the operator's servers, which uses the
+// trusted pool.
 func (f *Fetcher) configuredSource(p *plan, server *url.URL) source {
 	return source{base: baseOf(server), url: server.JoinPath(p.name), via: p.via, pool: f.trusted}
 }
 
-// hinted takes a hint that names one of the operator's servers as that server.
+// hintSource returns the source that a hint names, or false if the hint is malformed. The
+// source uses the guarded pool, unless the hint names one of the operator's servers, in
+// which case it is that server.
 func (f *Fetcher) hintSource(p *plan, hint string) (source, bool) {
 	parsed, ok := parseHint(hint, p.hash)
 	if !ok {
@@ -113,6 +125,8 @@ func (f *Fetcher) hintSource(p *plan, hint string) (source, bool) {
 	return source{base: base, url: parsed.server.JoinPath(name), via: p.via, pool: f.guarded, clientChosen: true}, true
 }
 
+// authorSources looks up an author's server list, and returns up to MaxSources sources
+// from it.
 func (f *Fetcher) authorSources(ctx context.Context, p *plan, author [32]byte) (sources []source) {
 	for _, server := range f.options.ServerLists.Servers(ctx, author) {
 		if from, ok := f.hintSource(p, server); ok {
@@ -125,12 +139,14 @@ func (f *Fetcher) authorSources(ctx context.Context, p *plan, author [32]byte) (
 	return sources
 }
 
-// permits reports whether the request may be sent unverified bytes from a source.
+// permits reports whether the request may be sent unverified bytes from a source: one that
+// is in the plan, or in the list of one of the plan's authors.
 func (p *plan) permits(from source) bool {
 	return hasBase(p.sources, from.base) || from.author != nil && slices.Contains(p.authors, *from.author)
 }
 
-// sharedWith returns the part of the plan that another has too.
+// intersect returns a copy of the plan with only the sources and authors that other
+// permits too.
 func (p *plan) intersect(other *plan) *plan {
 	common := *p
 	common.sources = slices.DeleteFunc(slices.Clone(p.sources), func(s source) bool { return !other.permits(s) })
@@ -138,9 +154,11 @@ func (p *plan) intersect(other *plan) *plan {
 	return &common
 }
 
+// choiceCount returns the number of sources and authors in the plan.
 func (p *plan) choiceCount() int { return len(p.sources) + len(p.authors) }
 
-// key is the same for plans that ask the same servers in the same order.
+// key returns a string that is equal for plans that ask the same servers and authors in
+// the same order.
 func (p *plan) key() string {
 	var key strings.Builder
 	for _, from := range p.sources {

@@ -13,9 +13,11 @@ import (
 )
 
 const (
-	// maxPlaylistSize is several times what maxPlaylistFiles lines take.
+	// maxPlaylistSize is the largest blob that is read as a playlist. It is several times
+	// what maxPlaylistFiles lines take.
 	maxPlaylistSize = 8 << 20
-	// maxPlaylistURL bounds what each file that waits can keep in memory.
+	// maxPlaylistURL bounds the length of a file's URL, and so the memory that each queued
+	// file keeps.
 	maxPlaylistURL = 2048
 )
 
@@ -25,19 +27,21 @@ var (
 	attributePattern = regexp.MustCompile(`([A-Z0-9-]+)=("[^"]*"|[^,]*)`)
 )
 
-// reference is a file that a playlist names by its hash.
+// playlistEntry is a file that a playlist names by its hash.
 type playlistEntry struct {
 	hash cache.Hash
-	// url is nil for a file that is to come from where the operator's servers have it.
+	// url is nil for a file that is to be fetched from the operator's servers.
 	url *url.URL
 }
 
+// isPlaylist reports whether a blob's first bytes are those of an HLS playlist.
 func isPlaylist(head []byte) bool {
 	return bytes.HasPrefix(bytes.TrimLeft(head, "\ufeff \t\r\n"), []byte("#EXTM3U"))
 }
 
-// openPlaylist returns nil unless the store holds an HLS playlist under this hash.
-// The bytes decide, since servers give playlists all kinds of types.
+// openPlaylist opens the stored blob h if it is an HLS playlist of at most
+// maxPlaylistSize, and otherwise returns nil. The caller must close its file. The bytes
+// decide, since servers give playlists all kinds of types.
 func (f *Fetcher) openPlaylist(h cache.Hash) *cache.Blob {
 	blob, err := f.store.Get(h)
 	if err != nil {
@@ -51,6 +55,7 @@ func (f *Fetcher) openPlaylist(h cache.Hash) *cache.Blob {
 	return blob
 }
 
+// holdsPlaylist reports whether the local store has the blob h, and it is an HLS playlist.
 func (f *Fetcher) holdsPlaylist(h cache.Hash) bool {
 	blob := f.openPlaylist(h)
 	if blob != nil {
@@ -59,7 +64,8 @@ func (f *Fetcher) holdsPlaylist(h cache.Hash) bool {
 	return blob != nil
 }
 
-// readPlaylist gives add each file that a stored blob names, if it is a playlist.
+// readPlaylist calls add for each file that a stored playlist names. It does nothing for a
+// blob that is not stored or not a playlist.
 func (f *Fetcher) readPlaylist(playlist playlistEntry, add func(playlistEntry)) {
 	if blob := f.openPlaylist(playlist.hash); blob != nil {
 		defer blob.File.Close()
@@ -67,8 +73,9 @@ func (f *Fetcher) readPlaylist(playlist playlistEntry, add func(playlistEntry)) 
 	}
 }
 
-// parsePlaylist resolves names against base, which may be nil. It stops at a read
-// error, since what came before is still worth mirroring.
+// parsePlaylist calls add for each file that a playlist names by its hash. It resolves
+// relative names against base, which may be nil. It stops silently at a read error, since
+// the files before it are still worth mirroring.
 func parsePlaylist(text io.Reader, base *url.URL, add func(playlistEntry)) {
 	lines := bufio.NewScanner(text)
 	for lines.Buffer(nil, maxPlaylistSize); lines.Scan(); {
@@ -78,11 +85,14 @@ func parsePlaylist(text io.Reader, base *url.URL, add func(playlistEntry)) {
 	}
 }
 
+// parseEntry parses a file's name from a playlist, and resolves it against base, which may
+// be nil. The result is false unless the name ends in a hash, is short enough, and is
+// relative or an http or https URL without credentials.
 func parseEntry(name string, base *url.URL) (playlistEntry, bool) {
 	if name == "" || len(name) > maxPlaylistURL {
 		return playlistEntry{}, false
 	}
-	named, err := url.Parse(strings.Clone(name)) // or it would keep all of its line
+	named, err := url.Parse(strings.Clone(name)) // or the URL would keep its whole line in memory
 	if err != nil {
 		return playlistEntry{}, false
 	}
@@ -96,6 +106,8 @@ func parseEntry(name string, base *url.URL) (playlistEntry, bool) {
 	return playlistEntry{h, named}, ok && isHTTP(named) && named.User == nil && len(named.String()) <= maxPlaylistURL
 }
 
+// fileNamedBy returns the URI on a playlist's line: the line itself, or the URI attribute
+// of one of tagsWithFiles. It returns "" for any other tag or comment.
 func fileNamedBy(line string) string {
 	if !strings.HasPrefix(line, "#") {
 		return line

@@ -12,17 +12,19 @@ import (
 const (
 	maxRunningPlaylists         = 8
 	maxRunningPlaylistsPerOwner = 2
-	// These also count those that wait.
+	// These count the playlists that wait as well as those that run.
 	maxPlaylists         = 256
 	maxPlaylistsPerOwner = 32
 )
 
-// playlistQueue is the playlists whose files are being mirrored, or wait for that.
+// playlistQueue limits the playlist jobs that run or wait, both in total and for each
+// owner.
 type playlistQueue struct {
 	running *semaphore
 
-	mu sync.Mutex // guards shares
-	// shares says, by each job's key, whose share of the queue it counts against.
+	mu sync.Mutex // guards quotaKeys
+	// quotaKeys maps each job's key to the key under which the per-owner limits count it.
+	// That is the owner or, for an anonymous job, the job's own key.
 	quotaKeys map[string]string
 }
 
@@ -30,10 +32,12 @@ func newPlaylistQueue() *playlistQueue {
 	return &playlistQueue{running: newSemaphore(maxRunningPlaylists, maxRunningPlaylistsPerOwner), quotaKeys: map[string]string{}}
 }
 
-// add is false for a job that is there already.
+// add registers a job, for which the caller must then call run. It returns false with no
+// error if the job is already queued, and false with ErrBusy if the queue or the owner's
+// quota is full.
 func (q *playlistQueue) add(key string, owner cache.Owner) (bool, error) {
 	quotaKey := string(owner[:])
-	if owner == (cache.Owner{}) { // which may be anyone
+	if owner == (cache.Owner{}) { // anonymous, so it may be anyone
 		quotaKey = key
 	}
 	q.mu.Lock()
@@ -54,7 +58,8 @@ func (q *playlistQueue) add(key string, owner cache.Owner) (bool, error) {
 	return true, nil
 }
 
-// run does a job that was added, once it has its turn.
+// run waits for a slot, calls job, and removes the job that was added under key. If ctx
+// ends first, job is not called.
 func (q *playlistQueue) run(ctx context.Context, key string, job func()) {
 	q.mu.Lock()
 	quotaKey := q.quotaKeys[key]

@@ -15,18 +15,22 @@ const (
 	maxRequestsPerHost = 128
 )
 
-// lane is a set of connections and limits. The operator's servers have their own,
-// so that strangers can neither use it up nor reuse a connection that skipped the guard.
+// pool is the connections, limits and health records for one class of sources. The
+// operator's servers have their own, so that strangers can neither use up its limits nor
+// reuse a connection that skipped the address guard.
 type pool struct {
 	transport *http.Transport
-	// paced is for transfers that go at one client's speed, and so may never end.
+	// requests and directRequests limit the requests under way. Direct fetches have their
+	// own limit, since they go at one client's speed and so may never end.
 	requests, directRequests *semaphore
-	// standby is the memory that takes a temp file's place when the disk has no room.
+	// temp limits the bytes in temp files, and memory the bytes that are held in memory
+	// instead when the disk has no room.
 	temp, memory budget
 	health       *boundedMap[*health]
 }
 
-// newLane returns a lane that dials anywhere if the guard is nil.
+// newPool returns a pool whose connections are checked by g. With a nil guard it dials any
+// address.
 func newPool(g *guard, maxTempBytes int64) *pool {
 	dialer := &net.Dialer{Timeout: connectTimeout}
 	if g != nil {
@@ -53,12 +57,15 @@ func newPool(g *guard, maxTempBytes int64) *pool {
 	}
 }
 
-// budget is a number of bytes to share. A limit of 0 is no limit.
+// budget limits the bytes that concurrent users have reserved in all. A limit of 0 is no
+// limit.
 type budget struct {
 	limit int64
 	used  atomic.Int64
 }
 
+// reserve takes size bytes from the budget. It returns false, and takes nothing, if that
+// would exceed the limit.
 func (b *budget) reserve(size int64) bool {
 	if b.used.Add(size) > b.limit && b.limit > 0 {
 		b.release(size)

@@ -12,7 +12,8 @@ import (
 	"github.com/drupe-cache/drupe/internal/mediatype"
 )
 
-// measureTimeout is short, since there are other ways to answer.
+// measureTimeout bounds the request for a blob's size. It is short, since the client can
+// be answered without the size.
 const measureTimeout = time.Second
 
 // Probe asks the sources for a blob's size and type, and downloads nothing.
@@ -39,7 +40,9 @@ func (f *Fetcher) Probe(ctx context.Context, request Request) (cache.Info, error
 	return cache.Info{Hash: p.hash, Size: size, Type: typeOf(found.declaredType, p.name, nil)}, nil
 }
 
-// typeOf lets a name's extension speak where the source declares nothing.
+// typeOf returns a blob's media type from the type that its source declared and its first
+// bytes, which may be nil. If the source declared no specific type, the extension of name
+// takes its place.
 func typeOf(declared, name string, head []byte) string {
 	if mediatype.Specific(declared) == "" {
 		return mediatype.OfFile(strings.TrimPrefix(path.Ext(name), "."), head)
@@ -47,7 +50,8 @@ func typeOf(declared, name string, head []byte) string {
 	return mediatype.Choose(declared, head)
 }
 
-// locate returns the closed answer of the first source that says it has the blob.
+// locate races the plan's sources with HEAD, or with a one-byte GET where HEAD is refused.
+// It returns the response of the first source that has the blob, already closed.
 func (f *Fetcher) locate(ctx context.Context, p *plan) (*sourceResponse, error) {
 	ctx, cancel := mergeContexts(ctx, f.closing)
 	defer cancel()
@@ -65,7 +69,8 @@ func (f *Fetcher) locate(ctx context.Context, p *plan) (*sourceResponse, error) 
 	return found, asMiss(err)
 }
 
-// measure returns the size that a source gives with a range, or -1.
+// measure asks a source for the blob's first byte, and returns the blob's size from the
+// response, or -1 if that fails or gives none.
 func (f *Fetcher) measure(ctx context.Context, from source) int64 {
 	ctx, cancel := context.WithTimeout(ctx, measureTimeout)
 	defer cancel()
@@ -77,7 +82,8 @@ func (f *Fetcher) measure(ctx context.Context, from source) int64 {
 	return resp.size
 }
 
-// askForOneByte is a way to learn a blob's size that needs no HEAD and no Content-Length.
+// requestFirstByte sends a GET for the range 0-0. Its Content-Range gives the blob's size,
+// from a source that supports neither HEAD nor Content-Length.
 func (f *Fetcher) requestFirstByte(ctx context.Context, from source) (*sourceResponse, error) {
 	return f.openSource(ctx, ctx, sourceRequest{from: from, method: http.MethodGet, end: 1})
 }

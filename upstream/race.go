@@ -7,16 +7,19 @@ import (
 	"time"
 )
 
-// lastChance is how long the other sources have once one has said that the blob
-// is too large. It may be lying, but far more often it is right.
+// tooLargeGrace is how long a race waits for the other sources once one has said that the
+// blob is too large. That source may be lying, but far more often it is right.
 const tooLargeGrace = time.Second
 
-// attempt tries one source until ctx ends. It calls alive to say that the source is
-// getting somewhere. What it returns must outlive ctx.
+// attempt tries one source until ctx ends. It calls onProgress whenever the source makes
+// progress, which delays the start of the next candidate. The value that it returns must
+// stay usable after ctx ends.
 type attempt[T io.Closer] func(ctx context.Context, from source, alive func()) (T, error)
 
-// outcome is how one step of a race ended.
+// outcome is the result of one candidate in a race: a value or an error from a source, or
+// the sources that an author's look-up found.
 type outcome[T io.Closer] struct {
+	// number is the candidate's place in the order of starting, from 1.
 	number  int
 	won     bool
 	value   T
@@ -24,9 +27,10 @@ type outcome[T io.Closer] struct {
 	sources []source
 }
 
-// race returns the first success. It takes the next step when the one before has
-// failed, or beside it when all have been silent for the hedge time. It returns
-// only once it has stopped the others.
+// race tries the candidates in order, and returns the first success. It starts the next
+// candidate when the latest has failed, or in parallel when all have been silent for the
+// hedge time. If none succeeds, the error is a raceError, or ctx's. It returns only once
+// it has stopped the other attempts and closed their values.
 func race[T io.Closer](ctx context.Context, order *candidates, hedge time.Duration, try attempt[T]) (none T, err error) {
 	ctx, cancel := context.WithCancel(ctx)
 	outcomes, progressed := make(chan outcome[T]), make(chan struct{}, 1)

@@ -14,32 +14,39 @@ import (
 )
 
 const (
-	// A seek of less than nearBytes past the download waits nearPatience for it.
+	// A seek of less than nearSeekBytes past the download waits nearSeekWait for the
+	// download before it starts a direct fetch.
 	nearSeekBytes = 1 << 20
 	nearSeekWait  = 100 * time.Millisecond
 )
 
-// reader follows a spool, and takes a detour of its own where the spool cannot
-// serve it: far ahead of the download, or after that has failed or had no room.
+// reader reads one range of a Stream from the download's spool. It uses a direct fetch
+// where the spool cannot serve it: far ahead of the download, when the download is slow,
+// or after the download has failed or run out of room.
 type reader struct {
 	*Stream
-	// end is -1 for the whole of a blob of unknown size.
+	// offset is the next byte to read, and end is where to stop. end is -1 for the whole
+	// of a blob of unknown size.
 	offset, end int64
-	whole       bool
+	// whole is set if the range is the entire blob.
+	whole bool
 
 	direct *directFetch
-	// A reader tries one detour for its seek, one after the download has ended, and
-	// one each time that the download falls behind from nextTryAt on.
+	// A reader tries one direct fetch for its seek, one after the download has failed, and
+	// one each time that the download is slow at or after the offset nextTryAt.
 	triedSeek, triedAfterFailure bool
 	nextTryAt                    int64
 	meter                        rateMeter
 
-	// hasher has all that was read of a whole blob, once the spool's hash no longer
-	// vouches for it. answers says where those bytes came from.
+	// hasher hashes everything read of a whole blob once a direct fetch has been used,
+	// since the download's hash check does not cover those bytes. usedSources says where
+	// the direct fetches got them.
 	hasher      hash.Hash
 	usedSources []source
 }
 
+// Read reads the next bytes of the range. If the reader hashes the blob itself and the
+// hash is wrong, Read withholds the last bytes and returns cache.ErrMismatch.
 func (r *reader) Read(p []byte) (int, error) {
 	if r.offset == r.end {
 		return 0, io.EOF
@@ -60,6 +67,9 @@ func (r *reader) Read(p []byte) (int, error) {
 	return n, err
 }
 
+// recordBadBytes closes the direct fetch, records failure against the sources that the
+// reader's bytes came from, and returns failure. It records nothing if the size was the
+// client's, which may itself be the mistake.
 func (r *reader) recordBadBytes(failure error) error {
 	if r.closeDirectFetch(); !r.sizeIsHint {
 		r.download.fetcher.recordBadBytes(r.plan, slices.Concat(*r.download.usedSources.Load(), r.usedSources), failure)
@@ -67,6 +77,8 @@ func (r *reader) recordBadBytes(failure error) error {
 	return failure
 }
 
+// next reads at r.offset from the spool or a direct fetch, and waits until one of them has
+// bytes or neither can get any. It does not advance r.offset.
 func (r *reader) next(p []byte) (int, error) {
 	for {
 		state := r.download.spool.progress()
@@ -104,7 +116,9 @@ func (r *reader) next(p []byte) (int, error) {
 	}
 }
 
-// readable stays short of the end until the blob is verified, so that no response can complete a wrong one.
+// readable returns the offset up to which the spool may be read. That is at least one byte
+// short of the blob's end until the blob is verified, so that no client receives a
+// complete wrong blob.
 func (r *reader) readable(state progress) int64 {
 	switch {
 	case state.verified:
@@ -115,6 +129,7 @@ func (r *reader) readable(state progress) int64 {
 	return min(state.received, r.info.Size-1)
 }
 
+// readSpool fills p from the spool at r.offset. The spool must already have those bytes.
 func (r *reader) readSpool(p []byte) (int, error) {
 	n, err := r.download.spool.file.ReadAt(p, r.offset)
 	if r.meter.record(n, 0); n == len(p) {
@@ -126,7 +141,9 @@ func (r *reader) readSpool(p []byte) (int, error) {
 	return n, err
 }
 
-// wait returns when the spool has more for this reader, or a detour has been tried.
+// wait blocks until the spool has more for this reader or is done, the reader's context
+// ends, or waitLimit passes. In the last case it tries a direct fetch, if the reader is
+// seeking or has more sources than the download.
 func (r *reader) wait(state progress) {
 	d, ctx := r.download, r.ctx
 	seeking := r.offset > state.received
@@ -151,7 +168,8 @@ func (r *reader) wait(state progress) {
 	}
 }
 
-// patience is how long to wait for the download before a detour, if one could help.
+// waitLimit returns how long to wait for the download before trying a direct fetch. The
+// result is false if a direct fetch would not help, and the wait then has no limit.
 func (r *reader) waitLimit(state progress, seeking bool) (time.Duration, bool) {
 	d := r.download
 	switch {
@@ -165,13 +183,15 @@ func (r *reader) waitLimit(state progress, seeking bool) (time.Duration, bool) {
 	return 0, true
 }
 
-// hasMoreSources than the download, which looks for relief only where all its readers would.
+// hasMoreSources reports whether the reader's plan has more sources or authors than the
+// download may use. The download hedges only with those that all its readers allow.
 func (r *reader) hasMoreSources() (more bool) {
 	r.download.withLock(func(s *inflight) { more = s.plan.choiceCount() < r.plan.choiceCount() })
 	return more
 }
 
-// raceDownload tries for a detour until the download gets here first.
+// raceDownload tries to start a direct fetch, and gives up if the download gets past the
+// reader's offset first.
 func (r *reader) raceDownload(seeking bool) {
 	ctx, cancel := context.WithCancel(r.ctx)
 	goal, watched := r.offset+minProgress, make(chan struct{})
@@ -188,6 +208,9 @@ func (r *reader) raceDownload(seeking bool) {
 	<-watched
 }
 
+// startDirectFetch opens a direct fetch as r.direct, which stays nil on failure. A reader
+// of the whole blob then starts to hash for itself, beginning with the bytes that it has
+// read from the spool.
 func (r *reader) startDirectFetch(ctx context.Context, seeking bool) {
 	if r.direct = r.openDirectFetch(ctx, seeking); r.direct != nil && r.end < 0 {
 		r.direct.Reader = lookahead{bufio.NewReader(r.direct.Reader)}
@@ -195,11 +218,13 @@ func (r *reader) startDirectFetch(ctx context.Context, seeking bool) {
 	if r.direct == nil || !r.whole || r.hasher != nil {
 		return
 	}
-	// If this fails, so does the hash.
+	// If this copy fails, so does the hash check.
 	r.hasher = sha256.New()
 	_, _ = io.Copy(r.hasher, io.NewSectionReader(r.download.spool.file, 0, r.offset))
 }
 
+// closeDirectFetch closes the direct fetch, if there is one, and adds its sources to
+// usedSources.
 func (r *reader) closeDirectFetch() {
 	if r.direct != nil {
 		r.usedSources = append(r.usedSources, r.direct.close()...)

@@ -13,21 +13,24 @@ import (
 
 const errNoHead sourceError = "it does not answer HEAD"
 
-// headRefusals may say nothing about GET. S3 gives 403 for a URL that was signed for GET.
+// headRefusals are statuses for HEAD that may say nothing about GET. S3, for one, gives
+// 403 for a URL that was signed for GET.
 var headRefusals = []int{http.StatusBadRequest, http.StatusForbidden, http.StatusMethodNotAllowed, http.StatusNotImplemented}
 
-// question is one request to one source. We write all of it ourselves, so that
-// no client's credentials, cookies or conditions can go upstream.
+// sourceRequest describes one GET or HEAD to one source. The HTTP request is built from
+// these fields alone, so that no client's credentials, cookies or conditions can go
+// upstream.
 type sourceRequest struct {
 	from   source
 	method string
-	// start and end are the bytes that are wanted. end is -1 for all that follow.
+	// start and end are the bytes that are wanted, with end excluded. end is -1 for all
+	// that follow start.
 	start, end int64
-	// paced says that the body will be read at one client's speed.
+	// direct is set for a direct fetch, whose body is read at one client's speed.
 	direct bool
 }
 
-// byteRange is the Range header, if one is needed.
+// byteRange returns the value of the Range header, or "" if the whole blob is wanted.
 func (req sourceRequest) byteRange() string {
 	switch {
 	case req.end >= 0:
@@ -38,8 +41,10 @@ func (req sourceRequest) byteRange() string {
 	return ""
 }
 
-// ask returns a source's 200 or 206, which lasts as long as life. Until it is
-// kept, the end of trying ends it too.
+// openSource waits for a request slot, sends a request, and returns the source's 200 or
+// 206. It fails without a request if the negative cache has a failure or the source's
+// Retry-After still lasts. The response stays open until it is closed or bodyCtx ends.
+// Until its detach is called, the end of attemptCtx cancels it too.
 func (f *Fetcher) openSource(bodyCtx, attemptCtx context.Context, req sourceRequest) (*sourceResponse, error) {
 	health := f.healthOf(req.from)
 	if failure := f.negativeCache.failureOf(req.from); failure != nil && (req.method == http.MethodGet || !errors.Is(failure, ErrTooLarge)) {
@@ -58,7 +63,7 @@ func (f *Fetcher) openSource(bodyCtx, attemptCtx context.Context, req sourceRequ
 	}
 	releaseSlot, err := slots.acquire(ctx, req.from.host(), f.timing.slotWait)
 	if err == nil {
-		// A reader that has gone to sleep does not get to keep its turn past the answer's end.
+		// Release the slot when the response is cancelled, even if an idle reader never closes it.
 		resp.releaseSlot = releaseSlot
 		context.AfterFunc(ctx, releaseSlot)
 		health.update(func(r *Health) { r.Requests++ })
@@ -71,7 +76,9 @@ func (f *Fetcher) openSource(bodyCtx, attemptCtx context.Context, req sourceRequ
 	return resp, nil
 }
 
-// obtain fills in an answer, and notes what it shows about the source.
+// requestSource sends a request to its server or the bucket, and fills in resp. For a
+// server it applies the header timeout, falls back to http for a bare host, and records
+// the latency or the failure in the server's health.
 func (f *Fetcher) requestSource(ctx context.Context, req sourceRequest, resp *sourceResponse) error {
 	if req.from.object != nil {
 		return requestBucket(ctx, req, resp)
@@ -91,7 +98,7 @@ func (f *Fetcher) requestSource(ctx context.Context, req sourceRequest, resp *so
 		f.healthOf(req.from).recordLatency(time.Since(start))
 		err = f.handleResponse(req, httpResp, resp)
 	case ctx.Err() != nil:
-		// A source that loses every race would never reach its timeout.
+		// Count a silent loser too: a source that loses every race never reaches its timeout.
 		if err = context.Cause(ctx); errors.Is(err, errNoAnswer) || time.Since(start) >= f.timing.hedge {
 			f.recordFailure(req.from, errNoAnswer)
 		}
@@ -101,13 +108,18 @@ func (f *Fetcher) requestSource(ctx context.Context, req sourceRequest, resp *so
 	return err
 }
 
-// lacksHTTPS is false for failures that plain http would meet as well.
+// lacksHTTPS reports whether a failed https request is worth repeating by plain http. It
+// is false for failures that http would meet as well: DNS, the address guard, and any
+// after a redirect.
 func lacksHTTPS(err error) bool {
 	_, unresolved := errors.AsType[*net.DNSError](err)
 	_, later := errors.AsType[redirectedError](err)
 	return !unresolved && !later && !errors.Is(err, ErrAddressRefused)
 }
 
+// handleResponse fills in resp from a 200 or 206. For any other status it discards the
+// body, records what the status shows in the negative cache and the source's health, and
+// returns an error.
 func (f *Fetcher) handleResponse(req sourceRequest, httpResp *http.Response, resp *sourceResponse) (err error) {
 	status, retryAfter := httpResp.StatusCode, httpResp.Header.Get("Retry-After")
 	if status == http.StatusOK || status == http.StatusPartialContent {
@@ -119,7 +131,7 @@ func (f *Fetcher) handleResponse(req sourceRequest, httpResp *http.Response, res
 	discard(httpResp)
 	switch {
 	case status == http.StatusNotFound && retryAfter != "":
-		return sourceError("it could not ask all of its own sources") // which is how we say so too
+		return sourceError("it could not ask all of its own sources") // Drupe itself answers so in that case
 	case status == http.StatusNotFound, status == http.StatusGone:
 		f.negativeCache.addFailure(req.from, errAbsent)
 		f.recordSuccess(req.from)

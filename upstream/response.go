@@ -17,16 +17,19 @@ import (
 	"github.com/drupe-cache/drupe/internal/mediatype"
 )
 
-// stride is the least that counts as getting somewhere, so that a drip is no better than silence.
+// minProgress is the fewest bytes that count as progress, so that a source that trickles
+// bytes times out like a silent one.
 const minProgress = 8 << 10
 
-// pace is how long reads have waited for the present stride. Time spent on
-// anything else, such as a slow client, does not count.
+// rateMeter measures how long reads have waited for the next minProgress bytes. Time spent
+// on anything else, such as a slow client, does not count.
 type rateMeter struct {
 	waited time.Duration
 	bytes  int
 }
 
+// record adds a read of n bytes, and resets the meter to zero once it has counted
+// minProgress bytes.
 func (m *rateMeter) record(n int, took time.Duration) {
 	m.waited += took
 	if m.bytes += n; m.bytes >= minProgress {
@@ -34,20 +37,23 @@ func (m *rateMeter) record(n int, took time.Duration) {
 	}
 }
 
-// answer is the body of a source's 200 or 206, decoded.
+// sourceResponse is a source's 200 or 206, with its body decoded. It holds a request slot
+// until it is closed or cancelled.
 type sourceResponse struct {
 	from source
-	// url is the one that answered, before any redirect.
+	// url is the URL that was asked, before any redirect.
 	url          *url.URL
 	declaredType string
 	// size is the whole blob's, or -1 if the source does not give it.
 	size    int64
 	partial bool
-	// encoded bodies cannot be asked for in parts, since a range would count encoded bytes.
+	// encoded is set for a compressed body. Such a body cannot be asked for in parts,
+	// since a range would count compressed bytes.
 	encoded bool
 
-	body         io.Closer
-	reader       *bufio.Reader
+	body   io.Closer
+	reader *bufio.Reader
+	// position is the offset in the blob of the next byte to read.
 	position     int64
 	meter        rateMeter
 	stallTimeout time.Duration
@@ -55,10 +61,14 @@ type sourceResponse struct {
 
 	cancel      context.CancelCauseFunc
 	releaseSlot func()
-	// keep frees the answer from the attempt that got it, and is false if that has ended it.
+	// detach lets the response outlive the attempt that opened it. It returns false if the
+	// end of that attempt has already cancelled the response.
 	detach func() bool
 }
 
+// setBody takes the body, size, position and type from an HTTP response, and sets up
+// decoding for gzip and deflate. It fails for a malformed Content-Range or any other
+// encoding.
 func (r *sourceResponse) setBody(httpResp *http.Response) error {
 	r.body, r.size, r.declaredType = httpResp.Body, httpResp.ContentLength, httpResp.Header.Get("Content-Type")
 	if r.partial = httpResp.StatusCode == http.StatusPartialContent; r.partial {
@@ -89,13 +99,16 @@ func (r *sourceResponse) setBody(httpResp *http.Response) error {
 	return nil
 }
 
-// isGzipFile knows the servers that call a .gz file's own compression an encoding.
+// isGzipFile reports whether the blob is itself a gzip file, by its extension or declared
+// type. Some servers send such a file's own compression as a Content-Encoding, which must
+// not be decoded.
 func (r *sourceResponse) isGzipFile() bool {
 	extension := path.Ext(r.url.Path)
 	return extension == ".gz" || extension == ".tgz" || strings.HasSuffix(mediatype.Essence(r.declaredType), "gzip")
 }
 
-// decoder reads a format's header only at the first read, which is watched for a stall.
+// lazyDecoder opens a decompressor at the first read. Opening one reads the format's
+// header, and only reads are covered by the stall timeout.
 type lazyDecoder struct {
 	open   func() (io.Reader, error)
 	opened io.Reader
@@ -112,12 +125,14 @@ func (d *lazyDecoder) Read(p []byte) (int, error) {
 	return d.opened.Read(p)
 }
 
-// Read gives the same error from the first one on.
+// Read reads the decoded body under the stall timeout. After an error, every later call
+// returns that error.
 func (r *sourceResponse) Read(p []byte) (int, error) {
 	return r.timedRead(func() (int, error) { return r.reader.Read(p) })
 }
 
-// awaitByte returns once a read would not wait.
+// awaitByte waits until a byte can be read, without consuming it. The end of the body is
+// an error only if it comes before the blob's known size.
 func (r *sourceResponse) awaitByte() error {
 	_, err := r.timedRead(func() (int, error) {
 		_, err := r.reader.Peek(1)
@@ -129,6 +144,8 @@ func (r *sourceResponse) awaitByte() error {
 	return err
 }
 
+// timedRead calls read, and advances the position and the meter. If reads have waited
+// stallTimeout for minProgress bytes, it cancels the response and returns errStalled.
 func (r *sourceResponse) timedRead(read func() (int, error)) (n int, err error) {
 	if r.err != nil {
 		return 0, r.err
@@ -143,7 +160,8 @@ func (r *sourceResponse) timedRead(read func() (int, error)) (n int, err error) 
 	return n, r.err
 }
 
-// skipTo drops the bytes before offset, and calls alive as they come.
+// skipTo discards the bytes before offset, and calls onProgress as they come. It returns
+// errOtherSize if the body ends first.
 func (r *sourceResponse) skipTo(offset int64, onProgress func()) error {
 	for r.position < offset {
 		if _, err := io.CopyN(io.Discard, r, min(offset-r.position, 8*minProgress)); errors.Is(err, io.EOF) {
@@ -156,7 +174,7 @@ func (r *sourceResponse) skipTo(offset int64, onProgress func()) error {
 	return nil
 }
 
-// Close may be called more than once.
+// Close closes the body and releases the request slot. It may be called more than once.
 func (r *sourceResponse) Close() error {
 	r.detach()
 	if r.body != nil {

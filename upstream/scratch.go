@@ -8,11 +8,12 @@ import (
 	"github.com/drupe-cache/drupe/internal/mediatype"
 )
 
+// maxScratchMemory bounds the bytes that one pool's scratches hold in memory.
 const maxScratchMemory = 64 << 20
 
-// scratch holds a blob that is arriving: in a temp file, or in memory if it is
-// small and the disk has no room. It charges its bytes to a budget until they
-// are stored or dropped. ReadAt may be called while it is written to on disk.
+// scratch holds the bytes of a blob that is arriving: in a temp file, or in memory if the
+// blob is small and the disk has no room. It charges the bytes to a budget until they are
+// stored or dropped. ReadAt may be called during a Write, unless the bytes are in memory.
 type scratch struct {
 	store   *cache.Store
 	pool    *pool
@@ -30,6 +31,8 @@ func (f *Fetcher) newScratch(from source) *scratch {
 	return &scratch{store: f.store, pool: from.pool, budget: &from.pool.temp}
 }
 
+// Write appends p, and creates the temp file at the first call. It returns ErrBusy if the
+// budget is used up.
 func (s *scratch) Write(p []byte) (n int, err error) {
 	if s.writer == nil && !s.inMemory {
 		if s.writer, err = s.store.Create(); err != nil {
@@ -49,7 +52,9 @@ func (s *scratch) Write(p []byte) (n int, err error) {
 	return len(p), nil
 }
 
-// moveToMemory is for a scratch that no one reads yet.
+// moveToMemory moves the bytes from the temp file into memory, where later writes go too,
+// and charges them to the pool's memory budget. It must be called before anyone reads the
+// scratch.
 func (s *scratch) moveToMemory() error {
 	held := make([]byte, s.size)
 	if s.size > 0 {
@@ -70,6 +75,7 @@ func (s *scratch) ReadAt(p []byte, offset int64) (int, error) {
 	return s.writer.ReadAt(p, offset)
 }
 
+// sum returns the SHA-256 of the bytes written so far.
 func (s *scratch) sum() cache.Hash {
 	if s.writer == nil {
 		return sha256.Sum256(s.memory)
@@ -77,12 +83,16 @@ func (s *scratch) sum() cache.Hash {
 	return s.writer.Sum()
 }
 
+// head returns the first bytes, for detecting the media type.
 func (s *scratch) head() []byte {
 	head := make([]byte, min(s.size, mediatype.HeadSize))
 	n, _ := s.ReadAt(head, 0) // on a failure the declared type decides
 	return head[:n]
 }
 
+// commit stores the bytes as the blob h: as an upload with a claim, and as a cached copy
+// with nil. The bool reports whether the blob is new. Bytes in memory cannot be stored,
+// and give errNoRoom.
 func (s *scratch) commit(h cache.Hash, declaredType string, claim *cache.Claim) (cache.Info, bool, error) {
 	if s.writer == nil {
 		return cache.Info{}, false, errNoRoom
@@ -94,6 +104,8 @@ func (s *scratch) commit(h cache.Hash, declaredType string, claim *cache.Claim) 
 	return info, created, err
 }
 
+// commitCopy stores the bytes as a cached copy of an object in the bucket. Bytes in memory
+// cannot be stored, and give errNoRoom.
 func (s *scratch) commitCopy(object *cache.Object) error {
 	if s.writer == nil {
 		return errNoRoom
@@ -105,11 +117,13 @@ func (s *scratch) commitCopy(object *cache.Object) error {
 	return err
 }
 
+// refund releases all that the scratch has charged to its budget.
 func (s *scratch) refund() {
 	s.budget.release(s.charged)
 	s.charged = 0
 }
 
+// Close refunds the budget, and removes the temp file unless it was committed.
 func (s *scratch) Close() (err error) {
 	if s.refund(); s.writer != nil {
 		err = s.writer.Close()

@@ -6,19 +6,23 @@ import (
 	"time"
 )
 
+// maxUsersPerKey bounds the callers that hold or wait for a slot under one key.
 const maxUsersPerKey = 4096
 
-// turns bounds the requests under way, and keeps one slow host from taking them all.
+// semaphore limits concurrent work both in total and for each key, so that one key cannot
+// take all the slots. A key is a host for requests, and an owner for playlists.
 type semaphore struct {
 	all    chan struct{}
 	perKey int
 
-	mu   sync.Mutex // guards hosts, and each one's users
+	mu   sync.Mutex // guards keys, and each one's users
 	keys map[string]*keySlots
 }
 
+// keySlots is one key's part of a semaphore.
 type keySlots struct {
 	taken chan struct{}
+	// users counts the callers that hold or wait for a slot.
 	users int
 }
 
@@ -26,7 +30,8 @@ func newSemaphore(total, perKey int) *semaphore {
 	return &semaphore{all: make(chan struct{}, total), perKey: perKey, keys: map[string]*keySlots{}}
 }
 
-// take waits for a turn, and gives ErrBusy if that takes too long or too many wait.
+// acquire waits for a slot under key. It returns ErrBusy if that takes longer than
+// timeout, or too many callers are waiting. release may be called more than once.
 func (s *semaphore) acquire(ctx context.Context, key string, timeout time.Duration) (release func(), err error) {
 	k := s.enter(key)
 	if k == nil {
@@ -50,6 +55,8 @@ func (s *semaphore) acquire(ctx context.Context, key string, timeout time.Durati
 	}), nil
 }
 
+// enter counts a caller under key, and returns that key's slots. It returns nil if the key
+// already has maxUsersPerKey.
 func (s *semaphore) enter(key string) *keySlots {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -65,6 +72,7 @@ func (s *semaphore) enter(key string) *keySlots {
 	return k
 }
 
+// leave undoes enter, and forgets a key that has no users left.
 func (s *semaphore) leave(key string) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -73,6 +81,8 @@ func (s *semaphore) leave(key string) {
 	}
 }
 
+// takeSlot waits for room in slots and takes it, or returns the cause with which ctx
+// ended.
 func takeSlot(ctx context.Context, slots chan<- struct{}) error {
 	select {
 	case slots <- struct{}{}:

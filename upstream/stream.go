@@ -18,13 +18,16 @@ type Stream struct {
 
 	info     cache.Info
 	verified bool
-	// sizeIsHint says that the client gave the size, so a mismatch may be its own doing.
+	// sizeIsHint is set if the size came from the client, so a mismatch may be the
+	// client's own mistake.
 	sizeIsHint bool
 
 	reader    *reader
 	closeOnce sync.Once
 }
 
+// newStream returns the Stream for a request that has joined d. If the source gave no
+// size, expectedSize is used, unless it is 0.
 func newStream(d *download, p *plan, state progress, expectedSize int64) *Stream {
 	s := &Stream{download: d, plan: p, info: state.info, verified: state.verified}
 	if s.info.Size < 0 && expectedSize > 0 {
@@ -33,8 +36,8 @@ func newStream(d *download, p *plan, state progress, expectedSize int64) *Stream
 	return s
 }
 
-// Info describes the blob. Until it is verified, the size is only what the
-// source or the client claims, or -1 if neither does.
+// Info describes the blob. Until the blob is verified, the size is only what the source or
+// the client says, or -1 if neither gives one.
 func (s *Stream) Info() (info cache.Info, verified bool) { return s.info, s.verified }
 
 // Measure tries to learn a size that the source left out, by asking it for a range.
@@ -53,7 +56,9 @@ func (s *Stream) Measure() {
 	s.refresh(d.spool.progress())
 }
 
-// Await returns once more than count bytes have arrived, or the blob is verified.
+// Await waits until more than count bytes have arrived, or the blob is verified. It
+// returns an error if the download stops short of that, the blob proves wrong or too
+// large, or the Stream's context ends.
 func (s *Stream) Await(count int64) error {
 	state, err := s.download.spool.await(s.ctx, func(state progress) bool { return state.received > count })
 	if s.refresh(state); err == nil && (state.received <= count || isFinal(state.err)) {
@@ -63,28 +68,32 @@ func (s *Stream) Await(count int64) error {
 	return err
 }
 
-// learnFrom a download's failure what the download could note only for the plan that its readers share.
+// penalizeMixedPlan penalizes the Stream's own plan if the download failed with wrong or
+// too many bytes from several servers. The download itself penalizes only the part of the
+// plan that all its readers have in common.
 func (s *Stream) penalizeMixedPlan(failure error) {
 	if isFinal(failure) && isMixed(*s.download.usedSources.Load()) {
 		s.download.fetcher.negativeCache.penalize(s.plan.hash, s.plan.key(), penaltyVerifyFirst)
 	}
 }
 
+// refresh updates the Stream's info from the spool's state, if the size was unknown or the
+// blob has been verified.
 func (s *Stream) refresh(state progress) {
 	if s.info.Size < 0 || state.verified {
 		s.info, s.verified = state.info, state.verified
 	}
 }
 
-// Open returns length bytes from start on, or with -1 all of a blob of unknown
-// size. It gives them as they arrive, but never completes the whole blob unless
-// its hash is right. It may be called once.
+// Open returns a reader of length bytes from start on. With start 0 and length -1 it reads
+// all of a blob of unknown size. The reader gives bytes as they arrive, but never
+// completes the whole blob unless its hash is right. Open may be called once.
 func (s *Stream) Open(start, length int64) io.Reader {
 	s.reader = &reader{Stream: s, offset: start, end: start + length, whole: start == 0 && length == s.info.Size}
 	return s.reader
 }
 
-// Close gives up the view. The download goes on.
+// Close releases the Stream and ends its reader's own requests. The download continues.
 func (s *Stream) Close() error {
 	s.closeOnce.Do(func() {
 		if s.reader != nil {

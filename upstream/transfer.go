@@ -11,52 +11,64 @@ import (
 )
 
 const (
-	// An answer that broke off after less than goodRun bytes, or that had to start
-	// over, is a strike. maxStrikes in a row end a transfer.
+	// A response that had to start from the beginning, or that was replaced after less
+	// than retryResetBytes, counts as a retry. maxRetries in a row end a transfer.
 	retryResetBytes = 64 << 10
 	maxRetries      = 8
-	// retryWindow gives a source that has broken off the time to come back.
+	// retryWindow is how long a transfer keeps trying to replace a response that broke
+	// off, so that its source has time to come back.
 	retryWindow = time.Second
 )
 
-// transfer reads a blob, or a part of it, through as many answers as that takes.
-// One that breaks off or falls behind is replaced by a range from its source or another.
+// transfer reads a blob, or a range of it, through as many responses as that takes. A
+// response that breaks off or is too slow is replaced by a range request to the same
+// source or another.
 type transfer struct {
 	fetcher *Fetcher
 	ctx     context.Context
-	// fallbacks says where else to turn, and if set, permits is asked before each
-	// request and enlist once its answer could be used.
-	fallbacks                 func() *candidates
+	// fallbacks returns the other sources from which the transfer may resume.
+	fallbacks func() *candidates
+	// permits and registerFallback may be nil. permits is called before each request, and
+	// registerFallback once its response could be used. If either returns false, the
+	// source is skipped.
 	permits, registerFallback func(source) bool
 	// limit is the largest blob to take, or 0.
 	limit int64
-	// paced says that the transfer goes at one client's speed.
+	// direct is set for a direct fetch, which goes at one client's speed.
 	direct bool
-	// needsRange refuses a source that would start from the beginning.
+	// needsRange refuses a source that ignores Range and would start from the beginning.
 	needsRange bool
 
+	// offset is the next byte to read, end is where to stop, and size is the whole blob's.
 	// end and size are -1 while they are not known.
 	offset, end, size int64
 
 	current *sourceResponse
-	// since is the offset at which current took over, or -1 if it had to start over.
+	// currentStart is the offset at which current took over, or -1 if it had to start from
+	// the beginning of the blob.
 	currentStart int64
-	// answers has the source of each answer that has been used, up to a bound.
+	// usedSources has the sources of the first two responses, and then each further server
+	// once.
 	usedSources []source
 	retries     int
-	hedgeDelay  time.Duration
-	hedge       *hedge
-	// parking ends the answer of a client that has stopped reading, and parked says that it has.
+	// hedgeDelay is how long reads may wait for minProgress bytes before a hedged request
+	// starts.
+	hedgeDelay time.Duration
+	hedge      *hedge
+	// idleTimer closes the response of a client that has stopped reading, and closedIdle
+	// says that it has done so.
 	idleTimer  *time.Timer
 	closedIdle bool
 }
 
-// position is what an attempt must know of a transfer, which may move on meanwhile.
+// position is a copy of a transfer's offset and size, for an attempt that runs while the
+// transfer reads on.
 type position struct{ offset, size int64 }
 
 func (t *transfer) position() position { return position{t.offset, t.size} }
 
-// begin gets the first answer.
+// begin races the candidates for the transfer's first response. It must succeed before
+// Read is called.
 func (t *transfer) begin(ctx context.Context, order *candidates) error {
 	first, err := race(ctx, order, t.fetcher.timing.hedge, t.position().attempt(t))
 	if err == nil {
@@ -66,7 +78,8 @@ func (t *transfer) begin(ctx context.Context, order *candidates) error {
 	return err
 }
 
-// attempt succeeds with an answer that has a byte ready at the position.
+// attempt returns the attempt that a transfer makes on each source. It succeeds with a
+// response that has a byte ready at this position, or is at the blob's end.
 func (at position) attempt(t *transfer) attempt[*sourceResponse] {
 	return func(ctx context.Context, from source, onProgress func()) (*sourceResponse, error) {
 		if t.permits != nil && !t.permits(from) {
@@ -91,6 +104,9 @@ func (at position) attempt(t *transfer) attempt[*sourceResponse] {
 	}
 }
 
+// requestFrom sends a GET for the bytes from offset to the transfer's end. If the source
+// answers with a compressed range, which cannot be decoded, it asks again for the whole
+// blob.
 func (t *transfer) requestFrom(ctx context.Context, from source, offset int64) (*sourceResponse, error) {
 	req := sourceRequest{from: from, method: http.MethodGet, start: offset, end: t.end, direct: t.direct}
 	resp, err := t.fetcher.openSource(t.ctx, ctx, req)
@@ -102,6 +118,9 @@ func (t *transfer) requestFrom(ctx context.Context, from source, offset int64) (
 	return resp, err
 }
 
+// prepare checks that a response fits the transfer's size, limit and range, skips its body
+// to the position, and waits for the first byte there. It records the failures that are
+// the source's own.
 func (t *transfer) prepare(ctx context.Context, resp *sourceResponse, at position, onProgress func()) error {
 	switch {
 	case resp.size >= 0 && (at.size >= 0 && resp.size != at.size || resp.size < at.offset):
@@ -123,7 +142,7 @@ func (t *transfer) prepare(ctx context.Context, resp *sourceResponse, at positio
 		err = resp.awaitByte()
 	}
 	switch {
-	case err == nil, errors.Is(err, errOtherSize): // the source before it may be the wrong one
+	case err == nil, errors.Is(err, errOtherSize): // the earlier source's size may be the wrong one
 	case ctx.Err() == nil:
 		t.fetcher.recordFailure(resp.from, err)
 	case time.Since(start) >= t.fetcher.timing.hedge && resp.position == 0:
@@ -132,6 +151,8 @@ func (t *transfer) prepare(ctx context.Context, resp *sourceResponse, at positio
 	return err
 }
 
+// switchTo makes next the current response, closes the one before, and updates the count
+// of retries.
 func (t *transfer) switchTo(next *sourceResponse) {
 	if t.current != nil {
 		_ = t.current.Close()
@@ -151,26 +172,34 @@ func (t *transfer) switchTo(next *sourceResponse) {
 	}
 }
 
+// madeProgress reports whether the current response can be replaced without counting as a
+// retry: it has delivered retryResetBytes without starting over, or it was closed because
+// its client was idle.
 func (t *transfer) madeProgress() bool {
 	return t.closedIdle || t.currentStart >= 0 && t.offset-t.currentStart >= retryResetBytes
 }
 
+// Read reads the next bytes, and changes to another response when needed. For a direct
+// fetch it then starts the idle timer.
 func (t *transfer) Read(p []byte) (int, error) {
 	t.stopIdleTimer()
 	n, err := t.read(p)
-	// An idle client must not keep a turn from others, if a range can bring it back to its place.
+	// An idle client must not keep a slot from others, if a range request can resume its read.
 	if resp := t.current; t.direct && err == nil && resp.partial {
 		t.idleTimer = time.AfterFunc(t.fetcher.timing.reconnect, func() { resp.cancel(nil) })
 	}
 	return n, err
 }
 
+// stopIdleTimer stops the idle timer, and sets closedIdle if the timer had already fired.
 func (t *transfer) stopIdleTimer() {
 	if t.idleTimer != nil {
 		t.closedIdle, t.idleTimer = !t.idleTimer.Stop(), nil
 	}
 }
 
+// read reads from the current response, and resumes from another if that fails. It returns
+// io.EOF at the transfer's end, and a *tooLargeError beyond the limit.
 func (t *transfer) read(p []byte) (int, error) {
 	for {
 		end := t.end
@@ -198,13 +227,15 @@ func (t *transfer) read(p []byte) (int, error) {
 	}
 }
 
+// readCurrent reads once from the current response, with a hedged request armed in case
+// the read is slow.
 func (t *transfer) readCurrent(p []byte) (int, error) {
 	if t.closedIdle {
 		return 0, io.ErrUnexpectedEOF
 	}
 	resp := t.current
 	t.armHedge()
-	// Relief is positioned where the transfer was when it was called.
+	// A hedge's response starts where the transfer was when the hedge was armed.
 	n, err := 0, resp.skipTo(t.offset, func() {})
 	if err == nil {
 		n, err = resp.Read(p)
@@ -216,7 +247,9 @@ func (t *transfer) readCurrent(p []byte) (int, error) {
 	return n, err
 }
 
-// resume replaces an answer that has ended early, or says why the transfer is over.
+// resume replaces a response that ended early with cause. It takes the hedged request's
+// response if there is one, and otherwise races the fallbacks and the same source,
+// repeatedly within retryWindow. An error means that the transfer is over.
 func (t *transfer) resume(cause error) error {
 	f, broken := t.fetcher, t.current.from
 	if next := t.stopHedge(); next != nil {
@@ -232,7 +265,7 @@ func (t *transfer) resume(cause error) error {
 	} else if !t.closedIdle {
 		f.recordFailure(broken, cause)
 	}
-	// After a stall, relief has had the time to ask everyone.
+	// After a stall, the hedge has already had the time to ask every source.
 	if errors.Is(cause, errStalled) || t.retries >= maxRetries && !t.madeProgress() {
 		return cause
 	}
@@ -255,7 +288,8 @@ func (t *transfer) resume(cause error) error {
 	}
 }
 
-// Close may be called whether or not the transfer has begun.
+// Close stops any hedged request and closes the current response. It may be called whether
+// or not the transfer has begun.
 func (t *transfer) Close() error {
 	t.stopIdleTimer()
 	if next := t.stopHedge(); next != nil {
