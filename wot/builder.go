@@ -14,15 +14,17 @@ import (
 	"github.com/nbd-wtf/go-nostr"
 )
 
-// crawlStore also remembers that a crawl has finished, which no event says.
+// crawlStore is an event store that also records when a crawl last finished, which no
+// event says.
 type crawlStore interface {
 	eventstore.Store
 	lastCrawl(roots []byte) (time.Time, error)
 	saveLastCrawl(roots []byte, at time.Time) error
 }
 
-// trust turns what the crawlers store into graphs. Each relay has a crawler of its
-// own, so that none waits for another.
+// graphBuilder builds the web of trust from the events that the crawlers store, and
+// decides when a new graph goes into use. Each relay has a crawler of its own, so that
+// none waits for another.
 type graphBuilder struct {
 	options  *Options
 	store    crawlStore
@@ -31,16 +33,23 @@ type graphBuilder struct {
 	// outdated is set when the store has events that the graph was not built from.
 	outdated atomic.Bool
 
-	// mu guards what is below, each crawler's progress, and the replacement of the graph.
+	// mu guards the fields below, each crawler's crawlState, and the replacement of the
+	// graph.
 	mu sync.Mutex
-	// circle may be ahead of the graph's. It says whose lists the crawlers ask for.
+	// firstHop says whose lists the crawlers ask for. It may be newer than the graph's.
 	firstHop firstHop
-	orphans  []*nostr.Event
-	// unpublished is when a pass succeeded that the graph's age does not yet show, or zero.
+	// orphans are stored lists that the last graph had no use for. They are deleted when a
+	// crawl finishes.
+	orphans []*nostr.Event
+	// unpublishedSince is the time of the first successful run that the graph's Crawled
+	// does not yet reflect, or zero.
 	unpublishedSince time.Time
-	warned           bool
+	// warned is set once the warning that no root has a follow list has been logged.
+	warned bool
 }
 
+// newGraphBuilder returns a builder with an empty graph and, if there are roots, a crawler
+// for each relay. It starts no goroutine.
 func newGraphBuilder(options *Options, store crawlStore, relays []*relayClient) *graphBuilder {
 	b := &graphBuilder{options: options, store: store}
 	b.graph.Store(&graph{GraphStatus: GraphStatus{MinFollowers: options.MinFollowers}})
@@ -52,7 +61,9 @@ func newGraphBuilder(options *Options, store crawlStore, relays []*relayClient) 
 	return b
 }
 
-// rootsDigest tells a crawl from other roots, which says nothing of the keys around these.
+// rootsDigest returns a hash of the roots, whatever their order. It is stored with the
+// time of a crawl, since a crawl from other roots says nothing about the keys around
+// these.
 func (b *graphBuilder) rootsDigest() []byte {
 	digest := sha256.New()
 	for _, root := range slices.SortedFunc(slices.Values(b.options.Roots), func(x, y key) int { return bytes.Compare(x[:], y[:]) }) {
@@ -61,6 +72,8 @@ func (b *graphBuilder) rootsDigest() []byte {
 	return digest.Sum(nil)
 }
 
+// load builds the first graph from the stored events and puts it in use. It runs before
+// the crawlers start, and does nothing if there are no roots.
 func (b *graphBuilder) load(ctx context.Context) error {
 	if len(b.options.Roots) == 0 {
 		return nil
@@ -79,7 +92,9 @@ func (b *graphBuilder) load(ctx context.Context) error {
 	return nil
 }
 
-// latest returns a graph of all that is stored, which is not in use yet. The caller holds the mutex.
+// latest returns a graph of all the stored events, without putting it in use. If no event
+// has changed, that is a copy of the current graph. b.mu must be held once the crawlers
+// run.
 func (b *graphBuilder) latest(ctx context.Context) (*graph, error) {
 	current := *b.graph.Load()
 	if !b.outdated.Swap(false) {
@@ -94,14 +109,17 @@ func (b *graphBuilder) latest(ctx context.Context) (*graph, error) {
 	return g, nil
 }
 
-// noteAlive makes a relay that had failed worth waiting for again.
+// markBusy marks a crawler as busy and clears its failure, so that the crawl waits again
+// for a relay that had failed and is now sending events.
 func (b *graphBuilder) markBusy(c *crawler) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	c.crawlState = crawlState{busy: true}
 }
 
-// noteRoots follows a crawler's query for the roots' lists.
+// reloadFirstHop rereads the roots' lists from the store, after a crawler has asked for
+// them. If they have changed, it wakes every crawler and, during the first crawl,
+// publishes the graph at once.
 func (b *graphBuilder) reloadFirstHop(ctx context.Context) error {
 	b.mu.Lock()
 	defer b.mu.Unlock()
@@ -123,7 +141,8 @@ func (b *graphBuilder) reloadFirstHop(ctx context.Context) error {
 	return b.publish(ctx)
 }
 
-// notePass follows each pass of a crawler, and reports whether a root's follow list is known.
+// finishRun records the result of a crawler's run, and publishes the graph if it is ready.
+// It reports whether any root's follow list is known.
 func (b *graphBuilder) finishRun(ctx context.Context, c *crawler, complete bool, failure error) bool {
 	b.mu.Lock()
 	defer b.mu.Unlock()
@@ -131,22 +150,27 @@ func (b *graphBuilder) finishRun(ctx context.Context, c *crawler, complete bool,
 	if failure == nil && b.unpublishedSince.IsZero() {
 		b.unpublishedSince = time.Now()
 	}
-	// After a failure too, since an unfollow may have come before it.
+	// Publish after a failure too, since an unfollow may have come before it.
 	if err := b.publish(ctx); err != nil && ctx.Err() == nil {
 		b.options.Log.Error().Err(err).Msg("cannot update the web of trust")
 	}
 	return b.firstHop.hasFollowList
 }
 
+// allIdle reports whether no crawler is busy. b.mu must be held.
 func (b *graphBuilder) allIdle() bool {
 	return !slices.ContainsFunc(b.crawlers, func(c *crawler) bool { return c.busy })
 }
 
-// publish swaps in what is stored, unless that would show half of a refresh.
+// publish puts a graph of the stored events in use, unless a refresh has found new follows
+// and crawlers are still fetching their lists; that wait lasts for timing.holdBack. If the
+// crawl has finished, publish also sets Crawled, stores that time and deletes the orphans.
+// b.mu must be held.
 func (b *graphBuilder) publish(ctx context.Context) error {
 	current, succeeded := b.graph.Load(), !b.unpublishedSince.IsZero()
 	first, overdue := current.Crawled.IsZero(), succeeded && time.Since(b.unpublishedSince) >= b.options.timing.holdBack
-	// A key may be about to get from a new follow the trust that it had from an old one.
+	// Until a new follow's list is fetched, a key could lose the trust that it had from an
+	// old follow and is about to get from the new one.
 	isMidRefresh := func(c firstHop) bool {
 		return !first && !overdue && !b.allIdle() && slices.ContainsFunc(c.followed(), func(k key) bool { return current.reasons[k] != Followed })
 	}
@@ -157,7 +181,7 @@ func (b *graphBuilder) publish(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	// Another crawler may have stored a root's list, and not yet have noted it.
+	// Another crawler may have stored a root's list, and not yet have called reloadFirstHop.
 	if isMidRefresh(g.firstHop) {
 		b.outdated.Store(true)
 		return nil
@@ -182,7 +206,8 @@ func (b *graphBuilder) publish(ctx context.Context) error {
 	return b.store.saveLastCrawl(b.rootsDigest(), g.Crawled)
 }
 
-// swapIn puts a whole graph in use, and logs it if it differs from the last in more than its age.
+// swapIn makes g the graph in use. It logs message if g's counts differ from the last
+// graph's, or g is the first with a finished crawl.
 func (b *graphBuilder) swapIn(g *graph, message string) {
 	last, complete := b.graph.Swap(g).GraphStatus, !g.Crawled.IsZero()
 	if complete && !last.Crawled.IsZero() {

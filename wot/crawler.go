@@ -13,36 +13,46 @@ import (
 const (
 	// maxRetryWait is where the back-off of a failing relay stops growing.
 	maxRetryWait = 10 * time.Minute
-	// maxPassTime stops a relay that drips. The next pass goes on from where it got to.
+	// maxRunTime bounds one run, against a relay that trickles events. The next run
+	// continues from where it got to.
 	maxRunTime = 5 * time.Minute
-	// maxUnsaved is how many bytes of events wait to share a commit.
+	// maxUnsaved is how many bytes of events a crawler gathers before it saves them
+	// together.
 	maxUnsaved = 2 << 20
 )
 
-// crawler keeps the store up to date from one relay.
+// crawler keeps the stored follow and mute lists up to date from one relay.
 type crawler struct {
 	builder *graphBuilder
 	relay   *relayClient
-	// wake has a token when the roots' lists have changed, which another relay may have told us.
+	// wake is signalled when the roots' lists have changed, which another relay's crawler
+	// may have found.
 	wake chan struct{}
 	crawlState
 
 	// done has the followed keys that the relay need not be asked about again before the next refresh.
 	done map[key]bool
-	// unsettled has the roots' lists of which the relay has said nothing clear in this pass.
+	// pendingRoots has the roots' lists that the relay has neither sent nor said that it
+	// lacks in this run.
 	pendingRoots map[listRef]bool
 	unsaved      []*nostr.Event
 	unsavedSize  int64
 }
 
-// progress is guarded by the trust's mutex.
+// crawlState is how a crawler's last run went, and whether it has more to do.
+// graphBuilder.mu guards it.
 type crawlState struct {
-	// busy says that the crawl must wait for this relay, which it does not for one that has failed.
-	busy     bool
-	failure  error
+	// busy is set while the crawl must wait for this relay. It does not wait for one that
+	// has failed.
+	busy    bool
+	failure error
+	// complete is set if the last run got a clear answer about every list.
 	complete bool
 }
 
+// loop crawls the relay until ctx ends. It starts a run at each refresh, after a back-off
+// if the last run was incomplete, and when the roots' lists change, unless the last run
+// failed.
 func (c *crawler) loop(ctx context.Context) {
 	options := c.builder.options
 	var refreshAt time.Time
@@ -81,8 +91,9 @@ func (c *crawler) loop(ctx context.Context) {
 	}
 }
 
-// pass asks for the roots' lists, and then for those of the keys that they follow.
-// It is whole if the relay gave a clear answer about each.
+// runOnce asks the relay for the roots' lists, and then for the follow lists of the
+// followed keys that are not done. complete is true if the relay sent each list or said
+// that it lacks it.
 func (c *crawler) runOnce(ctx context.Context) (complete bool, err error) {
 	s := &session{relay: c.relay}
 	defer s.disconnect()
@@ -101,7 +112,7 @@ func (c *crawler) runOnce(ctx context.Context) (complete bool, err error) {
 	for _, s := range roots {
 		c.pendingRoots[s] = true
 	}
-	// What came before a failure counts too.
+	// Reload the first hop even after a failure, since some lists may have come before it.
 	err = fetch(roots)
 	if err = errors.Join(err, c.builder.reloadFirstHop(ctx)); err != nil {
 		return false, err
@@ -122,7 +133,8 @@ func (c *crawler) runOnce(ctx context.Context) (complete bool, err error) {
 	}
 }
 
-// open returns the followed keys that are not done.
+// pendingFollows returns the followed keys that are not done. It also consumes any signal
+// on wake, and removes from done the keys that are no longer followed.
 func (c *crawler) pendingFollows() []key {
 	c.builder.mu.Lock()
 	defer c.builder.mu.Unlock()
@@ -136,6 +148,7 @@ func (c *crawler) pendingFollows() []key {
 	return slices.DeleteFunc(hop.followed(), func(k key) bool { return c.done[k] })
 }
 
+// onEvent buffers a verified event, and saves the buffer once it has maxUnsaved bytes.
 func (c *crawler) onEvent(_ listRef, event *nostr.Event, size int64) error {
 	c.unsaved = append(c.unsaved, event)
 	if c.unsavedSize += size; c.unsavedSize < maxUnsaved {
@@ -144,6 +157,7 @@ func (c *crawler) onEvent(_ listRef, event *nostr.Event, size int64) error {
 	return c.save()
 }
 
+// onResolved saves the buffered events, and marks the lists as needing no further query.
 func (c *crawler) onResolved(refs []listRef) error {
 	if err := c.save(); err != nil {
 		return err
@@ -158,6 +172,9 @@ func (c *crawler) onResolved(refs []listRef) error {
 	return nil
 }
 
+// save writes the buffered events to the store, and marks the graph as outdated if any was
+// new. A store's error is logged, and replaced by one that is safe to show in the relay's
+// status.
 func (c *crawler) save() error {
 	if len(c.unsaved) == 0 {
 		return nil

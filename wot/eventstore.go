@@ -15,10 +15,11 @@ import (
 	"github.com/drupe-cache/drupe/internal/hex32"
 )
 
-// What makes an eventFile an eventstore.Store.
+// This file has the methods that make an eventFile an eventstore.Store.
 
-// SaveEvent replaces its author's older event of that kind, in one transaction.
-// It returns eventstore.ErrDupEvent if this one or a newer one is stored.
+// SaveEvent stores a replaceable event in place of its author's older one of that kind, in
+// one transaction. It returns eventstore.ErrDupEvent if this event or a newer one is
+// stored.
 func (f *eventFile) SaveEvent(_ context.Context, event *nostr.Event) error {
 	ref, ok := refOf(event)
 	if !ok || !event.IsReplaceable() {
@@ -47,7 +48,8 @@ func (f *eventFile) SaveEvent(_ context.Context, event *nostr.Event) error {
 	})
 }
 
-// DeleteEvent leaves an event that has taken this one's place.
+// DeleteEvent deletes an event if it is still the stored version. An event that has
+// replaced it is left alone.
 func (f *eventFile) DeleteEvent(_ context.Context, event *nostr.Event) error {
 	ref, _ := refOf(event)
 	return f.update(bucketEvents, func(events *bolt.Bucket) error {
@@ -58,13 +60,14 @@ func (f *eventFile) DeleteEvent(_ context.Context, event *nostr.Event) error {
 	})
 }
 
+// candidate is the bbolt key and version of a stored event that a filter may match.
 type candidate struct {
 	key string
 	version
 }
 
-// QueryEvents sends the newest first, and decodes one at a time. A limit of 0 is no limit.
-// The caller drains the channel, or ends ctx.
+// QueryEvents sends the stored events that match a filter, newest first, and decodes them
+// one at a time. A limit of 0 is no limit. The caller must drain the channel, or end ctx.
 func (f *eventFile) QueryEvents(ctx context.Context, filter nostr.Filter) (chan *nostr.Event, error) {
 	candidates, err := f.candidatesFor(filter)
 	if err != nil {
@@ -87,6 +90,8 @@ func (f *eventFile) QueryEvents(ctx context.Context, filter nostr.Filter) (chan 
 	return events, nil
 }
 
+// candidatesFor lists the stored events under a filter's key prefixes, newest first,
+// without decoding them. The caller must still match each against the filter.
 func (f *eventFile) candidatesFor(filter nostr.Filter) (found []candidate, err error) {
 	err = f.view(bucketEvents, func(events *bolt.Bucket) error {
 		cursor := events.Cursor()
@@ -104,6 +109,8 @@ func (f *eventFile) candidatesFor(filter nostr.Filter) (found []candidate, err e
 	return slices.Compact(found), err
 }
 
+// prefixesFor returns the prefixes of the bbolt keys that can hold a filter's events. A
+// filter with no kinds gives one empty prefix, which matches every key.
 func prefixesFor(filter nostr.Filter) (prefixes [][]byte) {
 	if filter.Kinds == nil {
 		return [][]byte{nil}
@@ -120,7 +127,8 @@ func prefixesFor(filter nostr.Filter) (prefixes [][]byte) {
 	return prefixes
 }
 
-// load returns nil for an event that has been deleted, or has been damaged since the start.
+// load reads and decodes the event under a bbolt key. It returns nil if the event has been
+// deleted, or has been damaged since the file was opened, which it logs.
 func (f *eventFile) load(key []byte) (event *nostr.Event) {
 	err := f.view(bucketEvents, func(events *bolt.Bucket) error {
 		value := events.Get(key)

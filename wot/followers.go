@@ -9,13 +9,16 @@ import (
 )
 
 const (
-	// maxGraphKeys bounds what the followed keys can make us hold, at 80 MB.
+	// maxGraphKeys bounds the keys that the followed keys' lists can add to a graph. That
+	// many take 80 MB.
 	maxGraphKeys = 4 << 20
-	// leastMerge is how many follows are gathered before they are merged into the counts.
+	// minMergeSize is the fewest follows that are gathered before they are merged into the
+	// counts.
 	minMergeSize = 1 << 17
 )
 
-// fingerprint stands for a key in half its size. Finding a key to match one takes 2^128 tries.
+// fingerprint is the first 128 bits of a key's SHA-256, which stands for the key in half
+// the memory. Finding a key to match one takes 2^128 tries.
 type fingerprint struct{ high, low uint64 }
 
 func fingerprintOf(k key) fingerprint {
@@ -30,12 +33,14 @@ func (f fingerprint) compare(other fingerprint) int {
 	return cmp.Compare(f.low, other.low)
 }
 
-// followerCounts is a sorted table, which takes 20 bytes a key where a map takes up to 80.
+// followerCounts maps keys to their numbers of followers, in parallel slices sorted by
+// fingerprint. That takes 20 bytes a key, where a map takes up to 80.
 type followerCounts struct {
 	keys   []fingerprint
 	counts []uint32
 }
 
+// of returns the number of followers of k, which is 0 for an unknown key.
 func (c followerCounts) of(k key) int {
 	if i, found := slices.BinarySearchFunc(c.keys, fingerprintOf(k), fingerprint.compare); found {
 		return int(c.counts[i])
@@ -43,16 +48,19 @@ func (c followerCounts) of(k key) int {
 	return 0
 }
 
-// tally builds followerCounts in memory that grows with the keys, and not with the follows.
+// followerCounter builds a followerCounts from follow lists. It merges the follows in
+// batches, so that its memory grows with the distinct keys and not with the follows.
 type followerCounter struct {
 	followerCounts
 	unmerged []fingerprint
-	// Past limit, only keys that have a count are counted.
+	// limit bounds the distinct keys. Past it, new keys are dropped and overflowed is set,
+	// while keys that already have a count are still counted.
 	limit      int
 	overflowed bool
 }
 
-// addList counts a key once however often the list names it.
+// addList adds one follower to each key in a follow list, however often the list names the
+// key.
 func (c *followerCounter) addList(list iter.Seq[key]) {
 	start := len(c.unmerged)
 	for k := range list {
@@ -65,6 +73,7 @@ func (c *followerCounter) addList(list iter.Seq[key]) {
 	}
 }
 
+// merge adds the unmerged follows to the sorted counts.
 func (c *followerCounter) merge() {
 	slices.SortFunc(c.unmerged, fingerprint.compare)
 	size := 0
@@ -76,7 +85,8 @@ func (c *followerCounter) merge() {
 	c.followerCounts, c.unmerged = merged, c.unmerged[:0]
 }
 
-// walk visits, in order, each key that is counted or gathered, with its total.
+// walk visits, in order, each key that is counted or unmerged, with its total. It skips
+// new keys beyond the limit. unmerged must be sorted.
 func (c *followerCounter) walk(visit func(fingerprint, uint32)) {
 	keys, counts, unmerged, room := c.keys, c.counts, c.unmerged, c.limit-len(c.keys)
 	for len(keys)+len(unmerged) > 0 {
@@ -100,6 +110,7 @@ func (c *followerCounter) walk(visit func(fingerprint, uint32)) {
 	}
 }
 
+// finish merges the remaining follows, and returns the counts.
 func (c *followerCounter) finish() followerCounts {
 	c.merge()
 	return c.followerCounts

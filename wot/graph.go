@@ -23,17 +23,17 @@ const (
 	Listed Reason = "listed"
 	// Followed is a key that a root follows.
 	Followed Reason = "followed"
-	// FollowedByFollows is a key that enough of those follow.
+	// FollowedByFollows is a key that at least MinFollowers of the Followed keys follow.
 	FollowedByFollows Reason = "followed_by_follows"
 	// Muted is a key that a root publicly mutes, whoever follows it.
 	Muted Reason = "muted"
 	// TooFewFollowers is any other key.
 	TooFewFollowers Reason = "too_few_followers"
-	// Pending takes its place until a crawl has finished.
+	// Pending replaces TooFewFollowers until a crawl has finished.
 	Pending Reason = "pending"
 )
 
-// Standing is where a key stands in the web of trust.
+// Standing says whether a key is in the web of trust, and why.
 type Standing struct {
 	Reason Reason
 	// Followers is how many of the roots' follows follow the key, and Needed how many would give it trust.
@@ -59,14 +59,16 @@ type GraphStatus struct {
 // Trusted returns the number of trusted keys.
 func (s GraphStatus) Trusted() int { return s.Listed + s.Followed + s.FollowedByFollows }
 
-// circle is what the roots' own lists say.
+// firstHop is what the roots' own lists say: the keys that are listed, followed or muted.
 type firstHop struct {
-	// near has the keys that are Listed, Followed or Muted.
+	// reasons maps each of those keys to Listed, Followed or Muted.
 	reasons map[key]Reason
 	// hasFollowList is set if any root's list is known.
 	hasFollowList bool
 }
 
+// readFirstHop reads the roots' follow and mute lists from the store. A mute wins over a
+// follow, and a root is always Listed.
 func readFirstHop(ctx context.Context, store eventstore.Store, roots []key) (firstHop, error) {
 	hop := firstHop{reasons: map[key]Reason{}}
 	for _, filter := range filtersFor(refsOf(roots, kindFollows, kindMutes)) { // in this order, so that mutes win
@@ -89,6 +91,7 @@ func readFirstHop(ctx context.Context, store eventstore.Store, roots []key) (fir
 	return hop, nil
 }
 
+// keysIn yields the keys in a list's "p" tags, and skips malformed ones.
 func keysIn(list *nostr.Event) iter.Seq[key] {
 	return func(yield func(key) bool) {
 		for _, text := range signed.Values(list.Tags, "p") {
@@ -99,14 +102,17 @@ func keysIn(list *nostr.Event) iter.Seq[key] {
 	}
 }
 
-// graph is never changed once it is in use.
+// graph is one version of the web of trust: the first hop, and how many followed keys
+// follow each key. It is never changed once it is in use, so it is read without a lock.
 type graph struct {
 	GraphStatus
 	firstHop
 	followers followerCounts
 }
 
-// buildGraph also returns the stored lists that have no bearing on it.
+// buildGraph builds a graph from the stored lists, with Crawled left zero. It also returns
+// stubs of the stored follow and mute lists that have no bearing on the graph, for
+// deletion.
 func buildGraph(ctx context.Context, store eventstore.Store, options *Options) (g *graph, orphans []*nostr.Event, err error) {
 	g = &graph{GraphStatus: GraphStatus{MinFollowers: options.MinFollowers}}
 	if g.firstHop, err = readFirstHop(ctx, store, options.Roots); err != nil {
@@ -129,6 +135,8 @@ func buildGraph(ctx context.Context, store eventstore.Store, options *Options) (
 	return g, orphans, err
 }
 
+// countKeys fills in the number of keys for each Reason. A key in the first hop does not
+// count as FollowedByFollows too.
 func (g *graph) countKeys() {
 	for _, count := range g.followers.counts {
 		if int(count) >= g.MinFollowers {
@@ -143,6 +151,8 @@ func (g *graph) countKeys() {
 	}
 }
 
+// standing returns a key's Reason and follower count. The first hop's reason comes before
+// the count.
 func (g *graph) standing(k key) Standing {
 	s := Standing{Reason: g.reasons[k], Followers: g.followers.of(k), Needed: g.MinFollowers}
 	switch {
@@ -157,6 +167,8 @@ func (g *graph) standing(k key) Standing {
 	return s
 }
 
+// followed returns the keys that a root follows, apart from muted keys and the roots, in
+// no order.
 func (h firstHop) followed() []key {
 	return slices.DeleteFunc(slices.Collect(maps.Keys(h.reasons)), func(k key) bool { return h.reasons[k] != Followed })
 }

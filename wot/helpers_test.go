@@ -33,7 +33,7 @@ var (
 	lastWeek = today.Add(-7 * 24 * time.Hour)
 )
 
-// patient lets no time-out pass, so that a test shortens only those that it is about.
+// noTimeouts lets no timeout pass, so that a test shortens only those that it is about.
 var noTimeouts = timing{timeout: never, noEOSETimeout: never, grace: never, queryBackOff: time.Millisecond, relayBackOff: brief, holdBack: never, lookUp: never, afterAbsent: never, withStale: never}
 
 func noTimeoutsExcept(adjust func(*timing)) timing {
@@ -108,7 +108,8 @@ func (r *rig) awaitCrawl() *rig {
 	return r.await(TooFewFollowers, stranger)
 }
 
-// awaitPasses returns once a relay's crawler has been through a whole pass that began after the call.
+// awaitRun returns once a relay's crawler has been through a whole run that began after
+// the call.
 func (r *rig) awaitRun(server *relay.Server) *rig {
 	r.t.Helper()
 	want := server.Connections() + 2

@@ -13,6 +13,7 @@ import (
 	"github.com/drupe-cache/drupe/internal/hex32"
 )
 
+// key is a Nostr public key.
 type key = [32]byte
 
 const (
@@ -21,17 +22,21 @@ const (
 	kindServers = 10063
 )
 
-// slot is where one replaceable event belongs: an author has one current list of each kind.
+// listRef identifies a list, which is a replaceable event, by kind and author. An author
+// has one current list of each kind.
 type listRef struct {
 	kind   int
 	author key
 }
 
+// refOf returns the list of which an event is a version. The result is false if the
+// event's public key is malformed.
 func refOf(event *nostr.Event) (listRef, bool) {
 	author, ok := hex32.Parse(event.PubKey)
 	return listRef{event.Kind, author}, ok
 }
 
+// refsOf returns a listRef for each author with each kind.
 func refsOf(authors []key, kinds ...int) []listRef {
 	refs := make([]listRef, 0, len(authors)*len(kinds))
 	for _, author := range authors {
@@ -42,7 +47,8 @@ func refsOf(authors []key, kinds ...int) []listRef {
 	return refs
 }
 
-// filtersFor gives one filter for each kind. None has an empty list of authors, which would ask for everyone.
+// filtersFor returns the filters that ask for the lists, one for each kind. None has an
+// empty list of authors, which would ask for everyone.
 func filtersFor(refs []listRef) (filters nostr.Filters) {
 	for _, ref := range refs {
 		i := slices.IndexFunc(filters, func(f nostr.Filter) bool { return f.Kinds[0] == ref.kind })
@@ -55,7 +61,7 @@ func filtersFor(refs []listRef) (filters nostr.Filters) {
 	return filters
 }
 
-// version tells the events of one slot apart.
+// version is an event's time and id, which decide between two events for the same list.
 type version struct {
 	createdAt nostr.Timestamp
 	id        string
@@ -63,7 +69,8 @@ type version struct {
 
 func versionOf(event *nostr.Event) version { return version{event.CreatedAt, event.ID} }
 
-// replaces follows NIP-01: the later event wins and, within one second, the lower id.
+// replaces reports whether v supersedes old. By NIP-01 the later event wins and, within
+// one second, the lower id.
 func (v version) replaces(old version) bool {
 	return v.createdAt > old.createdAt || v.createdAt == old.createdAt && v.id < old.id
 }
@@ -82,7 +89,9 @@ func eachStored(ctx context.Context, store eventstore.Store, filter nostr.Filter
 	return ctx.Err() // which would have closed the channel early
 }
 
-// forAll saves or deletes events side by side, so that they share commits. It reports whether any was news.
+// applyAll calls change, which saves or deletes, for all the events concurrently, so that
+// their writes are batched into few commits. changed reports whether any call succeeded.
+// eventstore.ErrDupEvent counts as neither a change nor an error.
 func applyAll(ctx context.Context, events []*nostr.Event, change func(context.Context, *nostr.Event) error) (changed bool, err error) {
 	var group errgroup.Group
 	group.SetLimit(maxBatch)
@@ -100,7 +109,8 @@ func applyAll(ctx context.Context, events []*nostr.Event, change func(context.Co
 	return slices.Contains(applied, true), err
 }
 
-// stubOf keeps what DeleteEvent needs, and lets the rest be collected.
+// stubOf returns a copy of an event with only the fields that DeleteEvent needs, so that
+// the rest can be garbage collected.
 func stubOf(event *nostr.Event) *nostr.Event {
 	return &nostr.Event{ID: event.ID, PubKey: event.PubKey, Kind: event.Kind, CreatedAt: event.CreatedAt}
 }

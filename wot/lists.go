@@ -15,25 +15,32 @@ import (
 )
 
 const (
-	// maxLists bounds the authors whose list is held and, apart from those, the ones known to have none.
+	// maxLists bounds the cached server lists. The authors known to have no list have a
+	// separate bound of the same size.
 	maxLists = 10000
 	// maxLookUps bounds the authors that one relay is being asked about.
 	maxLookUps = 2048
-	// A list keeps its first maxServers, of at most maxServerLength.
+	// A list keeps only its first maxServers servers, and none that is longer than
+	// maxServerLength.
 	maxServers      = 16
 	maxServerLength = 256
 
-	// absenceLife is how long relays are believed that they have no list, or no newer one.
+	// absenceTTL is how long it is cached that the relays have no list for an author, or
+	// no newer one.
 	absenceTTL = time.Minute
 	forever    = 100 * 365 * 24 * time.Hour
 )
 
+// serverList is an author's cached list of Blossom servers. After freshUntil the relays
+// are asked again, and the list serves only if they bring no newer one.
 type serverList struct {
 	version
 	servers    []string
 	freshUntil time.Time
 }
 
+// parseServerList returns the distinct servers in an event's "server" tags, within
+// maxServers and maxServerLength. It leaves freshUntil zero.
 func parseServerList(event *nostr.Event) serverList {
 	list := serverList{version: versionOf(event)}
 	for _, server := range signed.Values(event.Tags, "server") {
@@ -45,26 +52,31 @@ func parseServerList(event *nostr.Event) serverList {
 	return list
 }
 
-// serverLists is a cache before the relays, which every client's look-ups share.
+// serverLists caches authors' server lists, and looks them up on the relays at a miss.
+// Concurrent look-ups of one author are coalesced.
 type serverLists struct {
 	options *Options
 	store   eventstore.Store
 	workers []*lookUpWorker
 
 	known *otter.Cache[key, serverList]
-	// absent is apart from known, so that made-up authors push out no real list.
+	// absent holds, for each author with no list, the time until which that is believed.
+	// It is separate from known, so that made-up authors evict no real list.
 	absent *otter.Cache[key, time.Time]
 
-	// mu guards what is below, each look-up, the askers' queues, and changes to the two caches.
+	// mu guards the fields below, each lookUp, the workers' queues, and changes to the two
+	// caches.
 	mu      sync.Mutex
 	lookUps map[key]*lookUp
-	// unswept counts the lists stored since the store was last held to the cache's bound.
+	// unswept counts the lists stored since the last sweep.
 	unswept int
 }
 
-// lookUp lasts until every relay has answered or failed. Its clients leave sooner.
+// lookUp is the in-flight search for one author's list. It lasts until every relay has
+// answered or failed, though its clients may stop waiting sooner.
 type lookUp struct {
-	// ready is closed when there is no point in waiting longer.
+	// ready is closed, by release, when the clients should stop waiting: at the deadline,
+	// or once every relay is done.
 	ready    chan struct{}
 	release  func()
 	timer    *time.Timer
@@ -74,7 +86,8 @@ type lookUp struct {
 	anyAnswered   bool
 }
 
-// hurry has the clients wait no longer than this from now.
+// shortenWait moves the clients' deadline to wait from now, if that is earlier.
+// serverLists.mu must be held.
 func (l *lookUp) shortenWait(wait time.Duration) {
 	if deadline := time.Now().Add(wait); deadline.Before(l.deadline) {
 		l.deadline = deadline
@@ -82,6 +95,7 @@ func (l *lookUp) shortenWait(wait time.Duration) {
 	}
 }
 
+// newCache returns a cache by author of at most size entries.
 func newCache[V any](size int) *otter.Cache[key, V] {
 	return otter.Must(&otter.Options[key, V]{
 		MaximumSize: size,
@@ -100,7 +114,8 @@ func newServerLists(options *Options, store eventstore.Store, relays []*relayCli
 	return s
 }
 
-// load takes the stored lists as stale: they serve if the relays fail, and keep older ones out.
+// load fills the cache with the stored lists, as already stale. They serve if the relays
+// fail, and keep older versions out.
 func (s *serverLists) load(ctx context.Context) error {
 	return eachStored(ctx, s.store, nostr.Filter{Kinds: []int{kindServers}}, func(ref listRef, event *nostr.Event) {
 		s.known.Set(ref.author, parseServerList(event))
@@ -108,6 +123,9 @@ func (s *serverLists) load(ctx context.Context) error {
 	})
 }
 
+// serversOf returns an author's servers from the cache, after waiting for a look-up if the
+// entry is missing or stale. It returns the stale servers if the look-up brings nothing,
+// and nil if ctx ends first.
 func (s *serverLists) serversOf(ctx context.Context, author key) []string {
 	if servers, fresh := s.cached(author); fresh {
 		return servers
@@ -123,6 +141,8 @@ func (s *serverLists) serversOf(ctx context.Context, author key) []string {
 	return servers
 }
 
+// cached returns an author's cached servers, even stale ones. fresh is true if the list,
+// or the fact that there is none, has not expired.
 func (s *serverLists) cached(author key) (servers []string, fresh bool) {
 	list, ok := s.known.GetIfPresent(author)
 	if !ok {
@@ -131,7 +151,9 @@ func (s *serverLists) cached(author key) (servers []string, fresh bool) {
 	return list.servers, s.options.Now().Before(list.freshUntil)
 }
 
-// join returns nil if there is nothing to wait for.
+// join returns the look-up in flight for an author, and starts one if there is none. It
+// returns nil if there is nothing to wait for: the cache has become fresh, or every relay
+// is backing off or has a full queue.
 func (s *serverLists) join(author key) *lookUp {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -160,7 +182,9 @@ func (s *serverLists) join(author key) *lookUp {
 	return l
 }
 
-// noteList takes a relay's list unless a newer one is held, and reports whether it is news.
+// recordList caches a list from a relay as fresh, unless a newer one is cached, and
+// shortens the wait of its clients to timing.grace. It reports whether the list is a new
+// version, which is worth storing.
 func (s *serverLists) recordList(author key, event *nostr.Event) bool {
 	list, ttl := parseServerList(event), s.options.ServerListTTL
 	if ttl == 0 {
@@ -180,7 +204,9 @@ func (s *serverLists) recordList(author key, event *nostr.Event) bool {
 	return held.version != list.version
 }
 
-// noteDone says that one relay has no more to say about an author.
+// recordRelayDone records that one relay has finished with an author's look-up; answered
+// is false if the relay failed. After the last relay it ends the look-up and, if some
+// relay answered and none had a current list, caches that for absenceTTL.
 func (s *serverLists) recordRelayDone(author key, answered bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -207,7 +233,8 @@ func (s *serverLists) recordRelayDone(author key, answered bool) {
 	l.release()
 }
 
-// keep stores lists for the next start. A failure costs only that.
+// save stores lists for the next start, and sweeps the store once a tenth of maxLists have
+// been added. A failure is only logged, since the lists are in the cache.
 func (s *serverLists) save(ctx context.Context, lists []*nostr.Event) {
 	if len(lists) == 0 {
 		return

@@ -10,31 +10,35 @@ import (
 )
 
 const (
-	// idleConnection is how long a connection is kept for the next look-up.
+	// idleTimeout is how long a connection is kept for the next look-up.
 	idleTimeout = 45 * time.Second
-	// maxRest is where the rest of a failing relay stops growing.
+	// maxLookUpBackOff is where the back-off of a failing relay stops growing.
 	maxLookUpBackOff = time.Minute
 	// maxStoredList is the largest event to store. A real list is a tenth of it.
 	maxStoredList = 8 << 10
 )
 
-// asker puts the look-ups of server lists to one relay. Those that come while it is busy share its next query.
+// lookUpWorker sends the look-ups of server lists to one relay. Look-ups that arrive while
+// it is busy are batched into its next fetch.
 type lookUpWorker struct {
 	lists   *serverLists
 	session session
 	wake    chan struct{}
 
-	// The lists' mutex guards these three.
+	// queue has the authors for the next fetch, and inflight counts those in the current
+	// one. serverLists.mu guards both, and backingOff.
 	queue    []key
 	inflight int
-	// resting keeps clients from waiting for a relay that has just failed.
+	// backingOff keeps new look-ups from waiting for a relay that has just failed.
 	backingOff bool
 
-	// owed has the authors of the current fetch that the relay is not done with.
+	// pending has the authors of the current fetch that the relay has not yet resolved.
 	pending map[key]bool
 	unsaved []*nostr.Event
 }
 
+// loop looks up the queued authors in batches until ctx ends. It backs off after a
+// failure, and disconnects after idleTimeout without work.
 func (w *lookUpWorker) loop(ctx context.Context) {
 	defer w.session.disconnect()
 	defer w.setBackingOff(true)
@@ -51,7 +55,7 @@ func (w *lookUpWorker) loop(ctx context.Context) {
 		case len(authors) == 0:
 		case w.lookUpBatch(ctx, authors) == nil:
 			backOff = timing.relayBackOff
-			_ = pause.For(ctx, timing.queryBackOff/10) // so that a stream of look-ups shares queries too
+			_ = pause.For(ctx, timing.queryBackOff/10) // so that a steady stream of look-ups is batched too
 		case pause.For(ctx, backOff) == nil:
 			backOff = min(2*backOff, maxLookUpBackOff)
 			w.setBackingOff(false)
@@ -59,6 +63,7 @@ func (w *lookUpWorker) loop(ctx context.Context) {
 	}
 }
 
+// takeQueue empties the queue, and returns its authors, which then count as in flight.
 func (w *lookUpWorker) takeQueue() []key {
 	w.lists.mu.Lock()
 	defer w.lists.mu.Unlock()
@@ -67,7 +72,8 @@ func (w *lookUpWorker) takeQueue() []key {
 	return queue
 }
 
-// setResting lets down the look-ups that are waiting when a rest begins.
+// setBackingOff starts or ends a back-off, and fails this relay's part in the look-ups
+// that are still queued.
 func (w *lookUpWorker) setBackingOff(backingOff bool) {
 	w.lists.mu.Lock()
 	waiting := w.queue
@@ -78,6 +84,9 @@ func (w *lookUpWorker) setBackingOff(backingOff bool) {
 	}
 }
 
+// lookUpBatch asks the relay for the authors' server lists, finishes this relay's part in
+// each look-up, and stores the new lists. On a failure it starts a back-off, which the
+// caller must end.
 func (w *lookUpWorker) lookUpBatch(ctx context.Context, authors []key) error {
 	w.pending = map[key]bool{}
 	for _, author := range authors {
@@ -100,6 +109,8 @@ func (w *lookUpWorker) lookUpBatch(ctx context.Context, authors []key) error {
 	return err
 }
 
+// onEvent caches a list, and keeps it for storing if it is new and at most maxStoredList
+// bytes.
 func (w *lookUpWorker) onEvent(ref listRef, event *nostr.Event, size int64) error {
 	if w.lists.recordList(ref.author, event) && size <= maxStoredList {
 		w.unsaved = append(w.unsaved, event)
@@ -107,6 +118,7 @@ func (w *lookUpWorker) onEvent(ref listRef, event *nostr.Event, size int64) erro
 	return nil
 }
 
+// onResolved tells each author's look-up that this relay has answered.
 func (w *lookUpWorker) onResolved(refs []listRef) error {
 	for _, ref := range refs {
 		delete(w.pending, ref.author)

@@ -1,9 +1,16 @@
-// Package wot is all that comes from Nostr relays: the web of trust, and the
+// Package wot keeps what Drupe learns from Nostr relays: the web of trust, and the
 // lists of servers on which authors keep their blobs.
 //
 // Relays only ever add to the stored events, or replace one with a newer one by
 // its author, and every answer is worked out from those events. So no relay can
 // take anything away by failing, by lying, or by knowing less than another.
+//
+// Begin with Network. For the web of trust, a crawler for each relay (crawler.go)
+// saves lists in the eventFile (eventfile.go), and the graphBuilder (builder.go)
+// turns them into an immutable graph (graph.go). Server lists are cached by
+// serverLists (lists.go), with a lookUpWorker for each relay (lookupworker.go).
+// Both talk to a relay through a session (session.go), which runs one query at a
+// time (query.go) on a socket (socket.go).
 package wot
 
 import (
@@ -23,7 +30,8 @@ type Options struct {
 	Path   string
 	Relays []*url.URL
 
-	// Roots are the listed keys. Without any, no graph is crawled.
+	// Roots are the keys that the operator listed, from which trust spreads. Without any,
+	// no graph is crawled.
 	Roots [][32]byte
 	// MinFollowers is how many of the roots' follows must follow a key for it to be trusted.
 	MinFollowers int
@@ -33,7 +41,8 @@ type Options struct {
 	// ServerListTTL is how long an author's list is used before relays are asked again. 0 is no limit.
 	ServerListTTL time.Duration
 
-	// Now dates events and what is cached, and defaults to time.Now.
+	// Now is the clock for checking events' dates and for the cache of server lists. It
+	// defaults to time.Now.
 	Now func() time.Time
 	Log zerolog.Logger
 
@@ -42,24 +51,29 @@ type Options struct {
 	maxLists int
 }
 
-// timing is how long relays are waited for.
+// timing holds the timeouts and delays for talking to relays.
 type timing struct {
-	// patience is how long a relay may take to connect, and to send its next useful event.
+	// timeout is how long a relay may take to connect, and to send its next useful event.
 	timeout time.Duration
-	// quiet takes its place for a relay that never says when it has finished.
+	// noEOSETimeout replaces timeout for a relay that has sent events but never an EOSE,
+	// so that only silence shows that it has finished.
 	noEOSETimeout time.Duration
-	// grace is the wait for a newer event once there is one of each that was asked for.
+	// grace is how long to wait for a newer event once there is one for each list that was
+	// asked for.
 	grace time.Duration
-	// pause and retry both double: between tries of one query, and of a relay that has failed.
+	// queryBackOff is the base delay between attempts at one query, and relayBackOff
+	// before a relay that has failed is tried again. Both double.
 	queryBackOff, relayBackOff time.Duration
-	// doubt is how long a graph that may be missing much is held back.
+	// holdBack is the longest that a graph that may be missing much is held back: in the
+	// middle of a refresh, or after a first crawl that found no lists.
 	holdBack time.Duration
-	// A client waits lookUp for a server list, but only afterNone once a relay has
-	// said that it has none, and beforeStale if an old list is at hand.
+	// A client waits at most lookUp for a server list, but only afterAbsent once a relay
+	// has said that it has none, and only withStale if an expired list is cached.
 	lookUp, afterAbsent, withStale time.Duration
 }
 
-// Network answers from what relays have sent. Its methods may be called concurrently.
+// Network answers questions about trust and server lists from the events that relays have
+// sent. Its methods may be called concurrently.
 type Network struct {
 	options Options
 	events  *eventFile
@@ -71,8 +85,9 @@ type Network struct {
 	running sync.WaitGroup
 }
 
-// Open returns once the stored events are in use. It starts crawling if there are
-// roots. Otherwise no relay is dialled until a server list is asked for.
+// Open opens the file of events, and returns once the stored events are in use. It starts
+// crawling if there are roots. Otherwise no relay is dialled until a server list is asked
+// for.
 func Open(options Options) (*Network, error) {
 	if options.Now == nil {
 		options.Now = time.Now
@@ -109,7 +124,8 @@ func Open(options Options) (*Network, error) {
 	return n, nil
 }
 
-// Close hangs up on the relays, and waits for the work under way to stop.
+// Close disconnects from the relays, waits for the work under way to stop, and closes the
+// file of events.
 func (n *Network) Close() {
 	n.stop()
 	n.running.Wait()
@@ -119,8 +135,9 @@ func (n *Network) Close() {
 // Standing says whether a key is trusted and why. It takes no lock, and allocates nothing.
 func (n *Network) Standing(key [32]byte) Standing { return n.builder.graph.Load().standing(key) }
 
-// Servers returns the servers in an author's list (BUD-03), or none if it cannot
-// tell. They are the author's word, so they may be anything. They must not be changed.
+// Servers returns the servers in an author's list (BUD-03), or none if it cannot find out.
+// The strings are whatever the author wrote, so they need not be URLs. The caller must not
+// change the slice.
 func (n *Network) Servers(ctx context.Context, author [32]byte) []string {
 	return n.lists.serversOf(ctx, author)
 }
@@ -145,7 +162,8 @@ func (n *Network) Status() Status {
 	return status
 }
 
-// signal leaves a token in a channel with room for one.
+// signal wakes the goroutine that receives from wake, without blocking. The channel must
+// have a buffer of one.
 func signal(wake chan<- struct{}) {
 	select {
 	case wake <- struct{}{}:

@@ -7,12 +7,14 @@ import (
 
 // A follow list is mostly keys in hex, and every stored byte that is read counts as
 // resident memory. So a stored event has each such string as a zero byte, which
-// JSON never holds, and 32 plain ones.
+// JSON never holds, followed by the key's 32 raw bytes.
 const (
 	packedMark      = 0
 	quotedKeyLength = len(`""`) + 2*len(key{})
 )
 
+// appendPacked appends JSON text to packed, with each string of 64 lower-case hex digits
+// replaced by packedMark and its 32 bytes.
 func appendPacked(packed, text []byte) []byte {
 	for len(text) > 0 {
 		if len(text) >= quotedKeyLength && text[0] == '"' && text[quotedKeyLength-1] == '"' {
@@ -27,6 +29,7 @@ func appendPacked(packed, text []byte) []byte {
 	return packed
 }
 
+// unpack returns the JSON text that appendPacked was given.
 func unpack(packed []byte) []byte {
 	text := make([]byte, 0, 2*len(packed))
 	for {

@@ -15,14 +15,17 @@ import (
 )
 
 const (
-	// maxClockAhead is short, since an event from the future would beat its author's real ones until then.
+	// maxClockAhead is how far in the future an event may be dated. It is short, since
+	// such an event would beat its author's real ones until then.
 	maxClockAhead = 15 * time.Minute
-	// maxJunk and maxJunkBytes are what one round puts up with besides its answers.
+	// maxJunk and maxJunkBytes bound the messages that one query accepts besides the
+	// events that it asked for.
 	maxJunk      = 10000
 	maxJunkBytes = 128 << 20
 )
 
-// errRoundOver is how a round ends well.
+// errQueryDone is returned by a query's handlers to end it successfully. run turns it into
+// nil.
 var errQueryDone = errors.New("the round is over")
 
 var (
@@ -30,26 +33,32 @@ var (
 	sizeWords      = regexp.MustCompile(`(?i)too (many|large|big|long)|exceed|limit|author|filter`)
 )
 
-// round is one query for a batch of slots, and the wait for its answers.
+// query is one subscription (REQ) for a batch of lists, and the wait for the relay's
+// events.
 type query struct {
 	*session
-	batch   []listRef
+	batch []listRef
+	// deliver is called with each verified event and its size on the wire.
 	deliver func(listRef, *nostr.Event, int64) error
 
 	subscription string
 	asked        map[listRef]bool
 	answered     map[listRef]version
-	// ended is set if the relay said that it has sent all that it has.
+	// complete is set if the relay said, by EOSE, that it has sent all that it has.
 	complete bool
-	// complaint is what the relay last said that may explain its silence.
+	// refusal is the relay's last NOTICE or demand for authentication, as an error. It is
+	// returned if the relay then stays silent.
 	refusal error
-	notice  string
+	// notice is the text of the last NOTICE.
+	notice string
 
 	junk, rejected int
 	junkBytes      int64
 }
 
-// run may leave answers even when it fails.
+// run subscribes, and handles messages until the relay has finished, refuses, falls
+// silent, floods or hangs up. Even if it fails, the lists in q.answered have been
+// delivered.
 func (q *query) run(ctx context.Context) (err error) {
 	q.asked, q.answered = map[listRef]bool{}, map[listRef]version{}
 	for _, ref := range q.batch {
@@ -84,6 +93,8 @@ func (q *query) run(ctx context.Context) (err error) {
 	return err
 }
 
+// silenceTimeout returns how long to wait for the relay's next useful message, given what
+// the relay has sent so far.
 func (q *query) silenceTimeout() time.Duration {
 	switch t := q.relay.options.timing; {
 	case len(q.answered) == len(q.asked):
@@ -97,6 +108,9 @@ func (q *query) silenceTimeout() time.Duration {
 	}
 }
 
+// handleSilence decides how a query ends when silenceTimeout has passed. It returns
+// errQueryDone if the relay has sent events, or seems to be one that never sends EOSE.
+// Otherwise it returns the relay's refusal or errSilent.
 func (q *query) handleSilence() error {
 	switch {
 	case len(q.answered) == len(q.asked): // too short a silence to learn from
@@ -110,7 +124,9 @@ func (q *query) handleSilence() error {
 	return errQueryDone
 }
 
-// end doubts an empty answer that comes with a NOTICE, which is how khatru reports a failing database.
+// handleEOSE ends the query as complete, with errQueryDone. An empty result that came with
+// a NOTICE gives errRelayInternal instead, since that is how khatru reports a failing
+// database, unless the same NOTICE has come with events before.
 func (q *query) handleEOSE() error {
 	if len(q.answered) > 0 {
 		q.harmlessNotice = q.notice
@@ -121,24 +137,29 @@ func (q *query) handleEOSE() error {
 	return errQueryDone
 }
 
+// write sends one message to the relay, within timing.timeout.
 func (q *query) write(ctx context.Context, envelope nostr.Envelope) error {
 	ctx, cancel := context.WithTimeout(ctx, q.relay.options.timing.timeout)
 	defer cancel()
 	return q.socket.send(ctx, envelope)
 }
 
-// subscribe takes a new id each time, so that the end of an earlier query cannot pass for this one's.
+// subscribe sends the REQ for the batch. It takes a new subscription id each time, so that
+// the EOSE of an earlier query cannot be taken for this one's.
 func (q *query) subscribe(ctx context.Context) error {
 	q.queries++
 	q.subscription = strconv.Itoa(q.queries)
 	return q.write(ctx, &nostr.ReqEnvelope{SubscriptionID: q.subscription, Filters: filtersFor(q.batch)})
 }
 
-// unsubscribe leaves a failure for the next query to meet.
+// unsubscribe sends CLOSE for the subscription. It ignores a failure, which the next query
+// will meet.
 func (q *query) unsubscribe(ctx context.Context) {
 	_ = q.write(ctx, new(nostr.CloseEnvelope(q.subscription)))
 }
 
+// handle acts on one message from the relay. It returns nil to keep waiting, errQueryDone
+// if the query has succeeded, and any other error if it has failed.
 func (q *query) handle(ctx context.Context, m message) error {
 	switch m.label {
 	case "EVENT":
@@ -166,7 +187,10 @@ func (q *query) handle(ctx context.Context, m message) error {
 	return nil
 }
 
-// take makes the cheap checks first.
+// handleEvent delivers an event if it was asked for, is newer than any that this query has
+// for its list, is not dated too far ahead, and is properly signed. The signature is
+// checked last, as it costs most. An older event is ignored, and any other is counted as
+// rejected.
 func (q *query) handleEvent(m message) error {
 	event := new(nostr.Event)
 	if event.UnmarshalJSON(m.fields[1]) != nil {
@@ -190,6 +214,9 @@ func (q *query) handleEvent(m message) error {
 	return q.deliver(ref, event, m.size)
 }
 
+// refusalFor classifies the text of a relay's CLOSED or NOTICE as errNeedsAuth,
+// errRateLimited, errRelayInternal or errRefused, and wraps that error with the sanitized
+// text.
 func refusalFor(reason string) error {
 	cause := errRefused
 	switch {
@@ -203,17 +230,21 @@ func refusalFor(reason string) error {
 	return fmt.Errorf("%w: %s", cause, sanitize(reason))
 }
 
+// handleClosed returns the error for a subscription that the relay has closed. It returns
+// nil, to keep waiting, if the relay wants authentication and the connection is not yet
+// authenticated.
 func (q *query) handleClosed(reason string) error {
 	refusal := refusalFor(reason)
 	if errors.Is(refusal, errNeedsAuth) && !q.socket.authenticated {
-		q.refusal = refusal // its challenge, or its verdict on our answer, may be on the way
+		q.refusal = refusal // its challenge, or its reply to our answer, may be on the way
 		return nil
 	}
 	return refusal
 }
 
-// authenticate signs with a key made for this connection, which is enough for a
-// relay that only wants someone to hold to its limits.
+// handleAuth answers the relay's first challenge on a connection (NIP-42). It signs with a
+// key made for this connection, which is enough for a relay that only wants an identity to
+// apply its limits to.
 func (q *query) handleAuth(ctx context.Context, challenge string) error {
 	if q.socket.authID != "" {
 		return nil
@@ -229,7 +260,9 @@ func (q *query) handleAuth(ctx context.Context, challenge string) error {
 	return q.write(ctx, &nostr.AuthEnvelope{Event: event})
 }
 
-// authenticated asks again, since the relay may have dropped the query with or without a word.
+// handleOK handles the relay's reply to our authentication, and ignores any other OK. If
+// the relay accepted it, handleOK subscribes again, since the relay may have dropped the
+// query, with or without saying so. If not, it returns any earlier refusal.
 func (q *query) handleOK(ctx context.Context, m message) error {
 	switch {
 	case q.socket.authenticated || q.socket.authID == "" || m.text(0) != q.socket.authID:

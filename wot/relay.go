@@ -16,13 +16,15 @@ type RelayStatus struct {
 	URL string
 	// State is "untried", "ok" or "failing".
 	State string
-	// Events counts what it sent that was asked for and verified, and Rejected all that was neither.
+	// Events counts the events from the relay that were asked for and verified. Rejected
+	// counts its malformed messages, and its events that were invalid or not asked for.
 	Events, Rejected         int64
 	LastSuccess, LastFailure time.Time
 	LastError                string
 }
 
-// peer is one of the operator's relays.
+// relayClient dials one of the operator's relays, and keeps its status. The relay's
+// crawler and look-up worker both use it, each with its own connection.
 type relayClient struct {
 	url     string
 	options *Options
@@ -42,6 +44,7 @@ func (r *relayClient) status() RelayStatus {
 	return r.health
 }
 
+// count adds to the relay's counts of accepted events and rejected messages.
 func (r *relayClient) count(events, rejected int) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -49,7 +52,8 @@ func (r *relayClient) count(events, rejected int) {
 	r.health.Rejected += int64(rejected)
 }
 
-// noteOutcome logs only a change of state.
+// recordOutcome updates the relay's status after a run or a look-up. failure is nil for a
+// success. It logs only when the state changes.
 func (r *relayClient) recordOutcome(failure error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -68,7 +72,7 @@ func (r *relayClient) recordOutcome(failure error) {
 	}
 }
 
-// fault is what a relay did wrong, in words that anyone may see.
+// relayError says what a relay did wrong, in words that are safe to show to anyone.
 type relayError string
 
 func (e relayError) Error() string { return string(e) }
@@ -84,5 +88,5 @@ const (
 	errRefused       relayError = "it refused a query"
 )
 
-// quote makes a relay's own words fit to show.
+// sanitize makes text from a relay safe to show, as one short line of ASCII.
 func sanitize(text string) string { return ascii.Line(text, maxQuoteLength) }

@@ -17,7 +17,8 @@ import (
 	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
-// village has a muted key, friends with no list, and one far key for each friend with one.
+// sampleGraph returns the events of a graph with a muted key, friends with no list, and
+// size friends who each follow one far key.
 func sampleGraph(size int) (events []nostr.Event, far []testkit.Key) {
 	friends := numbered("friend", size)
 	events = []nostr.Event{follows(root, today, slices.Concat(friends, numbered("lurker", 5), []testkit.Key{dave})...), relay.Mutes(root, lastWeek, dave)}

@@ -13,35 +13,43 @@ import (
 const (
 	// maxBatch is how many lists one query asks for. It makes a message of 13 KB.
 	maxBatch = 200
-	// maxSetbacks is how many queries in a row may bring nothing but a rate limit, a hang-up or a refusal.
+	// maxFailedQueries is how many queries in a row may bring nothing but a rate limit, a
+	// hang-up or a refusal.
 	maxFailedQueries = 5
 	// regrowAfter is how many queries must go well before a batch that was halved is doubled.
 	regrowAfter = 8
 )
 
-// session is one goroutine's dealings with a relay: one query at a time, over as many connections as it takes.
+// session is one goroutine's use of a relay. It sends one query at a time, reconnects as
+// needed, and remembers how the relay behaves.
 type session struct {
 	relay   *relayClient
 	socket  *socket
 	queries int
-	// forClients says that clients are waiting, who are better told of a failure than kept.
+	// interactive is set if clients are waiting for the result. The session then fails
+	// early rather than back off, and waits less for a silent relay.
 	interactive bool
 
 	sawEvent, sawEOSE bool
-	// endless is set for a relay that sends no EOSE, whose silence is all that says it has no more.
+	// omitsEOSE is set for a relay that sends no EOSE, so that only its silence shows that
+	// it has no more.
 	omitsEOSE bool
-	// greeting is a NOTICE that has come with answers, and so means no harm.
+	// harmlessNotice is the text of a NOTICE that has come together with events, and so
+	// does not signal an error.
 	harmlessNotice string
 }
 
-// receiver is told what a fetch finds.
+// receiver is given the results of session.fetch. An error from either method ends the
+// fetch.
 type receiver interface {
-	// found is given each verified event, and the size that it had on the wire.
+	// onEvent is called with each verified event, and the size that it had on the wire.
 	onEvent(s listRef, event *nostr.Event, size int64) error
-	// settled follows each query, with the slots that the relay has answered or has said that it lacks.
+	// onResolved is called after each query, with the lists that the relay has sent or has
+	// said that it lacks.
 	onResolved([]listRef) error
 }
 
+// disconnect closes the connection, if there is one. The next fetch dials again.
 func (s *session) disconnect() {
 	if s.socket != nil {
 		s.socket.close()
@@ -49,7 +57,10 @@ func (s *session) disconnect() {
 	}
 }
 
-// fetch asks for each slot's event. The context of the call that connects ends the connection too.
+// fetch asks the relay for the lists in batches, and passes the results to the receiver. A
+// list that the relay refuses is skipped, which is an error only if no query succeeded or
+// too many fail in a row. A connection that this call opens stays open after a success,
+// until ctx ends.
 func (s *session) fetch(ctx context.Context, refs []listRef, to receiver) error {
 	f := &fetch{session: s, to: to, queue: slices.Clone(refs), batchSize: maxBatch}
 	for len(f.queue) > 0 {
@@ -64,7 +75,8 @@ func (s *session) fetch(ctx context.Context, refs []listRef, to receiver) error 
 	return nil
 }
 
-// fetch is how far a session has got with a list of slots.
+// fetch is the state of one call of session.fetch: the lists still to ask for, the batch
+// size, and the counts that decide when to retry.
 type fetch struct {
 	*session
 	to        receiver
@@ -72,12 +84,15 @@ type fetch struct {
 	batchSize int
 
 	dials, failures, successes int
-	// served is set once a query has gone well, and refusal by one that was given up.
+	// served is set once a query has succeeded. refusal is the error for the last list
+	// that was skipped.
 	served  bool
 	refusal error
 }
 
-// connect pauses from the third connection on, since the first may only have been dropped as idle.
+// connect dials the relay unless the session is connected. It waits before the third and
+// later dials of a fetch, but not sooner, since the first connection may only have been
+// dropped as idle.
 func (f *fetch) connect(ctx context.Context) (err error) {
 	if f.socket != nil {
 		return nil
@@ -91,6 +106,9 @@ func (f *fetch) connect(ctx context.Context) (err error) {
 	return err
 }
 
+// queryNextBatch runs one query for the lists at the front of the queue, and reports those
+// that it resolved. If the relay sent only some of them, the rest are queued again. An
+// error ends the fetch.
 func (f *fetch) queryNextBatch(ctx context.Context) error {
 	if err := f.connect(ctx); err != nil {
 		return err
@@ -128,7 +146,10 @@ func (f *fetch) queryNextBatch(ctx context.Context) error {
 	return nil
 }
 
-// cope prepares another try after a query that failed outright, or gives up.
+// handleFailure decides what follows a query that failed without bringing any event: a
+// smaller batch, skipping one list, or the same query again, at once or after a back-off.
+// It returns nil to go on, and an error to give up. asked is the number of lists in that
+// query.
 func (f *fetch) handleFailure(ctx context.Context, failure error, asked int) error {
 	wait, refused := f.relay.options.timing.queryBackOff, errors.Is(failure, errRefused)
 	if f.successes = 0; refused && asked > 1 { // relays word a limit on authors in too many ways to tell it from others
