@@ -45,6 +45,9 @@ type setup struct {
 	store   cache.Options
 	servers handlers
 	hedge   time.Duration
+	// pipes connects the Fetcher to its servers through a pipeNet, as synctest needs.
+	// Servers for hints and mirrors must then come from rig.serve.
+	pipes bool
 }
 
 // rig is a Fetcher under test, with its store's folder, its clock and the operator's
@@ -55,14 +58,19 @@ type rig struct {
 	dir     string
 	clock   *testkit.Clock
 	servers []*origin.Server
+	// pipes is nil unless the setup asks for it.
+	pipes *pipeNet
 	// readers hold what they have read until they close their streams, which Close does not wait for.
 	readers sync.WaitGroup
 }
 
 func start(t *testing.T, s setup) *rig {
 	r := &rig{t: t, dir: t.TempDir(), clock: testkit.NewClock()}
+	if s.pipes {
+		r.pipes = newPipeNet()
+	}
 	for _, handler := range s.servers {
-		server := origin.Start(t, handler)
+		server := r.serve(handler)
 		r.servers = append(r.servers, server)
 		s.Servers = append(s.Servers, parseURL(t, server.URL))
 	}
@@ -72,6 +80,9 @@ func start(t *testing.T, s setup) *rig {
 	store, err := cache.Open(s.store)
 	must(t, err)
 	r.Fetcher = New(store, s.Options)
+	if s.pipes {
+		r.trusted.transport.DialContext, r.guarded.transport.DialContext = r.pipes.dial, r.pipes.dial
+	}
 	if r.timing = (timing{never, never, never, never, never, time.Millisecond}); s.hedge != 0 {
 		r.timing.hedge = s.hedge
 	}
@@ -82,6 +93,14 @@ func start(t *testing.T, s setup) *rig {
 		must(t, store.Close())
 	})
 	return r
+}
+
+// serve runs a server that the Fetcher can reach, until the test ends.
+func (r *rig) serve(handler http.HandlerFunc) *origin.Server {
+	if r.pipes != nil {
+		return origin.StartOn(r.t, r.pipes.listen(), handler)
+	}
+	return origin.Start(r.t, handler)
 }
 
 // isIdle checks that every slot, temp byte and download has been given back.

@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/drupe-cache/drupe/cache"
@@ -100,17 +101,20 @@ func TestPlaylistBringsItsFilesUnderTheSameClaim(t *testing.T) {
 }
 
 func TestPlaylistIsAnsweredBeforeItsFilesWhichComeAFewAtATime(t *testing.T) {
-	parts, gate := segments(10, 100), make(chan struct{})
-	list := playlistOf(parts...)
-	server := origin.Start(t, origin.InTurn(origin.Serve(list), origin.Wait(gate, origin.Hold(parts...))))
-	r := start(t, setup{Options: Options{HLSConcurrency: 3}})
-	r.copies(r.mirrorOf(list, server, alice))
-	r.copies(r.mirrorOf(list, server, alice)) // which starts no second job
-	awaitRequests(t, server, 4)
-	time.Sleep(brief)
-	server.WasAsked(t, "GET", "GET", "GET", "GET")
-	close(gate)
-	r.keeps(append(parts, list)...)
+	synctest.Test(t, func(t *testing.T) {
+		parts, gate := segments(10, 100), make(chan struct{})
+		list := playlistOf(parts...)
+		r := start(t, setup{Options: Options{HLSConcurrency: 3}, pipes: true})
+		server := r.serve(origin.InTurn(origin.Serve(list), origin.Wait(gate, origin.Hold(parts...))))
+		r.copies(r.mirrorOf(list, server, alice))
+		r.copies(r.mirrorOf(list, server, alice)) // which starts no second job
+
+		// Once every goroutine is blocked, no other request can come before the gate opens.
+		synctest.Wait()
+		server.WasAsked(t, "GET", "GET", "GET", "GET")
+		close(gate)
+		r.keeps(append(parts, list)...)
+	})
 }
 
 func TestBadFileOfAPlaylistCostsOnlyItself(t *testing.T) {
@@ -140,19 +144,24 @@ func TestPlaylistShortensNoClaimOnItsFiles(t *testing.T) {
 }
 
 func TestPlaylistWaitsForASourceThatLimitsItsRate(t *testing.T) {
-	parts := segments(maxPlaylistFailures+5, 100)
-	list := playlistOf(parts...)
-	server := origin.Start(t, origin.InTurn(origin.Serve(list), origin.Status(503), origin.Status(429, "Retry-After", "60"), origin.Hold(parts...)))
-	r := start(t, setup{})
-	r.copies(r.mirrorOf(list, server, alice))
-	awaitRequests(t, server, 3)
-	time.Sleep(brief)
-	server.WasAsked(t, "GET", "GET", "GET")
-	testkit.Eventually(t, "the source is asked again", func() bool {
-		r.clock.Advance(time.Minute)
-		return len(server.Asked()) > 3
+	synctest.Test(t, func(t *testing.T) {
+		parts := segments(maxPlaylistFailures+5, 100)
+		list := playlistOf(parts...)
+		r := start(t, setup{pipes: true})
+		server := r.serve(origin.InTurn(origin.Serve(list), origin.Status(503), origin.Status(429, "Retry-After", "60"), origin.Hold(parts...)))
+		r.copies(r.mirrorOf(list, server, alice))
+		awaitRequests(t, server, 3)
+		// Retry-After goes by r.clock, which stands still. synctest's time moves only when every
+		// goroutine is blocked, so this runs the job through all the back-offs that it may take.
+		time.Sleep(r.timing.backOff << (maxOverloadRetries + 2))
+		synctest.Wait()
+		server.WasAsked(t, "GET", "GET", "GET")
+		testkit.Eventually(t, "the source is asked again", func() bool {
+			r.clock.Advance(time.Minute)
+			return len(server.Asked()) > 3
+		})
+		r.keeps(append(parts, list)...)
 	})
-	r.keeps(append(parts, list)...)
 }
 
 func TestPlaylistThatHasLeftTheStoreIsGivenUp(t *testing.T) {

@@ -6,7 +6,7 @@ import (
 	"net/http"
 	"strconv"
 	"testing"
-	"time"
+	"testing/synctest"
 
 	"github.com/drupe-cache/drupe/internal/pause"
 	"github.com/drupe-cache/drupe/internal/test/origin"
@@ -16,19 +16,21 @@ import (
 // These tests show that what one client does costs the others nothing.
 
 func TestJoinerDoesNotTakeAwayAWaitingReadersFallback(t *testing.T) {
-	gate := make(chan struct{})
-	stalls := origin.Start(t, origin.Pause(mib, nil, origin.Serve(large)))
-	good := origin.Start(t, origin.Wait(gate, origin.Serve(large)))
-	r := start(t, setup{hedge: 5 * brief})
-	stream, done := r.fetch(requestFor(large, stalls, good)), make(chan error)
-	go func() {
-		_, err := readAll(stream)
-		done <- err
-	}()
-	time.Sleep(brief) // so that it is likely to be waiting
-	must(t, r.fetch(requestFor(large, stalls)).Close())
-	close(gate)
-	must(t, <-done)
+	synctest.Test(t, func(t *testing.T) {
+		gate := make(chan struct{})
+		r := start(t, setup{hedge: 5 * brief, pipes: true})
+		stalls := r.serve(origin.Pause(mib, nil, origin.Serve(large)))
+		good := r.serve(origin.Wait(gate, origin.Serve(large)))
+		stream, done := r.fetch(requestFor(large, stalls, good)), make(chan error)
+		go func() {
+			_, err := readAll(stream)
+			done <- err
+		}()
+		synctest.Wait() // until the reader waits at the stall, with no hedged request sent yet
+		must(t, r.fetch(requestFor(large, stalls)).Close())
+		close(gate)
+		must(t, <-done)
+	})
 }
 
 func TestHintAtAnOperatorsServerDoesNotChangeTheOrderForOthers(t *testing.T) {

@@ -5,6 +5,7 @@ import (
 	"io"
 	"net/http"
 	"testing"
+	"testing/synctest"
 
 	"github.com/drupe-cache/drupe/cache"
 	"github.com/drupe-cache/drupe/internal/pause"
@@ -185,16 +186,20 @@ func TestSizeThatProvesTooShortNeverCompletes(t *testing.T) {
 }
 
 func TestKnownLiarIsNoFallback(t *testing.T) {
-	gate := make(chan struct{})
-	r := start(t, setup{hedge: brief, servers: handlers{origin.Lie(large), origin.IgnoreRange(origin.Pause(mib, gate, origin.Serve(large)))}})
-	r.negativeCache.penalize(hashOf(large), r.servers[0].URL, penaltyVerifyFirst)
-	r.fetch(requestFor(large))
-	r.running.Go(func() {
-		_ = pause.For(r.closing, 5*brief) // time for relief and the seek to look round
-		close(gate)
+	synctest.Test(t, func(t *testing.T) {
+		gate := make(chan struct{})
+		r := start(t, setup{hedge: brief, pipes: true, servers: handlers{origin.Lie(large), origin.IgnoreRange(origin.Pause(mib, gate, origin.Serve(large)))}})
+		r.negativeCache.penalize(hashOf(large), r.servers[0].URL, penaltyVerifyFirst)
+		r.fetch(requestFor(large))
+		r.running.Go(func() {
+			// synctest's time moves only when every goroutine is blocked. So when this ends, the
+			// hedged request and the seek have both tried every source that they would.
+			_ = pause.For(r.closing, 5*brief)
+			close(gate)
+		})
+		r.readsPart(r.fetch(requestFor(large)), large, 3*mib-10, 3*mib)
+		r.keeps(large)
 	})
-	r.readsPart(r.fetch(requestFor(large)), large, 3*mib-10, 3*mib)
-	r.keeps(large)
 }
 
 func TestOneFailedSeekDoesNotMakeLaterOnesWait(t *testing.T) {
