@@ -14,16 +14,28 @@ import (
 	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
+// serversOf looks up an author's servers, and fails the test if that takes a minute.
+func (r *rig) serversOf(author testkit.Key) []string {
+	r.t.Helper()
+	ctx, cancel := context.WithTimeout(r.t.Context(), time.Minute)
+	defer cancel()
+	servers := r.Servers(ctx, author.Bytes())
+	if ctx.Err() != nil {
+		r.t.Errorf("gave up waiting for the servers of %s", author)
+	}
+	return servers
+}
+
 func (r *rig) hasServers(author testkit.Key, want ...string) {
 	r.t.Helper()
-	if got := r.Servers(r.t.Context(), author.Bytes()); !slices.Equal(got, want) {
+	if got := r.serversOf(author); !slices.Equal(got, want) {
 		r.t.Errorf("%s has the servers %q, want %q", author, got, want)
 	}
 }
 
 func (r *rig) awaitServers(author testkit.Key, want ...string) {
 	r.t.Helper()
-	testkit.Eventually(r.t, "the list is found", func() bool { return slices.Equal(r.Servers(r.t.Context(), author.Bytes()), want) })
+	testkit.Eventually(r.t, "the list is found", func() bool { return slices.Equal(r.serversOf(author), want) })
 }
 
 func wasAsked(t *testing.T, server *relay.Server, times int) {

@@ -123,7 +123,7 @@ func TestRefreshSwapsInWholeThoughAnotherRelayEndsFirst(t *testing.T) {
 	empty := relay.Start(t, nil)
 	r := crawl(t, Options{Refresh: brief}, server, empty).awaitCrawl()
 	server.Add(follows(root, today.Add(time.Second), carol), follows(carol, today, bob))
-	<-asked
+	testkit.Eventually(t, "the relay is asked for the new follow's list", func() bool { return len(asked) > 0 })
 	r.awaitRun(empty).expect(Followed, alice).expect(FollowedByFollows, bob).expect(TooFewFollowers, carol)
 	close(gate)
 	r.await(Followed, carol).expect(FollowedByFollows, bob).expect(TooFewFollowers, alice)
