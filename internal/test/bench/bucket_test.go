@@ -58,7 +58,7 @@ func secondsUntil(b *testing.B, holds func() bool) float64 {
 
 func (t *table) spread(b *testing.B) {
 	bucket := gateway.Start(b)
-	first, second := launch.Start(b, binary, b.TempDir(), bucket.Settings()...), launch.Start(b, binary, b.TempDir(), bucket.Settings()...)
+	first, second := launch.Start(b, b.TempDir(), bucket.Settings()...), launch.Start(b, b.TempDir(), bucket.Settings()...)
 	var delays []float64
 	for i := range *rounds {
 		data := fmt.Append(nil, i)
@@ -73,7 +73,7 @@ func (t *table) spread(b *testing.B) {
 
 func (t *table) outage(b *testing.B) {
 	bucket := gateway.Start(b)
-	node := launch.Start(b, binary, b.TempDir(), bucket.Settings()...)
+	node := launch.Start(b, b.TempDir(), bucket.Settings()...)
 	var refusals, recoveries []float64
 	for i := range 2 * *rounds {
 		data := fmt.Append(nil, i)
@@ -102,7 +102,7 @@ func (t *table) largeThroughBucket(b *testing.B) {
 		what, method, path string
 		body               io.Reader
 	}{{"Upload", "PUT", "/upload", contents()}, {"Cold read", "GET", "/" + hash, nil}} {
-		node := launch.Start(b, binary, b.TempDir(), bucket.Settings()...)
+		node := launch.Start(b, b.TempDir(), bucket.Settings()...)
 		idle, began := residentMB(b, node, "VmRSS:"), time.Now()
 		request, err := http.NewRequestWithContext(b.Context(), step.method, node.URL+step.path, step.body)
 		testkit.Must(b, err)
@@ -130,7 +130,7 @@ func (t *table) survey(b *testing.B) {
 		testkit.WriteFile(b, bucket.Dir, filepath.Join(".drupe/claims", testkit.ShardPath(last, ""), claim), nil, now)
 	}
 	began := time.Now()
-	node := launch.Start(b, binary, dir, bucket.Settings()...)
+	node := launch.Start(b, dir, bucket.Settings()...)
 	node.Get(last).Is(b, 200)
 	first := time.Since(began)
 	for node.Metrics(b)["drupe_bucket_files"] != blobs {

@@ -41,7 +41,7 @@ func BenchmarkColdBlob(b *testing.B) {
 		{"past-a-stall", "", filled + 1, []http.HandlerFunc{slow, slow}},
 	} {
 		b.Run(c.name, func(b *testing.B) {
-			server := launch.Start(b, binary, b.TempDir(), "FEATURE_CUSTOM_UPSTREAM_ORIGIN_ENABLED=public", "UPSTREAM_ALLOW_NETS=127.0.0.1")
+			server := launch.Start(b, b.TempDir(), "FEATURE_CUSTOM_UPSTREAM_ORIGIN_ENABLED=public", "UPSTREAM_ALLOW_NETS=127.0.0.1")
 			var waits []time.Duration
 			for b.Loop() {
 				// New sources each time, or the cache would learn to pass over the bad ones.

@@ -38,7 +38,7 @@ func newCrowd(b *testing.B, count int) *crowd {
 			testkit.WriteFile(b, "/", path, data, time.Now())
 		}
 	}
-	server := launch.Start(b, binary, c.dir)
+	server := launch.Start(b, c.dir)
 	defer server.Kill()
 	if awaitQuiet(b, server.Process.Pid); server.Metrics(b)["drupe_stored_files"] != float64(count) {
 		b.Fatal("not every file was adopted")

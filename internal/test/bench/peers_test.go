@@ -47,7 +47,7 @@ func onCore(b *testing.B, core int, command *exec.Cmd) *exec.Cmd {
 }
 
 func startDrupe(b *testing.B, dir string, settings ...string) (*launch.Server, contender) {
-	server := launch.StartCommand(b, onCore(b, serverCore, launch.Command(binary, dir, settings...)))
+	server := launch.StartCommand(b, onCore(b, serverCore, launch.Command(launch.Binary(b), dir, settings...)))
 	return server, contender{"drupe", server.URL, server.Process.Pid}
 }
 

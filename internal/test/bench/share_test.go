@@ -18,9 +18,9 @@ import (
 // if either, or the server, has 64 MB resident. It needs Linux, and that much free disk.
 func BenchmarkShareMemory(b *testing.B) {
 	const size, tail, targetMB = 5 << 30, 4 << 20, 64
-	server := launch.Start(b, binary, b.TempDir(), "FEATURE_SHARE_ENABLED=public")
+	server := launch.Start(b, b.TempDir(), "FEATURE_SHARE_ENABLED=public")
 	client := func(args ...string) *exec.Cmd {
-		command := launch.Command(binary, b.TempDir(), "DRUPE_SERVER="+server.URL, "NOSTR_SECRET_KEY="+testkit.Key("bench").Nsec())
+		command := launch.Command(launch.Binary(b), b.TempDir(), "DRUPE_SERVER="+server.URL, "NOSTR_SECRET_KEY="+testkit.Key("bench").Nsec())
 		command.Args, command.Stderr = append(command.Args, args...), os.Stderr
 		return command
 	}

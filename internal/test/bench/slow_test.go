@@ -48,7 +48,7 @@ func BenchmarkSlowTransfers(b *testing.B) {
 	for b.Loop() {
 		var transfers errgroup.Group
 		for _, scheme := range []string{"http", "https"} {
-			server := launch.Start(b, binary, b.TempDir(), "FEATURE_UPLOAD_ENABLED=open", fmt.Sprint("ENABLE_HTTPS=", scheme == "https"))
+			server := launch.Start(b, b.TempDir(), "FEATURE_UPLOAD_ENABLED=open", fmt.Sprint("ENABLE_HTTPS=", scheme == "https"))
 			server.URL = strings.Replace(server.URL, "http", scheme, 1)
 			server.Client = &http.Client{Transport: &http.Transport{TLSClientConfig: &tls.Config{InsecureSkipVerify: true}}}
 			server.Do("PUT", "/upload", down).Is(b, 201)

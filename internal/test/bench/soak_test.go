@@ -88,7 +88,7 @@ func BenchmarkSoak(b *testing.B) {
 	b.Logf("%d MB of blobs pass through a store of %d MB", total>>20, soakStoreMB)
 
 	for b.Loop() {
-		s.server = launch.Start(b, binary, b.TempDir(), fmt.Sprint("MAX_TOTAL_SIZE=", soakStoreMB), "UPSTREAM_SERVERS="+s.source, "UPSTREAM_ALLOW_NETS=127.0.0.1")
+		s.server = launch.Start(b, b.TempDir(), fmt.Sprint("MAX_TOTAL_SIZE=", soakStoreMB), "UPSTREAM_SERVERS="+s.source, "UPSTREAM_ALLOW_NETS=127.0.0.1")
 		before := s.server.Metrics(b)
 		ctx, stop := context.WithCancel(b.Context())
 		var load sync.WaitGroup

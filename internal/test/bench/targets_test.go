@@ -21,7 +21,7 @@ func BenchmarkTargets(b *testing.B) {
 	b.Run("million", t.million)
 	b.Run("idle", func(b *testing.B) {
 		resident := inTurn(*rounds, func() float64 {
-			server := launch.Start(b, binary, b.TempDir())
+			server := launch.Start(b, b.TempDir())
 			defer server.Kill()
 			server.Do("GET", "/healthz", nil).Is(b, 200)
 			time.Sleep(time.Second)

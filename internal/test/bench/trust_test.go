@@ -54,7 +54,7 @@ func BenchmarkCrawl(b *testing.B) {
 		source, dir, now := relay.Start(b, nil), b.TempDir(), time.Now()
 		measure := func(name string, want int) {
 			started := time.Now()
-			server := launch.Start(b, binary, dir, "FEATURE_UPLOAD_ENABLED=wot", "ALLOWED_NPUBS="+root.Npub(), "NOSTR_RELAYS="+source.URL)
+			server := launch.Start(b, dir, "FEATURE_UPLOAD_ENABLED=wot", "ALLOWED_NPUBS="+root.Npub(), "NOSTR_RELAYS="+source.URL)
 			awaitTrusted(b, server, want)
 			seconds, peak := time.Since(started).Seconds(), residentMB(b, server, "VmHWM:")
 			server.Kill()

@@ -1,4 +1,3 @@
-// Package bench holds the benchmarks of the built binary.
 package bench
 
 import (
@@ -18,9 +17,7 @@ import (
 	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
-var binary string
-
-func TestMain(m *testing.M) { os.Exit(launch.Main(m, &binary)) }
+func TestMain(m *testing.M) { os.Exit(launch.Main(m)) }
 
 // BenchmarkUploadMemory fails if a 4 GiB upload adds 32 MB or more to the
 // server's resident memory. It needs Linux, and that much free disk.
@@ -34,7 +31,7 @@ func BenchmarkUploadMemory(b *testing.B) {
 
 	for name, length := range map[string]int64{"with-length": size, "chunked": -1} {
 		b.Run(name, func(b *testing.B) {
-			server := launch.Start(b, binary, b.TempDir())
+			server := launch.Start(b, b.TempDir())
 			idle := residentMB(b, server, "VmRSS:")
 			b.SetBytes(size)
 			for b.Loop() {
@@ -74,7 +71,7 @@ func BenchmarkChunkedUpload(b *testing.B) {
 			b.SetBytes(chunkSize * chunks)
 			for b.Loop() {
 				dir := b.TempDir()
-				server := launch.Start(b, binary, dir)
+				server := launch.Start(b, dir)
 				before := residentMB(b, server, "VmRSS:")
 				send := func(i, want int) time.Duration {
 					if order == "backwards" {
@@ -98,7 +95,7 @@ func BenchmarkChunkedUpload(b *testing.B) {
 				}
 				if senders.Wait(); order == "killed-before-the-last" {
 					server.Kill()
-					server = launch.Start(b, binary, dir)
+					server = launch.Start(b, dir)
 				}
 				b.ReportMetric(send(chunks-1, 200).Seconds(), "last-chunk-s")
 				b.ReportMetric(residentMB(b, server, "VmHWM:")-before, "added-MB")

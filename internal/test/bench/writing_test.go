@@ -104,7 +104,7 @@ func (t *table) largeWritesAfter(b *testing.B, memory string, prepare func(data 
 	}
 	stores := func(send func(*launch.Server), settings ...string) func() float64 {
 		return inEmptyFolder(func() float64 {
-			server := launch.Start(b, binary, scratch, settings...)
+			server := launch.Start(b, scratch, settings...)
 			defer server.Kill()
 			server.Listed(b, "") // waits for the index
 			rate := timed(func() { send(server) })
@@ -172,7 +172,7 @@ func (t *table) smallUploads(b *testing.B) {
 			})
 		},
 		func() float64 {
-			server := launch.Start(b, binary, b.TempDir())
+			server := launch.Start(b, b.TempDir())
 			defer server.Kill()
 			server.Listed(b, "")
 			return perSecond(count, func() {
@@ -193,7 +193,7 @@ func (t *table) smallUploads(b *testing.B) {
 
 func (t *table) firstByte(b *testing.B) {
 	source := origin.Start(b, origin.Pause(2<<20, nil, origin.Serve(testkit.Bytes("cold", 64<<20))))
-	server := launch.Start(b, binary, b.TempDir(), "UPSTREAM_SERVERS="+source.URL)
+	server := launch.Start(b, b.TempDir(), "UPSTREAM_SERVERS="+source.URL)
 	var asked int
 	wait := func(url string) func() float64 {
 		return func() float64 {

@@ -13,9 +13,7 @@ import (
 	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
-var binary string
-
-func TestMain(m *testing.M) { os.Exit(launch.Main(m, &binary)) }
+func TestMain(m *testing.M) { os.Exit(launch.Main(m)) }
 
 const (
 	exitUsage = 2
@@ -53,7 +51,7 @@ func (i invocation) run(t *testing.T) result {
 	if i.dir == "" {
 		i.dir = t.TempDir()
 	}
-	command := launch.Command(binary, i.dir)
+	command := launch.Command(launch.Binary(t), i.dir)
 	for _, line := range i.dotenv { // or launch's value for the same name would win
 		name, _, _ := strings.Cut(line, "=")
 		command.Env = slices.DeleteFunc(command.Env, func(set string) bool { return strings.HasPrefix(set, name+"=") })

@@ -56,7 +56,7 @@ func TestFriendsUploadRightAfterAKillWithTheRelayDown(t *testing.T) {
 		"ALLOWED_NPUBS=" + operator.Npub(), "FEATURE_UPLOAD_ENABLED=wot", "NOSTR_RELAYS=" + source.URL, "WOT_REFRESH_MINUTES=0.01",
 		"FEATURE_CUSTOM_UPSTREAM_ORIGIN_ENABLED=wot", "UPSTREAM_ALLOW_NETS=127.0.0.1",
 	}
-	server := launch.Start(t, binary, dir, settings...)
+	server := launch.Start(t, dir, settings...)
 	awaitPage(t, server.URL+"/_stats", `"complete":true`)
 	expect(t, "GET", server.URL+"/"+testkit.Hex(photo)+"?as="+bob.Npub(), "", nil, 200)
 	expect(t, "GET", server.URL+"/_stats", "", nil, 200, `"trusted":3`, `"age_seconds":`, `"server_lists":1`, `"total_files":1`, source.URL+`","state":"ok"`)
@@ -66,7 +66,7 @@ func TestFriendsUploadRightAfterAKillWithTheRelayDown(t *testing.T) {
 	server.Kill()
 
 	source.SetDown(true)
-	server = launch.Start(t, binary, dir, settings...)
+	server = launch.Start(t, dir, settings...)
 	uploadAs(t, server, bob, []byte("bob's"), 201)
 	uploadAs(t, server, alice, []byte("alice's"), 201)
 	uploadAs(t, server, stranger, []byte("a stranger's"), 403)
@@ -84,7 +84,7 @@ func TestFriendsUploadRightAfterAKillWithTheRelayDown(t *testing.T) {
 func TestRelaysAreDialledOnlyWhenNeeded(t *testing.T) {
 	source := relay.Start(t, nil)
 	for _, hints := range []string{"off", "public"} {
-		server := launch.Start(t, binary, t.TempDir(), "NOSTR_RELAYS="+source.URL, "ALLOWED_NPUBS="+alice.Npub(), "FEATURE_CUSTOM_UPSTREAM_ORIGIN_ENABLED="+hints)
+		server := launch.Start(t, t.TempDir(), "NOSTR_RELAYS="+source.URL, "ALLOWED_NPUBS="+alice.Npub(), "FEATURE_CUSTOM_UPSTREAM_ORIGIN_ENABLED="+hints)
 		upload(t, server, photo)
 		expect(t, "GET", server.URL+"/"+testkit.Hex(photo)+"?as="+bob.Hex(), "", nil, 200)
 		expect(t, "GET", server.URL+"/_stats", "", nil, 200, `"trust":null`)
@@ -96,7 +96,7 @@ func TestRelaysAreDialledOnlyWhenNeeded(t *testing.T) {
 
 func TestTakedownsReportsBansAndQuotasSurviveAKill(t *testing.T) {
 	dir, settings := t.TempDir(), []string{"ADMIN_NPUBS=" + operator.Npub(), "FEATURE_REPORT_ENABLED=public", "MAX_USER_SIZE_MB=1"}
-	server, large := launch.Start(t, binary, dir, settings...), testkit.Bytes("large", 1<<20-len(photo))
+	server, large := launch.Start(t, dir, settings...), testkit.Bytes("large", 1<<20-len(photo))
 	admin := func(method, path string, mentions ...string) {
 		t.Helper()
 		url := server.URL + "/_admin/" + path
@@ -109,7 +109,7 @@ func TestTakedownsReportsBansAndQuotasSurviveAKill(t *testing.T) {
 	admin("PUT", "bans/"+stranger.Npub())
 	server.Kill()
 
-	server = launch.Start(t, binary, dir, settings...)
+	server = launch.Start(t, dir, settings...)
 	if serves(t, server, photo) || !serves(t, server, large) {
 		t.Error("the wrong blob is served")
 	}

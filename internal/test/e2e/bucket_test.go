@@ -33,7 +33,7 @@ func TestBucketThatCannotBeUsedStopsTheStart(t *testing.T) {
 		"S3_ENDPOINT=" + bucket.URL[len("http://"):] + "/":       "check S3_ENDPOINT",
 	} {
 		for _, args := range [][]string{{"serve"}, {"sync", "--storage-path=."}} {
-			command := launch.Command(binary, t.TempDir(), append(bucket.Settings(), setting)...)
+			command := launch.Command(launch.Binary(t), t.TempDir(), append(bucket.Settings(), setting)...)
 			command.Args = append(command.Args, args...)
 			said, _ := command.CombinedOutput()
 			same(t, command.ProcessState.ExitCode(), 1)
@@ -49,7 +49,7 @@ func TestOperatorMovesAServerIntoABucket(t *testing.T) {
 	u := newUser(t, bucket.Settings()...)
 	mustMention(t, u.run(1, "sync").stderr, "STORAGE_PATH")
 	mustMention(t, newUser(t).run(2, "sync").stderr, "S3_BUCKET")
-	alone := launch.Start(t, binary, u.dir)
+	alone := launch.Start(t, u.dir)
 	alone.Put(alice, photo).Is(t, 201)
 	alone.Put(alice, video).Is(t, 201)
 	mustMention(t, u.run(1, "sync").stderr, "in use by another Drupe")
@@ -60,12 +60,12 @@ func TestOperatorMovesAServerIntoABucket(t *testing.T) {
 	mustMention(t, first.stderr, "2 of 2 blobs")
 	mustMention(t, u.run(done, "sync").stdout, "copied 0 blobs", "2 were there already")
 
-	old := launch.Start(t, binary, u.dir, bucket.Settings()...)
+	old := launch.Start(t, u.dir, bucket.Settings()...)
 	var almonds []string
 	for _, setting := range bucket.Settings() {
 		almonds = append(almonds, "ALMOND_"+setting)
 	}
-	fresh := launch.Start(t, binary, t.TempDir(), almonds...)
+	fresh := launch.Start(t, t.TempDir(), almonds...)
 	same(t, string(fresh.Get(video).Is(t, 200).Body), string(video))
 	same(t, len(fresh.Listed(t, alice)), 2)
 	fresh.Delete(alice, photo).Is(t, 204)
@@ -83,7 +83,7 @@ func TestOperatorMovesAServerIntoABucket(t *testing.T) {
 func TestLocalCacheLeavesAServersBucketAlone(t *testing.T) {
 	t.Parallel()
 	bucket := gateway.Start(t)
-	command := launch.Command(binary, t.TempDir(), append(bucket.Settings(), "STORAGE_PATH=files")...)
+	command := launch.Command(launch.Binary(t), t.TempDir(), append(bucket.Settings(), "STORAGE_PATH=files")...)
 	command.Args = append(command.Args, "cache")
 	launch.StartCommand(t, command).Get(photo).Is(t, 404)
 	same(t, strings.Join(bucket.Keys(""), " "), "")

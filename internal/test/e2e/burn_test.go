@@ -27,9 +27,9 @@ func inFolderAndBucket(t *testing.T, test func(t *testing.T, bucketDir string, s
 
 func TestFiftyReadersRaceForOneDownload(t *testing.T) {
 	inFolderAndBucket(t, func(t *testing.T, bucketDir string, settings []string) {
-		nodes := []*launch.Server{launch.Start(t, binary, t.TempDir(), settings...)}
+		nodes := []*launch.Server{launch.Start(t, t.TempDir(), settings...)}
 		for bucketDir != "" && len(nodes) < 3 {
-			nodes = append(nodes, launch.Start(t, binary, t.TempDir(), settings...))
+			nodes = append(nodes, launch.Start(t, t.TempDir(), settings...))
 		}
 		link := aliceAt(t, nodes[0].URL).with("DRUPE_PASSPHRASE=x").sharesText("only once", "--passphrase")
 		// Each waits for its passphrase, so all have started before any claims.
@@ -64,7 +64,7 @@ func TestFiftyReadersRaceForOneDownload(t *testing.T) {
 func TestAKillRightAfterAClaimRevivesNothingAndLosesNothing(t *testing.T) {
 	inFolderAndBucket(t, func(t *testing.T, _ string, settings []string) {
 		dir, reader := t.TempDir(), newUser(t)
-		server := launch.Start(t, binary, dir, settings...)
+		server := launch.Start(t, dir, settings...)
 		for range 3 {
 			link, unread := aliceAt(t, server.URL).sharesText("claimed"), aliceAt(t, server.URL).sharesText("unread")
 			parsed, err := client.ParseLink(link)
@@ -74,7 +74,7 @@ func TestAKillRightAfterAClaimRevivesNothingAndLosesNothing(t *testing.T) {
 			server.Do("POST", parsed.URL().Path+"/claim", nil, "Share-Access", parsed.Key.Access().Text(), "Share-Proof", keys.Proof.Text(), "Share-Ticket", ticket).Is(t, 200)
 			server.Kill()
 
-			server = launch.Start(t, binary, dir, settings...)
+			server = launch.Start(t, dir, settings...)
 			mustMention(t, reader.run(notFound, "get", link, "--server", server.URL).stderr, "has been used")
 			same(t, reader.run(done, "get", link, "--server", server.URL, "--resume="+ticket).stdout, "claimed")
 			same(t, reader.run(done, "get", unread, "--server", server.URL).stdout, "unread")
@@ -98,7 +98,7 @@ func allIn(t *testing.T, dirs ...string) string {
 func TestDiskAndLogsHaveNoPlainTextOrKey(t *testing.T) {
 	inFolderAndBucket(t, func(t *testing.T, bucketDir string, settings []string) {
 		dir := t.TempDir()
-		server := launch.Start(t, binary, dir, append(settings, "LOG_LEVEL=debug", "ACCESS_LOG=true")...)
+		server := launch.Start(t, dir, append(settings, "LOG_LEVEL=debug", "ACCESS_LOG=true")...)
 		u, text := aliceAt(t, server.URL).with("DRUPE_PASSPHRASE=open-sesame"), strings.Repeat("%PDF-1.7 the plum is ripe\n", 1000)
 		link, revoked := u.shares(u.write("orchard-plan.pdf", []byte(text)), "--passphrase"), u.sharesText(text)
 		parsed, err := client.ParseLink(link)

@@ -18,7 +18,7 @@ import (
 // startCache runs "drupe cache" on a free port, lets its hints reach loopback, and returns its folder too.
 func startCache(t *testing.T) (*launch.Server, string) {
 	home := t.TempDir()
-	command := launch.Command(binary, t.TempDir(), "UPSTREAM_ALLOW_NETS=127.0.0.1", "HOME="+home, "LocalAppData="+home)
+	command := launch.Command(launch.Binary(t), t.TempDir(), "UPSTREAM_ALLOW_NETS=127.0.0.1", "HOME="+home, "LocalAppData="+home)
 	command.Args = append(command.Args, "cache")
 	caches := map[string]string{"linux": ".cache", "darwin": "Library/Caches"}[runtime.GOOS]
 	return launch.StartCommand(t, command), filepath.Join(home, caches, "drupe")

@@ -21,7 +21,7 @@ func bindAddr(server *launch.Server) string {
 
 func TestNewUserGetsALinkAndUsesEveryCommand(t *testing.T) {
 	t.Parallel()
-	server := launch.Start(t, binary, t.TempDir())
+	server := launch.Start(t, t.TempDir())
 	u, hash := newUser(t, bindAddr(server)), testkit.Hex(photo)
 	link := server.URL + "/" + hash + ".jpg"
 
@@ -73,7 +73,7 @@ func TestCommandsWorkBesideAServerStartedFromTheSameDotenv(t *testing.T) {
 				ca = authority.Start(t, testkit.FreePort(t), port, time.Hour)
 				settings = append(settings, ca.Settings...)
 			}
-			server := launch.Start(t, binary, u.dir, settings...)
+			server := launch.Start(t, u.dir, settings...)
 			if name == "ACME" {
 				speakTLS(server, "media.test", ca.Roots)
 				awaitHandshake(t, server)
@@ -94,7 +94,7 @@ func TestCommandsWorkBesideAServerStartedFromTheSameDotenv(t *testing.T) {
 
 func TestTokenIsNeverScopedToAHostThatTheServerNames(t *testing.T) {
 	t.Parallel()
-	server := launch.Start(t, binary, t.TempDir(), "PUBLIC_URL=https://media.test")
+	server := launch.Start(t, t.TempDir(), "PUBLIC_URL=https://media.test")
 	u := aliceAt(t, server.URL)
 	mustMention(t, u.run(refused, "put", u.write("a", photo)).stderr, "401", "media.test", "PUBLIC_URL")
 	u.with(bindAddr(server), "PUBLIC_URL=https://media.test").run(done, "put", "a")
@@ -207,7 +207,7 @@ func TestRmTakesNoRedirectOrWebPageForSuccess(t *testing.T) {
 func TestMirrorTakesURLsWithAndWithoutAHashAndURIs(t *testing.T) {
 	t.Parallel()
 	notes := []byte("some notes")
-	server := launch.Start(t, binary, t.TempDir(), "UPSTREAM_ALLOW_NETS=127.0.0.1")
+	server := launch.Start(t, t.TempDir(), "UPSTREAM_ALLOW_NETS=127.0.0.1")
 	source, site, empty := origin.Start(t, origin.Hold(photo, video)), origin.Start(t, origin.Serve(notes)), origin.Start(t, http.NotFound)
 	u := aliceAt(t, server.URL)
 	said := u.run(done, "mirror", "--ttl", "1h", source.URL+"/"+testkit.Hex(photo), site.URL+"/notes",
@@ -219,6 +219,6 @@ func TestMirrorTakesURLsWithAndWithoutAHashAndURIs(t *testing.T) {
 	u.run(mismatch, "mirror", site.URL+"/"+other)
 	mustMention(t, u.run(failed, "mirror", empty.URL+"/"+other).stderr, "502", "drupe put FILE")
 	u.run(notFound, "mirror", "blossom:"+other+"?as="+alice.Hex())
-	guarded := launch.Start(t, binary, t.TempDir())
+	guarded := launch.Start(t, t.TempDir())
 	mustMention(t, u.run(refused, "mirror", "--server", guarded.URL, site.URL+"/notes").stderr, "UPSTREAM_ALLOW_NETS")
 }

@@ -14,7 +14,7 @@ import (
 // Client commands run in any folder, and on any link.
 
 func TestAnotherProjectsDotenvStopsOnlyWhatNeedsIt(t *testing.T) {
-	server, data := launch.Start(t, binary, t.TempDir()), []byte("a note")
+	server, data := launch.Start(t, t.TempDir()), []byte("a note")
 	u := newUser(t)
 	u.write(".env", []byte("DATABASE_URL=postgres://db/${DB:-dev}\nnot a setting\nPUBLIC_URL=/app\n"))
 	link := u.run(0, "put", "--server", server.URL, u.write("note", data)).lines()[0]

@@ -16,7 +16,7 @@ import (
 func TestStatsAndMetricsCountWhatHappened(t *testing.T) {
 	first, second, remote := testkit.Bytes("first", 3<<20), testkit.Bytes("second", 1000), testkit.Bytes("remote", 500)
 	source := origin.Start(t, origin.Hold(remote))
-	server := launch.Start(t, binary, t.TempDir(), "MAX_TOTAL_FILES=2", "RATE_LIMIT_PER_MINUTE=1",
+	server := launch.Start(t, t.TempDir(), "MAX_TOTAL_FILES=2", "RATE_LIMIT_PER_MINUTE=1",
 		"UPSTREAM_SERVERS="+strings.Replace(source.URL, "//", "//me:hunter2@", 1)+","+source.URL)
 	server.Put(alice, first).Is(t, 201)
 	server.Patch(alice, second, 0, 600).Is(t, 204)
@@ -71,7 +71,7 @@ func TestStatsAndMetricsCountWhatHappened(t *testing.T) {
 
 func TestAccessLogHasEachRequestAndNoSecret(t *testing.T) {
 	for _, on := range []bool{true, false} {
-		server := launch.Start(t, binary, t.TempDir(), fmt.Sprint("ACCESS_LOG=", on))
+		server := launch.Start(t, t.TempDir(), fmt.Sprint("ACCESS_LOG=", on))
 		server.Put(alice, photo, "X-Forwarded-For", "198.51.100.1").Is(t, 201)
 		server.Do("GET", "/"+testkit.Hex(photo)+"?xs=http://me:hunter2@a.example", nil, "Range", "bytes=0-9", "User-Agent", "caf\xe9").Is(t, 206)
 		server.Do("GET", "/list/%1b"+alice.Nsec(), nil).Is(t, 400)
@@ -92,7 +92,7 @@ func TestVerifyNamesDamageBesideARunningServer(t *testing.T) {
 	dir := t.TempDir()
 	mustMention(t, run(t, dir, 1, []string{"verify"}), "STORAGE_PATH")
 	mustMention(t, run(t, dir, 1, []string{"verify", "--storage-path=."}), "not a storage folder")
-	server := launch.Start(t, binary, dir)
+	server := launch.Start(t, dir)
 	upload(t, server, photo)
 	upload(t, server, video)
 	mustMention(t, run(t, dir, 0, []string{"verify"}), "checked 2 files", "0 damaged")
@@ -110,7 +110,7 @@ func TestVerifyNamesDamageBesideARunningServer(t *testing.T) {
 
 func TestRemovedOrTruncatedFileBecomesAMiss(t *testing.T) {
 	dir, source := t.TempDir(), origin.Start(t, origin.Hold(photo))
-	server := launch.Start(t, binary, dir, "UPSTREAM_SERVERS="+source.URL)
+	server := launch.Start(t, dir, "UPSTREAM_SERVERS="+source.URL)
 	for _, damage := range []func(string) error{os.Remove, func(path string) error { return os.Truncate(path, 100) }} {
 		server.Put(alice, photo)
 		upload(t, server, video)

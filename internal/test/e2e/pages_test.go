@@ -14,7 +14,7 @@ import (
 // What the pages do in a browser is tested in pages/.
 
 func TestPagesAreServedFromTheBinaryAlone(t *testing.T) {
-	server := launch.Start(t, binary, t.TempDir())
+	server := launch.Start(t, t.TempDir())
 	home := server.Do("GET", "/", nil).Is(t, 200)
 	policy := home.Header.Get("Content-Security-Policy")
 	nonce := regexp.MustCompile(`script-src 'nonce-(\w{26,})';`).FindStringSubmatch(policy)
@@ -43,7 +43,7 @@ func TestPagesAreServedFromTheBinaryAlone(t *testing.T) {
 }
 
 func TestNoHomepageMeansNoPagesAndNoGuests(t *testing.T) {
-	server := launch.Start(t, binary, t.TempDir(), "FEATURE_HOMEPAGE_ENABLED=false", "PUBLIC_URL=https://media.example.com/",
+	server := launch.Start(t, t.TempDir(), "FEATURE_HOMEPAGE_ENABLED=false", "PUBLIC_URL=https://media.example.com/",
 		"MAX_FILE_AGE_DAYS=0.5", "MAX_TOTAL_SIZE=8", "MAX_USER_SIZE_MB=2", "MAX_CHUNK_SIZE_MB=1", "FEATURE_LIST_ENABLED=false")
 	server.Do("HEAD", "/", nil).Is(t, 200)
 	server.Do("GET", "/", nil).Is(t, 404)

@@ -1,4 +1,3 @@
-// Package e2e tests the built binary. The tests in clients do so through real Nostr clients, and those in pages through a browser.
 package e2e
 
 import (
@@ -20,15 +19,14 @@ import (
 )
 
 var (
-	binary string
-	must   = testkit.Must
-	photo  = testkit.Sample("photo.jpg")
-	video  = testkit.Sample("video.mp4")
+	must  = testkit.Must
+	photo = testkit.Sample("photo.jpg")
+	video = testkit.Sample("video.mp4")
 )
 
 const alice = testkit.Key("alice")
 
-func TestMain(m *testing.M) { os.Exit(launch.Main(m, &binary)) }
+func TestMain(m *testing.M) { os.Exit(launch.Main(m)) }
 
 func send(t *testing.T, method, url, token string, body io.Reader) (status int, answer []byte) {
 	t.Helper()
@@ -64,12 +62,12 @@ func serves(t *testing.T, server *launch.Server, data []byte) bool {
 func TestAcknowledgedBlobsClaimsAndOrderSurviveAKill(t *testing.T) {
 	dir := t.TempDir()
 	testkit.WriteFile(t, dir, ".env", []byte("\ufeffexport MAX_TOTAL_FILES=\"2\" # tiny\r\n"), time.Now())
-	server := launch.Start(t, binary, dir)
+	server := launch.Start(t, dir)
 	upload(t, server, photo)
 	upload(t, server, video)
 	server.Kill()
 
-	server = launch.Start(t, binary, dir)
+	server = launch.Start(t, dir)
 	if !serves(t, server, video) || !serves(t, server, photo) {
 		t.Fatal("a blob was lost")
 	}
@@ -83,10 +81,10 @@ func TestAcknowledgedBlobsClaimsAndOrderSurviveAKill(t *testing.T) {
 }
 
 func TestEdgeKeepsWhatItFetched(t *testing.T) {
-	origin := launch.Start(t, binary, t.TempDir())
+	origin := launch.Start(t, t.TempDir())
 	long := testkit.Bytes("long", 5<<20)
 	upload(t, origin, long)
-	edge := launch.Start(t, binary, t.TempDir(), "UPSTREAM_SERVERS="+strings.Replace(origin.URL, "//", "//me:hunter2@", 1))
+	edge := launch.Start(t, t.TempDir(), "UPSTREAM_SERVERS="+strings.Replace(origin.URL, "//", "//me:hunter2@", 1))
 	fetched := serves(t, edge, long)
 	origin.Kill()
 	if !fetched || !serves(t, edge, long) || serves(t, edge, photo) {
@@ -100,10 +98,10 @@ func TestEdgeKeepsWhatItFetched(t *testing.T) {
 
 func TestSecondProcessIsRefused(t *testing.T) {
 	dir := t.TempDir()
-	first := launch.Start(t, binary, dir)
+	first := launch.Start(t, dir)
 	address := "BIND_ADDR=" + strings.TrimPrefix(first.URL, "http://")
 	for dir, mentions := range map[string]string{dir: "in use by another Drupe process", t.TempDir(): "BIND_ADDR"} {
-		second := launch.Command(binary, dir, address)
+		second := launch.Command(launch.Binary(t), dir, address)
 		if said, _ := second.CombinedOutput(); second.ProcessState.ExitCode() != 1 || !strings.Contains(string(said), mentions) {
 			t.Errorf("%v: %s", second.ProcessState, said)
 		}
@@ -116,7 +114,7 @@ func TestTerminationLetsAnUploadFinish(t *testing.T) {
 		t.Skip("Windows has no SIGTERM to send")
 	}
 	dir := t.TempDir()
-	server := launch.Start(t, binary, dir, "ALLOWED_NPUBS="+alice.Npub(), "MAX_TOTAL_SIZE=5GB", "MAX_FILE_AGE_DAYS=7")
+	server := launch.Start(t, dir, "ALLOWED_NPUBS="+alice.Npub(), "MAX_TOTAL_SIZE=5GB", "MAX_FILE_AGE_DAYS=7")
 	terminate := readerFunc(func() {
 		testkit.Eventually(t, "the upload has begun", func() bool { return len(testkit.Files(t, filepath.Join(dir, "files"))) == 1 })
 		must(t, server.Process.Signal(syscall.SIGTERM))
@@ -151,7 +149,7 @@ func TestHelpAndVersion(t *testing.T) {
 		"--help":  {"version", "cache", "\nNetwork\n", "\nStorage\n", "\nAccess\n", "\nUpstreams\n", "\nLogging\n", "--bind-addr", "[BIND_ADDR=127.0.0.1:3000]"},
 		"version": {"drupe ", runtime.GOOS},
 	} {
-		said, err := exec.Command(binary, argument).Output()
+		said, err := exec.Command(launch.Binary(t), argument).Output()
 		must(t, err)
 		for _, want := range wants {
 			if !strings.Contains(string(said), want) {

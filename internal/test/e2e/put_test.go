@@ -66,7 +66,7 @@ func plainServer(w http.ResponseWriter, r *http.Request) {
 
 func TestPutGoesOnAfterAFailureAndKeepsItsOrder(t *testing.T) {
 	t.Parallel()
-	server := launch.Start(t, binary, t.TempDir(), "MAX_UPLOAD_SIZE_MB=1")
+	server := launch.Start(t, t.TempDir(), "MAX_UPLOAD_SIZE_MB=1")
 	u, notes := aliceAt(t, server.URL), []byte("# Notes")
 	command := u.command("put", u.write("big", make([]byte, 2<<20)), u.write("a.md", notes), "absent", ".", "-", u.write("empty", nil))
 	command.Stdin = bytes.NewReader(video)
@@ -84,7 +84,7 @@ func TestPutGoesOnAfterAFailureAndKeepsItsOrder(t *testing.T) {
 
 func TestRefusalComesBeforeTheBodyAndNamesTheKey(t *testing.T) {
 	t.Parallel()
-	server := launch.Start(t, binary, t.TempDir(), "ALLOWED_NPUBS="+testkit.Key("bob").Npub())
+	server := launch.Start(t, t.TempDir(), "ALLOWED_NPUBS="+testkit.Key("bob").Npub())
 	proxy := proxyTo(t, server, func(http.ResponseWriter, *http.Request) bool { return false })
 	u := aliceAt(t, proxy.URL)
 	reason := server.Put(alice, photo).Is(t, 403).Header.Get("X-Reason")
@@ -94,7 +94,7 @@ func TestRefusalComesBeforeTheBodyAndNamesTheKey(t *testing.T) {
 
 func TestTTLIsKeptOrWarnedOf(t *testing.T) {
 	t.Parallel()
-	server := launch.Start(t, binary, t.TempDir(), "MAX_FILE_AGE_DAYS=2", "MAX_CHUNK_SIZE_MB=128KB")
+	server := launch.Start(t, t.TempDir(), "MAX_FILE_AGE_DAYS=2", "MAX_CHUNK_SIZE_MB=128KB")
 	u, before := aliceAt(t, server.URL), time.Now()
 	said := u.run(done, "put", "--ttl", "1d12h", "--json", u.write("a", photo), u.write("chunked", testkit.Bytes("ttl", 300*kb)))
 	same(t, said.stderr, "")
@@ -109,7 +109,7 @@ func TestTTLIsKeptOrWarnedOf(t *testing.T) {
 }
 
 func TestChunkedUploadAgainWithNoTTLHasNoExpiry(t *testing.T) {
-	alice := aliceAt(t, launch.Start(t, binary, t.TempDir(), "MAX_CHUNK_SIZE_MB=100KB").URL)
+	alice := aliceAt(t, launch.Start(t, t.TempDir(), "MAX_CHUNK_SIZE_MB=100KB").URL)
 	path := alice.write("large", testkit.Bytes("large", 250*kb))
 	same(t, objectIn(t, alice.run(0, "put", "--json", "--ttl", "1h", path).stdout)["expiration"] != nil, true)
 	same(t, objectIn(t, alice.run(0, "put", "--json", path).stdout)["expiration"], nil)
@@ -118,7 +118,7 @@ func TestChunkedUploadAgainWithNoTTLHasNoExpiry(t *testing.T) {
 
 func TestCutUploadGoesOnWithoutResendingHeldBytes(t *testing.T) {
 	t.Parallel()
-	server := launch.Start(t, binary, t.TempDir(), "MAX_CHUNK_SIZE_MB=256KB")
+	server := launch.Start(t, t.TempDir(), "MAX_CHUNK_SIZE_MB=256KB")
 	var chunks atomic.Int32
 	proxy := proxyTo(t, server, func(_ http.ResponseWriter, r *http.Request) bool {
 		if r.Method == http.MethodPatch && chunks.Add(1) == 3 {
@@ -134,7 +134,7 @@ func TestCutUploadGoesOnWithoutResendingHeldBytes(t *testing.T) {
 
 func TestKilledUploadGoesOnWhenRunAgain(t *testing.T) {
 	t.Parallel()
-	server := launch.Start(t, binary, t.TempDir(), "MAX_CHUNK_SIZE_MB=256KB")
+	server := launch.Start(t, t.TempDir(), "MAX_CHUNK_SIZE_MB=256KB")
 	reached := make(chan struct{})
 	stalling := proxyTo(t, server, func(_ http.ResponseWriter, r *http.Request) bool {
 		stall := r.Header.Get("Upload-Offset") == fmt.Sprint(256*kb)
@@ -161,7 +161,7 @@ func TestKilledUploadGoesOnWhenRunAgain(t *testing.T) {
 
 func TestUploadStartsAgainIfAnEarlierRunLeftWrongBytes(t *testing.T) {
 	t.Parallel()
-	server := launch.Start(t, binary, t.TempDir())
+	server := launch.Start(t, t.TempDir())
 	u, data := aliceAt(t, server.URL), testkit.Bytes("wrong", 100*kb)
 	server.Do("PATCH", "/upload", make([]byte, kb), "Authorization", token("upload", data), "X-SHA-256", testkit.Hex(data),
 		"Upload-Length", fmt.Sprint(len(data)), "Upload-Offset", "0").Is(t, 204)
@@ -171,7 +171,7 @@ func TestUploadStartsAgainIfAnEarlierRunLeftWrongBytes(t *testing.T) {
 
 func TestUploadFitsThroughAProxyThatLimitsBodiesAndIsBusy(t *testing.T) {
 	t.Parallel()
-	server := launch.Start(t, binary, t.TempDir())
+	server := launch.Start(t, t.TempDir())
 	var chunks atomic.Int32
 	proxy := proxyTo(t, server, func(w http.ResponseWriter, r *http.Request) bool {
 		switch {
@@ -193,7 +193,7 @@ func TestUploadFitsThroughAProxyThatLimitsBodiesAndIsBusy(t *testing.T) {
 
 func TestFileThatChangesWhileItIsSentIsNotStored(t *testing.T) {
 	t.Parallel()
-	server := launch.Start(t, binary, t.TempDir())
+	server := launch.Start(t, t.TempDir())
 	u := aliceAt(t, "")
 	proxy := proxyTo(t, server, func(_ http.ResponseWriter, r *http.Request) bool {
 		if r.Method == http.MethodHead {

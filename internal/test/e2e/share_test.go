@@ -61,7 +61,7 @@ func spoiling(t *testing.T, server *launch.Server, link string, send func(w http
 
 func TestFilesAndTextGoThroughPrivateLinks(t *testing.T) {
 	t.Parallel()
-	server := launch.Start(t, binary, t.TempDir(), sharing)
+	server := launch.Start(t, t.TempDir(), sharing)
 	maker, reader := aliceAt(t, server.URL), newUser(t)
 	made := maker.run(done, "share", "--qr", "--downloads", "3", maker.write("photo.jpg", photo))
 	if !regexp.MustCompile(`^` + server.URL + `/s/[0-9a-f]{32}#[\w-]{22}\n$`).MatchString(made.stdout) {
@@ -102,7 +102,7 @@ func TestFilesAndTextGoThroughPrivateLinks(t *testing.T) {
 func TestPassphrasesRevokingAndRefusals(t *testing.T) {
 	t.Parallel()
 	admin := testkit.Key("admin")
-	server := launch.Start(t, binary, t.TempDir(), sharing, "MAX_FILE_AGE_DAYS=2", "MAX_USER_SIZE_MB=2", "ADMIN_NPUBS="+admin.Hex())
+	server := launch.Start(t, t.TempDir(), sharing, "MAX_FILE_AGE_DAYS=2", "MAX_USER_SIZE_MB=2", "ADMIN_NPUBS="+admin.Hex())
 	maker, reader := aliceAt(t, server.URL), newUser(t, "NOSTR_SECRET_KEY="+testkit.Key("bob").Nsec())
 	link := maker.with("DRUPE_PASSPHRASE=sesame").sharesText("secret", "--passphrase", "--downloads=2")
 	bare, key, _ := strings.Cut(link, "#")
@@ -142,7 +142,7 @@ func TestPassphrasesRevokingAndRefusals(t *testing.T) {
 	}
 	mustMention(t, maker.piping(refused, make([]byte, 5<<20), "share", "-").stderr, "the share does not fit in this key's quota")
 
-	off := launch.Start(t, binary, t.TempDir())
+	off := launch.Start(t, t.TempDir())
 	mustMention(t, maker.run(refused, "share", "file", "--server", off.URL).stderr, "turned off", "FEATURE_SHARE_ENABLED")
 	mustMention(t, maker.run(notFound, "get", link, "--server", off.URL).stderr, "turned off")
 }
@@ -150,7 +150,7 @@ func TestPassphrasesRevokingAndRefusals(t *testing.T) {
 func TestTheWebOfTrustMayShareWhereItMayNotUpload(t *testing.T) {
 	t.Parallel()
 	source := relay.Start(t, nil, relay.Follows(operator, time.Now(), alice))
-	server := launch.Start(t, binary, t.TempDir(), "FEATURE_SHARE_ENABLED=wot", "ALLOWED_NPUBS="+operator.Npub(), "NOSTR_RELAYS="+source.URL)
+	server := launch.Start(t, t.TempDir(), "FEATURE_SHARE_ENABLED=wot", "ALLOWED_NPUBS="+operator.Npub(), "NOSTR_RELAYS="+source.URL)
 	awaitPage(t, server.URL+"/_stats", `"complete":true`)
 	friend := aliceAt(t, server.URL)
 	same(t, newUser(t).run(done, "get", friend.sharesText("hello")).stdout, "hello")
@@ -160,7 +160,7 @@ func TestTheWebOfTrustMayShareWhereItMayNotUpload(t *testing.T) {
 
 func TestAMakersNameStaysInTheChosenFolder(t *testing.T) {
 	t.Parallel()
-	server, reader := launch.Start(t, binary, t.TempDir(), "FEATURE_SHARE_ENABLED=open"), newUser(t)
+	server, reader := launch.Start(t, t.TempDir(), "FEATURE_SHARE_ENABLED=open"), newUser(t)
 	must(t, os.Mkdir(filepath.Join(reader.dir, "in"), 0o755))
 	for name, want := range map[string]string{"../out": "out", filepath.Join(reader.dir, "absolute"): "absolute", "..": "shared.txt", ".profile": "_.profile"} {
 		key, receipt := shareformat.NewKey(), shareformat.NewSecret()
@@ -176,7 +176,7 @@ func TestAMakersNameStaysInTheChosenFolder(t *testing.T) {
 
 func TestABrokenDownloadResumesAndASpoiltOneIsNotSaved(t *testing.T) {
 	t.Parallel()
-	server := launch.Start(t, binary, t.TempDir(), sharing)
+	server := launch.Start(t, t.TempDir(), sharing)
 	maker, reader, data := aliceAt(t, server.URL), newUser(t), testkit.Bytes("large", 3<<20)
 	var sent atomic.Int64
 	cutting := spoiling(t, server, maker.shares(maker.write("large", data)), func(w http.ResponseWriter, content []byte) {

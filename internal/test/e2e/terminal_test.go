@@ -36,7 +36,7 @@ func asStderr(command *exec.Cmd, terminal *os.File) { command.Stderr = terminal 
 
 func TestTerminalGetsBarsAndTablesButNoBinary(t *testing.T) {
 	t.Parallel()
-	server := launch.Start(t, binary, t.TempDir())
+	server := launch.Start(t, t.TempDir())
 	u, data := aliceAt(t, server.URL), testkit.Bytes("bars", 1<<20)
 	link := server.URL + "/" + testkit.Hex(data) + ".bin"
 
@@ -87,7 +87,7 @@ func TestInterruptLeavesNothingBehind(t *testing.T) {
 
 func TestFIFOsDevicesAndLinksStayWhatTheyAre(t *testing.T) {
 	t.Parallel()
-	server := launch.Start(t, binary, t.TempDir())
+	server := launch.Start(t, t.TempDir())
 	u, hash := aliceAt(t, server.URL), testkit.Hex(photo)
 	fifo := filepath.Join(u.dir, "fifo")
 	must(t, syscall.Mkfifo(fifo, 0o600))
@@ -117,7 +117,7 @@ func TestFIFOsDevicesAndLinksStayWhatTheyAre(t *testing.T) {
 
 func TestNamesNeedNotBeUTF8(t *testing.T) {
 	t.Parallel()
-	u := aliceAt(t, launch.Start(t, binary, t.TempDir()).URL)
+	u := aliceAt(t, launch.Start(t, t.TempDir()).URL)
 	link := u.run(done, "put", u.write("caf\xe9,1", photo)).lines()[0]
 	u.run(done, "get", link, "-o", "th\xe9")
 	u.has(map[string][]byte{"caf\xe9,1": photo, "th\xe9": photo})
@@ -125,7 +125,7 @@ func TestNamesNeedNotBeUTF8(t *testing.T) {
 
 func TestLostOutputIsNoSuccess(t *testing.T) {
 	t.Parallel()
-	server := launch.Start(t, binary, t.TempDir())
+	server := launch.Start(t, t.TempDir())
 	upload(t, server, photo)
 	u := aliceAt(t, server.URL)
 	full, err := os.OpenFile("/dev/full", os.O_WRONLY, 0)
@@ -148,7 +148,7 @@ func TestLostOutputIsNoSuccess(t *testing.T) {
 
 func TestATerminalIsAskedForPassphrasesAndShownOnlyText(t *testing.T) {
 	t.Parallel()
-	u := aliceAt(t, launch.Start(t, binary, t.TempDir(), sharing).URL)
+	u := aliceAt(t, launch.Start(t, t.TempDir(), sharing).URL)
 	typing := func(code int, keys string, args ...string) outcome {
 		control, terminal, err := pty.Open()
 		testkit.Needs(t, "a pseudo-terminal", err)
@@ -177,7 +177,7 @@ func TestATerminalIsAskedForPassphrasesAndShownOnlyText(t *testing.T) {
 
 func TestAPlaceThatCannotBeOpenedUsesNoDownload(t *testing.T) {
 	t.Parallel()
-	u := aliceAt(t, launch.Start(t, binary, t.TempDir(), sharing).URL)
+	u := aliceAt(t, launch.Start(t, t.TempDir(), sharing).URL)
 	link := u.sharesText("kept")
 	must(t, syscall.Mknod(filepath.Join(u.dir, "socket"), syscall.S_IFSOCK|0o600, 0))
 	mustMention(t, u.run(failed, "get", link, "-o", "socket").stderr, "Nothing has been used up")

@@ -40,7 +40,7 @@ func awaitHandshake(t *testing.T, server *launch.Server) {
 // run returns what a command printed, having checked its exit code.
 func run(t *testing.T, dir string, wantCode int, args []string, settings ...string) string {
 	t.Helper()
-	command := launch.Command(binary, dir, settings...)
+	command := launch.Command(launch.Binary(t), dir, settings...)
 	command.Args = append(command.Args, args...)
 	said, _ := command.CombinedOutput()
 	if command.ProcessState.ExitCode() != wantCode {
@@ -52,7 +52,7 @@ func run(t *testing.T, dir string, wantCode int, args []string, settings ...stri
 func TestSelfSignedPairIsMadeOnceAndARenewedOneIsPickedUp(t *testing.T) {
 	dir, renewed := t.TempDir(), t.TempDir()
 	mustMention(t, run(t, dir, 1, nil, "ENABLE_HTTPS=true", "TLS_AUTO_GENERATE=false"), "TLS_CERT_PATH", "cert.pem")
-	server := launch.Start(t, binary, dir, "ENABLE_HTTPS=true", "PUBLIC_URL=https://media.example.com")
+	server := launch.Start(t, dir, "ENABLE_HTTPS=true", "PUBLIC_URL=https://media.example.com")
 	mustMention(t, string(server.Put(alice, video).Is(t, 400).Body), "use https://")
 	roots := rootsIn(t, dir)
 	for _, name := range []string{"localhost", "127.0.0.1", "::1", "media.example.com"} {
@@ -64,7 +64,7 @@ func TestSelfSignedPairIsMadeOnceAndARenewedOneIsPickedUp(t *testing.T) {
 	}
 	server.Kill()
 
-	server = launch.Start(t, binary, dir, "ENABLE_HTTPS=true")
+	server = launch.Start(t, dir, "ENABLE_HTTPS=true")
 	address := "BIND_ADDR=" + strings.TrimPrefix(server.URL, "http://")
 	run(t, dir, 0, []string{"health"}, address, "ENABLE_HTTPS=true")
 	run(t, dir, 1, []string{"health"}, address)
@@ -76,7 +76,7 @@ func TestSelfSignedPairIsMadeOnceAndARenewedOneIsPickedUp(t *testing.T) {
 		t.Error("the range has other bytes")
 	}
 
-	launch.Start(t, binary, renewed, "ENABLE_HTTPS=true").Kill()
+	launch.Start(t, renewed, "ENABLE_HTTPS=true").Kill()
 	speakTLS(server, "localhost", rootsIn(t, renewed))
 	for _, name := range []string{"cert.pem", "key.pem"} {
 		must(t, os.Rename(filepath.Join(renewed, name), filepath.Join(dir, name)))
@@ -95,7 +95,7 @@ func TestACMEIssuesByEitherChallengeAndKeepsItsCertificates(t *testing.T) {
 			}
 			ca := authority.Start(t, httpPort, validatedTLSPort, 24*time.Hour)
 			settings := append([]string{"ACME_DOMAINS=media.test,cdn.test", "ACME_HTTP_ADDR=" + httpAddress, fmt.Sprint("BIND_ADDR=127.0.0.1:", tlsPort)}, ca.Settings...)
-			server := launch.Start(t, binary, dir, settings...)
+			server := launch.Start(t, dir, settings...)
 			for _, name := range []string{"media.test", "cdn.test"} {
 				speakTLS(server, name, ca.Roots)
 				awaitHandshake(t, server)
@@ -110,7 +110,7 @@ func TestACMEIssuesByEitherChallengeAndKeepsItsCertificates(t *testing.T) {
 			mustMention(t, log, "certificate obtained")
 
 			ca.Close()
-			server = launch.Start(t, binary, dir, settings...)
+			server = launch.Start(t, dir, settings...)
 			speakTLS(server, "media.test", ca.Roots)
 			awaitHandshake(t, server)
 		})

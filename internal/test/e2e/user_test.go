@@ -32,7 +32,7 @@ type user struct {
 // newUser takes settings as NAME=value. The local server is at port 0, where there is none, until they say otherwise.
 func newUser(t *testing.T, settings ...string) *user {
 	u := &user{t: t, dir: t.TempDir(), home: t.TempDir(), temp: t.TempDir()}
-	u.settings = launch.Command(binary, u.dir, "HOME="+u.home, "XDG_CONFIG_HOME="+u.home, "AppData="+u.home, "TMPDIR="+u.temp, "TMP="+u.temp).Env
+	u.settings = launch.Command(launch.Binary(t), u.dir, "HOME="+u.home, "XDG_CONFIG_HOME="+u.home, "AppData="+u.home, "TMPDIR="+u.temp, "TMP="+u.temp).Env
 	return u.with(settings...)
 }
 
@@ -47,7 +47,7 @@ func (u user) with(settings ...string) *user {
 }
 
 func (u *user) command(args ...string) *exec.Cmd {
-	command := exec.Command(binary, args...)
+	command := exec.Command(launch.Binary(u.t), args...)
 	command.Dir, command.Env = u.dir, u.settings
 	command.Stdout, command.Stderr = &bytes.Buffer{}, &bytes.Buffer{}
 	return command

@@ -4,7 +4,6 @@ package launch
 import (
 	"bufio"
 	"encoding/json"
-	"fmt"
 	"io/fs"
 	"net/http"
 	"os"
@@ -17,24 +16,6 @@ import (
 
 	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
-
-// Main is a TestMain that first builds the binary, and sets *binary to its path.
-func Main(m *testing.M, binary *string) (exitCode int) {
-	dir, err := os.MkdirTemp("", "drupe")
-	if err != nil {
-		fmt.Fprintln(os.Stderr, err)
-		return 1
-	}
-	defer func() { _ = os.RemoveAll(dir) }()
-	*binary = filepath.Join(dir, "drupe.exe") // Windows needs the ending, and the others do not mind it
-	build := exec.Command("go", "build", "-o", *binary, "github.com/drupe-cache/drupe/cmd/drupe")
-	build.Env, build.Stderr = append(os.Environ(), "CGO_ENABLED=0"), os.Stderr
-	if err := build.Run(); err != nil {
-		fmt.Fprintln(os.Stderr, "building drupe:", err)
-		return 1
-	}
-	return m.Run()
-}
 
 // Command returns the binary, to be run in dir on a free loopback port, with no
 // relays, no public CA, and no other settings than those given as NAME=value.
@@ -75,9 +56,9 @@ type Server struct {
 }
 
 // Start runs a server until the test ends, and returns once it listens.
-func Start(t testing.TB, binary, dir string, settings ...string) *Server {
+func Start(t testing.TB, dir string, settings ...string) *Server {
 	t.Helper()
-	return StartCommand(t, Command(binary, dir, settings...))
+	return StartCommand(t, Command(Binary(t), dir, settings...))
 }
 
 // StartCommand is Start for a Command that the test has added to.

@@ -100,7 +100,7 @@ func TestThreeNodesBehindNginxLoseNothingWhenANodeAndTheBucketDie(t *testing.T) 
 	var nodes [3]*launch.Server
 	startOnAnEmptyDisk := func(i int) {
 		// A disk that holds a few blobs, so that most reads reach the bucket.
-		nodes[i] = launch.Start(t, binary, t.TempDir(), append(bucket.Settings(), "BIND_ADDR="+addresses[i], "MAX_TOTAL_SIZE=1")...)
+		nodes[i] = launch.Start(t, t.TempDir(), append(bucket.Settings(), "BIND_ADDR="+addresses[i], "MAX_TOTAL_SIZE=1")...)
 	}
 	for i := range nodes {
 		addresses = append(addresses, fmt.Sprint("127.0.0.1:", testkit.FreePort(t)))

@@ -84,7 +84,7 @@ func TestFaultAtAnyStepAcknowledgesNothingFalsely(t *testing.T) {
 				folder := filepath.Join(dir, "files")
 				// The store is full, so each write would evict.
 				settings := []string{"MAX_TOTAL_FILES=2", "UPSTREAM_SERVERS=" + source.URL, "UPSTREAM_ALLOW_NETS=127.0.0.1"}
-				server := launch.Start(t, binary, dir, settings...)
+				server := launch.Start(t, dir, settings...)
 				for _, data := range held {
 					server.Put(alice, data).Is(t, 201)
 				}
@@ -112,7 +112,7 @@ func TestFaultAtAnyStepAcknowledgesNothingFalsely(t *testing.T) {
 				}
 				server.Patch(bob, chunked, 500, 1000).Is(t, 200)
 				server.Kill()
-				server = launch.Start(t, binary, dir, settings...)
+				server = launch.Start(t, dir, settings...)
 				expectOwned(t, server, bob, whole, chunked)
 				awaitAgreement(t, server, folder)
 			})
@@ -122,7 +122,7 @@ func TestFaultAtAnyStepAcknowledgesNothingFalsely(t *testing.T) {
 
 func TestChunkIsNotAcknowledgedUntilItsNoteIsDurable(t *testing.T) {
 	dir, data := t.TempDir(), testkit.Bytes("noted", 300)
-	server := launch.Start(t, binary, dir)
+	server := launch.Start(t, dir)
 	server.Patch(alice, data, 0, 100).Is(t, 204)
 	chunks := filepath.Join(dir, "files", ".drupe", "chunks")
 	for _, step := range [][2]string{{"write", ".draft"}, {"fsync", ".draft"}, {"fsync", "."}} {
@@ -139,7 +139,7 @@ func TestChunkIsNotAcknowledgedUntilItsNoteIsDurable(t *testing.T) {
 func TestFaultAtTheIndexsLastSyncLosesNothingHeld(t *testing.T) {
 	dir := t.TempDir()
 	folder := filepath.Join(dir, "files")
-	server := launch.Start(t, binary, dir, "MAX_TOTAL_FILES=2")
+	server := launch.Start(t, dir, "MAX_TOTAL_FILES=2")
 	var held [][]byte
 	for round, refused := 0, 0; refused < 5; round++ {
 		data, lift := testkit.Bytes(fmt.Sprint(round), 100), func() int { return 0 }
@@ -160,7 +160,7 @@ func TestFaultAtTheIndexsLastSyncLosesNothingHeld(t *testing.T) {
 		awaitAgreement(t, server, folder)
 	}
 	server.Kill()
-	expectOwned(t, launch.Start(t, binary, dir, "MAX_TOTAL_FILES=2"), alice, held...)
+	expectOwned(t, launch.Start(t, dir, "MAX_TOTAL_FILES=2"), alice, held...)
 }
 
 func TestLowOrFullDiskGets507AndRecovers(t *testing.T) {
@@ -168,8 +168,8 @@ func TestLowOrFullDiskGets507AndRecovers(t *testing.T) {
 		t.Run("MIN_FREE_DISK_MB="+reserve, func(t *testing.T) {
 			remote, held := testkit.Bytes("remote", 3<<20), testkit.Bytes("held", 1<<20)
 			source := origin.Start(t, origin.Hold(remote))
-			command := launch.Command(binary, t.TempDir(), "MIN_FREE_DISK_MB="+reserve, "UPSTREAM_SERVERS="+source.URL, "UPSTREAM_ALLOW_NETS=127.0.0.1")
-			command.Path, command.Args = "/bin/sh", []string{"sh", "-c", `mkdir files && mount -t tmpfs -o size=16m disk files && exec "$0"`, binary}
+			command := launch.Command(launch.Binary(t), t.TempDir(), "MIN_FREE_DISK_MB="+reserve, "UPSTREAM_SERVERS="+source.URL, "UPSTREAM_ALLOW_NETS=127.0.0.1")
+			command.Path, command.Args = "/bin/sh", []string{"sh", "-c", `mkdir files && mount -t tmpfs -o size=16m disk files && exec "$0"`, launch.Binary(t)}
 			inNamespace(t, command, 0, os.Geteuid())
 			server := launch.StartCommand(t, command)
 			folder := fmt.Sprintf("/proc/%d/cwd/files", server.Process.Pid)
@@ -250,7 +250,7 @@ func TestDamagedIndexLosesNoBlobAndAcknowledgesNothingFalsely(t *testing.T) {
 		for _, running := range []bool{true, false} {
 			t.Run(fmt.Sprintf("%s/running=%t", name, running), func(t *testing.T) {
 				dir := t.TempDir()
-				server := launch.Start(t, binary, dir)
+				server := launch.Start(t, dir)
 				var blobs [][]byte
 				for i := range 30 {
 					blobs = append(blobs, testkit.Bytes(fmt.Sprint(i), 100))
@@ -267,7 +267,7 @@ func TestDamagedIndexLosesNoBlobAndAcknowledgesNothingFalsely(t *testing.T) {
 				must(t, err)
 				must(t, errors.Join(damage(file), file.Close()))
 				if !running {
-					server = launch.Start(t, binary, dir)
+					server = launch.Start(t, dir)
 				}
 				stopLoad()
 				fresh := []byte("after the damage")
@@ -279,7 +279,7 @@ func TestDamagedIndexLosesNoBlobAndAcknowledgesNothingFalsely(t *testing.T) {
 					return got.Status != 503
 				})
 				server.Kill()
-				server = launch.Start(t, binary, dir)
+				server = launch.Start(t, dir)
 				expectOwned(t, server, bob, fresh)
 				awaitAgreement(t, server, filepath.Join(dir, "files"))
 				expectOwned(t, server, "", blobs...)

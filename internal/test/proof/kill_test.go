@@ -262,7 +262,7 @@ func TestKillsLoseNothingAcknowledged(t *testing.T) {
 	})
 	random := rand.New(rand.NewPCG(24242, 0))
 	for round := 0; !t.Failed(); round++ {
-		r.server = launch.Start(t, binary, dir, fmt.Sprint("MAX_TOTAL_FILES=", storeFiles), "FEATURE_CUSTOM_UPSTREAM_ORIGIN_ENABLED=public", "UPSTREAM_ALLOW_NETS=127.0.0.1")
+		r.server = launch.Start(t, dir, fmt.Sprint("MAX_TOTAL_FILES=", storeFiles), "FEATURE_CUSTOM_UPSTREAM_ORIGIN_ENABLED=public", "UPSTREAM_ALLOW_NETS=127.0.0.1")
 		if r.check(filepath.Join(dir, "files")); round == *kills {
 			break
 		}

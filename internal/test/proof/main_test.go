@@ -1,6 +1,5 @@
 //go:build linux
 
-// Package proof shows, on the built binary, that crashes and faults lose nothing that was acknowledged.
 package proof
 
 import (
@@ -17,17 +16,14 @@ import (
 	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
-var (
-	binary string
-	must   = testkit.Must
-)
+var must = testkit.Must
 
 const (
 	alice = testkit.Key("alice")
 	bob   = testkit.Key("bob")
 )
 
-func TestMain(m *testing.M) { os.Exit(launch.Main(m, &binary)) }
+func TestMain(m *testing.M) { os.Exit(launch.Main(m)) }
 
 // serves stops the test unless a blob is served whole, or not at all.
 func serves(t *testing.T, server *launch.Server, data []byte) bool {
