@@ -60,9 +60,8 @@ func TestFriendsUploadRightAfterAKillWithTheRelayDown(t *testing.T) {
 	awaitPage(t, server.URL+"/_stats", `"complete":true`)
 	expect(t, "GET", server.URL+"/"+testkit.Hex(photo)+"?as="+bob.Npub(), "", nil, 200)
 	expect(t, "GET", server.URL+"/_stats", "", nil, 200, `"trusted":3`, `"age_seconds":`, `"server_lists":1`, `"total_files":1`, source.URL+`","state":"ok"`)
-	for before := source.Connections(); source.Connections() < before+2; { // by which time all is on disk
-		time.Sleep(10 * time.Millisecond)
-	}
+	before := source.Connections()
+	testkit.Eventually(t, "two more refreshes have begun, so that all is on disk", func() bool { return source.Connections() >= before+2 })
 	server.Kill()
 
 	source.SetDown(true)
