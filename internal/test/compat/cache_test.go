@@ -136,6 +136,10 @@ func TestCacheTypes(t *testing.T) {
 	field[int64](&bucketStats.MaxBytes)
 	field[cache.Evictions](&bucketStats.Evictions)
 	field[s3.Requests](&bucketStats.Requests)
+	field[int64](&bucketStats.Requests.List)
+	field[int64](&bucketStats.Requests.Get)
+	field[int64](&bucketStats.Requests.Put)
+	field[int64](&bucketStats.Requests.Delete)
 
 	checkOptions := structOf[cache.CheckOptions](t)
 	field[string](&checkOptions.Path)
