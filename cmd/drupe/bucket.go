@@ -12,6 +12,7 @@ import (
 	"github.com/drupe-cache/drupe/internal/s3"
 )
 
+// openBucket returns a client for the S3 bucket that the settings name. The caller must close it.
 func openBucket(b *config.BucketSettings, log zerolog.Logger) (*s3.Bucket, error) {
 	bucket, err := s3.Open(s3.Options{
 		Endpoint: b.S3Endpoint.URL, Name: string(b.S3Bucket), Region: string(b.S3Region),
@@ -23,7 +24,8 @@ func openBucket(b *config.BucketSettings, log zerolog.Logger) (*s3.Bucket, error
 	return bucket, nil
 }
 
-// withBucketAdvice names the setting to look at, and leaves any other error as it is.
+// withBucketAdvice turns an error from the S3 bucket into one that names the setting to check. It
+// returns any other error unchanged.
 func withBucketAdvice(b *config.BucketSettings, err error) error {
 	if errors.Is(err, cache.ErrOtherBucket) {
 		return fmt.Errorf("%w; check S3_BUCKET, and that the store has all its data. If the change is meant, run drupe sync or empty the folder", err)
@@ -41,7 +43,7 @@ func withBucketAdvice(b *config.BucketSettings, err error) error {
 		s3.Refused: fmt.Sprintf("%s refuses a request; check that S3_ENDPOINT is the store's S3 API, and that the credentials in S3_ACCESS_KEY_ID and S3_SECRET_ACCESS_KEY "+
 			"may list, read, write and delete in the bucket %q", store, b.S3Bucket),
 	}
-	// The store then takes a part of the ID for the region.
+	// With a slash in the key ID, the S3 service takes a part of the ID for the region.
 	if strings.Contains(string(b.S3AccessKeyID), "/") && failure.Fault == s3.WrongRegion {
 		return fmt.Errorf("%s; S3_ACCESS_KEY_ID has a slash, as only a secret should", advice[s3.BadCredentials])
 	}

@@ -7,7 +7,8 @@ import (
 	"syscall"
 )
 
-// descriptorLimit is 0 if it is not known. Go has raised it as far as it may.
+// descriptorLimit returns how many files the process may have open, or 0 if that is not known. The
+// Go runtime has already raised the limit as far as it may.
 func descriptorLimit() int {
 	var limit syscall.Rlimit
 	if syscall.Getrlimit(syscall.RLIMIT_NOFILE, &limit) != nil {

@@ -1,4 +1,4 @@
 package main
 
-// descriptorLimit is 0, since Windows has none that a server could reach.
+// descriptorLimit returns 0, since Windows has no limit on open files that a server could reach.
 func descriptorLimit() int { return 0 }

@@ -14,7 +14,8 @@ import (
 
 const healthTimeout = 4 * time.Second
 
-// healthCommand is for a container, which has no other program to ask with.
+// healthCommand is "drupe health". It requests /healthz from the server on this machine, for
+// containers that have no other HTTP client.
 type healthCommand struct {
 	BindAddr    config.Address `type:"setting" placeholder:"HOST:PORT" preset:"127.0.0.1:3000" acme:":443" help:"Where the server listens."`
 	EnableHTTPS config.Toggle  `type:"switch" preset:"false" help:"Whether it speaks TLS."`

@@ -9,7 +9,8 @@ import (
 	"github.com/drupe-cache/drupe/cmd/drupe/internal/config"
 )
 
-// printHelp shows the settings under plain "drupe --help" too, since plain "drupe" takes them.
+// printHelp prints the text of --help. Plain "drupe --help" lists the commands and then the
+// server's settings, since plain "drupe" runs the server.
 func printHelp(options kong.HelpOptions, ctx *kong.Context) error {
 	app := ctx.Model
 	selected := cmp.Or(ctx.Selected(), app.DefaultCmd)
@@ -23,12 +24,13 @@ func printHelp(options kong.HelpOptions, ctx *kong.Context) error {
 	if err != nil {
 		return err
 	}
-	options.NoAppSummary, app.DefaultCmd.Help = true, "" // both were said above
+	options.NoAppSummary, app.DefaultCmd.Help = true, "" // both were printed above
 	return kong.DefaultHelpPrinter(options, serve)
 }
 
 func isClientCommand(command *kong.Node) bool { return command != nil && command.Tag.Has("client") }
 
+// listCommands prints a heading and then either the client commands or all the others.
 func listCommands(ctx *kong.Context, heading string, clients bool) {
 	fmt.Fprintf(ctx.Stdout, "\n%s\n", heading)
 	for _, command := range ctx.Model.Children {

@@ -14,6 +14,8 @@ import (
 	"github.com/drupe-cache/drupe/internal/bytesize"
 )
 
+// newLogger returns a logger that writes to out. The format is "console" or "json". An empty one
+// means console on a terminal, and JSON elsewhere.
 func newLogger(out io.Writer, format string, level zerolog.Level) zerolog.Logger {
 	terminal := console.IsTerminal(out)
 	if format == "console" || format == "" && terminal {
@@ -24,27 +26,28 @@ func newLogger(out io.Writer, format string, level zerolog.Level) zerolog.Logger
 	return zerolog.New(zerolog.SyncWriter(out)).Level(level).With().Timestamp().Logger()
 }
 
-// announce says what an operator should check at a glance.
-func announce(log zerolog.Logger, s *config.Settings, server blossom.Options) {
+// logStartup logs the address, limits, access modes and upstream servers, for an operator to check
+// at a glance.
+func logStartup(log zerolog.Logger, s *config.Settings, server blossom.Options) {
 	log.Info().Str("address", s.BindAddr.String()).Stringer("url", server.PublicURL).Str("version", console.Version()).Msg("Drupe is listening")
 
 	log.Info().Str("path", console.AbsPath(string(s.StoragePath))).
-		Str("max_size", limit(s.MaxTotalSize, bytesize.Format(int64(s.MaxTotalSize)))).
-		Str("max_files", limit(s.MaxTotalFiles, fmt.Sprint(s.MaxTotalFiles))).
-		Str("max_age", limit(s.MaxFileAgeDays, fmt.Sprintf("%.6g days", time.Duration(s.MaxFileAgeDays).Hours()/24))).
+		Str("max_size", formatLimit(s.MaxTotalSize, bytesize.Format(int64(s.MaxTotalSize)))).
+		Str("max_files", formatLimit(s.MaxTotalFiles, fmt.Sprint(s.MaxTotalFiles))).
+		Str("max_age", formatLimit(s.MaxFileAgeDays, fmt.Sprintf("%.6g days", time.Duration(s.MaxFileAgeDays).Hours()/24))).
 		Bool("protect_uploads", bool(s.ProtectUploads)).
 		Msg("storing blobs; the oldest leave first")
 	if b := s.Bucket; b.Enabled() {
 		log.Info().Str("endpoint", b.S3Endpoint.String()).Str("bucket", string(b.S3Bucket)).
-			Str("max_size", limit(s.S3MaxTotalSize, bytesize.Format(int64(s.S3MaxTotalSize)))).
+			Str("max_size", formatLimit(s.S3MaxTotalSize, bytesize.Format(int64(s.S3MaxTotalSize)))).
 			Msg("uploads are kept in the bucket, and the folder is a cache before it")
 	}
 
 	log.Info().Str("mode", string(server.Upload)).Str("mirror", string(server.Mirror)).Str("report", string(server.Report)).Str("share", string(server.Share)).
 		Int("listed_keys", len(server.Allowed)).Int("admins", len(server.Admins)).
-		Str("max_blob", limit(server.MaxUploadBytes, bytesize.Format(server.MaxUploadBytes))).
-		Str("max_per_key", limit(server.MaxUserBytes, bytesize.Format(server.MaxUserBytes))).
-		Str("rate_limit", limit(server.RateLimit, fmt.Sprint(server.RateLimit, " a minute"))).
+		Str("max_blob", formatLimit(server.MaxUploadBytes, bytesize.Format(server.MaxUploadBytes))).
+		Str("max_per_key", formatLimit(server.MaxUserBytes, bytesize.Format(server.MaxUserBytes))).
+		Str("rate_limit", formatLimit(server.RateLimit, fmt.Sprint(server.RateLimit, " a minute"))).
 		Msg(whoMayUpload(server.Upload))
 
 	if len(s.UpstreamServers) == 0 && server.Hints == blossom.Off {
@@ -55,17 +58,19 @@ func announce(log zerolog.Logger, s *config.Settings, server blossom.Options) {
 		names[i] = u.Scheme + "://" + u.Host + u.EscapedPath() // without credentials
 	}
 	log.Info().Str("servers", strings.Join(names, ",")).Str("hints", string(server.Hints)).Str("mode", string(s.UpstreamMode)).
-		Str("max_blob", limit(s.MaxUpstreamDownloadSizeMB, bytesize.Format(int64(s.MaxUpstreamDownloadSizeMB)))).
+		Str("max_blob", formatLimit(s.MaxUpstreamDownloadSizeMB, bytesize.Format(int64(s.MaxUpstreamDownloadSizeMB)))).
 		Msg("asking other servers for missing blobs")
 }
 
-func limit[T ~int64](value T, formatted string) string {
+// formatLimit returns "none" for a limit of 0, and otherwise the formatted text.
+func formatLimit[T ~int64](value T, formatted string) string {
 	if value == 0 {
 		return "none"
 	}
 	return formatted
 }
 
+// whoMayUpload describes an upload mode in words, for the log.
 func whoMayUpload(mode blossom.Mode) string {
 	switch mode {
 	case blossom.Open:

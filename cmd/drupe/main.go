@@ -19,6 +19,8 @@ import (
 	"github.com/drupe-cache/drupe/cmd/drupe/internal/console"
 )
 
+// commands is the command line as kong parses it. The "client" tag marks the commands that --help
+// lists as client commands.
 type commands struct {
 	Serve   serveCommand   `cmd:"" default:"withargs" help:"Run the server. This is the default command."`
 	Cache   cacheCommand   `cmd:"" help:"Run a cache for the Nostr clients on this machine, at 127.0.0.1:24242."`
@@ -46,6 +48,8 @@ func main() {
 	os.Exit(run(os.Args[1:], p))
 }
 
+// run runs the command that args name, prints its error unless the command has done so, and returns
+// the exit code.
 func run(args []string, p console.Process) (exitCode int) {
 	ctx, flags, err := parseCommandLine(args, p)
 	if err == nil {
@@ -55,11 +59,14 @@ func run(args []string, p console.Process) (exitCode int) {
 		return 0
 	}
 	if _, reported := errors.AsType[console.ReportedError](err); !reported {
-		p.Say(err.Error())
+		p.PrintMessage(err.Error())
 	}
 	return console.ExitCode(err)
 }
 
+// parseCommandLine parses args, and returns the selected command with the unparsed texts of its
+// settings' flags. A mistake in args gives a console.UsageError whose text hides anything that may
+// be a key.
 func parseCommandLine(args []string, p console.Process) (*kong.Context, config.Flags, error) {
 	flags := config.Flags{}
 	parser, err := kong.New(&commands{}, append(flags.Mappers(),
@@ -86,5 +93,6 @@ func parseCommandLine(args []string, p console.Process) (*kong.Context, config.F
 	return ctx, flags, nil
 }
 
-// maybeSecret is a key in hex, or the fragment of a link, in an argument that has no place.
+// maybeSecret matches a key in hex and the fragment of a private link, which a parse error must not
+// repeat.
 var maybeSecret = regexp.MustCompile(`(?i)[0-9a-f]{64}|#\S+`)

@@ -10,8 +10,8 @@ import (
 	"github.com/drupe-cache/drupe/wot"
 )
 
-// Which features need Nostr relays, and how they are set up for them.
-
+// networkOptions returns the options for package wot, with its events stored at path. The web of
+// trust gets its roots only if a feature uses the wot mode.
 func networkOptions(s *config.Settings, path string, log zerolog.Logger) wot.Options {
 	options := wot.Options{
 		Path:          path,
@@ -29,7 +29,8 @@ func networkOptions(s *config.Settings, path string, log zerolog.Logger) wot.Opt
 	return options
 }
 
-// openNetwork returns nil if no feature needs relays.
+// openNetwork opens the web of trust and the authors' server lists, with their events stored at
+// path. It returns nil and no error if no feature needs relays.
 func openNetwork(s *config.Settings, path string, log zerolog.Logger) (*wot.Network, error) {
 	if !s.NeedsTrust() && !s.NeedsServerLists() {
 		return nil, nil

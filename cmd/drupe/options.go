@@ -33,7 +33,9 @@ func storeOptions(s *config.Settings, log zerolog.Logger) cache.Options {
 	}
 }
 
-// tempSpace is room for a few of the largest blobs at once, or for one if only the store limits them.
+// tempSpace returns a limit in bytes for temp files, given the size of the largest blob. That is
+// room for four such blobs or, if largest is 0, the store's size, and at least 1 GB. It returns 0,
+// for no limit, if neither size is limited.
 func tempSpace(s *config.Settings, largest int64) int64 {
 	const least, largestAtOnce = 1 << 30, 4
 	space := cmp.Or(min(largest, math.MaxInt64/largestAtOnce)*largestAtOnce, int64(s.MaxTotalSize))
@@ -68,7 +70,7 @@ func serverOptions(s *config.Settings, log zerolog.Logger) blossom.Options {
 		Hints:            blossom.Mode(s.FeatureCustomUpstreamOriginEnabled),
 		Report:           blossom.Mode(s.FeatureReportEnabled),
 		Share:            blossom.Mode(s.FeatureShareEnabled),
-		MaxShareLifetime: longestShare(s),
+		MaxShareLifetime: maxShareLifetime(s),
 		Takedown:         blossom.Takedown(s.ReportAction),
 		Allowed:          s.AllowedNpubs,
 		Admins:           s.AdminNpubs,
@@ -87,7 +89,8 @@ func serverOptions(s *config.Settings, log zerolog.Logger) blossom.Options {
 	}
 }
 
-// pageOptions takes the policy from the server's own options, so that the pages say what it does.
+// pageOptions returns the options for package web. It copies the policy from the server's own
+// options, so that the pages describe what the server does.
 func pageOptions(s *config.Settings, store *cache.Store, server blossom.Options) web.Options {
 	return web.Options{
 		Store: store, Limits: cache.Usage{Bytes: int64(s.MaxTotalSize), Files: int64(s.MaxTotalFiles)},

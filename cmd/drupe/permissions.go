@@ -15,17 +15,18 @@ import (
 	"github.com/drupe-cache/drupe/cmd/drupe/internal/console"
 )
 
-// What to tell an operator whom the system refuses.
+// This file has the advice for an operator whose storage folder is not writable.
 
-// plainPath matches a path that a shell takes as it is.
-var plainPath = regexp.MustCompile(`^[\w/.-]+$`)
+// shellSafePath matches a path that needs no quotes in a shell.
+var shellSafePath = regexp.MustCompile(`^[\w/.-]+$`)
 
-func howToOwn(folder string) string {
+// chownAdvice tells the operator how to make the storage folder writable for this user.
+func chownAdvice(folder string) string {
 	if os.Geteuid() < 0 { // Windows
 		return "let this user write there, or set STORAGE_PATH"
 	}
 	word := console.AbsPath(folder)
-	if !plainPath.MatchString(word) {
+	if !shellSafePath.MatchString(word) {
 		word = "'" + strings.ReplaceAll(word, "'", `'\''`) + "'"
 	}
 	command := fmt.Sprintf("chown -R %d:%d %s", os.Geteuid(), os.Getegid(), word)
@@ -36,24 +37,26 @@ func howToOwn(folder string) string {
 		"In a container, do that to the folder on the host, or run with --user set to its owner. Or set STORAGE_PATH to another folder"
 }
 
-// withFolderAdvice passes on an error that has nothing to do with permissions, and nil.
+// withFolderAdvice adds advice to an error that says the storage folder is not writable or is
+// mounted read-only. It returns any other error, and nil, unchanged.
 func withFolderAdvice(err error, folder string) error {
 	switch {
 	case errors.Is(err, fs.ErrPermission):
-		return fmt.Errorf("%w\nThe storage folder cannot be written; %s", err, howToOwn(folder))
+		return fmt.Errorf("%w\nThe storage folder cannot be written; %s", err, chownAdvice(folder))
 	case errors.Is(err, syscall.EROFS):
 		return fmt.Errorf("%w\nMount the storage folder for writing (without :ro, or under ReadWritePaths), or set STORAGE_PATH to another folder", err)
 	}
 	return err
 }
 
-// warnOfLockedShards is for a folder that another user filled, and that changed hands only at its top.
-func warnOfLockedShards(folder string, log zerolog.Logger) {
+// warnOfInaccessibleShards logs one warning if this user lacks access to a shard folder of the
+// store. That happens when another user filled the store and only its top folder changed owner.
+func warnOfInaccessibleShards(folder string, log zerolog.Logger) {
 	for _, pattern := range []string{"[0-9a-f]", "[0-9a-f]/[0-9a-f]"} {
 		shards, _ := fs.Glob(os.DirFS(folder), pattern)
 		for _, shard := range shards {
-			if isLocked(filepath.Join(folder, shard)) {
-				log.Warn().Str("folder", shard).Msg("part of the storage folder cannot be written, so uploads and evictions there will fail; " + howToOwn(folder))
+			if isInaccessible(filepath.Join(folder, shard)) {
+				log.Warn().Str("folder", shard).Msg("part of the storage folder cannot be written, so uploads and evictions there will fail; " + chownAdvice(folder))
 				return
 			}
 		}

@@ -8,6 +8,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-func isLocked(folder string) bool {
+// isInaccessible reports whether this user lacks the permission to read, write or enter a folder.
+func isInaccessible(folder string) bool {
 	return errors.Is(unix.Access(folder+"/.", unix.R_OK|unix.W_OK|unix.X_OK), unix.EACCES)
 }

@@ -1,4 +1,4 @@
 package main
 
-// isLocked cannot tell on Windows short of writing.
-func isLocked(string) bool { return false }
+// isInaccessible returns false, since on Windows only a write could tell.
+func isInaccessible(string) bool { return false }

@@ -24,10 +24,12 @@ import (
 )
 
 const (
-	// shutdownGrace ends before systemd (90 s) and Kubernetes (30 s) would kill us.
+	// shutdownGrace is how long running requests may go on after a signal. It is shorter than the
+	// time after which systemd (90 s) and Kubernetes (30 s) kill the process.
 	shutdownGrace = 20 * time.Second
-	// heapSlackPercent takes the place of Go's 100, with which the hot tier would take twice its setting.
-	heapSlackPercent = 30
+	// gcPercent replaces Go's default GOGC of 100, with which the hot tier would use twice the
+	// memory of its setting.
+	gcPercent = 30
 	// localCachePort is where Nostr clients look for a cache on their own machine.
 	localCachePort = "24242"
 
@@ -36,6 +38,7 @@ const (
 		"Sizes are in MB, or take a unit (5GB). A limit of 0 is no limit."
 )
 
+// serveCommand is "drupe serve", the default command, which runs the server.
 type serveCommand struct {
 	Settings config.Settings `embed:""`
 }
@@ -50,6 +53,8 @@ func (c *serveCommand) Run(command *kong.Context, p console.Process, flags confi
 	return serveUntilSignal(&c.Settings, warnings, p, false)
 }
 
+// serveUntilSignal logs the warnings about the settings, and runs the server until SIGINT or
+// SIGTERM. localCache turns on blossom.Options.LocalCache whatever the port.
 func serveUntilSignal(s *config.Settings, warnings []string, p console.Process, localCache bool) error {
 	log := newLogger(p.Stderr, string(s.LogFormat), zerolog.Level(s.LogLevel))
 	for _, warning := range warnings {
@@ -57,11 +62,11 @@ func serveUntilSignal(s *config.Settings, warnings []string, p console.Process, 
 	}
 
 	if p.Getenv("GOGC") == "" {
-		debug.SetGCPercent(heapSlackPercent)
+		debug.SetGCPercent(gcPercent)
 	}
-	ctx, stopCatching := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
-	defer stopCatching()
-	defer context.AfterFunc(ctx, stopCatching)() // a second signal ends the process at once
+	ctx, stopSignals := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	defer stopSignals()
+	defer context.AfterFunc(ctx, stopSignals)() // a second signal ends the process at once
 	if err := serve(ctx, s, log, localCache); err != nil {
 		return err
 	}
@@ -69,25 +74,29 @@ func serveUntilSignal(s *config.Settings, warnings []string, p console.Process, 
 	return nil
 }
 
+// serve opens the store, the listener and the server's other parts, serves until ctx is done, and
+// closes them in reverse order.
 func serve(ctx context.Context, s *config.Settings, log zerolog.Logger, localCache bool) (err error) {
-	storing := storeOptions(s, log)
+	storeOpts := storeOptions(s, log)
 	if s.Bucket.Enabled() {
-		if storing.Bucket, err = openBucket(&s.Bucket, log); err != nil {
+		if storeOpts.Bucket, err = openBucket(&s.Bucket, log); err != nil {
 			return err
 		}
-		defer storing.Bucket.Close()
-		// A request that waits for the bucket has no connection that could be cut.
-		defer context.AfterFunc(ctx, func() { time.AfterFunc(shutdownGrace, storing.Bucket.Close) })()
+		defer storeOpts.Bucket.Close()
+		// Closing its connection would not stop a request that waits for the bucket, so the
+		// bucket is closed too when the grace period is over.
+		defer context.AfterFunc(ctx, func() { time.AfterFunc(shutdownGrace, storeOpts.Bucket.Close) })()
 	}
-	// The folder comes before the port, so that a second start is told the real reason.
-	store, err := cache.Open(storing)
+	// The store is opened before the port, so that a second server on the same folder
+	// reports the locked folder and not the busy port.
+	store, err := cache.Open(storeOpts)
 	if errors.Is(err, cache.ErrUnavailable) || errors.Is(err, cache.ErrOtherBucket) {
 		return withBucketAdvice(&s.Bucket, err)
 	} else if err != nil {
 		return withFolderAdvice(err, string(s.StoragePath))
 	}
 	defer func() { err = errors.Join(err, store.Close()) }()
-	warnOfLockedShards(string(s.StoragePath), log)
+	warnOfInaccessibleShards(string(s.StoragePath), log)
 
 	listener, err := s.BindAddr.Listen(ctx, "BIND_ADDR")
 	if err != nil {
@@ -95,8 +104,9 @@ func serve(ctx context.Context, s *config.Settings, log zerolog.Logger, localCac
 	}
 	defer listener.Close()
 
-	options, fetching := serverOptions(s, log), upstreamOptions(s, log)
-	// Each connection may have a file open, and the rest is for upstreams and the store.
+	options, upstreamOpts := serverOptions(s, log), upstreamOptions(s, log)
+	// Each connection may use two descriptors, its socket and a file. The last fifth is
+	// for upstreams and the store.
 	options.MaxConnections = descriptorLimit() / 5 * 2
 	options.Meter = traffic.NewMeter(time.Now)
 	options.LocalCache = options.LocalCache || localCache
@@ -104,7 +114,7 @@ func serve(ctx context.Context, s *config.Settings, log zerolog.Logger, localCac
 	if options.Reports, err = blossom.OpenReports(store.StatePath("reports")); err != nil {
 		return err
 	}
-	if options.Shares, err = openShares(ctx, s, store, storing.Bucket, log); err != nil {
+	if options.Shares, err = openShares(ctx, s, store, storeOpts.Bucket, log); err != nil {
 		return err
 	}
 	defer options.Shares.Close()
@@ -114,10 +124,10 @@ func serve(ctx context.Context, s *config.Settings, log zerolog.Logger, localCac
 	}
 	if network != nil {
 		defer network.Close()
-		options.Trust, fetching.ServerLists, pages.Network = network, network, network
+		options.Trust, upstreamOpts.ServerLists, pages.Network = network, network, network
 	}
 	options.Routes = func(router fiber.Router) { web.Mount(router, pages) }
-	options.Upstream = upstream.New(store, fetching)
+	options.Upstream = upstream.New(store, upstreamOpts)
 	defer options.Upstream.Close()
 	pages.Upstream = options.Upstream
 	var stopTLS func()
@@ -125,6 +135,6 @@ func serve(ctx context.Context, s *config.Settings, log zerolog.Logger, localCac
 		return err
 	}
 	defer stopTLS()
-	announce(log, s, options)
+	logStartup(log, s, options)
 	return blossom.New(store, options).Serve(ctx, listener, shutdownGrace)
 }

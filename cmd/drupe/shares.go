@@ -16,9 +16,8 @@ import (
 	"github.com/drupe-cache/drupe/internal/share"
 )
 
-// How a server is set up for private links.
-
-// openShares does so with the feature off too, since shares from before must still leave when they expire.
+// openShares opens the store of private links. It does so even with the feature off, since earlier
+// shares must still be removed when they expire. bucket may be nil.
 func openShares(ctx context.Context, s *config.Settings, store *cache.Store, bucket *s3.Bucket, log zerolog.Logger) (*share.Store, error) {
 	shares, err := share.Open(ctx, store, share.Options{
 		Bucket: bucket, Retired: blossom.Mode(s.FeatureShareEnabled) == blossom.Off, SweepInterval: time.Duration(s.CleanupIntervalSecs), Log: log,
@@ -31,7 +30,8 @@ func openShares(ctx context.Context, s *config.Settings, store *cache.Store, buc
 	return shares, nil
 }
 
-// longestShare is the lower of two limits, either of which may be none.
-func longestShare(s *config.Settings) time.Duration {
+// maxShareLifetime returns the lower of SHARE_MAX_TTL_DAYS and MAX_FILE_AGE_DAYS, where 0 means no
+// limit.
+func maxShareLifetime(s *config.Settings) time.Duration {
 	return time.Duration(min(cmp.Or(s.ShareMaxTTLDays, s.MaxFileAgeDays), cmp.Or(s.MaxFileAgeDays, s.ShareMaxTTLDays)))
 }

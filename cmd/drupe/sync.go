@@ -19,9 +19,10 @@ import (
 	"github.com/drupe-cache/drupe/internal/bytesize"
 )
 
-// progressInterval is for a log, where no bar can be drawn.
+// progressInterval is the time between progress lines when stderr is not a terminal.
 const progressInterval = 5 * time.Second
 
+// syncCommand is "drupe sync", which copies the local store's uploads into the bucket.
 type syncCommand struct {
 	StoragePath config.FilePath       `type:"setting" placeholder:"DIR" preset:"./files" help:"The folder of blobs."`
 	Bucket      config.BucketSettings `embed:""`
@@ -44,12 +45,12 @@ func (c *syncCommand) Run(command *kong.Context, p console.Process, flags config
 		return err
 	}
 	defer bucket.Close()
-	ctx, stopCatching := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
-	defer stopCatching()
+	ctx, stopSignals := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	defer stopSignals()
 
 	report := &syncReport{Process: p, bar: console.NewProgressBar(p.Stderr)}
 	result, err := cache.Sync(ctx, cache.SyncOptions{
-		Path: string(c.StoragePath), Bucket: bucket, Progress: report.advance, Failed: report.name,
+		Path: string(c.StoragePath), Bucket: bucket, Progress: report.showProgress, Failed: report.printFailure,
 		Log: newLogger(p.Stderr, "", zerolog.WarnLevel),
 	})
 	report.bar.Clear()
@@ -72,22 +73,25 @@ func (c *syncCommand) Run(command *kong.Context, p console.Process, flags config
 	return nil
 }
 
+// syncReport prints the progress and the failures of drupe sync on stderr.
 type syncReport struct {
 	console.Process
-	bar  *console.ProgressBar
-	said time.Time
+	bar         *console.ProgressBar
+	lastPrinted time.Time
 }
 
-func (r *syncReport) advance(done, total cache.Usage) {
+// showProgress draws a bar on a terminal. Elsewhere it prints a line every progressInterval, and
+// one for the last blob.
+func (r *syncReport) showProgress(done, total cache.Usage) {
 	if console.IsTerminal(r.Stderr) {
 		r.bar.Show(fmt.Sprintf("syncing %d blobs", total.Files), done.Bytes, total.Bytes)
-	} else if time.Since(r.said) >= progressInterval || done.Files == total.Files {
-		r.said = time.Now()
-		r.Say(fmt.Sprintf("%d of %d blobs, %s of %s", done.Files, total.Files, bytesize.Format(done.Bytes), bytesize.Format(total.Bytes)))
+	} else if time.Since(r.lastPrinted) >= progressInterval || done.Files == total.Files {
+		r.lastPrinted = time.Now()
+		r.PrintMessage(fmt.Sprintf("%d of %d blobs, %s of %s", done.Files, total.Files, bytesize.Format(done.Bytes), bytesize.Format(total.Bytes)))
 	}
 }
 
-func (r *syncReport) name(h cache.Hash, err error) {
+func (r *syncReport) printFailure(h cache.Hash, err error) {
 	r.bar.Clear()
-	r.Say(fmt.Sprintf("%s is not copied: %v", h, err))
+	r.PrintMessage(fmt.Sprintf("%s is not copied: %v", h, err))
 }

@@ -17,6 +17,7 @@ import (
 	"github.com/drupe-cache/drupe/internal/bytesize"
 )
 
+// verifyCommand is "drupe verify", which hashes every blob in the local store.
 type verifyCommand struct {
 	StoragePath config.FilePath `type:"setting" placeholder:"DIR" preset:"./files" help:"The folder of blobs."`
 	Repair      bool            `help:"Move the damaged files to the folder damaged/ in it."`
@@ -30,13 +31,13 @@ func (c *verifyCommand) Run(command *kong.Context, p console.Process, flags conf
 	if err := config.LoadSubset(command, p, flags); err != nil {
 		return err
 	}
-	ctx, stopCatching := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
-	defer stopCatching()
+	ctx, stopSignals := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	defer stopSignals()
 
 	report := &verifyReport{out: p.Stdout, bar: console.NewProgressBar(p.Stderr)}
-	options := cache.CheckOptions{Path: string(c.StoragePath), Repair: c.Repair, Found: report.name}
+	options := cache.CheckOptions{Path: string(c.StoragePath), Repair: c.Repair, Found: report.printDamage}
 	if console.IsTerminal(p.Stderr) {
-		options.Progress = report.advance
+		options.Progress = report.showProgress
 	}
 	checked, err := cache.Check(ctx, options)
 	report.bar.Clear()
@@ -57,17 +58,19 @@ func (c *verifyCommand) Run(command *kong.Context, p console.Process, flags conf
 	return nil
 }
 
+// verifyReport prints the progress of drupe verify, and prints and counts the bad files.
 type verifyReport struct {
 	out                        io.Writer
 	bar                        *console.ProgressBar
 	damaged, moved, unreadable int
 }
 
-func (r *verifyReport) advance(done, total cache.Usage) {
+func (r *verifyReport) showProgress(done, total cache.Usage) {
 	r.bar.Show(fmt.Sprintf("hashing %d files", total.Files), done.Bytes, total.Bytes)
 }
 
-func (r *verifyReport) name(d cache.Damage) {
+// printDamage prints a line for one damaged or unreadable file, and counts the file.
+func (r *verifyReport) printDamage(d cache.Damage) {
 	line := fmt.Sprintf("unreadable: %s: %v", d.Path, d.Err)
 	switch {
 	case d.Mismatch && d.MovedTo != "":

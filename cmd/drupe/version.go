@@ -7,6 +7,7 @@ import (
 	"github.com/drupe-cache/drupe/cmd/drupe/internal/console"
 )
 
+// versionCommand is "drupe version".
 type versionCommand struct{}
 
 func (versionCommand) Run(p console.Process) error {

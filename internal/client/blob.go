@@ -18,15 +18,16 @@ import (
 type Blob struct {
 	Hash string
 	Size int64
-	// Type is a guess, which may be replaced.
+	// Type is the detected media type, which the caller may replace.
 	Type string
 
 	file *os.File
-	// hashed is how the file was before it was read.
+	// hashed is the file's metadata from before it was hashed.
 	hashed fs.FileInfo
 }
 
-// ReadBlob hashes a regular file, which must stay open. The name helps to tell its type.
+// ReadBlob hashes a regular file, which must stay open while the Blob is used. The extension of
+// name helps to detect the media type.
 func ReadBlob(ctx context.Context, file *os.File, name string, progress Progress) (*Blob, error) {
 	stat, err := file.Stat()
 	if err != nil {
@@ -42,11 +43,14 @@ func ReadBlob(ctx context.Context, file *os.File, name string, progress Progress
 	return b, err
 }
 
-// section fails, short of its last bytes, if the file has changed: no server can then take it for whole.
+// section returns a reader of one byte range of the blob. If the file has changed since it was
+// hashed, the reader returns ErrChanged in place of the last bytes, so that no server takes the
+// body as complete.
 func (b *Blob) section(ctx context.Context, part span, progress Progress) io.Reader {
 	return &blobSection{ctx, b, part, progress}
 }
 
+// blobSection is the reader that Blob.section returns. left is the range that it has yet to read.
 type blobSection struct {
 	ctx      context.Context
 	blob     *Blob
@@ -65,10 +69,11 @@ func (s *blobSection) Read(p []byte) (int, error) {
 	if s.left.start += int64(n); errors.Is(err, io.EOF) || s.left.size() == 0 && s.blob.hasChanged() {
 		return 0, ErrChanged
 	}
-	s.progress.tell(s.left.start, s.blob.Size)
+	s.progress.report(s.left.start, s.blob.Size)
 	return n, err
 }
 
+// hasChanged reports whether the file's size or modification time differs from when it was hashed.
 func (b *Blob) hasChanged() bool {
 	now, err := b.file.Stat()
 	return err == nil && (now.Size() != b.Size || !now.ModTime().Equal(b.hashed.ModTime()))

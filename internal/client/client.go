@@ -1,4 +1,8 @@
-// Package client talks to Blossom servers, Drupe or any other, and believes nothing that it can check.
+// Package client is the command line's client for Blossom servers, Drupe or any other. It verifies
+// the hashes and sizes that a server reports, and retries temporary failures.
+//
+// Begin with Client and its methods Upload, Download, List, Delete, Mirror and Share, each in the
+// file of its name. Every request passes through request.go, retry.go and watchdog.go.
 package client
 
 import (
@@ -30,57 +34,63 @@ type Options struct {
 	Proxy func(*url.URL) (*url.URL, error)
 	// AuthorServers returns the servers in some authors' lists (BUD-03).
 	AuthorServers func(ctx context.Context, authors [][32]byte) []string
-	// Notice is told of trouble that the client works around.
+	// Notice receives messages about trouble that the client works around. It may be nil.
 	Notice    func(message string)
 	UserAgent string
 
-	// idle is how long a transfer may stand still, and firstPause the wait before a first retry.
-	idle, firstPause time.Duration
+	// idleTimeout is how long a transfer may stall, and firstBackoff is the wait before a first
+	// retry. Only tests set them.
+	idleTimeout, firstBackoff time.Duration
 }
 
-// Progress is told how many bytes are done, perhaps by another goroutine. An unknown total is -1.
+// Progress is a callback that receives the number of bytes done and the total, which is -1 if
+// unknown. It may be nil, and may be called from another goroutine.
 type Progress func(done, total int64)
 
-func (p Progress) tell(done, total int64) {
+func (p Progress) report(done, total int64) {
 	if p != nil {
 		p(done, total)
 	}
 }
 
-// Client does one thing at a time.
+// Client sends requests to Blossom servers, with retries. It is not safe for concurrent use.
 type Client struct {
-	options Options
-	web     *http.Client
-	// chunkLimit is 0 for a server that takes no chunks, and nil until it has been asked.
+	options    Options
+	httpClient *http.Client
+	// chunkLimit is the largest chunk to send to the server. It is nil until the server has been
+	// asked, and 0 if the server takes no chunks.
 	chunkLimit *int64
-	// down remembers the origins that took no connection, so that each of many files does not wait for them again.
-	down map[string]error
+	// unreachable holds the error of each origin that accepted no connection, so that later
+	// requests to it fail at once.
+	unreachable map[string]error
 }
 
 // New returns a client, which must be closed.
 func New(options Options) *Client {
-	options.idle = cmp.Or(options.idle, time.Minute)
-	options.firstPause = cmp.Or(options.firstPause, 250*time.Millisecond)
+	options.idleTimeout = cmp.Or(options.idleTimeout, time.Minute)
+	options.firstBackoff = cmp.Or(options.firstBackoff, 250*time.Millisecond)
 	if options.Notice == nil {
 		options.Notice = func(string) {}
 	}
 	return &Client{
-		options: options,
-		web:     &http.Client{Transport: newRouter(options), CheckRedirect: checkRedirect},
-		down:    map[string]error{},
+		options:     options,
+		httpClient:  &http.Client{Transport: newSplitTransport(options), CheckRedirect: checkRedirect},
+		unreachable: map[string]error{},
 	}
 }
 
-// Close hangs up.
-func (c *Client) Close() { c.web.CloseIdleConnections() }
+// Close closes the client's idle connections.
+func (c *Client) Close() { c.httpClient.CloseIdleConnections() }
 
-// router keeps what holds for a local server, its TLS settings above all, from every other host.
-type router struct {
+// splitTransport sends requests for the server on this machine through one transport, and all
+// others through another. So that server's TLS settings and its lack of a proxy apply to no other
+// host.
+type splitTransport struct {
 	server        Server
 	local, remote *http.Transport
 }
 
-func newRouter(options Options) router {
+func newSplitTransport(options Options) splitTransport {
 	remote := &http.Transport{
 		DialContext:            (&net.Dialer{Timeout: connectTimeout}).DialContext,
 		TLSHandshakeTimeout:    connectTimeout,
@@ -96,25 +106,27 @@ func newRouter(options Options) router {
 	if options.Proxy != nil {
 		remote.Proxy = func(r *http.Request) (*url.URL, error) { return options.Proxy(r.URL) }
 	}
-	return router{options.Server, local, remote}
+	return splitTransport{options.Server, local, remote}
 }
 
-func (r router) RoundTrip(request *http.Request) (*http.Response, error) {
+func (r splitTransport) RoundTrip(request *http.Request) (*http.Response, error) {
 	if r.server.isLocalAt(request.URL) {
 		return r.local.RoundTrip(request)
 	}
 	return r.remote.RoundTrip(request)
 }
 
-func (r router) CloseIdleConnections() {
+func (r splitTransport) CloseIdleConnections() {
 	r.local.CloseIdleConnections()
 	r.remote.CloseIdleConnections()
 }
 
 var errRedirectLoop = errors.New("it redirects without end")
 
-// checkRedirect is stricter than net/http, which shows a token to subdomains and other
-// ports, and would turn a redirected DELETE into a GET that seems to succeed.
+// checkRedirect decides whether to follow a redirect. A request other than GET is followed only on
+// the same server and with the same method, and a GET to another server loses its token and Share-
+// headers. By itself net/http would show a token to subdomains and other ports, and would turn a
+// redirected DELETE into a GET that seems to succeed.
 func checkRedirect(next *http.Request, before []*http.Request) error {
 	first := before[0]
 	sameServer := staysOnServer(first.URL, next.URL)

@@ -10,17 +10,18 @@ import (
 	"github.com/drupe-cache/drupe/internal/mediatype"
 )
 
-// Delete asks a server, which need not be the client's own, to drop a blob.
+// Delete deletes a blob from a server, which need not be the client's own. A 404 counts as success
+// if the response to an earlier attempt was lost.
 func (c *Client) Delete(ctx context.Context, from Server, hash string) error {
-	r := request{action: Deleting, method: http.MethodDelete, url: from.at(hash), grant: grantFor(from, "delete", hash)}
+	r := request{action: Deleting, method: http.MethodDelete, url: from.urlFor(hash), grant: grantFor(from, "delete", hash)}
 	answerLost := false
 	return c.retrierFor(from.URL).retry(ctx, func() error {
-		body, header, err := c.read(ctx, r, maxDescriptorBytes)
-		if lost, ok := errors.AsType[*NetworkError](err); ok && lost.Connected {
+		body, header, err := c.sendForBody(ctx, r, maxDescriptorBytes)
+		if netErr, ok := errors.AsType[*NetworkError](err); ok && netErr.Connected {
 			answerLost = true
 		}
 		switch {
-		case answerLost && statusOf(err) == http.StatusNotFound: // the attempt before did it
+		case answerLost && statusOf(err) == http.StatusNotFound: // an earlier attempt deleted it
 			return nil
 		case err == nil && mediatype.Essence(header.Get("Content-Type")) == "text/html" && bytes.Contains(bytes.ToLower(body), []byte("<html")):
 			// Many web sites answer any request with their front page.

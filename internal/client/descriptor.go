@@ -15,11 +15,13 @@ import (
 const (
 	maxDescriptorBytes = 1 << 20
 	maxURLLength       = 4096
-	// latestTime is the end of the year 9999. A later one is in milliseconds.
+	// latestTime is the end of the year 9999 in Unix seconds. A larger time is taken to be in
+	// milliseconds.
 	latestTime = 253402300799
 )
 
-// Descriptor is what a server says of a blob. Its texts are printable ASCII, and its times Unix seconds.
+// Descriptor is a server's description of a blob (BUD-02). Its texts are printable ASCII, and its
+// times are Unix seconds.
 type Descriptor struct {
 	URL        string `json:"url"`
 	SHA256     string `json:"sha256"`
@@ -29,45 +31,49 @@ type Descriptor struct {
 	Expiration int64  `json:"expiration,omitempty"`
 }
 
-// looseNumber takes the fractions and strings that some servers send, and is 0 for anything else.
-type looseNumber int64
+// lenientNumber is a positive integer in JSON that may also come as a fraction or a string, as some
+// servers send it. Any other value gives 0.
+type lenientNumber int64
 
-func (n *looseNumber) UnmarshalJSON(text []byte) error {
+func (n *lenientNumber) UnmarshalJSON(text []byte) error {
 	if number, err := strconv.ParseFloat(strings.Trim(string(text), `"`), 64); err == nil && number > 0 && number < 1<<62 {
-		*n = looseNumber(number)
+		*n = lenientNumber(number)
 	}
 	return nil
 }
 
-func (n looseNumber) seconds() int64 {
+// seconds returns the number as a time in Unix seconds, and converts one that is in milliseconds.
+func (n lenientNumber) seconds() int64 {
 	if n > latestTime {
 		n /= 1000
 	}
 	return int64(min(n, latestTime))
 }
 
-// parseDescriptor needs only the hash, and makes up for a URL that is missing or unfit to print.
+// parseDescriptor parses a blob descriptor, and returns false unless it is JSON with a valid hash.
+// It replaces a URL that is missing or unsafe to print with one on this server.
 func (s Server) parseDescriptor(text []byte) (Descriptor, bool) {
-	var said struct {
+	var reported struct {
 		URL, SHA256, Type                   string
-		Size, Uploaded, Created, Expiration looseNumber
+		Size, Uploaded, Created, Expiration lenientNumber
 	}
-	err := json.Unmarshal(text, &said)
-	if _, ok := hex32.Parse(said.SHA256); err != nil || !ok {
+	err := json.Unmarshal(text, &reported)
+	if _, ok := hex32.Parse(reported.SHA256); err != nil || !ok {
 		return Descriptor{}, false
 	}
 	d := Descriptor{
-		SHA256: strings.ToLower(said.SHA256), Size: int64(said.Size), Type: cmp.Or(mediatype.Specific(said.Type), mediatype.Unknown),
-		Uploaded: cmp.Or(said.Uploaded, said.Created).seconds(), Expiration: said.Expiration.seconds(),
+		SHA256: strings.ToLower(reported.SHA256), Size: int64(reported.Size), Type: cmp.Or(mediatype.Specific(reported.Type), mediatype.Unknown),
+		Uploaded: cmp.Or(reported.Uploaded, reported.Created).seconds(), Expiration: reported.Expiration.seconds(),
 	}
-	if d.URL = said.URL; !isPrintableURL(d.URL) {
-		d.URL = s.urlOf(d.SHA256, d.Type)
+	if d.URL = reported.URL; !isPrintableURL(d.URL) {
+		d.URL = s.blobURL(d.SHA256, d.Type)
 	}
 	return d, true
 }
 
-func (s Server) urlOf(hash, mediaType string) string {
-	return Server{URL: cmp.Or(s.Public, s.URL)}.at(hash + "." + mediatype.Extension(mediaType)).String()
+// blobURL returns a blob's public URL on this server, with the extension for its media type.
+func (s Server) blobURL(hash, mediaType string) string {
+	return Server{URL: cmp.Or(s.Public, s.URL)}.urlFor(hash + "." + mediatype.Extension(mediaType)).String()
 }
 
 func isPrintableURL(text string) bool {
@@ -76,8 +82,9 @@ func isPrintableURL(text string) bool {
 		len(text) <= maxURLLength && !strings.ContainsFunc(text, func(r rune) bool { return r <= ' ' || r > '~' })
 }
 
-// confirm reads the answer to an upload or a mirror, which must be about the blob that was meant.
-func (s Server) confirm(answer []byte, hash string) (Descriptor, error) {
+// checkDescriptor parses the response to an upload or a mirror. It returns ErrNotBlossom if that is
+// no descriptor, and ErrMismatch if it describes another blob than hash.
+func (s Server) checkDescriptor(answer []byte, hash string) (Descriptor, error) {
 	d, ok := s.parseDescriptor(answer)
 	if !ok {
 		return d, fmt.Errorf("%s %w: it sent no blob descriptor", originOf(s.URL), ErrNotBlossom)

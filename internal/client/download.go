@@ -13,24 +13,26 @@ import (
 	"github.com/drupe-cache/drupe/internal/mediatype"
 )
 
-// Scratch takes bytes that are not yet verified. An *os.File is one.
+// Scratch receives the bytes of a download before they are verified. An *os.File is one.
 type Scratch interface {
 	io.WriterAt
 	Truncate(size int64) error
 }
 
-// Downloaded is a blob that hashed to its name.
+// Downloaded describes a finished download, whose bytes match the hash if the reference had one.
 type Downloaded struct {
 	Hash string
 	Size int64
-	// Type is the word of the server at Origin.
+	// Type is the media type given by the server that sent the blob, and Origin is that server's
+	// scheme and host.
 	Type, Origin string
 }
 
-// Download fills a scratch with a blob, from the first source that has the right bytes. With orServer,
-// the client's server is asked after those that the reference names. After an error the scratch holds rubbish.
-func (c *Client) Download(ctx context.Context, ref Ref, orServer bool, into Scratch, progress Progress) (got Downloaded, err error) {
-	err = c.firstThatWorks(c.downloadSources(ctx, ref, orServer), isSourceError, func(from source) error {
+// Download writes a blob to into, from the first source that has the right bytes. With
+// askOwnServer, the client's server is tried after the sources that the reference names. After an
+// error the contents of into are undefined.
+func (c *Client) Download(ctx context.Context, ref Ref, askOwnServer bool, into Scratch, progress Progress) (got Downloaded, err error) {
+	err = c.trySources(c.downloadSources(ctx, ref, askOwnServer), isSourceError, func(from source) error {
 		d := &download{
 			retrier: c.retrierFor(from.url), ref: ref, source: from, into: into, progress: progress, hasher: sha256.New(),
 			request: request{action: Downloading, method: http.MethodGet, url: from.url},
@@ -41,7 +43,7 @@ func (c *Client) Download(ctx context.Context, ref Ref, orServer bool, into Scra
 	return got, err
 }
 
-// download is the state of one blob on its way from one source.
+// download is the state of fetching one blob from one source, over as many requests as it takes.
 type download struct {
 	*retrier
 	ref      Ref
@@ -51,12 +53,15 @@ type download struct {
 	progress Progress
 
 	hasher hash.Hash
-	// total is -1 if it is not known. furthest outlasts a new start, so that going over old ground is no progress.
+	// done counts the bytes written, out of total, which is -1 if unknown. furthest is the highest
+	// done so far; it survives a restart, so that fetching the same bytes again does not count as
+	// progress.
 	done, total, furthest int64
-	// header is that of the answer that began the bytes.
+	// header is the header of the response that gave the first byte.
 	header http.Header
 }
 
+// run fetches the blob with retries, and checks its hash and size against the reference.
 func (d *download) run(ctx context.Context) (Downloaded, error) {
 	if err := d.retry(ctx, func() error { return d.fetchRest(ctx) }); err != nil {
 		return Downloaded{}, err
@@ -74,15 +79,19 @@ func (d *download) run(ctx context.Context) (Downloaded, error) {
 	return Downloaded{}, fmt.Errorf("%w: %s sent bytes whose SHA-256 is %s", ErrMismatch, got.Origin, got.Hash)
 }
 
+// isEncoded reports whether the response has a Content-Encoding, such as gzip.
 func (d *download) isEncoded() bool {
 	encoding := d.header.Get("Content-Encoding")
 	return encoding != "" && !strings.EqualFold(encoding, "identity")
 }
 
+// wrongSize returns the ErrMismatch for a size that differs from the URI's sz.
 func (d *download) wrongSize(size int64) error {
 	return fmt.Errorf("%w: %s has %d bytes for it, and the URI says %d", ErrMismatch, originOf(d.source.url), size, d.ref.size)
 }
 
+// fetchRest makes one attempt to fetch the bytes that are still missing. It starts from the first
+// byte if the server ignores the range.
 func (d *download) fetchRest(ctx context.Context) error {
 	response, err := d.open(ctx)
 	if err != nil {
@@ -101,12 +110,14 @@ func (d *download) fetchRest(ctx context.Context) error {
 	}
 	if d.done > d.furthest {
 		d.furthest = d.done
-		d.progressed()
+		d.markProgress()
 	}
 	return err
 }
 
-// open returns the whole blob, or the part of it from where we are.
+// open requests the blob, or the rest of it if some has arrived and the hash is known. It asks
+// again with a token after a 401, and from the first byte if the server refuses the range or sends
+// another.
 func (d *download) open(ctx context.Context) (*http.Response, error) {
 	// With no hash, nothing would show that two parts are of different files.
 	if d.request.header = nil; d.done > 0 && d.ref.Hash != "" {
@@ -128,6 +139,8 @@ func (d *download) open(ctx context.Context) (*http.Response, error) {
 	return d.open(ctx)
 }
 
+// begin empties the scratch and resets the hash, for a response that starts at the first byte. It
+// fails if the response's length differs from the URI's sz.
 func (d *download) begin(response *http.Response) error {
 	d.hasher.Reset()
 	d.done, d.total, d.header = 0, response.ContentLength, response.Header
@@ -140,6 +153,8 @@ func (d *download) begin(response *http.Response) error {
 	return d.into.Truncate(0)
 }
 
+// Write appends p to the scratch and hashes it. It returns ErrMismatch for bytes beyond the
+// expected size.
 func (d *download) Write(p []byte) (int, error) {
 	if d.total >= 0 && d.done+int64(len(p)) > d.total {
 		return 0, fmt.Errorf("%w: %s sent more than the blob's %d bytes", ErrMismatch, originOf(d.source.url), d.total)
@@ -147,6 +162,6 @@ func (d *download) Write(p []byte) (int, error) {
 	n, err := d.into.WriteAt(p, d.done)
 	d.hasher.Write(p[:n])
 	d.done += int64(n)
-	d.progress.tell(d.done, d.total)
+	d.progress.report(d.done, d.total)
 	return n, err
 }

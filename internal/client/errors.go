@@ -22,11 +22,12 @@ const (
 )
 
 var (
-	// ErrMismatch is for bytes that are not the blob that they should be.
+	// ErrMismatch means that a server sent or stored other bytes than the blob's.
 	ErrMismatch = errors.New("hash mismatch")
-	// ErrChanged is for a blob whose bytes changed after they were hashed.
+	// ErrChanged means that a file changed while it was being hashed or sent.
 	ErrChanged = errors.New("it changed while it was being read")
-	// ErrNotBlossom is for a successful answer that makes no sense.
+	// ErrNotBlossom means that a server's response makes no sense in the protocol, although its
+	// status is no error.
 	ErrNotBlossom = errors.New("does not answer as a Blossom server does")
 )
 
@@ -47,10 +48,10 @@ const (
 	Revoking   Action = "revoke"
 )
 
-// IsOnLink reports whether the action is on a private link that has been made.
+// IsOnLink reports whether the action is on an existing private link.
 func (a Action) IsOnLink() bool { return a == Opening || a == Inspecting || a == Revoking }
 
-// StatusError is an answer other than success. Its texts are safe for a terminal.
+// StatusError is a response whose status is not 2xx. Its texts are safe for a terminal.
 type StatusError struct {
 	Action Action
 	Origin string
@@ -61,12 +62,13 @@ type StatusError struct {
 	// MovedTo is the origin that a redirect named.
 	MovedTo    string
 	RetryAfter time.Duration
-	// ClockAhead is how far our clock is ahead of the server's, if it told us.
+	// ClockAhead is how far this machine's clock is ahead of the response's Date header, or 0
+	// without one.
 	ClockAhead time.Duration
 
 	header http.Header
-	// elsewhere is true if a redirect led to another server, which gets no token.
-	elsewhere bool
+	// redirectedAway is true if a redirect led to another server, which gets no token.
+	redirectedAway bool
 }
 
 func (e *StatusError) Error() string {
@@ -88,14 +90,15 @@ func (e *StatusError) Temporary() bool {
 	case http.StatusRequestTimeout, http.StatusTooManyRequests, http.StatusServiceUnavailable, http.StatusGatewayTimeout:
 		return true
 	}
-	return e.Status == http.StatusBadGateway && e.Action != Mirroring // there it speaks of the source
+	return e.Status == http.StatusBadGateway && e.Action != Mirroring // for a mirror, 502 means that the source failed
 }
 
+// newStatusError builds the error for a response to r. It may read the start of the body.
 func newStatusError(r request, response *http.Response) *StatusError {
 	e := &StatusError{
 		Action: r.action, Origin: ascii.Line(originOf(response.Request.URL), maxReasonLength), Status: response.StatusCode,
 		Reason: ascii.Line(reasonOf(response), maxReasonLength), Signed: r.grant != nil,
-		header: response.Header, elsewhere: !staysOnServer(r.url, response.Request.URL),
+		header: response.Header, redirectedAway: !staysOnServer(r.url, response.Request.URL),
 	}
 	if to, err := response.Location(); err == nil {
 		e.MovedTo = ascii.Line(originOf(to), maxReasonLength)
@@ -113,7 +116,8 @@ func newStatusError(r request, response *http.Response) *StatusError {
 	return e
 }
 
-// reasonOf looks in the body too, for servers that send no X-Reason. A proxy's page of HTML is no use.
+// reasonOf returns the server's explanation of an error: X-Reason, or else the message in a JSON
+// body, or else the first line of a plain-text body. It ignores HTML, such as a proxy's error page.
 func reasonOf(response *http.Response) string {
 	if reason := response.Header.Get("X-Reason"); reason != "" {
 		return reason
@@ -130,15 +134,15 @@ func reasonOf(response *http.Response) string {
 	return strings.TrimSpace(line)
 }
 
-// statusOf returns 0 for an error that is no answer.
+// statusOf returns the HTTP status of a StatusError, and 0 for any other error.
 func statusOf(err error) int {
-	if answer, ok := errors.AsType[*StatusError](err); ok {
-		return answer.Status
+	if statusErr, ok := errors.AsType[*StatusError](err); ok {
+		return statusErr.Status
 	}
 	return 0
 }
 
-// NetworkError is a server that could not be reached, or a connection that was lost.
+// NetworkError means that a server could not be reached, or that a connection was lost.
 type NetworkError struct {
 	Origin string
 	Err    error
@@ -164,7 +168,8 @@ func isNetworkError(err error) bool {
 	return ok
 }
 
-// isSourceError tells a server's failure, which another may not have, from one of our own.
+// isSourceError reports whether a download failed because of its source, so that another source may
+// work. It is false for local errors, such as a full disk.
 func isSourceError(err error) bool {
 	return statusOf(err) != 0 || isNetworkError(err) || errors.Is(err, ErrMismatch) || errors.Is(err, ErrNotBlossom)
 }

@@ -9,7 +9,7 @@ import (
 	"github.com/drupe-cache/drupe/internal/shareformat"
 )
 
-// Link is a private link.
+// Link is a parsed private link.
 type Link struct {
 	Server Server
 	ID     shareformat.ID
@@ -17,18 +17,21 @@ type Link struct {
 	Key *shareformat.Key
 }
 
-// linkForm takes an escaped # too, and the brackets or full stop that are copied along with a link.
-var linkForm = regexp.MustCompile(`(?i)^[<(]?(https?://[^?#]+)/s/([0-9a-f]{1,63})/?(?:\?[^#]*)?(?:(?:\\?#|%23)(.*?)[=.,;:!?)>\]"']*)?$`)
+// linkPattern matches a private link, and captures its server, id and key. It accepts an escaped #,
+// and the brackets or punctuation that get copied along with a link.
+var linkPattern = regexp.MustCompile(`(?i)^[<(]?(https?://[^?#]+)/s/([0-9a-f]{1,63})/?(?:\?[^#]*)?(?:(?:\\?#|%23)(.*?)[=.,;:!?)>\]"']*)?$`)
 
-// IsLink tells a private link, though perhaps a broken one, from a blob's URL.
+// IsLink reports whether text looks like a private link, even a broken one, and not like a blob's
+// URL.
 func IsLink(text string) bool {
-	match := linkForm.FindStringSubmatch(strings.TrimSpace(text))
+	match := linkPattern.FindStringSubmatch(strings.TrimSpace(text))
 	return match != nil && !hashInText.MatchString(match[1])
 }
 
-// ParseLink reads a text of which IsLink holds. Its errors complete a sentence about the text, and never repeat it.
+// ParseLink parses a private link, which may lack its key. Its errors complete a sentence about the
+// text, and never repeat it.
 func ParseLink(text string) (link Link, err error) {
-	match := linkForm.FindStringSubmatch(strings.TrimSpace(text))
+	match := linkPattern.FindStringSubmatch(strings.TrimSpace(text))
 	if match == nil {
 		return link, errors.New("is not a private link, which looks like https://HOST/s/ID#KEY")
 	}
@@ -46,10 +49,11 @@ func ParseLink(text string) (link Link, err error) {
 	return link, nil
 }
 
-// URL is the link without its key.
-func (l Link) URL() *url.URL { return l.at("") }
+// URL returns the link without its key.
+func (l Link) URL() *url.URL { return l.urlFor("") }
 
-func (l Link) at(route string) *url.URL { return l.Server.at("s/" + l.ID.String() + route) }
+// urlFor returns the URL of one of the link's routes, such as "/status".
+func (l Link) urlFor(route string) *url.URL { return l.Server.urlFor("s/" + l.ID.String() + route) }
 
-// String leaves out the key, so that no message shows it.
+// String returns the link without its key, so that no message shows the key.
 func (l Link) String() string { return l.URL().String() }

@@ -16,10 +16,12 @@ import (
 
 const (
 	maxPageBytes = 64 << 20
-	// maxListed bounds the memory for telling new blobs from repeated ones, and ends a list that has no end.
+	// maxListed is the number of blobs after which a listing fails. It bounds the memory for
+	// detecting repeats, and stops an endless list.
 	maxListed = 5_000_000
-	// maxBarrenLinks is how many pages in a row may bring nothing but a link to another.
-	maxBarrenLinks = 3
+	// maxEmptyPages is how many pages in a row may have no new blob and still have their next link
+	// followed.
+	maxEmptyPages = 3
 )
 
 // listing is the state of a walk through a list's pages.
@@ -30,26 +32,31 @@ type listing struct {
 	each    func([]Descriptor) error
 
 	seen map[[32]byte]struct{}
-	// oldest is the earliest time of upload so far.
+	// oldest is the earliest upload time seen so far.
 	oldest int64
 }
 
+// page sums up one response of a listing.
 type page struct {
-	// count includes the blobs that were seen before, and fresh does not.
+	// count is the number of blobs in the page, and fresh is the number not seen before.
 	count, fresh int
-	newest       int64
-	last         string
-	next         *url.URL
+	// newest is the latest upload time in the page, and last is the hash of its last blob.
+	newest int64
+	last   string
+	// next is the target of the page's Link header, or nil.
+	next *url.URL
 }
 
-// List gives each blob of an owner, or with nil of the server, to each: once, a page at a time, in the server's order.
+// List lists an owner's blobs, or all of the server's if owner is nil. It calls each for every
+// page, with the blobs not seen before, in the server's order. It pages by Link headers if the
+// server sends them, and otherwise tries the cursor and until parameters.
 func (c *Client) List(ctx context.Context, owner *[32]byte, each func([]Descriptor) error) error {
 	path := "list"
 	if owner != nil {
 		path += "/" + hex.EncodeToString(owner[:])
 	}
 	l := &listing{
-		client: c, first: c.options.Server.at(path), request: request{action: Listing, method: http.MethodGet},
+		client: c, first: c.options.Server.urlFor(path), request: request{action: Listing, method: http.MethodGet},
 		each: each, seen: map[[32]byte]struct{}{},
 	}
 	p, err := l.fetch(ctx, l.first)
@@ -61,19 +68,21 @@ func (c *Client) List(ctx context.Context, owner *[32]byte, each func([]Descript
 	}
 	// Nothing says whether that was all, or which way of paging the server knows.
 	for p.fresh > 0 {
-		if p, err = l.try(ctx, "cursor", p.last); err != nil || p.count == 0 {
+		if p, err = l.fetchWith(ctx, "cursor", p.last); err != nil || p.count == 0 {
 			return err
 		}
 	}
 	return l.followTimes(ctx)
 }
 
+// followLinks fetches the pages after p by their Link headers. It stops with a notice after more
+// than maxEmptyPages in a row with no new blob.
 func (l *listing) followLinks(ctx context.Context, p page) (err error) {
-	for barren := 0; p.next != nil && err == nil; {
-		if barren++; p.fresh > 0 {
-			barren = 0
+	for empty := 0; p.next != nil && err == nil; {
+		if empty++; p.fresh > 0 {
+			empty = 0
 		}
-		if barren > maxBarrenLinks {
+		if empty > maxEmptyPages {
 			l.client.options.Notice("the server's pages go round in a circle, so the list may lack some blobs")
 			break
 		}
@@ -82,10 +91,11 @@ func (l *listing) followLinks(ctx context.Context, p page) (err error) {
 	return err
 }
 
-// followTimes asks for the oldest second again, since a page may have ended in the middle of it.
+// followTimes pages backwards in time with the until parameter, until no new blobs come. It asks
+// for the oldest second again, since a page may have ended in the middle of that second.
 func (l *listing) followTimes(ctx context.Context) error {
 	for until := l.oldest; until > 0; {
-		p, err := l.try(ctx, "until", until)
+		p, err := l.fetchWith(ctx, "until", until)
 		switch {
 		case err != nil || p.count == 0 || p.fresh == 0 && (p.newest > until || until < l.oldest):
 			return err
@@ -98,8 +108,9 @@ func (l *listing) followTimes(ctx context.Context) error {
 	return nil
 }
 
-// try takes a parameter that is refused as one that is ignored: it brings nothing fresh.
-func (l *listing) try(ctx context.Context, parameter string, value any) (page, error) {
+// fetchWith fetches the list with one query parameter. If the server rejects the parameter, the
+// result is a page with a count of -1 and nothing fresh, so callers treat it like an ignored one.
+func (l *listing) fetchWith(ctx context.Context, parameter string, value any) (page, error) {
 	u := *l.first
 	u.RawQuery = fmt.Sprintf("%s=%v", parameter, value)
 	p, err := l.fetch(ctx, &u)
@@ -109,26 +120,30 @@ func (l *listing) try(ctx context.Context, parameter string, value any) (page, e
 	return p, err
 }
 
+// fetch fetches and processes one page, with retries. After a 401 it signs this request and all
+// later ones.
 func (l *listing) fetch(ctx context.Context, u *url.URL) (page, error) {
 	var body []byte
 	var header http.Header
 	l.request.url = u
 	err := l.client.retrierFor(u).retry(ctx, func() (err error) {
-		if body, header, err = l.client.read(ctx, l.request, maxPageBytes); wantsToken(err) {
+		if body, header, err = l.client.sendForBody(ctx, l.request, maxPageBytes); wantsToken(err) {
 			l.request.grant = grantFor(l.client.options.Server, "list")
-			body, header, err = l.client.read(ctx, l.request, maxPageBytes)
+			body, header, err = l.client.sendForBody(ctx, l.request, maxPageBytes)
 		}
 		return err
 	})
 	if err != nil {
 		return page{}, err
 	}
-	p, err := l.take(body)
+	p, err := l.processPage(body)
 	p.next = l.nextURL(u, header)
 	return p, err
 }
 
-func (l *listing) take(body []byte) (p page, err error) {
+// processPage parses a page's body, and passes the blobs not seen before to each. It skips entries
+// that are not descriptors.
+func (l *listing) processPage(body []byte) (p page, err error) {
 	server := l.client.options.Server
 	var entries []json.RawMessage
 	if json.Unmarshal(body, &entries) != nil {
@@ -160,7 +175,8 @@ func (l *listing) take(body []byte) (p page, err error) {
 
 var nextLink = regexp.MustCompile(`(?i)<([^>]*)>[^<]*;\s*rel="?(?:[^",;]*\s)?next\b`)
 
-// nextURL never leaves the server: of a link to another name, only the query is used.
+// nextURL returns the URL of the next page from the Link header, or nil if there is none. The URL
+// is always on the client's server: of a link to anywhere else, only the query is used.
 func (l *listing) nextURL(current *url.URL, header http.Header) *url.URL {
 	match := nextLink.FindStringSubmatch(strings.Join(header.Values("Link"), ","))
 	if match == nil {

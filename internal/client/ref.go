@@ -17,9 +17,10 @@ const (
 )
 
 var (
+	// hashInText matches a run of hex digits that is at least as long as a SHA-256.
 	hashInText = regexp.MustCompile(`(?i)[0-9a-f]{64,}`)
 	blobName   = regexp.MustCompile(`(?i)^([0-9a-f]{64})(\..*)?$`)
-	// An extension goes into a file name, so one with anything else in it is dropped.
+	// safeExtension matches an extension that is safe in a file name. Any other is dropped.
 	safeExtension = regexp.MustCompile(`(?i)^(\.[a-z0-9]{1,10}){1,2}$`)
 )
 
@@ -56,6 +57,7 @@ func ParseRef(text string) (Ref, error) {
 	return Ref{}, errors.New("is not an http or https URL, a SHA-256 (64 hex digits) or a blossom: URI")
 }
 
+// parseName parses a hash with an optional extension. It drops an extension that is not safe.
 func parseName(name string) (ref Ref, ok bool) {
 	match := blobName.FindStringSubmatch(name)
 	if match == nil {
@@ -67,7 +69,8 @@ func parseName(name string) (ref Ref, ok bool) {
 	return ref, true
 }
 
-// parseBlobURL takes the last hash in the path, as BUD-03 says: one before it may be the uploader's key.
+// parseBlobURL parses an http or https URL, which need not have a hash. It takes the last hash in
+// the path, as BUD-03 says, since an earlier one may be the uploader's key.
 func parseBlobURL(text string) (Ref, error) {
 	u, err := parseHTTP(text)
 	if err != nil {
@@ -85,6 +88,8 @@ func parseBlobURL(text string) (Ref, error) {
 	return ref, nil
 }
 
+// parseURI parses what follows "blossom:" in a URI. It skips malformed xs and as values, and fails
+// on a malformed sz.
 func parseURI(text string) (Ref, error) {
 	text, _, _ = strings.Cut(strings.TrimPrefix(text, "//"), "#")
 	name, query, _ := strings.Cut(text, "?")
@@ -92,7 +97,7 @@ func parseURI(text string) (Ref, error) {
 	if !ok {
 		return Ref{}, errors.New("is a blossom: URI that does not start with a SHA-256 (64 hex digits)")
 	}
-	// A hint that is malformed costs only itself: another may have the blob.
+	// A malformed hint is skipped, since another may have the blob.
 	parameters, _ := url.ParseQuery(query)
 	for _, hint := range parameters["xs"] {
 		if _, err := ParseServer(hint); err == nil && len(ref.hints) < maxHints {
@@ -114,17 +119,18 @@ func parseURI(text string) (Ref, error) {
 	return ref, nil
 }
 
-// HasSource reports whether the reference says anything of where its blob is.
+// HasSource reports whether the reference has a URL, a server hint or an author.
 func (r Ref) HasSource() bool { return r.URL != nil || len(r.hints) > 0 || len(r.authors) > 0 }
 
-// Server returns the server that a URL with a hash is on: all that comes before the blob's name.
+// Server returns the server of a URL with a hash, which is all that comes before the blob's name.
+// The reference must have a URL.
 func (r Ref) Server() Server {
 	before := r.URL.Path[:r.hashAt]
 	folder := strings.TrimRight(before[:strings.LastIndexByte(before, '/')+1], "/")
 	return Server{URL: &url.URL{Scheme: r.URL.Scheme, Host: r.URL.Host, Path: folder}}
 }
 
-// String leaves out the query, which may hold a secret.
+// String returns the hash, or the URL without its query, which may hold a secret.
 func (r Ref) String() string {
 	if r.URL != nil {
 		return originOf(r.URL) + r.URL.EscapedPath()

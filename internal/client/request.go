@@ -14,12 +14,15 @@ import (
 )
 
 const (
-	// tokenLife covers a slow body, for servers that check the token only after it. Each request gets a new one.
-	tokenLife = time.Hour
-	// workFactor times the idle limit is how long a server may take to hash, store or fetch a blob before it answers.
-	workFactor = 10
+	// tokenLifetime is long enough for a slow body, since some servers check the token only after
+	// the body. Each request gets a new token.
+	tokenLifetime = time.Hour
+	// processingFactor times the idle timeout is how long a server may take to hash, store or fetch
+	// a blob after it has the request's body.
+	processingFactor = 10
 )
 
+// request describes an HTTP request that can be sent more than once, each time with a new token.
 type request struct {
 	action Action
 	method string
@@ -27,32 +30,35 @@ type request struct {
 	header http.Header
 	// grant is nil for a request with no token.
 	grant *signed.Grant
-	// body is called again after a redirect. With a size of -1 it can be read only once, and is sent chunked.
+	// body returns a reader of size bytes, and is called again after a redirect. With a size of -1
+	// the body can be read only once, and is sent chunked.
 	body func() io.Reader
 	size int64
 }
 
+// grantFor returns the contents of a token that permits verb on the hashes, on one server.
 func grantFor(server Server, verb string, hashes ...string) *signed.Grant {
-	return &signed.Grant{Verb: verb, Host: server.Host(), Hashes: hashes, Life: tokenLife}
+	return &signed.Grant{Verb: verb, Host: server.Host(), Hashes: hashes, Life: tokenLifetime}
 }
 
-// send makes one request. Any status but 2xx is an error; otherwise the body must be closed.
+// send sends one request, with no retry, and returns a response whose body the caller must close.
+// Any status but 2xx is a *StatusError.
 func (c *Client) send(ctx context.Context, r request) (*http.Response, error) {
-	if err := c.down[originOf(r.url)]; err != nil {
+	if err := c.unreachable[originOf(r.url)]; err != nil {
 		return nil, err
 	}
-	w := newWatch(ctx, r.url, c.options.idle)
+	w := newWatchdog(ctx, r.url, c.options.idleTimeout)
 	outgoing, err := c.build(w, r)
 	if err != nil {
 		w.stop()
 		return nil, err
 	}
-	response, err := c.web.Do(outgoing)
+	response, err := c.httpClient.Do(outgoing)
 	if err != nil {
 		defer w.stop()
-		return nil, w.explain(err)
+		return nil, w.wrapError(err)
 	}
-	w.moved()
+	w.reset()
 	response.Body = &incomingBody{response.Body, w}
 	if response.StatusCode/100 != 2 {
 		defer response.Body.Close()
@@ -61,8 +67,8 @@ func (c *Client) send(ctx context.Context, r request) (*http.Response, error) {
 	return response, nil
 }
 
-// ask is send for an answer whose body does not matter.
-func (c *Client) ask(ctx context.Context, r request) (http.Header, error) {
+// sendForHeader sends one request, and returns only the response's header.
+func (c *Client) sendForHeader(ctx context.Context, r request) (http.Header, error) {
 	response, err := c.send(ctx, r)
 	if err != nil {
 		return nil, err
@@ -71,8 +77,9 @@ func (c *Client) ask(ctx context.Context, r request) (http.Header, error) {
 	return response.Header, nil
 }
 
-// read is send for an answer that is wanted whole.
-func (c *Client) read(ctx context.Context, r request, limit int64) ([]byte, http.Header, error) {
+// sendForBody sends one request, and returns the response's body and header. A body of more than
+// limit bytes gives ErrNotBlossom.
+func (c *Client) sendForBody(ctx context.Context, r request, limit int64) ([]byte, http.Header, error) {
 	response, err := c.send(ctx, r)
 	if err != nil {
 		return nil, nil, err
@@ -85,13 +92,15 @@ func (c *Client) read(ctx context.Context, r request, limit int64) ([]byte, http
 	return body, response.Header, err
 }
 
-// wantsToken reports whether a request that had none may do better with one.
+// wantsToken reports whether err is a 401 to an unsigned request, from the server that was asked
+// and not from one that it redirected to.
 func wantsToken(err error) bool {
-	answer, ok := errors.AsType[*StatusError](err)
-	return ok && answer.Status == http.StatusUnauthorized && !answer.Signed && !answer.elsewhere
+	statusErr, ok := errors.AsType[*StatusError](err)
+	return ok && statusErr.Status == http.StatusUnauthorized && !statusErr.Signed && !statusErr.redirectedAway
 }
 
-func (c *Client) build(w *watch, r request) (*http.Request, error) {
+// build turns r into an http.Request under the watchdog's context, and signs it if it has a grant.
+func (c *Client) build(w *watchdog, r request) (*http.Request, error) {
 	outgoing, err := http.NewRequestWithContext(w.ctx, r.method, r.url.String(), nil)
 	if err != nil {
 		return nil, err

@@ -11,31 +11,38 @@ import (
 )
 
 const (
-	// quickRetries are for a server that has yet to work, and take under a second.
-	quickRetries = 2
-	// patientRetries take half a minute, which outlasts a restart.
-	patientRetries = 7
-	longestPause   = time.Minute
+	// shortRetries is the number of retries for a server that has not worked yet. They take under a
+	// second.
+	shortRetries = 2
+	// longRetries is the number of retries for a server that has worked, or sent Retry-After. They
+	// take half a minute, which outlasts a restart.
+	longRetries = 7
+	// maxBackoff is the longest wait before a retry. If a longer one is called for, the client
+	// gives up.
+	maxBackoff = time.Minute
 )
 
-// retrier bounds the failures in a row of one piece of work.
+// retrier retries one operation with exponential backoff, and limits its failures in a row.
 type retrier struct {
 	client   *Client
 	to       *url.URL
 	failures int
-	// begun is true once the server has done its part of anything.
-	begun bool
+	// hasProgress is true once any part of the operation has succeeded.
+	hasProgress bool
 }
 
-func (r *retrier) progressed() { r.failures, r.begun = 0, true }
+// markProgress resets the count of failures, and allows longRetries from here on.
+func (r *retrier) markProgress() { r.failures, r.hasProgress = 0, true }
 
-// wait returns nil once it is time to try again, or else the error to give up with.
+// wait counts a failure, sleeps for the backoff, and returns nil if the caller should try again.
+// Otherwise it returns the error to give up with, and records an origin that accepted no connection
+// as unreachable.
 func (r *retrier) wait(ctx context.Context, err error) error {
-	allowed, delay := r.allowance(err)
-	delay = max(delay, r.client.options.firstPause<<r.failures)
-	if r.failures++; r.failures > allowed || delay > longestPause {
-		if lost, ok := errors.AsType[*NetworkError](err); ok && !lost.Connected {
-			r.client.down[lost.Origin] = err
+	allowed, delay := r.budget(err)
+	delay = max(delay, r.client.options.firstBackoff<<r.failures)
+	if r.failures++; r.failures > allowed || delay > maxBackoff {
+		if netErr, ok := errors.AsType[*NetworkError](err); ok && !netErr.Connected {
+			r.client.unreachable[netErr.Origin] = err
 		}
 		return err
 	}
@@ -45,28 +52,29 @@ func (r *retrier) wait(ctx context.Context, err error) error {
 	return pause.For(ctx, delay)
 }
 
-func (r *retrier) allowance(err error) (retries int, atLeast time.Duration) {
-	if answer, ok := errors.AsType[*StatusError](err); ok && answer.Temporary() {
-		if r.begun || answer.RetryAfter > 0 {
-			return patientRetries, answer.RetryAfter
+// budget returns how many retries in a row an error allows, and the wait that the server asked for.
+func (r *retrier) budget(err error) (retries int, atLeast time.Duration) {
+	if statusErr, ok := errors.AsType[*StatusError](err); ok && statusErr.Temporary() {
+		if r.hasProgress || statusErr.RetryAfter > 0 {
+			return longRetries, statusErr.RetryAfter
 		}
-		return quickRetries, 0
+		return shortRetries, 0
 	}
-	lost, ok := errors.AsType[*NetworkError](err)
+	netErr, ok := errors.AsType[*NetworkError](err)
 	switch {
-	case !ok, r.client.down[lost.Origin] != nil:
+	case !ok, r.client.unreachable[netErr.Origin] != nil:
 		return 0, 0
-	case r.begun:
-		return patientRetries, 0
+	case r.hasProgress:
+		return longRetries, 0
 	case errors.Is(err, errStalled):
 		return 0, 0
-	case lost.Connected, r.client.options.Server.isLocalAt(r.to): // which may have been started a moment ago
-		return quickRetries, 0
+	case netErr.Connected, r.client.options.Server.isLocalAt(r.to): // which may have been started a moment ago
+		return shortRetries, 0
 	}
 	return 0, 0
 }
 
-// retry repeats an attempt for as long as its failures are worth it.
+// retry calls attempt until it succeeds or wait gives up.
 func (r *retrier) retry(ctx context.Context, attempt func() error) error {
 	for {
 		err := attempt()

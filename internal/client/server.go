@@ -18,25 +18,28 @@ import (
 // Server is a Blossom server, and how to reach it.
 type Server struct {
 	URL *url.URL
-	// Public is set for a server on this machine, to the URL that it knows itself by. No proxy is used for such a one.
+	// Public is set only for a server on this machine, and is that server's public URL. Such a
+	// server is never reached through a proxy.
 	Public *url.URL
 	// TLS says how to trust a server on this machine.
 	TLS *tls.Config
 }
 
-// Host is what a token must name for the server to take it.
+// Host returns the host that a token must name for the server to accept it.
 func (s Server) Host() string { return signed.HostOf(cmp.Or(s.Public, s.URL)) }
 
 // Has reports whether a URL is on this server.
 func (s Server) Has(u *url.URL) bool { return s.rebase(u) != nil }
 
+// isLocalAt reports whether s is a server on this machine and u has the origin of s.URL.
 func (s Server) isLocalAt(u *url.URL) bool { return s.Public != nil && sameOrigin(s.URL, u) }
 
-// rebase returns where we reach a URL under either of the server's names, or nil if it is under neither.
+// rebase rewrites a URL under s.Public or s.URL to the same path and query under s.URL. It returns
+// nil for any other URL.
 func (s Server) rebase(u *url.URL) *url.URL {
 	for _, base := range []*url.URL{cmp.Or(s.Public, s.URL), s.URL} {
 		if rest, ok := strings.CutPrefix(u.Path+"/", base.Path+"/"); ok && sameOrigin(base, u) {
-			direct := s.at(strings.TrimSuffix(rest, "/"))
+			direct := s.urlFor(strings.TrimSuffix(rest, "/"))
 			direct.RawQuery = u.RawQuery
 			return direct
 		}
@@ -44,7 +47,8 @@ func (s Server) rebase(u *url.URL) *url.URL {
 	return nil
 }
 
-func (s Server) at(path string) *url.URL {
+// urlFor returns the URL of a path on the server. The path has no leading slash.
+func (s Server) urlFor(path string) *url.URL {
 	return &url.URL{Scheme: s.URL.Scheme, Host: s.URL.Host, Path: s.URL.Path + "/" + path}
 }
 
@@ -69,9 +73,10 @@ func ParseServer(text string) (Server, error) {
 	return Server{URL: u}, nil
 }
 
-var plainHost = regexp.MustCompile(`^([a-z0-9_][a-z0-9_.-]*|\[[0-9a-f:.]+\])(:\d+)?$`)
+var validHost = regexp.MustCompile(`^([a-z0-9_][a-z0-9_.-]*|\[[0-9a-f:.]+\])(:\d+)?$`)
 
-// parseHTTP gives the host in the one spelling that tokens and terminals need, and drops the fragment.
+// parseHTTP parses an http or https URL with no user name. It puts the host in lower case and
+// ASCII, as tokens and terminals need it, and drops the fragment.
 func parseHTTP(text string) (*url.URL, error) {
 	malformed := errors.New("is not a valid http or https address")
 	u, err := url.Parse(text)
@@ -85,7 +90,7 @@ func parseHTTP(text string) (*url.URL, error) {
 		u.Host = strings.Replace(u.Host, u.Hostname(), name, 1)
 	}
 	u.Host, u.Fragment, u.RawFragment = strings.ToLower(u.Host), "", ""
-	if _, err := strconv.ParseUint(portOf(u), 10, 16); err != nil || !plainHost.MatchString(u.Host) {
+	if _, err := strconv.ParseUint(portOf(u), 10, 16); err != nil || !validHost.MatchString(u.Host) {
 		return nil, malformed
 	}
 	return u, nil
@@ -99,6 +104,7 @@ func IsLoopback(host string) bool {
 
 func originOf(u *url.URL) string { return u.Scheme + "://" + u.Host }
 
+// portOf returns the URL's port, or the default port of its scheme.
 func portOf(u *url.URL) string {
 	if u.Scheme == "https" {
 		return cmp.Or(u.Port(), "443")
@@ -106,6 +112,7 @@ func portOf(u *url.URL) string {
 	return cmp.Or(u.Port(), "80")
 }
 
+// hostOf returns the URL's host name for comparing: in lower case, and with localhost as 127.0.0.1.
 func hostOf(u *url.URL) string {
 	if host := strings.ToLower(u.Hostname()); host != "localhost" {
 		return host
@@ -117,7 +124,8 @@ func sameOrigin(a, b *url.URL) bool {
 	return a.Scheme == b.Scheme && hostOf(a) == hostOf(b) && portOf(a) == portOf(b)
 }
 
-// staysOnServer allows for the usual redirect from http to https.
+// staysOnServer reports whether a redirect keeps its origin, or only goes from port 80 to https on
+// port 443 of the same host.
 func staysOnServer(from, to *url.URL) bool {
 	return sameOrigin(from, to) || hostOf(from) == hostOf(to) && portOf(from) == "80" && to.Scheme == "https" && portOf(to) == "443"
 }

@@ -14,52 +14,54 @@ import (
 	"github.com/drupe-cache/drupe/internal/shareformat"
 )
 
-// A maker's side of private links.
+// This file creates, inspects and revokes private links. sharereader.go opens them.
 
 const (
 	maxStatusBytes = 64 << 10
-	tidyTimeout    = 5 * time.Second
+	cleanupTimeout = 5 * time.Second
 )
 
-// Offer is a share that is to be made.
-type Offer struct {
+// ShareOptions describes a share to create.
+type ShareOptions struct {
 	Key     shareformat.Key
 	Receipt shareformat.Secret
-	// Passphrase is empty for none. A Lifetime of 0 is the server's usual one.
+	// Passphrase is empty for none. A Lifetime of 0 asks for the server's default.
 	Passphrase string
 	Lifetime   time.Duration
 	Downloads  int
 
 	Label   shareformat.Label
 	Content io.Reader
-	// Size is about that of the content, or -1.
+	// Size is the approximate size of Content, or -1 if it is unknown.
 	Size int64
 }
 
-// Share encrypts the content on its way to the server. It reads that once, and so cannot try again.
-func (c *Client) Share(ctx context.Context, o Offer, progress Progress) (shareformat.Status, error) {
+// Share encrypts and uploads the content, and returns the share's status with the whole link in
+// URL. It reads the content only once, so only the preflight request is retried. If it fails after
+// all was sent, it tries to revoke the share.
+func (c *Client) Share(ctx context.Context, o ShareOptions, progress Progress) (shareformat.Status, error) {
 	link := Link{Server: c.options.Server, ID: shareformat.IDOf(o.Receipt), Key: &o.Key}
 	keys, err := o.Key.Unlock(o.Passphrase)
 	if err != nil {
 		return shareformat.Status{}, err
 	}
-	sealed, err := keys.Seal(o.Label, &countedReader{from: o.Content, total: o.Size, progress: progress})
+	sealed, err := keys.Seal(o.Label, &countingReader{from: o.Content, total: o.Size, progress: progress})
 	if err != nil {
 		return shareformat.Status{}, err
 	}
-	asking := o.request(http.MethodHead, link, keys)
-	asking.header.Set("X-Content-Length", strconv.FormatInt(max(o.Size, 0), 10))
-	if err := c.retrierFor(link.Server.URL).retry(ctx, func() error { _, err := c.ask(ctx, asking); return err }); err != nil {
+	preflight := o.request(http.MethodHead, link, keys)
+	preflight.header.Set("X-Content-Length", strconv.FormatInt(max(o.Size, 0), 10))
+	if err := c.retrierFor(link.Server.URL).retry(ctx, func() error { _, err := c.sendForHeader(ctx, preflight); return err }); err != nil {
 		return shareformat.Status{}, err
 	}
-	sending, body := o.request(http.MethodPut, link, keys), &countedReader{from: sealed}
-	sending.size, sending.body = -1, func() io.Reader { return body }
-	status, err := c.readStatus(ctx, sending)
-	if err == nil && (status.Size != body.done.Load() || !body.ended.Load()) {
-		err = fmt.Errorf("%s %w: it stored %d bytes, which is not what was sent", originOf(sending.url), ErrNotBlossom, status.Size)
+	put, body := o.request(http.MethodPut, link, keys), &countingReader{from: sealed}
+	put.size, put.body = -1, func() io.Reader { return body }
+	status, err := c.readStatus(ctx, put)
+	if err == nil && (status.Size != body.done.Load() || !body.atEOF.Load()) {
+		err = fmt.Errorf("%s %w: it stored %d bytes, which is not what was sent", originOf(put.url), ErrNotBlossom, status.Size)
 	}
-	if err != nil && body.ended.Load() { // it may have been made all the same
-		c.tidy(ctx, asMaker(Revoking, link, &o.Receipt))
+	if err != nil && body.atEOF.Load() { // the server may have created it all the same
+		c.sendCleanup(ctx, manageRequest(Revoking, link, &o.Receipt))
 	}
 	// The server knows the address by which others reach it.
 	if public, parseErr := ParseLink(status.URL); parseErr == nil && public.ID == link.ID {
@@ -69,7 +71,8 @@ func (c *Client) Share(ctx context.Context, o Offer, progress Progress) (sharefo
 	return status, err
 }
 
-func (o Offer) request(method string, link Link, keys shareformat.Unlocked) request {
+// request returns the signed HEAD or PUT request that creates the share, without a body.
+func (o ShareOptions) request(method string, link Link, keys shareformat.Unlocked) request {
 	header := http.Header{
 		shareformat.HeaderReceipt: {o.Receipt.Text()}, shareformat.HeaderAccess: {o.Key.Access().Text()}, shareformat.HeaderProof: {keys.Proof.Text()},
 		shareformat.HeaderDownloads: {strconv.Itoa(o.Downloads)}, shareformat.HeaderPassphrase: {strconv.FormatBool(o.Passphrase != "")},
@@ -77,33 +80,36 @@ func (o Offer) request(method string, link Link, keys shareformat.Unlocked) requ
 	if o.Lifetime > 0 {
 		header.Set(shareformat.HeaderLifetime, strconv.FormatInt(int64(o.Lifetime/time.Second), 10))
 	}
-	return request{action: Sharing, method: method, url: link.at("/upload"), header: header, grant: grantFor(link.Server, "upload", link.ID.String())}
+	return request{action: Sharing, method: method, url: link.urlFor("/upload"), header: header, grant: grantFor(link.Server, "upload", link.ID.String())}
 }
 
-// countedReader may be asked by another goroutine than reads it.
-type countedReader struct {
+// countingReader counts the bytes read, and reports them to progress. Another goroutine may load
+// done and atEOF during a read.
+type countingReader struct {
 	from     io.Reader
 	total    int64
 	progress Progress
 	done     atomic.Int64
-	ended    atomic.Bool
+	atEOF    atomic.Bool
 }
 
-func (r *countedReader) Read(p []byte) (int, error) {
+func (r *countingReader) Read(p []byte) (int, error) {
 	n, err := r.from.Read(p)
-	r.progress.tell(r.done.Add(int64(n)), r.total)
-	r.ended.Store(errors.Is(err, io.EOF))
+	r.progress.report(r.done.Add(int64(n)), r.total)
+	r.atEOF.Store(errors.Is(err, io.EOF))
 	return n, err
 }
 
-// Manage asks as a share's maker: Inspecting tells its status, and Revoking ends it first.
-// The receipt is nil unless it is the share's. Without it the request is signed.
-func (c *Client) Manage(ctx context.Context, action Action, link Link, receipt *shareformat.Secret) (shareformat.Status, error) {
-	return c.retrierFor(link.Server.URL).status(ctx, asMaker(action, link, receipt))
+// ManageShare returns a share's status to its creator or an admin. The action is Inspecting, or
+// Revoking to revoke the share first. receipt must be the share's receipt or nil; with nil the
+// request is signed.
+func (c *Client) ManageShare(ctx context.Context, action Action, link Link, receipt *shareformat.Secret) (shareformat.Status, error) {
+	return c.retrierFor(link.Server.URL).fetchStatus(ctx, manageRequest(action, link, receipt))
 }
 
-func asMaker(action Action, link Link, receipt *shareformat.Secret) request {
-	r, verb := request{action: action, method: http.MethodGet, url: link.at("/status")}, "get"
+// manageRequest returns the request that ManageShare sends.
+func manageRequest(action Action, link Link, receipt *shareformat.Secret) request {
+	r, verb := request{action: action, method: http.MethodGet, url: link.urlFor("/status")}, "get"
 	if action == Revoking {
 		r.method, r.url, verb = http.MethodDelete, link.URL(), "delete"
 	}
@@ -115,23 +121,26 @@ func asMaker(action Action, link Link, receipt *shareformat.Secret) request {
 	return r
 }
 
-// tidy sends a last request that only spares the server some room, and so may fail.
-func (c *Client) tidy(ctx context.Context, r request) {
-	brief, cancel := context.WithTimeout(context.WithoutCancel(ctx), tidyTimeout)
+// sendCleanup sends a last request that only frees room on the server, and ignores the result. It
+// takes at most cleanupTimeout, and is sent even if ctx is cancelled.
+func (c *Client) sendCleanup(ctx context.Context, r request) {
+	brief, cancel := context.WithTimeout(context.WithoutCancel(ctx), cleanupTimeout)
 	defer cancel()
-	_, _ = c.ask(brief, r)
+	_, _ = c.sendForHeader(brief, r)
 }
 
-func (r *retrier) status(ctx context.Context, asking request) (status shareformat.Status, err error) {
+// fetchStatus calls readStatus with retries.
+func (r *retrier) fetchStatus(ctx context.Context, req request) (fetchStatus shareformat.Status, err error) {
 	err = r.retry(ctx, func() error {
-		status, err = r.client.readStatus(ctx, asking)
+		fetchStatus, err = r.client.readStatus(ctx, req)
 		return err
 	})
-	return status, err
+	return fetchStatus, err
 }
 
+// readStatus sends one request, and parses the response as a share's status.
 func (c *Client) readStatus(ctx context.Context, r request) (status shareformat.Status, err error) {
-	body, _, err := c.read(ctx, r, maxStatusBytes)
+	body, _, err := c.sendForBody(ctx, r, maxStatusBytes)
 	if err == nil && (json.Unmarshal(body, &status) != nil || status.State == "") {
 		err = fmt.Errorf("%s %w: its answer is not the status of a share", originOf(r.url), ErrNotBlossom)
 	}

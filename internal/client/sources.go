@@ -14,11 +14,13 @@ import (
 type source struct {
 	server Server
 	url    *url.URL
-	// insteadOfTLS marks the http twin of a bare host, for when its https has given no answer.
-	insteadOfTLS bool
+	// httpFallback marks the http form of a hint that has no scheme. It is tried only if the https
+	// form gave no response.
+	httpFallback bool
 }
 
-// namedSources gives the places that a reference names, in order. Relays are asked only once its hints have failed.
+// namedSources yields the sources that a reference names, in order: its URL, or else its hints and
+// then its authors' servers. Relays are asked only once the hints have failed.
 func (c *Client) namedSources(ctx context.Context, ref Ref) iter.Seq[source] {
 	return func(yield func(source) bool) {
 		if ref.URL != nil {
@@ -32,6 +34,8 @@ func (c *Client) namedSources(ctx context.Context, ref Ref) iter.Seq[source] {
 	}
 }
 
+// yieldHints yields a source for each valid hint, and both https and http for one with no scheme.
+// It returns false if yield stopped it.
 func yieldHints(ref Ref, hints []string, yield func(source) bool) (more bool) {
 	for _, hint := range hints {
 		spellings := []string{hint}
@@ -39,7 +43,7 @@ func yieldHints(ref Ref, hints []string, yield func(source) bool) (more bool) {
 			spellings = []string{"https://" + hint, "http://" + hint}
 		}
 		for i, spelling := range spellings {
-			if server, err := ParseServer(spelling); err == nil && !yield(source{server, server.at(ref.Hash + ref.Extension), i > 0}) {
+			if server, err := ParseServer(spelling); err == nil && !yield(source{server, server.urlFor(ref.Hash + ref.Extension), i > 0}) {
 				return false
 			}
 		}
@@ -47,12 +51,13 @@ func yieldHints(ref Ref, hints []string, yield func(source) bool) (more bool) {
 	return true
 }
 
-// downloadSources adds the client's own server: first for a URL that is on it, and else last, if at all.
-func (c *Client) downloadSources(ctx context.Context, ref Ref, orServer bool) iter.Seq[source] {
+// downloadSources yields the reference's sources and the client's own server. That server comes
+// first if the URL is on it, and otherwise last, and then only with askOwnServer.
+func (c *Client) downloadSources(ctx context.Context, ref Ref, askOwnServer bool) iter.Seq[source] {
 	server := c.options.Server
 	return func(yield func(source) bool) {
 		if ref.URL != nil && server.Has(ref.URL) {
-			if orServer = false; !yield(source{server: server, url: server.rebase(ref.URL)}) {
+			if askOwnServer = false; !yield(source{server: server, url: server.rebase(ref.URL)}) {
 				return
 			}
 		}
@@ -61,15 +66,16 @@ func (c *Client) downloadSources(ctx context.Context, ref Ref, orServer bool) it
 				return
 			}
 		}
-		if orServer {
-			own := server.at(ref.Hash + ref.Extension)
+		if askOwnServer {
+			own := server.urlFor(ref.Hash + ref.Extension)
 			own.RawQuery = ref.hintQuery()
 			yield(source{server: server, url: own})
 		}
 	}
 }
 
-// hintQuery passes hints on to a caching server, which may reach what we cannot.
+// hintQuery encodes the reference's xs, as and sz as a query for a caching server, which may reach
+// sources that this machine cannot.
 func (r Ref) hintQuery() string {
 	query := url.Values{"xs": r.hints}
 	for _, author := range r.authors {
@@ -81,7 +87,7 @@ func (r Ref) hintQuery() string {
 	return query.Encode()
 }
 
-// ErrNoSource is for a URI whose authors list no server.
+// ErrNoSource means that there was no source to try, as for a URI whose authors list no server.
 var ErrNoSource = errors.New("no server is known for it")
 
 // SourcesError has the failure of each source that was tried.
@@ -90,20 +96,22 @@ type SourcesError []error
 func (e SourcesError) Error() string   { return errors.Join(e...).Error() }
 func (e SourcesError) Unwrap() []error { return e }
 
-// firstThatWorks tries each source once, for as long as the failures are the sources' own.
-func (c *Client) firstThatWorks(sources iter.Seq[source], isTheirs func(error) bool, try func(source) error) error {
+// trySources calls try for each distinct source until one succeeds, or fails with an error for
+// which tryNext is false. If all fail, it returns the one error, a SourcesError for several, or
+// ErrNoSource for none.
+func (c *Client) trySources(sources iter.Seq[source], tryNext func(error) bool, try func(source) error) error {
 	var failures SourcesError
 	tried, answered := map[string]bool{}, false
 	for s := range sources {
-		if tried[s.url.String()] || s.insteadOfTLS && answered {
+		if tried[s.url.String()] || s.httpFallback && answered {
 			continue
 		}
 		tried[s.url.String()] = true
 		err := try(s)
 		if err == nil {
-			c.noteLiars(failures)
+			c.warnOfMismatches(failures)
 		}
-		if err == nil || !isTheirs(err) {
+		if err == nil || !tryNext(err) {
 			return err
 		}
 		// For a mirror it is the server that finds a source unreachable, and says so with a status.
@@ -120,7 +128,9 @@ func (c *Client) firstThatWorks(sources iter.Seq[source], isTheirs func(error) b
 	return failures
 }
 
-func (c *Client) noteLiars(failures []error) {
+// warnOfMismatches gives a notice for each source that sent wrong bytes, after another source has
+// succeeded.
+func (c *Client) warnOfMismatches(failures []error) {
 	for _, err := range failures {
 		if errors.Is(err, ErrMismatch) {
 			c.options.Notice(err.Error() + "; another server had the right bytes")

@@ -7,15 +7,16 @@ import (
 	"strings"
 )
 
-// span is the bytes from start up to, but without, end.
+// span is the byte range from start up to, but not including, end.
 type span struct{ start, end int64 }
 
 func (s span) size() int64 { return s.end - s.start }
 
-// spans are in order, and do not touch.
+// spans is a sorted list of byte ranges that neither overlap nor touch.
 type spans []span
 
-// parseSpans reads Upload-Ranges. What makes no sense is left out, and so is sent again.
+// parseSpans parses an Upload-Ranges header for a blob of the given size. It skips invalid ranges,
+// so their bytes are sent again.
 func parseSpans(header string, size int64) (held spans) {
 	for part := range strings.SplitSeq(header, ",") {
 		from, to, _ := strings.Cut(strings.TrimSpace(part), "-")
@@ -28,6 +29,7 @@ func parseSpans(header string, size int64) (held spans) {
 	return held.with()
 }
 
+// with returns the union of s and more, sorted and merged.
 func (s spans) with(more ...span) (merged spans) {
 	for _, next := range slices.SortedFunc(slices.Values(slices.Concat(s, more)), func(a, b span) int { return cmp.Compare(a.start, b.start) }) {
 		if last := len(merged) - 1; last >= 0 && next.start <= merged[last].end {
@@ -46,7 +48,8 @@ func (s spans) size() (total int64) {
 	return total
 }
 
-// firstGap is empty if all of a blob's bytes are there.
+// firstGap returns the first missing range of a blob of the given size. The range is empty if
+// nothing is missing.
 func (s spans) firstGap(size int64) span {
 	gap := span{0, size}
 	for _, part := range s {

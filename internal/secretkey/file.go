@@ -50,14 +50,14 @@ func Create(path string) error {
 	if err := os.MkdirAll(folder, 0o700); err != nil {
 		return err
 	}
-	draft, err := writeDraft(folder)
+	tempPath, err := writeTempKey(folder)
 	if err != nil {
 		return err
 	}
-	defer func() { _ = os.Remove(draft) }()
+	defer func() { _ = os.Remove(tempPath) }()
 	// Unlike a rename, a link never replaces.
-	if err = os.Link(draft, path); err != nil && !errors.Is(err, fs.ErrExist) {
-		err = renameIfAbsent(draft, path)
+	if err = os.Link(tempPath, path); err != nil && !errors.Is(err, fs.ErrExist) {
+		err = renameIfAbsent(tempPath, path)
 	}
 	if err != nil {
 		return err
@@ -67,7 +67,9 @@ func Create(path string) error {
 	return fsync.Folder(folder, os.Open, (*os.File).Sync)
 }
 
-func writeDraft(folder string) (path string, err error) {
+// writeTempKey generates a key, writes it as an nsec to a synced temp file in folder, and returns
+// the file's path.
+func writeTempKey(folder string) (path string, err error) {
 	private, err := btcec.NewPrivateKey()
 	if err != nil {
 		return "", err
@@ -87,8 +89,9 @@ func writeDraft(folder string) (path string, err error) {
 	return file.Name(), err
 }
 
-// renameIfAbsent is for file systems that have no hard links.
-func renameIfAbsent(draft, path string) error {
+// renameIfAbsent renames tempPath to path under a lock file, or returns fs.ErrExist if path exists.
+// It stands in for os.Link on file systems that have no hard links.
+func renameIfAbsent(tempPath, path string) error {
 	lock := flock.New(path + ".lock")
 	if err := lock.Lock(); err != nil {
 		return err
@@ -97,5 +100,5 @@ func renameIfAbsent(draft, path string) error {
 	if _, err := os.Lstat(path); err == nil {
 		return fs.ErrExist
 	}
-	return os.Rename(draft, path)
+	return os.Rename(tempPath, path)
 }

@@ -14,7 +14,7 @@ import (
 	"github.com/drupe-cache/drupe/internal/signed"
 )
 
-// Key signs tokens. It prints as its npub.
+// Key is a Nostr secret key, which signs tokens. It prints as its npub.
 type Key struct{ secret [32]byte }
 
 // Parse reads an nsec or hex. Its errors complete a sentence about the text, and never repeat it.
@@ -46,7 +46,7 @@ func Parse(text string) (*Key, error) {
 	return &Key{secret}, nil
 }
 
-// Public returns the key that others know this one by.
+// Public returns the public key.
 func (k Key) Public() [32]byte { return signed.PublicKey(k.secret) }
 
 // String returns the npub.
@@ -61,7 +61,7 @@ func (k Key) Sign(grant signed.Grant, now time.Time) (string, error) {
 	return grant.Sign(k.secret, now)
 }
 
-// Derive returns a secret that only this key gives for a purpose, and that tells nothing of the key.
+// Derive returns a secret that depends on the key and the purpose, and reveals nothing of the key.
 func (k Key) Derive(purpose string) [32]byte { return signed.Derive(k.secret, purpose) }
 
 // AppearsIn reports whether text has the secret in hex, where it would pass for a hash or a public key.

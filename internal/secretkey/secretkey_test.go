@@ -64,9 +64,9 @@ func TestNothingReplacesAKey(t *testing.T) {
 	testkit.Must(t, Create(path))
 	first, _, err := Read(path)
 	testkit.Must(t, err)
-	draft, err := writeDraft(filepath.Dir(path))
+	tempPath, err := writeTempKey(filepath.Dir(path))
 	testkit.Must(t, err)
-	for _, err := range []error{Create(path), renameIfAbsent(draft, path)} {
+	for _, err := range []error{Create(path), renameIfAbsent(tempPath, path)} {
 		if !errors.Is(err, fs.ErrExist) {
 			t.Errorf("got %v", err)
 		}

@@ -23,12 +23,16 @@ import (
 )
 
 const (
+	// renewalCheckInterval is how often ACME certificates are checked for renewal.
 	renewalCheckInterval = 10 * time.Minute
-	// redirectTimeout is for all that a client does on the HTTP port, where no blob goes.
+	// redirectTimeout limits reading a request and writing its response on the plain HTTP port,
+	// which serves no blobs.
 	redirectTimeout = 15 * time.Second
 )
 
-// startACME returns at once. Certificates are got and renewed in the background, with retries, until stop.
+// startACME obtains and renews certificates for ACME_DOMAINS in the background, with retries, until
+// stop is called. It returns without waiting for them, and keeps them in folder. Unless
+// ACME_HTTP_ADDR is off, it also listens there to answer HTTP challenges and redirect to HTTPS.
 func startACME(ctx context.Context, s *config.Settings, folder string, checkInterval time.Duration, log zerolog.Logger) (_ *tls.Config, stop func(), err error) {
 	issuer, err := acmeIssuer(s)
 	if err != nil {
@@ -43,11 +47,11 @@ func startACME(ctx context.Context, s *config.Settings, folder string, checkInte
 	}
 
 	var magic *certmagic.Config
-	made := make(chan struct{})
-	issuer.Logger = zapInto(log)
+	configured := make(chan struct{})
+	issuer.Logger = newZapLogger(log)
 	certificates := certmagic.NewCache(certmagic.CacheOptions{
 		GetConfigForCert: func(certmagic.Certificate) (*certmagic.Config, error) {
-			<-made
+			<-configured
 			return magic, nil
 		},
 		RenewCheckInterval: checkInterval,
@@ -56,13 +60,13 @@ func startACME(ctx context.Context, s *config.Settings, folder string, checkInte
 	magic = certmagic.New(certificates, certmagic.Config{
 		Storage: &certmagic.FileStorage{Path: folder},
 		OCSP:    certmagic.OCSPConfig{DisableStapling: true},
-		// For clients that name no host or another, as a health check does.
+		// These are for clients that send no server name or an unknown one, as a health check does.
 		DefaultServerName: s.AcmeDomains[0], FallbackServerName: s.AcmeDomains[0],
 		Logger: issuer.Logger,
 	})
 	acme := certmagic.NewACMEIssuer(magic, issuer)
 	magic.Issuers = []certmagic.Issuer{acme}
-	close(made)
+	close(configured)
 
 	stopRedirecting := func() {}
 	if plain != nil {
@@ -79,14 +83,15 @@ func startACME(ctx context.Context, s *config.Settings, folder string, checkInte
 		return nil, nil, fmt.Errorf("ACME_DOMAINS: %w", err)
 	}
 	log.Info().Strs("domains", s.AcmeDomains).Stringer("ca", s.AcmeCA.URL).Stringer("http", &s.AcmeHTTPAddr).Msg("managing certificates")
-	// certmagic offers only its challenge's protocol, on which browsers fail.
+	// In ALPN certmagic offers only its challenge's protocol, with which browsers cannot connect.
 	tlsConfig := magic.TLSConfig()
 	tlsConfig.NextProtos = slices.Insert(tlsConfig.NextProtos, 0, httpProtocol)
 	return tlsConfig, stop, nil
 }
 
-// acmeIssuer names our own ports, which certmagic then finds taken and leaves to us.
-// It sets no TestCA, so only Let's Encrypt's retries go to its staging server.
+// acmeIssuer returns certmagic's settings for the CA. They name the server's own port, so certmagic
+// finds it taken and leaves the challenges to the server's listener. TestCA stays unset, so retries
+// go to a staging server only with Let's Encrypt.
 func acmeIssuer(s *config.Settings) (certmagic.ACMEIssuer, error) {
 	issuer := certmagic.ACMEIssuer{CA: s.AcmeCA.URL.String(), Email: string(s.AcmeEmail), Agreed: true, ListenHost: s.BindAddr.Host}
 	issuer.AltTLSALPNPort, _ = strconv.Atoi(s.BindAddr.Port)
@@ -100,7 +105,8 @@ func acmeIssuer(s *config.Settings) (certmagic.ACMEIssuer, error) {
 	return issuer, err
 }
 
-// redirectToTLS keeps the method, and sends clients to no host but ours.
+// redirectToTLS returns a handler that redirects every request to HTTPS and keeps its method. The
+// target is the requested host if that is in domains, and otherwise the host of public.
 func redirectToTLS(public *url.URL, domains []string) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		target := url.URL{Scheme: "https", Host: public.Host, Path: r.URL.Path, RawPath: r.URL.RawPath, RawQuery: r.URL.RawQuery}
@@ -113,10 +119,11 @@ func redirectToTLS(public *url.URL, domains []string) http.Handler {
 	})
 }
 
+// serveHTTP serves handler on listener in the background. stop closes the server and waits for it.
 func serveHTTP(listener net.Listener, handler http.Handler) (stop func()) {
 	server := &http.Server{
 		Handler: handler, ReadTimeout: redirectTimeout, WriteTimeout: redirectTimeout, MaxHeaderBytes: 64 << 10,
-		ErrorLog: stdlog.New(io.Discard, "", 0), // it tells only of accepts that failed, as the TLS port does
+		ErrorLog: stdlog.New(io.Discard, "", 0), // it would log only failed accepts, as the TLS port does
 	}
 	var serving sync.WaitGroup
 	serving.Go(func() { _ = server.Serve(listener) })

@@ -19,27 +19,30 @@ import (
 )
 
 const (
-	// rereadInterval is how long a handshake goes by what the last one found in the files.
+	// rereadInterval is the least time between two reads of the certificate files.
 	rereadInterval = time.Second
 	maxPEMSize     = 1 << 20
 )
 
-// certFiles serves the certificate in two files, and follows their renewal.
+// certFiles serves a certificate and its key from two PEM files, and reloads them when they change.
 type certFiles struct {
 	certPath, keyPath string
 	log               zerolog.Logger
 
 	current atomic.Pointer[tls.Certificate]
 
-	// reading guards the rest. A handshake that finds it taken uses the current pair.
-	reading        sync.Mutex
-	lastRead       time.Time
-	lastComplaint  string
+	// mu guards the fields below. A handshake that finds it locked uses current without waiting.
+	mu       sync.Mutex
+	lastRead time.Time
+	// lastError is the text of the last failure to load, so that a repeat is not logged.
+	lastError      string
 	warnedOfExpiry bool
 	// certPEM and keyPEM are what current was made from.
 	certPEM, keyPEM []byte
 }
 
+// ReadPEM returns the text of a PEM file of at most 1 MB, as UTF-8 with plain line ends. Its errors
+// name the setting that gave the path.
 func ReadPEM(setting, path string) ([]byte, error) {
 	var text []byte
 	file, err := os.Open(path)
@@ -63,6 +66,8 @@ func ReadPEM(setting, path string) ([]byte, error) {
 	return []byte(decoded), nil
 }
 
+// load reads both files and, if they have changed, makes them the current certificate. After an
+// error the earlier certificate stays. Once handshakes have begun, the caller must hold mu.
 func (f *certFiles) load() error {
 	certPEM, certErr := ReadPEM("TLS_CERT_PATH", f.certPath)
 	keyPEM, keyErr := ReadPEM("TLS_KEY_PATH", f.keyPath)
@@ -87,6 +92,7 @@ func (f *certFiles) load() error {
 	return nil
 }
 
+// checkExpiry logs a warning, once for each certificate, if the current one has expired.
 func (f *certFiles) checkExpiry() {
 	if current := f.current.Load(); !f.warnedOfExpiry && current != nil && time.Now().After(current.Leaf.NotAfter) {
 		f.warnedOfExpiry = true
@@ -94,18 +100,20 @@ func (f *certFiles) checkExpiry() {
 	}
 }
 
-// certificate keeps the last good pair, since a renewal writes its two files one after the other.
-func (f *certFiles) certificate(*tls.ClientHelloInfo) (*tls.Certificate, error) {
-	if !f.reading.TryLock() {
+// getCertificate returns the certificate for a handshake, and rereads the files at most once in
+// each rereadInterval. If the files are unusable it returns the last good certificate, since a
+// renewal writes them one after the other.
+func (f *certFiles) getCertificate(*tls.ClientHelloInfo) (*tls.Certificate, error) {
+	if !f.mu.TryLock() {
 		return f.current.Load(), nil
 	}
-	defer f.reading.Unlock()
+	defer f.mu.Unlock()
 	if time.Since(f.lastRead) >= rereadInterval {
 		f.lastRead = time.Now()
 		if err := f.load(); err == nil {
-			f.lastComplaint = ""
-		} else if err.Error() != f.lastComplaint {
-			f.lastComplaint = err.Error()
+			f.lastError = ""
+		} else if err.Error() != f.lastError {
+			f.lastError = err.Error()
 			f.log.Warn().Err(err).Msg("the TLS files have changed and cannot be used; the earlier certificate stays")
 		}
 		f.checkExpiry()

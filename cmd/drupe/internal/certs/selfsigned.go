@@ -21,10 +21,11 @@ import (
 	"github.com/drupe-cache/drupe/cmd/drupe/internal/console"
 )
 
-// selfSignedLife is the longest that Apple's systems accept.
-const selfSignedLife = 825 * 24 * time.Hour
+// selfSignedValidity is the longest validity period that Apple's systems accept.
+const selfSignedValidity = 825 * 24 * time.Hour
 
-// generateIfAbsent writes nothing if either file is there.
+// generateIfAbsent writes a self-signed certificate and its key if neither file exists. It does
+// nothing if both exist, and fails if only one does.
 func (f *certFiles) generateIfAbsent(publicHost string) error {
 	exists := func(path string) bool {
 		_, err := os.Lstat(path)
@@ -57,11 +58,13 @@ func (f *certFiles) generateIfAbsent(publicHost string) error {
 	return nil
 }
 
+// selfSign returns a new self-signed certificate for publicHost and the loopback names, and its
+// key.
 func selfSign(publicHost string, now time.Time) (certPEM, keyPEM []byte, err error) {
 	template := &x509.Certificate{
 		Subject:               pkix.Name{CommonName: "Drupe self-signed"},
 		NotBefore:             now.Add(-time.Hour), // for clients whose clocks are behind
-		NotAfter:              now.Add(selfSignedLife - 2*time.Hour),
+		NotAfter:              now.Add(selfSignedValidity - 2*time.Hour),
 		KeyUsage:              x509.KeyUsageDigitalSignature,
 		ExtKeyUsage:           []x509.ExtKeyUsage{x509.ExtKeyUsageServerAuth},
 		BasicConstraintsValid: true,
@@ -90,7 +93,8 @@ func selfSign(publicHost string, now time.Time) (certPEM, keyPEM []byte, err err
 		pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: keyDER}), errors.Join(certErr, keyErr)
 }
 
-// writeNew fails on a file that exists, and leaves none that is half written.
+// writeNew creates and syncs a file, and creates its folder. It fails if the file exists, and
+// removes a file that it could not finish.
 func writeNew(path string, data []byte, mode fs.FileMode) error {
 	if err := os.MkdirAll(filepath.Dir(path), 0o755); err != nil {
 		return err

@@ -9,10 +9,12 @@ import (
 	"github.com/drupe-cache/drupe/cmd/drupe/internal/config"
 )
 
-// httpProtocol is all that is offered, since fasthttp does not speak h2.
+// httpProtocol is the only HTTP version offered in ALPN, since fasthttp does not speak h2.
 const httpProtocol = "http/1.1"
 
-// startTLS returns no config for plain HTTP. The listener must be open, since a CA may call at once.
+// Start returns the TLS configuration that the settings ask for, which is nil for plain HTTP, and a
+// function that stops renewals. ACME keeps its state in acmeFolder. The server's listener must be
+// open already, since a CA may connect at once.
 func Start(ctx context.Context, s *config.Settings, acmeFolder string, log zerolog.Logger) (tlsConfig *tls.Config, stop func(), err error) {
 	switch {
 	case len(s.AcmeDomains) > 0:
@@ -27,5 +29,5 @@ func Start(ctx context.Context, s *config.Settings, acmeFolder string, log zerol
 	if err == nil {
 		err = files.load()
 	}
-	return &tls.Config{GetCertificate: files.certificate, NextProtos: []string{httpProtocol}}, func() {}, err
+	return &tls.Config{GetCertificate: files.getCertificate, NextProtos: []string{httpProtocol}}, func() {}, err
 }

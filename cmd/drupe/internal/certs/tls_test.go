@@ -98,7 +98,7 @@ func TestHalfARenewalKeepsTheEarlierCertificate(t *testing.T) {
 	}{{filepath.Join(dir, "other"), "old.example", nil}, {files.certPath, "old.example", cert}, {files.keyPath, "new.example", key}} {
 		must(t, os.WriteFile(step.path, step.text, 0o600))
 		files.lastRead = time.Time{}
-		served, err := files.certificate(nil)
+		served, err := files.getCertificate(nil)
 		must(t, err)
 		must(t, served.Leaf.VerifyHostname(step.serves))
 	}
@@ -128,7 +128,7 @@ func TestACMERenewsWhileItRuns(t *testing.T) {
 			seen[c.ConnectionState().PeerCertificates[0].SerialNumber.String()] = true
 			_ = c.Close()
 		}
-		time.Sleep(20 * time.Millisecond)
+		time.Sleep(20 * time.Millisecond) // only spaces out the handshakes; Eventually waits for the renewal
 		return len(seen) > 1
 	})
 }

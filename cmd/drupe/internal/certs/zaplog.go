@@ -10,15 +10,16 @@ import (
 	"github.com/drupe-cache/drupe/cmd/drupe/internal/console"
 )
 
-// zapInto has certmagic, which logs through zap, write to our log.
-func zapInto(log zerolog.Logger) *zap.Logger { return zap.New(zapBridge{log: log}) }
+// newZapLogger returns a zap logger that writes to log, for certmagic, which logs only through zap.
+func newZapLogger(log zerolog.Logger) *zap.Logger { return zap.New(zapBridge{log: log}) }
 
+// zapBridge is a zapcore.Core that passes entries on to zerolog.
 type zapBridge struct {
 	log    zerolog.Logger
 	fields []zapcore.Field
 }
 
-// Enabled leaves out debug lines, which hold the headers of signed requests.
+// Enabled turns off zap's debug level, whose lines hold the headers of signed requests.
 func (b zapBridge) Enabled(level zapcore.Level) bool { return level >= zapcore.InfoLevel }
 
 func (b zapBridge) With(fields []zapcore.Field) zapcore.Core {
@@ -32,16 +33,18 @@ func (b zapBridge) Check(entry zapcore.Entry, checked *zapcore.CheckedEntry) *za
 	return checked
 }
 
-// Write lowers certmagic's running commentary to debug, and what any stranger can make it say.
+// Write logs one entry. Warnings and errors become warnings, and a certificate that was obtained or
+// renewed is info. All else is debug, as is any entry that a remote client caused, since a stranger
+// could fill the log with those.
 func (b zapBridge) Write(entry zapcore.Entry, fields []zapcore.Field) error {
 	values := zapcore.NewMapObjectEncoder()
 	for _, field := range slices.Concat(b.fields, fields) {
 		field.AddTo(values)
 	}
-	provoked := slices.ContainsFunc([]string{"remote", "remote_addr", "remote_ip"}, func(key string) bool { return values.Fields[key] != nil })
+	causedByClient := slices.ContainsFunc([]string{"remote", "remote_addr", "remote_ip"}, func(key string) bool { return values.Fields[key] != nil })
 	level := zerolog.DebugLevel
 	switch {
-	case provoked:
+	case causedByClient:
 	case entry.Level >= zapcore.WarnLevel:
 		level = zerolog.WarnLevel
 	case entry.Message == "certificate obtained successfully", entry.Message == "certificate renewed successfully":

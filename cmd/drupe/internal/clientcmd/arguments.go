@@ -14,9 +14,10 @@ import (
 	"github.com/drupe-cache/drupe/internal/client"
 )
 
-// The values that client commands take.
+// This file parses the arguments and flag values of the client commands.
 
-// exactPath keeps a name that is not UTF-8, which kong would mend in a string.
+// exactPath is a path argument that keeps its bytes. In a plain string, kong would replace those
+// that are not UTF-8.
 type exactPath string
 
 func (p *exactPath) Decode(ctx *kong.DecodeContext) error {
@@ -25,7 +26,7 @@ func (p *exactPath) Decode(ctx *kong.DecodeContext) error {
 	return err
 }
 
-// lifetime is 0 if it was not given.
+// lifetime is the value of --ttl. It is 0 if the flag was not given.
 type lifetime time.Duration
 
 var (
@@ -33,9 +34,10 @@ var (
 	errLifetime  = errors.New("takes a time from 1s up with its unit, such as 90s, 30m, 12h, 7d, 2w or 1d12h")
 )
 
-const longestLifetime = 100 * 365 * 24 * time.Hour
+const maxLifetime = 100 * 365 * 24 * time.Hour
 
-// UnmarshalText has no capital letters, since 1M could be meant as a month.
+// UnmarshalText parses a duration such as 90s or 1d12h, from 1 second to 100 years. It rejects
+// capital letters, since 1M could be meant as a month.
 func (l *lifetime) UnmarshalText(text []byte) error {
 	units := map[string]time.Duration{"s": time.Second, "m": time.Minute, "h": time.Hour, "d": 24 * time.Hour, "w": 7 * 24 * time.Hour}
 	var total time.Duration
@@ -44,7 +46,7 @@ func (l *lifetime) UnmarshalText(text []byte) error {
 		if total += duration; !ok {
 			return errLifetime
 		}
-		if total > longestLifetime {
+		if total > maxLifetime {
 			return errors.New("takes at most 100 years")
 		}
 	}
@@ -55,15 +57,16 @@ func (l *lifetime) UnmarshalText(text []byte) error {
 	return nil
 }
 
-// parseRefs checks every argument before anything is done to the first. need says what is wrong with one, if anything.
-func parseRefs(need func(client.Ref) error, arguments ...string) ([]client.Ref, error) {
+// parseRefs parses arguments that name blobs, and applies check to each. It returns a usage error
+// for the first bad one, so that a command acts on none unless all are valid.
+func parseRefs(check func(client.Ref) error, arguments ...string) ([]client.Ref, error) {
 	refs := make([]client.Ref, len(arguments))
 	for i, argument := range arguments {
 		ref, err := client.ParseRef(argument)
 		if link, _ := client.ParseLink(argument); link.Key != nil {
 			err = errors.New("is a private link, and a blob is wanted here")
 		} else if err == nil {
-			err = need(ref)
+			err = check(ref)
 		}
 		if refs[i] = ref; err == nil {
 			continue
@@ -71,20 +74,22 @@ func parseRefs(need func(client.Ref) error, arguments ...string) ([]client.Ref, 
 		if strings.TrimSpace(argument) == "" {
 			err = errors.New("is empty; give a URL, a SHA-256 or a blossom: URI")
 		}
-		return nil, console.UsageError{Err: fmt.Errorf("%s %w", nameArgument(i, len(arguments), "the blob given"), err)}
+		return nil, console.UsageError{Err: fmt.Errorf("%s %w", describeArgument(i, len(arguments), "the blob given"), err)}
 	}
 	return refs, nil
 }
 
-// nameArgument stands in for an argument's text, which may be a secret in the wrong place.
-func nameArgument(i, count int, ifAlone string) string {
+// describeArgument returns "argument N" for the argument at index i, or ifAlone if there is only
+// one. Errors use it in place of the argument's text, which may be a secret in the wrong place.
+func describeArgument(i, count int, ifAlone string) string {
 	if count == 1 {
 		return ifAlone
 	}
 	return fmt.Sprint("argument ", i+1)
 }
 
-func needHash(ref client.Ref) error {
+// requireHash is a check for parseRefs that rejects a URL with no SHA-256 in it.
+func requireHash(ref client.Ref) error {
 	if ref.Hash == "" {
 		return errors.New("is a URL with no SHA-256 in it, so it names no blob; drupe mirror URL makes a blob of any file on the web")
 	}

@@ -12,17 +12,20 @@ import (
 	"github.com/drupe-cache/drupe/wot"
 )
 
-// authorServers asks the relays. If that fails, other sources may still have the blob.
+// authorServers returns the servers in the authors' server lists. A failed look-up is only a
+// notice, since other sources may still have the blob.
 func (s *session) authorServers(ctx context.Context, authors [][32]byte) []string {
-	servers, err := s.askRelays(ctx, authors)
+	servers, err := s.queryRelays(ctx, authors)
 	if err != nil {
 		s.notice("cannot look up the author's servers: " + err.Error())
 	}
 	return servers
 }
 
-func (s *session) askRelays(ctx context.Context, authors [][32]byte) ([]string, error) {
-	set, err := s.from.ServerSettings("NOSTR_RELAYS")
+// queryRelays fetches the authors' server lists from NOSTR_RELAYS, through an event store in a temp
+// folder. It returns none if the relays are off.
+func (s *session) queryRelays(ctx context.Context, authors [][32]byte) ([]string, error) {
+	set, err := s.sources.ServerSettings("NOSTR_RELAYS")
 	if err != nil || len(set.NostrRelays) == 0 {
 		return nil, err
 	}

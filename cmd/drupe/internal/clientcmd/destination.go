@@ -16,26 +16,32 @@ import (
 	"github.com/drupe-cache/drupe/internal/fsync"
 )
 
-// destination is where a download goes. It shows nothing of one until that is delivered.
+// destination is where a download goes. Nothing appears there until commit is called.
 type destination interface {
+	// scratch returns the temp file that the download is written to.
 	scratch() *os.File
-	// deliver returns the path that was written. The name is for a destination that is a folder.
-	deliver(name string) (path string, err error)
-	// discard removes what was not delivered.
+	// commit moves or copies the download to its place, and returns the path that was written. name
+	// is the file's name if the destination is a folder.
+	commit(name string) (path string, err error)
+	// discard closes and removes the temp file. It is safe to call after commit.
 	discard()
 }
 
-// The modes of a new file.
+// The permissions of a new file: publicMode for a blob, and privateMode for a private link's
+// content.
 const publicMode, privateMode fs.FileMode = 0o666, 0o600
 
+// openDestination returns the destination for the value of -o: a stream for stdout, a pipe or a
+// device, and otherwise a temp file.
 func openDestination(s *session, path string) (destination, error) {
 	if to := streamPath(s, path); to != "" {
 		return openStream(s, to)
 	}
-	return openDraft(s, path, publicMode)
+	return openTempFile(s, path, publicMode)
 }
 
-// streamPath is empty for a folder or a regular file, and for what does not exist.
+// streamPath returns "-" if path means stdout, and path itself if it is a pipe or a device. It
+// returns "" for a folder, a regular file and a path that does not exist.
 func streamPath(s *session, path string) string {
 	switch stat, err := os.Stat(path); {
 	case path == standardStream, err == nil && path != os.DevNull && isSameFile(s.Stdout, stat): // as /dev/stdout is
@@ -46,6 +52,7 @@ func streamPath(s *session, path string) string {
 	return ""
 }
 
+// isSameFile reports whether out is the open file that other describes.
 func isSameFile(out io.Writer, other fs.FileInfo) bool {
 	file, ok := out.(*os.File)
 	if !ok {
@@ -55,25 +62,28 @@ func isSameFile(out io.Writer, other fs.FileInfo) bool {
 	return err == nil && os.SameFile(stat, other)
 }
 
-// draft is a temp file beside the file that it will become.
-type draft struct {
+// tempFile is a destination that is written beside the file that it will become, and then renamed
+// or linked into place.
+type tempFile struct {
 	ctx  context.Context
 	file *os.File
-	// path is as the user gave it, and target where its links lead. Both are empty if only a folder was given.
+	// path is the file as the user named it, and target is that path with symlinks resolved. Both
+	// are empty if only a folder was given.
 	path, target string
 }
 
-// openDraft takes a folder, which may be "" for this one, or the path of a file.
-func openDraft(s *session, path string, mode fs.FileMode) (*draft, error) {
-	d, folder := &draft{ctx: s.ctx, path: path, target: path}, ""
-	there, err := os.Stat(cmp.Or(path, "."))
-	replaces := err == nil && !there.IsDir()
+// openTempFile creates the temp file for path, which is a file or a folder; "" is the current
+// folder. If it is to replace a file, it takes that file's permissions in place of mode.
+func openTempFile(s *session, path string, mode fs.FileMode) (*tempFile, error) {
+	d, folder := &tempFile{ctx: s.ctx, path: path, target: path}, ""
+	existing, err := os.Stat(cmp.Or(path, "."))
+	replaces := err == nil && !existing.IsDir()
 	switch {
 	case replaces:
 		if d.target, err = filepath.EvalSymlinks(path); err != nil {
 			return nil, err
 		}
-		mode = there.Mode().Perm()
+		mode = existing.Mode().Perm()
 	case err == nil:
 		folder, d.path, d.target = cmp.Or(path, "."), "", ""
 	case !errors.Is(err, fs.ErrNotExist):
@@ -85,17 +95,19 @@ func openDraft(s *session, path string, mode fs.FileMode) (*draft, error) {
 		return nil, fmt.Errorf("cannot save in %s: %w", console.AbsPath(folder), errors.Unwrap(err))
 	}
 	if d.file = file; replaces {
-		_ = file.Chmod(mode) // past the umask. Some file systems have no modes
+		_ = file.Chmod(mode) // undoes the umask; some file systems have no modes
 	}
 	return d, nil
 }
 
-func (d *draft) scratch() *os.File { return d.file }
+func (d *tempFile) scratch() *os.File { return d.file }
 
-func (d *draft) deliver(name string) (string, error) { return d.deliverBy(d.addAs, name) }
+func (d *tempFile) commit(name string) (string, error) { return d.commitWith(d.saveAs, name) }
 
-// deliverBy uses add in a folder, where that must replace nothing and returns the path that it took.
-func (d *draft) deliverBy(add func(path string) (string, error), name string) (path string, err error) {
+// commitWith syncs and closes the temp file, moves it into place, and returns its path. A file that
+// the user named is replaced. In a folder it calls save with the path for name; save must replace
+// nothing, and returns the path that it used.
+func (d *tempFile) commitWith(save func(path string) (string, error), name string) (path string, err error) {
 	if err := errors.Join(d.file.Sync(), d.file.Close(), d.ctx.Err()); err != nil {
 		return "", err
 	}
@@ -103,7 +115,7 @@ func (d *draft) deliverBy(add func(path string) (string, error), name string) (p
 	if path = d.path; path != "" {
 		err = os.Rename(d.file.Name(), d.target)
 	} else {
-		path, err = add(filepath.Join(folder, name))
+		path, err = save(filepath.Join(folder, name))
 	}
 	if err != nil {
 		return "", err
@@ -112,8 +124,9 @@ func (d *draft) deliverBy(add func(path string) (string, error), name string) (p
 	return path, nil
 }
 
-// link gives fs.ErrExist if the path is taken, also by a link to nothing.
-func (d *draft) link(path string) error {
+// link gives the temp file the name path, and replaces nothing. It returns fs.ErrExist if path is
+// taken, even by a dangling symlink.
+func (d *tempFile) link(path string) error {
 	if os.Link(d.file.Name(), path) == nil {
 		return nil
 	}
@@ -124,8 +137,9 @@ func (d *draft) link(path string) error {
 	return cmp.Or(err, fs.ErrExist)
 }
 
-// addAs is content if the same bytes are there already.
-func (d *draft) addAs(path string) (string, error) {
+// saveAs moves the download to path. A file there with the same bytes counts as success, and any
+// other is an error.
+func (d *tempFile) saveAs(path string) (string, error) {
 	if err := d.link(path); !errors.Is(err, fs.ErrExist) {
 		return path, err
 	}
@@ -135,18 +149,20 @@ func (d *draft) addAs(path string) (string, error) {
 	return path, nil
 }
 
-// addNumbered is for what cannot be fetched again, and so must find a place.
-func (d *draft) addNumbered(path string) (string, error) {
+// saveNumbered moves the download to path or, if that is taken, to the first free numbered name. It
+// is for a private link's content, which cannot be fetched again.
+func (d *tempFile) saveNumbered(path string) (string, error) {
 	for n := 1; ; n++ {
-		free := filepath.Join(filepath.Dir(path), numbered(filepath.Base(path), n))
+		free := filepath.Join(filepath.Dir(path), numberedName(filepath.Base(path), n))
 		if err := d.link(free); !errors.Is(err, fs.ErrExist) {
 			return free, err
 		}
 	}
 }
 
-// hashOf is empty for anything but a regular file that can be read.
-func (d *draft) hashOf(path string) string {
+// hashOf returns the SHA-256 of a regular file in hex, or "" if path is anything else or cannot be
+// read.
+func (d *tempFile) hashOf(path string) string {
 	if stat, err := os.Stat(path); err != nil || !stat.Mode().IsRegular() {
 		return ""
 	}
@@ -162,7 +178,7 @@ func (d *draft) hashOf(path string) string {
 	return blob.Hash
 }
 
-func (d *draft) discard() {
+func (d *tempFile) discard() {
 	_ = d.file.Close()
 	_ = os.Remove(d.file.Name())
 }

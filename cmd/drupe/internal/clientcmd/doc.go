@@ -3,6 +3,6 @@
 //
 // Each command has a file and a struct, which kong fills from the arguments. It then calls the
 // struct's Validate and Run methods, and Help for the text of --help. Begin with session.go, which
-// holds what the commands have in common. report.go, advice.go and exit.go turn an error into a
+// holds what the commands have in common. output.go, advice.go and exit.go turn an error into a
 // message, a next step and an exit code.
 package clientcmd

@@ -14,13 +14,14 @@ import (
 // markReported wraps an error that has been printed, so that main only exits with its code.
 func markReported(err error) error { return console.ReportedError{Err: err, Code: clientExitCode(err)} }
 
+// clientExitCode returns the exit code for a client command's error that is not a usage error.
 func clientExitCode(err error) int {
-	err = mostTelling(err)
-	if answer, ok := errors.AsType[*client.StatusError](err); ok {
-		return exitCodeOfStatus(answer)
+	err = primaryError(err)
+	if statusErr, ok := errors.AsType[*client.StatusError](err); ok {
+		return exitCodeOfStatus(statusErr)
 	}
-	switch _, lost := errors.AsType[*client.NetworkError](err); {
-	case lost:
+	switch _, netErr := errors.AsType[*client.NetworkError](err); {
+	case netErr:
 		return console.ExitUnreachable
 	case errors.Is(err, context.Canceled):
 		return console.ExitInterrupted
@@ -32,10 +33,12 @@ func clientExitCode(err error) int {
 	return console.ExitFailed
 }
 
-func exitCodeOfStatus(answer *client.StatusError) int {
-	switch answer.Status {
+// exitCodeOfStatus returns the exit code for an HTTP error status, which depends on what the
+// request was for.
+func exitCodeOfStatus(statusErr *client.StatusError) int {
+	switch statusErr.Status {
 	case http.StatusNotFound, http.StatusGone:
-		if answer.Action == client.Downloading || answer.Action == client.Deleting || answer.Action.IsOnLink() {
+		if statusErr.Action == client.Downloading || statusErr.Action == client.Deleting || statusErr.Action.IsOnLink() {
 			return console.ExitNotFound
 		}
 		return console.ExitRefused
@@ -44,20 +47,21 @@ func exitCodeOfStatus(answer *client.StatusError) int {
 		http.StatusNotImplemented, http.StatusInsufficientStorage:
 		return console.ExitRefused
 	case http.StatusBadRequest:
-		if answer.Action == client.Sharing { // a term that is past the server's limit
+		if statusErr.Action == client.Sharing { // a lifetime beyond the server's limit
 			return console.ExitRefused
 		}
 	case http.StatusConflict:
 		return console.ExitMismatch
 	}
-	if answer.Temporary() {
+	if statusErr.Temporary() {
 		return console.ExitUnreachable
 	}
 	return console.ExitFailed
 }
 
-// mostTelling picks, of several sources' failures, the one to act on.
-func mostTelling(err error) error {
+// primaryError picks, from the failures of several sources, the one that decides the advice and the
+// exit code. It returns any other error unchanged.
+func primaryError(err error) error {
 	failures, ok := errors.AsType[client.SourcesError](err)
 	if !ok {
 		return err

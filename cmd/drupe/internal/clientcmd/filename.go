@@ -8,15 +8,17 @@ import (
 	"unicode"
 )
 
-// maxFileName leaves room for a number within the 255 bytes that file systems take.
 const (
+	// maxFileName leaves room for a number within the 255 bytes that file systems take.
 	maxFileName  = 230
 	maxExtension = 16
 )
 
+// windowsDevice matches the file names that Windows reserves for devices.
 var windowsDevice = regexp.MustCompile(`(?i)^(con|prn|aux|nul|conin\$|conout\$|(com|lpt)[0-9¹²³]) *(\.|$)`)
 
-// safeFileName makes one plain file's name of a stranger's word, the same on every system. It is empty if nothing is left.
+// safeFileName turns an untrusted name into a single file name that is harmless, and the same on
+// every system. It returns "" if nothing is left of the name.
 func safeFileName(name string) string {
 	name = strings.Map(func(r rune) rune {
 		if unicode.IsControl(r) || unicode.Is(unicode.Bidi_Control, r) || strings.ContainsRune(`<>:"|?*`, r) {
@@ -35,6 +37,8 @@ func safeFileName(name string) string {
 	return name
 }
 
+// splitName splits a file name before its extension. One longer than maxExtension counts as part of
+// the stem.
 func splitName(name string) (stem, extension string) {
 	if extension = path.Ext(name); len(extension) > maxExtension {
 		extension = ""
@@ -42,8 +46,8 @@ func splitName(name string) (stem, extension string) {
 	return strings.TrimSuffix(name, extension), extension
 }
 
-// numbered gives a name itself for 1.
-func numbered(name string, n int) string {
+// numberedName returns "stem (n).ext", or the name itself if n is 1.
+func numberedName(name string, n int) string {
 	if n == 1 {
 		return name
 	}
@@ -51,13 +55,15 @@ func numbered(name string, n int) string {
 	return fmt.Sprintf("%s (%d)%s", stem, n, extension)
 }
 
-// freeNames has the last number given to each name, in lower case since many file systems know no other.
-type freeNames map[string]int
+// uniqueNames hands out file names that differ from each other. It maps each name to the last
+// number tried for it. The keys are in lower case, since many file systems ignore case.
+type uniqueNames map[string]int
 
-func (f freeNames) take(name string) string {
+// reserve returns name, with a number if it is taken, and marks the result as taken.
+func (f uniqueNames) reserve(name string) string {
 	for folded := strings.ToLower(name); ; {
 		f[folded]++
-		free := numbered(name, f[folded])
+		free := numberedName(name, f[folded])
 		if free == name || f[strings.ToLower(free)] == 0 {
 			f[strings.ToLower(free)] = 1
 			return free

@@ -24,16 +24,16 @@ func FuzzSafeFileName(f *testing.F) {
 	f.Add("../" + strings.Repeat(".", 400) + "\xff")
 	f.Fuzz(func(t *testing.T, given string) {
 		name := safeFileName(given)
-		if name != "" && (!filepath.IsLocal(name) || filepath.Base(name) != name || name[0] == '.' || len(numbered(name, 1e6)) > 255 || !utf8.ValidString(name)) {
+		if name != "" && (!filepath.IsLocal(name) || filepath.Base(name) != name || name[0] == '.' || len(numberedName(name, 1e6)) > 255 || !utf8.ValidString(name)) {
 			t.Fatalf("%q became %q", given, name)
 		}
 	})
 }
 
 func TestNamesInAZipDiffer(t *testing.T) {
-	names, got := freeNames{}, []string{}
+	names, got := uniqueNames{}, []string{}
 	for _, name := range []string{"a.txt", "a (2).txt", "A.txt", "a.txt", "a (3).txt", "b"} {
-		got = append(got, names.take(name))
+		got = append(got, names.reserve(name))
 	}
 	if want := []string{"a.txt", "a (2).txt", "A (3).txt", "a (4).txt", "a (3) (2).txt", "b"}; !slices.Equal(got, want) {
 		t.Errorf("got %q", got)

@@ -12,6 +12,7 @@ import (
 	"github.com/drupe-cache/drupe/internal/mediatype"
 )
 
+// Get is "drupe get", which downloads a blob or opens a private link.
 type Get struct {
 	Blob   string      `arg:"" help:"A URL, a SHA-256, a blossom: URI, or a private link."`
 	Output exactPath   `short:"o" placeholder:"PATH" help:"A file to write or replace, a folder to save in, or - for standard output. Unset: this folder."`
@@ -19,6 +20,7 @@ type Get struct {
 	Client clientFlags `embed:""`
 }
 
+// Help returns the details and examples that kong prints for --help.
 func (*Get) Help() string {
 	return `Nothing is saved or printed until all of it has hashed to its name. In a folder the file is named <hash>.<ext>, and replaces nothing. Its path is printed.
 
@@ -34,6 +36,7 @@ Examples:
 A key is used only if the server asks for one. ` + clientHelp
 }
 
+// Validate rejects --json with -o -, and --resume for anything but a private link.
 func (c *Get) Validate() error {
 	if c.Output == standardStream && c.Client.JSON {
 		return errors.New("--json and -o - both need standard output; give -o a file")
@@ -44,34 +47,37 @@ func (c *Get) Validate() error {
 	return nil
 }
 
+// Run opens the argument if it is a private link, and otherwise downloads the blob that it names.
 func (c *Get) Run(command *kong.Context, p console.Process, flags config.Flags) error {
 	return c.Client.run(command, p, flags, func(s *session) error {
 		if client.IsLink(c.Blob) {
-			return c.open(s)
+			return c.getLink(s)
 		}
-		refs, err := parseRefs(needHash, c.Blob)
+		refs, err := parseRefs(requireHash, c.Blob)
 		if err != nil {
 			return err
 		}
-		return each(s, refs, func(ref client.Ref) error { return c.get(s, ref) })
+		return forEach(s, refs, func(ref client.Ref) error { return c.getBlob(s, ref) })
 	}, c.Blob)
 }
 
-func (c *Get) get(s *session, ref client.Ref) error {
+// getBlob downloads and verifies one blob, moves it to the output, and prints its path unless the
+// output is stdout.
+func (c *Get) getBlob(s *session, ref client.Ref) error {
 	to, err := openDestination(s, string(c.Output))
 	if err != nil {
 		return err
 	}
-	got, err := s.client.Download(s.ctx, ref, ref.URL == nil || s.serverFlagged(), to.scratch(), s.bar.Callback("getting "+ref.Hash[:8]))
+	got, err := s.client.Download(s.ctx, ref, ref.URL == nil || s.hasServerFlag(), to.scratch(), s.bar.Callback("getting "+ref.Hash[:8]))
 	s.bar.Clear()
 	path := ""
 	if err == nil {
-		path, err = to.deliver(ref.Hash + cmp.Or(ref.Extension, "."+mediatype.Extension(got.Type)))
+		path, err = to.commit(ref.Hash + cmp.Or(ref.Extension, "."+mediatype.Extension(got.Type)))
 	}
 	if to.discard(); err != nil || path == standardStream {
 		return err
 	}
-	return s.result(path, struct {
+	return s.printResult(path, struct {
 		Path   string `json:"path"`
 		SHA256 string `json:"sha256"`
 		Size   int64  `json:"size"`

@@ -13,14 +13,15 @@ import (
 // standardStream stands for stdin or stdout in place of a path.
 const standardStream = "-"
 
-// openInput returns a file that can be read more than once.
+// openInput opens a path, or stdin for "-", as a file that can be read more than once. It first
+// copies a pipe or a device to a temp file.
 func openInput(s *session, path string) (*os.File, error) {
 	if path == standardStream {
-		s.sayIfTyped()
+		s.hintIfTerminal()
 		return spoolInput(s, s.Stdin)
 	}
 	var file *os.File
-	err := s.blocking(func() (err error) { // a FIFO waits for its writer
+	err := s.runBlocking(func() (err error) { // a FIFO waits for its writer
 		file, err = os.Open(path)
 		return err
 	})
@@ -28,7 +29,7 @@ func openInput(s *session, path string) (*os.File, error) {
 		if strings.Contains(path, "://") {
 			return nil, errors.New("that is a URL and not a file; to copy a blob from there, use drupe mirror")
 		}
-		return nil, failed.Err // the report has the path
+		return nil, failed.Err // reportError prints the path
 	}
 	stat, err := file.Stat()
 	if err == nil && stat.Mode().IsRegular() && stat.Size() > 0 { // those in /proc only seem empty
@@ -48,18 +49,20 @@ func openInput(s *session, path string) (*os.File, error) {
 	return spoolInput(s, file)
 }
 
-func (s *session) sayIfTyped() {
+// hintIfTerminal tells the user how to end the input, if stdin is a terminal.
+func (s *session) hintIfTerminal() {
 	if typed, ok := s.Stdin.(*os.File); ok && console.IsTerminal(typed) {
 		s.notice("reading what you type; end it with Ctrl-D (on Windows, Ctrl-Z and Enter)")
 	}
 }
 
+// spoolInput copies from into a temp file that is removed when it is closed.
 func spoolInput(s *session, from io.Reader) (*os.File, error) {
 	spool, err := openSpool()
 	if err != nil {
 		return nil, err
 	}
-	if err := s.blocking(func() error {
+	if err := s.runBlocking(func() error {
 		_, err := io.Copy(spool, from)
 		return err
 	}); err != nil {

@@ -13,8 +13,9 @@ import (
 	"github.com/drupe-cache/drupe/internal/secretkey"
 )
 
-// Which key the client commands sign with.
+// This file finds or creates the key that the client commands sign with.
 
+// keyFilePath returns the path of drupe/key in the user's config folder.
 func keyFilePath() (string, error) {
 	folder, err := os.UserConfigDir()
 	if err != nil {
@@ -23,11 +24,13 @@ func keyFilePath() (string, error) {
 	return filepath.Join(folder, "drupe", "key"), nil
 }
 
-// findKey makes none. It fails only if the secret is among the arguments, where it would be shown or sent.
-func (s *session) findKey() error {
-	if err := s.from.CheckDotenvLine(config.SecretKeyVariable); err != nil {
+// loadKey reads the key from NOSTR_SECRET_KEY or else the key file, and never creates one. It saves
+// a failure in keyErr, for when a key is needed. It returns an error only if the secret key is
+// among the arguments, where it would be shown or sent.
+func (s *session) loadKey() error {
+	if err := s.sources.CheckDotenvLine(config.SecretKeyVariable); err != nil {
 		s.keyErr = console.UsageError{Err: err}
-	} else if text, origin := s.from.Lookup(config.SecretKeyVariable); text == "" {
+	} else if text, origin := s.sources.Lookup(config.SecretKeyVariable); text == "" {
 		s.readKeyFile()
 	} else if s.key, s.keyErr = secretkey.Parse(text); s.keyErr != nil {
 		s.keyErr = console.UsageError{Err: fmt.Errorf("%s (from %s) %w; set it to an nsec or 64 hex digits, or unset it to use the key file",
@@ -39,7 +42,8 @@ func (s *session) findKey() error {
 	return nil
 }
 
-// readKeyFile leaves neither a key nor an error if there is no file.
+// readKeyFile sets key or keyErr from the key file, and neither if there is no file. It sets
+// keyNotice if other users may read the file.
 func (s *session) readKeyFile() {
 	path, err := keyFilePath()
 	if s.keyErr = err; err != nil {
@@ -54,14 +58,16 @@ func (s *session) readKeyFile() {
 	}
 }
 
+// keyFileError adds advice to an error from reading the key file.
 func keyFileError(err error) error {
 	return fmt.Errorf("cannot use the key file: %s\nRepair it, move it away to have a new key made, or set %s", err.Error(), config.SecretKeyVariable)
 }
 
-// needKey makes a key if there is none.
-func (s *session) needKey() (*secretkey.Key, error) {
+// requireKey returns the key to sign with, and creates the key file if there is no key. It prints
+// keyNotice the first time.
+func (s *session) requireKey() (*secretkey.Key, error) {
 	if s.key == nil && s.keyErr == nil {
-		s.makeKey()
+		s.createKey()
 	}
 	if s.keyNotice != "" {
 		s.notice(s.keyNotice)
@@ -70,7 +76,9 @@ func (s *session) needKey() (*secretkey.Key, error) {
 	return s.key, s.keyErr
 }
 
-func (s *session) makeKey() {
+// createKey creates the key file and sets key or keyErr. If another process has just created the
+// file, that key is used.
+func (s *session) createKey() {
 	path, err := keyFilePath()
 	if err == nil {
 		err = secretkey.Create(path)

@@ -9,37 +9,43 @@ import (
 	"github.com/drupe-cache/drupe/internal/shareformat"
 )
 
-// What the commands that take private links have in common.
+// This file has the helpers of the commands that take private links.
 
+// parseLinks parses arguments that are private links, and returns a usage error for the first bad
+// one.
 func parseLinks(arguments []string) ([]client.Link, error) {
 	links := make([]client.Link, len(arguments))
 	for i, argument := range arguments {
 		var err error
 		if links[i], err = client.ParseLink(argument); err != nil {
-			return nil, console.UsageError{Err: fmt.Errorf("%s %w", nameArgument(i, len(arguments), "the link given"), err)}
+			return nil, console.UsageError{Err: fmt.Errorf("%s %w", describeArgument(i, len(arguments), "the link given"), err)}
 		}
 	}
 	return links, nil
 }
 
-// reach gives a link the server that is to be asked about it.
-func (s *session) reach(link client.Link) client.Link {
-	if s.serverFlagged() || s.server.Has(link.URL()) {
+// withServer returns link with the server to send its requests to. That is the session's server if
+// --server was given or the link is on that server, and otherwise the link's own.
+func (s *session) withServer(link client.Link) client.Link {
+	if s.hasServerFlag() || s.server.Has(link.URL()) {
 		link.Server = s.server
 	}
 	return link
 }
 
-// receiptFor can be worked out again from the link, so a maker has nothing to keep but their key.
-func receiptFor(maker *secretkey.Key, key shareformat.Key) shareformat.Secret {
-	return maker.Derive("drupe share 1 receipt " + key.Text())
+// receiptFor derives the receipt, the secret that proves who created a share, from the creator's
+// key and the link's key. So the creator has nothing to keep but their key.
+func receiptFor(creator *secretkey.Key, key shareformat.Key) shareformat.Secret {
+	return creator.Derive("drupe share 1 receipt " + key.Text())
 }
 
-func (s *session) manage(action client.Action, link client.Link) (shareformat.Status, error) {
+// manageShare inspects or revokes a private link. It sends the receipt if this key created the
+// link, and otherwise signs the request.
+func (s *session) manageShare(action client.Action, link client.Link) (shareformat.Status, error) {
 	if s.key != nil && link.Key != nil {
 		if receipt := receiptFor(s.key, *link.Key); shareformat.IDOf(receipt) == link.ID {
-			return s.client.Manage(s.ctx, action, s.reach(link), &receipt)
+			return s.client.ManageShare(s.ctx, action, s.withServer(link), &receipt)
 		}
 	}
-	return s.client.Manage(s.ctx, action, s.reach(link), nil)
+	return s.client.ManageShare(s.ctx, action, s.withServer(link), nil)
 }

@@ -16,15 +16,18 @@ import (
 	"github.com/drupe-cache/drupe/internal/pubkey"
 )
 
-// tableRow has fixed widths, so that each page can be shown as it comes.
+// tableRow is the format of a row on a terminal. Its widths are fixed, so that each page can be
+// printed as it arrives.
 const tableRow = "%10s  %-24s  %-16s  %-16s  %s\n"
 
+// Ls is "drupe ls", which lists blobs.
 type Ls struct {
 	Owner  *string     `arg:"" optional:"" name:"npub" help:"Whose blobs to list, as npub or hex. Unset: yours."`
 	All    bool        `help:"List every blob on the server, if it allows that."`
 	Client clientFlags `embed:""`
 }
 
+// Help returns the details and examples that kong prints for --help.
 func (*Ls) Help() string {
 	return `A terminal gets a table. A pipe gets these columns, with tabs between them: hash, bytes, type, uploaded, expires, URL.
 
@@ -37,6 +40,7 @@ Examples:
 ` + clientHelp
 }
 
+// Validate rejects a key together with --all.
 func (c *Ls) Validate() error {
 	if c.All && c.Owner != nil {
 		return errors.New("give a key or --all, not both")
@@ -44,9 +48,10 @@ func (c *Ls) Validate() error {
 	return nil
 }
 
+// Run prints each page of the list as it arrives: as JSON, as a table on a terminal, or with tabs.
 func (c *Ls) Run(command *kong.Context, p console.Process, flags config.Flags) error {
 	return c.Client.run(command, p, flags, func(s *session) error {
-		owner, err := c.whose(s)
+		owner, err := c.ownerKey(s)
 		if err != nil {
 			return err
 		}
@@ -72,8 +77,9 @@ func (c *Ls) Run(command *kong.Context, p console.Process, flags config.Flags) e
 	})
 }
 
-// whose returns nil for everyone's.
-func (c *Ls) whose(s *session) (*[32]byte, error) {
+// ownerKey returns the public key whose blobs to list: the one given, or else the user's. It
+// returns nil for --all.
+func (c *Ls) ownerKey(s *session) (*[32]byte, error) {
 	switch {
 	case c.All:
 		return nil, nil
@@ -84,13 +90,14 @@ func (c *Ls) whose(s *session) (*[32]byte, error) {
 		}
 		return &owner, nil
 	}
-	key, err := s.needKey()
+	key, err := s.requireKey()
 	if err != nil {
 		return nil, err
 	}
 	return new(key.Public()), nil
 }
 
+// writeTableRow appends a blob's row to text, after the heading if the row is the first.
 func writeTableRow(text *bytes.Buffer, d client.Descriptor, first bool) {
 	if first {
 		fmt.Fprintf(text, tableRow, "SIZE", "TYPE", "UPLOADED", "EXPIRES", "URL")
@@ -100,8 +107,10 @@ func writeTableRow(text *bytes.Buffer, d client.Descriptor, first bool) {
 		formatTime(d.Uploaded, time.Local, layout), formatTime(d.Expiration, time.Local, layout), d.URL)
 }
 
+// utcTime formats Unix seconds as RFC 3339 in UTC, and 0 as "-".
 func utcTime(seconds int64) string { return formatTime(seconds, time.UTC, time.RFC3339) }
 
+// formatTime formats Unix seconds, and 0 as "-".
 func formatTime(seconds int64, zone *time.Location, layout string) string {
 	if seconds == 0 {
 		return "-"

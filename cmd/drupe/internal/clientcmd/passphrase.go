@@ -25,7 +25,8 @@ const (
 	maxPassphraseSize  = 4096
 )
 
-// passphraseFlag takes no value, which would be in the shell's history and the list of processes.
+// passphraseFlag is the boolean --passphrase. It rejects a value, which would show in the shell's
+// history and the list of processes.
 type passphraseFlag bool
 
 func (*passphraseFlag) IsBool() bool { return true }
@@ -37,13 +38,14 @@ func (f *passphraseFlag) Decode(ctx *kong.DecodeContext) error {
 	return nil
 }
 
-// Where a passphrase came from.
+// The sources of a passphrase other than the environment, as messages name them.
 const (
 	fromStdin    = "standard input"
 	fromTerminal = "the terminal"
 )
 
-// newPassphrase asks twice, since a slip could not be mended.
+// newPassphrase reads the passphrase for a new link. On a terminal it asks twice, since a typo
+// could not be corrected later. stdinIsFree is false if stdin carries the payload.
 func (s *session) newPassphrase(stdinIsFree bool) (string, error) {
 	first, source, err := s.passphrase("Passphrase: ", stdinIsFree)
 	switch {
@@ -61,19 +63,20 @@ func (s *session) newPassphrase(stdinIsFree bool) (string, error) {
 	return first, err
 }
 
-// passphrase comes from the environment, or else the first line of a pipe or file on stdin, or else the terminal.
+// passphrase reads a passphrase, and says where it came from. It tries DRUPE_PASSPHRASE, then the
+// first line of a pipe or file on stdin if stdinIsFree, and then the terminal.
 func (s *session) passphrase(prompt string, stdinIsFree bool) (text, source string, err error) {
 	stdin, _ := s.Stdin.(*os.File)
 	if text, source = s.Getenv(passphraseVariable), passphraseVariable; text == "" && stdinIsFree && !console.IsTerminal(stdin) {
 		source = fromStdin
-		err = s.blocking(func() (err error) {
+		err = s.runBlocking(func() (err error) {
 			text, err = readLine(s.Stdin)
 			return err
 		})
 	}
 	if text == "" && err == nil {
 		source = fromTerminal
-		text, err = s.askUnseen(prompt, stdin)
+		text, err = s.readHidden(prompt, stdin)
 	}
 	switch text = strings.TrimRight(strings.TrimPrefix(text, "\ufeff"), "\r\n"); {
 	case err != nil:
@@ -86,20 +89,23 @@ func (s *session) passphrase(prompt string, stdinIsFree bool) (text, source stri
 	return norm.NFC.String(text), source, nil // keyboards differ in how they write an accent
 }
 
-// readLine takes no more than the line, since the rest may be a script's.
+// readLine reads one line and nothing beyond it, since the rest of the input may be a script's.
 func readLine(from io.Reader) (string, error) {
-	line, err := bufio.NewReader(byteByByte{io.LimitReader(from, 2*maxPassphraseSize)}).ReadString('\n')
+	line, err := bufio.NewReader(oneByteReader{io.LimitReader(from, 2*maxPassphraseSize)}).ReadString('\n')
 	if errors.Is(err, io.EOF) {
 		err = nil
 	}
 	return line, err
 }
 
-type byteByByte struct{ from io.Reader }
+// oneByteReader reads one byte at a time, which keeps a bufio.Reader from reading ahead.
+type oneByteReader struct{ from io.Reader }
 
-func (b byteByByte) Read(p []byte) (int, error) { return b.from.Read(p[:min(len(p), 1)]) }
+func (b oneByteReader) Read(p []byte) (int, error) { return b.from.Read(p[:min(len(p), 1)]) }
 
-func (s *session) askUnseen(prompt string, terminal *os.File) (string, error) {
+// readHidden prints a prompt and reads a line without echo. If terminal is not one, it opens the
+// process's controlling terminal. A signal restores the echo and gives context.Canceled.
+func (s *session) readHidden(prompt string, terminal *os.File) (string, error) {
 	if !console.IsTerminal(terminal) {
 		path := "/dev/tty"
 		if runtime.GOOS == "windows" {
@@ -129,11 +135,11 @@ func (s *session) askUnseen(prompt string, terminal *os.File) (string, error) {
 		typed <- line{text, err}
 	}()
 	select {
-	case answer := <-typed:
-		if errors.Is(answer.err, io.EOF) {
-			answer.err = nil
+	case typedLine := <-typed:
+		if errors.Is(typedLine.err, io.EOF) {
+			typedLine.err = nil
 		}
-		return string(answer.text), answer.err
+		return string(typedLine.text), typedLine.err
 	case <-s.ctx.Done():
 		return "", errors.Join(context.Canceled, term.Restore(descriptor, before))
 	}

@@ -16,6 +16,7 @@ import (
 	"github.com/drupe-cache/drupe/internal/mediatype"
 )
 
+// Put is "drupe put", which uploads files.
 type Put struct {
 	Files  []exactPath `arg:"" name:"file" help:"A file, or - for standard input."`
 	TTL    lifetime    `placeholder:"TIME" help:"Ask the server to drop them after this long, such as 30m, 12h, 7d or 2w."`
@@ -23,6 +24,7 @@ type Put struct {
 	Client clientFlags `embed:""`
 }
 
+// Help returns the details and examples that kong prints for --help.
 func (*Put) Help() string {
 	return `A large file goes in chunks if the server takes them. If it is cut off, the same command sends only the rest.
 
@@ -35,6 +37,7 @@ Examples:
 ` + clientHelp
 }
 
+// Validate rejects a second "-", and a --type that is not a media type.
 func (c *Put) Validate() error {
 	if first := slices.Index(c.Files, standardStream); first >= 0 && slices.Contains(c.Files[first+1:], standardStream) {
 		return errors.New("standard input (-) can be read only once")
@@ -45,13 +48,14 @@ func (c *Put) Validate() error {
 	return nil
 }
 
+// Run uploads each file in turn, and goes on after one fails.
 func (c *Put) Run(command *kong.Context, p console.Process, flags config.Flags) error {
 	return c.Client.run(command, p, flags, func(s *session) error {
-		// A bad key is better found before a pipe has been drained.
+		// Report a bad key before any input is read, since a pipe cannot be read again.
 		if s.keyErr != nil {
 			return s.keyErr
 		}
-		return each(s, c.Files, func(path exactPath) error { return c.put(s, string(path)) })
+		return forEach(s, c.Files, func(path exactPath) error { return c.put(s, string(path)) })
 	})
 }
 
@@ -72,15 +76,16 @@ func (c *Put) put(s *session, path string) error {
 	if c.Type != "" {
 		blob.Type = cmp.Or(mediatype.Specific(c.Type), mediatype.Unknown)
 	}
-	return s.store(path, c.TTL, func(ttl time.Duration) (client.Descriptor, error) {
+	return s.sendAndPrint(path, c.TTL, func(ttl time.Duration) (client.Descriptor, error) {
 		return s.client.Upload(s.ctx, blob, ttl, s.bar.Callback("sending "+name))
 	})
 }
 
-// store prints where an upload or a mirror went, and warns if it will not last as long as was asked.
-func (s *session) store(input string, life lifetime, send func(ttl time.Duration) (client.Descriptor, error)) error {
+// sendAndPrint runs an upload or a mirror through send, and prints the blob's URL. It warns if the
+// server did not confirm the requested lifetime, or shortened or lengthened it.
+func (s *session) sendAndPrint(input string, requested lifetime, send func(ttl time.Duration) (client.Descriptor, error)) error {
 	const slack = 5 * time.Second
-	ttl, began := time.Duration(life), time.Now()
+	ttl, began := time.Duration(requested), time.Now()
 	d, err := send(ttl)
 	if err != nil {
 		return err
@@ -94,7 +99,7 @@ func (s *session) store(input string, life lifetime, send func(ttl time.Duration
 	case end.After(time.Now().Add(ttl + slack)):
 		s.notice(fmt.Sprintf("warning: %s: the server keeps the blob longer than --ttl, until %s; drupe rm removes it", input, utcTime(d.Expiration)))
 	}
-	return s.result(d.URL, struct {
+	return s.printResult(d.URL, struct {
 		Input string `json:"input"`
 		client.Descriptor
 	}{input, d})

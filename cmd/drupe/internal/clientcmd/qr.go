@@ -10,10 +10,11 @@ import (
 	"github.com/drupe-cache/drupe/cmd/drupe/internal/console"
 )
 
-// quietZone is the margin that the standard asks for, in modules.
+// quietZone is the margin around a QR code that the standard asks for, in modules.
 const quietZone = 4
 
-// drawQR puts two rows of modules in each line. On a terminal it sets its own colours, since some cameras read only dark on light.
+// drawQR draws text as a QR code, with two rows of modules in each line. On a terminal it sets the
+// colours, since some cameras read only dark on light.
 func drawQR(out io.Writer, text string) error {
 	code, err := qr.EncodeText(text, qr.Low)
 	if err != nil {

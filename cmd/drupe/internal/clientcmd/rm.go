@@ -10,11 +10,13 @@ import (
 	"github.com/drupe-cache/drupe/internal/client"
 )
 
+// Rm is "drupe rm", which deletes blobs or revokes private links.
 type Rm struct {
 	Blobs  []string    `arg:"" name:"blob" help:"A URL, a SHA-256, a blossom: URI, or a private link."`
 	Client clientFlags `embed:""`
 }
 
+// Help returns the details and examples that kong prints for --help.
 func (*Rm) Help() string {
 	return `A URL is deleted from the server that it names, unless --server is given. A hash or a URI is deleted from your server. A blob that others have uploaded too may stay for them. A private link is revoked, for its maker or an admin.
 
@@ -27,24 +29,26 @@ Examples:
 ` + clientHelp
 }
 
+// Run revokes links if the first argument is a private link, and otherwise deletes blobs. It goes
+// on after one fails.
 func (c *Rm) Run(command *kong.Context, p console.Process, flags config.Flags) error {
 	return c.Client.run(command, p, flags, func(s *session) error {
 		if client.IsLink(c.Blobs[0]) {
 			return s.revoke(c.Blobs)
 		}
-		refs, err := parseRefs(needHash, c.Blobs...)
+		refs, err := parseRefs(requireHash, c.Blobs...)
 		if err != nil {
 			return err
 		}
 		if s.keyErr != nil {
 			return s.keyErr
 		}
-		return each(s, refs, func(ref client.Ref) error {
+		return forEach(s, refs, func(ref client.Ref) error {
 			server := s.serverOf(ref)
 			if err := s.client.Delete(s.ctx, server, ref.Hash); err != nil {
 				return err
 			}
-			return s.result("", struct {
+			return s.printResult("", struct {
 				Input  string `json:"input"`
 				SHA256 string `json:"sha256"`
 				Server string `json:"server"`
@@ -53,19 +57,20 @@ func (c *Rm) Run(command *kong.Context, p console.Process, flags config.Flags) e
 	}, c.Blobs...)
 }
 
+// revoke revokes each private link, and warns of any that had been opened already.
 func (s *session) revoke(arguments []string) error {
 	links, err := parseLinks(arguments)
 	if err != nil {
 		return err
 	}
-	return each(s, links, func(link client.Link) error {
-		status, err := s.manage(client.Revoking, link)
+	return forEach(s, links, func(link client.Link) error {
+		status, err := s.manageShare(client.Revoking, link)
 		if err != nil {
 			return err
 		}
 		if len(status.Opened) > 0 {
 			s.notice(fmt.Sprintf("warning: %s is revoked, but was %s", link, describeOpenings(status)))
 		}
-		return s.result("", status)
+		return s.printResult("", status)
 	})
 }

@@ -15,6 +15,7 @@ import (
 	"github.com/drupe-cache/drupe/internal/shareformat"
 )
 
+// Share is "drupe share", which creates a private link or, with --status, inspects links.
 type Share struct {
 	Files      []exactPath    `arg:"" name:"file" help:"A file, or - for standard input. Several go as one zip."`
 	TTL        lifetime       `placeholder:"TIME" help:"How long the link lasts, such as 30m, 12h or 7d. Unset: a day, or the server's limit if that is less."`
@@ -25,6 +26,7 @@ type Share struct {
 	Client     clientFlags    `embed:""`
 }
 
+// Help returns the details and examples that kong prints for --help.
 func (*Share) Help() string {
 	return `All is encrypted here, and the key is in the link alone. drupe get LINK or a browser opens it, and drupe rm LINK revokes it. The server must be a Drupe with FEATURE_SHARE_ENABLED.
 
@@ -38,6 +40,8 @@ Examples:
 ` + clientHelp
 }
 
+// Validate rejects stdin together with files, a --downloads out of range, and --status with the
+// flags of a new link.
 func (c *Share) Validate() error {
 	switch {
 	case len(c.Files) > 1 && slices.Contains(c.Files, standardStream):
@@ -50,6 +54,7 @@ func (c *Share) Validate() error {
 	return nil
 }
 
+// Run creates one link for all the files or, with --status, prints the status of each link given.
 func (c *Share) Run(command *kong.Context, p console.Process, flags config.Flags) error {
 	arguments := make([]string, len(c.Files))
 	for i, file := range c.Files {
@@ -64,19 +69,20 @@ func (c *Share) Run(command *kong.Context, p console.Process, flags config.Flags
 	return c.Client.run(command, p, flags, func(s *session) error { return c.share(s, arguments) })
 }
 
+// share encrypts and uploads the files as one share, and prints its link.
 func (c *Share) share(s *session, paths []string) error {
-	// A bad key is better found before a pipe has been drained.
-	key, err := s.needKey()
+	// Report a bad key before any input is read, since a pipe cannot be read again.
+	key, err := s.requireKey()
 	if err != nil {
 		return err
 	}
-	if err := checkParcel(paths); err != nil {
+	if err := checkPayloadPaths(paths); err != nil {
 		if c.Passphrase {
 			s.notice("--passphrase takes no value; it asks, or reads " + passphraseVariable)
 		}
 		return err
 	}
-	offer := client.Offer{Key: shareformat.NewKey(), Lifetime: time.Duration(c.TTL), Downloads: c.Downloads}
+	offer := client.ShareOptions{Key: shareformat.NewKey(), Lifetime: time.Duration(c.TTL), Downloads: c.Downloads}
 	offer.Receipt = receiptFor(key, offer.Key)
 	if c.Passphrase {
 		if offer.Passphrase, err = s.newPassphrase(paths[0] != standardStream); err != nil {
@@ -86,8 +92,8 @@ func (c *Share) share(s *session, paths []string) error {
 		s.notice("warning: " + passphraseVariable + " is set, but without --passphrase this link has none")
 	}
 	var status shareformat.Status
-	err = s.blocking(func() error { // a pipe may be silent for ever
-		p, err := openParcel(s, paths)
+	err = s.runBlocking(func() error { // a pipe may be silent for ever
+		p, err := openPayload(s, paths)
 		if err != nil {
 			return err
 		}
@@ -99,26 +105,28 @@ func (c *Share) share(s *session, paths []string) error {
 	if err != nil {
 		return err
 	}
-	if err := s.result(status.URL, status); err != nil || !c.QR {
+	if err := s.printResult(status.URL, status); err != nil || !c.QR {
 		return err
 	}
 	return drawQR(s.Stderr, status.URL)
 }
 
+// showStatuses prints the status of each private link.
 func (s *session) showStatuses(arguments []string) error {
 	links, err := parseLinks(arguments)
 	if err != nil {
 		return err
 	}
-	return each(s, links, func(link client.Link) error {
-		status, err := s.manage(client.Inspecting, link)
+	return forEach(s, links, func(link client.Link) error {
+		status, err := s.manageShare(client.Inspecting, link)
 		if err != nil {
 			return err
 		}
-		return s.result(console.Printable(describeStatus(link, status)), status)
+		return s.printResult(console.Printable(describeStatus(link, status)), status)
 	})
 }
 
+// describeStatus returns a line that gives a link's state and when it was opened.
 func describeStatus(link client.Link, status shareformat.Status) string {
 	state := string(status.State) + " since " + utcTime(status.Ended)
 	if status.State == shareformat.Open {
@@ -127,6 +135,7 @@ func describeStatus(link client.Link, status shareformat.Status) string {
 	return fmt.Sprintf("%s: %s; %s", link, state, describeOpenings(status))
 }
 
+// describeOpenings returns a phrase that lists the times at which a link was opened.
 func describeOpenings(status shareformat.Status) string {
 	if len(status.Opened) == 0 {
 		return "no one has opened it"

@@ -11,7 +11,8 @@ import (
 	"github.com/drupe-cache/drupe/cmd/drupe/internal/console"
 )
 
-// stream is a pipe, a device or stdout, which cannot take back what it was given.
+// stream is a destination that is a pipe, a device or stdout. What is written there cannot be taken
+// back, so the download waits in spool until it is verified.
 type stream struct {
 	session *session
 	spool   *os.File
@@ -27,20 +28,22 @@ func (s *stream) scratch() *os.File { return s.spool }
 
 func (s *stream) discard() { _ = s.spool.Close() }
 
-func (s *stream) deliver(string) (string, error) {
-	return s.path, s.session.blocking(func() error {
+func (s *stream) commit(string) (string, error) {
+	return s.path, s.session.runBlocking(func() error {
 		if s.path == standardStream {
-			return s.pour(s.session.Stdout)
+			return s.copyTo(s.session.Stdout)
 		}
 		out, err := os.OpenFile(s.path, os.O_WRONLY, 0)
 		if err != nil {
 			return err
 		}
-		return errors.Join(s.pour(out), out.Close())
+		return errors.Join(s.copyTo(out), out.Close())
 	})
 }
 
-func (s *stream) pour(out io.Writer) error {
+// copyTo copies the spooled download to out. It refuses to send anything but plain text to a
+// terminal.
+func (s *stream) copyTo(out io.Writer) error {
 	if console.IsTerminal(out) && !isPlainText(io.NewSectionReader(s.spool, 0, math.MaxInt64)) {
 		return errors.New("the blob is not plain text, and could upset this terminal; give -o a file, or pipe it to a program")
 	}
@@ -48,7 +51,8 @@ func (s *stream) pour(out io.Writer) error {
 	return asOutputError(err)
 }
 
-// isPlainText is true of UTF-8 with no control characters but tabs and line ends.
+// isPlainText reports whether from holds only UTF-8, with no control characters but tabs and line
+// ends.
 func isPlainText(from io.Reader) bool {
 	for runes, previous := bufio.NewReader(from), ' '; ; {
 		r, size, err := runes.ReadRune()

@@ -12,6 +12,7 @@ import (
 	"github.com/drupe-cache/drupe/internal/signed"
 )
 
+// Token is "drupe token", which prints an Authorization value and sends nothing.
 type Token struct {
 	Verb   string      `arg:"" enum:"upload,delete,get,list,media" help:"What it permits: upload (which mirror takes too), delete, get, list or media."`
 	Blob   *string     `arg:"" optional:"" name:"hash" help:"The blob's SHA-256 or URL. get may do without, and list takes none."`
@@ -19,6 +20,7 @@ type Token struct {
 	Client clientFlags `embed:""`
 }
 
+// Help returns the details and examples that kong prints for --help.
 func (*Token) Help() string {
 	return `The token is good on one server, and whoever has it can use it until it ends. Nothing is sent.
 
@@ -31,13 +33,14 @@ Examples:
 ` + clientHelp
 }
 
+// Run signs a token with the user's key, and prints it.
 func (c *Token) Run(command *kong.Context, p console.Process, flags config.Flags) error {
 	return c.Client.run(command, p, flags, func(s *session) error {
 		grant, err := c.grant(s)
 		if err != nil {
 			return err
 		}
-		key, err := s.needKey()
+		key, err := s.requireKey()
 		if err != nil {
 			return err
 		}
@@ -46,7 +49,7 @@ func (c *Token) Run(command *kong.Context, p console.Process, flags config.Flags
 		if err != nil {
 			return err
 		}
-		return s.result(token, struct {
+		return s.printResult(token, struct {
 			Authorization string `json:"authorization"`
 			Host          string `json:"host"`
 			Expiration    int64  `json:"expiration"`
@@ -54,6 +57,8 @@ func (c *Token) Run(command *kong.Context, p console.Process, flags config.Flags
 	})
 }
 
+// grant returns what the token is to permit. It fails if the verb needs a hash and has none, or the
+// reverse.
 func (c *Token) grant(s *session) (signed.Grant, error) {
 	grant := signed.Grant{Verb: c.Verb, Host: s.server.Host(), Life: time.Duration(c.TTL)}
 	switch {
@@ -64,7 +69,7 @@ func (c *Token) grant(s *session) (signed.Grant, error) {
 	case c.Verb == "list":
 		return grant, console.UsageError{Err: errors.New("a token to list names no blob; leave the hash out")}
 	}
-	refs, err := parseRefs(needHash, *c.Blob)
+	refs, err := parseRefs(requireHash, *c.Blob)
 	if err != nil {
 		return grant, err
 	}

@@ -9,10 +9,12 @@ import (
 	"github.com/drupe-cache/drupe/cmd/drupe/internal/console"
 )
 
+// Whoami is "drupe whoami", which prints the user's public key.
 type Whoami struct {
 	JSON bool `help:"Print a JSON object, with the key in hex too."`
 }
 
+// Help returns the details and examples that kong prints for --help.
 func (*Whoami) Help() string {
 	return `Example, for a server that only you may upload to:
 
@@ -21,14 +23,15 @@ func (*Whoami) Help() string {
 ` + clientHelp
 }
 
+// Run prints the user's npub, and creates a key if there is none.
 func (c *Whoami) Run(command *kong.Context, p console.Process, flags config.Flags) error {
 	return runClient(command, p, flags, c.JSON, func(s *session) error {
-		key, err := s.needKey()
+		key, err := s.requireKey()
 		if err != nil {
 			return err
 		}
 		public := key.Public()
-		return s.result(key.String(), struct {
+		return s.printResult(key.String(), struct {
 			Npub   string `json:"npub"`
 			Pubkey string `json:"pubkey"`
 		}{key.String(), hex.EncodeToString(public[:])})

@@ -8,14 +8,15 @@ import (
 	"github.com/drupe-cache/drupe/blossom"
 )
 
-// How the settings that say who may do what must fit together.
+// This file checks that the access settings fit together.
 
-// feature is a setting that takes a mode.
+// feature is one of the FEATURE_ settings that take an access mode.
 type feature struct {
 	name string
 	mode blossom.Mode
-	// stores is the verb, if the feature lets a key take room.
-	stores string
+	// storeVerb names the action in warnings, such as "upload". It is empty for a feature that lets
+	// no one store data.
+	storeVerb string
 }
 
 func (s *Settings) features() []feature {
@@ -28,15 +29,17 @@ func (s *Settings) features() []feature {
 	}
 }
 
+// checkAccess checks the access modes against the key lists, the quota and the relays.
+// Contradictions are errors, and likely oversights are warnings.
 func (s *Settings) checkAccess() (warnings []string, err error) {
 	listed := len(s.AllowedNpubs) > 0
 	for _, f := range s.features() {
 		if !listed && (f.mode == blossom.Allowlist || f.mode == blossom.WebOfTrust) {
 			return nil, fmt.Errorf("%s is %s, but ALLOWED_NPUBS lists no keys", f.name, f.mode)
 		}
-		if listed && f.stores != "" && (f.mode == blossom.Public || f.mode == blossom.Open) {
+		if listed && f.storeVerb != "" && (f.mode == blossom.Public || f.mode == blossom.Open) {
 			warnings = append(warnings, fmt.Sprintf("%s is %s, so anyone may %s although ALLOWED_NPUBS is set; "+
-				"use allowlist to admit only those keys", f.name, f.mode, f.stores))
+				"use allowlist to admit only those keys", f.name, f.mode, f.storeVerb))
 		}
 	}
 	if blossom.Mode(s.FeatureReportEnabled) != blossom.Off && len(s.AdminNpubs) == 0 {
@@ -46,7 +49,8 @@ func (s *Settings) checkAccess() (warnings []string, err error) {
 	return append(warnings, more...), errors.Join(err, s.checkRelays())
 }
 
-// checkQuota names the ways round a quota that other settings leave open.
+// checkQuota warns of each way in which other settings let users evade MAX_USER_SIZE_MB. It fails
+// if the quota is set while owners are not recorded.
 func (s *Settings) checkQuota() (warnings []string, err error) {
 	if s.MaxUserSizeMB == 0 {
 		return nil, nil
@@ -55,7 +59,7 @@ func (s *Settings) checkQuota() (warnings []string, err error) {
 		return nil, errors.New("MAX_USER_SIZE_MB is set, but with FEATURE_OWNERSHIP_ENABLED=false no one's blobs can be counted")
 	}
 	for _, f := range s.features() {
-		if f.stores != "" && f.mode == blossom.Open {
+		if f.storeVerb != "" && f.mode == blossom.Open {
 			warnings = append(warnings, f.name+" is open, and MAX_USER_SIZE_MB cannot count what comes unsigned")
 		}
 	}
@@ -68,14 +72,18 @@ func (s *Settings) checkQuota() (warnings []string, err error) {
 	return warnings, nil
 }
 
+// NeedsTrust reports whether any feature uses the wot mode, and so needs the web of trust.
 func (s *Settings) NeedsTrust() bool {
 	return slices.ContainsFunc(s.features(), func(f feature) bool { return f.mode == blossom.WebOfTrust })
 }
 
+// NeedsServerLists reports whether authors' server lists are to be looked up, which takes both
+// hints and relays.
 func (s *Settings) NeedsServerLists() bool {
 	return blossom.Mode(s.FeatureCustomUpstreamOriginEnabled) != blossom.Off && len(s.NostrRelays) > 0
 }
 
+// checkRelays fails if the wot mode is used while the relays are off.
 func (s *Settings) checkRelays() error {
 	if s.NeedsTrust() && len(s.NostrRelays) == 0 {
 		return errors.New("NOSTR_RELAYS is off, but the wot mode needs relays to get follow lists from")

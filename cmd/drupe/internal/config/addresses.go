@@ -18,10 +18,12 @@ import (
 	"golang.org/x/net/idna"
 )
 
-// The values of settings that name places on a network.
+// This file has the Value types for addresses, URLs and domain names.
 
+// Address is a host and a port to listen on. An empty host means every interface.
 type Address struct{ Host, Port string }
 
+// Set parses "host:port".
 func (a *Address) Set(text string) (err error) {
 	a.Host, a.Port, err = net.SplitHostPort(text)
 	if _, portErr := strconv.ParseUint(a.Port, 10, 16); err != nil || portErr != nil {
@@ -32,12 +34,13 @@ func (a *Address) Set(text string) (err error) {
 
 func (a *Address) String() string { return net.JoinHostPort(a.Host, a.Port) }
 
+// isWildcard reports whether the address is on every interface.
 func (a *Address) isWildcard() bool {
 	ip, err := netip.ParseAddr(a.Host)
 	return a.Host == "" || err == nil && ip.IsUnspecified()
 }
 
-// localURL is how this machine reaches the address.
+// LocalURL returns the URL at which this machine reaches the address, with https if secure is true.
 func (a *Address) LocalURL(secure bool) *url.URL {
 	u := &url.URL{Scheme: "http", Host: a.String()}
 	if a.isWildcard() {
@@ -49,6 +52,7 @@ func (a *Address) LocalURL(secure bool) *url.URL {
 	return u
 }
 
+// addressOrOff is an address to listen on, or "off".
 type addressOrOff struct {
 	Address
 	Off bool
@@ -61,7 +65,7 @@ func (a *addressOrOff) Set(text string) error {
 	return nil
 }
 
-func (a *addressOrOff) unset() bool { return *a == addressOrOff{} }
+func (a *addressOrOff) isUnset() bool { return *a == addressOrOff{} }
 
 func (a *addressOrOff) String() string {
 	if a.Off {
@@ -72,9 +76,11 @@ func (a *addressOrOff) String() string {
 
 var domainName = regexp.MustCompile(`^([a-z0-9-]{1,63}\.)*[a-z][a-z0-9-]{0,62}$`)
 
-// domains are in lower case and ASCII, as certificates have them.
+// Domains is a list of domain names without duplicates, in lower case and ASCII as certificates
+// have them.
 type Domains []string
 
+// Set parses a list of names, and converts international ones to ASCII.
 func (d *Domains) Set(text string) error {
 	for i, entry := range splitList(text) {
 		name, err := idna.Lookup.ToASCII(strings.TrimSuffix(entry, "."))
@@ -91,6 +97,7 @@ func (d *Domains) Set(text string) error {
 	return nil
 }
 
+// email is one e-mail address, without a display name.
 type email string
 
 func (e *email) Set(text string) error {
@@ -102,10 +109,11 @@ func (e *email) Set(text string) error {
 	return nil
 }
 
+// directoryURL is the https URL of an ACME directory.
 type directoryURL struct{ URL *url.URL }
 
 func (d *directoryURL) Set(text string) (err error) {
-	if d.URL, err = url.Parse(text); err != nil || d.URL.Scheme != "https" || d.URL.User != nil || !hasPlainHost(d.URL) {
+	if d.URL, err = url.Parse(text); err != nil || d.URL.Scheme != "https" || d.URL.User != nil || !hasValidHost(d.URL) {
 		return errors.New("takes the https URL of an ACME directory")
 	}
 	return nil
@@ -113,19 +121,22 @@ func (d *directoryURL) Set(text string) (err error) {
 
 var hostAndPort = regexp.MustCompile(`^([\pL\pN_.-]+|\[[^\]]+\])(:\d+)?$`)
 
-// hasPlainHost is false too for an @ in the path, which is the end of a password
-// with a slash in it and would be logged, and for a second URL there.
-func hasPlainHost(u *url.URL) bool {
+// hasValidHost reports whether u has a well-formed host and port, and no "@", ";" or ":" in its
+// path. An "@" there is the end of a password that has a slash in it, which would be logged. The
+// other two are signs of a second URL.
+func hasValidHost(u *url.URL) bool {
 	_, err := strconv.ParseUint(cmp.Or(u.Port(), "0"), 10, 16)
 	return err == nil && hostAndPort.MatchString(u.Host) && !strings.ContainsAny(u.Path, "@;:")
 }
 
-// parseBaseURL accepts an http or https URL that a path can be added to.
+// parseBaseURL parses an http or https URL that a path can be appended to. It drops trailing
+// slashes, and returns false for a URL with a query or a fragment.
 func parseBaseURL(text string) (*url.URL, bool) {
 	u, err := url.Parse(strings.TrimRight(text, "/"))
-	return u, err == nil && (u.Scheme == "http" || u.Scheme == "https") && hasPlainHost(u) && !strings.ContainsAny(text, "?#")
+	return u, err == nil && (u.Scheme == "http" || u.Scheme == "https") && hasValidHost(u) && !strings.ContainsAny(text, "?#")
 }
 
+// publicURL is the base URL at which clients reach the server. URL is nil if it is unset.
 type publicURL struct{ URL *url.URL }
 
 func (p *publicURL) Set(text string) error {
@@ -137,7 +148,7 @@ func (p *publicURL) Set(text string) error {
 	return nil
 }
 
-// withScheme completes an entry that starts with a bare domain name.
+// withScheme puts the scheme before an entry that starts with a bare domain name.
 func withScheme(entry, scheme string) string {
 	if host, _, _ := strings.Cut(entry, "/"); strings.Contains(host, ".") {
 		return scheme + "://" + entry
@@ -145,6 +156,7 @@ func withScheme(entry, scheme string) string {
 	return entry
 }
 
+// servers is a list of base URLs of Blossom servers. A bare domain name means https.
 type servers []*url.URL
 
 func (s *servers) Set(text string) error {
@@ -158,7 +170,7 @@ func (s *servers) Set(text string) error {
 	return nil
 }
 
-// relays is empty for "off".
+// relays is a list of relay URLs without duplicates. It is empty for "off".
 type relays []*url.URL
 
 func (r *relays) Set(text string) error {
@@ -167,7 +179,7 @@ func (r *relays) Set(text string) error {
 	}
 	for i, entry := range splitList(text) {
 		u, err := url.Parse(withScheme(entry, "wss"))
-		if err != nil || u.Scheme != "ws" && u.Scheme != "wss" || u.User != nil || !hasPlainHost(u) {
+		if err != nil || u.Scheme != "ws" && u.Scheme != "wss" || u.User != nil || !hasValidHost(u) {
 			return fmt.Errorf("takes ws or wss URLs with no password, or off, and entry %d is not one", i+1)
 		}
 		u.Host, u.Path, u.Fragment = strings.ToLower(u.Host), strings.TrimRight(u.Path, "/"), ""
@@ -181,6 +193,7 @@ func (r *relays) Set(text string) error {
 	return nil
 }
 
+// networks is a list of IP ranges. A single address is a range of one.
 type networks []netip.Prefix
 
 func (n *networks) Set(text string) error {
@@ -197,7 +210,7 @@ func (n *networks) Set(text string) error {
 	return nil
 }
 
-// proxies is empty for "off".
+// proxies is a list of the IP ranges of trusted proxies. It is empty for "off".
 type proxies networks
 
 func (p *proxies) Set(text string) error {
@@ -207,7 +220,8 @@ func (p *proxies) Set(text string) error {
 	return (*networks)(p).Set(text)
 }
 
-// listen turns a port of 0 into the real one.
+// Listen opens a TCP listener on the address, and replaces a port of 0 with the one that it got.
+// Its error names the setting.
 func (a *Address) Listen(ctx context.Context, setting string) (net.Listener, error) {
 	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", a.String())
 	if err != nil {
@@ -217,6 +231,7 @@ func (a *Address) Listen(ctx context.Context, setting string) (net.Listener, err
 	return listener, nil
 }
 
+// listenAdvice returns advice to append to a permission error from Listen, and "" for other errors.
 func listenAdvice(err error) string {
 	if errors.Is(err, fs.ErrPermission) {
 		return "; a port below 1024 needs root or CAP_NET_BIND_SERVICE"

@@ -11,7 +11,8 @@ import (
 	"github.com/minio/minio-go/v7/pkg/s3utils"
 )
 
-// bucketSettings say where the bucket is. An "alias" is the name that Almond has for a setting.
+// BucketSettings say where the S3 bucket is and how to sign requests to it. An "alias" tag gives a
+// second variable for a setting, which is Almond's name for it.
 type BucketSettings struct {
 	S3Endpoint        endpoint   `name:"s3-endpoint" alias:"ALMOND_S3_ENDPOINT" type:"setting" group:"S3" placeholder:"URL" help:"The S3-compatible store that keeps the uploads. Set this and the next three, or none."`
 	S3Bucket          bucketName `name:"s3-bucket" alias:"ALMOND_S3_BUCKET" type:"setting" group:"S3" placeholder:"NAME" help:"The bucket, which must exist."`
@@ -20,6 +21,7 @@ type BucketSettings struct {
 	S3Region          region     `name:"s3-region" alias:"ALMOND_S3_REGION" type:"setting" group:"S3" placeholder:"NAME" help:"The region to sign for. Unset, the store is asked."`
 }
 
+// endpoint is the scheme, host and port of an S3 service. A bare host means https.
 type endpoint struct{ *url.URL }
 
 func (e *endpoint) Set(text string) error {
@@ -37,6 +39,7 @@ func (e *endpoint) Set(text string) error {
 	return nil
 }
 
+// bucketName is a valid name of an S3 bucket.
 type bucketName string
 
 func (b *bucketName) Set(text string) error {
@@ -46,6 +49,7 @@ func (b *bucketName) Set(text string) error {
 	return nil
 }
 
+// credential is an S3 access key ID or secret key.
 type credential string
 
 func (c *credential) Set(text string) error {
@@ -55,20 +59,22 @@ func (c *credential) Set(text string) error {
 	return nil
 }
 
+// region is the name of an S3 region.
 type region string
 
-var plainRegion = regexp.MustCompile(`^[\w.-]{1,64}$`)
+var regionName = regexp.MustCompile(`^[\w.-]{1,64}$`)
 
 func (r *region) Set(text string) error {
-	if *r = region(text); !plainRegion.MatchString(text) {
+	if *r = region(text); !regionName.MatchString(text) {
 		return errors.New("takes a region's name, such as us-east-1 or auto")
 	}
 	return nil
 }
 
+// Enabled reports whether a bucket is configured.
 func (b *BucketSettings) Enabled() bool { return b.S3Endpoint.URL != nil }
 
-// missing returns the names of those that a bucket needs.
+// Missing returns the sorted names of the required S3 settings that are unset.
 func (b *BucketSettings) Missing() (names []string) {
 	for name, set := range map[string]bool{
 		"S3_ENDPOINT": b.Enabled(), "S3_BUCKET": b.S3Bucket != "",
@@ -82,6 +88,7 @@ func (b *BucketSettings) Missing() (names []string) {
 	return names
 }
 
+// check fails if some of the four required S3 settings are set, but not all.
 func (b *BucketSettings) check() error {
 	if missing := b.Missing(); len(missing) > 0 && len(missing) < 4 {
 		return fmt.Errorf("some S3 settings are set, so these must be too: %s", strings.Join(missing, ", "))

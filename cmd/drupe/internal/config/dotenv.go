@@ -23,8 +23,9 @@ import (
 
 const (
 	maxDotenvBytes = 1 << 20
-	maxBadLines    = 1000
-	// lineStart allows for what shells put before a name.
+	// maxBadLines is the number of bad lines at which the whole file is rejected.
+	maxBadLines = 1000
+	// lineStart matches what shells put before a name: "export", "set" or "$env:".
 	lineStart = `^(?i:export\s+|set\s+|\$env:)?`
 )
 
@@ -33,17 +34,18 @@ var (
 	firstWord  = regexp.MustCompile(lineStart + `([\w.]*)`)
 	comment    = regexp.MustCompile(`(^|\s)#.*`)
 	reference  = regexp.MustCompile(`\$(\{[^}]*\}|[A-Za-z_]\w*)`)
-	// A shell would take this as a second setting on the line.
+	// secondAssignment matches what a shell would take as a second setting on the line.
 	secondAssignment = regexp.MustCompile(`[\s;][A-Za-z_]\w*=`)
 )
 
-// badLine has the name that the line seems to be for.
+// badLine is a line of .env that cannot be parsed. name is the variable that it seems to set.
 type badLine struct {
 	name string
 	err  error
 }
 
-// readDotenv returns no settings for a file that is not there, and fails on a bad line.
+// readDotenv returns the variables in a .env file, with their names in upper case. A missing file
+// gives none, and a bad line is an error.
 func readDotenv(path string, getenv func(string) string) (map[string]string, error) {
 	values, bad, err := scanDotenv(path, getenv)
 	if len(bad) > 0 {
@@ -52,7 +54,8 @@ func readDotenv(path string, getenv func(string) string) (map[string]string, err
 	return values, err
 }
 
-// scanDotenv goes on past bad lines.
+// scanDotenv reads a .env file as readDotenv does, but skips bad lines and returns them. It fails
+// if the file cannot be read as text or has maxBadLines bad lines.
 func scanDotenv(path string, getenv func(string) string) (map[string]string, []badLine, error) {
 	text, err := readText(path)
 	if text == "" {
@@ -68,10 +71,11 @@ func scanDotenv(path string, getenv func(string) string) (map[string]string, []b
 	return values, bad, nil
 }
 
+// readText returns the decoded text of a .env file, or "" if path is missing or is a folder.
 func readText(path string) (string, error) {
 	stat, err := os.Stat(path)
 	switch {
-	case errors.Is(err, fs.ErrNotExist), err == nil && stat.IsDir(): // Python's environments have this name too
+	case errors.Is(err, fs.ErrNotExist), err == nil && stat.IsDir(): // a Python virtual environment may be named .env
 		return "", nil
 	case err == nil && stat.Size() > maxDotenvBytes:
 		return "", fmt.Errorf("%s is larger than 1 MB", path)
@@ -87,7 +91,8 @@ func readText(path string) (string, error) {
 	return text, nil
 }
 
-// decodeText returns the text with plain line ends and spaces, and no byte-order marks.
+// DecodeText converts a file in UTF-8, UTF-16 or UTF-32 to UTF-8 with plain line ends and spaces,
+// and no byte-order marks. Its errors complete a sentence that starts with the file's name.
 func DecodeText(raw []byte) (string, error) {
 	if wide := wideEncoding(raw); wide != nil {
 		decoded, err := wide.NewDecoder().Bytes(raw)
@@ -102,7 +107,8 @@ func DecodeText(raw []byte) (string, error) {
 	return strings.NewReplacer("\r\n", "\n", "\r", "\n", "\ufeff", "", "\u200b", "", "\x1a", "", "\u00a0", " ").Replace(string(raw)), nil
 }
 
-// wideEncoding goes by the byte-order mark, or by the zeros around a first ASCII character.
+// wideEncoding detects UTF-16 and UTF-32 by the byte-order mark, and UTF-16 also by the zero byte
+// beside a first ASCII character. It returns nil for any other text.
 func wideEncoding(raw []byte) encoding.Encoding {
 	starts := func(prefix string) bool { return bytes.HasPrefix(raw, []byte(prefix)) }
 	switch {
@@ -120,7 +126,8 @@ func wideEncoding(raw []byte) encoding.Encoding {
 	return nil
 }
 
-// parseDotenv reads NAME=value lines. The last of a repeated name wins, as in a shell.
+// parseDotenv parses NAME=value lines, and returns the values and the bad lines. The last of a
+// repeated name wins, as in a shell. A $NAME is looked up with getenv, and then in earlier lines.
 func parseDotenv(text string, getenv func(string) string) (values map[string]string, bad []badLine) {
 	values = map[string]string{}
 	lookUp := func(name string) string { return cmp.Or(getenv(name), values[strings.ToUpper(name)]) }
@@ -141,6 +148,8 @@ func parseDotenv(text string, getenv func(string) string) (values map[string]str
 	}
 }
 
+// parseAssignment parses the NAME=value at the start of text, and returns the text after it as
+// rest. It expands $NAME in the value unless that is in single quotes.
 func parseAssignment(text string, lookUp func(string) string) (name, value, rest string, err error) {
 	match := assignment.FindStringSubmatch(text)
 	if match == nil {
@@ -160,19 +169,22 @@ func parseAssignment(text string, lookUp func(string) string) (name, value, rest
 	return name, value, rest, nil
 }
 
-// closingQuote includes the curly quotes that word processors put in.
+// closingQuote returns the quote that closes the one at the start of text, or "" if there is none,
+// and the size in bytes of the opening one. It knows the curly quotes of word processors too.
 func closingQuote(text string) (closing string, openingSize int) {
 	opening, size := utf8.DecodeRuneInString(text)
 	return map[rune]string{'"': `"`, '\'': "'", '“': "”", '‘': "’", '„': "“"}[opening], size
 }
 
-// parseValue leaves backslashes alone: no setting needs an escape, and Windows paths are full of them.
+// parseValue parses the quoted or bare value at the start of text, and returns the following lines
+// as rest. Backslashes stay as they are: no setting needs an escape, and Windows paths are full of
+// them.
 func parseValue(text string) (value, rest string, err error) {
 	var quoted []string
 	// A list may have each of its entries in quotes.
 	for closing, size := closingQuote(text); closing != ""; closing, size = closingQuote(text) {
 		entry, after, closed := strings.Cut(text[size:], closing)
-		if !closed || swallowsAssignment(entry) {
+		if !closed || containsAssignment(entry) {
 			return "", "", errors.New("has a quote that is not closed")
 		}
 		quoted, text = append(quoted, entry), strings.TrimLeft(after, ", \t")
@@ -190,8 +202,9 @@ func parseValue(text string) (value, rest string, err error) {
 	return strings.Join(quoted, ","), rest, nil
 }
 
-// swallowsAssignment finds an open quote that a later setting's quote seemed to close.
-func swallowsAssignment(quoted string) bool {
+// containsAssignment reports whether a quoted value has a NAME= on a line after its first. Its
+// quote was then left open, and a later setting's quote only seemed to close it.
+func containsAssignment(quoted string) bool {
 	_, later, _ := strings.Cut(quoted, "\n")
 	for line := range strings.Lines(later) {
 		if assignment.MatchString(strings.TrimSpace(line)) {
@@ -201,7 +214,8 @@ func swallowsAssignment(quoted string) bool {
 	return false
 }
 
-// expand fills in $NAME and ${NAME}. A bare one that is not set is taken as text, as in a password.
+// expand replaces $NAME and ${NAME} with their values. An unset $NAME stays as text, since it may
+// be part of a password. An unset ${NAME} is an error.
 func expand(value string, lookUp func(string) string) (expanded string, err error) {
 	size := len(value)
 	expanded = reference.ReplaceAllStringFunc(value, func(ref string) string {

@@ -8,10 +8,10 @@ import (
 	"github.com/drupe-cache/drupe/upstream"
 )
 
-// settings are the server's. Each field is a flag and, in upper case with
-// underscores, an environment variable; docs/settings.md must list it. A default
-// is a "preset", so that it is applied below the environment and .env. A tag with a
-// command's name takes the preset's place for that command, and one named "acme" does with ACME_DOMAINS.
+// Settings are the server's settings. Each field is a flag and, in upper case with underscores, an
+// environment variable; docs/settings.md must list it. A default goes in the "preset" tag, since
+// kong's own "default" would beat the environment and .env. A tag with a command's name replaces
+// the preset under that command, and the "acme" tag replaces it when ACME_DOMAINS is set.
 type Settings struct {
 	BindAddr           Address   `type:"setting" group:"Network" placeholder:"HOST:PORT" preset:"127.0.0.1:3000" cache:"127.0.0.1:24242" acme:":443" help:"Where to listen. With ACME domains, unset: port 443 of every interface."`
 	PublicURL          publicURL `type:"setting" group:"Network" placeholder:"URL" help:"Where clients reach the server. Unset, it follows the address."`
@@ -38,7 +38,7 @@ type Settings struct {
 	MinFreeDiskMB              megabytes      `type:"setting" group:"Storage" placeholder:"SIZE" preset:"128" help:"Refuse writes that would leave less of the disk free."`
 	CleanupIntervalSecs        seconds        `type:"setting" group:"Storage" placeholder:"SECONDS" preset:"30" help:"How often expired blobs leave the disk."`
 	MaxChunkSizeMB             megabytes      `type:"setting" group:"Storage" placeholder:"SIZE" preset:"100" help:"The largest chunk of a chunked upload."`
-	ChunkCleanupTimeoutMinutes timeout        `type:"setting" group:"Storage" placeholder:"MINUTES" preset:"30" help:"How long an unfinished upload is kept after its last chunk."`
+	ChunkCleanupTimeoutMinutes timeoutMinutes `type:"setting" group:"Storage" placeholder:"MINUTES" preset:"30" help:"How long an unfinished upload is kept after its last chunk."`
 
 	Bucket         BucketSettings `embed:""`
 	S3MaxTotalSize megabytes      `name:"s3-max-total-size" type:"setting" group:"S3" placeholder:"SIZE" preset:"0" help:"The oldest blobs leave the bucket above this size."`
@@ -65,18 +65,19 @@ type Settings struct {
 	UpstreamAllowNets                  networks     `type:"setting" group:"Upstreams" placeholder:"CIDRS" help:"Private ranges that hints and mirrors may reach."`
 	HLSMirrorConcurrency               concurrency  `type:"setting" group:"Upstreams" placeholder:"N" preset:"4" help:"How many files of a mirrored playlist are fetched at once."`
 
-	NostrRelays                    relays    `type:"setting" group:"Relays" placeholder:"URLS" preset:"wss://purplepag.es,wss://relay.damus.io,wss://nos.lol,wss://relay.primal.net" help:"Where follow and server lists come from, or off. They are dialled only for the wot mode and for as."`
-	WotMinFollowers                followers `type:"setting" group:"Relays" placeholder:"N" preset:"1" help:"How many of the listed keys' follows must follow a key for it to be trusted."`
-	WotRefreshMinutes              minutes   `type:"setting" group:"Relays" placeholder:"MINUTES" preset:"240" help:"How often the web of trust is refreshed."`
-	BlossomServerListCacheTTLHours hours     `type:"setting" group:"Relays" placeholder:"HOURS" preset:"24" help:"How long an author's server list is used before it is asked for again."`
+	NostrRelays                    relays        `type:"setting" group:"Relays" placeholder:"URLS" preset:"wss://purplepag.es,wss://relay.damus.io,wss://nos.lol,wss://relay.primal.net" help:"Where follow and server lists come from, or off. They are dialled only for the wot mode and for as."`
+	WotMinFollowers                followerCount `type:"setting" group:"Relays" placeholder:"N" preset:"1" help:"How many of the listed keys' follows must follow a key for it to be trusted."`
+	WotRefreshMinutes              minutes       `type:"setting" group:"Relays" placeholder:"MINUTES" preset:"240" help:"How often the web of trust is refreshed."`
+	BlossomServerListCacheTTLHours hours         `type:"setting" group:"Relays" placeholder:"HOURS" preset:"24" help:"How long an author's server list is used before it is asked for again."`
 
 	LogLevel  logLevel  `type:"setting" group:"Logging" placeholder:"LEVEL" preset:"info" help:"debug, info, warn or error."`
 	LogFormat logFormat `type:"setting" group:"Logging" placeholder:"FORMAT" help:"console or json. Unset: console on a terminal, else json."`
 	AccessLog Toggle    `type:"switch" group:"Logging" preset:"false" help:"Log each request, with its client's address, at any log level."`
 }
 
-// settle fills in the settings that follow from others, and checks them together.
-func (s *Settings) settle() (warnings []string, err error) {
+// complete fills in the settings whose defaults depend on others, and checks that the settings fit
+// together.
+func (s *Settings) complete() (warnings []string, err error) {
 	if err := s.Bucket.check(); err != nil {
 		return nil, err
 	}
@@ -109,7 +110,9 @@ func (s *Settings) settle() (warnings []string, err error) {
 	return warnings, nil
 }
 
-// largestUpload counts the store's size too, so that a body with no length is refused as soon as it could never fit.
+// LargestUpload returns the size in bytes of the largest upload to accept, or 0 for no limit. It is
+// the lower of MAX_UPLOAD_SIZE_MB and the size of the store (or of the bucket, if there is one), so
+// that a body with no length is refused as soon as it could never fit.
 func (s *Settings) LargestUpload() int64 {
 	total := s.MaxTotalSize
 	if s.Bucket.Enabled() {

@@ -164,9 +164,9 @@ func TestSettingsPageListsEverySettingWithItsDefault(t *testing.T) {
 	if want := reflect.TypeFor[Settings]().NumField() - 1 + reflect.TypeFor[BucketSettings]().NumField(); checked != want {
 		t.Errorf("checked %d of %d settings", checked, want)
 	}
-	for _, absent := range absentFeatures(nil) {
-		if !bytes.Contains(page, []byte("`"+absent.name+"`")) {
-			t.Errorf("docs/settings.md does not mention %s", absent.name)
+	for _, unsupported := range unsupportedSettings(nil) {
+		if !bytes.Contains(page, []byte("`"+unsupported.name+"`")) {
+			t.Errorf("docs/settings.md does not mention %s", unsupported.name)
 		}
 	}
 }

@@ -8,8 +8,11 @@ import (
 	"strings"
 )
 
+// UsesTLS reports whether the server speaks TLS, with certificate files or through ACME.
 func (s *Settings) UsesTLS() bool { return bool(s.EnableHTTPS) || len(s.AcmeDomains) > 0 }
 
+// checkTLS warns of TLS and ACME settings that do not fit together. With ACME it also completes and
+// checks ACME_HTTP_ADDR.
 func (s *Settings) checkTLS() (warnings []string, err error) {
 	if public := s.PublicURL.URL; public != nil && public.Scheme == "http" && s.UsesTLS() {
 		warnings = append(warnings, "PUBLIC_URL starts with http://, but the server speaks only TLS")
@@ -26,12 +29,14 @@ func (s *Settings) checkTLS() (warnings []string, err error) {
 	if s.PublicURL.URL == nil && s.BindAddr.Port != "443" {
 		warnings = append(warnings, "BIND_ADDR is not on port 443, so blob URLs and redirects name its port; if 443 is forwarded to it, set PUBLIC_URL")
 	}
-	return warnings, s.settleHTTPAddr()
+	return warnings, s.completeHTTPAddr()
 }
 
-func (s *Settings) settleHTTPAddr() error {
+// completeHTTPAddr defaults ACME_HTTP_ADDR to port 80 on the host of BIND_ADDR, and fails if the
+// two addresses conflict.
+func (s *Settings) completeHTTPAddr() error {
 	secure, plain := &s.BindAddr, &s.AcmeHTTPAddr
-	if plain.unset() {
+	if plain.isUnset() {
 		plain.Address = Address{secure.Host, "80"}
 	}
 	switch {
@@ -45,6 +50,8 @@ func (s *Settings) settleHTTPAddr() error {
 	return nil
 }
 
+// BaseURL returns the URL at which clients reach the server: PUBLIC_URL, or else the first ACME
+// domain, or else the local form of BIND_ADDR.
 func (s *Settings) BaseURL() *url.URL {
 	switch {
 	case s.PublicURL.URL != nil:

@@ -21,8 +21,10 @@ import (
 	"github.com/drupe-cache/drupe/upstream"
 )
 
+// Toggle is a boolean setting.
 type Toggle bool
 
+// Set accepts true, on, yes and 1, and false, off, no and 0, in any case.
 func (t *Toggle) Set(text string) error {
 	switch strings.ToLower(text) {
 	case "true", "on", "yes", "1":
@@ -35,6 +37,7 @@ func (t *Toggle) Set(text string) error {
 	return nil
 }
 
+// mode says who may use a feature. A boolean is accepted too: true is public, and false is off.
 type mode blossom.Mode
 
 func (m *mode) Set(text string) error {
@@ -55,7 +58,8 @@ func (m *mode) Set(text string) error {
 	return nil
 }
 
-// hintMode is the part of the modes that needs no signature, since reads have none.
+// hintMode says whose hints are followed: off, wot or public. It lacks the modes that go by a
+// request's signature, since reads are not signed.
 type hintMode blossom.Mode
 
 func (h *hintMode) Set(text string) error {
@@ -67,6 +71,7 @@ func (h *hintMode) Set(text string) error {
 	return nil
 }
 
+// takedown says what becomes of a blob that is taken down.
 type takedown blossom.Takedown
 
 func (t *takedown) Set(text string) error {
@@ -76,17 +81,23 @@ func (t *takedown) Set(text string) error {
 	return nil
 }
 
+// evictionPolicy says which blobs are evicted first.
 type evictionPolicy string
 
-const fifo, Sieve evictionPolicy = "fifo", "sieve"
+// The values of EVICTION_POLICY.
+const (
+	FIFO  evictionPolicy = "fifo"
+	Sieve evictionPolicy = "sieve"
+)
 
 func (p *evictionPolicy) Set(text string) error {
-	if *p = evictionPolicy(strings.ToLower(text)); *p != fifo && *p != Sieve {
+	if *p = evictionPolicy(strings.ToLower(text)); *p != FIFO && *p != Sieve {
 		return errors.New("takes fifo or sieve")
 	}
 	return nil
 }
 
+// upstreamMode says whether a miss is proxied or redirected.
 type upstreamMode upstream.Mode
 
 func (m *upstreamMode) Set(text string) error {
@@ -98,6 +109,7 @@ func (m *upstreamMode) Set(text string) error {
 	return nil
 }
 
+// megabytes is a size in bytes that is written in MB, or with a unit.
 type megabytes int64
 
 func (m *megabytes) Set(text string) error {
@@ -109,6 +121,7 @@ func (m *megabytes) Set(text string) error {
 	return nil
 }
 
+// count is a limit on a number of things, or 0 for none.
 type count int64
 
 func (c *count) Set(text string) error {
@@ -120,17 +133,19 @@ func (c *count) Set(text string) error {
 	return nil
 }
 
-type followers int
+// followerCount is a number of followers, from 1 up.
+type followerCount int
 
-func (f *followers) Set(text string) error {
+func (f *followerCount) Set(text string) error {
 	n, err := strconv.ParseUint(text, 10, 31)
 	if err != nil || n < 1 {
 		return errors.New("takes a whole number from 1 up")
 	}
-	*f = followers(n)
+	*f = followerCount(n)
 	return nil
 }
 
+// concurrency is a number of parallel fetches, from 1 to 64.
 type concurrency int
 
 func (c *concurrency) Set(text string) error {
@@ -144,12 +159,14 @@ func (c *concurrency) Set(text string) error {
 
 var decimal = regexp.MustCompile(`^(\d+(\.\d+)?|\.\d+)$`)
 
-// parseDuration caps at about 146 years, which is for ever and cannot overflow a time.
+// ParseDuration parses a decimal number of units, such as "0.5", and reports whether the text is
+// valid. It caps the result at about 146 years, so that adding it to a time cannot overflow.
 func ParseDuration(text string, unit time.Duration) (time.Duration, bool) {
 	number, err := strconv.ParseFloat(text, 64)
 	return time.Duration(math.Ceil(min(number*float64(unit), math.MaxInt64/2))), err == nil && decimal.MatchString(text)
 }
 
+// days is a duration that is written in days, or 0 for no limit.
 type days time.Duration
 
 func (d *days) Set(text string) error {
@@ -161,6 +178,7 @@ func (d *days) Set(text string) error {
 	return nil
 }
 
+// hours is a duration that is written in hours, or 0 for no limit.
 type hours time.Duration
 
 func (h *hours) Set(text string) error {
@@ -172,6 +190,7 @@ func (h *hours) Set(text string) error {
 	return nil
 }
 
+// minutes is an interval that is written in minutes, from 0.01 up.
 type minutes time.Duration
 
 func (m *minutes) Set(text string) error {
@@ -183,18 +202,19 @@ func (m *minutes) Set(text string) error {
 	return nil
 }
 
-// timeout is minutes, or 0 for none.
-type timeout time.Duration
+// timeoutMinutes is a duration that is written in minutes, or 0 for no limit.
+type timeoutMinutes time.Duration
 
-func (t *timeout) Set(text string) error {
+func (t *timeoutMinutes) Set(text string) error {
 	duration, ok := ParseDuration(text, time.Minute)
 	if !ok {
 		return errors.New("takes a number of minutes such as 30 or 0.5, or 0 for no limit")
 	}
-	*t = timeout(duration)
+	*t = timeoutMinutes(duration)
 	return nil
 }
 
+// seconds is an interval that is written in seconds, from 0.01 up.
 type seconds time.Duration
 
 func (s *seconds) Set(text string) error {
@@ -206,13 +226,15 @@ func (s *seconds) Set(text string) error {
 	return nil
 }
 
+// FilePath is the path of a file or a folder.
 type FilePath string
 
+// Set rejects control characters, and expands a leading ~ to the home folder.
 func (f *FilePath) Set(text string) error {
 	if strings.ContainsFunc(text, unicode.IsControl) {
 		return errors.New("takes a path with no line break or other control character")
 	}
-	// No shell stands between .env and us to do this.
+	// No shell has expanded a value that comes from .env.
 	if rest, ok := strings.CutPrefix(text, "~"); ok && (rest == "" || os.IsPathSeparator(rest[0])) {
 		home, err := os.UserHomeDir()
 		if err != nil {
@@ -224,10 +246,12 @@ func (f *FilePath) Set(text string) error {
 	return nil
 }
 
+// splitList splits a list at commas, white space and quotes.
 func splitList(text string) []string {
 	return strings.FieldsFunc(text, func(r rune) bool { return r == ',' || r == '"' || r == '\'' || unicode.IsSpace(r) })
 }
 
+// keys is a list of Nostr public keys without duplicates.
 type keys []cache.Owner
 
 func (k *keys) Set(text string) error {
@@ -246,6 +270,7 @@ func (k *keys) Set(text string) error {
 	return nil
 }
 
+// logLevel is the lowest level that is logged.
 type logLevel zerolog.Level
 
 func (l *logLevel) Set(text string) error {
@@ -261,6 +286,7 @@ func (l *logLevel) Set(text string) error {
 	return nil
 }
 
+// logFormat is "console" or "json", or empty if it is unset.
 type logFormat string
 
 func (f *logFormat) Set(text string) error {

@@ -2,7 +2,7 @@ package console
 
 import "errors"
 
-// Scripts go by these, so none may change. docs/command-line.md lists them.
+// The exit codes. Scripts depend on them, so none may change. docs/command-line.md lists them.
 const (
 	ExitFailed      = 1
 	ExitBadUsage    = 2
@@ -13,12 +13,12 @@ const (
 	ExitInterrupted = 130
 )
 
-// usageError is a mistake in the command line or the settings.
+// UsageError is a mistake in the command line or the settings. It gives ExitBadUsage.
 type UsageError struct{ Err error }
 
 func (e UsageError) Error() string { return e.Err.Error() }
 
-// reportedError is an error that has been printed already, and only decides the exit code.
+// ReportedError is an error that has been printed already. The process only has to exit with Code.
 type ReportedError struct {
 	Err  error
 	Code int
@@ -27,6 +27,8 @@ type ReportedError struct {
 func (e ReportedError) Error() string { return e.Err.Error() }
 func (e ReportedError) Unwrap() error { return e.Err }
 
+// ExitCode returns the exit code for a command's error, which must not be nil. A UsageError decides
+// it even from inside a ReportedError.
 func ExitCode(err error) int {
 	if _, ok := errors.AsType[UsageError](err); ok {
 		return ExitBadUsage

@@ -2,7 +2,7 @@ package console
 
 import "runtime/debug"
 
-// version is the tag or commit that Go stamped into the binary.
+// Version returns the tag or commit that Go stamped into the binary, or "devel" if there is none.
 func Version() string {
 	if build, ok := debug.ReadBuildInfo(); ok && build.Main.Version != "" && build.Main.Version != "(devel)" {
 		return build.Main.Version

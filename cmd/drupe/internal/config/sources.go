@@ -19,23 +19,26 @@ const (
 	SecretKeyVariable = "NOSTR_SECRET_KEY"
 )
 
-// sources are where a setting's text can come from.
+// Sources are the places that a setting's text can come from: the command line, the environment and
+// .env, in that order of precedence.
 type Sources struct {
 	flags  Flags
 	getenv func(string) string
 	dotenv map[string]string
-	// badLines of .env count only for a name that is asked for.
+	// badLines are the lines of .env that could not be parsed. One is an error only when its
+	// variable is needed.
 	badLines []badLine
 }
 
-// lookUp returns the first text that is not empty, and where it was found.
+// Lookup returns the first text for a variable that is not empty, and its origin in words for a
+// message. Both are empty if the variable is unset.
 func (s Sources) Lookup(name string) (text, origin string) {
 	for _, source := range [][2]string{
 		{s.flags[name], "the command line"},
 		{s.getenv(name), "the environment"},
 		{s.dotenv[name], ".env"},
 	} {
-		if text := tidy(source[0]); text != "" {
+		if text := trimValue(source[0]); text != "" {
 			return text, source[1]
 		}
 	}
@@ -43,10 +46,11 @@ func (s Sources) Lookup(name string) (text, origin string) {
 }
 
 // HasFlag reports whether the command line gives the named setting a value.
-func (s Sources) HasFlag(name string) bool { return tidy(s.flags[name]) != "" }
+func (s Sources) HasFlag(name string) bool { return trimValue(s.flags[name]) != "" }
 
-// tidy drops stray commas, and the quotes that Docker's --env-file and Windows' set leave on.
-func tidy(text string) string {
+// trimValue strips surrounding spaces and commas, and the quotes that Docker's --env-file and
+// Windows' set leave on a value.
+func trimValue(text string) string {
 	text = strings.Trim(text, ", \t\r\n")
 	if len(text) >= 2 && (text[0] == '"' || text[0] == '\'') && text[len(text)-1] == text[0] {
 		text = strings.Trim(text[1:len(text)-1], ", \t\r\n")
@@ -54,6 +58,7 @@ func tidy(text string) string {
 	return text
 }
 
+// openSources reads .env for the server and the operator's commands. Any bad line is a usage error.
 func openSources(p console.Process, flags Flags) (Sources, error) {
 	dotenv, err := readDotenv(p.DotenvPath, p.Getenv)
 	if err != nil {
@@ -62,17 +67,19 @@ func openSources(p console.Process, flags Flags) (Sources, error) {
 	return Sources{flags: flags, getenv: p.Getenv, dotenv: dotenv}, nil
 }
 
-// openClientSources allows for a .env that is another project's, or a stranger's. It is
-// not given the environment to expand, or it could put any secret into a server's address.
+// OpenClientSources reads .env for a client command. The file may be another project's or a
+// stranger's, so bad lines are put aside, and an unreadable file is only a warning. $NAME is not
+// expanded from the environment, or the file could put any secret into a server's address.
 func OpenClientSources(p console.Process, flags Flags) Sources {
 	dotenv, badLines, err := scanDotenv(p.DotenvPath, func(string) string { return "" })
 	if err != nil {
-		p.Say("warning: going on without .env: " + err.Error())
+		p.PrintMessage("warning: going on without .env: " + err.Error())
 	}
 	return Sources{flags, p.Getenv, dotenv, badLines}
 }
 
-// checkLine fails if a name is left to .env, whose line for it cannot be read.
+// CheckDotenvLine fails if .env has a bad line for the variable, and neither a flag nor the
+// environment sets the variable.
 func (s Sources) CheckDotenvLine(name string) error {
 	i := slices.IndexFunc(s.badLines, func(line badLine) bool { return line.name == name })
 	if _, origin := s.Lookup(name); i < 0 || origin != "" && origin != ".env" {
@@ -81,12 +88,13 @@ func (s Sources) CheckDotenvLine(name string) error {
 	return fmt.Errorf("%w\nMend that line, or set %s in the environment; this command fills in only names that .env itself sets", s.badLines[i].err, name)
 }
 
-// applyAll gives every setting of the selected command its value, and reports all that are wrong at once.
+// ApplyAll sets every setting of the selected command. The error lists all bad values at once.
 func (s Sources) ApplyAll(ctx *kong.Context) (warnings []string, err error) {
 	return s.applyEach(ctx.Flags(), ctx.Selected())
 }
 
-// serverSettings returns the named ones as "drupe serve" would read them here, and leaves the others empty.
+// ServerSettings returns Settings in which the named variables are read as "drupe serve" would read
+// them in this folder, and all other fields are zero. The result is never nil.
 func (s Sources) ServerSettings(names ...string) (*Settings, error) {
 	server := &Settings{}
 	parser, err := kong.New(server, append(Flags{}.Mappers(), kong.Name("serve"))...)
@@ -99,6 +107,9 @@ func (s Sources) ServerSettings(names ...string) (*Settings, error) {
 	return server, err
 }
 
+// applyEach sets the settings among flags, each with its default under the command. A setting's
+// "acme" tag replaces the usual default when ACME_DOMAINS is set. A command's own storage limits
+// give way to the usual ones, with a warning, where they could evict a server's uploads.
 func (s Sources) applyEach(flags []*kong.Flag, command *kong.Node) (warnings []string, err error) {
 	acmeDomains, _ := s.Lookup("ACME_DOMAINS")
 	for _, flag := range flags {
@@ -119,7 +130,8 @@ func (s Sources) applyEach(flags []*kong.Flag, command *kong.Node) (warnings []s
 	return warnings, err
 }
 
-// loadOwnSettings is for a command that takes a few of the server's settings, and ignores the rest.
+// LoadSubset sets the settings of a command that takes only a few of the server's, and ignores
+// other variables. Its errors are usage errors.
 func LoadSubset(ctx *kong.Context, p console.Process, flags Flags) error {
 	from, err := openSources(p, flags)
 	if err != nil {
@@ -131,7 +143,9 @@ func LoadSubset(ctx *kong.Context, p console.Process, flags Flags) error {
 	return nil
 }
 
-// load also names what is set but not served, and checks the settings together.
+// Load fills s from the flags, the environment and .env, and checks the settings together. ctx must
+// be the parsed command that embeds s. Load also reports unsupported settings, and warns of unknown
+// names in .env. Its errors are usage errors.
 func (s *Settings) Load(ctx *kong.Context, p console.Process, flags Flags) (warnings []string, err error) {
 	from, err := openSources(p, flags)
 	if err != nil {
@@ -145,12 +159,12 @@ func (s *Settings) Load(ctx *kong.Context, p console.Process, flags Flags) (warn
 		delete(unknown, settingName(flag.Value))
 		delete(unknown, flag.Tag.Get("alias"))
 	}
-	for _, absent := range absentFeatures(slices.Concat(p.EnvNames, slices.Collect(maps.Keys(from.dotenv)))) {
-		warning, refusal := absent.check(from)
-		if err = errors.Join(err, refusal); warning != "" {
+	for _, unsupported := range unsupportedSettings(slices.Concat(p.EnvNames, slices.Collect(maps.Keys(from.dotenv)))) {
+		warning, fatal := unsupported.check(from)
+		if err = errors.Join(err, fatal); warning != "" {
 			warnings = append(warnings, warning)
 		}
-		delete(unknown, absent.name)
+		delete(unknown, unsupported.name)
 	}
 	if err != nil {
 		return nil, console.UsageError{Err: err}
@@ -159,21 +173,23 @@ func (s *Settings) Load(ctx *kong.Context, p console.Process, flags Flags) (warn
 		names := console.Printable(strings.Join(slices.Sorted(maps.Keys(unknown)), ", "))
 		warnings = append(warnings, ".env has names that are not settings of this version, and are ignored: "+names)
 	}
-	more, err := s.settle()
+	more, err := s.complete()
 	if err != nil {
 		return nil, console.UsageError{Err: err}
 	}
 	return append(warnings, more...), nil
 }
 
-// mayEvictUploads is true of a storage limit that is left to its default, for a folder that every command shares.
+// mayEvictUploads reports whether flag is an unset storage setting while STORAGE_PATH comes from
+// .env. Every command run in this folder then uses that store, so it may hold a server's uploads.
 func (s Sources) mayEvictUploads(flag *kong.Flag) bool {
 	_, folderOrigin := s.Lookup("STORAGE_PATH")
 	text, _ := s.Lookup(settingName(flag.Value))
 	return folderOrigin == ".env" && flag.Tag.Get("group") == "Storage" && text == ""
 }
 
-// nameInUse is a setting's alias if only that is set, or is set in a place that beats the other's.
+// nameInUse returns the variable to read a setting from. That is its alias if only the alias is
+// set, or if the alias is in the environment and the setting's own name only in .env.
 func (s Sources) nameInUse(value *kong.Value) string {
 	name, alias := settingName(value), value.Tag.Get("alias")
 	_, own := s.Lookup(name)
@@ -183,6 +199,8 @@ func (s Sources) nameInUse(value *kong.Value) string {
 	return name
 }
 
+// apply parses one setting's text, or preset if it is unset, into its field. It rejects any text
+// that holds an nsec. The error names the setting and where its text came from.
 func (s Sources) apply(value *kong.Value, preset string) (err error) {
 	name := s.nameInUse(value)
 	if err := s.CheckDotenvLine(name); err != nil {

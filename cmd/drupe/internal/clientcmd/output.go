@@ -14,29 +14,35 @@ import (
 	"github.com/drupe-cache/drupe/cmd/drupe/internal/console"
 )
 
-// How client commands print: results on stdout, and all else on stderr.
+// This file prints for the client commands: results on stdout, and all else on stderr.
 
+// interrupted is the message for a command that a signal has stopped.
 const interrupted = "interrupted"
 
-// outputError ends a command, since no later result could be told either.
+// outputError is a failure to write a command's output. It ends the command, since no later result
+// could be printed either.
 type outputError struct{ error }
 
 func (e outputError) Unwrap() error { return e.error }
 
+// notice erases the progress bar and prints a message on stderr.
 func (s *session) notice(message string) {
 	s.bar.Clear()
-	s.Say(message)
+	s.PrintMessage(message)
 }
 
-func (s *session) leaveWord(message string) { s.lastWord.Store(&message) }
+// setExitMessage sets the message to print when the command ends or is interrupted. An empty one
+// prints nothing.
+func (s *session) setExitMessage(message string) { s.exitMessage.Store(&message) }
 
-func (s *session) sayLastWord() {
-	if message := s.lastWord.Swap(nil); message != nil {
+// printExitMessage prints the message from setExitMessage, at most once.
+func (s *session) printExitMessage() {
+	if message := s.exitMessage.Swap(nil); message != nil {
 		s.notice(*message)
 	}
 }
 
-// outputWriter tells its own failures from those of what is copied to it.
+// outputWriter marks its write errors as outputError, to tell them from read errors in an io.Copy.
 type outputWriter struct{ to io.Writer }
 
 func (w outputWriter) Write(p []byte) (int, error) {
@@ -44,14 +50,16 @@ func (w outputWriter) Write(p []byte) (int, error) {
 	return n, asOutputError(err)
 }
 
+// write erases the progress bar and writes text to stdout. A failure is an outputError.
 func (s *session) write(text []byte) error {
 	s.bar.Clear()
-	return s.blocking(func() error {
+	return s.runBlocking(func() error {
 		_, err := s.Stdout.Write(text)
 		return asOutputError(err)
 	})
 }
 
+// asOutputError wraps err in an outputError, and returns nil for nil.
 func asOutputError(err error) error {
 	if err != nil {
 		return outputError{fmt.Errorf("cannot write the output: %w", err)}
@@ -59,8 +67,8 @@ func asOutputError(err error) error {
 	return nil
 }
 
-// result prints the object with --json, and else the line, if there is one.
-func (s *session) result(line string, object any) error {
+// printResult prints object as JSON with --json, and otherwise line unless that is empty.
+func (s *session) printResult(line string, object any) error {
 	switch {
 	case s.json:
 		return s.write(jsonLine(object))
@@ -78,14 +86,16 @@ func jsonLine(object any) []byte {
 	return line.Bytes()
 }
 
-// report says what went wrong with an input, or with "" the whole command, and what to do next.
-func (s *session) report(input string, err error) error {
+// reportError prints an error with advice on stderr, and with --json on stdout too, and returns it
+// as a console.ReportedError. input is the argument that failed, or "" for the whole command. After
+// a signal it prints only "interrupted", and for a closed output pipe nothing.
+func (s *session) reportError(input string, err error) error {
 	if s.ctx.Err() != nil {
 		s.notice(interrupted)
 		return markReported(context.Canceled)
 	}
 	_, outputLost := errors.AsType[outputError](err)
-	if outputLost && errors.Is(err, syscall.EPIPE) { // the reader has had enough, as head does
+	if outputLost && errors.Is(err, syscall.EPIPE) { // the reader closed the pipe, as head does
 		return markReported(err)
 	}
 	message := err.Error()
@@ -103,6 +113,7 @@ func (s *session) report(input string, err error) error {
 	return markReported(err)
 }
 
+// printableLines applies console.Printable to each line of text.
 func printableLines(text string) string {
 	lines := strings.Split(text, "\n")
 	for i, line := range lines {
@@ -111,14 +122,15 @@ func printableLines(text string) string {
 	return strings.Join(lines, "\n")
 }
 
-// each goes on after an input fails, and returns the first failure.
-func each[T any](s *session, inputs []T, work func(T) error) (first error) {
+// forEach calls work for each input, reports each failure, and returns the first. It stops early
+// only after a signal or a failure to write the output, and then returns that error.
+func forEach[T any](s *session, inputs []T, work func(T) error) (first error) {
 	for _, input := range inputs {
 		err := work(input)
 		if err == nil {
 			continue
 		}
-		reported := s.report(fmt.Sprint(input), err)
+		reported := s.reportError(fmt.Sprint(input), err)
 		if _, outputLost := errors.AsType[outputError](err); outputLost || s.ctx.Err() != nil {
 			return reported
 		}

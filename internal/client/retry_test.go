@@ -26,7 +26,7 @@ func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 func connect(t *testing.T, idle time.Duration, handler http.HandlerFunc) (*Client, *origin.Server) {
 	server, tokens := origin.Start(t, handler), 0
 	c := New(Options{
-		Server: Server{URL: testkit.URL(t, server.URL)}, idle: idle, firstPause: time.Microsecond,
+		Server: Server{URL: testkit.URL(t, server.URL)}, idleTimeout: idle, firstBackoff: time.Microsecond,
 		Sign: func(signed.Grant) (string, error) {
 			tokens++
 			return fmt.Sprint(tokens), nil
@@ -47,17 +47,17 @@ func blobOf(t *testing.T, data []byte) *Blob {
 	return blob
 }
 
-func TestOnlyAStandstillTimesOut(t *testing.T) {
+func TestOnlyAStallTimesOut(t *testing.T) {
 	const idle = time.Second
 	data := testkit.Bytes("slow", 600) // dripping them takes longer than idle
 	ref := Ref{Hash: testkit.Hex(data)}
 	c, server := connect(t, idle, origin.InTurn(origin.Pause(10, nil, origin.Serve(data)), origin.Drip(0, origin.Serve(data))))
-	_, err := c.Download(t.Context(), ref, true, nowhere{}, nil)
+	_, err := c.Download(t.Context(), ref, true, discardScratch{}, nil)
 	testkit.Must(t, err)
 	server.WasAsked(t, "GET", "GET bytes=10-")
 
 	c, _ = connect(t, time.Millisecond, origin.Hang)
-	if _, err := c.Download(t.Context(), ref, true, nowhere{}, nil); !errors.Is(err, errStalled) {
+	if _, err := c.Download(t.Context(), ref, true, discardScratch{}, nil); !errors.Is(err, errStalled) {
 		t.Errorf("got %v", err)
 	}
 }
@@ -68,13 +68,13 @@ func TestRetriesEnd(t *testing.T) {
 		handler  http.HandlerFunc
 		requests int
 	}{
-		"always cut at one place": {origin.Cut(10, origin.IgnoreRange(origin.Serve(data))), 1 + patientRetries},
-		"down behind a proxy":     {origin.Status(http.StatusBadGateway), 1 + quickRetries},
+		"always cut at one place": {origin.Cut(10, origin.IgnoreRange(origin.Serve(data))), 1 + longRetries},
+		"down behind a proxy":     {origin.Status(http.StatusBadGateway), 1 + shortRetries},
 		"busy for an hour":        {origin.Status(http.StatusTooManyRequests, "Retry-After", "3600"), 1},
 		"redirecting":             {origin.RedirectTo(""), 1 + maxRedirects},
 	} {
 		client, server := connect(t, 0, c.handler)
-		if _, err := client.Download(t.Context(), Ref{Hash: testkit.Hex(data)}, true, nowhere{}, nil); err == nil || len(server.Asked()) != c.requests {
+		if _, err := client.Download(t.Context(), Ref{Hash: testkit.Hex(data)}, true, discardScratch{}, nil); err == nil || len(server.Asked()) != c.requests {
 			t.Errorf("%s: got %v after %q", name, err, server.Asked())
 		}
 	}

@@ -18,11 +18,12 @@ import (
 	"github.com/drupe-cache/drupe/internal/shareformat"
 )
 
-// readAhead is read before the server is asked, so that it does not wait for someone who is typing.
+// readAhead is how many bytes of a payload are read before the first request, so that the server
+// does not wait for someone who is typing.
 const readAhead = 1 << 20
 
-// parcel is what drupe share sends. It is read once, and never written to a disk.
-type parcel struct {
+// payload is the plaintext that drupe share sends. It is read once, and never written to a disk.
+type payload struct {
 	label   shareformat.Label
 	content io.Reader
 	// size is -1 if it is not known. For a zip it leaves out the headers.
@@ -30,15 +31,15 @@ type parcel struct {
 	close func()
 }
 
-// checkParcel finds a bad path before anything is asked or sent. It does not repeat
-// a name that is no file, which may be the very secret that was to be shared.
-func checkParcel(paths []string) error {
+// checkPayloadPaths rejects a missing file or a folder before anything is prompted for or sent. Its
+// error does not repeat a name that is no file, which may be the very secret that was to be shared.
+func checkPayloadPaths(paths []string) error {
 	for i, path := range paths {
 		stat, err := os.Stat(path)
 		switch failed, _ := errors.AsType[*fs.PathError](err); {
 		case path == standardStream:
 		case failed != nil:
-			return fmt.Errorf("%s: %w\nTo share a text, type or pipe it into: drupe share -", nameArgument(i, len(paths), "the file given"), failed.Err)
+			return fmt.Errorf("%s: %w\nTo share a text, type or pipe it into: drupe share -", describeArgument(i, len(paths), "the file given"), failed.Err)
 		case stat.IsDir():
 			return fmt.Errorf("%s is a folder; name the files in it, or send an archive: tar cz FOLDER | drupe share -", path)
 		}
@@ -46,33 +47,37 @@ func checkParcel(paths []string) error {
 	return nil
 }
 
-func openParcel(s *session, paths []string) (parcel, error) {
+// openPayload opens stdin or one file as a payload, or several files as a zip. The caller must call
+// the payload's close.
+func openPayload(s *session, paths []string) (payload, error) {
 	switch {
 	case len(paths) > 1:
-		return zipParcel(paths), nil
+		return zipPayload(paths), nil
 	case paths[0] == standardStream:
-		s.sayIfTyped()
-		return labelled(s.Stdin, "", -1, func() {})
+		s.hintIfTerminal()
+		return newPayload(s.Stdin, "", -1, func() {})
 	}
-	file, err := openSteady(paths[0])
+	file, err := openChangeChecked(paths[0])
 	if err != nil {
-		return parcel{}, err
+		return payload{}, err
 	}
 	name := filepath.Base(paths[0])
 	if !file.opened.Mode().IsRegular() { // a pipe's name means nothing to the reader
 		name = ""
 	}
-	return labelled(file, name, file.size(), func() { _ = file.Close() })
+	return newPayload(file, name, file.size(), func() { _ = file.Close() })
 }
 
-func labelled(from io.Reader, name string, size int64, done func()) (parcel, error) {
+// newPayload reads up to readAhead bytes of from, and labels the payload with name and the media
+// type that it detects. done becomes the payload's close. Empty input with no name is an error.
+func newPayload(from io.Reader, name string, size int64, done func()) (payload, error) {
 	ahead := bufio.NewReaderSize(from, readAhead)
 	head, err := ahead.Peek(readAhead)
-	p := parcel{content: ahead, size: size, close: done}
+	p := payload{content: ahead, size: size, close: done}
 	switch ended := errors.Is(err, io.EOF); {
 	case ended && len(head) == 0 && name == "":
 		return p, errors.New("the input was empty; did the command before this one fail?")
-	case ended: // a terminal would go on after its Ctrl-D
+	case ended: // read no further, since a terminal would wait for more after its Ctrl-D
 		p.content, p.size = io.LimitReader(ahead, int64(len(head))), int64(len(head))
 	case err != nil:
 		done()
@@ -83,10 +88,11 @@ func labelled(from io.Reader, name string, size int64, done func()) (parcel, err
 	return p, nil
 }
 
-func zipParcel(paths []string) parcel {
+// zipPayload returns a payload that streams the files as one zip archive.
+func zipPayload(paths []string) payload {
 	archive, into := io.Pipe()
 	go func() { into.CloseWithError(writeZip(into, paths)) }() // closing the archive ends it
-	p := parcel{label: shareformat.Label{Name: "files.zip", Type: "application/zip"}, content: archive, close: func() { _ = archive.Close() }}
+	p := payload{label: shareformat.Label{Name: "files.zip", Type: "application/zip"}, content: archive, close: func() { _ = archive.Close() }}
 	for _, path := range paths {
 		if stat, err := os.Stat(path); err == nil {
 			p.size += stat.Size()
@@ -95,9 +101,10 @@ func zipParcel(paths []string) parcel {
 	return p
 }
 
-// writeZip has no folders, so it tells nothing of the maker's and unpacks nowhere unexpected.
+// writeZip writes the files as an uncompressed zip archive. Entries have no folders, so they reveal
+// nothing of the sender's paths and unpack nowhere unexpected.
 func writeZip(into io.Writer, paths []string) error {
-	archive, names := zip.NewWriter(into), freeNames{}
+	archive, names := zip.NewWriter(into), uniqueNames{}
 	// Compression would let the share's size tell of its content, and not all programs read a streamed entry that is only stored.
 	framing, _ := flate.NewWriter(nil, flate.NoCompression) // the level is valid
 	archive.RegisterCompressor(zip.Deflate, func(entry io.Writer) (io.WriteCloser, error) {
@@ -105,7 +112,7 @@ func writeZip(into io.Writer, paths []string) error {
 		return framing, nil
 	})
 	for _, path := range paths {
-		if err := addToZip(archive, path, names.take(strings.ToValidUTF8(strings.ReplaceAll(filepath.Base(path), `\`, "_"), "_"))); err != nil {
+		if err := addToZip(archive, path, names.reserve(strings.ToValidUTF8(strings.ReplaceAll(filepath.Base(path), `\`, "_"), "_"))); err != nil {
 			return err
 		}
 	}
@@ -113,7 +120,7 @@ func writeZip(into io.Writer, paths []string) error {
 }
 
 func addToZip(archive *zip.Writer, path, name string) error {
-	file, err := openSteady(path)
+	file, err := openChangeChecked(path)
 	if err != nil {
 		return err
 	}
@@ -130,33 +137,35 @@ func addToZip(archive *zip.Writer, path, name string) error {
 	return err
 }
 
-// steadyFile fails at its end if it was written to meanwhile.
-type steadyFile struct {
+// changeCheckedFile reads a file, and returns client.ErrChanged in place of io.EOF if the file's
+// size or modification time has changed since it was opened.
+type changeCheckedFile struct {
 	file   *os.File
 	opened fs.FileInfo
 }
 
-func openSteady(path string) (steadyFile, error) {
+func openChangeChecked(path string) (changeCheckedFile, error) {
 	file, err := os.Open(path)
 	if err != nil {
-		return steadyFile{}, err
+		return changeCheckedFile{}, err
 	}
 	stat, err := file.Stat()
 	if err != nil {
 		_ = file.Close()
 	}
-	return steadyFile{file, stat}, err
+	return changeCheckedFile{file, stat}, err
 }
 
-// size is -1 for a pipe, and for the files in /proc, which only seem empty.
-func (f steadyFile) size() int64 {
+// size returns the file's size when it was opened. It returns -1 for a pipe and for an empty file,
+// since those in /proc only seem empty.
+func (f changeCheckedFile) size() int64 {
 	if !f.opened.Mode().IsRegular() || f.opened.Size() == 0 {
 		return -1
 	}
 	return f.opened.Size()
 }
 
-func (f steadyFile) Read(p []byte) (int, error) {
+func (f changeCheckedFile) Read(p []byte) (int, error) {
 	n, err := f.file.Read(p)
 	if errors.Is(err, io.EOF) && f.size() >= 0 {
 		if now, statErr := f.file.Stat(); statErr == nil && (now.Size() != f.size() || !now.ModTime().Equal(f.opened.ModTime())) {
@@ -166,4 +175,4 @@ func (f steadyFile) Read(p []byte) (int, error) {
 	return n, err
 }
 
-func (f steadyFile) Close() error { return f.file.Close() }
+func (f changeCheckedFile) Close() error { return f.file.Close() }

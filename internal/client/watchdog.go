@@ -15,8 +15,9 @@ import (
 
 var errStalled = errors.New("nothing came or went for too long")
 
-// watch ends a request that stands still, and knows why a request ended.
-type watch struct {
+// watchdog cancels a request when no bytes have moved for the idle time, and works out why a
+// request failed.
+type watchdog struct {
 	ctx       context.Context
 	cancel    context.CancelCauseFunc
 	timer     *time.Timer
@@ -25,8 +26,10 @@ type watch struct {
 	connected atomic.Bool
 }
 
-func newWatch(ctx context.Context, to *url.URL, idle time.Duration) *watch {
-	w := &watch{idle: idle, origin: originOf(to)}
+// newWatchdog starts a watchdog for one request, which must use the watchdog's ctx. The caller must
+// call stop.
+func newWatchdog(ctx context.Context, to *url.URL, idle time.Duration) *watchdog {
+	w := &watchdog{idle: idle, origin: originOf(to)}
 	w.ctx, w.cancel = context.WithCancelCause(httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{
 		GetConn: func(string) { w.connected.Store(false) },
 		GotConn: func(httptrace.GotConnInfo) { w.connected.Store(true) },
@@ -35,14 +38,17 @@ func newWatch(ctx context.Context, to *url.URL, idle time.Duration) *watch {
 	return w
 }
 
-func (w *watch) moved() { w.timer.Reset(w.idle) }
+// reset restarts the idle timer.
+func (w *watchdog) reset() { w.timer.Reset(w.idle) }
 
-func (w *watch) stop() {
+func (w *watchdog) stop() {
 	w.timer.Stop()
 	w.cancel(nil)
 }
 
-func (w *watch) explain(err error) error {
+// wrapError turns an error from net/http into a *NetworkError. If the caller or the request's body
+// cancelled the request, it returns that cause instead, and for a redirect loop ErrNotBlossom.
+func (w *watchdog) wrapError(err error) error {
 	origin := w.origin
 	if wrapped, ok := errors.AsType[*url.Error](err); ok {
 		err = wrapped.Err // without the URL, whose query may be a secret
@@ -61,42 +67,45 @@ func (w *watch) explain(err error) error {
 	return &NetworkError{Origin: origin, Err: err, Connected: w.connected.Load()}
 }
 
+// outgoingBody is a request body that resets the watchdog at each read. At its end it allows the
+// server processingFactor times as long to answer.
 type outgoingBody struct {
-	from  io.Reader
-	watch *watch
+	from     io.Reader
+	watchdog *watchdog
 }
 
 func (b outgoingBody) Read(p []byte) (int, error) {
-	if err := b.watch.ctx.Err(); err != nil {
+	if err := b.watchdog.ctx.Err(); err != nil {
 		return 0, err
 	}
 	n, err := b.from.Read(p)
 	switch {
 	case err == nil:
-		b.watch.moved()
+		b.watchdog.reset()
 	case errors.Is(err, io.EOF):
-		b.watch.timer.Reset(workFactor * b.watch.idle)
+		b.watchdog.timer.Reset(processingFactor * b.watchdog.idle)
 	default:
-		b.watch.cancel(err) // so that it is not taken for the network's
+		b.watchdog.cancel(err) // so that it is not reported as a network error
 	}
 	return n, err
 }
 
+// incomingBody is a response body that resets the watchdog at each read, and stops it on Close.
 type incomingBody struct {
 	io.ReadCloser
-	watch *watch
+	watchdog *watchdog
 }
 
 func (b *incomingBody) Read(p []byte) (int, error) {
-	b.watch.moved()
+	b.watchdog.reset()
 	n, err := b.ReadCloser.Read(p)
 	if err != nil && !errors.Is(err, io.EOF) {
-		err = b.watch.explain(err)
+		err = b.watchdog.wrapError(err)
 	}
 	return n, err
 }
 
 func (b *incomingBody) Close() error {
-	defer b.watch.stop()
+	defer b.watchdog.stop()
 	return b.ReadCloser.Close()
 }
