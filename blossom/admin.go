@@ -113,6 +113,7 @@ type reportEntry struct {
 	Held bool `json:"held"`
 }
 
+// listReports answers GET /_admin/reports with the reports that wait, newest first.
 func (s *Server) listReports(c *fiber.Ctx, _ cache.Owner) error {
 	return sendList(c, s.reports.All, func(r reports.Report) reportEntry {
 		h, _ := cache.ParseHash(r.Blob)

@@ -63,6 +63,7 @@ type setup struct {
 	listener func(net.Listener) net.Listener
 }
 
+// rig is a running server with its store, and a client for it.
 type rig struct {
 	t       *testing.T
 	address string
@@ -146,6 +147,7 @@ func start(t *testing.T, s setup) *rig {
 	return r
 }
 
+// reply is a response whose body has been read. Its methods are assertions that can be chained.
 type reply struct {
 	*http.Response
 	t    *testing.T
@@ -171,7 +173,7 @@ func (r *rig) do(method, path string, body []byte, headers ...string) reply {
 	return r.finish(r.open(method, path, bytes.NewReader(body), headers...))
 }
 
-// finish reads a response, and holds it to what every response owes.
+// finish reads a response's body, and checks the headers that every response must have.
 func (r *rig) finish(response *http.Response) reply {
 	r.t.Helper()
 	defer response.Body.Close()
@@ -216,7 +218,7 @@ func (r *rig) mirrorAs(key testkit.Key, data []byte, server string) reply {
 	return r.mirror(key, data, server+"/"+hexOf(data))
 }
 
-// holdsFiles counts temp files too.
+// holdsFiles fails the test unless the storage folder has count files, temp files included.
 func (r *rig) holdsFiles(count int) {
 	r.t.Helper()
 	if files := testkit.Files(r.t, r.dir); len(files) != count {

@@ -60,6 +60,8 @@ func (s *Server) isCrossSite(c *fiber.Ctx) bool {
 	return origin != "" && !strings.EqualFold(site, host) && !strings.EqualFold(site, public.Host)
 }
 
+// parseListQuery parses the owner, cursor, since, until and limit of a list request. Its errors are
+// 400s.
 func parseListQuery(c *fiber.Ctx) (query cache.Query, err error) {
 	if text := c.Params("pubkey"); text != "" {
 		key, err := parseKey(text)

@@ -39,6 +39,7 @@ type reportResponse struct {
 	Action    string   `json:"action"`
 }
 
+// checkReportSize refuses a report's body of more than maxReportBody bytes.
 func checkReportSize(size int64) error {
 	if size > maxReportBody {
 		return httperr.New(fiber.StatusRequestEntityTooLarge, "a report may have at most %d KiB", maxReportBody>>10)

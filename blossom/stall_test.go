@@ -19,7 +19,7 @@ import (
 
 const stall = time.Second
 
-// overflowing is more than the sockets hold.
+// overflowing returns a blob that is larger than the socket buffers, and its hash.
 var overflowing = sync.OnceValues(func() ([]byte, string) {
 	data := testkit.Bytes("overflowing", 32<<20)
 	return data, hexOf(data)

@@ -63,6 +63,7 @@ func retry(ctx context.Context, request func(context.Context) error) (err error)
 // Requests counts the requests sent to the store, by the kinds that stores charge for.
 type Requests struct{ List, Get, Put, Delete int64 }
 
+// requestCounts is the live counters behind Bucket.Requests.
 type requestCounts struct{ list, get, put, delete atomic.Int64 }
 
 // of returns the counter for the request's kind.

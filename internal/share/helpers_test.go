@@ -35,6 +35,7 @@ type site struct {
 	limits cache.Options
 }
 
+// node is one running Store on a site.
 type node struct {
 	*Store
 	*site

@@ -91,6 +91,7 @@ func decodeRecord(id shareformat.ID, text []byte) (*record, error) {
 	return r, nil
 }
 
+// encode returns the record as it is stored: one line of JSON.
 func (r *record) encode() []byte {
 	text, _ := json.Marshal(r) // it has only strings and numbers
 	return append(text, '\n')

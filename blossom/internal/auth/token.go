@@ -26,8 +26,10 @@ const (
 	// maxClockAhead is how far in the future a token's created_at may be, for a client whose clock
 	// is fast.
 	maxClockAhead = 5 * time.Minute
+)
 
-	// VerbUpload, VerbDelete and VerbGet are the values of a token's t tag.
+// The verbs, which are the values of a token's t tag.
+const (
 	VerbUpload = "upload"
 	VerbDelete = "delete"
 	VerbGet    = "get"

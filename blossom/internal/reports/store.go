@@ -36,6 +36,7 @@ type Report struct {
 	CreatedAt int64  `json:"created_at"`
 }
 
+// reportID is the key under which a report is stored.
 type reportID = [sha256.Size]byte
 
 // id returns the key under which a report is stored. There is one for each pair of blob and

@@ -121,6 +121,7 @@ func (s *Socket) ReadFast(p []byte, fast FastPath) (int, error) {
 	return s.transport.(fastReader).readFast(p, fast)
 }
 
+// Write is Send for bytes in memory.
 func (s *Socket) Write(p []byte) (int, error) {
 	left, err := s.Send(SendBuffer{Body: p})
 	return len(p) - len(left.Body), err
