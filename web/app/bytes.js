@@ -1,4 +1,4 @@
-// Random bytes, and bytes as hex.
+// Makes random bytes, and writes bytes as hex.
 
 /** @type {(length: number) => Uint8Array<ArrayBuffer>} */
 export const randomBytes = (length) => crypto.getRandomValues(new Uint8Array(length));

@@ -1,4 +1,4 @@
-// Draws lines over the last few minutes.
+// Draws the line charts and gauges of the status page.
 import { el, svg } from "./dom.js";
 import { duration } from "./format.js";
 import { windowSeconds } from "./history.js";
@@ -7,24 +7,26 @@ import { windowSeconds } from "./history.js";
 /** @typedef {{ name: string, valueOf: (point: Point) => number | undefined }} Series */
 
 /**
+ * Splits a series into line segments, at each gap or missing value.
  * @param {Point[]} points
  * @param {Series} series
  * @param {number} top
  * @param {number} now
- * @returns {string[][]} The coordinates of each unbroken stretch, from 0 to 100.
+ * @returns {string[][]} The coordinates of each segment, from 0 to 100.
  */
-function stretchesOf(points, series, top, now) {
+function segmentsOf(points, series, top, now) {
   /** @type {string[][]} */
-  const stretches = [[]];
+  const segments = [[]];
   for (const point of points) {
     const value = series.valueOf(point);
-    if (value === undefined || point.afterGap) stretches.push([]);
-    if (value !== undefined) stretches.at(-1)?.push(`${(100 - (100 * (now - point.time)) / windowSeconds).toFixed(2)} ${(100 - (100 * value) / top).toFixed(2)}`);
+    if (value === undefined || point.afterGap) segments.push([]);
+    if (value !== undefined) segments.at(-1)?.push(`${(100 - (100 * (now - point.time)) / windowSeconds).toFixed(2)} ${(100 - (100 * value) / top).toFixed(2)}`);
   }
-  return stretches.filter((stretch) => stretch.length > 0);
+  return segments.filter((segment) => segment.length > 0);
 }
 
 /**
+ * Returns a chart of the series over the last two minutes, with a legend and a summary for screen readers.
  * @param {object} chart
  * @param {Point[]} chart.points
  * @param {Series[]} chart.series
@@ -35,9 +37,9 @@ function stretchesOf(points, series, top, now) {
  * @returns {HTMLElement}
  */
 export function lineChart({ points, series, top, now, format, whenEmpty }) {
-  const shapes = series.flatMap((line, i) => stretchesOf(points, line, top, now).flatMap((stretch) => [
-    svg("path", { class: `area series-${i}`, d: `M${stretch.join("L")}V100H${stretch[0].split(" ")[0]}z` }),
-    svg("path", { class: `line series-${i}`, d: `M${stretch.join("L")}h0` }),
+  const shapes = series.flatMap((line, i) => segmentsOf(points, line, top, now).flatMap((segment) => [
+    svg("path", { class: `area series-${i}`, d: `M${segment.join("L")}V100H${segment[0].split(" ")[0]}z` }),
+    svg("path", { class: `line series-${i}`, d: `M${segment.join("L")}h0` }),
   ]));
   const summary = series.map(({ name, valueOf }) => {
     const values = points.flatMap((point) => valueOf(point) ?? []);
@@ -58,6 +60,7 @@ export function lineChart({ points, series, top, now, format, whenEmpty }) {
 }
 
 /**
+ * Returns a labelled figure, with a bar that is filled to the given fraction.
  * @param {string} label
  * @param {string} text
  * @param {number} [fraction] Without one there is no bar.

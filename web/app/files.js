@@ -1,19 +1,20 @@
-// My files: whose gallery is shown, and the look-up box.
+// The "My files" view: a gallery of the user's blobs, and the look-up form.
 import { el, fill } from "./dom.js";
 import { Gallery } from "./gallery.js";
 import { canUpload } from "./home.js";
 import { guestIdentity, hasBeenGuest, hasUsedSigner, signerIdentity } from "./identity.js";
 import { lookUpForm } from "./look-up.js";
-import { onNews } from "./news.js";
+import { subscribe } from "./news.js";
 import { npub } from "./npub.js";
 import { releasePlayers } from "./preview.js";
-import { superseding } from "./wait.js";
-import { button, copyButton, emptyState, keyLabel, pageHeading, problem } from "./widgets.js";
+import { latestOnly } from "./wait.js";
+import { button, copyButton, emptyState, errorNotice, keyLabel, pageHeading } from "./widgets.js";
 
 /** @typedef {import("./server.js").Info} Info */
 /** @typedef {import("./identity.js").Identity} Identity */
 
 /**
+ * Returns the placeholder for an empty gallery.
  * @param {Info} info
  * @returns {HTMLElement}
  */
@@ -23,14 +24,16 @@ function noFilesYet(info) {
 }
 
 /**
- * @param {import("./app.js").Visit} visit
+ * Returns the gallery of the signer's or the guest's blobs, with a button to switch between the two. A signer
+ * that has not been used here is asked for its key only after a click.
+ * @param {import("./app.js").ViewContext} context
  * @returns {HTMLElement}
  */
 function ownFiles({ info, signal }) {
   const signer = signerIdentity(info);
   const guest = hasBeenGuest() ? guestIdentity(info) : undefined;
   const part = el("section", { class: "stack", "aria-label": "Your files", tabindex: -1 });
-  const nextOwner = superseding(signal);
+  const nextOwner = latestOnly(signal);
 
   /** @param {Identity} identity */
   const showFilesOf = async (identity) => {
@@ -49,7 +52,7 @@ function ownFiles({ info, signal }) {
         el("p", { class: "quiet" }, identity.isGuest ? "Uploaded as the guest " : "Uploaded by ", keyLabel(pubkey)),
         !identity.isGuest && copyButton(npub(pubkey), "Copy npub"));
     } catch (error) {
-      if (!until.aborted) show(problem(error, () => showFilesOf(identity)));
+      if (!until.aborted) show(errorNotice(error, () => showFilesOf(identity)));
     }
   };
 
@@ -64,35 +67,36 @@ function ownFiles({ info, signal }) {
 }
 
 /**
- * @param {import("./app.js").Visit} visit
+ * Returns the gallery that suits this server, or a notice that says why there is none.
+ * @param {import("./app.js").ViewContext} context
  * @returns {HTMLElement}
  */
-function listing(visit) {
-  const { info, signal } = visit;
+function listing(context) {
+  const { info, signal } = context;
   const stillWorks = "A file can still be looked up by its hash or link.";
   if (!info.list) return emptyState("search", "This server lists no files", stillWorks);
   if (info.local_cache) return new Gallery(info, undefined, emptyState("image", "The cache is empty", "What your apps load through it will be here."), signal).element;
-  return info.ownership ? ownFiles(visit) : emptyState("search", "This server does not record who uploads", stillWorks);
+  return info.ownership ? ownFiles(context) : emptyState("search", "This server does not record who uploads", stillWorks);
 }
 
 /**
- * @param {import("./app.js").Visit} visit
+ * @param {import("./app.js").ViewContext} context
  * @returns {HTMLElement}
  */
-export function filesView(visit) {
-  const heading = visit.info.local_cache
+export function filesView(context) {
+  const heading = context.info.local_cache
     ? pageHeading("My files", "What this machine has cached, newest first.")
     : pageHeading("My files", "What you have uploaded to this server, from this page or from any app with your key.");
-  const [news, files] = [el("div"), el("div", { tabindex: -1 })];
+  const [banner, files] = [el("div"), el("div", { tabindex: -1 })];
   const draw = () => {
-    if (news.contains(document.activeElement) || files.contains(document.activeElement)) files.focus();
+    if (banner.contains(document.activeElement) || files.contains(document.activeElement)) files.focus();
     releasePlayers(files);
-    fill(news);
-    fill(files, listing(visit));
+    fill(banner);
+    fill(files, listing(context));
   };
   draw();
-  onNews("signer-found", draw, visit.signal);
-  // Not drawn at once, which would stop a player and move the buttons.
-  onNews("uploaded", () => news.hasChildNodes() || fill(news, button("Show new uploads", draw)), visit.signal);
-  return el("div", {}, heading, el("div", { class: "stack" }, el("div", { class: "card", role: "search" }, lookUpForm(visit.info)), news, files));
+  subscribe("signer-found", draw, context.signal);
+  // A new upload only adds a button, since a redraw would stop a player and move the other buttons.
+  subscribe("uploaded", () => banner.hasChildNodes() || fill(banner, button("Show new uploads", draw)), context.signal);
+  return el("div", {}, heading, el("div", { class: "stack" }, el("div", { class: "card", role: "search" }, lookUpForm(context.info)), banner, files));
 }

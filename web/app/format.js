@@ -1,10 +1,11 @@
-// Numbers as people read them. The pages are in English, and so are these.
+// Formats numbers, sizes and times for people, in English like the rest of the pages.
 
 export const minute = 60;
 export const hour = 60 * minute;
 export const day = 24 * hour;
 
 /**
+ * Formats a number with separators and at most one decimal.
  * @param {number} number
  * @returns {string}
  */
@@ -13,6 +14,7 @@ export function count(number) {
 }
 
 /**
+ * Formats a number with its noun, such as "1 file" or "2 files".
  * @param {number} number
  * @param {string} noun
  * @returns {string}
@@ -22,7 +24,7 @@ export function plural(number, noun) {
 }
 
 /**
- * Counts in units of 1024, as the settings do.
+ * Formats a number of bytes in units of 1024, as the settings count them.
  * @param {number} bytes
  * @returns {string}
  */
@@ -41,7 +43,8 @@ export function percent(fraction) {
 }
 
 /**
- * Rounds to one unit. A day that began a moment ago is still "1 day".
+ * Formats a time span in its largest unit. A span just short of a unit counts as that unit, so a day that began
+ * a moment ago still shows as "1 day".
  * @param {number} seconds
  * @returns {string}
  */
@@ -62,10 +65,10 @@ export function date(unixSeconds) {
 }
 
 /**
- * Keeps the ends of a hash or a key.
+ * Shortens a hash or a key to its first and last characters.
  * @param {string} name
  * @returns {string}
  */
-export function abridge(name) {
+export function abbreviate(name) {
   return `${name.slice(0, 10)}…${name.slice(-6)}`;
 }

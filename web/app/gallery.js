@@ -1,18 +1,19 @@
-// A list of blobs, a page at a time.
+// Shows a list of blobs, a page at a time.
 import { announce, el, fill } from "./dom.js";
 import { icon } from "./icons.js";
-import { fileNames, nameFile } from "./memory.js";
-import { tell } from "./news.js";
+import { fileNames, setFileName } from "./memory.js";
+import { publish } from "./news.js";
 import { releasePlayers, timeLeft } from "./preview.js";
-import { ask, ServerError } from "./server.js";
+import { fetchOK, ServerError } from "./server.js";
 import { tile } from "./tile.js";
-import { superseding } from "./wait.js";
-import { button, confirmed, problem } from "./widgets.js";
+import { latestOnly } from "./wait.js";
+import { button, confirmed, errorNotice } from "./widgets.js";
 
 /** @typedef {import("./server.js").Descriptor} Descriptor */
 
 const pageSize = 12;
 
+/** A paged grid of blobs from /list. Each blob has a delete button if the list is one owner's. */
 export class Gallery {
   element = el("div", { class: "gallery", tabindex: -1 });
   /** @type {string[]} The last hash of each page before this one. */
@@ -36,17 +37,21 @@ export class Gallery {
     this.#pubkey = owner?.pubkey ?? "";
     this.#whenEmpty = whenEmpty;
     this.#signal = signal;
-    this.#nextLoad = superseding(signal);
+    this.#nextLoad = latestOnly(signal);
     fill(this.element, el("p", { class: "quiet" }, "Loading…"));
     this.#load([]);
   }
 
-  /** @param {string[]} cursors */
+  /**
+   * Loads and shows the page after the last cursor. If that page is empty or its cursor is unknown, the page
+   * before it is loaded.
+   * @param {string[]} cursors
+   */
   async #load(cursors) {
     const signal = this.#nextLoad();
     releasePlayers(this.element);
     try {
-      const answer = await ask(`list/${this.#pubkey}?limit=${pageSize}&cursor=${cursors.at(-1) ?? ""}`, { signal });
+      const answer = await fetchOK(`list/${this.#pubkey}?limit=${pageSize}&cursor=${cursors.at(-1) ?? ""}`, { signal });
       /** @type {Descriptor[]} */
       const blobs = await answer.json();
       if (blobs.length === 0 && cursors.length > 0) return void this.#load(cursors.slice(0, -1));
@@ -54,14 +59,17 @@ export class Gallery {
       this.#show(blobs, answer.headers.has("Link"));
     } catch (error) {
       if (signal.aborted) return;
-      // The server forgets, in time, where a deleted blob stood.
+      // The cursor may name a blob that was deleted so long ago that the server has forgotten its position.
       if (error instanceof ServerError && error.status === 400 && cursors.length > 0) return void this.#load(cursors.slice(0, -1));
-      fill(this.element, problem(error, () => this.#turnTo(cursors)));
+      fill(this.element, errorNotice(error, () => this.#goToPage(cursors)));
     }
   }
 
-  /** @param {string[]} cursors */
-  #turnTo(cursors) {
+  /**
+   * Loads a page in answer to a click, and keeps the focus in the gallery.
+   * @param {string[]} cursors
+   */
+  #goToPage(cursors) {
     this.element.focus(); // the button that had the focus is about to go
     this.#load(cursors);
   }
@@ -78,12 +86,13 @@ export class Gallery {
     fill(this.element,
       el("ul", { class: "tiles" }, ...tiles),
       (hasMore || cursors.length > 0) && el("nav", { class: "pager", "aria-label": "Pages of files" },
-        button("Newer", () => this.#turnTo(cursors.slice(0, -1)), { disabled: cursors.length === 0 }),
+        button("Newer", () => this.#goToPage(cursors.slice(0, -1)), { disabled: cursors.length === 0 }),
         el("span", { class: "quiet" }, `Page ${cursors.length + 1}`),
-        button("Older", () => this.#turnTo([...cursors, blobs[blobs.length - 1].sha256]), { disabled: !hasMore })));
+        button("Older", () => this.#goToPage([...cursors, blobs[blobs.length - 1].sha256]), { disabled: !hasMore })));
   }
 
   /**
+   * Returns a button that deletes the blob after a confirmation, or nothing if the gallery has no owner.
    * @param {Descriptor} blob
    * @param {string} name
    * @returns {HTMLElement | undefined}
@@ -99,14 +108,14 @@ export class Gallery {
       details?.querySelector(".notice")?.remove();
       try {
         const { authorization } = await owner.token("delete", sha256, this.#signal);
-        await ask(sha256, { method: "DELETE", headers: { Authorization: authorization } });
+        await fetchOK(sha256, { method: "DELETE", headers: { Authorization: authorization } });
       } catch (error) {
-        if (!(error instanceof ServerError && error.status === 404 && error.header("X-Reason"))) return details?.append(problem(error));
+        if (!(error instanceof ServerError && error.status === 404 && error.header("X-Reason"))) return details?.append(errorNotice(error));
       }
-      nameFile(sha256);
-      tell("deleted", sha256);
+      setFileName(sha256);
+      publish("deleted", sha256);
       announce(`${name} is deleted`);
-      this.#turnTo(this.#cursors);
+      this.#goToPage(this.#cursors);
     };
     const self = el("button", { type: "button", class: "subtle", onclick: remove }, icon("trash"), "Delete", el("span", { class: "unseen" }, ` ${name}`));
     return self;

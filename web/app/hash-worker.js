@@ -1,4 +1,4 @@
-// Hashes each file that it is sent, and reports how far it has got.
+// A web worker that hashes each file that it is sent, and reports its progress.
 import { Sha256 } from "./sha256.js";
 
 const pieceSize = 2 << 20;
@@ -9,16 +9,17 @@ const reportMilliseconds = 100;
 /** @param {HashReport} message */
 const report = (message) => self.postMessage(message);
 
-/** @type {ReadableStreamBYOBReader | undefined} Chromium may collect a reader that only its pending read refers to, and the read then never ends. */
+/** @type {ReadableStreamBYOBReader | undefined} It is a global because Chromium may collect a reader that only its pending read refers to, and the read then never ends. */
 let reader;
 
 /**
- * Reads into one buffer where the browser can. Fresh ones pile up by the hundred MB before they are collected.
+ * Yields a file in pieces. It reuses one buffer where the browser allows, since fresh buffers pile up by the
+ * hundred MB before they are collected.
  * @param {Blob} file
- * @returns {AsyncGenerator<Uint8Array>} Each piece is good until the next is asked for.
+ * @returns {AsyncGenerator<Uint8Array>} Each piece is valid until the next is asked for.
  */
 async function* piecesOf(file) {
-  // An empty file is read too, since a folder may pass for one.
+  // An empty file is read too, since a folder can look like an empty file until it is read.
   if (file.size <= pieceSize) return yield new Uint8Array(await file.arrayBuffer());
   try {
     reader = file.stream().getReader({ mode: "byob" });

@@ -1,18 +1,20 @@
-// Hashes a file off the page's thread.
-import { unless } from "./wait.js";
+// Hashes a file in a web worker, so that the page stays responsive.
+import { abortable } from "./wait.js";
 
+/** The error message for a file that the browser cannot read. */
 export const unreadable = "The file cannot be read. It may be a folder, or have been changed or moved; choose it again.";
 
 const workerURL = new URL("hash-worker.js", import.meta.url).href;
-// The page's policy allows one maker of script URLs, and this one can make no other.
+// The page's CSP allows one Trusted Types policy, and this policy can only give the worker's URL.
 /** @type {string} */
 const trustedURL =
   /** @type {any} */ (globalThis).trustedTypes?.createPolicy("hash-worker", { createScriptURL: () => workerURL }).createScriptURL("") ?? workerURL;
 
-/** @type {Worker[]} Those that have finished a file. Starting one takes two requests. */
+/** @type {Worker[]} Workers that have finished a file. They are reused, since starting one takes two requests. */
 const idle = [];
 
 /**
+ * Returns a file's SHA-256 in hex. onProgress is given the number of bytes hashed so far.
  * @param {Blob} file
  * @param {(bytes: number) => void} onProgress
  * @param {AbortSignal} signal
@@ -33,7 +35,7 @@ export async function hashFile(file, onProgress, signal) {
     worker.postMessage(file);
   });
   try {
-    const sha256 = await unless(hashing, signal);
+    const sha256 = await abortable(hashing, signal);
     idle.push(worker);
     return sha256;
   } catch (error) {

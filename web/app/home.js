@@ -1,15 +1,15 @@
-// Home: what this server is, and the way to use it.
+// The home view: what this server is, and how to use it.
 import { el, fill, refresh } from "./dom.js";
 import { count, duration, percent, plural, size } from "./format.js";
 import { currentIdentity } from "./identity.js";
 import { lookUpForm } from "./look-up.js";
-import { onNews } from "./news.js";
+import { subscribe } from "./news.js";
 import { watchStats } from "./stats.js";
-import { card, copyField, emptyState, figureList, pageHeading, problem, remark } from "./widgets.js";
+import { card, copyField, emptyState, errorNotice, figureList, infoNotice, pageHeading } from "./widgets.js";
 
 /** @typedef {import("./server.js").Info} Info */
 
-const uploaders = {
+const uploaderLabels = {
   off: "No one",
   allowlist: "Keys on its allow list",
   wot: "Keys in its web of trust",
@@ -26,13 +26,14 @@ export function canUpload(info) {
 }
 
 /**
+ * Returns the list of the server's upload rules and limits.
  * @param {Info} info
  * @returns {HTMLElement}
  */
 function facts({ upload, guests, limits }) {
   const takesUploads = upload !== "off";
   const rows = [
-    ["Who may upload", guests ? "Anyone, with a Nostr key or as a guest" : uploaders[upload]],
+    ["Who may upload", guests ? "Anyone, with a Nostr key or as a guest" : uploaderLabels[upload]],
     takesUploads && ["Largest file", limits.upload_bytes ? size(limits.upload_bytes) : "No limit"],
     takesUploads && limits.user_bytes > 0 && ["Room for each key", size(limits.user_bytes)],
     ["Files are kept", limits.age_seconds ? `Up to ${duration(limits.age_seconds)}` : "With no age limit"],
@@ -43,6 +44,8 @@ function facts({ upload, guests, limits }) {
 }
 
 /**
+ * Returns a notice if the server's links name a loopback address that is not the page's own, and otherwise
+ * false.
  * @param {Info} info
  * @returns {HTMLElement | false}
  */
@@ -50,11 +53,12 @@ export function wrongAddressWarning(info) {
   const links = new URL(info.url);
   /** @param {{ hostname: string }} address */
   const isLoopback = ({ hostname }) => ["127.0.0.1", "localhost", "[::1]"].includes(hostname);
-  return isLoopback(links) && (!isLoopback(location) || links.port !== location.port) && remark(
+  return isLoopback(links) && (!isLoopback(location) || links.port !== location.port) && infoNotice(
     `This server's links begin with ${info.url}, which is not how you reached it. Its operator can set `, el("code", {}, "PUBLIC_URL"), " to mend that.");
 }
 
 /**
+ * Returns the cards that describe the server, and say how to use it from an app or a terminal.
  * @param {Info} info
  * @returns {HTMLElement}
  */
@@ -71,6 +75,7 @@ function sidebar(info) {
 }
 
 /**
+ * Returns a local cache's hit ratio, saved bytes and size, which are updated until the signal aborts.
  * @param {AbortSignal} signal
  * @returns {HTMLElement}
  */
@@ -83,11 +88,12 @@ function savings(signal) {
       ["Bytes saved", size(cache.hit_bytes), "since it started"],
       ["In the cache", size(stats.total_size_bytes), plural(stats.total_files, "file")],
     ]));
-  }, (error) => refresh(figures, problem(error)));
+  }, (error) => refresh(figures, errorNotice(error)));
   return el("section", { "aria-label": "Savings" }, figures);
 }
 
 /**
+ * Returns the sentence that tells the user who signs their uploads.
  * @param {Info} info
  * @returns {string}
  */
@@ -99,7 +105,7 @@ function signingNote(info) {
 }
 
 /**
- * @param {import("./app.js").Visit} visit
+ * @param {import("./app.js").ViewContext} context
  * @returns {HTMLElement}
  */
 export function homeView({ info, uploader, signal }) {
@@ -109,7 +115,7 @@ export function homeView({ info, uploader, signal }) {
     fill(heading, pageHeading("Your local media cache", "Nostr apps on this machine get their media through this Blossom cache, so each file is downloaded only once."));
     fill(main, savings(signal), card("Look up a file", lookUpForm(info)));
   } else if (info.upload === "off") {
-    fill(main, remark("This server takes no uploads."), card("Look up a file", lookUpForm(info)));
+    fill(main, infoNotice("This server takes no uploads."), card("Look up a file", lookUpForm(info)));
   } else {
     const note = el("p", { class: "quiet centred" });
     const draw = () => {
@@ -123,7 +129,7 @@ export function homeView({ info, uploader, signal }) {
         "Add a NIP-07 extension, such as nos2x or Alby, to this browser and reload. Or upload from your Nostr client, with this server's address."));
     };
     draw();
-    onNews("signer-found", draw, signal);
+    subscribe("signer-found", draw, signal);
   }
   return el("div", {}, heading, el("div", { class: "with-sidebar" }, main, sidebar(info)));
 }

@@ -1,3 +1,4 @@
+// The icons, as SVG paths on a grid of 24 by 24.
 import { svg } from "./dom.js";
 
 const sheet = "M7 3h7l5 5v11a2 2 0 0 1-2 2H7a2 2 0 0 1-2-2V5a2 2 0 0 1 2-2zM14 3v5h5";

@@ -4,15 +4,15 @@ import { size } from "./format.js";
 import { fileNames } from "./memory.js";
 import { timeLeft } from "./preview.js";
 import { linksOf, parseReference } from "./reference.js";
-import { ask, localURL, ServerError } from "./server.js";
+import { fetchOK, localURL, ServerError } from "./server.js";
 import { tile } from "./tile.js";
-import { problem, questionForm, remark } from "./widgets.js";
+import { errorNotice, infoNotice, questionForm } from "./widgets.js";
 
 /** @typedef {import("./server.js").Info} Info */
 /** @typedef {import("./reference.js").Reference} Reference */
 
 /**
- * Keeps only the hints that this server would follow.
+ * Returns the query string of the reference's hints, with only those that this server would follow.
  * @param {Reference} reference
  * @param {Info} info
  * @returns {string}
@@ -28,28 +28,32 @@ function hintsFor({ servers, authors, size }, info) {
 }
 
 /**
+ * Returns a notice with links to the other servers that the reference names, or false if it names none.
  * @param {Reference} reference
  * @param {Info} info
  * @returns {HTMLElement | false}
  */
-function elsewhere(reference, info) {
+function otherServersNotice(reference, info) {
   const links = linksOf(reference).filter(({ origin }) => origin !== location.origin && origin !== new URL(info.url).origin);
-  return links.length > 0 && remark("It may be at ", ...links.flatMap((url, i) => [i > 0 && ", ", el("a", { href: url.href, target: "_blank" }, url.host)]), ".");
+  return links.length > 0 && infoNotice("It may be at ", ...links.flatMap((url, i) => [i > 0 && ", ", el("a", { href: url.href, target: "_blank" }, url.host)]), ".");
 }
 
 /**
- * Says whether a preview would come from another server, which the page's policy forbids. HEAD is never redirected.
+ * Reports whether a GET of the path is redirected. The page's CSP forbids a preview from another server, and a
+ * HEAD would not tell, since the server never redirects one.
  * @param {string} path
  * @param {AbortSignal} signal
  * @returns {Promise<boolean>}
  */
 async function redirects(path, signal) {
-  const answer = await ask(path, { redirect: "manual", signal });
+  const answer = await fetchOK(path, { redirect: "manual", signal });
   await answer.body?.cancel();
   return answer.type === "opaqueredirect";
 }
 
 /**
+ * Asks the server for the blob that the text names, and returns its tile or a notice. It throws if the text
+ * names no blob.
  * @param {string} text
  * @param {Info} info
  * @param {AbortSignal} signal
@@ -60,13 +64,13 @@ async function lookUp(text, info, signal) {
   if (!reference) throw new Error("That names no file. Give its SHA-256 in 64 hex digits, a link that ends in one, or a blossom: URI.");
   const { sha256, extension } = reference;
   const path = sha256 + extension + hintsFor(reference, info);
-  const answer = await ask(path, { method: "HEAD", signal }).catch((error) => (error instanceof ServerError ? error : Promise.reject(error)));
-  if (answer instanceof ServerError) return el("div", { class: "stack" }, problem(answer), elsewhere(reference, info));
+  const answer = await fetchOK(path, { method: "HEAD", signal }).catch((error) => (error instanceof ServerError ? error : Promise.reject(error)));
+  if (answer instanceof ServerError) return el("div", { class: "stack" }, errorNotice(answer), otherServersNotice(reference, info));
   const { headers } = answer;
   // Only a blob that the server holds, and has verified, may be cached.
   const isHeld = !headers.get("Cache-Control")?.includes("no-store");
   if (!isHeld && (await redirects(path, signal))) {
-    return remark("This server does not hold it, but knows where it is. ", el("a", { href: localURL(path), target: "_blank" }, "Open it there"), ".");
+    return infoNotice("This server does not hold it, but knows where it is. ", el("a", { href: localURL(path), target: "_blank" }, "Open it there"), ".");
   }
   const blob = {
     sha256,
@@ -77,7 +81,7 @@ async function lookUp(text, info, signal) {
   };
   const wrongSize = reference.size !== undefined && blob.size >= 0 && reference.size !== blob.size;
   return el("div", { class: "stack" },
-    wrongSize && remark(`The link says that it has ${size(reference.size ?? 0)}, which is not its size.`),
+    wrongSize && infoNotice(`The link says that it has ${size(reference.size ?? 0)}, which is not its size.`),
     tile(blob, fileNames().get(sha256), isHeld ? timeLeft(blob, info) : "From another server"));
 }
 

@@ -1,22 +1,24 @@
-// What one part of the page tells the others.
+// An event bus between the parts of the page.
 
 /** @typedef {"signer-found" | "uploaded" | "upload-failed" | "deleted" | "shared"} Topic */
 
-const board = new EventTarget();
+const bus = new EventTarget();
 
 /**
+ * Calls the listeners of a topic.
  * @param {Topic} topic
  * @param {string} [sha256]
  */
-export function tell(topic, sha256) {
-  board.dispatchEvent(new CustomEvent(topic, { detail: sha256 }));
+export function publish(topic, sha256) {
+  bus.dispatchEvent(new CustomEvent(topic, { detail: sha256 }));
 }
 
 /**
+ * Calls the listener for each event of a topic, until the signal aborts.
  * @param {Topic} topic
  * @param {(sha256?: string) => void} listener
  * @param {AbortSignal} [signal]
  */
-export function onNews(topic, listener, signal) {
-  board.addEventListener(topic, (event) => listener(/** @type {CustomEvent} */ (event).detail), { signal });
+export function subscribe(topic, listener, signal) {
+  bus.addEventListener(topic, (event) => listener(/** @type {CustomEvent} */ (event).detail), { signal });
 }

@@ -1,14 +1,15 @@
-// The other machines that the server relies on, and the web of trust that it builds from them.
+// The status page's cards for upstream servers, relays and the web of trust.
 import { gauge } from "./chart.js";
 import { el, svg } from "./dom.js";
 import { count, duration, plural } from "./format.js";
 import { sentence, standingOf } from "./server.js";
-import { questionForm, remark } from "./widgets.js";
+import { infoNotice, questionForm } from "./widgets.js";
 
 /** @typedef {import("./stats.js").Stats} Stats */
 /** @typedef {{ url: string, state: string, requests: number, failures: number, latency_ms: number, last_error?: string }} Upstream */
 
 /**
+ * Returns a list of upstreams or relays, each with its figures, its state and, unless it is ok, its last error.
  * @template {{ url: string, state: string, last_error?: string }} Peer
  * @param {Peer[]} peers
  * @param {(peer: Peer) => string} figuresOf
@@ -60,6 +61,7 @@ function rings(hops) {
 }
 
 /**
+ * Returns the picture and the counts of the web of trust.
  * @param {Stats["trust"]} trust
  * @returns {HTMLElement}
  */
@@ -73,10 +75,13 @@ export function trustGraph(trust) {
     el("p", { class: "quiet" }, `${plural(trust.trusted, "key")} trusted, ${count(trust.muted)} muted. ${age}`)));
 }
 
-/** @returns {HTMLFormElement} */
+/**
+ * Returns the form that asks the server whether a public key may upload.
+ * @returns {HTMLFormElement}
+ */
 export function standingForm() {
   return questionForm({ label: "May this public key upload?", placeholder: "npub1…", verb: "Check" }, async (key, signal) => {
     const { may_upload, message } = await standingOf(key, signal);
-    return remark(el("strong", {}, may_upload ? "Yes. " : "No. "), sentence(message));
+    return infoNotice(el("strong", {}, may_upload ? "Yes. " : "No. "), sentence(message));
   });
 }

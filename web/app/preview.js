@@ -6,7 +6,7 @@ import { localURL, now } from "./server.js";
 
 /** @typedef {import("./server.js").Descriptor} Descriptor */
 
-// There are no thumbnails, so a preview costs the whole image.
+/** Larger images get an icon. There are no thumbnails, so a preview downloads the whole image. */
 const maxImageBytes = 25 << 20;
 
 /**
@@ -19,6 +19,7 @@ export function kindOf(type) {
 }
 
 /**
+ * Returns an image or a player for a blob, or an icon if the blob cannot be shown.
  * @param {Descriptor} blob
  * @param {string} name
  * @returns {HTMLElement}
@@ -43,7 +44,8 @@ export function preview(blob, name) {
 }
 
 /**
- * Stops the players in a part of the page. A browser has six connections to the server, and they would keep theirs.
+ * Stops the audio and video players in a part of the page. They would otherwise keep their connections, and a
+ * browser has only six to the server.
  * @param {Element} part
  */
 export function releasePlayers(part) {
@@ -54,6 +56,7 @@ export function releasePlayers(part) {
 }
 
 /**
+ * Returns a label with the time until a blob leaves, by its own expiry or by the server's age limit.
  * @param {Descriptor} blob
  * @param {import("./server.js").Info} info
  * @returns {HTMLElement}
@@ -66,7 +69,10 @@ export function timeLeft({ expiration, uploaded }, { limits }) {
   return label;
 }
 
-/** @param {HTMLTimeElement} label One that timeLeft made. */
+/**
+ * Updates a label to the time that is left.
+ * @param {HTMLTimeElement} label One that timeLeft made.
+ */
 export function countDown(label) {
   const left = Date.parse(label.dateTime) / 1000 - now();
   const text = left > 0 ? `${duration(left)} left` : "Expired";

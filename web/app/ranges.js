@@ -1,5 +1,5 @@
 /**
- * Cuts into chunks what the server lacks of a file.
+ * Yields the byte ranges of a file that the server does not hold, cut into chunks. Each end is exclusive.
  * @param {string | null} held The Upload-Ranges header, such as "0-99,200-299".
  * @param {number} size
  * @param {number} chunkSize

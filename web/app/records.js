@@ -5,12 +5,12 @@
 
 const saltSize = 16;
 const headerSize = saltSize + 4 + 1;
-// A record's delimiter and tag.
+/** The bytes that each record adds: its delimiter and its tag. */
 const overhead = 1 + 16;
 const maxRecordSize = 1 << 20;
 const [moreFollow, lastRecord] = [1, 2];
 
-/** Bytes that were changed, reordered or cut short, or that are under another key. */
+/** The error for bytes that were changed, reordered or cut short, or that are under another key. */
 export class DamageError extends Error {
   /** @param {string} why */
   constructor(why) {
@@ -19,28 +19,29 @@ export class DamageError extends Error {
 }
 
 /**
- * HKDF with SHA-256.
+ * Derives length bytes by HKDF with SHA-256.
  * @param {Bytes} material
  * @param {Bytes} salt
  * @param {string} info
  * @param {number} length
  * @returns {Promise<Bytes>}
  */
-export async function expand(material, salt, info, length) {
+export async function hkdf(material, salt, info, length) {
   const key = await crypto.subtle.importKey("raw", material, "HKDF", false, ["deriveBits"]);
   return new Uint8Array(await crypto.subtle.deriveBits({ name: "HKDF", hash: "SHA-256", salt, info: new TextEncoder().encode(info) }, key, 8 * length));
 }
 
 /**
- * Returns a function that works on each record in turn. Its nonce is what ties a record to its place.
+ * Returns a function that encrypts or decrypts one record at each call. Records must be given in order, since
+ * each one's position is part of its nonce.
  * @param {"encrypt" | "decrypt"} direction
  * @param {Bytes} material
  * @param {Bytes} salt
  * @returns {Promise<(record: Bytes) => Promise<Bytes>>}
  */
-async function sequence(direction, material, salt) {
-  const key = await crypto.subtle.importKey("raw", await expand(material, salt, "Content-Encoding: aes128gcm\0", 16), "AES-GCM", false, [direction]);
-  const base = await expand(material, salt, "Content-Encoding: nonce\0", 12);
+async function recordCipher(direction, material, salt) {
+  const key = await crypto.subtle.importKey("raw", await hkdf(material, salt, "Content-Encoding: aes128gcm\0", 16), "AES-GCM", false, [direction]);
+  const base = await hkdf(material, salt, "Content-Encoding: nonce\0", 12);
   let count = 0n;
   return async (record) => {
     const nonce = new DataView(base.slice().buffer);
@@ -50,11 +51,12 @@ async function sequence(direction, material, salt) {
 }
 
 /**
- * Returns a function that takes so many bytes, or fewer at the end, and says whether they were the last.
+ * Returns a function that reads the next size bytes of the source, or fewer at its end, and says whether they
+ * were the last.
  * @param {Source} source
  * @returns {(size: number) => Promise<{ bytes: Bytes, isLast: boolean }>}
  */
-function cutter(source) {
+function byteReader(source) {
   const chunks = (async function* () {
     yield* source;
   })();
@@ -82,13 +84,14 @@ function cutter(source) {
 }
 
 /**
+ * Yields the header, and then each encrypted record.
  * @param {Source} plain
  * @param {Bytes} material
  * @param {{ salt: Bytes, recordSize: number, padTo: number }} layout The last record's data is padded to a multiple of padTo, as far as it has room.
  * @returns {AsyncGenerator<Bytes>}
  */
 export async function* encrypt(plain, material, { salt, recordSize, padTo }) {
-  const [take, seal, room] = [cutter(plain), await sequence("encrypt", material, salt), recordSize - overhead];
+  const [take, seal, room] = [byteReader(plain), await recordCipher("encrypt", material, salt), recordSize - overhead];
   const header = new Uint8Array(headerSize);
   header.set(salt);
   new DataView(header.buffer).setUint32(saltSize, recordSize);
@@ -104,19 +107,20 @@ export async function* encrypt(plain, material, { salt, recordSize, padTo }) {
 }
 
 /**
- * Gives only authentic bytes, and ends without an error only after the last of them.
+ * Yields the plain text of each record once it is authenticated. It throws a DamageError unless the stream is
+ * whole.
  * @param {Source} sealed
  * @param {Bytes} material
  * @returns {AsyncGenerator<Bytes>}
  */
 export async function* decrypt(sealed, material) {
-  const take = cutter(sealed);
+  const take = byteReader(sealed);
   const header = await take(headerSize);
   if (header.isLast) throw new DamageError("it is cut short");
   const recordSize = new DataView(header.bytes.buffer).getUint32(saltSize);
   if (recordSize <= overhead || recordSize > maxRecordSize) throw new DamageError("its record size is out of range");
   await take(header.bytes[headerSize - 1]); // the key's id, which we have no use for
-  const open = await sequence("decrypt", material, header.bytes.slice(0, saltSize));
+  const open = await recordCipher("decrypt", material, header.bytes.slice(0, saltSize));
   for (;;) {
     const { bytes, isLast } = await take(recordSize);
     const plain = await open(bytes).catch(() => new Uint8Array());

@@ -1,10 +1,10 @@
-// Reads the ways in which people name a blob.
+// Parses the ways in which people name a blob.
 
 /**
- * @typedef {object} Reference
+ * @typedef {object} Reference A blob's hash, with hints of where to find the blob.
  * @property {string} sha256
  * @property {string} extension With its dot, or empty.
- * @property {string[]} servers Where it is said to be, as bare hosts or URLs.
+ * @property {string[]} servers The servers that are said to have the blob, as bare hosts or URLs.
  * @property {string[]} authors
  * @property {number} [size]
  */
@@ -13,8 +13,9 @@ const maxHints = 16;
 const blobName = /^([0-9a-f]{64})(\.[0-9a-z]{1,16})?(?:\..*)?$/i;
 
 /**
+ * Parses a URL or a bare host, which is taken as https.
  * @param {string} text
- * @returns {URL | undefined} Only a web address, so that it is safe to link to.
+ * @returns {URL | undefined} Nothing unless it is http or https, so that it is safe to link to.
  */
 function webURL(text) {
   try {
@@ -26,6 +27,7 @@ function webURL(text) {
 }
 
 /**
+ * Reports whether a hint is an http or https address with no user name or password.
  * @param {string} hint
  * @returns {boolean}
  */
@@ -35,6 +37,7 @@ function isServer(hint) {
 }
 
 /**
+ * Returns the blob that the text names, or nothing if it names none.
  * @param {string} text A hash, a URL that ends in one, or a blossom: URI (BUD-10).
  * @returns {Reference | undefined}
  */

@@ -1,4 +1,4 @@
-// Asks the server that sent this page.
+// Makes requests to the server that sent this page.
 
 /**
  * @typedef {object} Info The answer of /_info.
@@ -18,9 +18,10 @@
 
 /** @typedef {{ url: string, sha256: string, size: number, type: string, uploaded?: number, expiration?: number }} Descriptor */
 
-const patience = 30_000;
+const timeoutMilliseconds = 30_000;
 const root = new URL("..", import.meta.url);
-let clockError = 0;
+/** How many seconds the server's clock is ahead of the browser's. */
+let clockOffset = 0;
 
 /** A request that failed. Its status is 0 if there was no answer. */
 export class ServerError extends Error {
@@ -37,6 +38,7 @@ export class ServerError extends Error {
 }
 
 /**
+ * Turns a phrase into a sentence, with a capital and a full stop.
  * @param {string} phrase As the server words its reasons.
  * @returns {string}
  */
@@ -45,7 +47,8 @@ export function sentence(phrase) {
 }
 
 /**
- * Goes by the page's own address, which may not be the public one.
+ * Returns the URL of a path on the server. It is built on the page's own address, which may not be the public
+ * one.
  * @param {string} path With no leading slash.
  * @returns {string}
  */
@@ -54,12 +57,13 @@ export function localURL(path) {
 }
 
 /**
+ * Fetches a path with a timeout, and throws a ServerError if there is no answer or its status is a failure.
  * @param {string} path
  * @param {RequestInit} [options]
  * @returns {Promise<Response>} A success, or a redirect if options ask for those.
  */
-export async function ask(path, options = {}) {
-  const signal = AbortSignal.any([AbortSignal.timeout(patience), ...(options.signal ? [options.signal] : [])]);
+export async function fetchOK(path, options = {}) {
+  const signal = AbortSignal.any([AbortSignal.timeout(timeoutMilliseconds), ...(options.signal ? [options.signal] : [])]);
   const response = await fetch(localURL(path), { cache: "no-store", ...options, signal }).catch(() => {
     options.signal?.throwIfAborted();
     throw new ServerError(0);
@@ -69,30 +73,35 @@ export async function ask(path, options = {}) {
 }
 
 /**
+ * Fetches a path as fetchOK does, and parses the body as JSON.
  * @param {string} path
  * @param {RequestInit} [options]
  * @returns {Promise<any>}
  */
-export async function askJSON(path, options) {
-  return (await ask(path, options)).json().catch(() => {
+export async function fetchJSON(path, options) {
+  return (await fetchOK(path, options)).json().catch(() => {
     throw new ServerError(0);
   });
 }
 
-/** @returns {Promise<Info>} */
+/**
+ * Fetches the server's description, and notes the offset of its clock.
+ * @returns {Promise<Info>}
+ */
 export async function loadInfo() {
   /** @type {Info} */
-  const info = await askJSON("_info");
-  clockError = info.time - Date.now() / 1000;
+  const info = await fetchJSON("_info");
+  clockOffset = info.time - Date.now() / 1000;
   return info;
 }
 
 /** @returns {number} The server's time in Unix seconds, so that a wrong clock here spoils no token or expiry. */
 export function now() {
-  return Math.floor(Date.now() / 1000 + clockError);
+  return Math.floor(Date.now() / 1000 + clockOffset);
 }
 
 /**
+ * Escapes a public key for use in a URL's path.
  * @param {string} text A public key as it was typed.
  * @returns {string}
  */
@@ -101,10 +110,11 @@ export function keyInPath(text) {
 }
 
 /**
+ * Asks the server whether a public key may upload, and why.
  * @param {string} pubkey
  * @param {AbortSignal} [signal]
  * @returns {Promise<{ may_upload: boolean, reason: string, message: string }>}
  */
 export function standingOf(pubkey, signal) {
-  return askJSON(`_trust/${keyInPath(pubkey)}`, { signal });
+  return fetchJSON(`_trust/${keyInPath(pubkey)}`, { signal });
 }

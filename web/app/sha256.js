@@ -32,6 +32,7 @@ const schedule = new Int32Array(64);
 const rotate = (word, bits) => (word >>> bits) | (word << (32 - bits));
 
 /**
+ * Mixes one block of 64 bytes into the state.
  * @param {Int32Array} state
  * @param {DataView} bytes
  * @param {number} offset Of one block.
@@ -54,6 +55,7 @@ function compress(state, bytes, offset) {
   state[4] += e; state[5] += f; state[6] += g; state[7] += h;
 }
 
+/** A SHA-256 hash that is given its message in pieces. */
 export class Sha256 {
   #state = Int32Array.from(initialState);
   /** Holds the bytes that do not fill a block yet. */

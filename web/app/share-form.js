@@ -3,16 +3,17 @@ import { announce, el, fill } from "./dom.js";
 import { date, day, duration, hour, minute, plural, size } from "./format.js";
 import { icon } from "./icons.js";
 import { maxDownloads, pageLimit } from "./share-format.js";
-import { rememberShare } from "./share-history.js";
+import { saveShare } from "./share-history.js";
 import { makeShare } from "./share-making.js";
-import { button, copyField, filePicker, problem } from "./widgets.js";
+import { button, copyField, errorNotice, filePicker } from "./widgets.js";
 import { maxEntries } from "./zip.js";
 
-// The drupe command reads no longer one.
+/** The longest passphrase that the drupe command reads. */
 const maxPassphraseBytes = 4096;
 const lifetimes = [5 * minute, hour, day, 7 * day, 30 * day, 365 * day];
 
 /**
+ * Returns the menu of lifetimes that the server allows, with a day or its limit selected.
  * @param {number} longest 0 for no limit.
  * @returns {HTMLSelectElement}
  */
@@ -23,7 +24,7 @@ function lifetimeChoice(longest) {
 
 export class ShareForm {
   element = el("div", { class: "card" });
-  /** The most that one link may hold. */
+  /** The most bytes that one link may hold. */
   limit;
   /** @type {File[]} */
   #files = [];
@@ -33,7 +34,7 @@ export class ShareForm {
   #info;
   #lifetime;
   #form;
-  // Some browsers send what they check the spelling of to their maker.
+  // Spell checking is off, since some browsers send the text to their vendor for it.
   #text = el("textarea", { rows: 5, placeholder: "A password, a key, a note…", spellcheck: "false", autocomplete: "off", autocapitalize: "off" });
   #downloads = el("input", { type: "number", min: 1, max: maxDownloads, value: 1, required: true });
   #passphrase = el("input", { type: "text", spellcheck: "false", autocomplete: "off", autocapitalize: "off", autocorrect: "off" });
@@ -89,11 +90,14 @@ export class ShareForm {
         el("div", { class: "details" }, el("span", { class: "name" }, file.name), el("span", { class: "quiet" }, size(file.size))),
         button("Remove", remove, { class: "subtle", "aria-label": `Remove ${file.name}` })));
     }
-    fill(this.#outcome, this.#excess() && problem(this.#excess()));
+    fill(this.#outcome, this.#limitError() && errorNotice(this.#limitError()));
   }
 
-  /** @returns {string} Empty if all fits. */
-  #excess() {
+  /**
+   * Returns the message for a limit that the form's content exceeds.
+   * @returns {string} Empty if all fits.
+   */
+  #limitError() {
     const total = this.#files.reduce((sum, file) => sum + file.size, new Blob([this.#text.value]).size);
     if (this.#files.length >= maxEntries) return `This page packs fewer than ${plural(maxEntries, "file")}.`;
     if (new Blob([this.#passphrase.value]).size > maxPassphraseBytes) return `A passphrase may have ${plural(maxPassphraseBytes, "byte")}.`;
@@ -101,25 +105,26 @@ export class ShareForm {
     return `That is more than the ${size(this.limit)} that this ${this.limit < pageLimit ? "server takes." : "page can encrypt. The command drupe share takes any size."}`;
   }
 
+  /** Makes a link of the form's content, and shows the progress and then the link or the error. */
   async #send() {
     const [text, files, passphrase] = [this.#text.value, this.#files, this.#passphrase.value];
-    const fault = text || files.length > 0 ? this.#excess() : "Type a text or choose a file first.";
-    if (fault) return fill(this.#outcome, problem(fault));
+    const refusal = text || files.length > 0 ? this.#limitError() : "Type a text or choose a file first.";
+    if (refusal) return fill(this.#outcome, errorNotice(refusal));
     const running = (this.#running = new AbortController());
     const [words, bar, cancel] = [el("p", { class: "quiet" }), el("progress", { "aria-label": "Progress" }), button("Cancel", () => running.abort())];
     fill(this.#outcome, el("div", { class: "toolbar" }, el("div", { class: "details" }, words, bar), cancel));
     this.#fields.disabled = true;
     cancel.focus();
     try {
-      const offer = { text, files, passphrase, lifetime: Number(this.#lifetime.value), downloads: this.#downloads.valueAsNumber };
-      const made = await makeShare(this.#info, offer, (step, fraction) => {
+      const options = { text, files, passphrase, lifetime: Number(this.#lifetime.value), downloads: this.#downloads.valueAsNumber };
+      const made = await makeShare(this.#info, options, (step, fraction) => {
         words.textContent = `${step}…`;
         if (fraction !== undefined) bar.value = Math.min(fraction || 0, 1);
       }, running.signal);
-      rememberShare({ id: made.id, receipt: made.receipt, title: files.length > 1 ? plural(files.length, "file") : files[0]?.name ?? "Text" });
+      saveShare({ id: made.id, receipt: made.receipt, title: files.length > 1 ? plural(files.length, "file") : files[0]?.name ?? "Text" });
       this.#showLink(made.link, made.status);
     } catch (error) {
-      fill(this.#outcome, !running.signal.aborted && problem(error));
+      fill(this.#outcome, !running.signal.aborted && errorNotice(error));
     }
     this.#running = undefined;
     this.#fields.disabled = false;
@@ -127,6 +132,7 @@ export class ShareForm {
   }
 
   /**
+   * Clears the form, and shows the new link in its place.
    * @param {string} link
    * @param {import("./share-format.js").Status} status
    */

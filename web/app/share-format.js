@@ -1,11 +1,11 @@
 // The keys and the envelope of a private link. docs/private-links.md describes them.
 import { randomBytes, toHex } from "./bytes.js";
-import { DamageError, decrypt, encrypt, expand } from "./records.js";
+import { DamageError, decrypt, encrypt, hkdf } from "./records.js";
 
 /** @typedef {import("./records.js").Bytes} Bytes */
 /** @typedef {import("./records.js").Source} Source */
-/** @typedef {{ name?: string, type: string }} Label It is the maker's word, so a reader must trust neither field. */
-/** @typedef {{ proof: string, content: Bytes }} Unlocked */
+/** @typedef {{ name?: string, type: string }} Label The content's name and type. The link's maker chose both, so a reader must trust neither. */
+/** @typedef {{ proof: string, content: Bytes }} Unlocked The proof that claims a download, and the key of the content. */
 
 /**
  * @typedef {object} Status What the server says of a share.
@@ -23,18 +23,22 @@ import { DamageError, decrypt, encrypt, expand } from "./records.js";
  * @property {boolean} [resumable]
  */
 
-/** The most that a page makes or opens, since the browser must hold all of it. */
+/** The most bytes that a page shares or opens, since the browser must hold all of them. */
 export const pageLimit = 2 ** 30;
 export const maxDownloads = 1000;
 export const needsSecureContext = "Browsers encrypt only on pages that come over HTTPS, or from localhost.";
 
-const passphraseRounds = 600_000;
+const passphraseIterations = 600_000;
 const maxLabelSize = 4 << 10;
 
-/** @type {(bytes: Uint8Array) => string} */
+/**
+ * Encodes bytes as base64url with no padding.
+ * @type {(bytes: Uint8Array) => string}
+ */
 export const toText = (bytes) => btoa(String.fromCharCode(...bytes)).replaceAll("+", "-").replaceAll("/", "_").replaceAll("=", "");
 
 /**
+ * Returns a link's key, or nothing if the text is not one.
  * @param {string} text What follows a link's #, perhaps with the full stop or bracket that was copied along.
  * @returns {Bytes | undefined}
  */
@@ -44,6 +48,7 @@ export function parseKey(text) {
 }
 
 /**
+ * Returns a share's id: the first 16 bytes of the SHA-256 of its receipt, in hex.
  * @param {Bytes} receipt
  * @returns {Promise<string>}
  */
@@ -51,13 +56,20 @@ export async function idOf(receipt) {
   return toHex(new Uint8Array(await crypto.subtle.digest("SHA-256", receipt), 0, 16));
 }
 
-/** @type {(material: Bytes, purpose: string, length?: number) => Promise<Bytes>} */
-const derive = (material, purpose, length = 32) => expand(material, new Uint8Array(), `drupe share 1 ${purpose}`, length);
+/**
+ * Derives a secret for one purpose from key material.
+ * @type {(material: Bytes, purpose: string, length?: number) => Promise<Bytes>}
+ */
+const derive = (material, purpose, length = 32) => hkdf(material, new Uint8Array(), `drupe share 1 ${purpose}`, length);
 
-/** @type {(key: Bytes) => Promise<string>} */
+/**
+ * Returns the Share-Access value, which shows the server that a reader has the link's key.
+ * @type {(key: Bytes) => Promise<string>}
+ */
 export const accessOf = async (key) => toText(await derive(key, "access"));
 
 /**
+ * Derives the proof and the content key from the link's key and the passphrase.
  * @param {Bytes} key
  * @param {string} passphrase Empty for none.
  * @returns {Promise<Unlocked>}
@@ -66,13 +78,13 @@ export async function unlock(key, passphrase) {
   let material = key;
   if (passphrase) {
     const typed = await crypto.subtle.importKey("raw", new TextEncoder().encode(passphrase.normalize("NFC")), "PBKDF2", false, ["deriveBits"]);
-    const stretching = { name: "PBKDF2", hash: "SHA-256", salt: await derive(key, "salt", 16), iterations: passphraseRounds };
+    const stretching = { name: "PBKDF2", hash: "SHA-256", salt: await derive(key, "salt", 16), iterations: passphraseIterations };
     material = Uint8Array.of(...key, ...new Uint8Array(await crypto.subtle.deriveBits(stretching, typed, 256)));
   }
   return { proof: toText(await derive(material, "proof")), content: await derive(material, "content") };
 }
 
-/** The browser could not hold all of a share. */
+/** The error for a share that the browser has no room to hold. */
 export class NoRoomError extends Error {
   constructor() {
     super("This browser has no room for so much. The drupe command takes any size.");
@@ -80,11 +92,12 @@ export class NoRoomError extends Error {
 }
 
 /**
- * Goes by way of a response, which a browser may keep on disk. Blobs that are put together by hand end at 500 MB in a Chromium that has just started.
+ * Collects chunks into a Blob. It goes through a Response, which a browser may keep on disk. Blobs that are put
+ * together by hand are limited to 500 MB in a Chromium that has just started.
  * @param {AsyncIterator<Bytes>} chunks
  * @returns {Promise<Blob>}
  */
-function gather(chunks) {
+function collectBlob(chunks) {
   /** @type {unknown} */
   let failure = new NoRoomError();
   const stream = new ReadableStream({
@@ -98,6 +111,7 @@ function gather(chunks) {
 }
 
 /**
+ * Encrypts a label and the content that follows it.
  * @param {Unlocked} keys
  * @param {Label} label
  * @param {Source} content
@@ -109,16 +123,17 @@ export function seal(keys, label, content) {
     yield* content;
   }
   // The padding hides the length of a password.
-  return gather(encrypt(plain(), keys.content, { salt: randomBytes(16), recordSize: 64 << 10, padTo: 1 << 10 }));
+  return collectBlob(encrypt(plain(), keys.content, { salt: randomBytes(16), recordSize: 64 << 10, padTo: 1 << 10 }));
 }
 
 /**
+ * Decrypts what seal made, and returns the label and the content.
  * @param {Unlocked} keys
  * @param {Source} sealed
  * @returns {Promise<{ label: Required<Label>, content: Blob }>}
  */
 export async function open(keys, sealed) {
-  const plain = await gather(decrypt(sealed, keys.content));
+  const plain = await collectBlob(decrypt(sealed, keys.content));
   const head = new Uint8Array(await plain.slice(0, maxLabelSize).arrayBuffer());
   const end = head.indexOf("\n".charCodeAt(0));
   try {

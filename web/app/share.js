@@ -1,8 +1,8 @@
-// Share: makes private links, and shows those made before.
+// The Share view: the form that makes private links, and the list of those made before.
 import { el, fill } from "./dom.js";
 import { wrongAddressWarning } from "./home.js";
 import { sharingIdentity } from "./identity.js";
-import { onNews } from "./news.js";
+import { subscribe } from "./news.js";
 import { needsSecureContext } from "./share-format.js";
 import { shareHistory } from "./share-history.js";
 import { card, emptyState, pageHeading } from "./widgets.js";
@@ -11,9 +11,9 @@ import { card, emptyState, pageHeading } from "./widgets.js";
 
 /**
  * @param {Info} info
- * @returns {HTMLElement | undefined} Why this browser can make no link.
+ * @returns {HTMLElement | undefined} A notice of why this browser can make no link, or nothing if it can.
  */
-function obstacle(info) {
+function unavailableNotice(info) {
   if (info.share === "off") return emptyState("lock", "This server makes no private links", "Its operator can turn them on with FEATURE_SHARE_ENABLED.");
   if (!isSecureContext) return emptyState("lock", "This page cannot encrypt", `${needsSecureContext} The drupe command works here too.`);
   if (info.share === "open" || sharingIdentity(info)) return undefined;
@@ -21,14 +21,14 @@ function obstacle(info) {
 }
 
 /**
- * @param {import("./app.js").Visit} visit
+ * @param {import("./app.js").ViewContext} context
  * @returns {HTMLElement}
  */
 export function shareView({ info, shareForm, signal }) {
   const making = el("div");
-  const draw = () => making.contains(shareForm.element) || fill(making, obstacle(info) ?? shareForm.element);
+  const draw = () => making.contains(shareForm.element) || fill(making, unavailableNotice(info) ?? shareForm.element);
   draw();
-  onNews("signer-found", draw, signal);
+  subscribe("signer-found", draw, signal);
   return el("div", {},
     pageHeading("Send something private", "Your browser encrypts it, and the key is in the link alone. Once the link is used or expires, the server deletes it."),
     el("div", { class: "with-sidebar" },

@@ -1,5 +1,5 @@
-// Follows the server's counts while someone is looking.
-import { askJSON } from "./server.js";
+// Polls the server's statistics.
+import { fetchJSON } from "./server.js";
 import { sleep } from "./wait.js";
 
 /**
@@ -19,14 +19,15 @@ import { sleep } from "./wait.js";
 const pollSeconds = 2;
 
 /**
+ * Fetches /_stats every few seconds while the tab is visible, until the signal aborts.
  * @param {AbortSignal} signal
  * @param {(stats: Stats) => unknown} onStats
- * @param {(error: unknown) => void} onError It keeps trying.
+ * @param {(error: unknown) => void} onError Polling goes on after an error.
  */
 export async function watchStats(signal, onStats, onError) {
   while (!signal.aborted) {
     try {
-      if (!document.hidden) await onStats(await askJSON("_stats", { signal }));
+      if (!document.hidden) await onStats(await fetchJSON("_stats", { signal }));
     } catch (error) {
       if (!signal.aborted) onError(error);
     }

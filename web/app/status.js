@@ -1,22 +1,23 @@
-// Status: what the server is doing now.
+// The Status view: live figures of what the server is doing.
 import { gauge, lineChart } from "./chart.js";
 import { el, fill, refresh } from "./dom.js";
 import { count, duration, percent, plural, size } from "./format.js";
 import { History } from "./history.js";
 import { moderation } from "./moderation.js";
-import { onNews } from "./news.js";
+import { subscribe } from "./news.js";
 import { relayList, standingForm, trustGraph, upstreamList } from "./peers.js";
-import { askJSON, ServerError } from "./server.js";
+import { fetchJSON, ServerError } from "./server.js";
 import { watchStats } from "./stats.js";
-import { button, card, figureList, messageOf, pageHeading, problem } from "./widgets.js";
+import { button, card, errorNotice, figureList, messageOf, pageHeading } from "./widgets.js";
 
 /** @typedef {import("./stats.js").Stats} Stats */
 
 /**
+ * Returns the row of totals at the top of the view.
  * @param {Stats} stats
  * @returns {HTMLElement}
  */
-function headlines({ stats, traffic, cache, uptime_seconds }) {
+function summaryFigures({ stats, traffic, cache, uptime_seconds }) {
   const reads = cache.hits + cache.misses;
   return figureList([
     ["Sent", size(traffic.sent_bytes), plural(stats.files_downloaded, "download")],
@@ -27,16 +28,17 @@ function headlines({ stats, traffic, cache, uptime_seconds }) {
 }
 
 /**
+ * Returns the gauges of what is stored, against the limits.
  * @param {Stats} stats
  * @returns {HTMLElement}
  */
 function storage({ stats, cache, unfinished_uploads: unfinished, bucket }) {
   /** @type {(label: string, used: number, limit: number, format: (value: number) => string) => HTMLElement} */
-  const against = (label, used, limit, format) => (limit ? gauge(label, `${format(used)} of ${format(limit)}`, used / limit) : gauge(label, `${format(used)}, no limit`));
+  const usageGauge = (label, used, limit, format) => (limit ? gauge(label, `${format(used)} of ${format(limit)}`, used / limit) : gauge(label, `${format(used)}, no limit`));
   return el("div", { class: "stack" },
-    bucket && (bucket.complete ? against("In the bucket", bucket.bytes, bucket.max_bytes, size) : gauge("In the bucket", "Counting…")),
-    against(bucket ? "On this node" : "Size", stats.total_size_bytes, stats.max_total_size_mb * 2 ** 20, size),
-    against("Files", stats.total_files, stats.max_total_files, count),
+    bucket && (bucket.complete ? usageGauge("In the bucket", bucket.bytes, bucket.max_bytes, size) : gauge("In the bucket", "Counting…")),
+    usageGauge(bucket ? "On this node" : "Size", stats.total_size_bytes, stats.max_total_size_mb * 2 ** 20, size),
+    usageGauge("Files", stats.total_files, stats.max_total_files, count),
     gauge("Evicted or expired", `${plural(cache.evictions, "file")}, ${size(cache.evicted_bytes)}`),
     gauge("Unfinished", `${plural(unfinished.count, "upload")}, ${size(unfinished.bytes)}`));
 }
@@ -56,11 +58,11 @@ function trafficChart(points, now) {
 }
 
 /**
- * @param {import("./app.js").Visit} visit
+ * @param {import("./app.js").ViewContext} context
  * @returns {HTMLElement}
  */
 export function statusView({ info, signal }) {
-  const [trouble, figures, traffic, ratio, stored, upstreams, relays, trust] = Array.from({ length: 8 }, () => el("div"));
+  const [errors, figures, traffic, ratio, stored, upstreams, relays, trust] = Array.from({ length: 8 }, () => el("div"));
   const trustCard = card("Web of trust", trust, ["allowlist", "wot"].includes(info.upload) && standingForm());
   const board = el("div", { class: "stack", hidden: true }, figures, el("div", { class: "board" },
     card("Traffic", traffic), card("Hit ratio", ratio), card("Storage", stored), trustCard, card("Upstreams", upstreams), card("Relays", relays)));
@@ -72,27 +74,27 @@ export function statusView({ info, signal }) {
     history.add(stats, now);
     const { points } = history;
     board.hidden = false;
-    if (stats.bucket?.error) refresh(trouble, problem(`Uploads, and blobs that this node does not hold, have to wait: ${stats.bucket.error}.`));
-    else fill(trouble);
-    refresh(figures, headlines(stats));
+    if (stats.bucket?.error) refresh(errors, errorNotice(`Uploads, and blobs that this node does not hold, have to wait: ${stats.bucket.error}.`));
+    else fill(errors);
+    refresh(figures, summaryFigures(stats));
     refresh(traffic, trafficChart(points, now));
     refresh(ratio, lineChart({ points, now, top: 1, format: percent, whenEmpty: "No reads lately.", series: [{ name: "Reads that were held", valueOf: (point) => point.hitRatio }] }));
     refresh(stored, storage(stats));
     refresh(relays, relayList(stats.relays));
     refresh(trust, trustGraph(stats.trust));
-    const list = await askJSON("_upstream", { signal: until }).then(({ health }) => upstreamList(health, info), (error) => problem(error));
+    const list = await fetchJSON("_upstream", { signal: until }).then(({ health }) => upstreamList(health, info), (error) => errorNotice(error));
     if (!until.aborted) refresh(upstreams, list);
   };
   /** @param {unknown} error */
-  const complain = (error) => {
+  const showError = (error) => {
     const hidden = error instanceof ServerError && error.status >= 400 && error.status < 500;
-    refresh(trouble, problem(hidden ? "A proxy before this server keeps its figures private." : `${messageOf(error)} This page keeps trying.`));
+    refresh(errors, errorNotice(hidden ? "A proxy before this server keeps its figures private." : `${messageOf(error)} This page keeps trying.`));
   };
 
   let live = new AbortController();
   const follow = () => {
     const until = AbortSignal.any([signal, (live = new AbortController()).signal]);
-    watchStats(until, (stats) => draw(stats, until), complain);
+    watchStats(until, (stats) => draw(stats, until), showError);
   };
   const pause = button("Pause", () => {
     if (live.signal.aborted) follow();
@@ -103,8 +105,8 @@ export function statusView({ info, signal }) {
   const forAdmins = el("div");
   const offerModeration = () => fill(forAdmins, info.has_admins && moderation(info, signal));
   offerModeration();
-  onNews("signer-found", offerModeration, signal);
+  subscribe("signer-found", offerModeration, signal);
   return el("div", {},
     el("div", { class: "toolbar" }, pageHeading("Status", "Live. The totals count from the server's last start."), pause),
-    el("div", { class: "stack" }, trouble, board, forAdmins));
+    el("div", { class: "stack" }, errors, board, forAdmins));
 }

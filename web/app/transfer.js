@@ -1,20 +1,25 @@
-// Takes one file to the server: hash, sign, ask, send, and resume after a cut.
+// Uploads one file: hashes it, signs a token, asks what the server holds, sends the rest, and resumes after a
+// break.
 import { minute, size } from "./format.js";
 import { hashFile, unreadable } from "./hashing.js";
 import { currentIdentity } from "./identity.js";
 import { missingChunks } from "./ranges.js";
 import { sendBody } from "./send.js";
-import { ask, now, sentence, ServerError, standingOf } from "./server.js";
+import { fetchOK, now, sentence, ServerError, standingOf } from "./server.js";
 import { sleep } from "./wait.js";
 
 /** @typedef {import("./server.js").Descriptor} Descriptor */
 /** @typedef {{ step: "hashing" | "signing" | "sending" | "retrying", bytes: number, cause?: string }} Progress */
 
-// Little is lost to a cut, and a fast link is not held up by the pauses.
-const usualChunkSize = 8 << 20;
-const retryPauses = [1, 2, 4, 8, 15, 30];
-const passingStatuses = [0, 408, 429, 502, 503, 504];
+/**
+ * A chunk is small enough that a break loses little, and large enough that the waits between chunks do not slow
+ * a fast link.
+ */
+const defaultChunkSize = 8 << 20;
+const retrySeconds = [1, 2, 4, 8, 15, 30];
+const retryableStatuses = [0, 408, 429, 502, 503, 504];
 
+/** The upload of one file, which can be resumed. */
 export class Transfer {
   #info;
   #file;
@@ -26,7 +31,7 @@ export class Transfer {
   #token;
   /** Counts the bytes that the server is known to hold. */
   #held = 0;
-  /** Failures count only while they bring the upload no further than this. */
+  /** The highest that #held has been. The count of failures is reset only when an attempt gets beyond it. */
   #mostHeld = 0;
   #failures = 0;
 
@@ -39,19 +44,20 @@ export class Transfer {
     this.#info = info;
     this.#file = file;
     this.#onProgress = onProgress;
-    this.#chunkSize = Math.min(info.limits.chunk_bytes || Infinity, usualChunkSize);
+    this.#chunkSize = Math.min(info.limits.chunk_bytes || Infinity, defaultChunkSize);
   }
 
   /**
-   * May be called again after a failure, and then sends only what is missing.
-   * @param {number} lifetime In seconds from the end of the upload, or 0 for as long as may be.
+   * Uploads the file, with retries, and returns its descriptor. It may be called again after a failure, and then
+   * sends only what is missing.
+   * @param {number} lifetime In seconds from the end of the upload, or 0 for no expiry.
    * @param {AbortSignal} signal
    * @returns {Promise<Descriptor>}
    */
   async run(lifetime, signal) {
     this.#lifetime = lifetime;
     if (!this.#sha256) {
-      await this.#refuseEarly(signal);
+      await this.#precheck(signal);
       this.#onProgress({ step: "hashing", bytes: 0 });
       this.#sha256 = await hashFile(this.#file, (bytes) => this.#onProgress({ step: "hashing", bytes }), signal);
     }
@@ -60,10 +66,10 @@ export class Transfer {
       try {
         return await this.#attempt(signal);
       } catch (error) {
-        if (!(error instanceof ServerError) || !passingStatuses.includes(error.status)) throw error;
+        if (!(error instanceof ServerError) || !retryableStatuses.includes(error.status)) throw error;
         // A browser reports a file that has changed as a network error.
         await this.#file.slice(0, 1).arrayBuffer().catch(() => Promise.reject(new Error(unreadable)));
-        const pause = retryPauses[this.#failures++];
+        const pause = retrySeconds[this.#failures++];
         if (!pause) throw error;
         this.#onProgress({ step: "retrying", bytes: this.#held, cause: error.message });
         await sleep(Math.max(pause, Math.min(Number(error.header("Retry-After")) || 0, minute)), signal);
@@ -72,20 +78,23 @@ export class Transfer {
   }
 
   /**
-   * Spares the user the hashing of a large file that would be refused.
+   * Throws if the server would refuse the file for its size or its uploader, which spares the user the hashing of
+   * a large file.
    * @param {AbortSignal} signal
    */
-  async #refuseEarly(signal) {
+  async #precheck(signal) {
     const limit = this.#info.limits.upload_bytes;
     if (limit && this.#file.size > limit) throw new Error(`The file is larger than this server's limit of ${size(limit)}.`);
     const identity = currentIdentity(this.#info);
-    if (!identity || this.#file.size <= usualChunkSize || !["allowlist", "wot"].includes(this.#info.upload)) return;
+    if (!identity || this.#file.size <= defaultChunkSize || !["allowlist", "wot"].includes(this.#info.upload)) return;
     this.#onProgress({ step: "signing", bytes: 0 });
     const standing = await standingOf(await identity.pubkey(signal), signal);
     if (!standing.may_upload && standing.reason !== "pending") throw new Error(sentence(standing.message));
   }
 
   /**
+   * Returns the headers of every upload request. It signs a new token if there is none, or it expires within a
+   * minute.
    * @param {AbortSignal} signal
    * @returns {Promise<Record<string, string>>}
    */
@@ -103,13 +112,14 @@ export class Transfer {
   }
 
   /**
+   * Sends what the server lacks, in one PUT or in chunks, and returns the descriptor.
    * @param {AbortSignal} signal
    * @returns {Promise<Descriptor>}
    */
   async #attempt(signal) {
     const file = this.#file;
     const type = file.type || "application/octet-stream";
-    const held = await this.#askWhatIsHeld(signal);
+    const held = await this.#fetchHeldRanges(signal);
     const whole = !held && file.size <= this.#chunkSize;
     const parts = whole ? [[0, file.size]] : [...missingChunks(held, file.size, this.#chunkSize)];
     this.#held = parts.reduce((rest, [start, end]) => rest - (end - start), file.size);
@@ -117,7 +127,7 @@ export class Transfer {
       const headers = await this.#headers(signal);
       Object.assign(headers, whole ? { "Content-Type": type } : {
         "Content-Type": "application/octet-stream", "Upload-Type": type, "Upload-Length": String(file.size), "Upload-Offset": String(start),
-        ...(this.#lifetime === 0 && { "Upload-Expiration": "none" }), // or that of an earlier try would stay
+        ...(this.#lifetime === 0 && { "Upload-Expiration": "none" }), // or the expiry of an earlier attempt would stay
       });
       /** @param {number} bytes */
       const onProgress = (bytes) => this.#onProgress({ step: "sending", bytes: this.#held + bytes });
@@ -132,14 +142,15 @@ export class Transfer {
   }
 
   /**
-   * Also gets a refusal before any of the file is sent.
+   * Returns the byte ranges that the server holds of this upload, or null. If the server would refuse the upload,
+   * this throws before any of the file is sent.
    * @param {AbortSignal} signal
    * @returns {Promise<string | null>}
    */
-  async #askWhatIsHeld(signal) {
+  async #fetchHeldRanges(signal) {
     const headers = { ...(await this.#headers(signal)), "X-Content-Length": String(this.#file.size) };
     try {
-      return (await ask("upload", { method: "HEAD", headers, signal })).headers.get("Upload-Ranges");
+      return (await fetchOK("upload", { method: "HEAD", headers, signal })).headers.get("Upload-Ranges");
     } catch (error) {
       // A disk with no room for the whole may have room for the rest.
       const held = error instanceof ServerError && error.status === 507 && error.header("Upload-Ranges");

@@ -2,16 +2,17 @@
 import { announce, el } from "./dom.js";
 import { day, duration, hour, plural } from "./format.js";
 import { icon } from "./icons.js";
-import { onNews } from "./news.js";
+import { subscribe } from "./news.js";
 import { UploadRow } from "./upload-row.js";
-import { takingTurns } from "./wait.js";
+import { semaphore } from "./wait.js";
 import { filePicker } from "./widgets.js";
 
 const lifetimes = [hour, day, 7 * day, 30 * day, 365 * day];
-// More would use up the browser's six connections, and bring no link sooner.
+/** How many files upload at once. More would use up the browser's six connections, and bring no link sooner. */
 const filesAtOnce = 3;
 
 /**
+ * Returns the menu of lifetimes that the server's age limit allows.
  * @param {number} maxAge
  * @returns {HTMLSelectElement}
  */
@@ -26,7 +27,7 @@ export class Uploader {
   /** @type {UploadRow[]} */
   #rows = [];
   #list = el("ul", { class: "uploads", "aria-label": "Uploads" });
-  #inTurn = takingTurns(filesAtOnce);
+  #withPermit = semaphore(filesAtOnce);
   #info;
   #lifetime;
 
@@ -42,12 +43,12 @@ export class Uploader {
         el("label", { class: "inline" }, "Keep for", this.#lifetime)),
       this.#list);
     addEventListener("beforeunload", (event) => this.#rows.some((row) => row.isRunning) && event.preventDefault());
-    onNews("deleted", (sha256) => this.#rows.filter((row) => row.stored === sha256).forEach((row) => row.element.remove()));
+    subscribe("deleted", (sha256) => this.#rows.filter((row) => row.stored === sha256).forEach((row) => row.element.remove()));
   }
 
   /** @param {File[]} files */
   add(files) {
-    const rows = files.map((file) => new UploadRow(this.#info, file, () => Number(this.#lifetime.value), this.#inTurn));
+    const rows = files.map((file) => new UploadRow(this.#info, file, () => Number(this.#lifetime.value), this.#withPermit));
     for (const row of rows.toReversed()) this.#list.prepend(row.element);
     for (const row of rows) row.start();
     this.#rows = this.#rows.concat(rows);
@@ -57,7 +58,8 @@ export class Uploader {
 }
 
 /**
- * Takes the files that are dropped or pasted anywhere on the page. Pasted text is not taken: it may be a secret.
+ * Calls onFiles with the files that are dropped or pasted anywhere on the page, if isWanted says so. Pasted text
+ * is ignored, since it may be a secret.
  * @param {() => boolean} isWanted
  * @param {(files: File[]) => void} onFiles
  */

@@ -1,12 +1,13 @@
-// Waits that can be cancelled.
+// Helpers for waiting and for limiting work, all of which an AbortSignal can cancel.
 
 /**
+ * Returns a promise that settles as work does, or rejects as soon as the signal aborts.
  * @template T
- * @param {Promise<T>} work It goes on, unheard, if the signal comes first.
+ * @param {Promise<T>} work It is not stopped by the signal, but its result is then ignored.
  * @param {AbortSignal} signal
  * @returns {Promise<T>}
  */
-export function unless(work, signal) {
+export function abortable(work, signal) {
   return new Promise((resolve, reject) => {
     const giveUp = () => reject(signal.reason);
     if (signal.aborted) giveUp();
@@ -21,15 +22,15 @@ export function unless(work, signal) {
  * @returns {Promise<void>}
  */
 export function sleep(seconds, signal) {
-  return unless(new Promise((resolve) => setTimeout(resolve, 1000 * seconds)), signal);
+  return abortable(new Promise((resolve) => setTimeout(resolve, 1000 * seconds)), signal);
 }
 
 /**
- * Returns a function that gives each new piece of work a signal, and ends that of the one before.
- * @param {AbortSignal[]} outer These end it too.
+ * Returns a function that gives a new signal at each call, and aborts the signal that it gave before.
+ * @param {AbortSignal[]} outer These abort the signals too.
  * @returns {() => AbortSignal}
  */
-export function superseding(...outer) {
+export function latestOnly(...outer) {
   let latest = new AbortController();
   return () => {
     latest.abort();
@@ -39,11 +40,12 @@ export function superseding(...outer) {
 }
 
 /**
- * Returns a function that runs jobs in the order given, a few at a time.
+ * Returns a function that runs jobs in the order given, at most atOnce at a time. A job whose signal aborts
+ * gives up its place.
  * @param {number} atOnce
  * @returns {<T>(job: () => Promise<T>, signal: AbortSignal) => Promise<T>}
  */
-export function takingTurns(atOnce) {
+export function semaphore(atOnce) {
   /** @type {(() => Promise<void>)[]} */
   const waiting = [];
   let running = 0;
@@ -52,9 +54,9 @@ export function takingTurns(atOnce) {
     running--;
   };
   return (job, signal) =>
-    unless(
+    abortable(
       new Promise((resolve, reject) => {
-        waiting.push(async () => (signal.aborted ? undefined : unless(job(), signal).then(resolve, reject)));
+        waiting.push(async () => (signal.aborted ? undefined : abortable(job(), signal).then(resolve, reject)));
         if (running < atOnce) work();
       }),
       signal,

@@ -1,9 +1,9 @@
 // The small parts that every page uses.
 import { announce, el, fill } from "./dom.js";
-import { abridge } from "./format.js";
+import { abbreviate } from "./format.js";
 import { icon } from "./icons.js";
 import { npub } from "./npub.js";
-import { superseding } from "./wait.js";
+import { latestOnly } from "./wait.js";
 
 /** @typedef {import("./dom.js").Child} Child */
 
@@ -26,6 +26,7 @@ export function button(label, onclick, attributes = {}) {
 }
 
 /**
+ * Returns a "Choose files" button, and the hidden input that it opens.
  * @param {(files: File[]) => void} onFiles
  * @param {import("./dom.js").Attributes} [attributes] The button's.
  * @returns {HTMLElement[]}
@@ -39,23 +40,26 @@ export function filePicker(onFiles, attributes) {
 }
 
 /**
+ * Returns an alert with an error's message, and a "Try again" button if retry is given.
  * @param {unknown} error
  * @param {() => unknown} [retry]
  * @returns {HTMLElement}
  */
-export function problem(error, retry) {
+export function errorNotice(error, retry) {
   return el("div", { class: "notice bad", role: "alert" }, icon("alert"), el("p", {}, messageOf(error)), retry && button("Try again", retry));
 }
 
 /**
+ * Returns a notice that is not an error.
  * @param {Child[]} text
  * @returns {HTMLElement}
  */
-export function remark(...text) {
+export function infoNotice(...text) {
   return el("div", { class: "notice" }, icon("info"), el("p", {}, ...text));
 }
 
 /**
+ * Returns the placeholder for a part of the page that has nothing to show.
  * @param {import("./icons.js").IconName} picture
  * @param {string} title
  * @param {Child} advice
@@ -94,15 +98,17 @@ export function figureList(figures) {
 }
 
 /**
+ * Returns a public key as a shortened npub, with the whole npub as its tooltip.
  * @param {string} pubkey In hex.
  * @returns {HTMLElement}
  */
 export function keyLabel(pubkey) {
   const key = npub(pubkey);
-  return el("code", { title: key }, abridge(key));
+  return el("code", { title: key }, abbreviate(key));
 }
 
 /**
+ * Copies text to the clipboard, and reports whether that worked.
  * @param {string} text
  * @returns {Promise<boolean>}
  */
@@ -111,7 +117,7 @@ async function copy(text) {
     await navigator.clipboard.writeText(text);
     return true;
   } catch {
-    // A page on plain HTTP, as on a home network, has only the old way.
+    // A page on plain HTTP, as on a home network, has no Clipboard API, only execCommand.
     const focused = document.activeElement;
     const field = el("textarea", { class: "unseen", readonly: true }, text);
     document.body.append(field);
@@ -144,6 +150,7 @@ export function copyButton(text, label, which) {
 }
 
 /**
+ * Returns a read-only field that shows the text, with a button that copies it.
  * @param {string} text
  * @param {string} name What the text is, for a screen reader.
  * @param {string} label The button's.
@@ -155,6 +162,7 @@ export function copyField(text, name, label) {
 }
 
 /**
+ * Asks a question in a modal dialog, and resolves to true if the user presses the button labelled verb.
  * @param {string} question
  * @param {string} consequence
  * @param {string} verb
@@ -178,7 +186,8 @@ export function confirmed(question, consequence, verb) {
 }
 
 /**
- * Returns a form of one line, which shows its own errors.
+ * Returns a one-line form that passes its text to answer, and shows the result or the error below. It refuses to
+ * send a secret key.
  * @param {{ label: string, placeholder: string, verb: string }} words
  * @param {(text: string, signal: AbortSignal) => Promise<Child>} answer Its signal ends when another question is asked.
  * @param {Child[]} moreFields
@@ -187,17 +196,17 @@ export function confirmed(question, consequence, verb) {
 export function questionForm({ label, placeholder, verb }, answer, ...moreFields) {
   const field = el("input", { type: "text", required: true, placeholder, autocomplete: "off", autocapitalize: "off", spellcheck: "false" });
   const output = el("div", { class: "answer", "aria-live": "polite" });
-  const nextQuestion = superseding();
+  const nextQuestion = latestOnly();
   /** @param {SubmitEvent} event */
   const onsubmit = async (event) => {
     event.preventDefault();
     const signal = nextQuestion();
     if (/nsec1\w{6}/i.test(field.value)) {
       field.value = "";
-      return fill(output, problem("That was a secret key (nsec). It has not been sent, and this page never needs it."));
+      return fill(output, errorNotice("That was a secret key (nsec). It has not been sent, and this page never needs it."));
     }
     fill(output, el("p", { class: "quiet" }, "One moment…"));
-    const result = await answer(field.value.trim(), signal).catch((error) => problem(error));
+    const result = await answer(field.value.trim(), signal).catch((error) => errorNotice(error));
     if (!signal.aborted) fill(output, result);
   };
   return el("form", { onsubmit }, el("div", { class: "field-row" }, el("label", {}, label, field), ...moreFields, el("button", {}, verb)), output);

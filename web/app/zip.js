@@ -1,8 +1,9 @@
-// Packs files into a zip as they are read, with no compression, which would let its size tell of its content.
+// Packs files into a zip as they are read. Nothing is compressed, since the size would then reveal something of
+// the content.
 
 /** @typedef {import("./records.js").Bytes} Bytes */
 
-/** With this many, and less than 4 GB, a zip needs none of the 64-bit extensions. */
+/** The most files in a zip. With no more, and less than 4 GB, a zip needs none of the 64-bit extensions. */
 export const maxEntries = 65_534;
 
 const sliceSize = 4 << 20;
@@ -12,11 +13,12 @@ const crcTable = Int32Array.from({ length: 256 }, (_, value) => {
 });
 
 /**
+ * Yields a file's bytes in slices.
  * @param {File} file
  * @returns {AsyncGenerator<Bytes>}
  */
 export async function* slicesOf(file) {
-  // What seems empty is read too: a folder may pass for such a file, and one may have grown.
+  // A file of size 0 is read too: it may be a folder, or may have grown since it was chosen.
   for (let start = 0; start === 0 || start < file.size; start += sliceSize) {
     yield new Uint8Array(await (file.size > 0 ? file.slice(start, start + sliceSize) : file).arrayBuffer().catch(() => {
       throw new Error(`${file.name} cannot be read. It may be a folder, or have changed since it was chosen.`);
@@ -36,14 +38,20 @@ async function crcOf(file) {
   return ~crc;
 }
 
-/** @type {(number: number) => number[]} */
+/**
+ * Encodes a number as two little-endian bytes.
+ * @type {(number: number) => number[]}
+ */
 const short = (number) => [number & 0xff, (number >>> 8) & 0xff];
-/** @type {(number: number) => number[]} */
+/**
+ * Encodes a number as four little-endian bytes.
+ * @type {(number: number) => number[]}
+ */
 const long = (number) => [...short(number), ...short(number >>> 16)];
 
 /**
  * @param {number} milliseconds
- * @returns {number[]} As MS-DOS wrote it.
+ * @returns {number[]} The four bytes of an MS-DOS time and date.
  */
 function timeAndDate(milliseconds) {
   const at = new Date(Math.max(milliseconds, new Date(1980, 0).getTime()));
@@ -53,8 +61,8 @@ function timeAndDate(milliseconds) {
   ];
 }
 
-/** @returns {(name: string) => string} It numbers a name that it has given before, in any case. */
-function freeNames() {
+/** @returns {(name: string) => string} A function that makes names unique, ignoring case, by adding a number to a repeat. */
+function uniqueNamer() {
   /** @type {Map<string, number>} */
   const counts = new Map();
   return (name) => {
@@ -70,16 +78,17 @@ function freeNames() {
 }
 
 /**
- * Reads each file twice, since not all programs read an entry whose checksum follows it.
+ * Yields a zip of the files. It reads each file twice, to put its checksum first, since not all programs read an
+ * entry whose checksum follows it.
  * @param {File[]} files
  * @returns {AsyncGenerator<Bytes>}
  */
 export async function* zip(files) {
   const [version, namesInUTF8, stored, madeOnUnix, regularFile] = [20, 1 << 11, 0, 3 << 8, 0o100644 << 16];
-  const [freeName, directory] = [freeNames(), /** @type {Bytes[]} */ ([])];
+  const [uniqueName, directory] = [uniqueNamer(), /** @type {Bytes[]} */ ([])];
   let offset = 0;
   for (const file of files) {
-    const name = new TextEncoder().encode(freeName(file.name.replace(/[/\\]/g, "_")));
+    const name = new TextEncoder().encode(uniqueName(file.name.replace(/[/\\]/g, "_")));
     const common = [
       ...short(version), ...short(namesInUTF8), ...short(stored), ...timeAndDate(file.lastModified),
       ...long(await crcOf(file)), ...long(file.size), ...long(file.size), ...short(name.length), ...short(0),

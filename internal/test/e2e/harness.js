@@ -31,7 +31,7 @@ export function newFolder() {
 const clients = new WeakMap();
 
 /**
- * Has a client closed before the test's servers stop, or it would see them go.
+ * Registers a client to be closed before the test's servers stop, so that it reports no lost connection.
  * @param {import("node:test").TestContext} test
  * @param {() => Promise<void>} close It may be called more than once.
  */
@@ -40,6 +40,7 @@ export function closeFirst(test, close) {
 }
 
 /**
+ * Registers a server to be stopped when the test ends, after the clients given to closeFirst are closed.
  * @param {import("node:test").TestContext} test
  * @param {() => unknown} stop Stops a server when the test ends.
  */
@@ -99,6 +100,7 @@ export async function runDrupe(folder, args, { settings, input } = {}) {
 }
 
 /**
+ * Returns a test blob: its bytes, a File of them, and their hash.
  * @param {Buffer<ArrayBuffer>} bytes
  * @param {string} name
  * @param {string} type
@@ -109,6 +111,7 @@ export function fileOf(bytes, name, type) {
 }
 
 /**
+ * Reads a small, real media file from testkit's testdata.
  * @param {string} name
  * @returns {Buffer<ArrayBuffer>}
  */

@@ -24,7 +24,7 @@ export function launchOptions() {
 }
 
 /**
- * Fails the test on any error in the page that it has not said to expect.
+ * Fails the test on any error, warning or dialog in the page, except console messages that match expected.
  * @param {import("node:test").TestContext} test
  * @param {Page} page
  * @param {RegExp} [expected] The browser itself logs each request that fails.
@@ -46,7 +46,7 @@ export function forbidErrors(test, page, expected) {
  * Gives the page a NIP-07 signer whose key stays outside it.
  * @param {Page} page
  * @param {Uint8Array} key
- * @returns {Promise<{ signed: import("nostr-tools/pure").Event[], declines: boolean }>} Its log, and its switch.
+ * @returns {Promise<{ signed: import("nostr-tools/pure").Event[], declines: boolean }>} The events that it has signed, and a flag that makes it decline.
  */
 export async function addSigner(page, key) {
   const signer = { signed: /** @type {import("nostr-tools/pure").Event[]} */ ([]), declines: false };
@@ -60,7 +60,7 @@ export async function addSigner(page, key) {
 }
 
 /**
- * Starts one browser for a file of tests.
+ * Starts one browser for a file of tests, and returns a function that opens pages in it.
  * @param {(close: () => Promise<void>) => void} after
  */
 export async function startBrowser(after) {

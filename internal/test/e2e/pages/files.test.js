@@ -5,7 +5,7 @@ import { generateSecretKey, getPublicKey } from "nostr-tools/pure";
 
 import { fileOf, photo, sample, startDrupe } from "../harness.js";
 import { addSigner, assertAccessible, linkOf, pick, startBrowser } from "./browser.js";
-import { generated, put, startProxy } from "./scenery.js";
+import { generated, put, startProxy } from "./fixtures.js";
 
 const newPage = await startBrowser(after);
 const alice = generateSecretKey();
@@ -99,7 +99,7 @@ test("video plays and seeks by ranges, and audio plays", async (t) => {
   const proxy = await startProxy(t, (await startDrupe(t)).url);
   const film = generated("film.mp4", "video/mp4", "testsrc2=s=640x360:d=40,noise=alls=20:allf=t", "-preset", "ultrafast", "-b:v", "6M", "-pix_fmt", "yuv420p");
   const ranges = [];
-  proxy.verdict = ({ url, headers }) => void (url.includes(film.sha256) && ranges.push(headers.range));
+  proxy.intercept = ({ url, headers }) => void (url.includes(film.sha256) && ranges.push(headers.range));
   const page = await newPage(t);
   await page.goto(proxy.url);
   await pick(page, film, fileOf(sample("sound.ogg"), "sound.ogg", "audio/ogg"));
@@ -122,7 +122,7 @@ test("the look-up takes a hash, a URL or a blossom: URI, and never sends an nsec
   const proxy = await startProxy(t, (await startDrupe(t, { FEATURE_LIST_ENABLED: "false" })).url);
   await put(proxy.url, alice, photo);
   const asked = [];
-  proxy.verdict = ({ url }) => void asked.push(url);
+  proxy.intercept = ({ url }) => void asked.push(url);
   const page = await newPage(t, { expected: /status of 404/ });
   await page.goto(`${proxy.url}/#/files`);
   await page.getByText("This server lists no files").waitFor();
@@ -166,12 +166,12 @@ test("a server that redirects says so, and one that is down can be tried again",
   await put(origin.url, alice, photo);
   const edge = await startDrupe(t, { UPSTREAM_SERVERS: origin.url, UPSTREAM_MODE: "redirect", FEATURE_UPLOAD_ENABLED: "off", ALLOWED_NPUBS: getPublicKey(alice) });
   const proxy = await startProxy(t, edge.url);
-  proxy.verdict = ({ url }) => (url === "/_info" ? 502 : undefined);
+  proxy.intercept = ({ url }) => (url === "/_info" ? 502 : undefined);
   const page = await newPage(t, { expected: /status of 502/ });
   await page.goto(proxy.url);
   await page.getByText("The server answered with status 502.").waitFor();
   await assertAccessible(page);
-  proxy.verdict = () => {};
+  proxy.intercept = () => {};
   await page.getByRole("button", { name: "Try again" }).click();
   await page.getByText("This server takes no uploads.").waitFor();
   assert.match(await (await lookUp(page, photo.sha256)).innerText(), /knows where it is/);

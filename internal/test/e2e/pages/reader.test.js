@@ -26,13 +26,13 @@ async function reveal(page, link) {
   await seesHeading(page, "Here it is");
 }
 
-/** Serves a server below /drupe, and lets a test spoil the answers for content. */
-async function startSpoiler(t, url, spoil) {
+/** Serves a server below /drupe, and lets a test tamper with the answers for content. */
+async function startTamperingProxy(t, url, tamper) {
   const proxy = createServer((asked, answer) => {
     asked.pipe(request(url + asked.url.replace("/drupe", ""), { method: asked.method, headers: asked.headers }, async (response) => {
       const body = Buffer.concat(await response.toArray());
       answer.writeHead(response.statusCode, response.headers);
-      if (asked.url.endsWith("/content")) spoil(body, answer, asked);
+      if (asked.url.endsWith("/content")) tamper(body, answer, asked);
       else answer.end(body);
     }));
   }).listen(0, "127.0.0.1");
@@ -119,7 +119,7 @@ test("the winner resumes after a cut and after a reload, below a path", async (t
   const [{ url }, page] = [await startDrupe(t, sharing), await newPage(t, { expected })];
   const starts = [];
   let mode = "stall";
-  const through = await startSpoiler(t, url, (body, answer, asked) => {
+  const through = await startTamperingProxy(t, url, (body, answer, asked) => {
     starts.push(Number(/\d+/.exec(asked.headers.range)));
     if (mode === "stall") answer.write(body.subarray(0, 1 << 20));
     else if (starts.at(-1) === 0) answer.write(body.subarray(0, 5 << 20), () => answer.destroy());
@@ -155,7 +155,7 @@ test("what can only be saved is held until it has been", async (t) => {
 
 test("records that a server has swapped are not shown", async (t) => {
   const [{ url }, page] = [await startDrupe(t, sharing), await newPage(t)];
-  const through = await startSpoiler(t, url, (body, answer) => {
+  const through = await startTamperingProxy(t, url, (body, answer) => {
     const at = (record) => 21 + record * 65536;
     answer.end(Buffer.concat([body.subarray(0, at(1)), body.subarray(at(2), at(3)), body.subarray(at(1), at(2)), body.subarray(at(3))]));
   });

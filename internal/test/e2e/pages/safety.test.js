@@ -6,7 +6,7 @@ import { generateSecretKey } from "nostr-tools/pure";
 
 import { fileOf, photo, startDrupe } from "../harness.js";
 import { assertAccessible, linkOf, pick, startBrowser } from "./browser.js";
-import { put, startProxy } from "./scenery.js";
+import { put, startProxy } from "./fixtures.js";
 
 const newPage = await startBrowser(after);
 const tell = `fetch("/ran")`;
@@ -16,7 +16,7 @@ async function startWatched(t) {
   const proxy = await startProxy(t);
   proxy.target = (await startDrupe(t, { PUBLIC_URL: proxy.url })).url;
   const ran = [];
-  proxy.verdict = ({ url }) => (url === "/ran" ? (ran.push(url), 204) : undefined);
+  proxy.intercept = ({ url }) => (url === "/ran" ? (ran.push(url), 204) : undefined);
   return { url: proxy.url, ran };
 }
 

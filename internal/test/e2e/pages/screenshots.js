@@ -7,7 +7,7 @@ import { generateSecretKey, getPublicKey } from "nostr-tools/pure";
 
 import { fileOf, startDrupe } from "../harness.js";
 import { addSigner, linkOf, pick, startBrowser } from "./browser.js";
-import { follows, generated, put, signed, startProxy, startRelay } from "./scenery.js";
+import { follows, generated, put, signed, startProxy, startRelay } from "./fixtures.js";
 import { makeLink, press, seesHeading, sharing } from "./sharing.js";
 
 const folder = process.argv[2] ?? ".";
@@ -45,7 +45,7 @@ async function shoot(page, name) {
 test("a public server", async (t) => {
   const { url } = await startDrupe(t, { PUBLIC_URL: "https://media.example.com", MAX_FILE_AGE_DAYS: "30", MAX_TOTAL_SIZE: "50GB", MAX_UPLOAD_SIZE_MB: "2GB" });
   const proxy = await startProxy(t, url);
-  proxy.verdict = ({ headers }) => (Number(headers["upload-offset"]) >= 24 << 20 ? "hold" : undefined);
+  proxy.intercept = ({ headers }) => (Number(headers["upload-offset"]) >= 24 << 20 ? "hold" : undefined);
   const page = await newPage(t, { expected });
   await page.goto(`${proxy.url}/#/files`);
   await shoot(page, "no-files");
@@ -58,10 +58,10 @@ test("a public server", async (t) => {
   await page.getByLabel("Keep for").selectOption("7 days");
   await pick(page, clip, tune, notes, ...pictures.slice(1));
   await linkOf(page, "lagoon.jpg");
-  proxy.verdict = ({ method }) => (method === "PUT" ? 413 : undefined);
+  proxy.intercept = ({ method }) => (method === "PUT" ? 413 : undefined);
   await pick(page, fileOf(Buffer.from("x"), "refused.bin", ""));
   await shoot(page, "uploaded");
-  proxy.verdict = () => {};
+  proxy.intercept = () => {};
   await page.getByRole("link", { name: "My files" }).click();
   await shoot(page, "files");
 });

@@ -1,4 +1,4 @@
-// What the tests of private links do as a user would.
+// Helpers that make and open private links as a user would.
 import assert from "node:assert/strict";
 import { readFileSync } from "node:fs";
 
@@ -15,7 +15,7 @@ export const press = (page, name) => page.getByRole("button", { name, exact: tru
 export const seesHeading = (page, name) => page.getByRole("heading", { name, level: 1 }).waitFor();
 
 /**
- * Sends the form as it has been filled in.
+ * Submits the share form as it has been filled in, and returns the link.
  * @param {Page} page
  * @returns {Promise<string>}
  */
@@ -37,6 +37,7 @@ export async function shareByCommand(server, args, { folder = newFolder(), ...op
 }
 
 /**
+ * Presses Save, and returns the downloaded file.
  * @param {Page} page
  * @returns {Promise<{ name: string, bytes: Buffer }>}
  */

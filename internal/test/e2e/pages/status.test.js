@@ -6,7 +6,7 @@ import { generateSecretKey, getPublicKey } from "nostr-tools/pure";
 
 import { fileOf, photo, startBucket, startDrupe } from "../harness.js";
 import { addSigner, assertAccessible, startBrowser } from "./browser.js";
-import { follows, put, signed, startProxy, startRelay } from "./scenery.js";
+import { follows, put, signed, startProxy, startRelay } from "./fixtures.js";
 
 const newPage = await startBrowser(after);
 const [admin, friend, friendOfFriend, stranger] = Array.from({ length: 4 }, generateSecretKey);
@@ -31,22 +31,22 @@ test("status follows traffic, storage, upstreams, relays and the trust graph, an
   await cardOf(page, "Upstreams").getByText("ok", { exact: true }).waitFor();
   await cardOf(page, "Relays").getByText(relay).waitFor();
   await cardOf(page, "Web of trust").getByText("3 keys trusted").waitFor();
-  for (const [key, verdict] of [[friendOfFriend, "Yes. This key is followed by 1"], [stranger, "No. This key is not in the server's web of trust"]]) {
+  for (const [key, answer] of [[friendOfFriend, "Yes. This key is followed by 1"], [stranger, "No. This key is not in the server's web of trust"]]) {
     await page.getByRole("textbox", { name: "May this public key upload?" }).fill(npubEncode(getPublicKey(key)));
     await page.keyboard.press("Enter");
-    await page.getByText(verdict).waitFor();
+    await page.getByText(answer).waitFor();
   }
   await page.getByRole("textbox", { name: "May this public key upload?" }).fill(`nostr:${npubEncode(getPublicKey(admin))}`);
   await page.keyboard.press("Enter");
   await page.getByText("Yes. This key is on the server's allow list").waitFor();
   await assertAccessible(page);
 
-  proxy.verdict = () => 502;
+  proxy.intercept = () => 502;
   await page.getByRole("alert").getByText("status 502. This page keeps trying.").waitFor();
-  proxy.verdict = () => 404;
+  proxy.intercept = () => 404;
   await page.getByRole("alert").getByText("keeps its figures private").waitFor();
   await page.getByRole("button", { name: "Pause" }).click();
-  proxy.verdict = () => {};
+  proxy.intercept = () => {};
   await page.getByRole("button", { name: "Resume" }).click();
   await page.getByRole("alert").waitFor({ state: "detached" });
 });

@@ -9,7 +9,7 @@ import { chromium } from "playwright-core";
 
 import { fileOf, newFolder, photo, sample, startDrupe } from "../harness.js";
 import { addSigner, assertAccessible, forbidErrors, launchOptions, linkOf, pick, plainHost, startBrowser } from "./browser.js";
-import { startProxy } from "./scenery.js";
+import { startProxy } from "./fixtures.js";
 
 const newPage = await startBrowser(after);
 const alice = generateSecretKey();
@@ -116,10 +116,10 @@ test("a chunked upload that is cut goes on by itself, and sends no chunk twice",
   const proxy = await startProxy(t, url);
   const page = await newPage(t, { expected: failedRequests });
   await page.goto(proxy.url);
-  proxy.verdict = ({ headers }) => (headers["upload-offset"] === String(3 * MB) ? "cut" : undefined);
+  proxy.intercept = ({ headers }) => (headers["upload-offset"] === String(3 * MB) ? "cut" : undefined);
   await pick(page, large);
   await page.getByText("The server cannot be reached. Trying again").waitFor();
-  proxy.verdict = () => {};
+  proxy.intercept = () => {};
   await assertServes(await linkOf(page, "large.bin"), large);
   assert.deepEqual(proxy.stored, [0, 1, 2, 3, 4, 5].map((i) => i * MB));
 });
@@ -130,7 +130,7 @@ test("an upload is cancelled and resumed, and resumed again after a reload and a
   const proxy = await startProxy(t, first.url);
   const page = await newPage(t);
   const holdAt = (offset) => new Promise((reached) => {
-    proxy.verdict = ({ headers }) => (headers["upload-offset"] === String(offset) ? (reached(), "hold") : undefined);
+    proxy.intercept = ({ headers }) => (headers["upload-offset"] === String(offset) ? (reached(), "hold") : undefined);
   });
   await page.goto(proxy.url);
   await page.getByLabel("Keep for").selectOption("1 hour");
@@ -144,7 +144,7 @@ test("an upload is cancelled and resumed, and resumed again after a reload and a
 
   await first.stop();
   proxy.target = (await startDrupe(t, settings)).url;
-  proxy.verdict = () => {};
+  proxy.intercept = () => {};
   await page.reload();
   await pick(page, large);
   await assertServes(await linkOf(page, "large.bin"), large);
@@ -167,19 +167,19 @@ test("a double click only cancels, Resume takes the time that is shown, and othe
   const goTo = (name) => page.getByRole("link", { name }).click();
   const holdAsking = () => new Promise((resolve) => page.route("**/upload", resolve, { times: 1 }));
   await page.goto(proxy.url);
-  proxy.verdict = ({ method }) => (method === "PUT" ? "hold" : undefined);
+  proxy.intercept = ({ method }) => (method === "PUT" ? "hold" : undefined);
   await pick(page, photo);
   await page.getByRole("button", { name: "Cancel" }).dblclick();
   await page.getByText("Cancelled").waitFor();
 
-  proxy.verdict = ({ method }) => (method === "PUT" ? 413 : undefined);
+  proxy.intercept = ({ method }) => (method === "PUT" ? 413 : undefined);
   let [asking] = await Promise.all([holdAsking(), page.getByRole("button", { name: "Resume" }).press("Enter")]);
   await goTo("Status");
   await asking.continue();
   await page.getByRole("status").getByText("was not uploaded. A proxy").waitFor();
   await goTo("See why");
 
-  proxy.verdict = () => {};
+  proxy.intercept = () => {};
   await page.getByLabel("Keep for").selectOption("1 day");
   [asking] = await Promise.all([holdAsking(), page.getByRole("button", { name: "Try again" }).click()]);
   await goTo("My files");
@@ -199,7 +199,7 @@ test("a file that changes while it is sent is named as the cause", async (t) => 
   const proxy = await startProxy(t, (await startDrupe(t, { MAX_CHUNK_SIZE_MB: "1" })).url);
   const path = join(newFolder(), "growing.bin");
   writeFileSync(path, large.bytes);
-  proxy.verdict = ({ method, url }) => void (method === "HEAD" && url === "/upload" && appendFileSync(path, "more"));
+  proxy.intercept = ({ method, url }) => void (method === "HEAD" && url === "/upload" && appendFileSync(path, "more"));
   const page = await newPage(t, { expected: failedRequests });
   await page.goto(proxy.url);
   await pick(page, path);
@@ -255,7 +255,7 @@ test("all of it works over plain HTTP, with a wrong clock and no storage", async
 test("it works below a path, behind a proxy", async (t) => {
   const proxy = await startProxy(t);
   proxy.target = (await startDrupe(t, { PUBLIC_URL: `${proxy.url}/my media` })).url;
-  proxy.verdict = (request) => (request.url.startsWith("/my%20media/") ? void (request.url = request.url.slice("/my%20media".length)) : 404);
+  proxy.intercept = (request) => (request.url.startsWith("/my%20media/") ? void (request.url = request.url.slice("/my%20media".length)) : 404);
   const page = await newPage(t);
   await page.goto(`${proxy.url}/my media/`);
   await pick(page, photo);

@@ -1,4 +1,4 @@
-// What the pages' tests put around a server: blobs, other people, a relay and a bad connection.
+// Fixtures for the tests of the pages: signed events, blobs, a relay, and a proxy that injects faults.
 import assert from "node:assert/strict";
 import { execFileSync } from "node:child_process";
 import { once } from "node:events";
@@ -15,6 +15,7 @@ import { fileOf, newFolder, stopLast } from "../harness.js";
 /** @typedef {import("node:test").TestContext} TestContext */
 
 /**
+ * Returns a Nostr event that the key has signed.
  * @param {Uint8Array} key
  * @param {number} kind
  * @param {string[][]} tags
@@ -25,6 +26,7 @@ export function signed(key, kind, tags, content = "") {
 }
 
 /**
+ * Returns the key's signed follow list. The others are given by their secret keys.
  * @param {Uint8Array} key
  * @param {Uint8Array[]} others
  */
@@ -33,7 +35,7 @@ export function follows(key, ...others) {
 }
 
 /**
- * Uploads as another client would.
+ * Uploads a blob by HTTP, as another client would.
  * @param {string} server
  * @param {Uint8Array} key
  * @param {ReturnType<typeof fileOf>} blob
@@ -59,6 +61,7 @@ export function generated(name, type, source, ...options) {
 }
 
 /**
+ * Makes a server listen on loopback until the test ends.
  * @param {TestContext} test
  * @param {import("node:http").Server} server
  * @returns {Promise<string>} Its host and port.
@@ -70,6 +73,7 @@ async function listen(test, server) {
 }
 
 /**
+ * Runs a Nostr relay that answers queries from the events, until the test ends.
  * @param {TestContext} test
  * @param {import("nostr-tools/pure").Event[]} events
  * @returns {Promise<string>} The relay's URL.
@@ -89,30 +93,31 @@ export async function startRelay(test, events) {
  * @typedef {object} Proxy
  * @property {string} url
  * @property {string} target Where requests go.
- * @property {(request: import("node:http").IncomingMessage) => "cut" | "hold" | number | void} verdict
- *   What to do in place of passing a request on: cut it in its body, never answer, or answer with a status.
+ * @property {(request: import("node:http").IncomingMessage) => "cut" | "hold" | number | void} intercept
+ *   Returns nothing to pass a request on, or else what to do: cut it in its body, never answer, or answer with a status.
  * @property {number[]} stored The offset of each chunk that the server has acknowledged.
  */
 
 /**
+ * Runs an HTTP proxy until the test ends. It passes every request on until the test sets intercept.
  * @param {TestContext} test
  * @param {string} [target]
  * @returns {Promise<Proxy>}
  */
 export async function startProxy(test, target = "") {
   /** @type {Proxy} */
-  const proxy = { url: "", target, verdict: () => {}, stored: [] };
+  const proxy = { url: "", target, intercept: () => {}, stored: [] };
   const server = createServer((request, response) => {
-    const verdict = proxy.verdict(request);
-    if (verdict === "hold") return;
-    if (typeof verdict === "number") return void request.resume().on("end", () => response.writeHead(verdict).end());
+    const action = proxy.intercept(request);
+    if (action === "hold") return;
+    if (typeof action === "number") return void request.resume().on("end", () => response.writeHead(action).end());
     const onward = forward(proxy.target + request.url, { method: request.method, headers: request.headers, agent: false }, (answer) => {
       if (request.method === "PATCH" && Number(answer.statusCode) < 300) proxy.stored.push(Number(request.headers["upload-offset"]));
       answer.pipe(response.writeHead(Number(answer.statusCode), answer.headers));
     });
     onward.on("error", () => response.destroy());
     response.on("close", () => onward.destroy());
-    if (verdict === "cut") request.once("data", (part) => onward.write(part, () => response.destroy()));
+    if (action === "cut") request.once("data", (part) => onward.write(part, () => response.destroy()));
     else request.pipe(onward);
   });
   proxy.url = `http://${await listen(test, server)}`;
