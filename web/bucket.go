@@ -2,18 +2,22 @@ package web
 
 import "github.com/drupe-cache/drupe/cache"
 
+// bucketStats is the part of /_stats that describes the S3 bucket.
 type bucketStats struct {
 	Up       bool   `json:"up"`
 	Error    string `json:"error,omitempty"`
 	Files    int64  `json:"files"`
 	Bytes    int64  `json:"bytes"`
 	MaxBytes int64  `json:"max_bytes"`
-	// Complete is false while the node is listing the bucket, and has counted only a part.
+	// Complete is false while the node is still scanning the bucket, so that Files and Bytes are too
+	// low.
 	Complete  bool             `json:"complete"`
 	Evictions int64            `json:"evictions"`
 	Requests  map[string]int64 `json:"requests"`
 }
 
+// describeBucket converts the store's figures for JSON. It returns nil for nil, which means that
+// there is no bucket.
 func describeBucket(b *cache.BucketStats) *bucketStats {
 	if b == nil {
 		return nil
@@ -28,7 +32,7 @@ func describeBucket(b *cache.BucketStats) *bucketStats {
 	return page
 }
 
-func (c collector) collectBucket(page metricsPage) {
+func (c collector) collectBucket(sink metricsSink) {
 	b := describeBucket(c.Store.BucketStats())
 	if b == nil {
 		return
@@ -37,14 +41,14 @@ func (c collector) collectBucket(page metricsPage) {
 	if b.Up {
 		up = 1
 	}
-	page.gauge("bucket_up", "1 unless the S3 bucket is down.", up)
+	sink.gauge("bucket_up", "1 unless the S3 bucket is down.", up)
 	if b.Complete {
-		page.gauge("bucket_bytes", "Bytes of the blobs in the bucket.", b.Bytes)
-		page.gauge("bucket_files", "Objects of those blobs.", b.Files)
+		sink.gauge("bucket_bytes", "Bytes of the blobs in the bucket.", b.Bytes)
+		sink.gauge("bucket_files", "Objects of those blobs.", b.Files)
 	}
-	page.gauge("max_bucket_bytes", "S3_MAX_TOTAL_SIZE, or 0 for no limit.", b.MaxBytes)
-	page.counter("bucket_evictions_total", "Blobs that this node removed from the bucket by a limit or their expiry.", b.Evictions)
+	sink.gauge("max_bucket_bytes", "S3_MAX_TOTAL_SIZE, or 0 for no limit.", b.MaxBytes)
+	sink.counter("bucket_evictions_total", "Blobs that this node removed from the bucket by a limit or their expiry.", b.Evictions)
 	for kind, count := range b.Requests {
-		page.counter("bucket_requests_total", "Requests to the bucket.", count, "kind", kind)
+		sink.counter("bucket_requests_total", "Requests to the bucket.", count, "kind", kind)
 	}
 }

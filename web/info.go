@@ -9,24 +9,29 @@ import (
 	"github.com/gofiber/fiber/v2"
 )
 
-// Policy is what a server lets people do. A limit of 0 is none.
+// Policy describes what a server lets people do, for the pages to show. It enforces nothing. A
+// limit of 0 is no limit.
 type Policy struct {
 	PublicURL *url.URL
 	// Upload, Hints and Share are modes, such as "off" or "public".
 	Upload, Hints, Share string
-	// ShareGuests is to private links what Guests is to uploads.
+	// ShareGuests says that a browser with no signer may make private links.
 	ShareGuests bool
-	// Guests says that the server signs for browsers that have no signer.
+	// Guests says that the server signs uploads for browsers that have no signer. List says that /list
+	// is served, Ownership that uploaders are recorded, HasAdmins that there are admin keys, and
+	// LocalCache that the server is a cache for the Nostr clients on its own machine.
 	Guests, List, Ownership, HasAdmins, LocalCache bool
 	MaxUploadBytes, MaxUserBytes, MaxChunkBytes    int64
 	MaxAge, MaxShareLifetime                       time.Duration
 }
 
+// address returns the public URL with no trailing slash.
 func (p Policy) address() string { return strings.TrimRight(p.PublicURL.String(), "/") }
 
 func (p Policy) hasShares() bool { return p.Share != "" && p.Share != "off" }
 
-type infoPage struct {
+// infoResponse is the JSON of /_info.
+type infoResponse struct {
 	URL         string     `json:"url"`
 	Version     string     `json:"version"`
 	Time        int64      `json:"time"`
@@ -42,6 +47,7 @@ type infoPage struct {
 	Limits      infoLimits `json:"limits"`
 }
 
+// infoLimits holds the limits in /_info, where 0 is no limit.
 type infoLimits struct {
 	Upload       int64 `json:"upload_bytes"`
 	User         int64 `json:"user_bytes"`
@@ -51,10 +57,11 @@ type infoLimits struct {
 	ShareSeconds int64 `json:"share_seconds"`
 }
 
+// info serves /_info.
 func (o Options) info(c *fiber.Ctx) error {
 	p := o.Policy
 	c.Set(fiber.HeaderCacheControl, "no-store")
-	return c.JSON(infoPage{
+	return c.JSON(infoResponse{
 		URL: p.address(), Version: o.Version, Time: time.Now().Unix(), Upload: p.Upload, Hints: p.Hints,
 		Guests: p.Guests, List: p.List, Ownership: p.Ownership, HasAdmins: p.HasAdmins, LocalCache: p.LocalCache,
 		Share: cmp.Or(p.Share, "off"), ShareGuests: p.ShareGuests,
@@ -62,5 +69,5 @@ func (o Options) info(c *fiber.Ctx) error {
 	})
 }
 
-// wholeSeconds rounds up, since 0 would be no limit.
+// wholeSeconds converts a limit to seconds. It rounds up, since 0 would mean no limit.
 func wholeSeconds(d time.Duration) int64 { return int64((d + time.Second - 1) / time.Second) }

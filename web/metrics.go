@@ -11,7 +11,8 @@ import (
 	"github.com/drupe-cache/drupe/cache"
 )
 
-// metrics does not go through promhttp, whose adapter would read a request's body into memory.
+// metrics returns the handler of /metrics. It does not use promhttp, whose Fiber adapter would
+// read a request's body into memory.
 func (o Options) metrics() fiber.Handler {
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(collector{o}, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
@@ -31,75 +32,78 @@ func (o Options) metrics() fiber.Handler {
 	}
 }
 
-// collector reads the counts when it is asked, so that requests pay nothing for Prometheus.
+// collector is the Prometheus collector of Drupe's own metrics. It reads the counters at each
+// scrape, so that requests pay nothing for Prometheus.
 type collector struct{ Options }
 
-// Describe names nothing, which lets Collect decide what there is.
+// Describe sends no descriptions. That makes the collector unchecked, so Collect may send
+// different metrics at each scrape.
 func (collector) Describe(chan<- *prometheus.Desc) {}
 
 func (c collector) Collect(out chan<- prometheus.Metric) {
-	page := metricsPage(out)
-	page.gauge("build_info", "Always 1, with the version as a label.", 1, "version", c.Version)
-	c.collectTraffic(page)
-	c.collectStorage(page)
-	c.collectBucket(page)
-	c.collectPeers(page)
+	sink := metricsSink(out)
+	sink.gauge("build_info", "Always 1, with the version as a label.", 1, "version", c.Version)
+	c.collectTraffic(sink)
+	c.collectStorage(sink)
+	c.collectBucket(sink)
+	c.collectPeers(sink)
 }
 
-func (c collector) collectTraffic(page metricsPage) {
+func (c collector) collectTraffic(sink metricsSink) {
 	m := c.Meter
 	received, _ := m.Received.Read()
 	sent, _ := m.Sent.Read()
-	page.counter("uploads_total", "Blobs acknowledged to an upload or a mirror.", m.Uploads.Load())
-	page.counter("downloads_total", "Blobs and ranges sent to their end.", m.Downloads.Load())
-	page.counter("received_bytes_total", "Bytes of uploads and chunks.", received)
-	page.counter("sent_bytes_total", "Bytes of blobs sent.", sent)
-	page.counter("hit_bytes_total", "Bytes sent of blobs that were held.", m.SentFromStore.Load())
-	page.counter("hits_total", "Reads of a blob that was held.", m.Hits.Load())
-	page.counter("misses_total", "Reads of a blob that was not held.", m.Misses.Load())
-	page.counter("rate_limited_total", "Requests refused by the rate limit.", m.RateLimited.Load())
-	page.gauge("connections", "Open connections of clients.", m.Connections.Load())
+	sink.counter("uploads_total", "Blobs acknowledged to an upload or a mirror.", m.Uploads.Load())
+	sink.counter("downloads_total", "Blobs and ranges sent to their end.", m.Downloads.Load())
+	sink.counter("received_bytes_total", "Bytes of uploads and chunks.", received)
+	sink.counter("sent_bytes_total", "Bytes of blobs sent.", sent)
+	sink.counter("hit_bytes_total", "Bytes sent of blobs that were held.", m.SentFromStore.Load())
+	sink.counter("hits_total", "Reads of a blob that was held.", m.Hits.Load())
+	sink.counter("misses_total", "Reads of a blob that was not held.", m.Misses.Load())
+	sink.counter("rate_limited_total", "Requests refused by the rate limit.", m.RateLimited.Load())
+	sink.gauge("connections", "Open connections of clients.", m.Connections.Load())
 
 	durations := prometheus.NewDesc("drupe_request_duration_seconds", "From a request's first byte to its response's last.", []string{"route"}, nil)
 	for _, a := range m.Answers() {
-		page <- prometheus.MustNewConstHistogram(durations, a.Count, a.Seconds, a.Within, a.Route.String())
+		sink <- prometheus.MustNewConstHistogram(durations, a.Count, a.Seconds, a.Within, a.Route.String())
 		for status, count := range a.ByStatus {
-			page.counter("requests_total", "Requests answered.", int64(count), "route", a.Route.String(), "status", strconv.Itoa(status))
+			sink.counter("requests_total", "Requests answered.", int64(count), "route", a.Route.String(), "status", strconv.Itoa(status))
 		}
 	}
 }
 
-func (c collector) collectStorage(page metricsPage) {
-	// The other metrics are needed most when the index cannot be read.
+func (c collector) collectStorage(sink metricsSink) {
+	// An unreadable index drops only these two, since the other metrics are needed most then.
 	if usage, err := c.Store.Usage(); err == nil {
-		page.gauge("stored_bytes", "Bytes of the blobs held.", usage.Bytes)
-		page.gauge("stored_files", "Files of the blobs held.", usage.Files)
+		sink.gauge("stored_bytes", "Bytes of the blobs held.", usage.Bytes)
+		sink.gauge("stored_files", "Files of the blobs held.", usage.Files)
 	}
-	page.gauge("max_stored_bytes", "MAX_TOTAL_SIZE, or 0 for no limit.", c.Limits.Bytes)
-	page.gauge("max_stored_files", "MAX_TOTAL_FILES, or 0 for no limit.", c.Limits.Files)
+	sink.gauge("max_stored_bytes", "MAX_TOTAL_SIZE, or 0 for no limit.", c.Limits.Bytes)
+	sink.gauge("max_stored_files", "MAX_TOTAL_FILES, or 0 for no limit.", c.Limits.Files)
 	stats := c.Store.Stats()
 	if stats.DiskFree >= 0 {
-		page.gauge("disk_free_bytes", "Room on the storage folder's disk.", stats.DiskFree)
+		sink.gauge("disk_free_bytes", "Room on the storage folder's disk.", stats.DiskFree)
 	}
-	page.gauge("hot_bytes", "Memory that the hot tier takes.", stats.HotBytes)
-	page.gauge("open_blobs", "Blobs whose files are kept open.", stats.OpenFiles)
-	page.gauge("unfinished_uploads", "Chunked uploads that wait for more.", stats.Unfinished.Files)
-	page.gauge("unfinished_bytes", "Bytes of those uploads.", stats.Unfinished.Bytes)
-	page.gauge("shares", "Private links whose content is held.", stats.Rooms.Files)
-	page.gauge("share_bytes", "Bytes of that content.", stats.Rooms.Bytes)
+	sink.gauge("hot_bytes", "Memory that the hot tier takes.", stats.HotBytes)
+	sink.gauge("open_blobs", "Blobs whose files are kept open.", stats.OpenFiles)
+	sink.gauge("unfinished_uploads", "Chunked uploads that wait for more.", stats.Unfinished.Files)
+	sink.gauge("unfinished_bytes", "Bytes of those uploads.", stats.Unfinished.Bytes)
+	sink.gauge("shares", "Private links whose content is held.", stats.Rooms.Files)
+	sink.gauge("share_bytes", "Bytes of that content.", stats.Rooms.Bytes)
 	for reason, gone := range map[string]cache.Usage{"full": stats.Evictions.Full, "expired": stats.Evictions.Expired, "aged": stats.Evictions.Aged} {
-		page.counter("evictions_total", "Blobs that left by a limit or their expiry.", gone.Files, "reason", reason)
-		page.counter("evicted_bytes_total", "Bytes of those blobs.", gone.Bytes, "reason", reason)
+		sink.counter("evictions_total", "Blobs that left by a limit or their expiry.", gone.Files, "reason", reason)
+		sink.counter("evicted_bytes_total", "Bytes of those blobs.", gone.Bytes, "reason", reason)
 	}
 }
 
-func (c collector) collectPeers(page metricsPage) {
+// collectPeers sends the metrics of the upstream servers, the relays and the web of trust.
+func (c collector) collectPeers(sink metricsSink) {
 	if c.Upstream != nil {
 		for i, server := range c.Upstream.Status().Servers {
-			// Two servers may differ only in their credentials, which are left out.
+			// The position tells apart servers that differ only in their credentials, which are left out.
 			labels := []string{"server", server.URL, "position", strconv.Itoa(i + 1)}
-			page.counter("upstream_requests_total", "Requests to one of UPSTREAM_SERVERS.", server.Requests, labels...)
-			page.counter("upstream_failures_total", "Those of them that failed.", server.Failures, labels...)
+			sink.counter("upstream_requests_total", "Requests to one of UPSTREAM_SERVERS.", server.Requests, labels...)
+			sink.counter("upstream_failures_total", "Those of them that failed.", server.Failures, labels...)
 		}
 	}
 	if c.Network == nil {
@@ -112,30 +116,32 @@ func (c collector) collectPeers(page metricsPage) {
 			failing++
 		}
 	}
-	page.gauge("relays", "Relays in use.", int64(len(status.Relays)))
-	page.gauge("relays_failing", "Those of them whose last use failed.", failing)
+	sink.gauge("relays", "Relays in use.", int64(len(status.Relays)))
+	sink.gauge("relays_failing", "Those of them whose last use failed.", failing)
 	if status.Graph != nil {
-		page.gauge("trusted_keys", "Keys in the web of trust.", int64(status.Graph.Trusted()))
+		sink.gauge("trusted_keys", "Keys in the web of trust.", int64(status.Graph.Trusted()))
 	}
 }
 
-// metricsPage takes labels as names and values in turn.
-type metricsPage chan<- prometheus.Metric
+// metricsSink sends metrics to a scrape, with "drupe_" before each name. Its methods take labels
+// as alternating names and values.
+type metricsSink chan<- prometheus.Metric
 
-func (p metricsPage) counter(name, help string, value int64, labels ...string) {
+func (p metricsSink) counter(name, help string, value int64, labels ...string) {
 	p.add(prometheus.CounterValue, name, help, value, labels)
 }
 
-func (p metricsPage) gauge(name, help string, value int64, labels ...string) {
+func (p metricsSink) gauge(name, help string, value int64, labels ...string) {
 	p.add(prometheus.GaugeValue, name, help, value, labels)
 }
 
-func (p metricsPage) add(kind prometheus.ValueType, name, help string, value int64, labels []string) {
+func (p metricsSink) add(kind prometheus.ValueType, name, help string, value int64, labels []string) {
 	named := prometheus.Labels{}
 	for i := 0; i < len(labels); i += 2 {
 		named[labels[i]] = labels[i+1]
 	}
-	// The registry collects on goroutines of its own, where a panic would end the process.
+	// A bad metric is dropped. MustNewConstMetric would panic on one of the registry's own
+	// goroutines, and end the process.
 	if metric, err := prometheus.NewConstMetric(prometheus.NewDesc("drupe_"+name, help, nil, named), kind, float64(value)); err == nil {
 		p <- metric
 	}

@@ -16,7 +16,8 @@ import (
 	"github.com/gofiber/fiber/v2"
 )
 
-// assetFolder is both where the files are in the source and, with an underscore, where they are served.
+// assetFolder is the source folder of the pages' files. They are served under its name with an
+// underscore before it.
 const assetFolder = "app"
 
 //go:embed app
@@ -25,10 +26,12 @@ var assets embed.FS
 //go:embed index.html
 var indexSource string
 
+// workerFiles returns the scripts that the hashing web worker loads.
 func workerFiles() []string { return []string{"hash-worker.js", "sha256.js"} }
 
-// workerSources names a worker's files one by one, since it cannot have a nonce.
-// Their host is left open because a worker is of the page's origin in any case.
+// workerSources returns the CSP source list for the web worker. It names each script by its path,
+// since a worker cannot have a nonce. Any host is allowed, because a worker must have the page's
+// origin anyway.
 func workerSources(public *url.URL) string {
 	var workers []string
 	folders := []string{""}
@@ -44,26 +47,30 @@ func workerSources(public *url.URL) string {
 	return strings.Join(workers, " ")
 }
 
-// pagePolicy never says 'self' of scripts or styles, since every uploaded blob
-// is 'self' too. They go by a nonce, which a module's imports inherit.
+// pagePolicy returns a page's Content-Security-Policy. Scripts and styles are allowed by a nonce,
+// which a module's imports inherit. They are never allowed by 'self', since every uploaded blob is
+// 'self' too.
 func pagePolicy(nonce string, p page) string {
 	return fmt.Sprintf("default-src 'none'; script-src 'nonce-%[1]s'; style-src 'nonce-%[1]s'; worker-src %[2]s; "+
 		"img-src %[3]s; media-src %[3]s; connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; "+
 		"require-trusted-types-for 'script'; trusted-types hash-worker", nonce, p.workers, p.media)
 }
 
-// page is what index.html is filled with, and what its policy allows.
+// page holds the values for the template index.html, and the sources that the page's CSP allows.
 type page struct {
 	Nonce, URL, Version string
-	// Root leads from the page's address to the server's.
+	// Root is the relative path from the page to the server's root. Script is the page's entry module.
 	Root, Script    string
 	Modules, Styles []string
-	// HasHome and HasShares say which links there are.
+	// IsReader marks the page that opens a private link. HasHome and HasShares say which
+	// navigation links are shown.
 	IsReader, HasHome, HasShares bool
 
+	// workers and media are CSP source lists: for web workers, and for images, audio and video.
 	workers, media string
 }
 
+// send renders the page with a fresh nonce.
 func (p page) send(c *fiber.Ctx, index *template.Template) error {
 	p.Nonce = rand.Text()
 	c.Set(fiber.HeaderContentType, fiber.MIMETextHTMLCharsetUTF8)
@@ -73,10 +80,11 @@ func (p page) send(c *fiber.Ctx, index *template.Template) error {
 	return index.Execute(c, p)
 }
 
+// mountPages adds the routes of the embedded files, the home page and the page of a private link.
 func (o Options) mountPages(router fiber.Router) {
 	types := map[string]string{".js": "text/javascript; charset=utf-8", ".css": "text/css; charset=utf-8", ".svg": "image/svg+xml"}
 	workers := workerSources(o.Policy.PublicURL)
-	// A worker runs under its own file's policy, by which some browsers judge its imports too.
+	// A worker runs under the CSP of its own file, which some browsers apply to its imports too.
 	assetPolicy := fmt.Sprintf("default-src 'none'; script-src %[1]s; worker-src %[1]s", workers)
 	byExtension := map[string][]string{}
 	files, _ := fs.ReadDir(assets, assetFolder) // reading what is embedded cannot fail
@@ -96,7 +104,8 @@ func (o Options) mountPages(router fiber.Router) {
 	if !common.HasShares {
 		return
 	}
-	// It is the same for every link and looks none up, so a preview or a scanner learns and burns nothing.
+	// This page is the same for every link and looks none up, so a chat preview or a mail
+	// scanner learns nothing and uses no download.
 	router.Get("/s/:id", func(c *fiber.Ctx) error {
 		reader := common
 		reader.IsReader, reader.Script, reader.workers, reader.media = true, "reader.js", "'none'", "'self' blob: data:"
@@ -107,7 +116,8 @@ func (o Options) mountPages(router fiber.Router) {
 	})
 }
 
-// sendAsset has browsers ask each time, so that they never mix the files of two versions.
+// sendAsset returns the handler of one embedded file. Browsers must revalidate it by its ETag at
+// each use, so that they never mix the files of two versions.
 func sendAsset(name, mediaType, policy string) fiber.Handler {
 	data, _ := assets.ReadFile(name)
 	sum := sha256.Sum256(data)

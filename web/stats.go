@@ -13,9 +13,10 @@ import (
 
 const bytesPerMegabit = 1e6 / 8
 
-type statsPage struct {
+// statsResponse is the JSON of /_stats.
+type statsResponse struct {
 	Summary summaryStats `json:"stats"`
-	// These two are in bytes a second.
+	// UploadRate and DownloadRate are in bytes per second.
 	UploadRate   int64 `json:"upload_throughput"`
 	DownloadRate int64 `json:"download_throughput"`
 
@@ -24,14 +25,14 @@ type statsPage struct {
 	Cache         cacheStats   `json:"cache"`
 	Unfinished    amount       `json:"unfinished_uploads"`
 	Shares        amount       `json:"shares"`
-	// Trust is null unless a feature goes by the web of trust.
+	// Trust is null unless a feature uses the web of trust.
 	Trust       *trustStats  `json:"trust"`
 	ServerLists int          `json:"server_lists"`
 	Relays      []relayStats `json:"relays"`
 	Bucket      *bucketStats `json:"bucket,omitempty"`
 }
 
-// summaryStats has Almond's names.
+// summaryStats holds the totals in /_stats, under the JSON names that the Almond server uses.
 type summaryStats struct {
 	Uploads      int64   `json:"files_uploaded"`
 	Downloads    int64   `json:"files_downloaded"`
@@ -45,6 +46,8 @@ type summaryStats struct {
 	UsagePercent float64 `json:"storage_usage_percent"`
 }
 
+// trafficStats holds the bytes moved and the requests rate-limited since the start, and the
+// connections that are open.
 type trafficStats struct {
 	Received    int64 `json:"received_bytes"`
 	Sent        int64 `json:"sent_bytes"`
@@ -52,6 +55,7 @@ type trafficStats struct {
 	RateLimited int64 `json:"rate_limited"`
 }
 
+// cacheStats holds the hits, misses and evictions since the start.
 type cacheStats struct {
 	Hits   int64 `json:"hits"`
 	Misses int64 `json:"misses"`
@@ -62,11 +66,13 @@ type cacheStats struct {
 	EvictedBytes int64   `json:"evicted_bytes"`
 }
 
+// amount is a number of items, and their total size.
 type amount struct {
 	Count int64 `json:"count"`
 	Bytes int64 `json:"bytes"`
 }
 
+// trustStats holds the counts of the web of trust.
 type trustStats struct {
 	Trusted           int  `json:"trusted"`
 	Listed            int  `json:"listed"`
@@ -80,6 +86,7 @@ type trustStats struct {
 	AgeSeconds *int64 `json:"age_seconds"`
 }
 
+// relayStats is the state of one relay. Its times are in Unix seconds.
 type relayStats struct {
 	URL         string `json:"url"`
 	State       string `json:"state"`
@@ -90,6 +97,8 @@ type relayStats struct {
 	LastError   string `json:"last_error,omitempty"`
 }
 
+// stats serves /_stats. The content of private links is counted in the bucket's totals if there is
+// a bucket, and otherwise in the local store's.
 func (o Options) stats(c *fiber.Ctx) error {
 	usage, err := o.Store.Usage()
 	if err != nil {
@@ -99,7 +108,7 @@ func (o Options) stats(c *fiber.Ctx) error {
 	if bucket == nil {
 		usage = cache.Usage{Bytes: usage.Bytes + stats.Rooms.Bytes, Files: usage.Files + stats.Rooms.Files}
 	}
-	page := statsPage{Relays: []relayStats{}, Summary: summaryStats{
+	page := statsResponse{Relays: []relayStats{}, Summary: summaryStats{
 		Files: usage.Files, Bytes: usage.Bytes, MB: float64(usage.Bytes) / bytesize.MB,
 		MaxMB: float64(o.Limits.Bytes) / bytesize.MB, MaxFiles: o.Limits.Files,
 	}}
@@ -118,7 +127,7 @@ func (o Options) stats(c *fiber.Ctx) error {
 	return c.JSON(page)
 }
 
-func (p *statsPage) addTraffic(m *traffic.Meter) {
+func (p *statsResponse) addTraffic(m *traffic.Meter) {
 	received, uploadRate := m.Received.Read()
 	sent, downloadRate := m.Sent.Read()
 	p.Summary.Uploads, p.Summary.Downloads = m.Uploads.Load(), m.Downloads.Load()
@@ -130,14 +139,14 @@ func (p *statsPage) addTraffic(m *traffic.Meter) {
 	p.Cache.HitRatio = float64(p.Cache.Hits) / float64(max(p.Cache.Hits+p.Cache.Misses, 1))
 }
 
-func (p *statsPage) addStore(stats cache.Stats) {
+func (p *statsResponse) addStore(stats cache.Stats) {
 	evicted := stats.Evictions.Total()
 	p.Cache.Evictions, p.Cache.EvictedBytes = evicted.Files, evicted.Bytes
 	p.Unfinished = amount{stats.Unfinished.Files, stats.Unfinished.Bytes}
 	p.Shares = amount{stats.Rooms.Files, stats.Rooms.Bytes}
 }
 
-func (p *statsPage) addNetwork(status wot.Status) {
+func (p *statsResponse) addNetwork(status wot.Status) {
 	p.ServerLists = status.ServerLists
 	for _, r := range status.Relays {
 		// The zero time is before 1970, and so is left out.

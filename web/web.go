@@ -1,4 +1,5 @@
-// Package web is what people and monitors look at.
+// Package web serves the pages for people, and /_info, /_stats and /metrics for programs. Mount
+// adds its routes. The pages' scripts and styles are embedded from the folder app.
 package web
 
 import (
@@ -12,30 +13,33 @@ import (
 	"github.com/drupe-cache/drupe/wot"
 )
 
-// Network is what is known from relays.
+// Network reports the state of the relays and the web of trust. A *wot.Network is one.
 type Network interface {
 	Status() wot.Status
 }
 
-// Options says what there is to show.
+// Options holds the sources of what the routes show.
 type Options struct {
 	Store *cache.Store
-	// Limits are the store's, where 0 is none.
+	// Limits are the store's limits on bytes and files, where 0 is no limit.
 	Limits cache.Usage
 	// Network is nil if no feature needs relays.
 	Network Network
-	// Upstream may be nil.
+	// Upstream gives the metrics of the upstream servers. It may be nil.
 	Upstream *upstream.Fetcher
-	// Meter is the one that the server counts in.
+	// Meter is the meter that the blossom server counts its traffic in. If it is nil, all counts are
+	// zero.
 	Meter   *traffic.Meter
 	Version string
-	// Policy, if it has a PublicURL, is served at /_info.
+	// Policy is served at /_info. Without its PublicURL, neither /_info nor any page is served.
 	Policy Policy
-	// Pages puts the pages for people at /. They need a Policy. The page of a private link does not depend on it.
+	// Pages serves the upload, gallery and status pages at /. The page that opens a private link is
+	// served whenever Policy allows such links, even if Pages is false.
 	Pages bool
 }
 
-// Mount adds the routes.
+// Mount adds /_stats and /metrics to the router, and /_info and the pages if the options ask for
+// them.
 func Mount(router fiber.Router, options Options) {
 	if options.Meter == nil {
 		options.Meter = traffic.NewMeter(time.Now)

@@ -3,7 +3,8 @@ package ascii
 
 import "strings"
 
-// Line keeps the first maxLength bytes, and puts "?" for all that is not printable ASCII.
+// Line returns the first maxLength bytes of text, with "?" in place of each character that is not
+// printable ASCII.
 func Line(text string, maxLength int) string {
 	return strings.Map(func(r rune) rune {
 		if r < ' ' || r > '~' {

@@ -1,4 +1,5 @@
-// Package boltfile opens bbolt files, and turns the ways in which bbolt meets damage into one error.
+// Package boltfile opens bbolt files that may be damaged. It turns bbolt's panics, memory faults
+// and errors about a file's contents into one error, ErrDamaged.
 package boltfile
 
 import (
@@ -14,11 +15,11 @@ import (
 	bolterrors "go.etcd.io/bbolt/errors"
 )
 
-// ErrDamaged means that the file's contents are at fault, and not the system.
+// ErrDamaged means that the file's contents are corrupt, as opposed to an error from the system.
 var ErrDamaged = errors.New("the database is damaged")
 
-// Guard turns a panic into ErrDamaged. bbolt panics on a page it cannot make
-// sense of, and faults on one past the end of its file.
+// Guard calls run, and returns a panic or a memory fault in it as ErrDamaged. bbolt panics on a
+// page that it cannot parse, and faults on a page past the end of its file.
 func Guard(run func() error) (err error) {
 	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
 	defer func() {
@@ -29,17 +30,19 @@ func Guard(run func() error) (err error) {
 	return run()
 }
 
-// Layout is what a file holds.
+// Layout is a database's schema: how to create it, check its version and migrate it.
 type Layout struct {
-	// Create fills a new file.
+	// Create fills a new, empty database.
 	Create func(*bolt.Tx) error
-	// Check reads an old one, and says whether Migrate is needed. Nothing is written
-	// otherwise, so that a full disk does not stop a start.
-	Check   func(*bolt.Tx) (outdated bool, err error)
+	// Check reads an existing database, and reports whether Migrate is needed. If it is not, Open
+	// writes nothing, so that a full disk does not stop a start.
+	Check func(*bolt.Tx) (outdated bool, err error)
+	// Migrate brings an outdated database up to date.
 	Migrate func(*bolt.Tx) error
 }
 
-// Open makes the file if it is missing.
+// Open opens the database at path, and creates or migrates it as the layout says. It returns
+// ErrDamaged for a corrupt file, and waits at most a second for another process's lock.
 func Open(path string, layout Layout) (*File, error) {
 	var db *bolt.DB
 	var file *os.File
@@ -54,7 +57,7 @@ func Open(path string, layout Layout) (*File, error) {
 			},
 		})
 		if err != nil {
-			return blameContents(err)
+			return classifyOpenError(err)
 		}
 		return layout.prepare(db, file)
 	})
@@ -69,8 +72,9 @@ func Open(path string, layout Layout) (*File, error) {
 	return nil, err
 }
 
-// blameContents calls a failed open damage unless the system refused something.
-func blameContents(err error) error {
+// classifyOpenError wraps an error of bolt.Open in ErrDamaged, unless it is a system error or a
+// timeout on the file's lock.
+func classifyOpenError(err error) error {
 	var errno syscall.Errno
 	var pathError *fs.PathError
 	if errors.As(err, &errno) || errors.As(err, &pathError) || errors.Is(err, bolterrors.ErrTimeout) {
@@ -79,6 +83,7 @@ func blameContents(err error) error {
 	return fmt.Errorf("%w: %w", ErrDamaged, err)
 }
 
+// prepare checks that the file is not truncated, and then creates, checks or migrates the schema.
 func (l Layout) prepare(db *bolt.DB, file *os.File) error {
 	stat, err := file.Stat()
 	if err != nil {
@@ -106,7 +111,8 @@ func (l Layout) prepare(db *bolt.DB, file *os.File) error {
 	return nil
 }
 
-// SetAside renames a damaged file, and returns its new path.
+// SetAside renames a damaged file so that a new one can take its place, and returns the new path.
+// A missing file is no error.
 func SetAside(path string, now time.Time) (string, error) {
 	aside := fmt.Sprintf("%s.damaged-%d", path, now.UnixNano())
 	if err := os.Rename(path, aside); err != nil && !errors.Is(err, os.ErrNotExist) {

@@ -11,36 +11,39 @@ import (
 )
 
 var (
-	// ErrUnwritable comes with ErrDamaged, and is damage beyond doubt, as none of the caller's code was running.
+	// ErrUnwritable is wrapped together with ErrDamaged when bbolt itself panicked in a write. The
+	// damage is then certain, since the panic cannot have come from the caller's code.
 	ErrUnwritable = errors.New("it cannot be written")
-	// ErrInDoubt is a commit that failed at its last sync. Readers see it, though a power loss may undo it.
+	// ErrInDoubt means that a commit failed at its last sync. Readers see the change, but a power loss
+	// may undo it.
 	ErrInDoubt = errors.New("the change may not be durable")
 
-	errWedged = fmt.Errorf("%w: %w", ErrDamaged, ErrUnwritable)
+	errLockLeaked = fmt.Errorf("%w: %w", ErrDamaged, ErrUnwritable)
 )
 
-// File is an open database. A panic in bbolt leaves no call on it waiting.
+// File is an open bbolt database. If bbolt panics, the call returns ErrDamaged, and later calls do
+// not hang on the locks that bbolt left held.
 type File struct {
 	db   *bolt.DB
 	file *os.File
 
-	// writing guards wedged, and is held for a whole write, so that Close knows how that ended.
+	// writing guards lockLeaked. It is held for a whole write, so that Close sees how the write ended.
 	writing sync.Mutex
-	// wedged is set when bbolt has panicked with its write lock held.
-	wedged bool
+	// lockLeaked is set when bbolt has panicked with its write lock held. Every later write fails.
+	lockLeaked bool
 }
 
-// Close gives up the file.
+// Close waits for a write in progress, and closes the database.
 func (f *File) Close() error {
 	f.writing.Lock()
 	defer f.writing.Unlock()
-	if f.wedged {
+	if f.lockLeaked {
 		return f.file.Close() // db.Close would wait for that lock for ever
 	}
 	return f.db.Close()
 }
 
-// View runs a transaction that reads.
+// View runs read in a read-only transaction. It returns a panic as ErrDamaged.
 func (f *File) View(read func(*bolt.Tx) error) error {
 	var begun bool
 	err := Guard(func() error {
@@ -55,8 +58,9 @@ func (f *File) View(read func(*bolt.Tx) error) error {
 	return err
 }
 
-// releaseReadLocks frees the two locks that bbolt holds when it panics on finding no valid
-// first page. It offers no way to, and every other transaction would wait for them for ever.
+// releaseReadLocks unlocks the two locks that bbolt holds when it panics on finding no valid meta
+// page. bbolt has no API for that, so this uses reflection. Every other transaction would
+// otherwise wait for those locks for ever.
 func (f *File) releaseReadLocks() {
 	private := func(name string) any {
 		field := reflect.ValueOf(f.db).Elem().FieldByName(name)
@@ -66,12 +70,13 @@ func (f *File) releaseReadLocks() {
 	private("metalock").(*sync.Mutex).Unlock()
 }
 
-// Write runs a transaction, and commits it if fill says so.
+// Write runs fill in a write transaction. It commits if fill returns true and no error, and
+// otherwise rolls back. It returns a panic as ErrDamaged.
 func (f *File) Write(fill func(*bolt.Tx) (commit bool, err error)) error {
 	f.writing.Lock()
 	defer f.writing.Unlock()
-	if f.wedged {
-		return errWedged
+	if f.lockLeaked {
+		return errLockLeaked
 	}
 	var tx *bolt.Tx
 	var filling bool
@@ -89,15 +94,17 @@ func (f *File) Write(fill func(*bolt.Tx) (commit bool, err error)) error {
 	})
 	if !filling && errors.Is(err, ErrDamaged) {
 		err = fmt.Errorf("%w: %w", err, ErrUnwritable)
-		f.wedged = tx == nil
+		f.lockLeaked = tx == nil
 	}
 	if tx != nil && tx.DB() != nil && Guard(tx.Rollback) != nil {
-		f.wedged = true
-		return errWedged
+		f.lockLeaked = true
+		return errLockLeaked
 	}
 	return err
 }
 
+// commit commits tx. If that fails but the change is visible to readers, the error wraps
+// ErrInDoubt.
 func (f *File) commit(tx *bolt.Tx) error {
 	id := tx.ID()
 	failure := tx.Commit()

@@ -8,15 +8,16 @@ import (
 	"strings"
 )
 
-// MB is the unit of a size that names none.
+// MB is the unit that Parse assumes for a number with no unit.
 const MB = 1 << 20
 
-// prefixes are in order of size, each 1024 times the one before.
+// prefixes are the unit prefixes in order of size, each 1024 times the one before.
 const prefixes = "KMGTP"
 
 var sizePattern = regexp.MustCompile(`^(\d+(?:\.\d+)?|\.\d+)\s*(?:([KMGTP])(?:I?B)?|(B))?$`)
 
-// Parse reads a size such as "100", "1.5GB" or "512 KiB" as bytes.
+// Parse reads a size such as "100", "1.5GB" or "512 KiB", and returns it in bytes. ok is false for
+// malformed text, an overflow, or a size between 0 and 1 byte.
 func Parse(text string) (size int64, ok bool) {
 	match := sizePattern.FindStringSubmatch(strings.ToUpper(text))
 	if match == nil {

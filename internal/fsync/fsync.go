@@ -1,4 +1,5 @@
-// Package fsync makes the names in a folder durable.
+// Package fsync syncs a folder, so that files created, renamed or removed in it stay so after a
+// power loss.
 package fsync
 
 import (
@@ -8,7 +9,8 @@ import (
 	"syscall"
 )
 
-// Folder opens a folder and syncs it, where the system can.
+// Folder opens dir with open, and syncs it with sync. Most callers pass os.Open and
+// (*os.File).Sync. Folder succeeds without a sync where the system cannot sync a folder.
 func Folder(dir string, open func(string) (*os.File, error), sync func(*os.File) error) error {
 	if runtime.GOOS == "windows" {
 		return nil // NTFS journals names, and cannot flush a folder

@@ -17,7 +17,8 @@ func Parse(text string) (raw [32]byte, ok bool) {
 	return raw, true
 }
 
-// ParseLower is Parse for a name that must have only one spelling.
+// ParseLower is like Parse, but refuses upper case. It is for names that must have only one
+// spelling.
 func ParseLower(text string) ([32]byte, bool) {
 	if strings.ContainsAny(text, "ABCDEF") {
 		return [32]byte{}, false

@@ -19,19 +19,22 @@ import (
 	"github.com/drupe-cache/drupe/internal/hex32"
 )
 
-// draftName is where a note is written before it takes its key's name.
-const draftName = ".draft"
+// tempName is the file that a note is written to, before it is renamed to its key.
+const tempName = ".draft"
 
-// Ledger holds its keys in memory, and its notes on disk alone. Its methods may be called concurrently.
+// Ledger is a durable set of keys, each with a note. The keys are also held in memory, and the
+// notes are only on disk. Its methods may be called concurrently.
 type Ledger[K ~[32]byte, Note any] struct {
 	dir string
-	// writing guards the draft, and the replacement of keys.
+	// writing guards the temp file, and the replacement of keys.
 	writing sync.Mutex
-	// keys is copied for each change, since it is read by every request and seldom written.
+	// keys is copied on each change, so that readers need no lock. Every request reads it, and it
+	// seldom changes.
 	keys atomic.Pointer[map[K]struct{}]
 }
 
-// Open reads the names in a folder, which is made at the first Put.
+// Open loads the keys from the file names in dir. A missing folder is an empty set, and the first
+// Put creates it.
 func Open[K ~[32]byte, Note any](dir string) (*Ledger[K, Note], error) {
 	entries, err := os.ReadDir(dir)
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
@@ -52,7 +55,7 @@ func (l *Ledger[K, Note]) path(key K) string {
 	return filepath.Join(l.dir, hex.EncodeToString(key[:]))
 }
 
-// Has takes no lock, and does not touch the disk.
+// Has reports whether the key is in the set. It takes no lock, and does not touch the disk.
 func (l *Ledger[K, Note]) Has(key K) bool {
 	_, ok := (*l.keys.Load())[key]
 	return ok
@@ -61,7 +64,8 @@ func (l *Ledger[K, Note]) Has(key K) bool {
 // Keys returns the members in no order.
 func (l *Ledger[K, Note]) Keys() []K { return slices.Collect(maps.Keys(*l.keys.Load())) }
 
-// Get returns the zero Note where there is none, or none that can be decoded.
+// Get reads a key's note from disk. It returns the zero Note, and no error, if the file is missing
+// or cannot be decoded.
 func (l *Ledger[K, Note]) Get(key K) (none Note, err error) {
 	text, err := os.ReadFile(l.path(key))
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
@@ -86,15 +90,15 @@ func (l *Ledger[K, Note]) Put(key K, note Note) error {
 			return err
 		}
 	}
-	draft, err := os.OpenFile(filepath.Join(l.dir, draftName), os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
+	temp, err := os.OpenFile(filepath.Join(l.dir, tempName), os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
 	if err != nil {
 		return err
 	}
-	_, err = draft.Write(append(text, '\n'))
-	if err = errors.Join(err, draft.Sync(), draft.Close()); err != nil {
+	_, err = temp.Write(append(text, '\n'))
+	if err = errors.Join(err, temp.Sync(), temp.Close()); err != nil {
 		return err
 	}
-	if err := os.Rename(draft.Name(), l.path(key)); err != nil {
+	if err := os.Rename(temp.Name(), l.path(key)); err != nil {
 		return err
 	}
 	keys := maps.Clone(*l.keys.Load())

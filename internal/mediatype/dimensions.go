@@ -14,9 +14,11 @@ import (
 )
 
 const (
-	// maxHeader lets a JPEG carry thumbnails and depth maps ahead of its size.
+	// maxHeader is how much of an image is read to find its size. A JPEG may have thumbnails and depth
+	// maps before that.
 	maxHeader = 4 << 20
-	// maxMetadata holds a whole Exif segment, or the properties of a tiled HEIF image.
+	// maxMetadata is how much is searched for Exif or HEIF metadata. It holds a whole Exif segment, or
+	// the properties of a tiled HEIF image.
 	maxMetadata = 128 << 10
 )
 
@@ -24,13 +26,13 @@ const (
 // header. It returns zeros for other types and for headers it cannot read.
 func Dimensions(mediaType string, r io.ReaderAt) (width, height int) {
 	var config image.Config
-	var turned bool
+	var rotated bool
 	var err error
 	header := io.NewSectionReader(r, 0, maxHeader)
 	switch Extension(mediaType) {
 	case "jpg":
 		config, err = jpeg.DecodeConfig(header)
-		turned = exifTurned(metadata(r))
+		rotated = exifRotated(metadata(r))
 	case "png":
 		config, err = png.DecodeConfig(header)
 	case "gif":
@@ -40,26 +42,27 @@ func Dimensions(mediaType string, r io.ReaderAt) (width, height int) {
 	case "bmp":
 		config, err = bmp.DecodeConfig(header)
 	case "avif", "heic", "heif":
-		config, turned = heifConfig(metadata(r))
+		config, rotated = heifConfig(metadata(r))
 	}
 	switch {
 	case err != nil || config.Width <= 0 || config.Height <= 0:
 		return 0, 0
-	case turned:
+	case rotated:
 		return config.Height, config.Width
 	}
 	return config.Width, config.Height
 }
 
+// metadata returns the first maxMetadata bytes of a file, or as many as can be read.
 func metadata(r io.ReaderAt) []byte {
 	head := make([]byte, maxMetadata)
 	n, _ := r.ReadAt(head, 0) // a short file is normal, and a failed read finds nothing
 	return head[:n]
 }
 
-// exifTurned reports whether a JPEG is shown a quarter turn from how it is
+// exifRotated reports whether a JPEG is shown a quarter turn from how it is
 // stored, as a phone's upright photos are.
-func exifTurned(head []byte) bool {
+func exifRotated(head []byte) bool {
 	const orientationTag, entrySize = 0x0112, 12
 	_, tiff, _ := bytes.Cut(head, []byte("Exif\x00\x00"))
 	if len(tiff) < 8 {
@@ -84,9 +87,10 @@ func exifTurned(head []byte) bool {
 	return false
 }
 
-// heifConfig takes the largest extent among a HEIF file's properties, since the
-// others belong to its tiles and thumbnails.
-func heifConfig(head []byte) (config image.Config, turned bool) {
+// heifConfig returns a HEIF image's size, and whether it is shown rotated by a quarter turn. It
+// takes the widest size among the file's properties, since the others belong to tiles and
+// thumbnails.
+func heifConfig(head []byte) (config image.Config, rotated bool) {
 	const versionAndFlags = 4
 	meta := findBox(head, "meta")
 	if len(meta) < versionAndFlags {
@@ -99,16 +103,17 @@ func heifConfig(head []byte) (config image.Config, turned bool) {
 		name, body, properties = nextBox(properties)
 		switch {
 		case name == "irot" && len(body) > 0:
-			turned = body[0]&1 == 1
+			rotated = body[0]&1 == 1
 		case name == "ispe" && len(body) >= versionAndFlags+8:
 			if width := int(binary.BigEndian.Uint32(body[4:])); width > config.Width {
 				config.Width, config.Height = width, int(binary.BigEndian.Uint32(body[8:]))
 			}
 		}
 	}
-	return config, turned
+	return config, rotated
 }
 
+// findBox returns the body of the first ISO BMFF box of the wanted type, or nil.
 func findBox(boxes []byte, want string) []byte {
 	for len(boxes) > 0 {
 		name, body, rest := nextBox(boxes)
@@ -120,6 +125,8 @@ func findBox(boxes []byte, want string) []byte {
 	return nil
 }
 
+// nextBox splits off the first ISO BMFF box. It returns zero values if the box is malformed or
+// truncated.
 func nextBox(boxes []byte) (name string, body, rest []byte) {
 	if len(boxes) < 8 {
 		return "", nil, nil

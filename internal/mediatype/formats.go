@@ -2,12 +2,12 @@ package mediatype
 
 import "slices"
 
-// format is one row of what we know about media types. The sniffing library
-// knows more types, but not the extensions that Nostr clients look for.
+// format is one file format, with its media types and extensions. We keep our own table because
+// the sniffing library lacks the extensions that Nostr clients look for.
 type format struct {
 	// types starts with the usual name, and extensions with the usual extension.
 	types, extensions []string
-	// container is shared by formats that their first bytes do not tell apart.
+	// container names a group of formats that their first bytes do not tell apart.
 	container string
 }
 

@@ -1,5 +1,5 @@
-// Package mediatype decides what type a blob has, from what was said about it
-// and from its first bytes.
+// Package mediatype decides a blob's media type, from its declared type or extension and its first
+// bytes. It also reads an image's dimensions.
 package mediatype
 
 import (
@@ -17,23 +17,24 @@ const (
 	// HeadSize is how many leading bytes are enough to decide a type.
 	HeadSize = 4096
 
-	// maxLength bounds what a stranger can put in the index and in our headers.
+	// maxLength is the longest declared type that is accepted. It bounds what a client can put in the
+	// index and in our headers.
 	maxLength = 255
 )
 
-// Choose returns the type to store for a blob that starts with head and was
-// declared to have the given type.
+// Choose returns the type to store for a blob that starts with head. That is the declared type,
+// unless it says nothing specific or the bytes contradict it, and then it is the sniffed type.
 func Choose(declared string, head []byte) string {
 	declared = Specific(declared)
 	sniffed := sniff(head)
-	if declared == "" || denies(Essence(declared), Essence(sniffed), head) {
+	if declared == "" || contradicts(Essence(declared), Essence(sniffed), head) {
 		return sniffed
 	}
 	return declared
 }
 
-// OfFile returns the type of a file known only by its extension and its first
-// bytes. The bytes decide, and the extension adds what they cannot tell.
+// OfFile returns the type of a file from its extension and its first bytes. The extension's type
+// is used only if the bytes are unrecognized, are plain text, or have the same container format.
 func OfFile(extension string, head []byte) string {
 	sniffed := sniff(head)
 	essence := Essence(sniffed)
@@ -48,8 +49,8 @@ func OfFile(extension string, head []byte) string {
 	return sniffed
 }
 
-// Specific returns a declared type in its clean form, or "" if it is malformed
-// or one of those that programs send when they do not know.
+// Specific normalizes a declared type, and keeps only its charset and codecs parameters. It
+// returns "" for a type that is malformed, or that programs send when they do not know the type.
 func Specific(declared string) string {
 	if len(declared) > maxLength {
 		return ""
@@ -74,7 +75,8 @@ func Specific(declared string) string {
 	return mime.FormatMediaType(essence, kept)
 }
 
-// A slash is refused so that no reader can find a second type in a parameter.
+// unsafeInParameter reports whether r may not be in a parameter's value. A slash is refused so
+// that no client can read a second type out of a parameter.
 func unsafeInParameter(r rune) bool {
 	return r < ' ' || r > '~' || strings.ContainsRune(`/\";`, r)
 }
@@ -85,7 +87,7 @@ func Essence(mediaType string) string {
 	return essence
 }
 
-// Extension returns the usual extension for a type, without the dot.
+// Extension returns the usual extension for a type, without the dot, or "bin" for an unknown type.
 func Extension(mediaType string) string {
 	essence := Essence(mediaType)
 	if f, ok := formatOfType(essence); ok {
@@ -109,9 +111,9 @@ func isMedia(essence string) bool {
 	return major == "image" || major == "audio" || major == "video"
 }
 
-// denies reports whether a declared type contradicts bytes that are plainly an
-// image, audio or video.
-func denies(declared, sniffed string, head []byte) bool {
+// contradicts reports whether a declared type cannot be right for bytes that are clearly an image,
+// audio or video. Both types are given without parameters.
+func contradicts(declared, sniffed string, head []byte) bool {
 	found, ok := formatOfType(sniffed)
 	if !ok || !isMedia(sniffed) {
 		return false
@@ -131,8 +133,10 @@ func denies(declared, sniffed string, head []byte) bool {
 	return !isMedia(declared)
 }
 
+// sniff returns the type that a blob's first bytes show, or Unknown.
 func sniff(head []byte) (sniffed string) {
-	// Strangers' bytes reach the library from goroutines that serve no request.
+	// The library parses untrusted bytes, also on goroutines where no request handler would
+	// recover a panic.
 	defer func() {
 		if recover() != nil {
 			sniffed = Unknown
@@ -154,7 +158,8 @@ func sniff(head []byte) (sniffed string) {
 	return sniffed
 }
 
-// isTransportStream knows the usual HLS segment: packets that each start with a sync byte.
+// isTransportStream reports whether head is MPEG-TS, the usual HLS segment: packets of 188 bytes
+// that each start with a sync byte.
 func isTransportStream(head []byte) bool {
 	const packetSize, syncByte = 188, 0x47
 	for i := 0; i < len(head); i += packetSize {
@@ -166,6 +171,8 @@ func isTransportStream(head []byte) bool {
 	return len(head) >= 2*packetSize && bytes.IndexByte(head, 0) >= 0
 }
 
+// isMP4Fragment reports whether head starts with one of the boxes that begin a segment of
+// fragmented MP4.
 func isMP4Fragment(head []byte) bool {
 	if len(head) < 8 || head[0] != 0 {
 		return false

@@ -1,4 +1,4 @@
-// Package pause is a sleep that a context can end.
+// Package pause provides a sleep that a context can cancel.
 package pause
 
 import (
@@ -6,7 +6,7 @@ import (
 	"time"
 )
 
-// For returns early, with the reason, if ctx ends.
+// For sleeps for the duration and returns nil, or returns ctx's error as soon as ctx is done.
 func For(ctx context.Context, duration time.Duration) error {
 	select {
 	case <-time.After(duration):

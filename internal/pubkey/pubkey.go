@@ -12,7 +12,7 @@ import (
 	"github.com/drupe-cache/drupe/internal/hex32"
 )
 
-// maxLength leaves an nprofile room for a dozen relays.
+// maxLength is the longest text that Parse reads. It leaves an nprofile room for a dozen relays.
 const maxLength = 2048
 
 var (
@@ -22,11 +22,13 @@ var (
 
 var secretKey = regexp.MustCompile(`(?i)nsec1[a-z0-9]{6,}`)
 
-// HideSecrets makes text that may have an nsec in the wrong place fit to show.
+// HideSecrets replaces each nsec in text with a placeholder, so that the text can be shown or
+// logged.
 func HideSecrets(text string) string { return secretKey.ReplaceAllString(text, "[a secret key]") }
 
-// Parse reads an npub, an nprofile or hex, with or without "nostr:". Its errors
-// complete a sentence about the text, and never repeat it: it may be a secret.
+// Parse reads a public key as an npub, an nprofile or hex, with or without "nostr:". An error's
+// text is a predicate, such as "is not an npub", for the caller to put a subject before. It never
+// repeats the input, which may be a secret.
 func Parse(text string) ([32]byte, error) {
 	var key [32]byte
 	if len(text) > maxLength {
@@ -46,7 +48,8 @@ func Parse(text string) ([32]byte, error) {
 	return key, nil
 }
 
-// decodeToHex returns "" for text that does not decode.
+// decodeToHex returns the public key of an npub or an nprofile in hex, or "" if the text does not
+// decode.
 func decodeToHex(text string) (keyHex string) {
 	defer func() {
 		if recover() != nil { // nip19 panics on a truncated nprofile

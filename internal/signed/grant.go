@@ -16,40 +16,44 @@ import (
 )
 
 const (
-	// TokenKind is that of Blossom's tokens (BUD-11).
+	// TokenKind is the Nostr event kind of Blossom's tokens (BUD-11).
 	TokenKind = 24242
-	// backdating is for servers that refuse a token from their future, when our clock runs a little fast.
+	// backdating is how far in the past a token is dated. Some servers refuse a token from the future,
+	// and our clock may run a little fast.
 	backdating = 10 * time.Second
 )
 
 // Grant is what a token permits.
 type Grant struct {
+	// Verb is the action: upload, delete, get, list or media.
 	Verb string
 	// Host is the one server that may take the token.
 	Host string
 	// Hashes name the blobs, in lower-case hex.
 	Hashes []string
-	Life   time.Duration
+	// Life is how long the token is valid after it is signed.
+	Life time.Duration
 }
 
-// PublicKey returns who signs with a secret.
+// PublicKey returns the Nostr public key of a secret key.
 func PublicKey(secret [32]byte) [32]byte {
 	_, public := btcec.PrivKeyFromBytes(secret[:])
 	return [32]byte(schnorr.SerializePubKey(public))
 }
 
-// Derive returns a secret that only this one gives for a purpose, and that tells nothing of it.
+// Derive returns a new secret for one purpose, as the HMAC-SHA256 of the purpose under secret. The
+// result reveals nothing of secret.
 func Derive(secret [32]byte, purpose string) [32]byte {
 	mac := hmac.New(sha256.New, secret[:])
 	mac.Write([]byte(purpose))
 	return [32]byte(mac.Sum(nil))
 }
 
-// HostOf returns the name by which a token knows a server.
-// An IPv6 address keeps its brackets, without which servers take its end for a port.
+// HostOf returns a server's host without its port, as a token's server tag names it. An IPv6
+// address keeps its brackets, or servers would take its last group for a port.
 func HostOf(server *url.URL) string { return strings.TrimSuffix(server.Host, ":"+server.Port()) }
 
-// Sign returns the value of an Authorization header.
+// Sign signs a token for the grant, and returns it as the value of an Authorization header.
 func (g Grant) Sign(secret [32]byte, now time.Time) (string, error) {
 	event := nostr.Event{
 		Kind: TokenKind, CreatedAt: nostr.Timestamp(now.Add(-backdating).Unix()), Content: "Allow " + g.Verb + " on " + g.Host,

@@ -9,7 +9,8 @@ import (
 	"github.com/drupe-cache/drupe/internal/hex32"
 )
 
-// Author returns who signed an event. Its errors complete "the event's".
+// Author verifies an event's id and signature, and returns the signer's public key. An error's
+// text is meant to follow the words "the event's".
 func Author(event *nostr.Event) ([32]byte, error) {
 	// In upper case a key would verify too, as a second name for the signer.
 	author, ok := hex32.ParseLower(event.PubKey)

@@ -5,11 +5,13 @@ import (
 	"time"
 )
 
-// windowSeconds is how far back a rate looks, the present second included.
+// windowSeconds is the period over which a rate is averaged, the present second included.
 const windowSeconds = 60
 
-// Flow is a total of bytes, and the rate at which they have lately come.
+// Flow counts bytes, and keeps their rate over the last minute. The zero value is not usable;
+// NewMeter sets up a Meter's flows.
 type Flow struct {
+	// elapsed returns the time since the meter started.
 	elapsed func() time.Duration
 
 	mu    sync.Mutex // guards the rest
@@ -30,7 +32,8 @@ func (f *Flow) Add(bytes int64) {
 	f.total += bytes
 }
 
-// Read returns the total, and the bytes a second over the last minute or since the start.
+// Read returns the total bytes, and the bytes per second over the last minute, or since the start
+// if that is shorter.
 func (f *Flow) Read() (total int64, rate float64) {
 	elapsed := f.elapsed()
 	first := max(int64(elapsed/time.Second)-windowSeconds+1, 0)

@@ -6,7 +6,8 @@ import (
 	"time"
 )
 
-// Route is a kind of request. There are few, so that strangers cannot add series to the metrics.
+// Route is a kind of request, and a label of the metrics. The set is fixed, so that clients cannot
+// add series.
 type Route int
 
 // The routes.
@@ -27,18 +28,21 @@ func (r Route) String() string {
 	return [routeCount]string{"other", "blob", "upload", "chunk", "mirror", "list", "delete", "report", "share"}[r]
 }
 
+// statusCount is one more than the highest HTTP status that is counted apart.
 const statusCount = 600
 
-// bounds are the upper ends of the buckets for durations.
+// bounds are the upper bounds of the histogram of request durations.
 var bounds = [...]time.Duration{
 	time.Millisecond, 5 * time.Millisecond, 25 * time.Millisecond, 100 * time.Millisecond,
 	500 * time.Millisecond, 2500 * time.Millisecond, 10 * time.Second, time.Minute,
 }
 
-// Meter counts from the time it is made. Its methods may be called concurrently.
+// Meter holds the server's counters, which start at zero when it is made. Its methods may be
+// called concurrently.
 type Meter struct {
 	Started time.Time
-	// Received is the bytes of uploads and chunks. Sent is those of blobs, and SentFromStore the part that hits gave.
+	// Received counts the bytes of uploads and chunks. Sent counts the bytes of blobs served, and
+	// SentFromStore the part of those that came from hits.
 	Received, Sent Flow
 	SentFromStore  atomic.Int64
 	// Uploads counts acknowledged blobs, and Downloads the bodies of blobs that were sent to their end.
@@ -50,14 +54,16 @@ type Meter struct {
 	routes [routeCount]routeCounts
 }
 
+// routeCounts holds one route's requests by status and by duration.
 type routeCounts struct {
 	statuses [statusCount]atomic.Uint64
 	buckets  [len(bounds) + 1]atomic.Uint64
-	// In nanoseconds, a busy server's long transfers would overflow this within months.
+	// microseconds is the sum of the durations. In nanoseconds, a busy server's long transfers would
+	// overflow it within months.
 	microseconds atomic.Int64
 }
 
-// NewMeter is given time.Now, or a test's clock.
+// NewMeter returns a meter that reads the time from now, which is time.Now or a test's clock.
 func NewMeter(now func() time.Time) *Meter {
 	m := &Meter{Started: now()}
 	elapsed := func() time.Duration { return max(now().Sub(m.Started), 0) }
@@ -76,17 +82,17 @@ func (m *Meter) Answered(route Route, status int, took time.Duration) {
 	counts.microseconds.Add(took.Microseconds())
 }
 
-// Answers is all that one route has answered.
+// Answers is a snapshot of one route's request counts. Seconds is the sum of the durations.
 type Answers struct {
 	Route    Route
 	ByStatus map[int]uint64
 	Count    uint64
 	Seconds  float64
-	// Within says, for some numbers of seconds, how many took no longer.
+	// Within is a cumulative histogram: for each bound in seconds, how many requests took no longer.
 	Within map[float64]uint64
 }
 
-// Answers has an entry for each route.
+// Answers returns a snapshot of the counts, with an entry for each route.
 func (m *Meter) Answers() []Answers {
 	all := make([]Answers, routeCount)
 	for route := range routeCount {

@@ -22,21 +22,22 @@ import (
 	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
-// Authority takes every name for 127.0.0.1.
+// Authority is a running ACME server. It resolves every domain name to 127.0.0.1.
 type Authority struct {
 	*httptest.Server
-	// Settings point a Drupe at it, as NAME=value.
+	// Settings make Drupe use this authority. Each is NAME=value.
 	Settings []string
-	// Roots has the root of what it issues.
+	// Roots holds the root of the certificates that the authority issues.
 	Roots *x509.CertPool
 }
 
-// Start runs an authority that validates on these ports, and issues certificates that last for life.
-func Start(t *testing.T, httpPort, tlsPort int, life time.Duration) *Authority {
+// Start runs an authority until the test ends. It validates challenges on the two ports, and
+// issues certificates with the given validity.
+func Start(t *testing.T, httpPort, tlsPort int, validity time.Duration) *Authority {
 	t.Setenv("PEBBLE_VA_NOSLEEP", "1")
 	t.Setenv("PEBBLE_WFE_NONCEREJECT", "0")
 	quiet, store := log.New(io.Discard, "", 0), db.NewMemoryStore()
-	signer := ca.New(quiet, store, "", "ecdsa", 0, 1, map[string]ca.Profile{"default": {ValidityPeriod: uint64(life.Seconds())}})
+	signer := ca.New(quiet, store, "", "ecdsa", 0, 1, map[string]ca.Profile{"default": {ValidityPeriod: uint64(validity.Seconds())}})
 	front := wfe.New(quiet, store, va.New(quiet, httpPort, tlsPort, false, startDNS(t), store), signer, nil, false, false, 0, 0)
 	a := &Authority{Server: httptest.NewTLSServer(front.Handler()), Roots: x509.NewCertPool()}
 	t.Cleanup(a.Close)
@@ -48,6 +49,7 @@ func Start(t *testing.T, httpPort, tlsPort int, life time.Duration) *Authority {
 	return a
 }
 
+// startDNS runs a DNS server over TCP that answers every A query with 127.0.0.1.
 func startDNS(t *testing.T) (address string) {
 	listener := testkit.Listen(t)
 	t.Cleanup(func() { _ = listener.Close() })

@@ -28,12 +28,14 @@ func BenchmarkBucket(b *testing.B) {
 	var t table
 	defer func() { fmt.Printf("\n%s\n", &t) }()
 	b.Run("hot", t.hotWithBucket)
-	b.Run("spread", t.spread)
+	b.Run("spread", t.propagation)
 	b.Run("outage", t.outage)
 	b.Run("large", t.largeThroughBucket)
-	b.Run("survey", t.survey)
+	b.Run("full-scan", t.fullScan)
 }
 
+// hotWithBucket compares the rate of hits on a node that has a bucket with that on one that has
+// none.
 func (t *table) hotWithBucket(b *testing.B) {
 	node, with := startDrupe(b, b.TempDir(), gateway.Start(b).Settings()...)
 	alone, without := startDrupe(b, b.TempDir())
@@ -42,11 +44,11 @@ func (t *table) hotWithBucket(b *testing.B) {
 		data := testkit.Bytes("hot", size)
 		node.Put(uploader, data).Is(b, 201)
 		alone.Put(uploader, data).Is(b, 201)
-		l := gets(b, "/"+testkit.Hex(data))
+		l := wrkLoad(b, "/"+testkit.Hex(data))
 		if size == 4<<10 { // where wrk would be the bottleneck
-			l = lean("GET", "/"+testkit.Hex(data), size)
+			l = epollLoad("GET", "/"+testkit.Hex(data), size)
 		}
-		t.compare(b, fmt.Sprintf("GET %d KiB: requests/s to those with no bucket", size>>10), race(b, []contender{with, without}, l, 1), outcome.rate, atLeast(0.95))
+		t.compare(b, fmt.Sprintf("GET %d KiB: requests/s to those with no bucket", size>>10), runInterleaved(b, []benchServer{with, without}, l, 1), outcome.rate, atLeast(0.95))
 	}
 }
 
@@ -56,11 +58,12 @@ func secondsUntil(b *testing.B, holds func() bool) float64 {
 	return time.Since(began).Seconds()
 }
 
-func (t *table) spread(b *testing.B) {
+// propagation measures how long an upload or a delete on one node takes to show on another.
+func (t *table) propagation(b *testing.B) {
 	bucket := gateway.Start(b)
 	first, second := launch.Start(b, b.TempDir(), bucket.Settings()...), launch.Start(b, b.TempDir(), bucket.Settings()...)
 	var delays []float64
-	for i := range *rounds {
+	for i := range *runCount {
 		data := fmt.Append(nil, i)
 		first.Put(uploader, data).Is(b, 201)
 		delays = append(delays, secondsUntil(b, func() bool { return len(second.Listed(b, uploader)) == 1 }))
@@ -71,11 +74,12 @@ func (t *table) spread(b *testing.B) {
 	t.add(b, "The longest until another node lists an upload or drops a delete, s", slices.Max(delays), atMost(10), "median %.2f", median(delays))
 }
 
+// outage measures how long a node takes to answer 503 when the bucket goes silent, and to recover.
 func (t *table) outage(b *testing.B) {
 	bucket := gateway.Start(b)
 	node := launch.Start(b, b.TempDir(), bucket.Settings()...)
 	var refusals, recoveries []float64
-	for i := range 2 * *rounds {
+	for i := range 2 * *runCount {
 		data := fmt.Append(nil, i)
 		bucket.Signal(syscall.SIGSTOP)
 		began := time.Now()
@@ -91,6 +95,7 @@ func (t *table) outage(b *testing.B) {
 	t.add(b, "The longest until a silent bucket gives 503, s", slices.Max(refusals), atMost(5), "back after at most %.2f", slices.Max(recoveries))
 }
 
+// largeThroughBucket measures the memory that an upload and a cold read of 2 GiB add.
 func (t *table) largeThroughBucket(b *testing.B) {
 	const size = 2 << 30
 	contents := func() io.Reader { return io.LimitReader(rand.NewChaCha8([32]byte{}), size) }
@@ -118,8 +123,9 @@ func (t *table) largeThroughBucket(b *testing.B) {
 	}
 }
 
-// survey lays out the objects as files, which is much faster than uploading them.
-func (t *table) survey(b *testing.B) {
+// fullScan measures a new node's start on a bucket of 200,000 blobs. It writes the objects as
+// files, which is much faster than uploading them.
+func (t *table) fullScan(b *testing.B) {
 	const blobs = 200_000
 	bucket, dir, now := gateway.Start(b), b.TempDir(), time.Now()
 	var last []byte
@@ -138,6 +144,6 @@ func (t *table) survey(b *testing.B) {
 	}
 	index, err := os.Stat(filepath.Join(dir, "files", ".drupe", "index.db"))
 	testkit.Must(b, err)
-	t.add(b, "From a new node's start to its first blob of 200,000, s", first.Seconds(), atMost(5), "surveyed in %.0f s, with %.0f s of the node's CPU; %d bytes of index a blob; %.0f MB of heap",
+	t.add(b, "From a new node's start to its first blob of 200,000, s", first.Seconds(), atMost(5), "scanned in %.0f s, with %.0f s of the node's CPU; %d bytes of index a blob; %.0f MB of heap",
 		time.Since(began).Seconds(), cpuTime(b, node.Process.Pid).Seconds(), index.Size()/blobs, node.Metrics(b)["go_memstats_heap_sys_bytes"]/(1<<20))
 }

@@ -58,6 +58,7 @@ func BenchmarkColdBlob(b *testing.B) {
 	}
 }
 
+// timeRead returns the time from sending a GET until count bytes of its body have come.
 func timeRead(b *testing.B, url, byteRange string, count int64) time.Duration {
 	request, err := http.NewRequestWithContext(b.Context(), "GET", url, nil)
 	testkit.Must(b, err)

@@ -16,13 +16,13 @@ import (
 )
 
 var (
-	rounds  = flag.Int("rounds", 7, "how many runs BenchmarkTargets takes the median of")
-	seconds = flag.Int("seconds", 2, "how long each of its loads lasts")
+	runCount = flag.Int("rounds", 7, "how many runs BenchmarkTargets takes the median of")
+	seconds  = flag.Int("seconds", 2, "how long each of its loads lasts")
 )
 
 const connections = 32
 
-// outcome is one run of a load.
+// outcome is the measurements of one run of a load.
 type outcome struct {
 	Requests, Seconds, Bytes, Errors float64
 	// P99 is in microseconds.
@@ -32,15 +32,18 @@ type outcome struct {
 
 func (o outcome) rate() float64 { return o.Requests / o.Seconds }
 
+// tail returns the 99th percentile of the latency, in microseconds.
 func (o outcome) tail() float64 { return o.P99 }
 
-// cpuPerGiB is in milliseconds.
+// cpuPerGiB returns the server's CPU time for each GiB sent, in milliseconds.
 func (o outcome) cpuPerGiB() float64 { return o.cpu.Seconds() * 1000 / (o.Bytes / (1 << 30)) }
 
 // load puts a server under load from the client's core.
 type load func(b *testing.B, url string) outcome
 
-func (l load) on(b *testing.B, server contender) outcome {
+// on runs the load against a server, and adds the server's CPU time. It stops the benchmark if any
+// request failed.
+func (l load) on(b *testing.B, server benchServer) outcome {
 	before := cpuTime(b, server.pid)
 	o := l(b, server.url)
 	if o.cpu = cpuTime(b, server.pid) - before; o.Errors > 0 || o.Requests == 0 {
@@ -49,6 +52,7 @@ func (l load) on(b *testing.B, server contender) outcome {
 	return o
 }
 
+// runClient runs a tool on the client's core, and returns its output.
 func runClient(b *testing.B, name string, args ...string) string {
 	said, err := onCore(b, clientCore, exec.Command(tool(b, name), args...)).CombinedOutput()
 	if err != nil {
@@ -57,8 +61,9 @@ func runClient(b *testing.B, name string, args ...string) string {
 	return string(said)
 }
 
-// gets has wrk send these requests in turn. Each is a path, and perhaps a space and a Range.
-func gets(b *testing.B, requests ...string) load {
+// wrkLoad returns a load in which wrk sends these GET requests in order. Each is a path, and
+// perhaps a space and a Range.
+func wrkLoad(b *testing.B, requests ...string) load {
 	dir := b.TempDir()
 	testkit.WriteFile(b, dir, "requests", []byte(strings.Join(requests, "\n")), time.Now())
 	sent := map[string]int{} // each server's run goes on where its last one stopped

@@ -14,23 +14,24 @@ import (
 	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
-// crowd is a store of many blobs. The newest 10,000 have 16 KiB, to fill the hot tier, and the rest 100 bytes.
-type crowd struct {
+// largeStore is a storage folder with many blobs. The newest 10,000 have 16 KiB, to fill the hot
+// tier, and the rest 100 bytes.
+type largeStore struct {
 	count int
 	dir   string
 	bytes int
 }
 
-func (c *crowd) blob(i int) []byte {
+func (c *largeStore) blob(i int) []byte {
 	if i >= c.count-10_000 {
 		return fmt.Appendf(nil, "%16384d", i)
 	}
 	return fmt.Appendf(nil, "%100d", i)
 }
 
-// newCrowd writes the files, and has a server adopt them.
-func newCrowd(b *testing.B, count int) *crowd {
-	c := &crowd{count: count, dir: b.TempDir()}
+// newLargeStore writes the files, and has a server adopt them.
+func newLargeStore(b *testing.B, count int) *largeStore {
+	c := &largeStore{count: count, dir: b.TempDir()}
 	for i := range count {
 		data := c.blob(i)
 		path := filepath.Join(c.dir, "files", testkit.ShardPath(data, ".txt"))
@@ -52,9 +53,10 @@ func milliseconds(work func()) float64 {
 	return time.Since(start).Seconds() * 1000
 }
 
+// million measures restarts, lists, uploads and mass evictions with 1,000,000 blobs.
 func (t *table) million(b *testing.B) {
-	few, many := newCrowd(b, 10_000), newCrowd(b, 1_000_000)
-	restart := inTurn(*rounds, func() float64 {
+	few, many := newLargeStore(b, 10_000), newLargeStore(b, 1_000_000)
+	restart := interleavedMedians(*runCount, func() float64 {
 		var server *launch.Server
 		defer func() { server.Kill() }()
 		return milliseconds(func() {
@@ -69,13 +71,13 @@ func (t *table) million(b *testing.B) {
 	large, drupe := startDrupe(b, many.dir, fmt.Sprint("MAX_TOTAL_SIZE=", many.bytes+headroom, "B"))
 	awaitQuiet(b, small.Process.Pid)
 	awaitQuiet(b, large.Process.Pid)
-	t.costsAtScale(b, [2]*crowd{few, many}, [2]*launch.Server{small, large})
+	t.costsAtScale(b, [2]*largeStore{few, many}, [2]*launch.Server{small, large})
 	small.Kill()
 
 	reads := many.readsOfNewerHalf(b)
 	tail := func() float64 { return reads.on(b, drupe).P99 }
-	inTurn(2*warmingRuns, tail)
-	quiet := inTurn(*rounds, tail)[0]
+	interleavedMedians(2*warmingRuns, tail)
+	quiet := interleavedMedians(*runCount, tail)[0]
 	t.evictionByUpload(b, large, tail, quiet)
 	heap, hot := large.Metrics(b)["go_memstats_heap_sys_bytes"], large.Metrics(b)["drupe_hot_bytes"]
 	large.Kill()
@@ -86,11 +88,13 @@ func (t *table) million(b *testing.B) {
 	t.add(b, "1,000,000 blobs: the most heap, in MB, through all of that", heap/(1<<20), atMost(150), "with %.0f MB in the hot tier", hot/(1<<20))
 }
 
-func (t *table) costsAtScale(b *testing.B, crowds [2]*crowd, servers [2]*launch.Server) {
+// costsAtScale compares the time of a list page and of an upload in the large store with that in
+// the small one.
+func (t *table) costsAtScale(b *testing.B, sizes [2]*largeStore, servers [2]*launch.Server) {
 	const samples = 201
 	var lists, uploads []func() float64
 	for i, server := range servers {
-		c, unsent, page := crowds[i], signedUploads("at scale", samples, 1<<10), 0
+		c, unsent, page := sizes[i], signedUploads("at scale", samples, 1<<10), 0
 		lists = append(lists, func() float64 {
 			page++
 			cursor := testkit.Hex(c.blob(c.count - page*(c.count*9/10/samples)))
@@ -108,11 +112,13 @@ func (t *table) costsAtScale(b *testing.B, crowds [2]*crowd, servers [2]*launch.
 	compare := func(what string, costs []float64) {
 		t.add(b, "1,000,000 blobs: time of "+what+" to that at 10,000", costs[1]/costs[0], atMost(2), "%.2f ms and %.2f ms", costs[1], costs[0])
 	}
-	compare("a list page", inTurn(samples, lists...))
-	compare("an upload", inTurn(samples, uploads...))
+	compare("a list page", interleavedMedians(samples, lists...))
+	compare("an upload", interleavedMedians(samples, uploads...))
 }
 
-func (c *crowd) readsOfNewerHalf(b *testing.B) load {
+// readsOfNewerHalf returns a Zipf load over the newer half of the blobs, which the evictions
+// spare.
+func (c *largeStore) readsOfNewerHalf(b *testing.B) load {
 	var requests []string
 	paths := map[int]string{}
 	for _, rank := range testkit.Zipf(24242, c.count/2, 0.9, 1_000_000) {
@@ -121,14 +127,15 @@ func (c *crowd) readsOfNewerHalf(b *testing.B) load {
 		}
 		requests = append(requests, paths[rank])
 	}
-	return gets(b, requests...)
+	return wrkLoad(b, requests...)
 }
 
 func evictions(b *testing.B, server *launch.Server) float64 {
 	return server.Metrics(b)[`drupe_evictions_total{reason="full"}`]
 }
 
-// evictionByUpload has one upload push out about 200,000 blobs, and takes the runs that end before its answer.
+// evictionByUpload measures read latency while one upload evicts about 200,000 blobs. Only the
+// runs that end before the upload's answer count.
 func (t *table) evictionByUpload(b *testing.B, server *launch.Server, tail func() float64, quiet float64) {
 	pushing, took := signedUploads("pushing", 1, 20<<20)[0], make(chan float64, 1)
 	server.Client.Timeout = 0
@@ -145,14 +152,15 @@ func (t *table) evictionByUpload(b *testing.B, server *launch.Server, tail func(
 		"%.0f µs and %.0f µs; the upload evicted %.0f in %.0f s", median(tails), quiet, evictions(b, server), <-took/1000)
 }
 
-// evictionByLimit is given a server that has just started with a lower limit, and so will evict with no write waiting.
+// evictionByLimit measures read latency during an eviction that no write waits for. The server
+// must have just started with a limit below what it holds.
 func (t *table) evictionByLimit(b *testing.B, server *launch.Server, tail func() float64, quiet float64) {
 	for runs := 0; runs < 2*warmingRuns || evictions(b, server) == 0; runs++ {
 		tail()
 	}
 	var busy float64
 	before := evictions(b, server)
-	took := milliseconds(func() { busy = inTurn(*rounds, tail)[0] })
+	took := milliseconds(func() { busy = interleavedMedians(*runCount, tail)[0] })
 	if metrics := server.Metrics(b); metrics["drupe_stored_files"] <= metrics["drupe_max_stored_files"] {
 		b.Fatal("the eviction was over before the load")
 	}

@@ -22,13 +22,14 @@ const serverCore, clientCore = 0, 1
 
 const nginxPlain, nginxNopush = "nginx", "nginx+nopush"
 
-// contender is a server that is running on the server's core.
-type contender struct {
+// benchServer is Drupe, nginx or Varnish, running on the server's core.
+type benchServer struct {
 	name, url string
 	pid       int
 }
 
-// tool also looks where Debian puts servers, which is not on a user's PATH.
+// tool returns the path of a program. It also looks in /usr/sbin, where Debian puts servers and
+// which is not on a user's PATH.
 func tool(b *testing.B, name string) string {
 	path, err := exec.LookPath(name)
 	if err != nil {
@@ -40,19 +41,22 @@ func tool(b *testing.B, name string) string {
 	return path
 }
 
+// onCore changes a command to run on one core.
 func onCore(b *testing.B, core int, command *exec.Cmd) *exec.Cmd {
 	command.Args = append([]string{"taskset", "-c", strconv.Itoa(core), command.Path}, command.Args[1:]...)
 	command.Path = tool(b, "taskset")
 	return command
 }
 
-func startDrupe(b *testing.B, dir string, settings ...string) (*launch.Server, contender) {
+func startDrupe(b *testing.B, dir string, settings ...string) (*launch.Server, benchServer) {
 	server := launch.StartCommand(b, onCore(b, serverCore, launch.Command(launch.Binary(b), dir, settings...)))
-	return server, contender{"drupe", server.URL, server.Process.Pid}
+	return server, benchServer{"drupe", server.URL, server.Process.Pid}
 }
 
 func freeAddress(b *testing.B) string { return fmt.Sprint("127.0.0.1:", testkit.FreePort(b)) }
 
+// startPeer runs another server on the server's core until the benchmark ends, and returns once it
+// listens on address.
 func startPeer(b *testing.B, address, name string, args ...string) (pid int) {
 	command := onCore(b, serverCore, exec.Command(tool(b, name), args...))
 	var said strings.Builder
@@ -79,8 +83,9 @@ func startPeer(b *testing.B, address, name string, args ...string) (pid int) {
 	return command.Process.Pid
 }
 
-// startPeers serves a folder by nginx, and that by Varnish from memory.
-func startPeers(b *testing.B, folder, exposedHeaders string) []contender {
+// startPeers serves a folder by nginx, with and without tcp_nopush, and by Varnish, which caches
+// nginx's answers in memory.
+func startPeers(b *testing.B, folder, exposedHeaders string) []benchServer {
 	dir, plain, nopush, cached := b.TempDir(), freeAddress(b), freeAddress(b), freeAddress(b)
 	template, err := os.ReadFile("testdata/nginx.conf")
 	testkit.Must(b, err)
@@ -95,10 +100,10 @@ func startPeers(b *testing.B, folder, exposedHeaders string) []contender {
 	nginx := startPeer(b, nopush, "nginx", "-p", dir, "-e", "stderr", "-c", "nginx.conf")
 	varnish := startPeer(b, cached, "varnishd", "-F", "-j", "none", "-n", filepath.Join(dir, "varnish"), "-T", "none",
 		"-a", cached, "-b", plain, "-s", "malloc,3g")
-	return []contender{{nginxPlain, "http://" + plain, nginx}, {nginxNopush, "http://" + nopush, nginx}, {"varnish", "http://" + cached, varnish}}
+	return []benchServer{{nginxPlain, "http://" + plain, nginx}, {nginxNopush, "http://" + nopush, nginx}, {"varnish", "http://" + cached, varnish}}
 }
 
-// cpuTime is what a process and its children have used, in the kernel too.
+// cpuTime returns the user and system CPU time of a process and its running children.
 func cpuTime(b *testing.B, pid int) (used time.Duration) {
 	const userField, tick = 11, 10 * time.Millisecond
 	stat, err := os.ReadFile(fmt.Sprintf("/proc/%d/stat", pid))

@@ -17,21 +17,22 @@ import (
 	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
-// heat is the runs of one load, by contender. Drupe is the first.
-type heat struct {
-	contenders []contender
-	runs       [][]outcome
+// comparison holds the runs of one load, for each server. Drupe is the first.
+type comparison struct {
+	servers []benchServer
+	runs    [][]outcome
 }
 
 // warmingRuns is what every server needs to fill its caches under a Zipf load.
 const warmingRuns = 5
 
-// race warms each server with runs that do not count.
-func race(b *testing.B, contenders []contender, l load, warming int) heat {
-	h := heat{contenders, make([][]outcome, len(contenders))}
-	for round := range warming + *rounds {
-		for i, server := range contenders {
-			if o := l.on(b, server); round >= warming {
+// runInterleaved runs a load against each server in rotation. The first warming runs of each are
+// not recorded.
+func runInterleaved(b *testing.B, servers []benchServer, l load, warming int) comparison {
+	h := comparison{servers, make([][]outcome, len(servers))}
+	for run := range warming + *runCount {
+		for i, server := range servers {
+			if o := l.on(b, server); run >= warming {
 				h.runs[i] = append(h.runs[i], o)
 			}
 		}
@@ -39,17 +40,18 @@ func race(b *testing.B, contenders []contender, l load, warming int) heat {
 	return h
 }
 
-// compare divides Drupe's median by the best among the named peers, or among all.
-func (t *table) compare(b *testing.B, what string, h heat, figure func(outcome) float64, goal target, rivals ...string) {
+// compare adds a row with Drupe's median divided by the best median among the named peers, or
+// among all peers if none is named.
+func (t *table) compare(b *testing.B, what string, h comparison, figure func(outcome) float64, goal target, peers ...string) {
 	var medians, theirs []float64
 	var basis []string
-	for i, server := range h.contenders {
+	for i, server := range h.servers {
 		var values []float64
 		for _, o := range h.runs[i] {
 			values = append(values, figure(o))
 		}
 		medians, basis = append(medians, median(values)), append(basis, fmt.Sprintf("%s %.0f", server.name, median(values)))
-		if i > 0 && (rivals == nil || slices.Contains(rivals, server.name)) {
+		if i > 0 && (peers == nil || slices.Contains(peers, server.name)) {
 			theirs = append(theirs, medians[i])
 		}
 	}
@@ -60,7 +62,7 @@ func (t *table) compare(b *testing.B, what string, h heat, figure func(outcome) 
 	t.add(b, what, medians[0]/best, goal, "%s", strings.Join(basis, ", "))
 }
 
-// awaitQuiet waits until a server has done its background work, and the disk has too.
+// awaitQuiet waits until a server has used no CPU for a second, and then flushes the disk.
 func awaitQuiet(b *testing.B, pid int) {
 	for before := time.Duration(-1); ; time.Sleep(time.Second) {
 		used := cpuTime(b, pid)
@@ -72,6 +74,7 @@ func awaitQuiet(b *testing.B, pid int) {
 	}
 }
 
+// serving compares Drupe's hits with those of nginx and Varnish.
 func (t *table) serving(b *testing.B) {
 	dir, flat := b.TempDir(), b.TempDir()
 	// All read the very same files, which nginx finds by their plain names.
@@ -96,7 +99,7 @@ func (t *table) serving(b *testing.B) {
 
 	server, drupe := startDrupe(b, dir)
 	exposed := server.Do("GET", small, nil).Is(b, 200).Header.Get("Access-Control-Expose-Headers")
-	all := append([]contender{drupe}, startPeers(b, flat, exposed)...)
+	all := append([]benchServer{drupe}, startPeers(b, flat, exposed)...)
 	for _, peer := range all {
 		expectLikeAnswer(b, server, peer, small)
 	}
@@ -104,34 +107,35 @@ func (t *table) serving(b *testing.B) {
 
 	hot := func(name, what string, l load) {
 		b.Run(name, func(b *testing.B) {
-			h := race(b, all, l, 1)
+			h := runInterleaved(b, all, l, 1)
 			t.compare(b, what+": requests/s to nginx's", h, outcome.rate, atLeast(1.2), nginxPlain, nginxNopush)
 			t.compare(b, what+": p99 (µs) to nginx's", h, outcome.tail, atMost(1), nginxPlain, nginxNopush)
 		})
 	}
-	hot("4KiB", "GET 4 KiB", gets(b, small))
-	hot("lean-GET", "GET 4 KiB, lean client", lean("GET", small, 4<<10))
-	hot("lean-HEAD", "HEAD, lean client", lean("HEAD", small, 0))
+	hot("4KiB", "GET 4 KiB", wrkLoad(b, small))
+	hot("lean-GET", "GET 4 KiB, lean client", epollLoad("GET", small, 4<<10))
+	hot("lean-HEAD", "HEAD, lean client", epollLoad("HEAD", small, 0))
 	b.Run("256KiB", func(b *testing.B) {
-		t.compare(b, "GET 256 KiB: requests/s to the better peer's", race(b, all, gets(b, middling), 1), outcome.rate, atLeast(0.95))
+		t.compare(b, "GET 256 KiB: requests/s to the better peer's", runInterleaved(b, all, wrkLoad(b, middling), 1), outcome.rate, atLeast(0.95))
 	})
 	// On loopback a segment is paid for by the core that lets it go, and the two nginxes share that out differently.
 	bulk := func(name, what string, l load) {
 		b.Run(name, func(b *testing.B) {
-			h := race(b, all, l, 1)
+			h := runInterleaved(b, all, l, 1)
 			t.compare(b, what+": CPU (ms/GiB) to nginx's with tcp_nopush", h, outcome.cpuPerGiB, atMost(1.15), nginxNopush)
 			t.compare(b, what+": CPU (ms/GiB) to nginx's without", h, outcome.cpuPerGiB, atMost(1.15), nginxPlain)
 		})
 	}
-	bulk("4MiB", "GET 4 MiB", gets(b, large))
-	bulk("ranges", "1 MiB ranges of 1 GiB", gets(b, ranges...))
+	bulk("4MiB", "GET 4 MiB", wrkLoad(b, large))
+	bulk("ranges", "1 MiB ranges of 1 GiB", wrkLoad(b, ranges...))
 	b.Run("zipf", func(b *testing.B) {
-		t.compare(b, "50,000 of 16 KiB, Zipf 0.9: requests/s to nginx's", race(b, all, gets(b, zipf...), warmingRuns), outcome.rate, atLeast(1), nginxPlain, nginxNopush)
+		t.compare(b, "50,000 of 16 KiB, Zipf 0.9: requests/s to nginx's", runInterleaved(b, all, wrkLoad(b, zipf...), warmingRuns), outcome.rate, atLeast(1), nginxPlain, nginxNopush)
 	})
 }
 
-// expectLikeAnswer holds a peer to Drupe's bytes, and to sending each header that Drupe does.
-func expectLikeAnswer(b *testing.B, drupe *launch.Server, peer contender, path string) {
+// expectLikeAnswer stops the benchmark unless a peer sends the same bytes as Drupe, and each
+// header that Drupe sends.
+func expectLikeAnswer(b *testing.B, drupe *launch.Server, peer benchServer, path string) {
 	want := drupe.Do("GET", path, nil)
 	got := (&launch.Server{URL: peer.url, Client: drupe.Client}).Do("GET", path, nil).Is(b, 200)
 	for name := range want.Header {

@@ -19,14 +19,15 @@ import (
 
 var slowFor = flag.Duration("slow", 3*time.Second, "how long BenchmarkSlowTransfers drags each one out")
 
-// dripping gives a step of bytes each second until its time is up, and then the rest.
-type dripping struct {
+// slowStream is a reader that gives step bytes each second until its deadline, and then the rest
+// at full speed.
+type slowStream struct {
 	io.Reader
 	step, left int
 	until      time.Time
 }
 
-func (d *dripping) Read(p []byte) (int, error) {
+func (d *slowStream) Read(p []byte) (int, error) {
 	if time.Now().After(d.until) {
 		return d.Reader.Read(p)
 	}
@@ -54,7 +55,7 @@ func BenchmarkSlowTransfers(b *testing.B) {
 			server.Do("PUT", "/upload", down).Is(b, 201)
 			until := time.Now().Add(*slowFor)
 			transfers.Go(func() error {
-				request, _ := http.NewRequest("PUT", server.URL+"/upload", &dripping{Reader: bytes.NewReader(up), step: 100, until: until})
+				request, _ := http.NewRequest("PUT", server.URL+"/upload", &slowStream{Reader: bytes.NewReader(up), step: 100, until: until})
 				response, err := server.Client.Do(request)
 				if err != nil || response.Body.Close() != nil || !bytes.Equal(server.Get(up).Body, up) {
 					return fmt.Errorf("the upload by %s is not stored: %w", scheme, err)
@@ -68,7 +69,7 @@ func BenchmarkSlowTransfers(b *testing.B) {
 						return err
 					}
 					defer response.Body.Close()
-					got, err := io.ReadAll(io.MultiReader(io.LimitReader(response.Body, burst), &dripping{Reader: response.Body, step: 8 << 10, until: until}))
+					got, err := io.ReadAll(io.MultiReader(io.LimitReader(response.Body, burst), &slowStream{Reader: response.Body, step: 8 << 10, until: until}))
 					if !bytes.Equal(got, down) {
 						return fmt.Errorf("the download by %s with a burst of %d ended after %d bytes: %w", scheme, burst, len(got), err)
 					}

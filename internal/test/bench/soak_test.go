@@ -41,18 +41,20 @@ const (
 	slowHeader
 	slowBody
 	slowReader
-	loitererKinds
+	slowKinds
 )
 
-// soakBlob is from 1 KiB to 4 MiB.
+// soakBlob returns the blob with number i, whose size is from 1 KiB to 4 MiB.
 func soakBlob(i int) []byte { return testkit.Bytes(fmt.Sprint(i), 1<<(10+i%12)+i*37%(1<<(10+i%12))) }
 
+// soak is the state of BenchmarkSoak. openings holds what each kind of slow connection sends
+// first.
 type soak struct {
 	b               *testing.B
 	server          *launch.Server
 	source          string
 	large           []byte
-	openings        [loitererKinds]string
+	openings        [slowKinds]string
 	requests, moved atomic.Int64
 }
 
@@ -96,7 +98,7 @@ func BenchmarkSoak(b *testing.B) {
 			load.Go(func() {
 				// Spread out, so that their time-outs are too.
 				for wait := time.Duration(i) * *soakFor / slowConnections / 10; pause.For(ctx, wait) == nil; wait = time.Millisecond {
-					s.loiter(ctx, i%loitererKinds)
+					s.holdConnection(ctx, i%slowKinds)
 				}
 			})
 		}
@@ -114,11 +116,13 @@ func BenchmarkSoak(b *testing.B) {
 		}
 		stop()
 		load.Wait()
-		s.judge(before, samples)
+		s.checkSamples(before, samples)
 	}
 }
 
-func (s *soak) judge(before map[string]float64, samples []map[string]float64) {
+// checkSamples fails the benchmark if the server's resources grew during the load, or are not
+// released after it.
+func (s *soak) checkSamples(before map[string]float64, samples []map[string]float64) {
 	b, last := s.b, samples[len(samples)-1]
 	for _, name := range []string{"drupe_connections", "process_resident_memory_bytes", "go_memstats_next_gc_bytes", "go_goroutines", "process_open_fds"} {
 		var medians []float64
@@ -157,6 +161,7 @@ func (s *soak) expectBytes(got launch.Answer, status int, want []byte) {
 	s.moved.Add(int64(len(want)))
 }
 
+// work makes one random request, and checks its answer.
 func (s *soak) work(random *rand.Rand, key testkit.Key) {
 	data := soakBlob(random.IntN(soakBlobs >> (random.IntN(2) * 7))) // half of the time one of a few
 	cut := 1 + random.IntN(len(data)-1)
@@ -186,8 +191,9 @@ func (s *soak) work(random *rand.Rand, key testkit.Key) {
 	}
 }
 
-// loiter keeps one connection until the server drops it: idle, or slow in its header, its body or its reading.
-func (s *soak) loiter(ctx context.Context, kind int) {
+// holdConnection keeps one connection until the server drops it: idle, or slow in its header, its
+// body or its reading.
+func (s *soak) holdConnection(ctx context.Context, kind int) {
 	c, err := new(net.Dialer).DialContext(ctx, "tcp", strings.TrimPrefix(s.server.URL, "http://"))
 	if err != nil {
 		return

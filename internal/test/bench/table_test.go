@@ -10,7 +10,7 @@ import (
 	"text/tabwriter"
 )
 
-// target is a bound on a figure.
+// target is an upper or a lower bound on a figure.
 type target struct {
 	bound  float64
 	isMost bool
@@ -30,15 +30,16 @@ func (t target) String() string {
 // table gathers the figures of all parts, to be printed together.
 type table struct{ rows []string }
 
-// add fails the benchmark if the target is missed.
+// add appends a row, and fails the benchmark if the figure misses its target. basis and args
+// format the row's last column.
 func (t *table) add(b *testing.B, what string, figure float64, goal target, basis string, args ...any) {
 	b.ReportMetric(0, "ns/op")
-	verdict := "met"
+	status := "met"
 	if !goal.metBy(figure) {
-		verdict = "MISSED"
+		status = "MISSED"
 		b.Fail()
 	}
-	t.rows = append(t.rows, fmt.Sprintf("%s\t%.2f\t%v\t%s\t", what, figure, goal, verdict)+fmt.Sprintf(basis, args...))
+	t.rows = append(t.rows, fmt.Sprintf("%s\t%.2f\t%v\t%s\t", what, figure, goal, status)+fmt.Sprintf(basis, args...))
 }
 
 func (t *table) String() string {
@@ -52,10 +53,11 @@ func (t *table) String() string {
 
 func median(values []float64) float64 { return slices.Sorted(slices.Values(values))[len(values)/2] }
 
-// inTurn takes each measure once a round, so that a drift of the machine meets them all, and returns their medians.
-func inTurn(rounds int, measures ...func() float64) []float64 {
+// interleavedMedians calls the measures in rotation, runCount times each, and returns the median
+// of each. A drift in the machine's speed then affects them all alike.
+func interleavedMedians(runCount int, measures ...func() float64) []float64 {
 	runs, medians := make([][]float64, len(measures)), make([]float64, len(measures))
-	for range rounds {
+	for range runCount {
 		for i, measure := range measures {
 			runs[i] = append(runs[i], measure())
 			medians[i] = median(runs[i])

@@ -20,7 +20,7 @@ func BenchmarkTargets(b *testing.B) {
 	b.Run("first-byte", t.firstByte)
 	b.Run("million", t.million)
 	b.Run("idle", func(b *testing.B) {
-		resident := inTurn(*rounds, func() float64 {
+		resident := interleavedMedians(*runCount, func() float64 {
 			server := launch.Start(b, b.TempDir())
 			defer server.Kill()
 			server.Do("GET", "/healthz", nil).Is(b, 200)

@@ -16,7 +16,8 @@ import (
 
 const friendCount, followsEach = 2000, 500
 
-// publishGraph gives no two friends a follow in common, which is the worst case for memory.
+// publishGraph gives the relay the follow lists of root and its friends. No two friends have a
+// follow in common, which is the worst case for memory.
 func publishGraph(server *relay.Server, root testkit.Key, at time.Time) {
 	friends := make([]testkit.Key, friendCount)
 	for i := range friends {
@@ -79,7 +80,8 @@ func BenchmarkCrawl(b *testing.B) {
 	}
 }
 
-// timeChecks asks about another key each time, so that the table is not in the processor's cache.
+// timeChecks reports the time of one trust check, and fails if a check allocates. It asks about
+// another key each time, so that the table is not in the processor's cache.
 func timeChecks(b *testing.B, options wot.Options) {
 	network, err := wot.Open(options)
 	testkit.Must(b, err)

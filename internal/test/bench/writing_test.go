@@ -25,7 +25,7 @@ import (
 	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
-// perSecond starts with nothing left for the disk to do.
+// perSecond flushes the disk, runs work, and returns amount divided by the seconds that work took.
 func perSecond(amount int, work func()) float64 {
 	syscall.Sync()
 	start := time.Now()
@@ -71,8 +71,9 @@ func exchange(b *testing.B, server *launch.Server, head string, body *os.File, s
 	}
 }
 
-// largeWrites runs twice, since a virtual machine may hand free memory back to its host within
-// seconds, and is several times slower to write to that than to memory that it has just freed.
+// largeWrites measures an upload and a cold fetch of 1 GiB, with idle memory and with warm. A
+// virtual machine may hand free memory back to its host within seconds, and is several times
+// slower to write to that than to memory that it has just freed.
 func (t *table) largeWrites(b *testing.B) {
 	b.Run("idle-memory", func(b *testing.B) {
 		t.largeWritesAfter(b, "idle", func([]byte) { time.Sleep(4 * time.Second) })
@@ -83,6 +84,7 @@ func (t *table) largeWrites(b *testing.B) {
 	})
 }
 
+// largeWritesAfter is one case of largeWrites. It calls prepare before each timed write.
 func (t *table) largeWritesAfter(b *testing.B, memory string, prepare func(data []byte)) {
 	const sizeMB = 1024
 	data := testkit.Bytes("large", sizeMB<<20)
@@ -115,7 +117,7 @@ func (t *table) largeWritesAfter(b *testing.B, memory string, prepare func(data 
 		})
 	}
 	token := testkit.Key("bench").Token(time.Now(), "upload", hash)
-	rates := inTurn(*rounds,
+	rates := interleavedMedians(*runCount,
 		func() float64 { return perSecond(sizeMB, func() { sha256.Sum256(data) }) },
 		inEmptyFolder(func() float64 {
 			return timed(func() { writeAndSync(b, filepath.Join(scratch, "plain"), data) })
@@ -135,7 +137,8 @@ func (t *table) largeWritesAfter(b *testing.B, memory string, prepare func(data 
 	}
 }
 
-// upload is signed beforehand, so that the client's work is not timed.
+// upload is a blob with its token, which is signed beforehand so that the client's work is not
+// timed.
 type upload struct {
 	data  []byte
 	token string
@@ -156,10 +159,12 @@ func (u upload) sendTo(b *testing.B, server *launch.Server) {
 	}
 }
 
+// smallUploads compares the rate of concurrent 64 KiB uploads with that of a loop that writes
+// durable files.
 func (t *table) smallUploads(b *testing.B) {
 	const clients, count = 16, 3200
 	uploads := signedUploads("small", count, 64<<10)
-	rates := inTurn(*rounds,
+	rates := interleavedMedians(*runCount,
 		func() float64 {
 			dir := b.TempDir()
 			temp := filepath.Join(dir, "temp")
@@ -177,9 +182,9 @@ func (t *table) smallUploads(b *testing.B) {
 			server.Listed(b, "")
 			return perSecond(count, func() {
 				var senders sync.WaitGroup
-				for share := range slices.Chunk(uploads, count/clients) {
+				for batch := range slices.Chunk(uploads, count/clients) {
 					senders.Go(func() {
-						for _, u := range share {
+						for _, u := range batch {
 							u.sendTo(b, server)
 						}
 					})
@@ -191,6 +196,8 @@ func (t *table) smallUploads(b *testing.B) {
 	t.add(b, "64 KiB uploads from 16 clients: rate to a plain loop's", rates[1]/rates[0], atLeast(1), "drupe %.0f/s, the loop %.0f/s", rates[1], rates[0])
 }
 
+// firstByte measures how much later the first byte of a miss comes through Drupe than straight
+// from the upstream.
 func (t *table) firstByte(b *testing.B) {
 	source := origin.Start(b, origin.Pause(2<<20, nil, origin.Serve(testkit.Bytes("cold", 64<<20))))
 	server := launch.Start(b, b.TempDir(), "UPSTREAM_SERVERS="+source.URL)
@@ -202,6 +209,6 @@ func (t *table) firstByte(b *testing.B) {
 			return timeRead(b, fmt.Sprintf("%s/%064d", url, asked), "", 1).Seconds() * 1000
 		}
 	}
-	waits := inTurn(5**rounds, wait(source.URL), wait(server.URL))
+	waits := interleavedMedians(5**runCount, wait(source.URL), wait(server.URL))
 	t.add(b, "First byte of a cold 64 MiB: ms after the upstream's", waits[1]-waits[0], atMost(5), "drupe %.2f ms, upstream %.2f ms", waits[1], waits[0])
 }

@@ -16,7 +16,8 @@ import (
 	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
-// inFolderAndBucket gives a test the settings of a server, and for a bucket the folder that has its objects.
+// inFolderAndBucket runs a test twice, with the settings for a local store and for a bucket. With
+// a bucket, bucketDir is the folder of its objects.
 func inFolderAndBucket(t *testing.T, test func(t *testing.T, bucketDir string, settings []string)) {
 	t.Run("folder", func(t *testing.T) { test(t, "", []string{sharing}) })
 	t.Run("bucket", func(t *testing.T) {

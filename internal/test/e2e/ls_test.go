@@ -18,7 +18,8 @@ type listed struct {
 	Uploaded int64  `json:"uploaded"`
 }
 
-// pagedList serves three at a time, and knows only the ways of paging that are named.
+// pagedList returns a handler that lists three blobs at a time, and supports only the named ways
+// of paging.
 func pagedList(blobs []listed, ways ...string) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		rest, query := slices.Clone(blobs), r.URL.Query()

@@ -50,6 +50,8 @@ func upload(t *testing.T, server *launch.Server, data []byte) {
 	}
 }
 
+// serves reports whether the server has the blob. It stops the test on any answer but the right
+// bytes or 404.
 func serves(t *testing.T, server *launch.Server, data []byte) bool {
 	t.Helper()
 	status, answer := send(t, "GET", server.URL+"/"+testkit.Hex(data), "", nil)

@@ -50,7 +50,8 @@ func chunksSent(proxy *origin.Server) string {
 	return strings.Join(chunks, " ")
 }
 
-// plainServer knows PUT /upload and nothing else, and sends its descriptor as a stranger might.
+// plainServer is a minimal Blossom server. It supports only PUT /upload, and sends its descriptor
+// as another implementation might.
 func plainServer(w http.ResponseWriter, r *http.Request) {
 	if r.Method != http.MethodPut || r.URL.Path != "/upload" {
 		http.NotFound(w, r)

@@ -41,8 +41,9 @@ func (u *user) sharesText(text string, args ...string) string {
 	return u.piping(done, []byte(text), append([]string{"share", "-"}, args...)...).lines()[0]
 }
 
-// spoiling is another address of a server, at which a test decides what becomes of a share's content.
-func spoiling(t *testing.T, server *launch.Server, link string, send func(w http.ResponseWriter, content []byte)) string {
+// tamperingProxy starts a proxy in front of a server, at which send writes the answer for a
+// share's content. It returns the link by way of the proxy.
+func tamperingProxy(t *testing.T, server *launch.Server, link string, send func(w http.ResponseWriter, content []byte)) string {
 	proxy := httputil.NewSingleHostReverseProxy(testkit.URL(t, server.URL))
 	front := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		if !strings.HasSuffix(r.URL.Path, "/content") {
@@ -179,7 +180,7 @@ func TestABrokenDownloadResumesAndASpoiltOneIsNotSaved(t *testing.T) {
 	server := launch.Start(t, t.TempDir(), sharing)
 	maker, reader, data := aliceAt(t, server.URL), newUser(t), testkit.Bytes("large", 3<<20)
 	var sent atomic.Int64
-	cutting := spoiling(t, server, maker.shares(maker.write("large", data)), func(w http.ResponseWriter, content []byte) {
+	cutting := tamperingProxy(t, server, maker.shares(maker.write("large", data)), func(w http.ResponseWriter, content []byte) {
 		n, _ := w.Write(content[:min(len(content), 1<<20)])
 		sent.Add(int64(n))
 	})
@@ -189,7 +190,7 @@ func TestABrokenDownloadResumesAndASpoiltOneIsNotSaved(t *testing.T) {
 	}
 
 	link := maker.shares("large")
-	said := reader.run(mismatch, "get", spoiling(t, server, link, func(w http.ResponseWriter, content []byte) {
+	said := reader.run(mismatch, "get", tamperingProxy(t, server, link, func(w http.ResponseWriter, content []byte) {
 		content[2<<20]++
 		_, _ = w.Write(content)
 	}))

@@ -17,7 +17,8 @@ import (
 	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
-// onTerminal returns what a command drew on the terminal that attach gives it.
+// onTerminal runs a command on a pseudo-terminal, which attach connects to it, and returns what
+// the command drew there.
 func (u *user) onTerminal(code int, attach func(*exec.Cmd, *os.File), args ...string) (screen string, said outcome) {
 	u.t.Helper()
 	control, terminal, err := pty.Open()

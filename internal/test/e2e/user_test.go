@@ -29,18 +29,20 @@ type user struct {
 	settings        []string
 }
 
-// newUser takes settings as NAME=value. The local server is at port 0, where there is none, until they say otherwise.
+// newUser returns a user with the settings, each NAME=value. Unless they name a server, the
+// commands use port 0, where nothing listens.
 func newUser(t *testing.T, settings ...string) *user {
 	u := &user{t: t, dir: t.TempDir(), home: t.TempDir(), temp: t.TempDir()}
 	u.settings = launch.Command(launch.Binary(t), u.dir, "HOME="+u.home, "XDG_CONFIG_HOME="+u.home, "AppData="+u.home, "TMPDIR="+u.temp, "TMP="+u.temp).Env
 	return u.with(settings...)
 }
 
-// aliceAt is a user with a known key and a server.
+// aliceAt returns a user who has alice's key, and uses the given server.
 func aliceAt(t *testing.T, server string) *user {
 	return newUser(t, "DRUPE_SERVER="+server, "NOSTR_SECRET_KEY="+alice.Nsec())
 }
 
+// with returns a copy of the user with more settings.
 func (u user) with(settings ...string) *user {
 	u.settings = slices.Concat(u.settings, settings)
 	return &u
@@ -53,17 +55,19 @@ func (u *user) command(args ...string) *exec.Cmd {
 	return command
 }
 
+// outcome is what a command printed.
 type outcome struct{ stdout, stderr string }
 
 func (o outcome) lines() []string { return strings.Split(strings.TrimSuffix(o.stdout, "\n"), "\n") }
 
-// run stops the test on another exit code.
+// run runs a command, and stops the test unless it exits with code.
 func (u *user) run(code int, args ...string) outcome {
 	u.t.Helper()
 	return u.finish(code, u.command(args...))
 }
 
-// finish starts the command if that has not been done. No command may leave a temp file.
+// finish waits for a command, which it starts if need be. It stops the test unless the exit code
+// is code, and fails it if a temp file is left.
 func (u *user) finish(code int, command *exec.Cmd) (o outcome) {
 	u.t.Helper()
 	if command.Process == nil {
@@ -85,12 +89,13 @@ func (u *user) finish(code int, command *exec.Cmd) (o outcome) {
 	return o
 }
 
+// write creates a file in the user's folder, and returns its name.
 func (u *user) write(name string, data []byte) string {
 	testkit.WriteFile(u.t, u.dir, name, data, time.Now().Add(-time.Hour))
 	return name
 }
 
-// has checks all that is in the user's folder.
+// has checks that the user's folder holds exactly these files.
 func (u *user) has(want map[string][]byte) {
 	u.t.Helper()
 	if names := namesIn(u.t, u.dir); len(names) != len(want) {
@@ -134,7 +139,8 @@ func objectIn(t *testing.T, line string) (object map[string]any) {
 	return object
 }
 
-// tagOf reads a token as the strictest servers do, and is empty unless it is well signed.
+// tagOf returns the values of a token's tag, joined by commas. It decodes the token as the
+// strictest servers do, and returns "" unless it is well signed.
 func tagOf(authorization, name string) string {
 	var event nostr.Event
 	text, err := base64.StdEncoding.Strict().DecodeString(strings.TrimPrefix(authorization, "Nostr "))

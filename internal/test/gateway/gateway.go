@@ -17,17 +17,17 @@ import (
 	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
-// What the server is reached with.
+// The name of the server's one bucket, and its credentials.
 const (
 	Name      = "blobs"
 	AccessKey = "test-access-key"
 	SecretKey = "test-secret-key"
 )
 
-// Server has one bucket.
+// Server is a running versitygw with one bucket.
 type Server struct {
 	URL string
-	// Dir has the bucket's objects as files.
+	// Dir is the folder that holds the bucket's objects as files.
 	Dir string
 
 	t       testing.TB
@@ -46,7 +46,7 @@ func Start(t testing.TB) *Server {
 	return s
 }
 
-// Restart follows Kill, and returns once the server listens where it did.
+// Restart starts the server on its address, as after Kill, and returns once it listens.
 func (s *Server) Restart() {
 	s.t.Helper()
 	address := strings.TrimPrefix(s.URL, "http://")
@@ -73,20 +73,21 @@ func (s *Server) Settings() []string {
 	return []string{"S3_ENDPOINT=" + s.URL, "S3_BUCKET=" + Name, "S3_ACCESS_KEY_ID=" + AccessKey, "S3_SECRET_ACCESS_KEY=" + SecretKey}
 }
 
-// Open returns a client that reaches the bucket at a URL, until the test ends.
-// A patience of 0 is one that a busy machine does not use up.
-func Open(t testing.TB, url string, patience time.Duration) *s3.Bucket {
+// Open returns a client of the bucket at url, which is closed when the test ends. A timeout of 0
+// means 10 seconds, which is enough on a busy machine.
+func Open(t testing.TB, url string, timeout time.Duration) *s3.Bucket {
 	t.Helper()
-	if patience == 0 {
-		patience = 10 * time.Second
+	if timeout == 0 {
+		timeout = 10 * time.Second
 	}
-	bucket, err := s3.Open(s3.Options{Endpoint: testkit.URL(t, url), Name: Name, AccessKey: AccessKey, SecretKey: SecretKey, Patience: patience})
+	bucket, err := s3.Open(s3.Options{Endpoint: testkit.URL(t, url), Name: Name, AccessKey: AccessKey, SecretKey: SecretKey, Patience: timeout})
 	testkit.Must(t, err)
 	t.Cleanup(bucket.Close)
 	return bucket
 }
 
-// Keys returns in order those with a prefix, as the server's folder has them.
+// Keys returns the sorted keys of the objects that have the prefix. It reads the server's folder,
+// and makes no request.
 func (s *Server) Keys(prefix string) (keys []string) {
 	_ = fs.WalkDir(os.DirFS(s.Dir), ".", func(key string, entry fs.DirEntry, err error) error {
 		if err == nil && !entry.IsDir() && strings.HasPrefix(key, prefix) && !strings.HasPrefix(key, ".sgwtmp") {
@@ -97,16 +98,17 @@ func (s *Server) Keys(prefix string) (keys []string) {
 	return keys
 }
 
-// Blobs returns the keys that are not Drupe's own.
+// Blobs returns the keys of the blobs, which are all those outside .drupe/.
 func (s *Server) Blobs() []string {
 	return slices.DeleteFunc(s.Keys(""), func(key string) bool { return strings.HasPrefix(key, ".drupe/") })
 }
 
-// Parts counts those of unfinished multipart uploads.
+// Parts counts the parts of unfinished multipart uploads.
 func (s *Server) Parts() int {
 	parts, _ := filepath.Glob(filepath.Join(s.Dir, ".sgwtmp", "multipart", "*", "*", "*"))
 	return len(parts)
 }
 
-// Signal is for stopping the server and letting it go on, which to a client is a network that drops all packets.
+// Signal sends a signal to the server. To a client, the time from SIGSTOP to SIGCONT looks like a
+// network that drops all packets.
 func (s *Server) Signal(signal os.Signal) { testkit.Must(s.t, s.command.Process.Signal(signal)) }

@@ -11,16 +11,17 @@ import (
 	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
-// Hook stands between a client and the server. It may hold a request back, fail it, or pass it on.
+// Hook handles a request to a Tap. It may delay the request, fail it, or pass it on to server.
 type Hook func(w http.ResponseWriter, r *http.Request, server http.Handler)
 
-// Tap is another address of a Server, whose requests a test can get at.
+// Tap is a reverse proxy in front of a Server, where a test can intercept requests.
 type Tap struct {
 	URL  string
 	hook atomic.Pointer[Hook]
 }
 
-// Tap passes all requests on until it is given a hook.
+// Tap starts a proxy that lasts until the test ends. It passes all requests on until it is given a
+// hook.
 func (s *Server) Tap() *Tap {
 	tap, transport := &Tap{}, &http.Transport{MaxIdleConnsPerHost: 64, DisableCompression: true}
 	server := httputil.NewSingleHostReverseProxy(testkit.URL(s.t, s.URL))
@@ -44,7 +45,7 @@ func (s *Server) Tap() *Tap {
 // Set replaces the hook, which may be nil.
 func (t *Tap) Set(hook Hook) { t.hook.Store(&hook) }
 
-// Silence is a store that takes connections and answers nothing.
+// Silence is a Hook that reads each request and never answers.
 func Silence(_ http.ResponseWriter, r *http.Request, _ http.Handler) {
 	_, _ = io.Copy(io.Discard, r.Body) // or the client's leaving would go unnoticed
 	<-r.Context().Done()

@@ -13,7 +13,8 @@ import (
 	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
-// Answer is a response that was read whole. Otherwise its Status is 0, and Body says why.
+// Answer is a response with its whole body. If the request failed, Status is 0 and Body holds the
+// error's text.
 type Answer struct {
 	Status int
 	Header http.Header
@@ -31,7 +32,7 @@ func (a Answer) Is(t testkit.Fataler, status int) Answer {
 	return a
 }
 
-// Do takes headers as names and values in turn.
+// Do makes a request, and reads the whole response. headers are alternating names and values.
 func (s *Server) Do(method, path string, body []byte, headers ...string) Answer {
 	request, err := http.NewRequest(method, s.URL+path, bytes.NewReader(body))
 	if err != nil {
@@ -51,6 +52,7 @@ func (s *Server) Do(method, path string, body []byte, headers ...string) Answer 
 	return Answer{response.StatusCode, response.Header, body}
 }
 
+// signed makes a request with the key's token for a verb on the blob with the bytes data.
 func (s *Server) signed(key testkit.Key, verb string, data []byte, method, path string, body []byte, headers ...string) Answer {
 	hash := testkit.Hex(data)
 	return s.Do(method, path, body, append(headers, "X-SHA-256", hash, "Authorization", key.Token(time.Now(), verb, hash))...)
@@ -71,12 +73,12 @@ func (s *Server) Patch(key testkit.Key, data []byte, start, end int) Answer {
 	return s.signed(key, "upload", data, "PATCH", "/upload", data[start:end], "Upload-Length", fmt.Sprint(len(data)), "Upload-Offset", fmt.Sprint(start))
 }
 
-// Ranges returns what is held of a chunked upload.
+// Ranges returns the byte ranges that the server holds of a chunked upload, such as "0-99".
 func (s *Server) Ranges(key testkit.Key, data []byte) string {
 	return s.signed(key, "upload", data, "HEAD", "/upload", nil).Header.Get("Upload-Ranges")
 }
 
-// Mirror has a blob copied from another server.
+// Mirror asks the server to copy the blob from the server at the URL from.
 func (s *Server) Mirror(key testkit.Key, data []byte, from string) Answer {
 	return s.signed(key, "upload", data, "PUT", "/mirror", fmt.Appendf(nil, `{"url":"%s/%s"}`, from, testkit.Hex(data)))
 }
@@ -86,7 +88,7 @@ func (s *Server) Delete(key testkit.Key, data []byte) Answer {
 	return s.signed(key, "delete", data, "DELETE", "/"+testkit.Hex(data), nil)
 }
 
-// Listed returns the sizes by hash of a key's blobs or, with no key, of all.
+// Listed returns the size of each of a key's blobs, by hash. With an empty key it lists all blobs.
 func (s *Server) Listed(t testkit.Fataler, key testkit.Key) map[string]int64 {
 	t.Helper()
 	path := "/list"
@@ -105,7 +107,8 @@ func (s *Server) Listed(t testkit.Fataler, key testkit.Key) map[string]int64 {
 	return sizes
 }
 
-// Metrics returns each series by its name and labels, as they are written.
+// Metrics returns the value of each series in /metrics, by its name and labels as they are written
+// there.
 func (s *Server) Metrics(t testkit.Fataler) map[string]float64 {
 	t.Helper()
 	metrics := map[string]float64{}

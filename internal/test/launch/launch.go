@@ -1,4 +1,5 @@
-// Package launch builds the drupe binary and runs it, for tests and benchmarks.
+// Package launch builds the drupe binary and runs it, for tests and benchmarks. A package that
+// uses it calls Main from its TestMain. Start runs a server, and client.go makes requests to one.
 package launch
 
 import (
@@ -11,24 +12,28 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
 	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
-// Command returns the binary, to be run in dir on a free loopback port, with no
-// relays, no public CA, and no other settings than those given as NAME=value.
+// Command returns a command that runs the binary in dir, on a free loopback port, with no relays
+// and no public CA. Its environment has nothing else but the settings, each NAME=value.
 func Command(binary, dir string, settings ...string) *exec.Cmd {
-	touchSources()
+	touchOnce.Do(touchSources)
 	command := exec.Command(binary)
 	command.Dir = dir
 	command.Env = append([]string{"BIND_ADDR=127.0.0.1:0", "NOSTR_RELAYS=off", "ACME_CA=https://127.0.0.1:0/unset"}, settings...)
 	return command
 }
 
-// touchSources shows the test cache that the results depend on the binary's
-// source. It knows only what a test imports, and what a running test opens.
+var touchOnce sync.Once
+
+// touchSources stats every file of the module, so that go test does not reuse a cached result
+// after the binary's source has changed. The cache tracks only what a test imports, and the files
+// that it touches.
 func touchSources() {
 	_ = filepath.WalkDir("../../..", func(path string, entry fs.DirEntry, err error) error {
 		switch {
@@ -46,7 +51,7 @@ func touchSources() {
 // Server is a running drupe.
 type Server struct {
 	URL string
-	// Client is what Do asks with.
+	// Client makes the requests of Do.
 	Client  *http.Client
 	Process *os.Process
 
@@ -61,7 +66,7 @@ func Start(t testing.TB, dir string, settings ...string) *Server {
 	return StartCommand(t, Command(Binary(t), dir, settings...))
 }
 
-// StartCommand is Start for a Command that the test has added to.
+// StartCommand is like Start, for a Command that the test has changed.
 func StartCommand(t testing.TB, command *exec.Cmd) *Server {
 	t.Helper()
 	stderr, err := command.StderrPipe()
@@ -92,7 +97,7 @@ func StartCommand(t testing.TB, command *exec.Cmd) *Server {
 	return s
 }
 
-// Wait returns all that the server logged and how it ended, once it has.
+// Wait waits for the server to exit, and returns all that it logged and its exit error.
 func (s *Server) Wait() (log string, exit error) {
 	<-s.exited
 	return s.log.String(), s.exit

@@ -12,7 +12,8 @@ import (
 	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
-// Serve answers any path with data, in ranges too, and declares no type.
+// Serve answers any path with data, and honours Range. The type is application/octet-stream unless
+// one is already set.
 func Serve(data []byte) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		if w.Header().Get("Content-Type") == "" {
@@ -22,7 +23,8 @@ func Serve(data []byte) http.HandlerFunc {
 	}
 }
 
-// Hold serves blobs by their hashes, in any folder.
+// Hold serves each blob at any path whose last element is its hash, with or without an extension.
+// Other paths get 404.
 func Hold(blobs ...[]byte) http.HandlerFunc {
 	held := map[string][]byte{}
 	for _, data := range blobs {
@@ -46,12 +48,12 @@ func Lie(data []byte) http.HandlerFunc {
 // Hang never answers.
 func Hang(_ http.ResponseWriter, r *http.Request) { <-r.Context().Done() }
 
-// Status answers with no body. headers are names and values in turn.
+// Status answers with the status and no body. headers are alternating names and values.
 func Status(status int, headers ...string) http.HandlerFunc {
 	return With(func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(status) }, headers...)
 }
 
-// With adds headers, given as names and values in turn.
+// With sets response headers, given as alternating names and values, and then calls next.
 func With(next http.HandlerFunc, headers ...string) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		for i := 0; i < len(headers); i += 2 {
@@ -75,13 +77,14 @@ func Compress(data []byte) http.HandlerFunc {
 	return With(Serve(packed.Bytes()), "Content-Encoding", "gzip")
 }
 
-// InTurn gives each request to the next handler, and all that are left to the last.
+// InTurn gives the first request to the first handler, the second to the second, and so on. The
+// last handler gets all the rest.
 func InTurn(handlers ...http.HandlerFunc) http.HandlerFunc {
 	var count atomic.Int32
 	return func(w http.ResponseWriter, r *http.Request) { handlers[min(int(count.Add(1)), len(handlers))-1](w, r) }
 }
 
-// IgnoreRange sends the whole whatever is asked.
+// IgnoreRange removes the Range header, so that next sends the whole body.
 func IgnoreRange(next http.HandlerFunc) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		r.Header.Del("Range")
@@ -89,30 +92,32 @@ func IgnoreRange(next http.HandlerFunc) http.HandlerFunc {
 	}
 }
 
-// OmitLength sends bodies in chunks.
+// OmitLength makes next answer with chunked encoding, and no Content-Length.
 func OmitLength(next http.HandlerFunc) http.HandlerFunc {
-	return func(w http.ResponseWriter, r *http.Request) { next(lengthless{w}, r) }
+	return func(w http.ResponseWriter, r *http.Request) { next(chunkedWriter{w}, r) }
 }
 
-type lengthless struct{ http.ResponseWriter }
+// chunkedWriter drops Content-Length, and flushes the headers so that net/http cannot add it back.
+type chunkedWriter struct{ http.ResponseWriter }
 
-func (l lengthless) Unwrap() http.ResponseWriter { return l.ResponseWriter }
+func (l chunkedWriter) Unwrap() http.ResponseWriter { return l.ResponseWriter }
 
-func (l lengthless) WriteHeader(status int) {
+func (l chunkedWriter) WriteHeader(status int) {
 	l.Header().Del("Content-Length")
 	l.ResponseWriter.WriteHeader(status)
 	_ = http.NewResponseController(l).Flush()
 }
 
-// Wait holds an answer back until the gate is closed.
+// Wait calls next only once the gate is closed.
 func Wait(gate <-chan struct{}, next http.HandlerFunc) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
-		pass(r, gate)
+		awaitGate(r, gate)
 		next(w, r)
 	}
 }
 
-func pass[T any](r *http.Request, gate <-chan T) {
+// awaitGate waits for the gate, and aborts the handler if the client leaves first.
+func awaitGate[T any](r *http.Request, gate <-chan T) {
 	select {
 	case <-gate:
 	case <-r.Context().Done():
@@ -120,10 +125,11 @@ func pass[T any](r *http.Request, gate <-chan T) {
 	}
 }
 
-// Pause stops each body after count bytes until the gate is closed, which a nil one never is.
+// Pause stops each body after count bytes, until the gate is closed. With a nil gate it never goes
+// on.
 func Pause(count int, gate <-chan struct{}, next http.HandlerFunc) http.HandlerFunc {
 	return interrupt(count, next, func(r *http.Request) int {
-		pass(r, gate)
+		awaitGate(r, gate)
 		return 1 << 30
 	})
 }
@@ -133,29 +139,32 @@ func Cut(count int, next http.HandlerFunc) http.HandlerFunc {
 	return interrupt(count, next, func(*http.Request) int { panic(http.ErrAbortHandler) })
 }
 
-// Drip sends a byte at a time after count bytes of each body.
+// Drip sends the first count bytes of each body at once, and then a byte every 2 ms.
 func Drip(count int, next http.HandlerFunc) http.HandlerFunc {
 	return interrupt(count, next, func(r *http.Request) int {
-		pass(r, time.After(2*time.Millisecond))
+		awaitGate(r, time.After(2*time.Millisecond))
 		return 1
 	})
 }
 
-// interrupt calls more when count bytes are sent and others are left, to learn how many to send next.
+// interrupt lets next send count bytes, and then calls more, which may wait or panic. more returns
+// how many bytes to send before it is called again.
 func interrupt(count int, next http.HandlerFunc, more func(*http.Request) int) http.HandlerFunc {
-	return func(w http.ResponseWriter, r *http.Request) { next(&interrupted{w, r, count, more}, r) }
+	return func(w http.ResponseWriter, r *http.Request) { next(&interruptingWriter{w, r, count, more}, r) }
 }
 
-type interrupted struct {
+// interruptingWriter is the ResponseWriter of interrupt. left is the bytes until the next call of
+// more.
+type interruptingWriter struct {
 	http.ResponseWriter
 	request *http.Request
 	left    int
 	more    func(*http.Request) int
 }
 
-func (i *interrupted) Unwrap() http.ResponseWriter { return i.ResponseWriter }
+func (i *interruptingWriter) Unwrap() http.ResponseWriter { return i.ResponseWriter }
 
-func (i *interrupted) Write(p []byte) (done int, err error) {
+func (i *interruptingWriter) Write(p []byte) (done int, err error) {
 	for done < len(p) && err == nil {
 		if i.left == 0 {
 			_ = http.NewResponseController(i).Flush()

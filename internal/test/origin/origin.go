@@ -1,4 +1,5 @@
-// Package origin runs loopback servers for tests, which stand for upstreams and misbehave as those do.
+// Package origin runs fake upstream servers on loopback for tests. handlers.go has handlers that
+// serve blobs, and that lie, stall or cut the connection.
 package origin
 
 import (
@@ -12,7 +13,7 @@ import (
 	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
-// Server notes each request that it gets.
+// Server is an HTTP server that records each request.
 type Server struct {
 	*httptest.Server
 
@@ -25,7 +26,7 @@ func Start(t testing.TB, handler http.HandlerFunc) *Server {
 	return StartOn(t, testkit.Listen(t), handler)
 }
 
-// StartOn is Start with a listener of the test's own.
+// StartOn is like Start, but serves on the given listener.
 func StartOn(t testing.TB, listener net.Listener, handler http.HandlerFunc) *Server {
 	s := &Server{Server: &httptest.Server{Listener: listener, Config: &http.Server{}}}
 	s.Config.Handler = http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
@@ -39,7 +40,7 @@ func StartOn(t testing.TB, listener net.Listener, handler http.HandlerFunc) *Ser
 	return s
 }
 
-// Close also ends the requests that are being kept waiting.
+// Close stops the server, and also ends the requests that its handler is holding.
 func (s *Server) Close() {
 	s.CloseClientConnections()
 	s.Server.Close()
@@ -55,7 +56,8 @@ func (s *Server) Requests() []*http.Request {
 	return slices.Clone(s.requests)
 }
 
-// Asked returns the requests so far in short, such as "HEAD" and "GET bytes=0-1".
+// Asked returns the method and the Range of each request so far, such as "HEAD" or "GET
+// bytes=0-1".
 func (s *Server) Asked() (asked []string) {
 	for _, r := range s.Requests() {
 		if part := r.Header.Get("Range"); part != "" {
@@ -67,7 +69,7 @@ func (s *Server) Asked() (asked []string) {
 	return asked
 }
 
-// WasAsked fails the test unless Asked is exactly this.
+// WasAsked fails the test unless Asked returns exactly want.
 func (s *Server) WasAsked(t testing.TB, want ...string) {
 	t.Helper()
 	if got := s.Asked(); !slices.Equal(got, want) {

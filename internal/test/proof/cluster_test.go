@@ -22,7 +22,7 @@ import (
 	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
-// balancer runs nginx before the nodes, with the configuration that docs/s3.md gives.
+// balancer runs nginx in front of the nodes, with the configuration that docs/s3.md gives.
 func balancer(t *testing.T, nodes []string) *launch.Server {
 	nginx, err := exec.LookPath("nginx")
 	if err != nil {
@@ -64,7 +64,7 @@ type user struct {
 	kept, deleted [][]byte
 }
 
-// act reports whether it had a write acknowledged.
+// act makes one random read, delete or upload, and reports whether a write was acknowledged.
 func (u *user) act(t *testing.T, front *launch.Server) bool {
 	data := testkit.Bytes(fmt.Sprint(u.key, u.random.Uint64()), 2+u.random.IntN(100_000))
 	var got launch.Answer

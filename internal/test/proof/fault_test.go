@@ -22,8 +22,9 @@ import (
 	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
-// inject has strace fail a server's system calls, on the given paths or on all, until lift says how many it has.
-func inject(t *testing.T, server *launch.Server, calls, how string, paths []string) (lift func() int) {
+// inject attaches strace to a server, and makes the named system calls fail: those on the given
+// paths, or all if there are none. detach stops that, and returns how many calls were failed.
+func inject(t *testing.T, server *launch.Server, calls, how string, paths []string) (detach func() int) {
 	record := filepath.Join(t.TempDir(), "calls")
 	strace := exec.Command("strace", "-f", "-o", record, "-p", fmt.Sprint(server.Process.Pid), "-e", "trace="+calls, "-e", "inject="+calls+":"+how)
 	for _, path := range paths {
@@ -46,6 +47,7 @@ func inject(t *testing.T, server *launch.Server, calls, how string, paths []stri
 	}
 }
 
+// expectOwned stops the test unless each blob is in the key's list, and is served.
 func expectOwned(t *testing.T, server *launch.Server, key testkit.Key, blobs ...[]byte) {
 	t.Helper()
 	listed := server.Listed(t, key)
@@ -94,11 +96,11 @@ func TestFaultAtAnyStepAcknowledgesNothingFalsely(t *testing.T) {
 				for _, path := range step.paths {
 					paths = append(paths, filepath.Join(folder, path))
 				}
-				lift := inject(t, server, step.calls, "error="+errno, paths)
+				detach := inject(t, server, step.calls, "error="+errno, paths)
 				server.Put(bob, whole).Is(t, status)
 				server.Patch(bob, chunked, 500, 1000).Is(t, status)
 				server.Mirror(bob, mirrored, source.URL).Is(t, status)
-				if !serves(t, server, fetched) || step.name != "create" && !serves(t, server, held[0]) || lift() < 4 {
+				if !serves(t, server, fetched) || step.name != "create" && !serves(t, server, held[0]) || detach() < 4 {
 					t.Fatal("reads did not go on, or the fault was not met")
 				}
 				expectOwned(t, server, alice, held...)
@@ -126,9 +128,9 @@ func TestChunkIsNotAcknowledgedUntilItsNoteIsDurable(t *testing.T) {
 	server.Patch(alice, data, 0, 100).Is(t, 204)
 	chunks := filepath.Join(dir, "files", ".drupe", "chunks")
 	for _, step := range [][2]string{{"write", ".draft"}, {"fsync", ".draft"}, {"fsync", "."}} {
-		lift := inject(t, server, step[0], "error=ENOSPC", []string{filepath.Join(chunks, step[1])})
+		detach := inject(t, server, step[0], "error=ENOSPC", []string{filepath.Join(chunks, step[1])})
 		server.Patch(alice, data, 100, 200).Is(t, 507)
-		if met, got := lift(), server.Ranges(alice, data); met == 0 || got != "0-99" {
+		if met, got := detach(), server.Ranges(alice, data); met == 0 || got != "0-99" {
 			t.Fatalf("after %d faults at %v, %q is held", met, step, got)
 		}
 	}
@@ -141,15 +143,15 @@ func TestFaultAtTheIndexsLastSyncLosesNothingHeld(t *testing.T) {
 	folder := filepath.Join(dir, "files")
 	server := launch.Start(t, dir, "MAX_TOTAL_FILES=2")
 	var held [][]byte
-	for round, refused := 0, 0; refused < 5; round++ {
-		data, lift := testkit.Bytes(fmt.Sprint(round), 100), func() int { return 0 }
-		if round >= 2 {
-			lift = inject(t, server, "fdatasync", "error=EIO:when=2", []string{filepath.Join(folder, ".drupe/index.db")})
+	for attempt, refused := 0, 0; refused < 5; attempt++ {
+		data, detach := testkit.Bytes(fmt.Sprint(attempt), 100), func() int { return 0 }
+		if attempt >= 2 {
+			detach = inject(t, server, "fdatasync", "error=EIO:when=2", []string{filepath.Join(folder, ".drupe/index.db")})
 		}
 		got := server.Put(alice, data)
 		// strace counts for each thread, and so misses two syncs that come from different ones.
-		if met := lift() > 0; met != (got.Status == 500) || round > 100 {
-			t.Fatalf("round %d got %v", round, got)
+		if met := detach() > 0; met != (got.Status == 500) || attempt > 100 {
+			t.Fatalf("attempt %d got %v", attempt, got)
 		} else if met {
 			refused++
 		}
@@ -204,7 +206,8 @@ func TestLowOrFullDiskGets507AndRecovers(t *testing.T) {
 	}
 }
 
-// keepBusy reads and uploads blobs again until stop, and fails the test on a hang or a wrong byte.
+// keepBusy has clients read the blobs and upload them again, until stop is called. It fails the
+// test on a hang or a wrong byte.
 func keepBusy(t *testing.T, server *launch.Server, blobs [][]byte) (stop func()) {
 	var clients sync.WaitGroup
 	var asked atomic.Int64

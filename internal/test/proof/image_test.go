@@ -30,6 +30,8 @@ type image struct {
 	entry, healthCmd []string
 }
 
+// followDockerfile runs the Dockerfile's instructions on this machine, and returns the image that
+// results.
 func followDockerfile(t *testing.T) *image {
 	text, err := os.ReadFile("../../../Dockerfile")
 	must(t, err)
@@ -78,7 +80,8 @@ func followDockerfile(t *testing.T) *image {
 	return m
 }
 
-// command runs in the image's root, but on loopback and with no public relay or CA.
+// command returns a command that runs chrooted in the image as its user, on loopback and with no
+// public relay or CA.
 func (m *image) command(args []string, settings ...string) *exec.Cmd {
 	command := launch.Command("/usr/local/bin/"+args[0], m.workdir, settings...)
 	command.Args, command.Env = args, slices.Concat(m.env, command.Env)

@@ -28,26 +28,30 @@ const (
 	chunkCount = 4
 )
 
-// belief is what the answers so far allow us to say of a claim.
-type belief int
+// claimState is what the server's answers so far say of a claim. It is unknown after a request
+// that got no answer.
+type claimState int
 
 const (
-	absent belief = iota
+	absent claimState = iota
 	acknowledged
-	unsure
+	unknown
 )
 
 // history is all that one worker has done with one blob.
 type history struct {
 	seed   string
 	size   int
-	claims map[testkit.Key]belief
-	// A write that got no answer may leave the blob as no one's, which no delete then removes.
+	claims map[testkit.Key]claimState
+	// mayBeUnowned is set after a fill, or a write that got no answer. Either may leave the blob with
+	// no owner, and then no delete removes it.
 	mayBeUnowned bool
-	// The blob's place in the queue was taken between these two ticks.
+	// placedFrom and placedBy are the ticks between which the blob took its place in the eviction
+	// queue.
 	placedFrom, placedBy int64
 	lastTry              int64
-	// chunks are those acknowledged of an upload that has not finished, and otherwise nil.
+	// chunks lists the acknowledged chunks of an unfinished upload. It is nil if there is no such
+	// upload.
 	chunks []int
 }
 
@@ -57,25 +61,28 @@ func (h *history) chunk(i int) (start, end int) {
 	return i * h.size / chunkCount, (i + 1) * h.size / chunkCount
 }
 
-type trial struct {
+// killTest is the model of what the server must hold, which lasts across its kills. ticks is a
+// logical clock.
+type killTest struct {
 	t      *testing.T
 	server *launch.Server
 	source *origin.Server
 	ticks  atomic.Int64
 
-	mu    sync.Mutex // guards the rest
-	blobs map[string]*history
-	tally map[string]int
+	mu     sync.Mutex // guards the rest
+	blobs  map[string]*history
+	counts map[string]int
 }
 
-func (r *trial) count(what string) {
+func (r *killTest) count(what string) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.tally[what]++
+	r.counts[what]++
 }
 
-// answered is false once the server is gone. Any other answer than those wanted fails the test.
-func (r *trial) answered(what string, got launch.Answer, want ...int) bool {
+// answered counts an answer, and reports whether its status is one of want. No answer means that
+// the server was killed. Any other status fails the test.
+func (r *killTest) answered(what string, got launch.Answer, want ...int) bool {
 	switch {
 	case got.Status == 0:
 		r.count(what + " cut")
@@ -87,10 +94,11 @@ func (r *trial) answered(what string, got launch.Answer, want ...int) bool {
 	return slices.Contains(want, got.Status)
 }
 
-// store makes a request that claims the blob for key.
-func (r *trial) store(h *history, what string, key testkit.Key, request func() launch.Answer) bool {
+// store makes a request that claims the blob for key, records the result in h, and reports whether
+// it was acknowledged.
+func (r *killTest) store(h *history, what string, key testkit.Key, request func() launch.Answer) bool {
 	began := r.ticks.Add(1)
-	if h.claims[key] == unsure { // a retry gets the place that the first try may have taken
+	if h.claims[key] == unknown { // a retry gets the place that the first try may have taken
 		began = h.lastTry
 	}
 	h.lastTry = began
@@ -98,13 +106,14 @@ func (r *trial) store(h *history, what string, key testkit.Key, request func() l
 	if h.placedBy = r.ticks.Add(1); ok {
 		h.claims[key], h.placedFrom, h.chunks = acknowledged, began, nil
 	} else {
-		h.claims[key], h.mayBeUnowned = unsure, true
+		h.claims[key], h.mayBeUnowned = unknown, true
 	}
 	return ok
 }
 
-// sendChunks sends those that are not yet acknowledged, in the order given.
-func (r *trial) sendChunks(h *history, data []byte, order []int) bool {
+// sendChunks sends the chunks that are not yet acknowledged, in the order given. It returns false
+// if one gets no answer.
+func (r *killTest) sendChunks(h *history, data []byte, order []int) bool {
 	for _, i := range order {
 		start, end := h.chunk(i)
 		switch {
@@ -120,9 +129,10 @@ func (r *trial) sendChunks(h *history, data []byte, order []int) bool {
 	return true
 }
 
-// live takes one new blob through a random life, and is false once the server is gone.
-func (r *trial) live(random *rand.Rand) (alive bool) {
-	h := &history{seed: fmt.Sprint(random.Uint64()), size: 16 + random.IntN(1<<random.IntN(22)), claims: map[testkit.Key]belief{}}
+// exerciseBlob stores one new blob in a random way, and may then claim it for a second key and
+// delete it. It returns false once the server is gone.
+func (r *killTest) exerciseBlob(random *rand.Rand) (alive bool) {
+	h := &history{seed: fmt.Sprint(random.Uint64()), size: 16 + random.IntN(1<<random.IntN(22)), claims: map[testkit.Key]claimState{}}
 	data := h.data()
 	r.mu.Lock()
 	r.blobs[testkit.Hex(data)] = h
@@ -150,7 +160,7 @@ func (r *trial) live(random *rand.Rand) (alive bool) {
 	}
 	for _, key := range []testkit.Key{bob, alice} {
 		if alive && h.claims[key] == acknowledged && random.IntN(3) == 0 {
-			h.claims[key] = unsure
+			h.claims[key] = unknown
 			if alive = r.answered("delete", r.server.Delete(key, data), 204, 404); alive { // 404 if it was evicted
 				h.claims[key] = absent
 			}
@@ -159,9 +169,9 @@ func (r *trial) live(random *rand.Rand) (alive bool) {
 	return alive
 }
 
-// wasEvicted allows a blob to be missing only if enough others came after it to
-// fill the store, and none that came before it is left.
-func (r *trial) wasEvicted(h *history, listed map[string]int64) bool {
+// wasEvicted reports whether eviction explains a missing blob: enough others came after it to fill
+// the store, and none that came before it is left.
+func (r *killTest) wasEvicted(h *history, listed map[string]int64) bool {
 	later := 0
 	for hash, other := range r.blobs {
 		if _, left := listed[hash]; other.placedBy > h.placedFrom {
@@ -173,7 +183,8 @@ func (r *trial) wasEvicted(h *history, listed map[string]int64) bool {
 	return later > storeFiles
 }
 
-func (r *trial) check(folder string) {
+// check compares a restarted server with the histories, and finishes the unfinished uploads.
+func (r *killTest) check(folder string) {
 	t := r.t
 	listed := awaitAgreement(t, r.server, folder)
 	owned := map[testkit.Key]map[string]int64{alice: r.server.Listed(t, alice), bob: r.server.Listed(t, bob)}
@@ -184,7 +195,7 @@ func (r *trial) check(folder string) {
 		served, wanted, possible := serves(t, r.server, h.data()), false, h.mayBeUnowned
 		for key, list := range owned {
 			_, has := list[hash]
-			if claim := h.claims[key]; served && claim != unsure && has != (claim == acknowledged) {
+			if claim := h.claims[key]; served && claim != unknown && has != (claim == acknowledged) {
 				t.Fatalf("%s is in the list of %s: %t; its history is %+v", hash, key, has, h)
 			}
 			wanted, possible = wanted || h.claims[key] == acknowledged, possible || h.claims[key] != absent
@@ -198,7 +209,7 @@ func (r *trial) check(folder string) {
 		}
 	}
 	r.mu.Lock()
-	r.forgetThePast(listed)
+	r.pruneHistories(listed)
 	r.mu.Unlock()
 	for _, h := range r.blobs {
 		if h.chunks != nil {
@@ -211,8 +222,9 @@ func (r *trial) check(folder string) {
 	}
 }
 
-// forgetThePast keeps the histories that can still bear on a blob that is held.
-func (r *trial) forgetThePast(listed map[string]int64) {
+// pruneHistories drops the histories that can no longer affect the check of a stored blob. The
+// caller holds mu.
+func (r *killTest) pruneHistories(listed map[string]int64) {
 	oldest := r.ticks.Load()
 	for hash := range listed {
 		if h := r.blobs[hash]; h.placedFrom > 0 {
@@ -227,10 +239,10 @@ func (r *trial) forgetThePast(listed map[string]int64) {
 }
 
 // resume finishes an upload without sending again any chunk that was acknowledged.
-func (r *trial) resume(h *history) {
+func (r *killTest) resume(h *history) {
 	data := h.data()
 	// A chunk whose answer was cut may be held too. If that was the last, the blob may be whole, and a retry must say so.
-	for i := 0; i < chunkCount && h.claims[alice] != unsure; i++ {
+	for i := 0; i < chunkCount && h.claims[alice] != unknown; i++ {
 		start, end := h.chunk(i)
 		held := slices.ContainsFunc(strings.Split(r.server.Ranges(alice, data), ","), func(text string) bool {
 			var first, last int
@@ -251,7 +263,7 @@ func (r *trial) resume(h *history) {
 
 func TestKillsLoseNothingAcknowledged(t *testing.T) {
 	dir := t.TempDir()
-	r := &trial{t: t, blobs: map[string]*history{}, tally: map[string]int{}}
+	r := &killTest{t: t, blobs: map[string]*history{}, counts: map[string]int{}}
 	r.source = origin.Start(t, func(w http.ResponseWriter, request *http.Request) {
 		r.mu.Lock()
 		h := r.blobs[request.URL.Path[1:]]
@@ -261,16 +273,16 @@ func TestKillsLoseNothingAcknowledged(t *testing.T) {
 		}
 	})
 	random := rand.New(rand.NewPCG(24242, 0))
-	for round := 0; !t.Failed(); round++ {
+	for cycle := 0; !t.Failed(); cycle++ {
 		r.server = launch.Start(t, dir, fmt.Sprint("MAX_TOTAL_FILES=", storeFiles), "FEATURE_CUSTOM_UPSTREAM_ORIGIN_ENABLED=public", "UPSTREAM_ALLOW_NETS=127.0.0.1")
-		if r.check(filepath.Join(dir, "files")); round == *kills {
+		if r.check(filepath.Join(dir, "files")); cycle == *kills {
 			break
 		}
 		var working sync.WaitGroup
 		for worker := range workers {
-			random := rand.New(rand.NewPCG(uint64(round), uint64(worker)))
+			random := rand.New(rand.NewPCG(uint64(cycle), uint64(worker)))
 			working.Go(func() {
-				for r.live(random) {
+				for r.exerciseBlob(random) {
 				}
 			})
 		}
@@ -279,9 +291,9 @@ func TestKillsLoseNothingAcknowledged(t *testing.T) {
 		working.Wait()
 	}
 	for _, what := range []string{"upload answered", "delete answered", "fill answered", "evicted", "resumed"} {
-		if r.tally[what] == 0 {
+		if r.counts[what] == 0 {
 			t.Errorf("the load never came to %q", what)
 		}
 	}
-	t.Logf("%d kills: %v", *kills, r.tally)
+	t.Logf("%d kills: %v", *kills, r.counts)
 }

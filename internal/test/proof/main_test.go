@@ -25,7 +25,8 @@ const (
 
 func TestMain(m *testing.M) { os.Exit(launch.Main(m)) }
 
-// serves stops the test unless a blob is served whole, or not at all.
+// serves reports whether the server has the blob. It stops the test on any answer but the right
+// bytes or 404.
 func serves(t *testing.T, server *launch.Server, data []byte) bool {
 	t.Helper()
 	got := server.Get(data)
@@ -52,7 +53,8 @@ func awaitAgreement(t *testing.T, server *launch.Server, folder string) (listed 
 	return listed
 }
 
-// inNamespace has a command see the host's user hostID as id, with mounts of its own.
+// inNamespace makes a command run in new user and mount namespaces, where the host's user hostID
+// appears as id. It skips the test if the system forbids that.
 func inNamespace(t *testing.T, command *exec.Cmd, id, hostID int) {
 	hostGroup := os.Getegid()
 	if os.Geteuid() == 0 {

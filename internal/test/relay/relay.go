@@ -20,7 +20,7 @@ import (
 	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
-// Server notes each connection and query that it gets.
+// Server is a running relay. It records each connection and query.
 type Server struct {
 	URL string
 	t   testing.TB
@@ -32,6 +32,7 @@ type Server struct {
 	filters nostr.Filters
 }
 
+// start runs a relay with the events in its store, and the handler that handlerFor returns.
 func start(t testing.TB, events []nostr.Event, handlerFor func(*Server) http.Handler) *Server {
 	s := &Server{t: t, store: slicestore.SliceStore{MaxLimit: 1 << 20}}
 	testkit.Must(t, s.store.Init())
@@ -56,7 +57,8 @@ func start(t testing.TB, events []nostr.Event, handlerFor func(*Server) http.Han
 	return s
 }
 
-// Start runs a khatru relay until the test ends. adjust may be nil.
+// Start runs a khatru relay with the events until the test ends. adjust, if it is not nil, may
+// change the relay before it starts.
 func Start(t testing.TB, adjust func(*khatru.Relay), events ...nostr.Event) *Server {
 	return start(t, events, func(s *Server) http.Handler {
 		relay := khatru.NewRelay()
@@ -78,6 +80,7 @@ func Start(t testing.TB, adjust func(*khatru.Relay), events ...nostr.Event) *Ser
 	})
 }
 
+// query records a filter, and returns the stored events that match it.
 func (s *Server) query(filter nostr.Filter) (found []nostr.Event) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -89,7 +92,7 @@ func (s *Server) query(filter nostr.Filter) (found []nostr.Event) {
 	return found
 }
 
-// Add keeps the events that these replace too, as some relays do.
+// Add stores events. It keeps the older events that they replace, as some relays do.
 func (s *Server) Add(events ...nostr.Event) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -105,7 +108,7 @@ func (s *Server) Forget() {
 	testkit.Must(s.t, s.store.Init())
 }
 
-// SetDown cuts every connection and each new one, or stops doing so.
+// SetDown with true closes every connection, and each new one, until it is called with false.
 func (s *Server) SetDown(down bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -116,20 +119,21 @@ func (s *Server) SetDown(down bool) {
 	}
 }
 
-// Connections returns how many there have been.
+// Connections returns how many connections the relay has accepted so far.
 func (s *Server) Connections() int {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return len(s.conns)
 }
 
-// Filters returns those that the relay has looked up so far, in order.
+// Filters returns the filters that the relay has looked up so far, in order.
 func (s *Server) Filters() nostr.Filters {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return slices.Clone(s.filters)
 }
 
+// list returns a signed event with one tag for each value.
 func list(author testkit.Key, kind int, at time.Time, tag string, values []string) nostr.Event {
 	event := nostr.Event{Kind: kind, CreatedAt: nostr.Timestamp(at.Unix())}
 	for _, value := range values {
@@ -150,7 +154,7 @@ func Follows(author testkit.Key, at time.Time, keys ...testkit.Key) nostr.Event 
 	return FollowsHex(author, at, hexOf(keys)...)
 }
 
-// FollowsHex is Follows for keys that have no name, or are malformed.
+// FollowsHex is like Follows, but takes the keys as text, which may be malformed.
 func FollowsHex(author testkit.Key, at time.Time, keys ...string) nostr.Event {
 	return list(author, nostr.KindFollowList, at, "p", keys)
 }

@@ -10,7 +10,7 @@ import (
 	"github.com/nbd-wtf/go-nostr"
 )
 
-// Query is a REQ that a script answers as it likes.
+// Query is one REQ message, which a scripted relay's test answers in any way it likes.
 type Query struct {
 	ID      string
 	Filters nostr.Filters
@@ -21,7 +21,7 @@ type Query struct {
 	conn *websocket.Conn
 }
 
-// Script runs a relay that gives each query to answer, one at a time on a connection.
+// Script runs a relay that calls answer for each query, one at a time on a connection.
 func Script(t testing.TB, answer func(*Query), events ...nostr.Event) *Server {
 	return start(t, events, func(s *Server) http.Handler {
 		return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
@@ -45,12 +45,12 @@ func Script(t testing.TB, answer func(*Query), events ...nostr.Event) *Server {
 	})
 }
 
-// SendText reports whether the connection is still open.
+// SendText sends a text message, and reports whether the connection is still open.
 func (q *Query) SendText(text string) bool {
 	return q.conn.Write(q.ctx, websocket.MessageText, []byte(text)) == nil
 }
 
-// Send is SendText for a JSON array.
+// Send sends its arguments as a JSON array, and reports whether that worked.
 func (q *Query) Send(parts ...any) bool {
 	text, err := json.Marshal(parts)
 	return err == nil && q.SendText(string(text))
@@ -63,13 +63,14 @@ func (q *Query) SendEvents(events ...nostr.Event) {
 	}
 }
 
-// Answer is the honest answer.
+// Answer sends the matching events and then EOSE, as an honest relay does.
 func (q *Query) Answer() {
 	q.SendEvents(q.Matches...)
 	q.Send("EOSE", q.ID)
 }
 
-// AnswerAfter is Answer once the gate is closed.
+// AnswerAfter waits until the gate is closed, and then calls Answer. It gives up when the test
+// ends.
 func (q *Query) AnswerAfter(gate <-chan struct{}) {
 	select {
 	case <-gate:

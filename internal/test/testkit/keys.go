@@ -10,7 +10,8 @@ import (
 	"github.com/nbd-wtf/go-nostr/nip19"
 )
 
-// Key is a Nostr identity that depends only on its name.
+// Key is a Nostr key pair for tests. It is derived from the string, so the same name always gives
+// the same key.
 type Key string
 
 func must[T any](value T, err error) T {
@@ -22,16 +23,16 @@ func must[T any](value T, err error) T {
 
 func (k Key) secret() string { return Hex([]byte("test key " + k)) }
 
-// Hex returns the public key.
+// Hex returns the public key in hex.
 func (k Key) Hex() string { return must(nostr.GetPublicKey(k.secret())) }
 
-// Bytes returns the public key.
+// Bytes returns the public key as bytes.
 func (k Key) Bytes() [32]byte { return [32]byte(must(hex.DecodeString(k.Hex()))) }
 
-// Npub returns the public key.
+// Npub returns the public key as an npub.
 func (k Key) Npub() string { return must(nip19.EncodePublicKey(k.Hex())) }
 
-// Nsec returns the secret key.
+// Nsec returns the secret key as an nsec.
 func (k Key) Nsec() string { return must(nip19.EncodePrivateKey(k.secret())) }
 
 // Draft returns an unsigned token that permits a verb on some blobs for an hour.

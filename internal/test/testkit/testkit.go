@@ -1,5 +1,5 @@
-// Package testkit holds what the tests of several packages need: blobs, keys,
-// tokens, a clock, and a look at a storage folder.
+// Package testkit holds the helpers that the tests of several packages share: sample blobs, keys,
+// tokens, a fake clock, and ways to read and write a storage folder.
 package testkit
 
 import (
@@ -42,16 +42,17 @@ func Bytes(seed string, size int) []byte {
 	return data
 }
 
-// Hex returns the SHA-256 of data.
+// Hex returns the SHA-256 of data in hex.
 func Hex(data []byte) string {
 	sum := sha256.Sum256(data)
 	return hex.EncodeToString(sum[:])
 }
 
-// Clock stands still, at the whole second in which it was made, until it is moved.
+// Clock is a fake clock, which moves only when Advance is called. It is safe for concurrent use.
 type Clock struct{ nanos atomic.Int64 }
 
-// NewClock starts at the real time, so that real tokens and mtimes fit it.
+// NewClock returns a clock that is set to the present whole second, so that real tokens and file
+// times agree with it.
 func NewClock() *Clock {
 	clock := &Clock{}
 	clock.nanos.Store(time.Now().Truncate(time.Second).UnixNano())
@@ -64,7 +65,7 @@ func (c *Clock) Now() time.Time { return time.Unix(0, c.nanos.Load()) }
 // Advance moves the clock.
 func (c *Clock) Advance(by time.Duration) { c.nanos.Add(int64(by)) }
 
-// Fataler is the part of testing.TB that a property test has too.
+// Fataler is the part of testing.TB that rapid's property tests have too.
 type Fataler interface {
 	Helper()
 	Fatal(args ...any)
@@ -78,7 +79,7 @@ func Must(t Fataler, err error) {
 	}
 }
 
-// URL stops the test if text is not one.
+// URL parses a URL, and stops the test if it is malformed.
 func URL(t Fataler, text string) *url.URL {
 	t.Helper()
 	parsed, err := url.Parse(text)
@@ -86,7 +87,7 @@ func URL(t Fataler, text string) *url.URL {
 	return parsed
 }
 
-// Listen takes a free port on loopback.
+// Listen returns a listener on a free loopback port.
 func Listen(t Fataler) net.Listener {
 	t.Helper()
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
@@ -94,7 +95,8 @@ func Listen(t Fataler) net.Listener {
 	return listener
 }
 
-// FreePort returns one that was free on loopback a moment ago, for a server that must be told its port.
+// FreePort returns a loopback port that was free a moment ago, for a server that must be told its
+// port.
 func FreePort(t Fataler) int {
 	t.Helper()
 	listener := Listen(t)
@@ -102,7 +104,8 @@ func FreePort(t Fataler) int {
 	return listener.Addr().(*net.TCPAddr).Port
 }
 
-// Needs skips a test that this machine cannot run, except in CI, where it fails.
+// Needs skips the test if lack is not nil, which means that this machine lacks what the test
+// needs. In CI it fails the test instead.
 func Needs(t testing.TB, what string, lack error) {
 	t.Helper()
 	switch {
@@ -114,13 +117,14 @@ func Needs(t testing.TB, what string, lack error) {
 	}
 }
 
-// ShardPath returns where a file named for data's hash and a suffix belongs in a storage folder.
+// ShardPath returns the path, within a storage folder, of the file that is named for data's hash
+// and the suffix.
 func ShardPath(data []byte, suffix string) string {
 	hash := Hex(data)
 	return hash[:1] + "/" + hash[1:2] + "/" + hash + suffix
 }
 
-// WriteFile puts a file in a folder as another program would.
+// WriteFile writes a file under dir with the given modification time, and creates its folders.
 func WriteFile(t Fataler, dir, name string, data []byte, modified time.Time) {
 	t.Helper()
 	path := filepath.Join(dir, name)
@@ -129,8 +133,8 @@ func WriteFile(t Fataler, dir, name string, data []byte, modified time.Time) {
 	Must(t, os.Chtimes(path, modified, modified))
 }
 
-// Files returns the size of each file in a storage folder by its slashed path.
-// Of the state folder it includes only temp files.
+// Files returns the size of each file in a storage folder, by its relative path with slashes. Of
+// the state folder .drupe, it includes only the temp files.
 func Files(t Fataler, dir string) map[string]int64 {
 	t.Helper()
 	files := map[string]int64{}
@@ -146,7 +150,8 @@ func Files(t Fataler, dir string) map[string]int64 {
 	return files
 }
 
-// Eventually waits for the effect of background work that gives no signal.
+// Eventually polls until holds returns true, and stops the test after a minute. It is for
+// background work that gives no signal. what completes "gave up waiting until".
 func Eventually(t testing.TB, what string, holds func() bool) {
 	t.Helper()
 	for deadline := time.Now().Add(time.Minute); !holds(); time.Sleep(2 * time.Millisecond) {

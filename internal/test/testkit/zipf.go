@@ -6,8 +6,8 @@ import (
 	"slices"
 )
 
-// Zipf draws length numbers below count, where i comes in proportion to 1/(i+1)^skew.
-// The standard library's takes only a skew above 1.
+// Zipf returns length random numbers below count, where i is drawn in proportion to 1/(i+1)^skew.
+// The standard library's generator takes only a skew above 1.
 func Zipf(seed uint64, count int, skew float64, length int) []int {
 	sums, total := make([]float64, count), 0.0
 	for i := range sums {

@@ -17,22 +17,23 @@ import (
 	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
-// leanConnection is one of the lean client's, with one request under way.
-type leanConnection struct {
+// epollConnection is one connection of epollLoad, with one request under way.
+type epollConnection struct {
 	socket int
 	asked  time.Time
-	// left is -1 until the answer's headers have come.
+	// left is the bytes of the answer that are still to come, or -1 until its headers have come.
 	left int
 }
 
-// lean repeats one request for a small blob. It is for HEAD, whose body wrk would wait for, and it
-// costs half of what wrk does: it never sleeps, and reads only the status and where the headers end.
-func lean(method, path string, bodySize int) load {
+// epollLoad returns a load that repeats one request for a small blob. The tables call it the lean
+// client. Unlike wrk, it can send HEAD, and it costs half as much: it never sleeps, and reads only
+// the status and where the headers end.
+func epollLoad(method, path string, bodySize int) load {
 	return func(b *testing.B, url string) outcome {
 		defer pinThread(b, clientCore)()
 		host := strings.TrimPrefix(url, "http://")
 		request := []byte(method + " " + path + " HTTP/1.1\r\nHost: " + host + "\r\n\r\n")
-		ask := func(c *leanConnection) {
+		ask := func(c *epollConnection) {
 			c.asked, c.left = time.Now(), -1
 			testkit.Must(b, unix.Send(c.socket, request, 0))
 		}
@@ -63,7 +64,8 @@ func lean(method, path string, bodySize int) load {
 	}
 }
 
-func (c *leanConnection) receive(space []byte, bodySize int) (done bool, err error) {
+// receive reads once from the socket, and reports whether the answer is complete.
+func (c *epollConnection) receive(space []byte, bodySize int) (done bool, err error) {
 	n, err := unix.Read(c.socket, space)
 	if err != nil {
 		return false, err
@@ -81,7 +83,8 @@ func (c *leanConnection) receive(space []byte, bodySize int) (done bool, err err
 	return c.left == 0, nil
 }
 
-func connectAll(b *testing.B, server netip.AddrPort) (poll int, all []leanConnection) {
+// connectAll opens the connections, and adds them to a new epoll instance.
+func connectAll(b *testing.B, server netip.AddrPort) (poll int, all []epollConnection) {
 	poll, err := unix.EpollCreate1(unix.EPOLL_CLOEXEC)
 	testkit.Must(b, err)
 	for i := range int32(connections) {
@@ -89,12 +92,12 @@ func connectAll(b *testing.B, server netip.AddrPort) (poll int, all []leanConnec
 		testkit.Must(b, err)
 		testkit.Must(b, unix.Connect(socket, &unix.SockaddrInet4{Addr: server.Addr().As4(), Port: int(server.Port())}))
 		testkit.Must(b, unix.EpollCtl(poll, unix.EPOLL_CTL_ADD, socket, &unix.EpollEvent{Events: unix.EPOLLIN | unix.EPOLLET, Fd: i}))
-		all = append(all, leanConnection{socket: socket})
+		all = append(all, epollConnection{socket: socket})
 	}
 	return poll, all
 }
 
-// pinThread keeps the calling goroutine on one core until release.
+// pinThread keeps the calling goroutine on one core until release is called.
 func pinThread(b *testing.B, core int) (release func()) {
 	runtime.LockOSThread()
 	var before, only unix.CPUSet
