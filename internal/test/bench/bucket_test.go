@@ -140,6 +140,9 @@ func (t *table) fullScan(b *testing.B) {
 	node.Get(last).Is(b, 200)
 	first := time.Since(began)
 	for node.Metrics(b)["drupe_bucket_files"] != blobs {
+		if time.Since(began) > 10*time.Minute {
+			b.Fatal("gave up waiting until the node has scanned the bucket")
+		}
 		time.Sleep(100 * time.Millisecond)
 	}
 	index, err := os.Stat(filepath.Join(dir, "files", ".drupe", "index.db"))

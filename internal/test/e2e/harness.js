@@ -27,6 +27,17 @@ export function newFolder() {
   return mkdtempSync(join(scratch, "folder-"));
 }
 
+/**
+ * Polls until holds gives a true value, and throws after a minute.
+ * @param {string} what Completes "gave up waiting until".
+ * @param {() => unknown} holds It may return a promise.
+ */
+export async function eventually(what, holds) {
+  for (const deadline = Date.now() + 60_000; !(await holds()); await sleep(20)) {
+    if (Date.now() > deadline) throw new Error(`gave up waiting until ${what}`);
+  }
+}
+
 /** @type {WeakMap<import("node:test").TestContext, (() => Promise<void>)[]>} */
 const clients = new WeakMap();
 
@@ -154,9 +165,9 @@ export async function startBucket(test) {
     await exited;
   };
   stopLast(test, stop);
-  while (!(await fetch(`http://${address}`, { method: "HEAD" }).catch(() => null))) {
+  await eventually("versitygw answers", () => {
     if (child.exitCode !== null) throw new Error("versitygw did not start");
-    await sleep(20);
-  }
+    return fetch(`http://${address}`, { method: "HEAD" }).catch(() => null);
+  });
   return { stop, settings: { S3_ENDPOINT: `http://${address}`, S3_BUCKET: "blobs", S3_ACCESS_KEY_ID: "key", S3_SECRET_ACCESS_KEY: "secret" } };
 }

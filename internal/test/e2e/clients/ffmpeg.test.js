@@ -5,10 +5,9 @@ import { readFileSync, writeFileSync } from "node:fs";
 import { createServer, request as forward } from "node:http";
 import { join } from "node:path";
 import { test } from "node:test";
-import { setTimeout } from "node:timers/promises";
 import { promisify } from "node:util";
 
-import { newFolder, startDrupe } from "../harness.js";
+import { eventually, newFolder, startDrupe } from "../harness.js";
 
 const folder = newFolder();
 const run = async (tool, ...words) =>
@@ -84,7 +83,7 @@ test("an MP4 with its index at the end is read and sought before the cache has i
 
   slow.release();
   assert.equal(await frames(url), await frames("clip.mp4"));
-  while ((await countHeld(edge.url)) === 0) await setTimeout(10, undefined, { signal: t.signal });
+  await eventually("the edge holds the clip", async () => (await countHeld(edge.url)) > 0);
 });
 
 for (const [kind, files] of [["mpegts", 12], ["fmp4", 13]]) {
@@ -104,7 +103,7 @@ for (const [kind, files] of [["mpegts", 12], ["fmp4", 13]]) {
 
     const mirror = await startDrupe(t, { FEATURE_MIRROR_ENABLED: "open", UPSTREAM_ALLOW_NETS: "127.0.0.1" });
     const answer = await fetch(`${mirror.url}/mirror`, { method: "PUT", body: JSON.stringify({ url: `${origin.url}/${name}` }) });
-    while ((await countHeld(mirror.url)) < files) await setTimeout(10, undefined, { signal: t.signal });
+    await eventually("the mirror holds every file", async () => (await countHeld(mirror.url)) >= files);
     await origin.stop();
     assert.equal(await frames((await answer.json()).url), await frames(local));
   });

@@ -5,9 +5,8 @@ import { readdirSync, writeFileSync } from "node:fs";
 import { createServer, request } from "node:http";
 import { join } from "node:path";
 import { after, test } from "node:test";
-import { setTimeout as sleep } from "node:timers/promises";
 
-import { newFolder, photo, runDrupe, sample, startDrupe, stopLast, video } from "../harness.js";
+import { eventually, newFolder, photo, runDrupe, sample, startDrupe, stopLast, video } from "../harness.js";
 import { assertAccessible, plainHost, startBrowser } from "./browser.js";
 import { press, save, seesHeading, shareByCommand, sharing } from "./sharing.js";
 
@@ -60,7 +59,7 @@ test("a text opens once, after any number of looks and a wrong passphrase, with 
   await press(page, "Copy text");
   assert.equal(await page.evaluate(() => navigator.clipboard.readText()), secret);
   await assertAccessible(page);
-  while (readdirSync(join(server.folder, "files/.drupe/shares/content")).length > 0) await sleep(20);
+  await eventually("the content is deleted", () => readdirSync(join(server.folder, "files/.drupe/shares/content")).length === 0);
 
   await late.getByLabel("Passphrase").fill("open sesame");
   await press(late, "Reveal");
@@ -99,7 +98,7 @@ test("a dead or broken link says so", async (t) => {
   const [expiring, revoked, locked, sound] = [await make("--ttl", "1s"), await make(), await make("--passphrase"), await make()];
   await runDrupe(folder, ["rm", revoked]);
   for (let i = 0; i < 10; i++) await runDrupe(folder, ["get", locked], { input: "wrong" });
-  while (!(await runDrupe(folder, ["share", "--status", expiring])).stdout.includes("expired")) await sleep(100);
+  await eventually("the link has expired", async () => (await runDrupe(folder, ["share", "--status", expiring])).stdout.includes("expired"));
   for (const [link, words] of [
     [expiring, "has expired"], [revoked, "has been revoked"], [locked, "is locked"],
     [sound.split("#")[0], "is incomplete"], [sound.replace("#", "%23"), "sent you something"], [sound.replace(/#.*/, `#${"A".repeat(22)}`), "key is wrong"],
