@@ -24,7 +24,7 @@ func TestAlmondFolderOpensInPlace(t *testing.T) {
 		{testkit.Sample("sound.mp3"), ".m2a", "audio/mpeg"},
 		{testkit.Sample("photo.jpg"), fmt.Sprintf("_%d.jfif", expiry), "image/jpeg"},
 		{testkit.Sample("video.mp4"), "", "video/mp4"},
-		{blob("opaque", 99), fmt.Sprintf("_%d", expiry), "application/octet-stream"},
+		{blobData("opaque", 99), fmt.Sprintf("_%d", expiry), "application/octet-stream"},
 	}
 	var blobs [][]byte
 	for i, f := range files {
@@ -50,14 +50,14 @@ func TestAlmondFolderOpensInPlace(t *testing.T) {
 
 	r.put(blobs[1], by(alice))
 	must(t, r.Release(hashOf(blobs[1]), alice))
-	added := blob("new", 10)
+	added := blobData("new", 10)
 	r.put(added, by(alice))
 	r.expect(blobs[2], blobs[3], blobs[4], blobs[1], added)
 }
 
 func TestStraysAreNeverServedCountedOrRemoved(t *testing.T) {
 	dir, old := t.TempDir(), time.Now().Add(-48*time.Hour)
-	data, other := blob("stray", 10), blob("other", 10)
+	data, other := blobData("stray", 10), blobData("other", 10)
 	hash := testkit.Hex(data)
 	shard := hash[:1] + "/" + hash[1:2] + "/"
 	for _, name := range []string{
@@ -85,8 +85,8 @@ func TestStraysAreNeverServedCountedOrRemoved(t *testing.T) {
 
 func TestFileWithWrongBytesIsLeftAndNeverServed(t *testing.T) {
 	dir := t.TempDir()
-	data := blob("right", 100)
-	testkit.WriteFile(t, dir, testkit.ShardPath(data, ".bin"), blob("wrong", 100), time.Now())
+	data := blobData("right", 100)
+	testkit.WriteFile(t, dir, testkit.ShardPath(data, ".bin"), blobData("wrong", 100), time.Now())
 	r := newRig(t, Options{Path: dir})
 	for range 2 {
 		r.mustLack(data)
@@ -102,16 +102,16 @@ func TestFileWithWrongBytesIsLeftAndNeverServed(t *testing.T) {
 
 func TestWrongFilesAreFoundWithoutARequest(t *testing.T) {
 	dir := t.TempDir()
-	good := blob("good", 10)
+	good := blobData("good", 10)
 	testkit.WriteFile(t, dir, testkit.ShardPath(good, ""), good, time.Now())
-	testkit.WriteFile(t, dir, testkit.ShardPath(blob("bad", 10), ""), good, time.Now())
+	testkit.WriteFile(t, dir, testkit.ShardPath(blobData("bad", 10), ""), good, time.Now())
 	r := newRig(t, Options{Path: dir})
 	testkit.Eventually(t, "only the good file is listed", func() bool { return slices.Equal(r.listed(Query{}), []Hash{hashOf(good)}) })
 }
 
 func TestBlobUnderSeveralNames(t *testing.T) {
 	dir, now := t.TempDir(), time.Now()
-	data := blob("twins", 100)
+	data := blobData("twins", 100)
 	testkit.WriteFile(t, dir, testkit.ShardPath(data, ".aaf"), data[:50], now)
 	testkit.WriteFile(t, dir, testkit.ShardPath(data, ".bin"), data, now)
 	testkit.WriteFile(t, dir, testkit.ShardPath(data, "_1700000000.bin"), data, now)
@@ -130,7 +130,7 @@ func TestBlobUnderSeveralNames(t *testing.T) {
 
 func TestFileNotYetIndexedIsFound(t *testing.T) {
 	r := newRig(t, Options{})
-	data := blob("early", 10)
+	data := blobData("early", 10)
 	testkit.WriteFile(t, r.options.Path, testkit.ShardPath(data, ".aaf"), data, time.Now())
 	r.index.Load().scanned[hashOf(data)[0]].Store(false)
 	r.expect(data)
@@ -138,7 +138,7 @@ func TestFileNotYetIndexedIsFound(t *testing.T) {
 
 func TestStartFollowsWhatHappenedToTheFiles(t *testing.T) {
 	r := newRig(t, Options{})
-	removed, renamed, added := blob("removed", 10), blob("renamed", 10), blob("added", 10)
+	removed, renamed, added := blobData("removed", 10), blobData("renamed", 10), blobData("added", 10)
 	path := func(data []byte, suffix string) string {
 		return filepath.Join(r.options.Path, testkit.ShardPath(data, suffix))
 	}
@@ -157,7 +157,7 @@ func TestStartFollowsWhatHappenedToTheFiles(t *testing.T) {
 
 func TestFileRemovedOrCutUnderARunningStoreIsAMiss(t *testing.T) {
 	r := newRig(t, Options{})
-	removed, cut := blob("removed", 100), blob("cut", 100)
+	removed, cut := blobData("removed", 100), blobData("cut", 100)
 	r.put(removed, by(alice))
 	r.put(cut, by(alice))
 	must(t, os.Remove(filepath.Join(r.options.Path, testkit.ShardPath(removed, ".bin"))))

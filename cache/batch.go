@@ -33,32 +33,32 @@ type change struct {
 type batch struct {
 	tables
 	store  *Store
-	index  *index
+	index  *indexFile
 	now    time.Time
-	totals summary
+	totals storeTotals
 	// evictions count once the batch is committed.
 	evictions Evictions
 
-	// paced is set while a change does a step of a long eviction.
-	paced bool
+	// throttled is set while a change does a step of a long eviction.
+	throttled bool
 
 	dirty bool
 	// failure spoils the whole batch, unlike an error that one change returns.
-	failure  error
-	unsynced map[string]bool
-	touched  [shardCount]bool
-	// moves are taken back if the commit fails, and trash is removed if it does not.
-	moves []movedFile
-	trash []string
+	failure       error
+	dirsToSync    map[string]bool
+	changedShards [shardCount]bool
+	// renames are taken back if the commit fails, and trash is removed if it does not.
+	renames  []renamedFile
+	toUnlink []string
 }
 
 // update applies a change and returns once it is durable.
 func (s *Store) update(apply func(*batch) error) error {
-	return s.withIndex(func(*index) error {
+	return s.withIndex(func(*indexFile) error {
 		c := &change{apply: apply, done: make(chan error, 1)}
 		select {
 		case s.changes <- c:
-			return noSpaceOr(<-c.done)
+			return wrapDiskFull(<-c.done)
 		case <-s.closing.Done():
 			return errClosed
 		}
@@ -68,7 +68,7 @@ func (s *Store) update(apply func(*batch) error) error {
 // updateBlob is update for what a client asks. That must see the blob's file if
 // there is one, and needs an index that knows the other blobs.
 func (s *Store) updateBlob(h Hash, apply func(*batch) error) error {
-	if err := onceMore(func() error { _, err := s.find(h); return err }); err != nil {
+	if err := retryAfterRebuild(func() error { _, err := s.find(h); return err }); err != nil {
 		return err
 	}
 	if err := s.awaitIndex(); err != nil {
@@ -86,15 +86,15 @@ func (s *Store) applyChanges() {
 	for {
 		select {
 		case first := <-s.changes:
-			s.applyBatch(s.gather(first))
+			s.applyBatch(s.collectBatch(first))
 		case <-s.closing.Done():
 			return
 		}
 	}
 }
 
-// gather adds the changes that are already waiting, and waits for none.
-func (s *Store) gather(first *change) []*change {
+// collectBatch adds the changes that are already waiting, and waits for none.
+func (s *Store) collectBatch(first *change) []*change {
 	changes := []*change{first}
 	for len(changes) < maxBatch {
 		select {
@@ -108,11 +108,11 @@ func (s *Store) gather(first *change) []*change {
 }
 
 func (s *Store) applyBatch(changes []*change) {
-	b := &batch{store: s, index: s.index.Load(), now: s.options.Now(), unsynced: map[string]bool{}}
+	b := &batch{store: s, index: s.index.Load(), now: s.options.Now(), dirsToSync: map[string]bool{}}
 	results := make([]error, len(changes))
 	failure := b.index.write(func(t tables) (commit bool, err error) {
 		b.tables = t
-		if b.totals, err = b.summary(); err != nil {
+		if b.totals, err = t.totals(); err != nil {
 			return false, err
 		}
 		for i, c := range changes {
@@ -125,12 +125,12 @@ func (s *Store) applyBatch(changes []*change) {
 	})
 	// The files stay as the index now has them, or blobs brought back would have no claims.
 	if failure != nil && !errors.Is(failure, boltfile.ErrInDoubt) {
-		b.abandon()
+		b.rollBack()
 	} else {
 		s.evictions.add(b.evictions)
 	}
 	s.tiers.endChanges()
-	for _, name := range b.trash {
+	for _, name := range b.toUnlink {
 		_ = s.root.Remove(name) // else the next start empties the temp folder
 	}
 	for i, c := range changes {
@@ -142,9 +142,9 @@ func (b *batch) prepareCommit() error {
 	// Syncs that wait together share the disk's flushes.
 	var syncs errgroup.Group
 	syncs.SetLimit(maxSyncs)
-	for dir := range b.unsynced {
+	for dir := range b.dirsToSync {
 		syncs.Go(func() error {
-			if err := b.store.syncDir(dir); !isAbsent(err) {
+			if err := b.store.syncDir(dir); !isNotExist(err) {
 				return err
 			}
 			return nil
@@ -153,16 +153,16 @@ func (b *batch) prepareCommit() error {
 	if err := syncs.Wait(); err != nil {
 		return err
 	}
-	return b.putSummary(b.totals)
+	return b.putTotals(b.totals)
 }
 
-// abandon takes back what it can of a failed batch, and leaves the rest to the scan.
-func (b *batch) abandon() {
-	for _, m := range slices.Backward(b.moves) {
+// rollBack takes back what it can of a failed batch, and leaves the rest to the scan.
+func (b *batch) rollBack() {
+	for _, m := range slices.Backward(b.renames) {
 		_ = b.store.root.Rename(m.to, m.from)
 	}
-	for shard, touched := range b.touched {
-		if touched {
+	for shard, written := range b.changedShards {
+		if written {
 			b.index.scanned[shard].Store(false)
 		}
 	}
@@ -173,33 +173,33 @@ func (b *batch) save(old, updated *record) {
 	b.totals.add(old, -1)
 	b.totals.add(updated, +1)
 	h := cmp.Or(old, updated).hash
-	b.touched[h[0]] = true
+	b.changedShards[h[0]] = true
 	b.store.tiers.beginChange(h)
 	if b.store.remote == nil { // else lists are of the catalog
-		b.store.departures.note(old, updated)
+		b.store.tombstones.add(old, updated)
 	}
 	if sieve := b.store.sieve; sieve != nil {
-		sieve.noteChange(old, updated, b.store.lastStamp)
+		sieve.recordChanged(old, updated, b.store.lastTimestamp)
 	}
-	b.wrote(b.replace(old, updated))
+	b.markDirty(b.replace(old, updated))
 }
 
-func (b *batch) wrote(err error) {
+func (b *batch) markDirty(err error) {
 	b.dirty = true
 	b.failure = errors.Join(b.failure, err)
 }
 
-// stamp returns the time for the back of the queue. It is later than any before it
+// nextTimestamp returns the time for the back of the queue. It is later than any before it
 // whatever the clock says, or a new blob could be the first to be evicted.
-func (b *batch) stamp() int64 {
-	b.store.lastStamp = max(b.now.UnixNano(), b.store.lastStamp+1)
-	return b.store.lastStamp
+func (b *batch) nextTimestamp() int64 {
+	b.store.lastTimestamp = max(b.now.UnixNano(), b.store.lastTimestamp+1)
+	return b.store.lastTimestamp
 }
 
-// live returns the record of a blob that has not ended and is not blocked, or ErrNotFound.
-func (b *batch) live(h Hash) (*record, error) {
+// visibleRecord returns the record of a blob that has not ended and is not blocked, or ErrNotFound.
+func (b *batch) visibleRecord(h Hash) (*record, error) {
 	r, err := b.record(h)
-	if err == nil && !b.store.shows(r, b.now) {
+	if err == nil && !b.store.isVisible(r, b.now) {
 		return nil, ErrNotFound
 	}
 	return r, err

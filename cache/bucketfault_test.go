@@ -34,7 +34,7 @@ func refusal(w http.ResponseWriter, _ *http.Request, _ http.Handler) { refuse(w)
 
 func TestObjectThatArrivesAfterItsDeleteIsNotAdopted(t *testing.T) {
 	c := newCluster(t)
-	a, data, late := c.join(Options{}), blob("a", 100), make(chan func(), 1)
+	a, data, late := c.join(Options{}), blobData("a", 100), make(chan func(), 1)
 	a.intercept(func(r *http.Request) bool { return isPutOf(r, keyOf(data, ".bin")) && len(late) == 0 },
 		func(w http.ResponseWriter, r *http.Request, server http.Handler) {
 			body, _ := io.ReadAll(r.Body)
@@ -54,7 +54,7 @@ func TestObjectThatArrivesAfterItsDeleteIsNotAdopted(t *testing.T) {
 
 func TestUploadThatDiesAfterADeleteOvertookItLeavesNoAnonymousClaim(t *testing.T) {
 	c := newCluster(t)
-	a, b, data := c.join(Options{}), c.join(Options{}), blob("a", 100)
+	a, b, data := c.join(Options{}), c.join(Options{}), blobData("a", 100)
 	b.put(data, by(alice))
 	a.intercept(func(r *http.Request) bool { return isPutOf(r, keyOf(data, ".bin")) },
 		func(w http.ResponseWriter, r *http.Request, server http.Handler) {
@@ -83,13 +83,13 @@ func TestNodeThatFindsAnUntoldDeleteTellsTheOthers(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			c := newCluster(t)
-			dying, finder, holder, data := c.join(Options{}), c.join(Options{}), c.join(Options{}), blob("a", 100)
+			dying, finder, holder, data := c.join(Options{}), c.join(Options{}), c.join(Options{}), blobData("a", 100)
 			holder.put(data, by(alice))
 			finder.follow()
 			dying.intercept(func(r *http.Request) bool { return isPutOf(r, journalPrefix) }, refusal)
 			wantErr(t, dying.Release(hashOf(data), alice), ErrUnavailable)
 			notice(finder, data)
-			finder.do(finder.remote.publishing)
+			finder.do(finder.remote.publishWorker)
 			holder.follow().lists(Query{}).mustNotServe(data)
 		})
 	}
@@ -97,7 +97,7 @@ func TestNodeThatFindsAnUntoldDeleteTellsTheOthers(t *testing.T) {
 
 func TestBlobThatChangesDuringEachLookEndsRightInTheCatalog(t *testing.T) {
 	c := newCluster(t)
-	a, b, data := c.join(Options{}), c.join(Options{}), blob("a", 100)
+	a, b, data := c.join(Options{}), c.join(Options{}), blobData("a", 100)
 	a.put(data, by(alice))
 	b.put(data, by(bob))
 	var changing atomic.Bool
@@ -127,10 +127,10 @@ func TestBlobThatChangesDuringEachLookEndsRightInTheCatalog(t *testing.T) {
 func TestUploadDoesNotKeepAskingForAJournalThatIsRefused(t *testing.T) {
 	c := newCluster(t)
 	a := c.join(Options{MaxBucketBytes: 150})
-	a.put(blob("a", 100), by(alice))
+	a.put(blobData("a", 100), by(alice))
 	var polls atomic.Int64
 	a.intercept(func(r *http.Request) bool { return r.URL.Query().Get("prefix") == journalPrefix && polls.Add(1) > 1 }, refusal)
-	a.put(blob("b", 100), by(alice))
+	a.put(blobData("b", 100), by(alice))
 	if polls.Load() > 4 {
 		t.Fatalf("it polled %d times", polls.Load())
 	}
@@ -138,44 +138,44 @@ func TestUploadDoesNotKeepAskingForAJournalThatIsRefused(t *testing.T) {
 
 func TestSteadyExpiryDoesNotKeepTheBucketOverItsLimit(t *testing.T) {
 	c := newCluster(t)
-	a, shared := c.join(Options{}), blob("shared", 1000)
+	a, shared := c.join(Options{}), blobData("shared", 1000)
 	a.put(shared, by(bob))
 	a.put(shared, c.expiring(alice, time.Second))
-	a.put(blob("brief", 1000), c.expiring(alice, time.Second))
+	a.put(blobData("brief", 1000), c.expiring(alice, time.Second))
 	var lasting [][]byte
 	for i := range 3 {
-		lasting = append(lasting, blob(fmt.Sprint(i), 1000))
+		lasting = append(lasting, blobData(fmt.Sprint(i), 1000))
 		a.put(lasting[i], by(alice))
 	}
 	c.clock.Advance(time.Second)
 	a.Store.options.MaxBucketBytes = 2500
 	oneStep, err := a.remote.chooseVictims()
 	must(t, err)
-	must(t, allAtOnce(t.Context(), oneStep, a.remote.evict))
+	must(t, parallelAll(t.Context(), oneStep, a.remote.evict))
 	a.lists(Query{}, lasting[1:]...)
 	c.hasObjects(keyOf(lasting[1], ".bin"), keyOf(lasting[2], ".bin"))
 }
 
 func TestBlockWhoseAnswerWasLostHoldsOnItsOwnNodeToo(t *testing.T) {
 	c := newCluster(t)
-	a, b, data := c.join(Options{}), c.join(Options{}), blob("a", 100)
+	a, b, data := c.join(Options{}), c.join(Options{}), blobData("a", 100)
 	a.put(data, by(alice))
-	a.intercept(func(r *http.Request) bool { return isPutOf(r, barPrefix(false)) },
+	a.intercept(func(r *http.Request) bool { return isPutOf(r, denyPrefix(false)) },
 		func(w http.ResponseWriter, r *http.Request, server http.Handler) {
 			server.ServeHTTP(httptest.NewRecorder(), r)
 			refuse(w)
 		})
 	_, err := a.Block(hashOf(data), Decision{}, false)
 	wantErr(t, err, ErrUnavailable)
-	a.do(a.remote.publishing).follow().mustNotServe(data)
+	a.do(a.remote.publishWorker).follow().mustNotServe(data)
 	b.follow().mustNotServe(data)
 }
 
-func TestSyncToASecondBucketCopiesTheBarsAgain(t *testing.T) {
+func TestSyncToASecondBucketCopiesTheDenylistAgain(t *testing.T) {
 	first := newCluster(t)
 	server := gateway.Start(t)
-	second := &cluster{server, t, first.clock, gateway.Open(t, server.URL, 0)}
-	local, bad := newRig(t, Options{}), blob("bad", 100)
+	second := &testCluster{server, t, first.clock, gateway.Open(t, server.URL, 0)}
+	local, bad := newRig(t, Options{}), blobData("bad", 100)
 	local.put(bad, by(alice))
 	_, err := local.Block(hashOf(bad), Decision{}, false)
 	must(t, err)

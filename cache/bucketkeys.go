@@ -21,14 +21,14 @@ const (
 
 	formatKey      = stateDir + "/format"
 	identityPrefix = stateDir + "/id/"
-	notesPrefix    = stateDir + "/claims/"
+	metadataPrefix = stateDir + "/claims/"
 	journalPrefix  = stateDir + "/journal/"
 
 	anonymousName = "anonymous"
 	verbRemoving  = "removing"
 	verbWriting   = "writing"
-	// maxKeyedType keeps a claim's name within the 255 bytes of a store that keeps objects as files.
-	maxKeyedType = 114
+	// maxTypeInKey keeps a claim's name within the 255 bytes of a store that keeps objects as files.
+	maxTypeInKey = 114
 )
 
 // blobObject is a blob's bytes in the bucket.
@@ -43,25 +43,25 @@ func parseObjectKey(key string) (Hash, suffix, bool) {
 	return h, s, ok && key == blobPath(h, s)
 }
 
-// notesOf is the prefix of a blob's claims and marks. They are empty objects,
+// metadataDir is the prefix of a blob's claims and marks. They are empty objects,
 // so that one listing tells all, and each has a name that is never written again.
-func notesOf(h Hash) string { return notesPrefix + blobPath(h, "") + "/" }
+func metadataDir(h Hash) string { return metadataPrefix + blobPath(h, "") + "/" }
 
-func parseNoteKey(key string) (h Hash, name string, ok bool) {
+func parseMetadataKey(key string) (h Hash, name string, ok bool) {
 	slash := strings.LastIndexByte(key, '/')
-	h, s, ok := parseObjectKey(strings.TrimPrefix(key[:max(slash, 0)], notesPrefix))
+	h, s, ok := parseObjectKey(strings.TrimPrefix(key[:max(slash, 0)], metadataPrefix))
 	return h, key[slash+1:], ok && s == ""
 }
 
 // claimKey is a claim in the bucket, with the type that the blob had once it was made.
 type claimKey struct {
-	claim
+	storedClaim
 	mediaType string
 }
 
-func newClaimKey(c claim, mediaType string) claimKey {
+func newClaimKey(c storedClaim, mediaType string) claimKey {
 	for _, fitting := range []string{mediaType, mediatype.Essence(mediaType)} {
-		if len(fitting) <= maxKeyedType {
+		if len(fitting) <= maxTypeInKey {
 			return claimKey{c, fitting}
 		}
 	}
@@ -100,28 +100,28 @@ func compareClaimKeys(a, b claimKey) int {
 
 // replaces reports whether a claim leaves no need for another. The anonymous one only ever grows longer.
 func (c claimKey) replaces(other claimKey) bool {
-	return c.owner == other.owner && compareClaimKeys(c, other) > 0 && (c.owner != Owner{} || outlasts(c.expiry, other.expiry))
+	return c.owner == other.owner && compareClaimKeys(c, other) > 0 && (c.owner != Owner{} || expiresNoEarlier(c.expiry, other.expiry))
 }
 
-func outlasts(expiry, other int64) bool { return later(expiry, other) == expiry }
+func expiresNoEarlier(expiry, other int64) bool { return laterExpiry(expiry, other) == expiry }
 
-// objectMark says that someone may be about to delete one of a blob's objects, or to write it.
-type objectMark struct {
+// marker says that someone may be about to delete one of a blob's objects, or to write it.
+type marker struct {
 	verb, id string
 	object   suffix
 	modified time.Time
 }
 
-func newMark(verb string, object suffix) objectMark {
-	return objectMark{verb: verb, id: rand.Text(), object: object}
+func newMarker(verb string, object suffix) marker {
+	return marker{verb: verb, id: rand.Text(), object: object}
 }
 
-func (m objectMark) name() string { return m.verb + "_" + m.id + "_" + string(m.object) }
+func (m marker) name() string { return m.verb + "_" + m.id + "_" + string(m.object) }
 
-func parseMark(name string, modified time.Time) (objectMark, bool) {
+func parseMarker(name string, modified time.Time) (marker, bool) {
 	fields := strings.SplitN(name, "_", 3)
 	if len(fields) < 3 || fields[0] != verbRemoving && fields[0] != verbWriting {
-		return objectMark{}, false
+		return marker{}, false
 	}
-	return objectMark{fields[0], fields[1], suffix(fields[2]), modified}, true
+	return marker{fields[0], fields[1], suffix(fields[2]), modified}, true
 }

@@ -133,7 +133,7 @@ func TestRemovalNeverLosesAnUploadThatRacesIt(t *testing.T) {
 				}
 			}
 			equal(t, len(c.Blobs()), len(owned))
-			c.hasNotes(len(owned) + len(fresh.listed(Query{Owner: &alice}))*int(numberOfBool(race.uploader != alice)))
+			c.hasMetadata(len(owned) + len(fresh.listed(Query{Owner: &alice}))*int(boolToInt(race.uploader != alice)))
 			for _, n := range []*node{a, b} {
 				equal(t, fmt.Sprint(n.follow().listed(Query{})), fmt.Sprint(fresh.listed(Query{})))
 			}
@@ -143,7 +143,7 @@ func TestRemovalNeverLosesAnUploadThatRacesIt(t *testing.T) {
 
 func TestDeleteThatArrivesLateHitsNoLaterUpload(t *testing.T) {
 	c := newCluster(t)
-	a, b, data := c.join(Options{}), c.join(Options{}), blob("a", 100)
+	a, b, data := c.join(Options{}), c.join(Options{}), blobData("a", 100)
 	a.put(data, by(alice))
 	late := make(chan func(), 1)
 	a.tap.Set(func(w http.ResponseWriter, r *http.Request, server http.Handler) {
@@ -195,22 +195,22 @@ func TestNodeThatDiesAtAnyRequestLeavesNothingWrongAndInTimeNothingAtAll(t *test
 			t.Fatalf("%s: %v", data, err)
 		}
 	}
-	for _, key := range c.Keys(notesPrefix) {
-		must(t, os.Chtimes(filepath.Join(c.Dir, key), time.Time{}, time.Now().Add(-2*leftoverLife)))
+	for _, key := range c.Keys(metadataPrefix) {
+		must(t, os.Chtimes(filepath.Join(c.Dir, key), time.Time{}, time.Now().Add(-2*garbageAge)))
 	}
 	fresh := c.join(Options{}).lists(Query{}, shared...)
 	for _, data := range shared {
 		fresh.mustServe(data)
 	}
 	equal(t, len(c.Blobs()), len(shared))
-	c.hasNotes(len(shared))
+	c.hasMetadata(len(shared))
 }
 
 // Each owner acts in order, on any node, while the others act on the same few blobs.
 func TestNodesAgreeAfterManyOwnersHaveRaced(t *testing.T) {
 	c := newCluster(t)
 	busy := Options{pollInterval: 20 * time.Millisecond}
-	nodes, blobs := []*node{c.join(busy), c.join(busy), c.join(busy)}, [][]byte{blob("a", 10), blob("b", 10), blob("c", 10)}
+	nodes, blobs := []*node{c.join(busy), c.join(busy), c.join(busy)}, [][]byte{blobData("a", 10), blobData("b", 10), blobData("c", 10)}
 	holds := make([]map[Hash]bool, 4)
 	var owners sync.WaitGroup
 	for i := range holds {
@@ -250,11 +250,11 @@ func TestNodesAgreeAfterManyOwnersHaveRaced(t *testing.T) {
 		}
 	}
 	c.hasObjects()
-	c.hasNotes(0)
+	c.hasMetadata(0)
 }
 
 func TestLookUpIsNeverSharedWithOneThatBeganEarlier(t *testing.T) {
-	shared := lookUps{running: map[Hash]*lookUp{}, queued: map[Hash]*lookUp{}}
+	shared := lookupGroup{running: map[Hash]*lookupCall{}, queued: map[Hash]*lookupCall{}}
 	began, gate, stale := make(chan struct{}), make(chan struct{}), make(chan *record)
 	go func() {
 		found, _ := shared.do(Hash{}, func() (*record, error) { close(began); <-gate; return nil, nil })

@@ -16,25 +16,25 @@ const victimsPerStep = 64
 // victim is a blob that the catalog would remove, or drop an expired claim of.
 type victim struct {
 	*record
-	// forRoom is set for one that has not ended.
-	forRoom bool
+	// forSpace is set for one that has not ended.
+	forSpace bool
 }
 
-func (r *remote) exceeds(totals summary) bool {
+func (r *remote) overLimit(totals storeTotals) bool {
 	limit := r.store.options.MaxBucketBytes
 	_, rooms := r.store.rooms.totals()
-	return totals.complete && limit > 0 && totals.total().Bytes > max(limit-rooms.Bytes, 0)
+	return totals.complete && limit > 0 && totals.all().Bytes > max(limit-rooms.Bytes, 0)
 }
 
-// makeRoom waits until the bucket is within its limit, but only so long. The upload is safe either way.
-func (r *remote) makeRoom(ctx context.Context) {
+// trimAndWait waits until the bucket is within its limit, but only so long. The upload is safe either way.
+func (r *remote) trimAndWait(ctx context.Context) {
 	if r.store.options.MaxBucketBytes == 0 {
 		return
 	}
-	ctx, cancel := context.WithTimeout(ctx, r.store.options.writePatience)
+	ctx, cancel := context.WithTimeout(ctx, r.store.options.throttledWait)
 	defer cancel()
-	for err := r.following.ask().wait(ctx); err == nil; err = r.trimming.ask().wait(ctx) {
-		if totals, err := r.summary(); err != nil || !r.exceeds(totals) {
+	for err := r.followWorker.trigger().wait(ctx); err == nil; err = r.trimWorker.trigger().wait(ctx) {
+		if totals, err := r.totals(); err != nil || !r.overLimit(totals) {
 			return
 		}
 	}
@@ -42,52 +42,52 @@ func (r *remote) makeRoom(ctx context.Context) {
 
 // trim does one step, and asks for another if that found work.
 func (r *remote) trim(ctx context.Context) error {
-	if err := r.following.ask().wait(ctx); err != nil {
+	if err := r.followWorker.trigger().wait(ctx); err != nil {
 		return err
 	}
-	victims, err := r.chooseVictimsAfresh(ctx)
+	victims, err := r.chooseVictimsWithRecount(ctx)
 	if err != nil {
 		return err
 	}
-	untidy := r.untidy.take(victimsPerStep)
-	err = cmp.Or(allAtOnce(ctx, victims, r.evict), allAtOnce(ctx, untidy, r.lookAndTidy))
-	if err == nil && (len(victims) > 0 || len(untidy) == victimsPerStep) {
-		r.trimming.ask()
+	queued := r.gcQueue.take(victimsPerStep)
+	err = cmp.Or(parallelAll(ctx, victims, r.evict), parallelAll(ctx, queued, r.snapshotAndCollect))
+	if err == nil && (len(victims) > 0 || len(queued) == victimsPerStep) {
+		r.trimWorker.trigger()
 	}
 	return err
 }
 
-// chooseVictimsAfresh takes for room only what it would take both before and after the rooms are counted again.
+// chooseVictimsWithRecount takes for room only what it would take both before and after the rooms are counted again.
 // The catalog goes on meanwhile, and may hear of a blob that came after a room which this node still counts was given up.
-func (r *remote) chooseVictimsAfresh(ctx context.Context) ([]victim, error) {
+func (r *remote) chooseVictimsWithRecount(ctx context.Context) ([]victim, error) {
 	before, err := r.chooseVictims()
-	if err != nil || !slices.ContainsFunc(before, func(v victim) bool { return v.forRoom }) {
+	if err != nil || !slices.ContainsFunc(before, func(v victim) bool { return v.forSpace }) {
 		return before, err
 	}
-	if err := r.store.rooms.bringUpToDate(ctx); err != nil {
+	if err := r.store.rooms.refresh(ctx); err != nil {
 		return nil, err
 	}
 	after, err := r.chooseVictims()
 	return slices.DeleteFunc(after, func(v victim) bool {
-		return v.forRoom && !slices.ContainsFunc(before, func(earlier victim) bool { return earlier.hash == v.hash })
+		return v.forSpace && !slices.ContainsFunc(before, func(earlier victim) bool { return earlier.hash == v.hash })
 	}), err
 }
 
 // chooseVictims takes what has ended before anything that has not.
 func (r *remote) chooseVictims() (victims []victim, err error) {
 	now, maxAge := r.store.options.Now(), r.store.options.MaxAge
-	leaves := func(v victim) bool { return v.forRoom || v.ended(now, maxAge) }
+	leaves := func(v victim) bool { return v.forSpace || v.expired(now, maxAge) }
 	err = r.view(func(c tables) error {
 		victims = nil
-		totals, err := c.summary()
-		take := func(bucket string, forRoom bool, isDue func(place) bool) {
-			cursor := c.bucket(bucket).Cursor()
-			for key, _ := cursor.First(); err == nil && key != nil && len(victims) < victimsPerStep && isDue(placeOfKey(key)); key, _ = cursor.Next() {
+		totals, err := c.totals()
+		take := func(table string, forSpace bool, isDue func(position) bool) {
+			cursor := c.table(table).Cursor()
+			for key, _ := cursor.First(); err == nil && key != nil && len(victims) < victimsPerStep && isDue(positionOfKey(key)); key, _ = cursor.Next() {
 				var found *record
-				if found, err = c.recordAt(bucket, placeOfKey(key)); err != nil {
+				if found, err = c.recordAt(table, positionOfKey(key)); err != nil {
 					return
 				}
-				chosen, i := victim{found, forRoom}, slices.IndexFunc(victims, func(v victim) bool { return v.hash == found.hash })
+				chosen, i := victim{found, forSpace}, slices.IndexFunc(victims, func(v victim) bool { return v.hash == found.hash })
 				switch {
 				case i < 0:
 					victims = append(victims, chosen)
@@ -101,9 +101,9 @@ func (r *remote) chooseVictims() (victims []victim, err error) {
 				}
 			}
 		}
-		take(bucketExpiry, false, func(p place) bool { return p.time <= now.Unix() })
-		take(bucketUploads, false, func(p place) bool { return maxAge > 0 && now.Sub(time.Unix(0, p.time)) >= maxAge })
-		take(bucketUploads, true, func(place) bool { return r.exceeds(totals) })
+		take(tableExpiry, false, func(p position) bool { return p.time <= now.Unix() })
+		take(tableUploads, false, func(p position) bool { return maxAge > 0 && now.Sub(time.Unix(0, p.time)) >= maxAge })
+		take(tableUploads, true, func(position) bool { return r.overLimit(totals) })
 		return err
 	})
 	return victims, err
@@ -111,29 +111,29 @@ func (r *remote) chooseVictims() (victims []victim, err error) {
 
 // evict goes by the bucket, which may have had a new upload of the blob since the catalog heard of it.
 func (r *remote) evict(ctx context.Context, chosen victim) error {
-	v, err := r.look(ctx, chosen.hash)
+	snap, err := r.takeSnapshot(ctx, chosen.hash)
 	if err != nil {
 		return err
 	}
-	held, now := v.record(), r.store.options.Now()
+	held, now := snap.record(), r.store.options.Now()
 	var counted Evictions
 	switch one := (Usage{chosen.files[0].size, 1}); {
-	case held == nil, r.store.Blocked(v.hash):
-	case held.ended(now, 0):
+	case held == nil, r.store.Blocked(snap.hash):
+	case held.expired(now, 0):
 		counted.Expired = one
-	case held.ended(now, r.store.options.MaxAge):
+	case held.expired(now, r.store.options.MaxAge):
 		counted.Aged = one
-	case chosen.forRoom && held.stored <= chosen.stored:
+	case chosen.forSpace && held.stored <= chosen.stored:
 		counted.Full = one
 	}
 	if counted.Full.Files > 0 {
-		err = r.withdraw(ctx, v, v.claims)
-	} else if err = r.learnAndTell(ctx, v); err == nil {
-		err = r.tidy(ctx, v)
+		err = r.delete(ctx, snap, snap.claims)
+	} else if err = r.applyAndPublish(ctx, snap); err == nil {
+		err = r.collectGarbage(ctx, snap)
 	}
 	if err == nil && counted != (Evictions{}) {
 		r.evicted.add(counted)
-		r.store.options.Log.Debug().Stringer("blob", v.hash).Msg("evicted from the bucket")
+		r.store.options.Log.Debug().Stringer("blob", snap.hash).Msg("evicted from the bucket")
 	}
 	return err
 }

@@ -16,72 +16,72 @@ import (
 // index. So lists, quotas and the oldest blob cost no request. Nothing is deleted from the bucket on its word alone.
 
 const (
-	bucketCatalog = "catalog"
-	bucketSeen    = "seen"   // hash -> when the sighting began that its record, or the lack of one, is from
-	bucketBars    = "bars"   // the keys of the blocks and bans in the S3 bucket
-	bucketSynced  = "synced" // hash -> the stored time of the local upload that was copied there
+	tableCatalog  = "catalog"
+	tableSeen     = "seen"   // hash -> when the sighting began that its record, or the lack of one, is from
+	tableDenylist = "bars"   // the keys of the blocks and bans in the S3 bucket
+	tableSynced   = "synced" // hash -> the stored time of the local upload that was copied there
 
 	keyCursor   = "cursor"
 	keyAddress  = "address"
 	keyIdentity = "identity"
 
-	// maxLooks is how often one call asks about a blob that keeps changing.
-	maxLooks = 3
+	// maxSnapshotAttempts is how often one call asks about a blob that keeps changing.
+	maxSnapshotAttempts = 3
 )
 
-func (t tables) catalog() tables { return tables{t.bucket(bucketCatalog)} }
+func (t tables) catalog() tables { return tables{t.table(tableCatalog)} }
 
-func (t tables) hasCatalog() bool { return t.bucket(bucketCatalog) != nil }
+func (t tables) hasCatalog() bool { return t.table(tableCatalog) != nil }
 
 func createCatalog(tx *bolt.Tx) (created bool, err error) {
 	if (tables{tx}).hasCatalog() {
 		return false, nil
 	}
-	root, err := tx.CreateBucket([]byte(bucketCatalog))
+	root, err := tx.CreateBucket([]byte(tableCatalog))
 	if err != nil {
 		return false, err
 	}
-	return true, layOutCatalog(root)
+	return true, createCatalogTables(root)
 }
 
-func catalogBuckets() []string {
-	return append([]string{bucketSeen, bucketBars, bucketSynced}, allBuckets...)
+func catalogTables() []string {
+	return append([]string{tableSeen, tableDenylist, tableSynced}, allTables...)
 }
 
-func layOutCatalog(root *bolt.Bucket) error {
-	for _, name := range catalogBuckets() {
+func createCatalogTables(root *bolt.Bucket) error {
+	for _, name := range catalogTables() {
 		if _, err := root.CreateBucket([]byte(name)); err != nil {
 			return err
 		}
 	}
-	return tables{root}.putSummary(summary{})
+	return tables{root}.putTotals(storeTotals{})
 }
 
 // numbers gives zeros for a key that is not there.
-func (t tables) numbers(bucket string, key []byte, into ...*int64) error {
-	value := t.bucket(bucket).Get(key)
+func (t tables) numbers(table string, key []byte, into ...*int64) error {
+	value := t.table(table).Get(key)
 	if value == nil {
 		return nil
 	}
-	d := unseal(key, value)
+	d := newDecoder(key, value)
 	for _, n := range into {
 		*n = d.number()
 	}
 	return d.finish()
 }
 
-func (t tables) putNumbers(bucket string, key []byte, numbers ...int64) error {
-	return t.bucket(bucket).Put(bytes.Clone(key), seal(key, appendNumbers(nil, numbers...)))
+func (t tables) putNumbers(table string, key []byte, numbers ...int64) error {
+	return t.table(table).Put(bytes.Clone(key), appendChecksum(key, appendNumbers(nil, numbers...)))
 }
 
 func (t tables) emptyCatalog() error {
-	root := t.bucket(bucketCatalog)
-	for _, name := range catalogBuckets() {
+	root := t.table(tableCatalog)
+	for _, name := range catalogTables() {
 		if err := root.DeleteBucket([]byte(name)); err != nil {
 			return err
 		}
 	}
-	return layOutCatalog(root)
+	return createCatalogTables(root)
 }
 
 // auditWithCatalog is for when damage is suspected, since the catalog can be far too large to read at each start.
@@ -90,24 +90,24 @@ func (t tables) auditWithCatalog() error {
 		return err
 	}
 	c := t.catalog()
-	check := func(bucket string, into ...*int64) error {
-		return c.bucket(bucket).ForEach(func(key, _ []byte) error { return c.numbers(bucket, key, into...) })
+	check := func(table string, into ...*int64) error {
+		return c.table(table).ForEach(func(key, _ []byte) error { return c.numbers(table, key, into...) })
 	}
-	return errors.Join(c.audit(), check(bucketSeen, new(int64), new(int64)), check(bucketSynced, new(int64)),
-		c.numbers(bucketMeta, []byte(keyCursor), new(int64)))
+	return errors.Join(c.audit(), check(tableSeen, new(int64), new(int64)), check(tableSynced, new(int64)),
+		c.numbers(tableMeta, []byte(keyCursor), new(int64)))
 }
 
 func (t tables) setComplete(complete bool) error {
-	totals, err := t.summary()
+	totals, err := t.totals()
 	if err != nil {
 		return err
 	}
 	totals.complete = complete
-	return t.putSummary(totals)
+	return t.putTotals(totals)
 }
 
 func (r *remote) view(read func(catalog tables) error) error {
-	return onceMore(func() error { return r.store.view(func(t tables) error { return read(t.catalog()) }) })
+	return retryAfterRebuild(func() error { return r.store.view(func(t tables) error { return read(t.catalog()) }) })
 }
 
 // viewWhenComplete waits as viewWhenReady does.
@@ -118,9 +118,9 @@ func (r *remote) viewWhenComplete(read func(catalog tables) error) error {
 	return r.view(read)
 }
 
-func (r *remote) awaitComplete(patience time.Duration) bool {
-	for deadline := time.Now().Add(patience); ; {
-		if totals, _ := r.summary(); totals.complete {
+func (r *remote) awaitComplete(timeout time.Duration) bool {
+	for deadline := time.Now().Add(timeout); ; {
+		if totals, _ := r.totals(); totals.complete {
 			return true
 		}
 		if time.Now().After(deadline) || pause.For(r.store.closing, 10*time.Millisecond) != nil {
@@ -129,9 +129,9 @@ func (r *remote) awaitComplete(patience time.Duration) bool {
 	}
 }
 
-func (r *remote) summary() (totals summary, err error) {
+func (r *remote) totals() (totals storeTotals, err error) {
 	err = r.view(func(c tables) error {
-		totals, err = c.summary()
+		totals, err = c.totals()
 		return err
 	})
 	return totals, err
@@ -153,27 +153,27 @@ func sameRecord(a, b *record) bool {
 	return a == b || a != nil && b != nil && bytes.Equal(a.encode(), b.encode())
 }
 
-// cataloged is the record that a sighting calls for. A blocked blob has none, and so counts toward no limit.
-func (r *remote) cataloged(v *sighting) *record {
-	if !r.store.Blocked(v.hash) {
-		return v.record()
+// catalogRecord is the record that a sighting calls for. A blocked blob has none, and so counts toward no limit.
+func (r *remote) catalogRecord(snap *snapshot) *record {
+	if !r.store.Blocked(snap.hash) {
+		return snap.record()
 	}
-	if len(v.objects) > 0 {
-		r.untidy.add(v.hash)
+	if len(snap.objects) > 0 {
+		r.gcQueue.add(snap.hash)
 	}
 	return nil
 }
 
-// learn takes in sightings, and looks again where it cannot tell whether one is newer than what is known.
-func (r *remote) learn(ctx context.Context, sightings ...*sighting) error {
-	for looks := 1; len(sightings) > 0; looks++ {
-		var doubtful []Hash
+// applySnapshots takes in sightings, and looks again where it cannot tell whether one is newer than what is known.
+func (r *remote) applySnapshots(ctx context.Context, snapshots ...*snapshot) error {
+	for attempt := 1; len(snapshots) > 0; attempt++ {
+		var unsure []Hash
 		err := r.store.update(func(b *batch) error {
-			for _, v := range sightings {
-				if sure, err := b.learn(v, looks >= maxLooks); err != nil {
+			for _, snap := range snapshots {
+				if sure, err := b.applySnapshot(snap, attempt >= maxSnapshotAttempts); err != nil {
 					return err
 				} else if !sure {
-					doubtful = append(doubtful, v.hash)
+					unsure = append(unsure, snap.hash)
 				}
 			}
 			return nil
@@ -181,12 +181,12 @@ func (r *remote) learn(ctx context.Context, sightings ...*sighting) error {
 		if err != nil {
 			return err
 		}
-		sightings, err = mapAtOnce(ctx, doubtful, func(ctx context.Context, h Hash) (*sighting, error) {
-			v, err := r.look(ctx, h)
+		snapshots, err = parallelMap(ctx, unsure, func(ctx context.Context, h Hash) (*snapshot, error) {
+			snap, err := r.takeSnapshot(ctx, h)
 			if err == nil {
-				v.announced = true // in the place of one that may have been
+				snap.announced = true // in the place of one that may have been
 			}
-			return v, err
+			return snap, err
 		})
 		if err != nil {
 			return err
@@ -195,68 +195,68 @@ func (r *remote) learn(ctx context.Context, sightings ...*sighting) error {
 	return nil
 }
 
-// learnAndTell is learn for a look that ends no change. What it finds
+// applyAndPublish is learn for a look that ends no change. What it finds
 // changed, no other node may hear of: the one that changed it may have died first.
-func (r *remote) learnAndTell(ctx context.Context, v *sighting) error {
-	known, err := r.find(v.hash)
+func (r *remote) applyAndPublish(ctx context.Context, snap *snapshot) error {
+	known, err := r.find(snap.hash)
 	if err != nil {
 		return err
 	}
-	if known != nil && !sameRecord(known, r.cataloged(v)) {
-		r.publish(v.change())
+	if known != nil && !sameRecord(known, r.catalogRecord(snap)) {
+		r.publish(snap.journalChange())
 	}
-	return r.learn(ctx, v)
+	return r.applySnapshots(ctx, snap)
 }
 
-// learn goes by the sighting that began last. That has seen every change, since each ends with one.
-func (b *batch) learn(v *sighting, last bool) (sure bool, err error) {
+// applySnapshot goes by the sighting that began last. That has seen every change, since each ends with one.
+func (b *batch) applySnapshot(snap *snapshot, last bool) (sure bool, err error) {
 	c, r := b.catalog(), b.store.remote
-	var known period
-	old, err := c.record(v.hash)
-	if err = errors.Join(err, c.numbers(bucketSeen, v.hash[:], &known.earliest, &known.latest)); err != nil {
+	var known timeRange
+	old, err := c.record(snap.hash)
+	if err = errors.Join(err, c.numbers(tableSeen, snap.hash[:], &known.earliest, &known.latest)); err != nil {
 		return false, err
 	}
 	if known.earliest > r.bucket.Now().UnixNano() { // a clock has been set back
-		known = period{}
+		known = timeRange{}
 	}
-	switch updated := r.cataloged(v); {
+	switch updated := r.catalogRecord(snap); {
 	case sameRecord(old, updated):
-		if !v.announced {
+		if !snap.announced {
 			return true, nil
 		}
-	case v.hearsay && v.began.latest < known.earliest:
+	case snap.fromPeer && snap.began.latest < known.earliest:
 		return true, nil
-	case v.began.earliest <= known.latest && !last:
+	case snap.began.earliest <= known.latest && !last:
 		return false, nil
-	case v.began.earliest <= known.latest:
+	case snap.began.earliest <= known.latest:
 		// The cleanup looks once more. Until then the likelier of the two holds.
-		r.untidy.add(v.hash)
-		r.trimming.ask()
-		if v.began.earliest < known.earliest {
+		r.gcQueue.add(snap.hash)
+		r.trimWorker.trigger()
+		if snap.began.earliest < known.earliest {
 			return true, nil
 		}
 		fallthrough
 	default:
-		b.wrote(b.recatalog(old, updated))
+		b.markDirty(b.saveInCatalog(old, updated))
 	}
-	b.wrote(c.putNumbers(bucketSeen, v.hash[:], max(v.began.earliest, known.earliest), max(v.began.latest, known.latest)))
+	b.markDirty(c.putNumbers(tableSeen, snap.hash[:], max(snap.began.earliest, known.earliest), max(snap.began.latest, known.latest)))
 	return true, nil
 }
 
-// recatalog is save for the catalog. A blob that leaves it takes this node's copy along.
-func (b *batch) recatalog(old, updated *record) error {
+// saveInCatalog is save for the catalog. A blob that leaves it takes this node's copy along.
+func (b *batch) saveInCatalog(old, updated *record) error {
 	c := b.catalog()
-	totals, err := c.summary()
+	totals, err := c.totals()
 	if err != nil {
 		return err
 	}
 	totals.add(old, -1)
 	totals.add(updated, +1)
-	b.store.departures.note(old, updated)
+	b.store.tombstones.add(old, updated)
 	if updated != nil {
 		b.store.tiers.beginChange(updated.hash)
 	} else if err := b.dropCopy(old.hash); err != nil {
 		return err
 	}
-	return errors.Join(c.replace(old, updated), c.putSummary(totals))
+	return errors.Join(c.replace(old, updated), c.putTotals(totals))
 }

@@ -54,7 +54,7 @@ func Check(ctx context.Context, options CheckOptions) (Usage, error) {
 		err = c.eachFile(ctx, c.Found, func(h Hash, name string) { c.check(ctx, h, name) })
 	}
 	// An unmounted volume must not pass for a sound store.
-	if _, stateErr := root.Lstat(stateDir); err == nil && c.done.Files == 0 && isAbsent(stateErr) {
+	if _, stateErr := root.Lstat(stateDir); err == nil && c.done.Files == 0 && isNotExist(stateErr) {
 		err = fmt.Errorf("%s has no blobs and no %s, so it is not a storage folder", options.Path, stateDir)
 	}
 	return c.done, err
@@ -95,7 +95,7 @@ func (c *checker) check(ctx context.Context, h Hash, name string) {
 	}
 	file, stat, err := openRegular(c.root, name)
 	if err != nil {
-		if !isAbsent(err) {
+		if !isNotExist(err) {
 			c.Found(Damage{Path: name, Err: err})
 		}
 		return

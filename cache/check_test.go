@@ -12,7 +12,7 @@ import (
 
 func TestCheckNamesDamageAndRepairOverwritesNothing(t *testing.T) {
 	r := newRig(t, Options{})
-	sound, rotten := blob("sound", 100), blob("rotten", 50)
+	sound, rotten := blobData("sound", 100), blobData("rotten", 50)
 	path := testkit.ShardPath(rotten, ".bin")
 	r.put(sound, by(alice))
 	testkit.WriteFile(t, r.options.Path, "0/0/notes.txt", []byte("a stray"), time.Now())
@@ -31,7 +31,7 @@ func TestCheckNamesDamageAndRepairOverwritesNothing(t *testing.T) {
 	aside := damagedDir + "/" + filepath.Base(path)
 	for _, movedTo := range []string{aside, aside + ".copy-2"} {
 		r.put(rotten, by(alice))
-		must(t, os.WriteFile(filepath.Join(r.options.Path, path), blob("bit rot", 50), 0o644))
+		must(t, os.WriteFile(filepath.Join(r.options.Path, path), blobData("bit rot", 50), 0o644))
 		check(false, Damage{Path: path, Mismatch: true})
 		check(true, Damage{Path: path, Mismatch: true, MovedTo: movedTo})
 		check(false)
@@ -44,12 +44,12 @@ func TestCheckNamesDamageAndRepairOverwritesNothing(t *testing.T) {
 
 func TestEvictionsAreCountedByCause(t *testing.T) {
 	r := newRig(t, Options{MaxFiles: 2, MaxAge: time.Hour})
-	r.put(blob("pushed out", 1), nil)
-	r.put(blob("expires", 20), r.expiring(alice, time.Minute))
-	r.put(blob("ages", 300), by(alice))
+	r.put(blobData("pushed out", 1), nil)
+	r.put(blobData("expires", 20), r.expiring(alice, time.Minute))
+	r.put(blobData("ages", 300), by(alice))
 	r.clock.Advance(time.Hour + time.Second)
-	r.put(blob("deleted", 4000), by(alice))
-	must(t, r.Remove(hashOf(blob("deleted", 4000))))
+	r.put(blobData("deleted", 4000), by(alice))
+	must(t, r.Remove(hashOf(blobData("deleted", 4000))))
 	if got := r.Stats().Evictions; got != (Evictions{Full: Usage{1, 1}, Expired: Usage{20, 1}, Aged: Usage{300, 1}}) {
 		t.Errorf("got %+v", got)
 	}

@@ -40,7 +40,7 @@ type ChunkWriter struct {
 	chunk   Chunk
 	written Span
 
-	upload *unfinished
+	upload *chunkedUpload
 	// file is nil if the upload has landed already.
 	file *os.File
 }
@@ -50,7 +50,7 @@ func (s *Store) AdmitChunk(c Chunk) error {
 	if !s.takesUpload(c.Size) {
 		return ErrTooLarge
 	}
-	missing, err := s.unfinished.admit(c)
+	missing, err := s.chunks.admit(c)
 	if err != nil || missing == 0 {
 		return err
 	}
@@ -70,21 +70,21 @@ func (s *Store) openChunk(c Chunk) (*ChunkWriter, error) {
 	if err := s.AdmitChunk(c); err != nil {
 		return nil, err
 	}
-	u, err := s.unfinished.join(c)
+	u, err := s.chunks.acquire(c)
 	if err != nil {
 		return nil, err
 	}
 	file, err := u.open()
 	if err != nil {
-		s.unfinished.leave(u)
-		return nil, noSpaceOr(err)
+		s.chunks.release(u)
+		return nil, wrapDiskFull(err)
 	}
 	return &ChunkWriter{store: s, chunk: c, written: Span{c.Offset, c.Offset}, upload: u, file: file}, nil
 }
 
 // Held returns what is durable of a sender's unfinished upload, which is never all of it.
 func (s *Store) Held(sender Owner, h Hash) []Span {
-	return append([]Span(nil), s.unfinished.held(sender, h)...)
+	return append([]Span(nil), s.chunks.held(sender, h)...)
 }
 
 // Write passes over bytes that are held already, so the first committed copy of each stays.
@@ -98,7 +98,7 @@ func (w *ChunkWriter) Write(p []byte) (int, error) {
 			return 0, err
 		}
 		if err := w.upload.write(w.file, p, part, w.chunk.Claim.Quota); err != nil {
-			return 0, noSpaceOr(err)
+			return 0, wrapDiskFull(err)
 		}
 	}
 	w.written.End = part.End
@@ -108,13 +108,13 @@ func (w *ChunkWriter) Write(p []byte) (int, error) {
 // Commit returns once the chunk is durable, and the blob too if it is now whole.
 // ErrMismatch ends the upload. After another error the chunk can be sent again.
 func (w *ChunkWriter) Commit() (Receipt, error) {
-	receipt, err := w.upload.settle(w.file, w.chunk, w.written)
-	return receipt, noSpaceOr(err)
+	receipt, err := w.upload.commitChunk(w.file, w.chunk, w.written)
+	return receipt, wrapDiskFull(err)
 }
 
 // Close must be called once.
 func (w *ChunkWriter) Close() error {
-	defer w.store.unfinished.leave(w.upload)
+	defer w.store.chunks.release(w.upload)
 	if w.file == nil {
 		return nil
 	}

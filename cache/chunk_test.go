@@ -55,16 +55,16 @@ func (r *rig) partFiles() []string {
 
 func (r *rig) expectNothingUnfinished() {
 	r.t.Helper()
-	if left := r.partFiles(); len(left) > 0 || len(r.unfinished.used) > 0 {
-		r.t.Fatalf("the folder has %v, and the table counts %v", left, r.unfinished.used)
+	if left := r.partFiles(); len(left) > 0 || len(r.chunks.used) > 0 {
+		r.t.Fatalf("the folder has %v, and the table counts %v", left, r.chunks.used)
 	}
 }
 
 func TestRandomChunksMakeTheBlobAcrossRestarts(t *testing.T) {
 	random := rand.New(rand.NewPCG(24242, 0))
-	r := newRig(t, Options{sync: func(*os.File) error { return nil }})
-	for round := range 20 {
-		data := blob(fmt.Sprint(round), 1+random.IntN(300))
+	r := newRig(t, Options{fsync: func(*os.File) error { return nil }})
+	for attempt := range 20 {
+		data := blobData(fmt.Sprint(attempt), 1+random.IntN(300))
 		held := make([]bool, len(data))
 		for slices.Contains(held, false) {
 			start := max(random.IntN(len(data)+30)-30, 0)
@@ -90,8 +90,8 @@ func TestRandomChunksMakeTheBlobAcrossRestarts(t *testing.T) {
 
 func TestParallelRepeatsClaimOnce(t *testing.T) {
 	r := newRig(t, Options{})
-	for round := range 10 {
-		data := blob(fmt.Sprint(round), 4000)
+	for attempt := range 10 {
+		data := blobData(fmt.Sprint(attempt), 4000)
 		var claims atomic.Int32
 		var senders sync.WaitGroup
 		for i := range 12 {
@@ -115,7 +115,7 @@ func TestParallelRepeatsClaimOnce(t *testing.T) {
 
 func TestCutChunksNeverEscapeTheCount(t *testing.T) {
 	r := newRig(t, Options{})
-	data := blob("cut", 4<<20)
+	data := blobData("cut", 4<<20)
 	r.send(alice, data, 0, 1)
 	writeUncommitted := func() *ChunkWriter {
 		w, err := r.OpenChunk(chunkOf(data, alice))
@@ -142,7 +142,7 @@ func TestCutChunksNeverEscapeTheCount(t *testing.T) {
 
 func TestWrongBytesSpoilOnlyTheirSendersUpload(t *testing.T) {
 	r := newRig(t, Options{})
-	data, junk := blob("right", 100), blob("wrong", 100)
+	data, junk := blobData("right", 100), blobData("wrong", 100)
 	r.send(alice, data, 0, 50)
 	_, err := r.trySend(chunkOf(data, bob), 0, junk)
 	wantErr(t, err, ErrMismatch)
@@ -168,7 +168,7 @@ func TestWrongBytesSpoilOnlyTheirSendersUpload(t *testing.T) {
 
 func TestChunksThatDoNotFitLoseNothing(t *testing.T) {
 	r := newRig(t, Options{MaxBytes: 100})
-	data := blob("fit", 100)
+	data := blobData("fit", 100)
 	r.send(alice, data, 0, 10)
 	other := chunkOf(data, alice)
 	other.Size = 99
@@ -176,14 +176,14 @@ func TestChunksThatDoNotFitLoseNothing(t *testing.T) {
 	wantErr(t, err, ErrChunkMisfit)
 	_, err = r.trySend(chunkOf(data, alice), 95, data[:10])
 	wantErr(t, err, ErrChunkMisfit)
-	_, err = r.trySend(chunkOf(blob("wide", 101), alice), 0, data[:1])
+	_, err = r.trySend(chunkOf(blobData("wide", 101), alice), 0, data[:1])
 	wantErr(t, err, ErrTooLarge)
 	r.expectHeld(alice, data, Span{0, 10})
 }
 
 func TestUploadIsKeptUntilItsLastChunkIsOld(t *testing.T) {
 	r := newRig(t, Options{ChunkTimeout: 30 * time.Minute, CleanupInterval: time.Millisecond})
-	data := blob("slow", 100)
+	data := blobData("slow", 100)
 	for i := range 3 {
 		r.send(alice, data, i*10, i*10+10)
 		r.clock.Advance(29 * time.Minute)
@@ -192,7 +192,7 @@ func TestUploadIsKeptUntilItsLastChunkIsOld(t *testing.T) {
 	arriving, err := r.OpenChunk(chunkOf(data, alice))
 	must(t, err)
 	r.clock.Advance(time.Hour)
-	r.unfinished.sweep()
+	r.chunks.sweep()
 	r.expectHeld(alice, data, Span{0, 30})
 	must(t, arriving.Close())
 	r.expectHeld(alice, data)
@@ -205,7 +205,7 @@ func TestUnfinishedBytesAreBounded(t *testing.T) {
 		_, err := r.trySend(c, 500, make([]byte, size))
 		return err
 	}
-	a, b := blob("a", 1000), blob("b", 1000)
+	a, b := blobData("a", 1000), blobData("b", 1000)
 	fromClient := func(sender Owner) Chunk {
 		c := chunkOf(a, sender)
 		c.Client = "one address"
@@ -232,9 +232,9 @@ func TestUnfinishedBytesAreBounded(t *testing.T) {
 func TestUnfinishedUploadsAndTheirPiecesAreBoundedInNumber(t *testing.T) {
 	r := newRig(t, Options{})
 	begin := func(sender Owner, n int) error {
-		u, err := r.unfinished.join(chunkOf(fmt.Append(nil, n), sender))
+		u, err := r.chunks.acquire(chunkOf(fmt.Append(nil, n), sender))
 		if err == nil {
-			t.Cleanup(func() { r.unfinished.leave(u) })
+			t.Cleanup(func() { r.chunks.release(u) })
 		}
 		return err
 	}
@@ -262,7 +262,7 @@ func TestUnfinishedUploadsAndTheirPiecesAreBoundedInNumber(t *testing.T) {
 }
 
 func TestDamagedChunkFilesNeverBecomeABlob(t *testing.T) {
-	data := blob("damaged", 100)
+	data := blobData("damaged", 100)
 	for name, damage := range map[string]func(path string) error{
 		"removed":   os.Remove,
 		"truncated": func(path string) error { return os.Truncate(path, 20) },
@@ -291,31 +291,31 @@ func TestDamagedChunkFilesNeverBecomeABlob(t *testing.T) {
 }
 
 func TestEveryChunkFormatResumes(t *testing.T) {
-	data, landed := []byte("an upload in three chunks\n"), []byte("a kill came before its claim\n")
+	data, finalized := []byte("an upload in three chunks\n"), []byte("a kill came before its claim\n")
 	written := time.Unix(1_790_000_000, 0)
 	if os.Getenv("DRUPE_WRITE_FIXTURE") != "" {
 		r := newRig(t, Options{})
 		r.clock.Advance(written.Sub(r.clock.Now()))
 		r.send(alice, data, 0, 5)
 		r.send(alice, data, 10, 15)
-		r.send(alice, landed, 0, len(landed))
+		r.send(alice, finalized, 0, len(finalized))
 		must(t, os.CopyFS(fmt.Sprintf("testdata/chunks-%d", chunkFormat), os.DirFS(r.StatePath("chunks"))))
 	}
 	for version := 1; version <= chunkFormat; version++ {
 		dir := t.TempDir()
 		must(t, os.CopyFS(filepath.Join(dir, chunkDir), os.DirFS(fmt.Sprintf("testdata/chunks-%d", version))))
-		testkit.WriteFile(t, dir, testkit.ShardPath(landed, ".txt"), landed, written)
+		testkit.WriteFile(t, dir, testkit.ShardPath(finalized, ".txt"), finalized, written)
 		clock := testkit.NewClock()
 		clock.Advance(written.Sub(clock.Now()))
 		r := &rig{t: t, clock: clock, options: Options{Path: dir, Now: clock.Now}}
 		r.open()
 		t.Cleanup(func() { must(t, r.Close()) })
-		if !r.send(alice, landed, 5, 10).Claimed {
+		if !r.send(alice, finalized, 5, 10).Claimed {
 			t.Error("the retry made no claim")
 		}
 		r.expectHeld(alice, data, Span{0, 5}, Span{10, 15})
 		r.send(alice, data, 5, 10)
 		r.send(alice, data, 15, len(data))
-		r.expect(landed, data)
+		r.expect(finalized, data)
 	}
 }

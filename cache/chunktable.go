@@ -18,8 +18,8 @@ const (
 	maxUnfinishedPerSender = 64
 
 	// An upload that has landed counts toward neither. It is remembered within these bounds.
-	maxLanded  = 1024
-	landedLife = 30 * time.Minute
+	maxFinalized       = 1024
+	finalizedRetention = 30 * time.Minute
 
 	// blockSlack is how much more of the disk than its bytes a file may take before that counts.
 	blockSlack = 1 << 20
@@ -30,55 +30,57 @@ type uploadKey struct {
 	hash   Hash
 }
 
-// share is a group of uploads with bounds of its own: a sender's, a client's or,
+// quotaGroup is a group of uploads with bounds of its own: a sender's, a client's or,
 // with neither set, all that are listed or all that are not.
-type share struct {
+type quotaGroup struct {
 	sender Owner
 	client string
 	listed bool
 }
 
-func (s share) isPool() bool { return s == share{listed: s.listed} }
+func (s quotaGroup) isPool() bool { return s == quotaGroup{listed: s.listed} }
 
-func sharesOf(sender Owner, client string, listed bool) []share {
-	shares := []share{{listed: listed}}
-	for _, own := range []share{{sender: sender}, {client: client}} {
+func groupsOf(sender Owner, client string, listed bool) []quotaGroup {
+	groups := []quotaGroup{{listed: listed}}
+	for _, own := range []quotaGroup{{sender: sender}, {client: client}} {
 		if !own.isPool() {
-			shares = append(shares, own)
+			groups = append(groups, own)
 		}
 	}
-	return shares
+	return groups
 }
 
 // tableEntry is the part of an upload that the table's lock guards.
 type tableEntry struct {
-	// note is as it was last saved.
-	note    chunkNote
-	shares  []share
-	charged int64
-	// users counts the chunks under way.
-	users int
-	// landed is set under settling too.
-	landed bool
+	// manifest is as it was last saved.
+	manifest manifest
+	groups   []quotaGroup
+	charged  int64
+	// writers counts the chunks under way.
+	writers int
+	// finalized is set under settling too.
+	finalized bool
 }
 
-func (e *tableEntry) isEmpty() bool { return e.users == 0 && len(e.note.Held) == 0 && !e.landed }
+func (e *tableEntry) isEmpty() bool {
+	return e.writers == 0 && len(e.manifest.Held) == 0 && !e.finalized
+}
 
 // chunkTable holds the unfinished uploads, and keeps them within bounds.
 type chunkTable struct {
-	store *Store
-	notes *ledger.Ledger[Hash, chunkNote]
+	store     *Store
+	manifests *ledger.Ledger[Hash, manifest]
 
 	mu      sync.Mutex // guards what follows, and each upload's tableEntry
-	uploads map[uploadKey]*unfinished
-	used    map[share]Usage
-	// landings are the last uploads to land, oldest first. Some may have left the table since.
-	landings []*unfinished
+	uploads map[uploadKey]*chunkedUpload
+	used    map[quotaGroup]Usage
+	// finalized are the last uploads to land, oldest first. Some may have left the table since.
+	finalized []*chunkedUpload
 }
 
-func (t *chunkTable) charge(u *unfinished, change Usage) {
+func (t *chunkTable) charge(u *chunkedUpload, change Usage) {
 	u.charged += change.Bytes
-	for _, s := range u.shares {
+	for _, s := range u.groups {
 		if t.used[s] = t.used[s].plus(change); t.used[s] == (Usage{}) {
 			delete(t.used, s)
 		}
@@ -86,47 +88,47 @@ func (t *chunkTable) charge(u *unfinished, change Usage) {
 }
 
 // add counts in the upload that a note describes.
-func (t *chunkTable) add(name Hash, note chunkNote, shares []share) *unfinished {
-	u := &unfinished{
-		store: t.store, key: note.key(), size: note.Size, name: name, hasher: sha256.New(),
-		frozen: note.Held, touched: note.Held, tableEntry: tableEntry{note: note, shares: shares},
+func (t *chunkTable) add(name Hash, m manifest, groups []quotaGroup) *chunkedUpload {
+	u := &chunkedUpload{
+		store: t.store, key: m.key(), size: m.Size, name: name, hasher: sha256.New(),
+		committed: m.Held, written: m.Held, tableEntry: tableEntry{manifest: m, groups: groups},
 	}
 	t.uploads[u.key] = u
-	t.charge(u, Usage{Bytes: note.Held.size(), Files: 1})
+	t.charge(u, Usage{Bytes: m.Held.size(), Files: 1})
 	return u
 }
 
-// forget is false for an upload that has left the table already.
-func (t *chunkTable) forget(u *unfinished) bool {
+// unregister is false for an upload that has left the table already.
+func (t *chunkTable) unregister(u *chunkedUpload) bool {
 	if t.uploads[u.key] != u {
 		return false
 	}
 	delete(t.uploads, u.key)
-	t.release(u)
+	t.uncharge(u)
 	return true
 }
 
-func (t *chunkTable) release(u *unfinished) {
+func (t *chunkTable) uncharge(u *chunkedUpload) {
 	t.charge(u, Usage{Bytes: -u.charged, Files: -1})
-	u.shares = nil
+	u.groups = nil
 }
 
-func (t *chunkTable) isAbandoned(u *unfinished, now time.Time) bool {
+func (t *chunkTable) isAbandoned(u *chunkedUpload, now time.Time) bool {
 	timeout := t.store.options.ChunkTimeout
-	if u.landed {
-		timeout = landedLife
+	if u.finalized {
+		timeout = finalizedRetention
 	}
-	return u.isEmpty() || u.users == 0 && timeout > 0 && now.Sub(time.Unix(0, u.note.LastChunk)) >= timeout
+	return u.isEmpty() || u.writers == 0 && timeout > 0 && now.Sub(time.Unix(0, u.manifest.LastChunk)) >= timeout
 }
 
 func (t *chunkTable) held(sender Owner, h Hash) spans {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	u := t.uploads[uploadKey{sender, h}]
-	if u == nil || u.landed || t.isAbandoned(u, t.store.options.Now()) {
+	if u == nil || u.finalized || t.isAbandoned(u, t.store.options.Now()) {
 		return nil
 	}
-	return u.note.Held
+	return u.manifest.Held
 }
 
 // admit returns how many bytes a chunk's upload still needs.
@@ -137,7 +139,7 @@ func (t *chunkTable) admit(c Chunk) (missing int64, err error) {
 	switch u, err := t.find(c); {
 	case u == nil:
 		return c.Size, err
-	case u.landed:
+	case u.finalized:
 		return 0, nil
 	default:
 		return u.size - u.charged, nil
@@ -145,13 +147,13 @@ func (t *chunkTable) admit(c Chunk) (missing int64, err error) {
 }
 
 // find returns neither an upload nor an error for a chunk that may begin one.
-func (t *chunkTable) find(c Chunk) (*unfinished, error) {
+func (t *chunkTable) find(c Chunk) (*chunkedUpload, error) {
 	if u := t.uploads[uploadKey{c.Sender, c.Hash}]; u != nil && u.size == c.Size {
 		return u, nil
 	} else if u != nil {
 		return nil, fmt.Errorf("%w: earlier chunks gave the blob %d bytes, and this one %d", ErrChunkMisfit, u.size, c.Size)
 	}
-	for _, s := range sharesOf(c.Sender, c.Client, c.Listed) {
+	for _, s := range groupsOf(c.Sender, c.Client, c.Listed) {
 		switch count := t.used[s].Files; {
 		case s.isPool() && count >= maxUnfinished:
 			return nil, fmt.Errorf("%w: the server has %d unfinished uploads", ErrNoSpace, count)
@@ -162,8 +164,8 @@ func (t *chunkTable) find(c Chunk) (*unfinished, error) {
 	return nil, nil
 }
 
-// join returns a chunk's upload, which the caller must leave.
-func (t *chunkTable) join(c Chunk) (*unfinished, error) {
+// acquire returns a chunk's upload, which the caller must leave.
+func (t *chunkTable) acquire(c Chunk) (*chunkedUpload, error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	u, err := t.find(c)
@@ -173,29 +175,29 @@ func (t *chunkTable) join(c Chunk) (*unfinished, error) {
 	if u == nil {
 		var name Hash
 		_, _ = rand.Read(name[:])
-		u = t.add(name, newChunkNote(c), sharesOf(c.Sender, c.Client, c.Listed))
+		u = t.add(name, newManifest(c), groupsOf(c.Sender, c.Client, c.Listed))
 	}
-	u.users++
+	u.writers++
 	return u, nil
 }
 
-func (t *chunkTable) leave(u *unfinished) {
+func (t *chunkTable) release(u *chunkedUpload) {
 	t.mu.Lock()
-	u.users--
-	empty := u.isEmpty() && t.forget(u)
+	u.writers--
+	empty := u.isEmpty() && t.unregister(u)
 	t.mu.Unlock()
 	if empty {
 		t.removeFiles(u.name)
 	}
 }
 
-// grow charges bytes as they arrive, since a declared size is only a claim.
-func (t *chunkTable) grow(u *unfinished, bytes, quota int64) error {
+// chargeWrite charges bytes as they arrive, since a declared size is only a claim.
+func (t *chunkTable) chargeWrite(u *chunkedUpload, bytes, quota int64) error {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	limit := t.store.options.MaxUnfinishedBytes
 	bytes = min(bytes, u.size-u.charged) // measure may have charged them
-	for _, s := range u.shares {
+	for _, s := range u.groups {
 		own := limit / 2
 		if s.sender != (Owner{}) && quota > 0 && (own == 0 || quota < own) {
 			own = quota
@@ -212,9 +214,9 @@ func (t *chunkTable) grow(u *unfinished, bytes, quota int64) error {
 	return nil
 }
 
-// measure charges what a file takes beyond its known bytes: the gaps, on a disk
+// chargeAllocated charges what a file takes beyond its known bytes: the gaps, on a disk
 // without sparse files, and the chunks that were cut before a restart.
-func (t *chunkTable) measure(u *unfinished, file fs.FileInfo) {
+func (t *chunkTable) chargeAllocated(u *chunkedUpload, file fs.FileInfo) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if unknown := min(allocatedBytes(file), u.size) - u.charged; unknown > blockSlack {
@@ -222,40 +224,40 @@ func (t *chunkTable) measure(u *unfinished, file fs.FileInfo) {
 	}
 }
 
-func (t *chunkTable) land(u *unfinished) {
+func (t *chunkTable) markFinalized(u *chunkedUpload) {
 	t.mu.Lock()
-	t.release(u)
-	u.landed, t.landings = true, append(t.landings, u)
-	var forgotten []Hash
-	if oldest := t.landings[0]; len(t.landings) > maxLanded {
-		if t.landings = slices.Delete(t.landings, 0, 1); t.forget(oldest) {
-			forgotten = append(forgotten, oldest.name)
+	t.uncharge(u)
+	u.finalized, t.finalized = true, append(t.finalized, u)
+	var obsolete []Hash
+	if oldest := t.finalized[0]; len(t.finalized) > maxFinalized {
+		if t.finalized = slices.Delete(t.finalized, 0, 1); t.unregister(oldest) {
+			obsolete = append(obsolete, oldest.name)
 		}
 	}
 	t.mu.Unlock()
-	t.removeFiles(forgotten...)
+	t.removeFiles(obsolete...)
 }
 
-func (t *chunkTable) noteOf(u *unfinished) chunkNote {
+func (t *chunkTable) manifestOf(u *chunkedUpload) manifest {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	return u.note
+	return u.manifest
 }
 
 // save also makes the name of the upload's file durable, which is in the notes' folder.
-func (t *chunkTable) save(u *unfinished, note chunkNote) error {
-	if err := t.notes.Put(u.name, note); err != nil {
+func (t *chunkTable) save(u *chunkedUpload, m manifest) error {
+	if err := t.manifests.Put(u.name, m); err != nil {
 		return err
 	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	u.note = note
+	u.manifest = m
 	return nil
 }
 
-func (t *chunkTable) drop(u *unfinished) {
+func (t *chunkTable) drop(u *chunkedUpload) {
 	t.mu.Lock()
-	t.forget(u)
+	t.unregister(u)
 	t.mu.Unlock()
 	t.removeFiles(u.name)
 }
@@ -266,7 +268,7 @@ func (t *chunkTable) sweep() {
 	now := t.store.options.Now()
 	t.mu.Lock()
 	for _, u := range t.uploads {
-		if t.isAbandoned(u, now) && t.forget(u) {
+		if t.isAbandoned(u, now) && t.unregister(u) {
 			names = append(names, u.name)
 		}
 	}
@@ -277,5 +279,5 @@ func (t *chunkTable) sweep() {
 func (t *chunkTable) usage() Usage {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	return t.used[share{}].plus(t.used[share{listed: true}])
+	return t.used[quotaGroup{}].plus(t.used[quotaGroup{listed: true}])
 }

@@ -4,21 +4,21 @@ package cache
 // returns ErrNotFound. It returns once the claim is durable.
 func (s *Store) Claim(h Hash, wanted Claim) (info Info, err error) {
 	// This shows that the file is there and sound, which the index alone does not.
-	blob, err := s.Get(h)
+	opened, err := s.Get(h)
 	if err != nil {
 		return Info{}, err
 	}
-	defer blob.File.Close()
+	defer opened.File.Close()
 	// This clears ended claims out of a full quota, which the change below does not.
-	if err := s.AdmitClaim(wanted, blob.Size, h); err != nil {
+	if err := s.AdmitClaim(wanted, opened.Size, h); err != nil {
 		return Info{}, err
 	}
 	if s.remote != nil {
-		if !s.takesUpload(blob.Size) {
+		if !s.takesUpload(opened.Size) {
 			return Info{}, ErrTooLarge
 		}
-		in := &incoming{hash: h, size: blob.Size, mediaType: blob.Type, typeIsGuess: true, claim: &wanted}
-		info, _, err = s.remote.upload(in, blob.File, false)
+		in := &incoming{hash: h, size: opened.Size, mediaType: opened.Type, typeIsGuess: true, claim: &wanted}
+		info, _, err = s.remote.upload(in, opened.File, false)
 		return info, err
 	}
 	err = s.changeBlob(h, func(b *batch, old *record) (err error) {
@@ -36,14 +36,14 @@ func (b *batch) claim(old *record, wanted Claim) (Info, error) {
 		return Info{}, err
 	}
 	r := *old
-	r.stored = b.stamp()
-	r.dropClaims(func(c claim) bool { return c.expired(b.now) })
-	made := r.grant(wanted)
+	r.stored = b.nextTimestamp()
+	r.dropClaims(func(c storedClaim) bool { return c.expired(b.now) })
+	made := r.addClaim(wanted)
 	held := old.files[0]
-	r.files = []blobFile{{newSuffix(r.expiry(), held.suffix.extension()), held.size}}
+	r.files = []blobFile{{newSuffix(r.lastExpiry(), held.suffix.extension()), held.size}}
 
-	b.date(old.path(), &r)
-	if err := b.succeed(old, &r); isAbsent(err) {
+	b.setModTime(old.path(), &r)
+	if err := b.keepOneFile(old, &r); isNotExist(err) {
 		return Info{}, ErrNotFound
 	} else if err != nil {
 		return Info{}, err

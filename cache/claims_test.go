@@ -12,7 +12,7 @@ import (
 
 func TestLastClaimTakesTheFile(t *testing.T) {
 	r := newRig(t, Options{})
-	data := blob("shared", 10)
+	data := blobData("shared", 10)
 	h := hashOf(data)
 	r.put(data, by(alice))
 	wantErr(t, r.Release(h, bob), ErrNotOwner)
@@ -31,7 +31,7 @@ func TestLastClaimTakesTheFile(t *testing.T) {
 
 func TestAnonymousClaimCannotBeRemovedOrShortened(t *testing.T) {
 	r := newRig(t, Options{})
-	data := blob("nobody's", 10)
+	data := blobData("nobody's", 10)
 	r.put(data, by(Owner{}))
 	r.put(data, r.expiring(Owner{}, time.Minute))
 	r.put(data, r.expiring(alice, time.Minute))
@@ -46,7 +46,7 @@ func TestAnonymousClaimCannotBeRemovedOrShortened(t *testing.T) {
 
 func TestFileNameFollowsTheLongestClaim(t *testing.T) {
 	r := newRig(t, Options{})
-	data := blob("shared", 10)
+	data := blobData("shared", 10)
 	forgetIndex := func() { must(t, os.Remove(r.indexPath())) }
 	short := r.put(data, r.expiring(alice, time.Minute))
 	r.put(data, by(bob))
@@ -66,7 +66,7 @@ func TestFileNameFollowsTheLongestClaim(t *testing.T) {
 
 func TestExpiredClaimsDoNotComeBackWithTheBlob(t *testing.T) {
 	r := newRig(t, Options{})
-	data := blob("again", 10)
+	data := blobData("again", 10)
 	r.put(data, r.expiring(alice, time.Minute))
 	r.clock.Advance(time.Minute)
 	if _, created, err := r.tryPut(data, "", by(bob)); err != nil || !created {
@@ -79,7 +79,7 @@ func TestExpiredClaimsDoNotComeBackWithTheBlob(t *testing.T) {
 func TestClaimsOnOneBlobAreBounded(t *testing.T) {
 	var r record
 	for i := range 2 * maxClaims {
-		r.addClaim(claim{owner: Owner{1, byte(i), byte(i >> 8)}, expiry: int64(i + 1)})
+		r.putClaim(storedClaim{owner: Owner{1, byte(i), byte(i >> 8)}, expiry: int64(i + 1)})
 	}
 	if shared, ok := r.claimOf(Owner{}); len(r.claims) != maxClaims+1 || !ok || shared.expiry != 2*maxClaims {
 		t.Errorf("%d claims, of which the anonymous one is %+v", len(r.claims), shared)
@@ -88,7 +88,7 @@ func TestClaimsOnOneBlobAreBounded(t *testing.T) {
 
 func TestOnlyTheSoleOwnerChangesAKnownType(t *testing.T) {
 	r := newRig(t, Options{})
-	data := blob("opaque", 100)
+	data := blobData("opaque", 100)
 	for _, step := range []struct {
 		owner          Owner
 		declared, want string
@@ -137,7 +137,7 @@ func TestListPagesSurviveDeletingAsOneGoes(t *testing.T) {
 }
 
 func TestClaimNeedsASoundFile(t *testing.T) {
-	dir, sound, rotten, lost := t.TempDir(), blob("sound", 100), blob("rotten", 100), blob("lost", 100)
+	dir, sound, rotten, lost := t.TempDir(), blobData("sound", 100), blobData("rotten", 100), blobData("lost", 100)
 	testkit.WriteFile(t, dir, testkit.ShardPath(sound, "_99999999999.bin"), sound, time.Now())
 	testkit.WriteFile(t, dir, testkit.ShardPath(sound, "_99999999998.aaf"), sound, time.Now())
 	testkit.WriteFile(t, dir, testkit.ShardPath(rotten, ".bin"), sound, time.Now())

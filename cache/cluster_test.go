@@ -14,8 +14,8 @@ import (
 	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
-// cluster is a real bucket, and the clock that its nodes share.
-type cluster struct {
+// testCluster is a real bucket, and the clock that its nodes share.
+type testCluster struct {
 	*gateway.Server
 	t     *testing.T
 	clock *testkit.Clock
@@ -23,10 +23,10 @@ type cluster struct {
 	direct *s3.Bucket
 }
 
-func newCluster(t *testing.T) *cluster {
+func newCluster(t *testing.T) *testCluster {
 	t.Parallel()
 	server := gateway.Start(t)
-	return &cluster{server, t, testkit.NewClock(), gateway.Open(t, server.URL, 0)}
+	return &testCluster{server, t, testkit.NewClock(), gateway.Open(t, server.URL, 0)}
 }
 
 // node follows the journal and cleans up only when it is told to, unless its options say otherwise.
@@ -35,14 +35,14 @@ type node struct {
 	tap *gateway.Tap
 }
 
-func (c *cluster) join(options Options) *node {
+func (c *testCluster) join(options Options) *node {
 	c.t.Helper()
 	n := &node{tap: c.Tap()}
 	if options.Path == "" {
 		options.Path = c.t.TempDir()
 	}
 	options.Bucket, options.Now, options.removalPause = gateway.Open(c.t, n.tap.URL, 0), c.clock.Now, time.Millisecond
-	options.CleanupInterval, options.writePatience = time.Hour, time.Minute
+	options.CleanupInterval, options.throttledWait = time.Hour, time.Minute
 	if options.pollInterval == 0 {
 		options.pollInterval = time.Hour
 	}
@@ -52,27 +52,27 @@ func (c *cluster) join(options Options) *node {
 	return n.settle()
 }
 
-func (n *node) do(work *chore) *node {
+func (n *node) do(work *worker) *node {
 	n.t.Helper()
-	must(n.t, work.ask().wait(context.Background()))
+	must(n.t, work.trigger().wait(context.Background()))
 	return n
 }
 
-func (n *node) follow() *node { return n.do(n.remote.following) }
+func (n *node) follow() *node { return n.do(n.remote.followWorker) }
 
 // trim does three steps, which is enough for every test's blobs.
 func (n *node) trim() *node {
-	return n.do(n.remote.trimming).do(n.remote.trimming).do(n.remote.trimming)
+	return n.do(n.remote.trimWorker).do(n.remote.trimWorker).do(n.remote.trimWorker)
 }
 
-func (n *node) settle() *node { return n.follow().do(n.remote.surveying).trim() }
+func (n *node) settle() *node { return n.follow().do(n.remote.scanWorker).trim() }
 
 // read is what a client's GET comes to: the local copy, or else the bucket's.
 func (n *node) read(data []byte) ([]byte, Info, error) {
-	if blob, err := n.Get(hashOf(data)); err == nil {
-		defer blob.File.Close()
-		got, err := io.ReadAll(blob.File)
-		return got, blob.Info, err
+	if opened, err := n.Get(hashOf(data)); err == nil {
+		defer opened.File.Close()
+		got, err := io.ReadAll(opened.File)
+		return got, opened.Info, err
 	}
 	object, err := n.Locate(context.Background(), hashOf(data))
 	if err != nil {
@@ -129,24 +129,24 @@ func (n *node) requestsFor(work func()) s3.Requests {
 	return s3.Requests{List: after.List - before.List, Get: after.Get - before.Get, Put: after.Put - before.Put, Delete: after.Delete - before.Delete}
 }
 
-func (c *cluster) write(key string, data []byte) {
+func (c *testCluster) write(key string, data []byte) {
 	c.t.Helper()
 	must(c.t, c.direct.Write(context.Background(), key, data))
 }
 
 func keyOf(data []byte, name suffix) string { return blobPath(hashOf(data), name) }
 
-func (c *cluster) hasObjects(keys ...string) {
+func (c *testCluster) hasObjects(keys ...string) {
 	c.t.Helper()
 	if got := c.Blobs(); !slices.Equal(got, slices.Sorted(slices.Values(keys))) {
 		c.t.Fatalf("the bucket has %q, want %q", got, keys)
 	}
 }
 
-func (c *cluster) hasNotes(count int) {
+func (c *testCluster) hasMetadata(count int) {
 	c.t.Helper()
-	if got := c.Keys(notesPrefix); len(got) != count {
-		c.t.Fatalf("the bucket has the notes %q, want %d", got, count)
+	if got := c.Keys(metadataPrefix); len(got) != count {
+		c.t.Fatalf("the bucket has the metadata %q, want %d", got, count)
 	}
 }
 
@@ -159,6 +159,6 @@ func equal[T comparable](t testingT, got, want T) {
 	}
 }
 
-func (c *cluster) expiring(owner Owner, in time.Duration) *Claim {
+func (c *testCluster) expiring(owner Owner, in time.Duration) *Claim {
 	return &Claim{Owner: owner, Expires: c.clock.Now().Add(in)}
 }

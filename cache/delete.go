@@ -8,15 +8,15 @@ import (
 // Release drops an owner's claim on a blob, and the last claim takes the file.
 // No one can release the anonymous claim.
 func (s *Store) Release(h Hash, owner Owner) error {
-	here := func() error { return s.releaseHere(h, owner) }
+	here := func() error { return s.releaseLocal(h, owner) }
 	if s.remote == nil {
 		return here()
 	}
-	return inBoth(s.remote.release(h, owner), here)
+	return thenLocal(s.remote.release(h, owner), here)
 }
 
-// inBoth follows a removal from the bucket with that from the disk, which may have what the bucket never had.
-func inBoth(fromBucket error, here func() error) error {
+// thenLocal follows a removal from the bucket with that from the disk, which may have what the bucket never had.
+func thenLocal(fromBucket error, here func() error) error {
 	if fromBucket != nil && !errors.Is(fromBucket, ErrNotFound) && !errors.Is(fromBucket, ErrNotOwner) {
 		return fromBucket
 	}
@@ -27,12 +27,12 @@ func inBoth(fromBucket error, here func() error) error {
 	return err
 }
 
-func (s *Store) releaseHere(h Hash, owner Owner) error {
+func (s *Store) releaseLocal(h Hash, owner Owner) error {
 	return s.changeBlob(h, func(b *batch, old *record) error {
 		if c, ok := old.claimOf(owner); !ok || owner == (Owner{}) || c.expired(b.now) {
 			return ErrNotOwner
 		}
-		return b.dropClaims(old, func(c claim) bool { return c.owner == owner || c.expired(b.now) })
+		return b.dropClaims(old, func(c storedClaim) bool { return c.owner == owner || c.expired(b.now) })
 	})
 }
 
@@ -42,34 +42,34 @@ func (s *Store) Remove(h Hash) error {
 	if s.remote == nil {
 		return here()
 	}
-	return inBoth(s.remote.remove(h), here)
+	return thenLocal(s.remote.remove(h), here)
 }
 
 // changeBlob applies a change to a blob that must be held, and makes it survive
 // a power loss: a file that came back would be adopted as nobody's.
 func (s *Store) changeBlob(h Hash, apply func(*batch, *record) error) error {
 	return s.updateBlob(h, func(b *batch) error {
-		r, err := b.live(h)
+		r, err := b.visibleRecord(h)
 		if err != nil {
 			return err
 		}
-		b.unsynced[shardDir(h[0])] = true
+		b.dirsToSync[shardDir(h[0])] = true
 		return apply(b, r)
 	})
 }
 
 // dropClaims removes a blob that is left with no claim. Otherwise it keeps the
 // expiry in the file's name true, for the day the index is rebuilt.
-func (b *batch) dropClaims(old *record, drop func(claim) bool) error {
+func (b *batch) dropClaims(old *record, drop func(storedClaim) bool) error {
 	r := *old
 	r.dropClaims(drop)
 	if len(r.claims) == 0 {
 		return b.remove(old)
 	}
-	if r.expiry() != old.expiry() && len(r.files) == 1 {
+	if r.lastExpiry() != old.lastExpiry() && len(r.files) == 1 {
 		r.files = slices.Clone(r.files)
-		r.files[0].suffix = newSuffix(r.expiry(), r.files[0].suffix.extension())
-		if err := b.move(old.path(), r.path()); err != nil && !isAbsent(err) {
+		r.files[0].suffix = newSuffix(r.lastExpiry(), r.files[0].suffix.extension())
+		if err := b.renameUndoably(old.path(), r.path()); err != nil && !isNotExist(err) {
 			return err
 		}
 	}

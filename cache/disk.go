@@ -13,7 +13,7 @@ import (
 const freeSpaceStride = 4 << 20
 
 // syncDir makes the names in a folder durable.
-func (s *Store) syncDir(dir string) error { return fsync.Folder(dir, s.root.Open, s.options.sync) }
+func (s *Store) syncDir(dir string) error { return fsync.Folder(dir, s.root.Open, s.options.fsync) }
 
 // checkFreeSpace refuses a write of size bytes that would leave too little of the disk.
 func (s *Store) checkFreeSpace(size int64) error {
@@ -32,15 +32,15 @@ func (s *Store) checkFreeSpaceInStrides(offset int64, size int) error {
 	return s.checkFreeSpace(int64(size))
 }
 
-// noSpaceOr names a full disk as such, and passes other errors on.
-func noSpaceOr(err error) error {
+// wrapDiskFull names a full disk as such, and passes other errors on.
+func wrapDiskFull(err error) error {
 	if isDiskFull(err) {
 		return fmt.Errorf("%w: the disk is full", ErrNoSpace)
 	}
 	return err
 }
 
-// isAbsent also holds when a stray file stands where a shard folder should be.
-func isAbsent(err error) bool {
+// isNotExist also holds when a stray file stands where a shard folder should be.
+func isNotExist(err error) bool {
 	return errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscall.ENOTDIR)
 }

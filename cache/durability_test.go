@@ -22,7 +22,7 @@ import (
 func watchSyncs(t *testing.T, options Options) (*rig, func(func(isTemp bool, name string) error)) {
 	var watcher atomic.Pointer[func(bool, string) error]
 	var inTurn sync.Mutex
-	options.sync = func(f *os.File) error {
+	options.fsync = func(f *os.File) error {
 		inTurn.Lock()
 		defer inTurn.Unlock()
 		if watch := watcher.Load(); watch != nil && *watch != nil {
@@ -35,7 +35,7 @@ func watchSyncs(t *testing.T, options Options) (*rig, func(func(isTemp bool, nam
 
 func TestBytesAreSyncedBeforeTheirNameAndTheNameBeforeTheIndex(t *testing.T) {
 	r, watch := watchSyncs(t, Options{})
-	data := blob("durable", 10)
+	data := blobData("durable", 10)
 	path := filepath.Join(r.options.Path, testkit.ShardPath(data, ".bin"))
 	var synced []string
 	watch(func(isTemp bool, name string) error {
@@ -77,7 +77,7 @@ func TestFailedWriteAcknowledgesChangesAndEvictsNothing(t *testing.T) {
 			}
 			return nil
 		})
-		for _, data := range [][]byte{blob("wide", 30), held[0]} {
+		for _, data := range [][]byte{blobData("wide", 30), held[0]} {
 			if _, _, err := r.tryPut(data, "", by(bob)); !errors.Is(err, ErrNoSpace) {
 				t.Fatalf("got %v", err)
 			}
@@ -105,10 +105,10 @@ func TestFailureOfAnEarlySyncIsNotForgotten(t *testing.T) {
 		})
 		w, err := r.Create()
 		must(t, err)
-		stride := make([]byte, earlySyncStride)
+		stride := make([]byte, backgroundSyncStride)
 		for range strides {
 			_, _ = w.Write(stride)
-			testkit.Eventually(t, "the sync is over", func() bool { return w.syncs.outcome == nil || len(w.syncs.outcome) > 0 })
+			testkit.Eventually(t, "the sync is over", func() bool { return w.syncs.result == nil || len(w.syncs.result) > 0 })
 		}
 		_, _, err = w.Commit(w.Sum(), "", nil)
 		wantErr(t, err, syscall.EIO)

@@ -11,9 +11,9 @@ import (
 
 const formatVersion = 2
 
-// seal appends a checksum, as bbolt keeps none for its data pages. It also covers
+// appendChecksum appends a checksum, as bbolt keeps none for its data pages. It also covers
 // the key, where that is data.
-func seal(key, value []byte) []byte {
+func appendChecksum(key, value []byte) []byte {
 	return binary.BigEndian.AppendUint32(value, checksum(key, value))
 }
 
@@ -24,13 +24,13 @@ func checksum(key, value []byte) uint32 {
 // decoder reads a sealed value. After a fault it yields zeros, and finish reports it.
 type decoder struct {
 	rest   []byte
-	faulty bool
+	failed bool
 }
 
-func unseal(key, value []byte) decoder {
+func newDecoder(key, value []byte) decoder {
 	end := len(value) - crc32.Size
 	if end < 0 || checksum(key, value[:end]) != binary.BigEndian.Uint32(value[end:]) {
-		return decoder{faulty: true}
+		return decoder{failed: true}
 	}
 	return decoder{rest: value[:end]}
 }
@@ -38,7 +38,7 @@ func unseal(key, value []byte) decoder {
 func (d *decoder) number() int64 {
 	n, size := binary.Varint(d.rest)
 	if size <= 0 {
-		d.faulty = true
+		d.failed = true
 		return 0
 	}
 	d.rest = d.rest[size:]
@@ -49,7 +49,7 @@ func (d *decoder) number() int64 {
 func (d *decoder) length() int {
 	n := d.number()
 	if n < 0 || n > int64(len(d.rest)) {
-		d.faulty = true
+		d.failed = true
 		return 0
 	}
 	return int(n)
@@ -63,7 +63,7 @@ func (d *decoder) bytes() []byte {
 }
 
 func (d *decoder) finish() error {
-	if d.faulty || len(d.rest) > 0 {
+	if d.failed || len(d.rest) > 0 {
 		return fmt.Errorf("%w: a value does not decode", errIndexDamaged)
 	}
 	return nil
@@ -80,7 +80,7 @@ func appendBytes[T ~string | ~[]byte](value []byte, field T) []byte {
 	return append(appendNumbers(value, int64(len(field))), field...)
 }
 
-func numberOfBool(b bool) int64 {
+func boolToInt(b bool) int64 {
 	if b {
 		return 1
 	}
@@ -88,7 +88,7 @@ func numberOfBool(b bool) int64 {
 }
 
 func (r *record) encode() []byte {
-	value := appendNumbers(nil, r.stored, numberOfBool(r.verified))
+	value := appendNumbers(nil, r.stored, boolToInt(r.verified))
 	value = appendBytes(value, r.mediaType)
 	value = appendNumbers(value, int64(len(r.files)))
 	for _, f := range r.files {
@@ -102,35 +102,35 @@ func (r *record) encode() []byte {
 		}
 		value = appendNumbers(appendBytes(value, owner), c.made, c.expiry)
 	}
-	return seal(r.hash[:], value)
+	return appendChecksum(r.hash[:], value)
 }
 
 func decodeRecord(key, value []byte) (*record, error) {
-	d := unseal(key, value)
+	d := newDecoder(key, value)
 	r := &record{stored: d.number(), verified: d.number() == 1, mediaType: string(d.bytes())}
 	r.files = make([]blobFile, d.length())
 	for i := range r.files {
 		r.files[i] = blobFile{suffix: suffix(d.bytes()), size: d.number()}
 	}
-	r.claims = make([]claim, d.length())
+	r.claims = make([]storedClaim, d.length())
 	for i := range r.claims {
 		c := &r.claims[i]
 		copy(c.owner[:], d.bytes())
 		c.made, c.expiry = d.number(), d.number()
 	}
 	if copy(r.hash[:], key) != len(r.hash) || len(r.files) == 0 {
-		d.faulty = true
+		d.failed = true
 	}
 	return r, d.finish()
 }
 
-func (s *summary) encode() []byte {
-	return seal(nil, appendNumbers(nil, numberOfBool(s.complete), s.uploads.Bytes, s.uploads.Files, s.copies.Bytes, s.copies.Files))
+func (s *storeTotals) encode() []byte {
+	return appendChecksum(nil, appendNumbers(nil, boolToInt(s.complete), s.uploads.Bytes, s.uploads.Files, s.copies.Bytes, s.copies.Files))
 }
 
-func decodeSummary(value []byte) (summary, error) {
-	d := unseal(nil, value)
-	s := summary{
+func decodeTotals(value []byte) (storeTotals, error) {
+	d := newDecoder(nil, value)
+	s := storeTotals{
 		complete: d.number() == 1,
 		uploads:  Usage{Bytes: d.number(), Files: d.number()},
 		copies:   Usage{Bytes: d.number(), Files: d.number()},
@@ -138,29 +138,29 @@ func decodeSummary(value []byte) (summary, error) {
 	return s, d.finish()
 }
 
-// place is a blob's position in a bucket that is ordered by time.
-type place struct {
+// position is a blob's position in a bucket that is ordered by time.
+type position struct {
 	time int64
 	hash Hash
 }
 
-const placeSize = 8 + len(Hash{})
+const positionSize = 8 + len(Hash{})
 
-func (p place) key(prefix []byte) []byte {
-	key := append(make([]byte, 0, len(prefix)+placeSize), prefix...)
+func (p position) key(prefix []byte) []byte {
+	key := append(make([]byte, 0, len(prefix)+positionSize), prefix...)
 	return append(binary.BigEndian.AppendUint64(key, uint64(p.time)), p.hash[:]...)
 }
 
-// placeOfKey gives a zero place, which has no record, for a key that is too short.
-func placeOfKey(key []byte) place {
-	if len(key) < placeSize {
-		return place{}
+// positionOfKey gives a zero place, which has no record, for a key that is too short.
+func positionOfKey(key []byte) position {
+	if len(key) < positionSize {
+		return position{}
 	}
-	key = key[len(key)-placeSize:]
-	return place{time: int64(binary.BigEndian.Uint64(key)), hash: Hash(key[8:])}
+	key = key[len(key)-positionSize:]
+	return position{time: int64(binary.BigEndian.Uint64(key)), hash: Hash(key[8:])}
 }
 
-func (p place) before(other place) bool {
+func (p position) before(other position) bool {
 	if p.time != other.time {
 		return p.time < other.time
 	}

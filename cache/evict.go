@@ -26,17 +26,17 @@ func (s *Store) maintain() {
 		case <-s.closing.Done():
 			return
 		}
-		s.unfinished.sweep()
+		s.chunks.sweep()
 		s.scan()
 		s.cleanUp()
 	}
 }
 
-func (s *Store) cleanUp() { s.cleanUpWithin(math.MaxInt64) }
+func (s *Store) cleanUp() { s.cleanUpUrgentAfter(math.MaxInt64) }
 
-// cleanUpWithin gives way to readers only for so long.
-func (s *Store) cleanUpWithin(patience time.Duration) {
-	s.logFailure(s.trim(Usage{Bytes: math.MaxInt64, Files: math.MaxInt64}, patience, true), "cleanup failed")
+// cleanUpUrgentAfter gives way to readers only for so long.
+func (s *Store) cleanUpUrgentAfter(timeout time.Duration) {
+	s.logFailure(s.trim(Usage{Bytes: math.MaxInt64, Files: math.MaxInt64}, timeout, true), "cleanup failed")
 }
 
 func (s *Store) logFailure(err error, message string) {
@@ -48,68 +48,68 @@ func (s *Store) logFailure(err error, message string) {
 // addAndTrim applies a change that adds verified bytes, and returns once the store is within its limits.
 func (s *Store) addAndTrim(h Hash, add func(*batch) error) error {
 	if s.sieve != nil {
-		s.sieve.countArrival(h, +1)
-		defer s.sieve.countArrival(h, -1)
+		s.sieve.countWrite(h, +1)
+		defer s.sieve.countWrite(h, -1)
 	}
 	var before Usage
 	var more bool
 	err := s.updateBlob(h, func(b *batch) (err error) {
-		before = b.totals.total()
+		before = b.totals.all()
 		if err = add(b); err != nil {
 			return err
 		}
 		_, err = b.trim(before, stepSize)
-		b.wrote(err)
-		more = b.overfull(before)
+		b.markDirty(err)
+		more = b.overLimit(before)
 		return nil
 	})
 	if err == nil && more {
-		err = s.trim(before, s.options.writePatience, false)
+		err = s.trim(before, s.options.throttledWait, false)
 	}
 	return err
 }
 
 // trim repeats batch.trim until the store is within its limits and, if thorough, nothing that has ended
 // is left. Once it has run out of patience, no eviction gives way to readers until it is done.
-func (s *Store) trim(tolerated Usage, patience time.Duration, thorough bool) (err error) {
-	for began, hurried, more := time.Now(), false, true; more && err == nil; {
-		if !hurried && time.Since(began) >= patience {
-			hurried = true
-			s.pace.hurried.Add(1)
-			defer s.pace.hurried.Add(-1)
+func (s *Store) trim(baseline Usage, timeout time.Duration, thorough bool) (err error) {
+	for began, urgent, more := time.Now(), false, true; more && err == nil; {
+		if !urgent && time.Since(began) >= timeout {
+			urgent = true
+			s.throttle.urgent.Add(1)
+			defer s.throttle.urgent.Add(-1)
 		}
 		err = s.update(func(b *batch) (err error) {
-			b.paced = true
-			more, err = b.trim(tolerated, s.pace.stepSize())
-			b.paced, more = false, more && (thorough || b.overfull(tolerated))
+			b.throttled = true
+			more, err = b.trim(baseline, s.throttle.stepSize())
+			b.throttled, more = false, more && (thorough || b.overLimit(baseline))
 			return err
 		})
 	}
 	return err
 }
 
-// overfull lets the store stay as large as tolerated until adopted files are
+// overLimit lets the store stay as large as tolerated until adopted files are
 // verified, since till then an excess may be junk, which must not evict.
-func (b *batch) overfull(tolerated Usage) bool {
-	if b.index.settled.Load() {
-		tolerated = Usage{}
+func (b *batch) overLimit(baseline Usage) bool {
+	if b.index.verified.Load() {
+		baseline = Usage{}
 	}
-	total, s := b.totals.total(), b.store
+	total, s := b.totals.all(), b.store
 	if s.remote != nil && b.totals.copies.Files == 0 {
 		return false // the limits are a cache's, and what is left is not in the bucket
 	}
 	_, rooms := s.roomsOnDisk()
 	all := total.plus(rooms)
-	return total.Bytes > max(tolerated.Bytes, 0) && !s.holds(Usage{Bytes: all.Bytes}) ||
-		total.Files > max(tolerated.Files, 0) && !s.holds(Usage{Files: all.Files})
+	return total.Bytes > max(baseline.Bytes, 0) && !s.holds(Usage{Bytes: all.Bytes}) ||
+		total.Files > max(baseline.Files, 0) && !s.holds(Usage{Files: all.Files})
 }
 
 // trim removes what has ended and what is over the limits, and reports whether it
 // stopped with more to do. It looks only at the fronts of the ordered buckets, so
 // it costs what it removes.
-func (b *batch) trim(tolerated Usage, budget int) (more bool, err error) {
-	budget, err = b.removeEnded(budget)
-	for ; err == nil && budget > 0 && b.overfull(tolerated); budget-- {
+func (b *batch) trim(baseline Usage, budget int) (more bool, err error) {
+	budget, err = b.removeExpired(budget)
+	for ; err == nil && budget > 0 && b.overLimit(baseline); budget-- {
 		var victim *record
 		if victim, err = b.nextVictim(); err == nil {
 			b.evict(victim, &b.evictions.Full, "the store is full")
@@ -118,26 +118,26 @@ func (b *batch) trim(tolerated Usage, budget int) (more bool, err error) {
 	return budget == 0, err
 }
 
-// removeEnded drops up to budget expired claims and aged blobs, and returns the budget left.
-func (b *batch) removeEnded(budget int) (int, error) {
+// removeExpired drops up to budget expired claims and aged blobs, and returns the budget left.
+func (b *batch) removeExpired(budget int) (int, error) {
 	for ; budget > 0; budget-- {
-		next, ok := b.first(bucketExpiry)
+		next, ok := b.first(tableExpiry)
 		if !ok || next.time > b.now.Unix() {
 			break
 		}
-		old, err := b.recordAt(bucketExpiry, next)
+		old, err := b.recordAt(tableExpiry, next)
 		if err != nil {
 			return budget, err
 		}
 		r := *old
-		if r.dropClaims(func(c claim) bool { return c.expired(b.now) }); len(r.claims) == 0 {
+		if r.dropClaims(func(c storedClaim) bool { return c.expired(b.now) }); len(r.claims) == 0 {
 			b.evict(old, &b.evictions.Expired, "it expired")
 		} else {
 			b.save(old, &r)
 		}
 	}
 	for maxAge := b.store.options.MaxAge; budget > 0 && maxAge > 0; budget-- {
-		queue, oldest := newQueueWalk(b.tables, place{}, []string{bucketUploads, bucketCopies}).next()
+		queue, oldest := newQueueIterator(b.tables, position{}, []string{tableUploads, tableCopies}).next()
 		if queue == "" || b.now.Sub(time.Unix(0, oldest.time)) < maxAge {
 			break
 		}
@@ -151,16 +151,16 @@ func (b *batch) removeEnded(budget int) (int, error) {
 }
 
 func (b *batch) nextVictim() (*record, error) {
-	hand, queues := 0, []string{bucketUploads, bucketCopies}
+	hand, queues := 0, []string{tableUploads, tableCopies}
 	if b.store.options.ProtectUploads {
 		if queues = queues[1:]; b.totals.copies.Files == 0 {
-			hand, queues = 1, []string{bucketUploads}
+			hand, queues = 1, []string{tableUploads}
 		}
 	}
 	if sieve := b.store.sieve; sieve != nil {
-		return sieve.sift(b.tables, &sieve.hands[hand], queues)
+		return sieve.nextVictim(b.tables, &sieve.hands[hand], queues)
 	}
-	queue, oldest := newQueueWalk(b.tables, place{}, queues).next()
+	queue, oldest := newQueueIterator(b.tables, position{}, queues).next()
 	if queue == "" {
 		return nil, errEmptyQueues
 	}
@@ -175,15 +175,15 @@ func (b *batch) evict(r *record, count *Usage, why string) {
 	// An upload that fails must cost no other blob. Plain cleanup unlinks at once,
 	// since a full disk may need the space to commit.
 	remove := b.remove
-	if len(b.moves) > 0 {
-		remove = b.discard
+	if len(b.renames) > 0 {
+		remove = b.stageRemoval
 	}
 	if err := remove(r); err != nil {
 		log.Error().Err(err).Msg("cannot remove a blob's file")
 		b.save(r, nil)
 	}
 	log.Debug().Stringer("blob", r.hash).Str("why", why).Msg("evicted")
-	if b.paced {
-		b.store.pace.giveWay()
+	if b.throttled {
+		b.store.throttle.yield()
 	}
 }

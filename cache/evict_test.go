@@ -12,7 +12,7 @@ import (
 func numbered(count, size int) [][]byte {
 	blobs := make([][]byte, count)
 	for i := range blobs {
-		blobs[i] = blob(fmt.Sprint(i), size)
+		blobs[i] = blobData(fmt.Sprint(i), size)
 	}
 	return blobs
 }
@@ -52,11 +52,11 @@ func TestUploadingAgainMovesToTheBackButFetchingDoesNot(t *testing.T) {
 
 func TestBlobThatCanNeverFitEvictsNothing(t *testing.T) {
 	r := newRig(t, Options{MaxBytes: 300})
-	held, exact := blob("held", 200), blob("exact", 300)
+	held, exact := blobData("held", 200), blobData("exact", 300)
 	r.put(held, by(alice))
 	wantErr(t, r.Admit(301), ErrTooLarge)
 	must(t, r.Admit(300))
-	_, _, err := r.tryPut(blob("huge", 301), "", by(alice))
+	_, _, err := r.tryPut(blobData("huge", 301), "", by(alice))
 	wantErr(t, err, ErrTooLarge)
 	r.expect(held)
 	r.put(exact, by(alice))
@@ -72,7 +72,7 @@ func TestProtectUploads(t *testing.T) {
 	r.put(b[3], nil)
 	r.expect(b[0], b[2], b[3])
 
-	_, _, err := r.tryPut(blob("wide copy", 201), "", nil)
+	_, _, err := r.tryPut(blobData("wide copy", 201), "", nil)
 	wantErr(t, err, ErrNoSpace)
 	r.expect(b[0], b[2], b[3])
 
@@ -85,7 +85,7 @@ func TestProtectUploads(t *testing.T) {
 
 func TestAgedBlobIsGoneAtOnceAndLeavesTheDiskByItself(t *testing.T) {
 	r := newRig(t, Options{MaxAge: time.Hour, CleanupInterval: 5 * time.Millisecond})
-	old, renewed := blob("old", 10), blob("renewed", 10)
+	old, renewed := blobData("old", 10), blobData("renewed", 10)
 	if info := r.put(old, r.expiring(alice, 9*time.Hour)); !info.Ends.Equal(info.Stored.Add(time.Hour)) || !info.Expires.Equal(info.Ends) {
 		t.Errorf("got %+v", info)
 	}
@@ -122,13 +122,13 @@ func crowded(t *testing.T, suffix string) (dir string, bytes int) {
 }
 
 func TestOneWriteEvictsMoreThanOneStepAndGivesWayWhileItHasPatience(t *testing.T) {
-	for patience, wantRest := range map[time.Duration]bool{time.Hour: true, -1: false} {
+	for timeout, wantRest := range map[time.Duration]bool{time.Hour: true, -1: false} {
 		dir, size := crowded(t, "")
-		r := newRig(t, Options{Path: dir, MaxBytes: int64(size), writePatience: patience})
-		wide := blob("wide", size)
+		r := newRig(t, Options{Path: dir, MaxBytes: int64(size), throttledWait: timeout})
+		wide := blobData("wide", size)
 		r.put(wide, by(alice))
-		if rested := !r.pace.resumed.IsZero(); rested != wantRest || r.pace.hurried.Load() != 0 {
-			t.Errorf("with a patience of %v, it rested: %t", patience, rested)
+		if rested := !r.throttle.resumed.IsZero(); rested != wantRest || r.throttle.urgent.Load() != 0 {
+			t.Errorf("with a patience of %v, it rested: %t", timeout, rested)
 		}
 		r.expect(wide)
 	}
@@ -163,7 +163,7 @@ func TestJunkUnderABlobsNameEvictsNothing(t *testing.T) {
 		r.put(data, by(alice))
 	}
 	r.restart(func() {
-		testkit.WriteFile(t, r.options.Path, testkit.ShardPath(blob("named", 9), ""), blob("junk", 100), time.Now())
+		testkit.WriteFile(t, r.options.Path, testkit.ShardPath(blobData("named", 9), ""), blobData("junk", 100), time.Now())
 	})
 	for _, data := range b {
 		r.mustHold(data)
@@ -177,7 +177,7 @@ func TestUntilAdoptedFilesAreVerifiedAWriteOnlyMakesRoomForItself(t *testing.T) 
 		r.put(data, by(alice))
 	}
 	must(t, r.update(func(b *batch) error {
-		b.index.settled.Store(false)
+		b.index.verified.Store(false)
 		b.store.options.MaxFiles = 2
 		return nil
 	}))
@@ -187,18 +187,18 @@ func TestUntilAdoptedFilesAreVerifiedAWriteOnlyMakesRoomForItself(t *testing.T) 
 }
 
 func TestEvictionTakesSmallStepsOnlyWhileReadersAreMany(t *testing.T) {
-	var p pace
+	var p throttle
 	endSlices := func(count, reads int) int {
 		for range count {
 			for range reads {
-				p.noteRead()
+				p.countRead()
 			}
 			p.resumed = time.Time{}
-			p.giveWay()
+			p.yield()
 		}
 		return p.stepSize()
 	}
-	if few, many, fewAgain := endSlices(10, manyReads-1), endSlices(1, manyReads), endSlices(10, 0); few != stepSize || many != pacedStepSize || fewAgain != stepSize {
+	if few, many, fewAgain := endSlices(10, busyReads-1), endSlices(1, busyReads), endSlices(10, 0); few != stepSize || many != throttledStepSize || fewAgain != stepSize {
 		t.Errorf("the steps are %d, %d and %d", few, many, fewAgain)
 	}
 }

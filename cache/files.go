@@ -8,7 +8,7 @@ import (
 
 // What a batch does to files.
 
-type movedFile struct{ from, to string }
+type renamedFile struct{ from, to string }
 
 func newTempPath() string { return tempDir + "/" + rand.Text() }
 
@@ -16,37 +16,37 @@ func newTempPath() string { return tempDir + "/" + rand.Text() }
 func (b *batch) rename(from, to string) error {
 	root, dir := b.store.root, path.Dir(to)
 	err := root.Rename(from, to)
-	if isAbsent(err) {
+	if isNotExist(err) {
 		if err = root.MkdirAll(dir, 0o755); err != nil {
 			return fmt.Errorf("cannot make the folder %s for blobs; is a file in its way? %w", dir, err)
 		}
-		b.unsynced[path.Dir(dir)], b.unsynced["."] = true, true
+		b.dirsToSync[path.Dir(dir)], b.dirsToSync["."] = true, true
 		err = root.Rename(from, to)
 	}
-	b.unsynced[dir] = true
+	b.dirsToSync[dir] = true
 	return err
 }
 
-// move is a rename that a failed commit takes back.
-func (b *batch) move(from, to string) error {
+// renameUndoably is a rename that a failed commit takes back.
+func (b *batch) renameUndoably(from, to string) error {
 	if from == to {
 		return nil
 	}
 	err := b.rename(from, to)
 	if err == nil {
-		b.moves = append(b.moves, movedFile{from, to})
+		b.renames = append(b.renames, renamedFile{from, to})
 	}
 	return err
 }
 
-// discard removes a blob in a way that a failed commit takes back, and a crash does not.
-func (b *batch) discard(r *record) error {
+// stageRemoval removes a blob in a way that a failed commit takes back, and a crash does not.
+func (b *batch) stageRemoval(r *record) error {
 	for _, f := range r.files {
 		from, to := blobPath(r.hash, f.suffix), newTempPath()
-		if err := b.store.root.Rename(from, to); err != nil && !isAbsent(err) {
+		if err := b.store.root.Rename(from, to); err != nil && !isNotExist(err) {
 			return err
 		}
-		b.moves, b.trash = append(b.moves, movedFile{from, to}), append(b.trash, to)
+		b.renames, b.toUnlink = append(b.renames, renamedFile{from, to}), append(b.toUnlink, to)
 	}
 	b.save(r, nil)
 	return nil
@@ -54,7 +54,7 @@ func (b *batch) discard(r *record) error {
 
 func (b *batch) unlink(h Hash, files []blobFile) error {
 	for _, f := range files {
-		if err := b.store.root.Remove(blobPath(h, f.suffix)); err != nil && !isAbsent(err) {
+		if err := b.store.root.Remove(blobPath(h, f.suffix)); err != nil && !isNotExist(err) {
 			return err
 		}
 	}

@@ -27,7 +27,7 @@ func readBlobNames(root *os.Root, dir string) (map[Hash][]suffix, error) {
 	blobs := map[Hash][]suffix{}
 	// The dot makes the open fail on a stray file of the folder's name.
 	folder, err := root.Open(dir + "/.")
-	if isAbsent(err) {
+	if isNotExist(err) {
 		return blobs, nil
 	}
 	if err != nil {
@@ -51,11 +51,11 @@ func openRegular(root *os.Root, path string) (*os.File, fs.FileInfo, error) {
 	if err != nil {
 		return nil, nil, err
 	}
-	return ifRegular(file)
+	return requireRegular(file)
 }
 
-// ifRegular closes a file that is not.
-func ifRegular(file *os.File) (*os.File, fs.FileInfo, error) {
+// requireRegular closes a file that is not.
+func requireRegular(file *os.File) (*os.File, fs.FileInfo, error) {
 	stat, err := file.Stat()
 	if err == nil && !stat.Mode().IsRegular() {
 		err = fs.ErrNotExist
@@ -68,12 +68,12 @@ func ifRegular(file *os.File) (*os.File, fs.FileInfo, error) {
 }
 
 // hashFile tells goOn of each stride that it has read, and stops on its error.
-func hashFile(file *os.File, size int64, goOn func(read int64) error) (Hash, error) {
+func hashFile(file *os.File, size int64, progress func(read int64) error) (Hash, error) {
 	hasher := sha256.New()
 	for offset := int64(0); offset < size; offset += hashStride {
 		read, err := io.Copy(hasher, io.NewSectionReader(file, offset, hashStride))
 		if err == nil {
-			err = goOn(read)
+			err = progress(read)
 		}
 		if err != nil {
 			return Hash{}, err
@@ -82,8 +82,8 @@ func hashFile(file *os.File, size int64, goOn func(read int64) error) (Hash, err
 	return Hash(hasher.Sum(nil)), nil
 }
 
-// headOf returns the bytes that tell a file's type. If they cannot be read, its name or its uploader decides.
-func headOf(file io.ReaderAt) []byte {
+// readHead returns the bytes that tell a file's type. If they cannot be read, its name or its uploader decides.
+func readHead(file io.ReaderAt) []byte {
 	head := make([]byte, mediatype.HeadSize)
 	n, _ := file.ReadAt(head, 0)
 	return head[:n]

@@ -36,27 +36,27 @@ const maxOpenAttempts = 16
 
 // Get opens a blob, or returns ErrNotFound. It does not change the blob's place
 // in the queue. A file that the store did not write is hashed first.
-func (s *Store) Get(h Hash) (blob *Blob, err error) {
+func (s *Store) Get(h Hash) (opened *Blob, err error) {
 	if s.Blocked(h) {
 		return nil, fmt.Errorf("%w: %w", ErrNotFound, ErrBlocked)
 	}
-	err = onceMore(func() error {
-		blob, err = s.get(h)
+	err = retryAfterRebuild(func() error {
+		opened, err = s.get(h)
 		return err
 	})
-	return blob, err
+	return opened, err
 }
 
 // Holds reports whether a blob is indexed and has not ended. Unlike Get it opens and hashes nothing.
 func (s *Store) Holds(h Hash) bool {
 	r, err := s.find(h)
-	return err == nil && s.shows(r, s.options.Now()) || s.InBucket(h)
+	return err == nil && s.isVisible(r, s.options.Now()) || s.InBucket(h)
 }
 
-// shows reports whether clients may see a blob. Its record, which may be nil,
+// isVisible reports whether clients may see a blob. Its record, which may be nil,
 // outlasts its end until the cleanup, and its block until the takedown.
-func (s *Store) shows(r *record, now time.Time) bool {
-	return r != nil && !r.ended(now, s.options.MaxAge) && !s.Blocked(r.hash)
+func (s *Store) isVisible(r *record, now time.Time) bool {
+	return r != nil && !r.expired(now, s.options.MaxAge) && !s.Blocked(r.hash)
 }
 
 func (s *Store) get(h Hash) (*Blob, error) {
@@ -70,7 +70,7 @@ func (s *Store) get(h Hash) (*Blob, error) {
 			return s.opened(r, &Blob{File: file, path: path, stat: stat})
 		}
 		v, err := s.verifyNow(r, file, stat)
-		if err == nil && v.sound {
+		if err == nil && v.intact {
 			return s.opened(v.appliedTo(r), &Blob{File: file, path: path, stat: stat})
 		}
 		if _ = file.Close(); err != nil {
@@ -85,19 +85,19 @@ func (s *Store) open(h Hash) (*record, *os.File, fs.FileInfo, error) {
 	if err != nil {
 		return nil, nil, nil, err
 	}
-	if r == nil || r.ended(s.options.Now(), s.options.MaxAge) {
+	if r == nil || r.expired(s.options.Now(), s.options.MaxAge) {
 		return nil, nil, nil, ErrNotFound
 	}
 	file, stat, err := s.openFile(r)
-	if isAbsent(err) {
-		return s.openInTurn(h)
+	if isNotExist(err) {
+		return s.reconcileAndOpen(h)
 	}
 	return r, file, stat, err
 }
 
-// openInTurn is for a file that was not where the index said. Between two
+// reconcileAndOpen is for a file that was not where the index said. Between two
 // changes nothing can move it, so one that is still missing is really gone.
-func (s *Store) openInTurn(h Hash) (r *record, file *os.File, stat fs.FileInfo, err error) {
+func (s *Store) reconcileAndOpen(h Hash) (r *record, file *os.File, stat fs.FileInfo, err error) {
 	names, err := readShard(s.root, h[0])
 	if err != nil {
 		return nil, nil, nil, err
@@ -106,7 +106,7 @@ func (s *Store) openInTurn(h Hash) (r *record, file *os.File, stat fs.FileInfo, 
 		if err = b.reconcile(h, names[h]); err != nil {
 			return err
 		}
-		if r, err = b.live(h); err == nil {
+		if r, err = b.visibleRecord(h); err == nil {
 			file, stat, err = s.openFile(r)
 		}
 		return err
@@ -120,7 +120,7 @@ func (s *Store) openInTurn(h Hash) (r *record, file *os.File, stat fs.FileInfo, 
 func (s *Store) openFile(r *record) (*os.File, fs.FileInfo, error) {
 	path := r.path()
 	if file, err := openBeneath(s.folder, path); err == nil {
-		return ifRegular(file)
+		return requireRegular(file)
 	}
 	return openRegular(s.root, path)
 }
@@ -130,7 +130,7 @@ func (s *Store) openFile(r *record) (*os.File, fs.FileInfo, error) {
 func (s *Store) find(h Hash) (*record, error) {
 	var r *record
 	var scanned bool
-	lookUp := func(x *index) error {
+	lookUp := func(x *indexFile) error {
 		// Read first: the scan may finish between the look-up and this flag.
 		scanned = x.scanned[h[0]].Load()
 		return x.view(func(t tables) (err error) {
@@ -152,15 +152,15 @@ func (s *Store) find(h Hash) (*record, error) {
 	return r, err
 }
 
-func (s *Store) info(r *record) Info { return s.claimInfo(r, r.overallClaim()) }
+func (s *Store) info(r *record) Info { return s.claimInfo(r, r.mergedClaim()) }
 
-func (s *Store) claimInfo(r *record, c claim) Info {
+func (s *Store) claimInfo(r *record, c storedClaim) Info {
 	info := Info{
 		Hash:   r.hash,
 		Size:   r.files[0].size,
 		Type:   r.mediaType,
 		Stored: time.Unix(0, c.made),
-		Ends:   r.end(s.options.MaxAge),
+		Ends:   r.expiresAt(s.options.MaxAge),
 	}
 	if c.expiry != 0 {
 		info.Expires = time.Unix(c.expiry, 0)

@@ -57,7 +57,7 @@ func (r *rig) open() {
 	store, err := Open(r.options)
 	must(r.t, err)
 	r.Store = store
-	for x := r.index.Load(); !x.settled.Load() || !x.isReady(); x = r.index.Load() {
+	for x := r.index.Load(); !x.verified.Load() || !x.isReady(); x = r.index.Load() {
 		time.Sleep(time.Millisecond)
 	}
 }
@@ -72,7 +72,7 @@ func (r *rig) restart(whileStopped ...func()) {
 	r.open()
 }
 
-func blob(name string, size int) []byte { return testkit.Bytes(name, size) }
+func blobData(name string, size int) []byte { return testkit.Bytes(name, size) }
 
 func hashOf(data []byte) Hash { return sha256.Sum256(data) }
 
@@ -110,7 +110,7 @@ func (r *rig) mustHold(data []byte) Info {
 	if err != nil || !bytes.Equal(got, data) || b.Size != int64(len(data)) {
 		r.t.Fatalf("read %d bytes of a blob of %d, said to have %d: %v", len(got), len(data), b.Size, err)
 	}
-	for range 2 + readsToHeat { // by way of every tier
+	for range 2 + readsToPromote { // by way of every tier
 		loan, err := r.Borrow(hashOf(data))
 		must(r.t, err)
 		if loan.Info != b.Info || !bytes.Equal(contentsOf(r.t, loan), data) {

@@ -16,17 +16,17 @@ import (
 // copies may then be the last, and would all be taken for deleted. Sync changes over.
 var ErrOtherBucket = errors.New("the storage folder belongs to another bucket")
 
-// formatNote is the object at formatKey.
-type formatNote struct {
+// formatObject is the object at formatKey.
+type formatObject struct {
 	Format int `json:"format"`
 }
 
 // knownBucket gives empty names for a folder that has never reached one.
 func (s *Store) knownBucket() (address, identity string, err error) {
-	err = onceMore(func() error {
+	err = retryAfterRebuild(func() error {
 		return s.view(func(t tables) error {
 			if t.hasCatalog() {
-				meta := t.catalog().bucket(bucketMeta)
+				meta := t.catalog().table(tableMeta)
 				address, identity = string(meta.Get([]byte(keyAddress))), string(meta.Get([]byte(keyIdentity)))
 			}
 			return nil
@@ -54,7 +54,7 @@ func (r *remote) identify(ctx context.Context) (identity string, err error) {
 		return "", err
 	}
 	isKnown := known != "" && slices.ContainsFunc(names, func(name s3.Object) bool { return name.Key == identityPrefix+known })
-	if known != "" && !isKnown && !r.store.options.syncing {
+	if known != "" && !isKnown && !r.store.options.forSync {
 		return "", fmt.Errorf("%w: it was used with %s, and %s lacks %s", ErrOtherBucket, address, r.bucket.Address(), identityPrefix+known)
 	}
 	switch err := r.checkFormat(ctx); {
@@ -76,11 +76,11 @@ func (r *remote) checkFormat(ctx context.Context) error {
 		return err
 	}
 	if len(page) == 0 {
-		text, _ := json.Marshal(formatNote{bucketFormat})
+		text, _ := json.Marshal(formatObject{bucketFormat})
 		return r.bucket.Write(ctx, formatKey, append(text, '\n'))
 	}
-	var note formatNote
-	switch text, err := r.bucket.Read(ctx, formatKey, maxNoteBytes); {
+	var note formatObject
+	switch text, err := r.bucket.Read(ctx, formatKey, maxJSONBytes); {
 	case err != nil:
 		return err
 	case json.Unmarshal(text, &note) != nil || note.Format < 1:

@@ -11,9 +11,9 @@ import (
 
 var errIndexDamaged = boltfile.ErrDamaged
 
-// index is one open index file, and how far it is known to match the blob files.
+// indexFile is one open index file, and how far it is known to match the blob files.
 // A damaged one is replaced whole.
-type index struct {
+type indexFile struct {
 	db *boltfile.File
 
 	// scanned marks the shards where a blob that is not indexed is not there.
@@ -21,11 +21,11 @@ type index struct {
 	// ready is closed once writes and lists may rely on the index.
 	ready     chan struct{}
 	markReady func()
-	// settled is set once the scan is over and what it adopted has been verified.
-	settled atomic.Bool
+	// verified is set once the scan is over and what it adopted has been verified.
+	verified atomic.Bool
 }
 
-func (x *index) isReady() bool {
+func (x *indexFile) isReady() bool {
 	select {
 	case <-x.ready:
 		return true
@@ -34,23 +34,23 @@ func (x *index) isReady() bool {
 	}
 }
 
-func (x *index) close() error { return x.db.Close() }
+func (x *indexFile) close() error { return x.db.Close() }
 
-func openIndex(path string) (*index, error) {
-	db, err := boltfile.Open(path, boltfile.Layout{Create: createLayout, Check: checkLayout, Migrate: migrateLayout})
+func openIndex(path string) (*indexFile, error) {
+	db, err := boltfile.Open(path, boltfile.Layout{Create: createSchema, Check: checkSchema, Migrate: migrateSchema})
 	if err != nil {
 		return nil, err
 	}
-	x := &index{db: db, ready: make(chan struct{})}
+	x := &indexFile{db: db, ready: make(chan struct{})}
 	x.markReady = sync.OnceFunc(func() { close(x.ready) })
 	return x, nil
 }
 
-func (x *index) view(read func(tables) error) error {
+func (x *indexFile) view(read func(tables) error) error {
 	return x.db.View(func(tx *bolt.Tx) error { return read(tables{tx}) })
 }
 
 // write runs a transaction, and commits it if fill says so.
-func (x *index) write(fill func(tables) (commit bool, err error)) error {
+func (x *indexFile) write(fill func(tables) (commit bool, err error)) error {
 	return x.db.Write(func(tx *bolt.Tx) (bool, error) { return fill(tables{tx}) })
 }

@@ -19,7 +19,7 @@ func TestDamagedIndexIsSetAsideAndRebuilt(t *testing.T) {
 	blobs := numbered(120, 12)
 	page := os.Getpagesize()
 	for name, damage := range map[string]func(index []byte) []byte{
-		"garbage":   func(index []byte) []byte { return blob("garbage", len(index)) },
+		"garbage":   func(index []byte) []byte { return blobData("garbage", len(index)) },
 		"tiny":      func(index []byte) []byte { return index[:100] },
 		"cut short": func(index []byte) []byte { return index[:3*page] },
 		"pages zeroed": func(index []byte) []byte {
@@ -39,7 +39,7 @@ func TestDamagedIndexIsSetAsideAndRebuilt(t *testing.T) {
 			h := hashOf(blobs[60])
 			for start := 2 * page; start < len(index); start += page {
 				if leaf := index[start : start+page]; bytes.Contains(leaf, h[:]) && bytes.Contains(leaf, []byte("octet")) {
-					copy(leaf, blob("garbage", page))
+					copy(leaf, blobData("garbage", page))
 				}
 			}
 			return index
@@ -74,7 +74,7 @@ func TestDamageMetByAWriteCostsNoBlobAndBreaksNoLimit(t *testing.T) {
 				r.put(held, by(alice))
 			}
 			h := hashOf(b[0])
-			must(t, r.index.Load().write(func(t tables) (bool, error) { return true, t.bucket(bucketBlobs).Put(h[:], []byte("rot")) }))
+			must(t, r.index.Load().write(func(t tables) (bool, error) { return true, t.table(tableBlobs).Put(h[:], []byte("rot")) }))
 			if _, _, err := r.tryPut(data, "", by(bob)); err != nil {
 				wantErr(t, err, ErrIndexing)
 				r.expect(b[:3]...)
@@ -91,11 +91,11 @@ func TestDamageMetByAWriteCostsNoBlobAndBreaksNoLimit(t *testing.T) {
 
 func TestIndexThatCannotBeWrittenIsReplaced(t *testing.T) {
 	r := newRig(t, Options{})
-	held, added := blob("held", 10), blob("added", 10)
+	held, added := blobData("held", 10), blobData("added", 10)
 	r.put(held, by(alice))
 	wantErr(t, r.update(func(b *batch) error {
-		b.bucket(bucketMeta).Tx().OnCommit(func() { panic("page already freed") })
-		b.wrote(nil)
+		b.table(tableMeta).Tx().OnCommit(func() { panic("page already freed") })
+		b.markDirty(nil)
 		return nil
 	}), ErrIndexing)
 	r.put(added, by(alice))
@@ -104,7 +104,7 @@ func TestIndexThatCannotBeWrittenIsReplaced(t *testing.T) {
 
 func TestWritesAndListsWaitForTheFirstScan(t *testing.T) {
 	dir := t.TempDir()
-	adopted := blob("adopted", 10)
+	adopted := blobData("adopted", 10)
 	testkit.WriteFile(t, dir, testkit.ShardPath(adopted, ""), adopted, time.Now())
 	// Each batch reads the clock, so this holds the scan at its first one.
 	scanMayGoOn := make(chan struct{})
@@ -130,7 +130,7 @@ func TestWritesAndListsWaitForTheFirstScan(t *testing.T) {
 
 func TestOurOwnPanicDoesNotCostTheIndex(t *testing.T) {
 	r := newRig(t, Options{})
-	data := blob("kept", 10)
+	data := blobData("kept", 10)
 	r.put(data, by(alice))
 	if err := r.update(func(*batch) error { panic("a bug") }); err == nil || !strings.Contains(err.Error(), "a bug") {
 		t.Fatalf("got %v", err)
@@ -142,7 +142,7 @@ func TestOurOwnPanicDoesNotCostTheIndex(t *testing.T) {
 func TestNewerFormatIsRefusedUntouched(t *testing.T) {
 	r := newRig(t, Options{})
 	must(t, r.index.Load().write(func(t tables) (bool, error) {
-		return true, t.bucket(bucketMeta).Put([]byte(keyVersion), seal(nil, appendNumbers(nil, formatVersion+1)))
+		return true, t.table(tableMeta).Put([]byte(keyVersion), appendChecksum(nil, appendNumbers(nil, formatVersion+1)))
 	}))
 	must(t, r.Close())
 	for range 2 {

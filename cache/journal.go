@@ -16,10 +16,10 @@ import (
 
 const (
 	pollInterval = 2 * time.Second
-	// journalLife is how long entries are kept. A node that was away for longer lists the whole bucket.
-	journalLife = 24 * time.Hour
-	// cursorAge is how far the stored cursor may lag while nothing happens.
-	cursorAge = 10 * time.Minute
+	// journalRetention is how long entries are kept. A node that was away for longer lists the whole bucket.
+	journalRetention = 24 * time.Hour
+	// cursorSaveInterval is how far the stored cursor may lag while nothing happens.
+	cursorSaveInterval = 10 * time.Minute
 
 	// maxEntryKeys keeps an entry small enough to write in time.
 	maxEntryKeys  = 2048
@@ -43,7 +43,7 @@ type journal struct {
 
 	// These belong to the goroutine that follows. All entries before cursor have been applied, and so have those in read.
 	cursor, savedCursor time.Time
-	read                map[string]bool
+	applied             map[string]bool
 }
 
 type journalEntry struct {
@@ -52,12 +52,12 @@ type journalEntry struct {
 
 // journalChange is a blob as it was left, or the key of a block or ban that has come or gone.
 type journalChange struct {
-	Blob *hexOwner `json:"blob,omitempty"`
+	Blob *hexID `json:"blob,omitempty"`
 	// Seen is when the look began, at the earliest and the latest, in Unix nanoseconds.
-	Seen    [2]int64        `json:"seen,omitzero"`
-	Objects []journalObject `json:"objects,omitempty"`
-	Notes   []string        `json:"notes,omitempty"`
-	Bar     string          `json:"bar,omitempty"`
+	Seen     [2]int64        `json:"seen,omitzero"`
+	Objects  []journalObject `json:"objects,omitempty"`
+	Metadata []string        `json:"notes,omitempty"`
+	DenyKey  string          `json:"bar,omitempty"`
 }
 
 type journalObject struct {
@@ -66,32 +66,32 @@ type journalObject struct {
 	Modified int64  `json:"modified"`
 }
 
-func (v *sighting) change() journalChange {
-	c := journalChange{Blob: new(hexOwner(v.hash)), Seen: [2]int64{v.began.earliest, v.began.latest}}
-	for _, o := range v.objects {
+func (snap *snapshot) journalChange() journalChange {
+	c := journalChange{Blob: new(hexID(snap.hash)), Seen: [2]int64{snap.began.earliest, snap.began.latest}}
+	for _, o := range snap.objects {
 		c.Objects = append(c.Objects, journalObject{o.suffix, o.size, o.modified.UnixNano()})
 	}
-	for _, claim := range v.claims {
-		c.Notes = append(c.Notes, claim.name())
+	for _, claim := range snap.claims {
+		c.Metadata = append(c.Metadata, claim.name())
 	}
-	for _, m := range v.marks {
-		c.Notes = append(c.Notes, m.name())
+	for _, m := range snap.markers {
+		c.Metadata = append(c.Metadata, m.name())
 	}
 	return c
 }
 
-// sighting allows for both nodes' clocks. Whatever those say, it began before it was received.
-func (c journalChange) sighting(received time.Time) *sighting {
+// snapshot allows for both nodes' clocks. Whatever those say, it began before it was received.
+func (c journalChange) snapshot(received time.Time) *snapshot {
 	const margin = int64(2 * s3.ClockError)
 	latest := min(c.Seen[1]+margin, received.UnixNano())
-	v := &sighting{hash: Hash(*c.Blob), began: period{min(c.Seen[0]-margin, latest), latest}, announced: true, hearsay: true}
+	snap := &snapshot{hash: Hash(*c.Blob), began: timeRange{min(c.Seen[0]-margin, latest), latest}, announced: true, fromPeer: true}
 	for _, o := range c.Objects {
-		v.add(s3.Object{Key: blobPath(v.hash, o.Suffix), Size: max(o.Size, 0), Modified: time.Unix(0, o.Modified)})
+		snap.add(s3.Object{Key: blobPath(snap.hash, o.Suffix), Size: max(o.Size, 0), Modified: time.Unix(0, o.Modified)})
 	}
-	for _, name := range c.Notes {
-		v.addNote(name, received)
+	for _, name := range c.Metadata {
+		snap.addMetadata(name, received)
 	}
-	return v
+	return snap
 }
 
 // journalKey sorts by time. Its folders spare a store that keeps objects as files from reading a day's names.
@@ -100,35 +100,35 @@ func journalKey(at time.Time) string {
 }
 
 // announce ends a change to a blob: it returns once this node knows of it, and the others will.
-func (r *remote) announce(ctx context.Context, v *sighting) error {
-	v.announced = true
-	published := r.publish(v.change())
-	if err := r.learn(ctx, v); err != nil {
+func (r *remote) announce(ctx context.Context, snap *snapshot) error {
+	snap.announced = true
+	published := r.publish(snap.journalChange())
+	if err := r.applySnapshots(ctx, snap); err != nil {
 		return err
 	}
 	return published.wait(ctx)
 }
 
-// announceIfNews does nothing for a sighting that the catalog agrees with.
-func (r *remote) announceIfNews(ctx context.Context, v *sighting) error {
-	if known, err := r.find(v.hash); err != nil || sameRecord(known, r.cataloged(v)) {
+// announceIfChanged does nothing for a sighting that the catalog agrees with.
+func (r *remote) announceIfChanged(ctx context.Context, snap *snapshot) error {
+	if known, err := r.find(snap.hash); err != nil || sameRecord(known, r.catalogRecord(snap)) {
 		return err
 	}
-	return r.announce(ctx, v)
+	return r.announce(ctx, snap)
 }
 
 // publish has a change written, which is tried until it succeeds. Changes that wait share an entry.
-func (r *remote) publish(c journalChange) *round {
+func (r *remote) publish(c journalChange) *workerRun {
 	j := &r.journal
 	j.mu.Lock()
 	defer j.mu.Unlock()
 	if len(j.unpublished) >= maxUnpublished {
-		full := &round{done: make(chan struct{}), err: fmt.Errorf("%w: it takes no entries in the journal", ErrUnavailable)}
+		full := &workerRun{done: make(chan struct{}), err: fmt.Errorf("%w: it takes no entries in the journal", ErrUnavailable)}
 		close(full.done)
 		return full
 	}
 	j.unpublished = append(j.unpublished, c)
-	return r.publishing.ask()
+	return r.publishWorker.trigger()
 }
 
 func (r *remote) flush(ctx context.Context) error {
@@ -139,7 +139,7 @@ func (r *remote) flush(ctx context.Context) error {
 	for len(waiting) > 0 {
 		var changes []journalChange
 		for keys := 0; len(waiting) > 0 && keys < maxEntryKeys; waiting = waiting[1:] {
-			changes, keys = append(changes, waiting[0]), keys+1+len(waiting[0].Notes)
+			changes, keys = append(changes, waiting[0]), keys+1+len(waiting[0].Metadata)
 		}
 		text, err := json.Marshal(journalEntry{changes})
 		if err != nil {
@@ -166,12 +166,12 @@ func (r *remote) lookBack() time.Duration { return r.bucket.Patience() + 4*s3.Cl
 // hasFallenBehind also holds for a cursor from a clock that was ahead.
 func (r *remote) hasFallenBehind() bool {
 	age := r.bucket.Now().Sub(r.journal.cursor)
-	return age > journalLife-time.Hour || age < 0
+	return age > journalRetention-time.Hour || age < 0
 }
 
 func (r *remote) saveCursor(c tables) error {
 	r.journal.savedCursor = r.journal.cursor
-	return c.putNumbers(bucketMeta, []byte(keyCursor), r.journal.cursor.UnixNano())
+	return c.putNumbers(tableMeta, []byte(keyCursor), r.journal.cursor.UnixNano())
 }
 
 // follow applies every entry that was written before it began. With none, that costs one request.
@@ -182,7 +182,7 @@ func (r *remote) follow(ctx context.Context) error {
 			return err
 		}
 	}
-	if err := r.settleBars(ctx); err != nil {
+	if err := r.reloadDenylistIfNeeded(ctx); err != nil {
 		return err
 	}
 	settled := r.bucket.Now().Add(-r.lookBack())
@@ -202,14 +202,14 @@ func (r *remote) follow(ctx context.Context) error {
 		j.cursor = settled
 	}
 	passed := journalKey(j.cursor)
-	maps.DeleteFunc(j.read, func(key string, _ bool) bool { return key < passed })
-	j.read = maps.Clone(j.read) // which gives back the room that catching up took
-	if j.cursor.Sub(j.savedCursor) < cursorAge {
+	maps.DeleteFunc(j.applied, func(key string, _ bool) bool { return key < passed })
+	j.applied = maps.Clone(j.applied) // which gives back the room that catching up took
+	if j.cursor.Sub(j.savedCursor) < cursorSaveInterval {
 		return nil
 	}
 	return r.store.update(func(b *batch) error {
 		if b.index == r.connected.Load() {
-			b.wrote(r.saveCursor(b.catalog()))
+			b.markDirty(r.saveCursor(b.catalog()))
 		}
 		return nil
 	})
@@ -217,17 +217,17 @@ func (r *remote) follow(ctx context.Context) error {
 
 func (r *remote) applyUnread(ctx context.Context, page []s3.Object) error {
 	j := &r.journal
-	unread := slices.DeleteFunc(page, func(entry s3.Object) bool { return j.read[entry.Key] || j.isOwn(entry.Key) })
+	unread := slices.DeleteFunc(page, func(entry s3.Object) bool { return j.applied[entry.Key] || j.isOwn(entry.Key) })
 	for step := range slices.Chunk(unread, entriesPerStep) {
-		entries, err := mapAtOnce(ctx, step, r.readEntry)
+		entries, err := parallelMap(ctx, step, r.readEntry)
 		if err != nil {
 			return err
 		}
-		if err := r.apply(ctx, slices.Concat(entries...)); err != nil {
+		if err := r.applyChanges(ctx, slices.Concat(entries...)); err != nil {
 			return err
 		}
 		for _, entry := range step {
-			j.read[entry.Key] = true
+			j.applied[entry.Key] = true
 		}
 	}
 	return nil
@@ -251,22 +251,22 @@ func (r *remote) readEntry(ctx context.Context, entry s3.Object) ([]journalChang
 	return read.Changes, nil
 }
 
-func (r *remote) apply(ctx context.Context, changes []journalChange) error {
-	var sightings []*sighting
-	var bars []bar
+func (r *remote) applyChanges(ctx context.Context, changes []journalChange) error {
+	var snapshots []*snapshot
+	var entries []denyEntry
 	received := r.bucket.Now()
 	for _, c := range changes {
 		if c.Blob != nil {
-			sightings = append(sightings, c.sighting(received))
-		} else if changed, ok := parseBar(c.Bar); ok {
-			bars = append(bars, changed)
+			snapshots = append(snapshots, c.snapshot(received))
+		} else if changed, ok := parseDenyKey(c.DenyKey); ok {
+			entries = append(entries, changed)
 		}
 	}
-	if err := r.recheckBars(ctx, bars...); err != nil {
+	if err := r.recheckDenyEntries(ctx, entries...); err != nil {
 		return err
 	}
-	for step := range slices.Chunk(sightings, stepSize) {
-		if err := r.learn(ctx, step...); err != nil {
+	for step := range slices.Chunk(snapshots, stepSize) {
+		if err := r.applySnapshots(ctx, step...); err != nil {
 			return err
 		}
 	}
@@ -274,7 +274,7 @@ func (r *remote) apply(ctx context.Context, changes []journalChange) error {
 }
 
 func (r *remote) pruneJournal(ctx context.Context) error {
-	for oldest := journalKey(r.bucket.Now().Add(-journalLife)); ; {
+	for oldest := journalKey(r.bucket.Now().Add(-journalRetention)); ; {
 		page, err := r.bucket.List(ctx, journalPrefix, "")
 		page = slices.DeleteFunc(page, func(entry s3.Object) bool { return entry.Key >= oldest })
 		if err != nil || len(page) == 0 {

@@ -29,13 +29,13 @@ type Query struct {
 // List returns a page of blobs, newest first, and whether more follow it. With a bucket it lists that.
 func (s *Store) List(q Query) (page []Info, more bool, err error) {
 	var untyped map[int]*record
-	view, typeOf := s.viewWhenReady, s.peekType
+	view, typeOf := s.viewWhenReady, s.sniffType
 	if s.remote != nil {
 		view, typeOf = s.remote.viewWhenComplete, (*record).typeByName
 	}
 	err = view(func(t tables) error {
 		page, more, untyped = nil, false, map[int]*record{}
-		return s.walk(t, q, func(r *record, info Info) bool {
+		return s.eachListed(t, q, func(r *record, info Info) bool {
 			if more = len(page) >= q.Limit; more {
 				return false
 			}
@@ -53,11 +53,11 @@ func (s *Store) List(q Query) (page []Info, more bool, err error) {
 }
 
 func (s *Store) viewWhenReady(read func(tables) error) error {
-	return onceMore(func() error {
+	return retryAfterRebuild(func() error {
 		if err := s.awaitIndex(); err != nil {
 			return err
 		}
-		return s.withIndex(func(x *index) error {
+		return s.withIndex(func(x *indexFile) error {
 			if !x.isReady() {
 				return errIndexReplaced
 			}
@@ -66,8 +66,8 @@ func (s *Store) viewWhenReady(read func(tables) error) error {
 	})
 }
 
-// peekType gives the type of an adopted file that is still waiting to be verified.
-func (s *Store) peekType(r *record) string {
+// sniffType gives the type of an adopted file that is still waiting to be verified.
+func (s *Store) sniffType(r *record) string {
 	file, _, err := s.openFile(r)
 	if err != nil {
 		return mediatype.Unknown
@@ -76,42 +76,42 @@ func (s *Store) peekType(r *record) string {
 	return typeOfFile(r, file)
 }
 
-// walk visits the live blobs that q selects, newest first, while visit returns true.
-func (s *Store) walk(t tables, q Query, visit func(*record, Info) bool) error {
-	start, err := s.startOf(t, q)
+// eachListed visits the live blobs that q selects, newest first, while visit returns true.
+func (s *Store) eachListed(t tables, q Query, visit func(*record, Info) bool) error {
+	start, err := s.pageStart(t, q)
 	if err != nil {
 		return err
 	}
-	var lanes []*lane
+	var cursors []*reverseCursor
 	if q.Owner != nil {
-		lanes = []*lane{newLane(t, bucketOwned, q.Owner[:], start)}
+		cursors = []*reverseCursor{newReverseCursor(t, tableOwned, q.Owner[:], start)}
 	} else {
-		lanes = []*lane{newLane(t, bucketUploads, nil, start), newLane(t, bucketCopies, nil, start)}
+		cursors = []*reverseCursor{newReverseCursor(t, tableUploads, nil, start), newReverseCursor(t, tableCopies, nil, start)}
 	}
 	now := s.options.Now()
-	for l := newestLane(lanes); l != nil; l = newestLane(lanes) {
+	for l := newestCursor(cursors); l != nil; l = newestCursor(cursors) {
 		if l.at.time/int64(time.Second) < q.Since.Unix() {
 			return nil
 		}
-		r, err := t.recordAt(l.bucket, l.at)
+		r, err := t.recordAt(l.table, l.at)
 		if err != nil {
 			return err
 		}
-		l.settle(l.cursor.Prev())
-		listed := r.overallClaim()
+		l.moveTo(l.cursor.Prev())
+		listed := r.mergedClaim()
 		if q.Owner != nil {
 			listed, _ = r.claimOf(*q.Owner)
 		}
-		if !listed.expired(now) && s.shows(r, now) && !visit(r, s.claimInfo(r, listed)) {
+		if !listed.expired(now) && s.isVisible(r, now) && !visit(r, s.claimInfo(r, listed)) {
 			return nil
 		}
 	}
 	return nil
 }
 
-// startOf returns the place that all of the page comes before.
-func (s *Store) startOf(t tables, q Query) (place, error) {
-	start := place{time: math.MaxInt64}
+// pageStart returns the place that all of the page comes before.
+func (s *Store) pageStart(t tables, q Query) (position, error) {
+	start := position{time: math.MaxInt64}
 	if until := q.Until.Unix(); !q.Until.IsZero() && until < math.MaxInt64/int64(time.Second) {
 		start.time = max(until+1, 0) * int64(time.Second)
 	}
@@ -122,49 +122,49 @@ func (s *Store) startOf(t tables, q Query) (place, error) {
 	if err != nil {
 		return start, err
 	}
-	where := listing{hash: *q.After}
+	where := listEntry{hash: *q.After}
 	if q.Owner != nil {
 		where.owner = *q.Owner
 	}
-	at, ok := r.timeIn(where)
+	at, ok := r.listedAt(where)
 	if !ok {
-		at, ok = s.departures.timeOf(where)
+		at, ok = s.tombstones.timeOf(where)
 	}
 	if !ok {
 		return start, ErrUnknownCursor
 	}
-	if cursor := (place{at, *q.After}); cursor.before(start) {
+	if cursor := (position{at, *q.After}); cursor.before(start) {
 		return cursor, nil
 	}
 	return start, nil
 }
 
-// lane walks backwards through the keys of one bucket that have a prefix.
-type lane struct {
-	bucket string
+// reverseCursor walks backwards through the keys of one bucket that have a prefix.
+type reverseCursor struct {
+	table  string
 	prefix []byte
 	cursor *bolt.Cursor
-	at     place
-	ended  bool
+	at     position
+	done   bool
 }
 
-func newLane(t tables, bucket string, prefix []byte, start place) *lane {
-	l := &lane{bucket: bucket, prefix: prefix, cursor: t.bucket(bucket).Cursor()}
+func newReverseCursor(t tables, table string, prefix []byte, start position) *reverseCursor {
+	l := &reverseCursor{table: table, prefix: prefix, cursor: t.table(table).Cursor()}
 	if key, _ := l.cursor.Seek(start.key(prefix)); key == nil {
-		l.settle(l.cursor.Last())
+		l.moveTo(l.cursor.Last())
 	} else {
-		l.settle(l.cursor.Prev())
+		l.moveTo(l.cursor.Prev())
 	}
 	return l
 }
 
-func (l *lane) settle(key, _ []byte) {
-	l.at, l.ended = placeOfKey(key), key == nil || !bytes.HasPrefix(key, l.prefix)
+func (l *reverseCursor) moveTo(key, _ []byte) {
+	l.at, l.done = positionOfKey(key), key == nil || !bytes.HasPrefix(key, l.prefix)
 }
 
-func newestLane(lanes []*lane) (newest *lane) {
-	for _, l := range lanes {
-		if !l.ended && (newest == nil || newest.at.before(l.at)) {
+func newestCursor(cursors []*reverseCursor) (newest *reverseCursor) {
+	for _, l := range cursors {
+		if !l.done && (newest == nil || newest.at.before(l.at)) {
 			newest = l
 		}
 	}

@@ -11,10 +11,10 @@ import (
 )
 
 const (
-	// trustedFor is how long bytes in memory are lent with no look at whether someone else has removed their file.
-	trustedFor = time.Second
-	// pathTrustedFor is for an open file, which shows all that is done to it but not to its folder.
-	pathTrustedFor = 10 * time.Second
+	// hotRecheckInterval is how long bytes in memory are lent with no look at whether someone else has removed their file.
+	hotRecheckInterval = time.Second
+	// pathRecheckInterval is for an open file, which shows all that is done to it but not to its folder.
+	pathRecheckInterval = 10 * time.Second
 )
 
 // Loan is a blob that is ready to be sent, and may be shared by many readers. None
@@ -27,8 +27,8 @@ type Loan struct {
 	File *os.File
 
 	sieve *sieve
-	// holders counts File's readers and its tier. The last of them closes it.
-	holders atomic.Int32
+	// refs counts File's readers and its tier. The last of them closes it.
+	refs atomic.Int32
 
 	// The file at path, within the storage folder, was as in stat when it was opened, and again when checked.
 	path    string
@@ -46,42 +46,42 @@ func (l *Loan) Visit() {
 
 // Return must be called once for each Borrow.
 func (l *Loan) Return() {
-	if l.File != nil && l.holders.Add(-1) == 0 {
+	if l.File != nil && l.refs.Add(-1) == 0 {
 		_ = l.File.Close()
 	}
 }
 
-// hold fails for a file that has been closed.
-func (l *Loan) hold() bool {
+// acquire fails for a file that has been closed.
+func (l *Loan) acquire() bool {
 	for {
-		if n := l.holders.Load(); n == 0 || l.holders.CompareAndSwap(n, n+1) {
+		if n := l.refs.Load(); n == 0 || l.refs.CompareAndSwap(n, n+1) {
 			return n > 0
 		}
 	}
 }
 
-func (l *Loan) unchecked(now time.Time) time.Duration {
+func (l *Loan) sinceChecked(now time.Time) time.Duration {
 	return time.Duration(now.UnixNano() - l.checked.Load()).Abs()
 }
 
-// stands reports whether a blob has not ended, and no one else has touched its file. Bytes
+// isFresh reports whether a blob has not ended, and no one else has touched its file. Bytes
 // in memory stay right, but a file that was cut short would spoil an answer, so that is looked at each time.
-func (s *Store) stands(l *Loan, now time.Time) bool {
+func (s *Store) isFresh(l *Loan, now time.Time) bool {
 	switch {
 	case !l.Ends.IsZero() && !now.Before(l.Ends):
 		return false
-	case l.File == nil && l.unchecked(now) < trustedFor:
+	case l.File == nil && l.sinceChecked(now) < hotRecheckInterval:
 		return true
-	case l.File != nil && knowsChangeTime && l.unchecked(now) < pathTrustedFor:
-		return l.isAsBefore(l.File.Stat())
-	case !l.isAsBefore(os.Lstat(filepath.Join(s.root.Name(), l.path))):
+	case l.File != nil && hasChangeTime && l.sinceChecked(now) < pathRecheckInterval:
+		return l.isUnchanged(l.File.Stat())
+	case !l.isUnchanged(os.Lstat(filepath.Join(s.root.Name(), l.path))):
 		return false
 	}
 	l.checked.Store(now.UnixNano())
 	return true
 }
 
-func (l *Loan) isAsBefore(stat fs.FileInfo, err error) bool {
+func (l *Loan) isUnchanged(stat fs.FileInfo, err error) bool {
 	return err == nil && os.SameFile(stat, l.stat) && stat.Size() == l.Size && changeTime(stat).Equal(changeTime(l.stat))
 }
 
@@ -91,30 +91,30 @@ func (s *Store) Borrow(h Hash) (*Loan, error) {
 	if s.Blocked(h) {
 		return nil, fmt.Errorf("%w: %w", ErrNotFound, ErrBlocked)
 	}
-	s.pace.noteRead()
+	s.throttle.countRead()
 	now := s.options.Now()
 	if loan := s.tiers.find(h); loan != nil {
-		if s.stands(loan, now) {
-			s.tiers.noteRead(loan)
+		if s.isFresh(loan, now) {
+			s.tiers.maybePromote(loan)
 			return loan, nil
 		}
 		loan.Return()
 		s.tiers.drop(h)
 	}
 	version := s.tiers.version(h)
-	blob, err := s.Get(h)
+	opened, err := s.Get(h)
 	if err != nil {
 		return nil, err
 	}
-	loan := &Loan{Info: blob.Info, File: blob.File, sieve: s.sieve, path: blob.path, stat: blob.stat}
-	loan.holders.Store(1)
+	loan := &Loan{Info: opened.Info, File: opened.File, sieve: s.sieve, path: opened.path, stat: opened.stat}
+	loan.refs.Store(1)
 	loan.checked.Store(now.UnixNano())
-	s.tiers.offer(loan, version)
+	s.tiers.maybeKeepOpen(loan, version)
 	return loan, nil
 }
 
-// inMemory returns a loan of the same blob that needs no file.
-func (l *Loan) inMemory() (*Loan, error) {
+// loadIntoMemory returns a loan of the same blob that needs no file.
+func (l *Loan) loadIntoMemory() (*Loan, error) {
 	copied := &Loan{Info: l.Info, sieve: l.sieve, path: l.path, stat: l.stat}
 	copied.checked.Store(l.checked.Load())
 	copied.Bytes = slices.Grow(copied.Bytes, int(l.Size))[:l.Size] // unlike make, this shows what was really allocated

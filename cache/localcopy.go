@@ -13,8 +13,8 @@ import (
 // How the files on this node's disk relate to the bucket. A blob from there is a cached copy here.
 // An upload from before the bucket stays one, and is protected, until Sync has copied it.
 
-// keepCopy is put for bytes that the bucket has, unless they have left it meanwhile.
-func (b *batch) keepCopy(in incoming) error {
+// putLocalCopy is put for bytes that the bucket has, unless they have left it meanwhile.
+func (b *batch) putLocalCopy(in incoming) error {
 	if cataloged, err := b.catalog().record(in.hash); err != nil || cataloged == nil {
 		return cmp.Or(err, ErrNotFound)
 	}
@@ -26,7 +26,7 @@ func (b *batch) keepCopy(in incoming) error {
 // isSynced reports whether a local upload is as it was when it was copied to the bucket.
 func (t tables) isSynced(local *record) (bool, error) {
 	stored := int64(-1)
-	err := t.catalog().numbers(bucketSynced, local.hash[:], &stored)
+	err := t.catalog().numbers(tableSynced, local.hash[:], &stored)
 	return stored == local.stored, err
 }
 
@@ -37,8 +37,8 @@ func (b *batch) dropCopy(h Hash) error {
 		return err
 	}
 	synced, err := b.isSynced(local)
-	if err == nil && (local.isCopy() || synced && !b.store.options.syncing) {
-		b.unsynced[shardDir(h[0])] = true
+	if err == nil && (local.isCopy() || synced && !b.store.options.forSync) {
+		b.dirsToSync[shardDir(h[0])] = true
 		b.evict(local, new(Usage), "it has left the bucket")
 	}
 	return err
@@ -53,7 +53,7 @@ func (s *Store) describe(local *record) (Info, error) {
 	switch {
 	case err != nil || cataloged == nil:
 		return s.info(local), err
-	case !s.shows(cataloged, s.options.Now()):
+	case !s.isVisible(cataloged, s.options.Now()):
 		return Info{}, ErrNotFound
 	}
 	info := s.info(cataloged)
@@ -62,11 +62,11 @@ func (s *Store) describe(local *record) (Info, error) {
 }
 
 // opened closes the file if there is no blob to return.
-func (s *Store) opened(local *record, blob *Blob) (_ *Blob, err error) {
-	if blob.Info, err = s.describe(local); err != nil {
-		return nil, errors.Join(err, blob.File.Close())
+func (s *Store) opened(local *record, opened *Blob) (_ *Blob, err error) {
+	if opened.Info, err = s.describe(local); err != nil {
+		return nil, errors.Join(err, opened.File.Close())
 	}
-	return blob, nil
+	return opened, nil
 }
 
 // eachUpload visits the local uploads a step at a time, oldest first, outside any transaction.
@@ -74,9 +74,9 @@ func (s *Store) eachUpload(visit func(step []Hash) error) error {
 	for after := []byte{}; ; {
 		var step []Hash
 		err := s.viewWhenReady(func(t tables) error {
-			cursor := t.bucket(bucketUploads).Cursor()
+			cursor := t.table(tableUploads).Cursor()
 			for key, _ := cursor.Seek(after); key != nil && len(step) < stepSize; key, _ = cursor.Next() {
-				step, after = append(step, placeOfKey(key).hash), append(bytes.Clone(key), 0)
+				step, after = append(step, positionOfKey(key).hash), append(bytes.Clone(key), 0)
 			}
 			return nil
 		})
@@ -89,13 +89,13 @@ func (s *Store) eachUpload(visit func(step []Hash) error) error {
 	}
 }
 
-// handOverUploads needs a complete catalog.
-func (r *remote) handOverUploads() error {
+// demoteUploads needs a complete catalog.
+func (r *remote) demoteUploads() error {
 	var left Usage
 	err := r.store.eachUpload(func(step []Hash) error {
 		return r.store.update(func(b *batch) (err error) {
 			for _, h := range step {
-				err = errors.Join(err, b.handOver(h, &left))
+				err = errors.Join(err, b.demoteUpload(h, &left))
 			}
 			return err
 		})
@@ -107,8 +107,8 @@ func (r *remote) handOverUploads() error {
 	return err
 }
 
-// handOver makes a local upload a copy if the bucket speaks for it, and else counts it.
-func (b *batch) handOver(h Hash, left *Usage) error {
+// demoteUpload makes a local upload a copy if the bucket speaks for it, and else counts it.
+func (b *batch) demoteUpload(h Hash, left *Usage) error {
 	local, err := b.record(h)
 	if err != nil || local == nil || local.isCopy() {
 		return err
@@ -119,11 +119,11 @@ func (b *batch) handOver(h Hash, left *Usage) error {
 	}
 	synced, err := b.isSynced(local)
 	// A rebuilt index takes every copy for nobody's upload.
-	nobodys := !slices.ContainsFunc(local.claims, func(c claim) bool { return c.owner != Owner{} })
+	anonymous := !slices.ContainsFunc(local.claims, func(c storedClaim) bool { return c.owner != Owner{} })
 	switch {
 	case err != nil:
 		return err
-	case cataloged != nil && (synced || nobodys):
+	case cataloged != nil && (synced || anonymous):
 		copied := *local
 		copied.claims = nil
 		b.save(local, &copied)
@@ -141,17 +141,17 @@ func (w *Writer) commitToBucket(in *incoming) (Info, bool, error) {
 	if err != nil {
 		return Info{}, false, err
 	}
-	if err := w.keepCopy(*in); err != nil {
+	if err := w.commitLocalCopy(*in); err != nil {
 		w.store.options.Log.Debug().Stringer("blob", in.hash).Err(err).Msg("an upload is in the bucket, and not kept here")
 	}
 	return info, created, nil
 }
 
-func (w *Writer) keepCopy(in incoming) error {
+func (w *Writer) commitLocalCopy(in incoming) error {
 	if !w.store.holds(Usage{Bytes: w.size}) {
 		return ErrTooLarge
 	}
-	err := w.store.addAndTrim(in.hash, func(b *batch) error { return b.keepCopy(in) })
+	err := w.store.addAndTrim(in.hash, func(b *batch) error { return b.putLocalCopy(in) })
 	w.stored = err == nil
 	return err
 }

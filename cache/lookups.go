@@ -2,28 +2,28 @@ package cache
 
 import "sync"
 
-// lookUps lets callers share a look-up that begins after they came. Unlike with
+// lookupGroup lets callers share a look-up that begins after they came. Unlike with
 // singleflight, none is given an answer from before an upload that it knows of.
-type lookUps struct {
+type lookupGroup struct {
 	mu sync.Mutex // guards both tables
 	// running has a blob's look-up that is under way, and queued the one that will follow it.
-	running, queued map[Hash]*lookUp
+	running, queued map[Hash]*lookupCall
 }
 
-type lookUp struct {
+type lookupCall struct {
 	done  chan struct{}
 	found *record
 	err   error
 }
 
-func (l *lookUps) do(h Hash, work func() (*record, error)) (*record, error) {
+func (l *lookupGroup) do(h Hash, work func() (*record, error)) (*record, error) {
 	l.mu.Lock()
 	if shared := l.queued[h]; shared != nil {
 		l.mu.Unlock()
 		<-shared.done
 		return shared.found, shared.err
 	}
-	own, ahead := &lookUp{done: make(chan struct{})}, l.running[h]
+	own, ahead := &lookupCall{done: make(chan struct{})}, l.running[h]
 	if ahead != nil {
 		l.queued[h] = own
 	} else {
@@ -42,7 +42,7 @@ func (l *lookUps) do(h Hash, work func() (*record, error)) (*record, error) {
 	return own.found, own.err
 }
 
-func (l *lookUps) finish(h Hash, own *lookUp) {
+func (l *lookupGroup) finish(h Hash, own *lookupCall) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.running[h] = l.queued[h]; l.running[h] == nil {

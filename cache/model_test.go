@@ -178,7 +178,7 @@ func TestStoreAgreesWithModel(t *testing.T) {
 	}
 	var pool [][]byte
 	for _, size := range []int{0, 20, 50, 100, 101, 150, 260, 420} {
-		pool = append(pool, blob("pool", size))
+		pool = append(pool, blobData("pool", size))
 	}
 	anyBlob := rapid.Map(rapid.IntRange(0, len(pool)-1), func(i int) []byte { return pool[i] })
 	anyOwner := rapid.SampledFrom([]Owner{alice, bob, {}})

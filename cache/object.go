@@ -26,7 +26,7 @@ func (s *Store) InBucket(h Hash) bool {
 		return false
 	}
 	r, err := s.remote.find(h)
-	return err == nil && s.shows(r, s.options.Now())
+	return err == nil && s.isVisible(r, s.options.Now())
 }
 
 // Locate finds a blob in the bucket, even one that was acknowledged by another
@@ -40,7 +40,7 @@ func (s *Store) Locate(ctx context.Context, h Hash) (*Object, error) {
 		return nil, err
 	}
 	found, err := r.find(h)
-	if err == nil && !s.shows(found, s.options.Now()) {
+	if err == nil && !s.isVisible(found, s.options.Now()) {
 		found, err = r.lookUp(ctx, h)
 	}
 	if err != nil {
@@ -52,7 +52,7 @@ func (s *Store) Locate(ctx context.Context, h Hash) (*Object, error) {
 
 // lookUp returns the record of a live blob as the bucket has it now, or ErrNotFound.
 func (r *remote) lookUp(ctx context.Context, h Hash) (*record, error) {
-	found, err := r.lookUps.do(h, func() (*record, error) {
+	found, err := r.lookups.do(h, func() (*record, error) {
 		known, err := r.find(h)
 		if err != nil {
 			return nil, err
@@ -62,15 +62,15 @@ func (r *remote) lookUp(ctx context.Context, h Hash) (*record, error) {
 				return nil, err
 			}
 		}
-		v, err := r.look(ctx, h)
+		snap, err := r.takeSnapshot(ctx, h)
 		if err != nil {
 			return nil, err
 		}
 		// The blob can be served though a full disk keeps it out of the catalog.
-		r.logFailure(r.learnAndTell(ctx, v), "cannot note a blob of the bucket")
-		return v.record(), nil
+		r.logFailure(r.applyAndPublish(ctx, snap), "cannot note a blob of the bucket")
+		return snap.record(), nil
 	})
-	if err == nil && !r.store.shows(found, r.store.options.Now()) {
+	if err == nil && !r.store.isVisible(found, r.store.options.Now()) {
 		return nil, ErrNotFound
 	}
 	return found, err
@@ -79,7 +79,7 @@ func (r *remote) lookUp(ctx context.Context, h Hash) (*record, error) {
 // Open returns the bytes from start up to end, or ErrNotFound if the blob has gone.
 func (o *Object) Open(ctx context.Context, start, end int64) (io.ReadCloser, error) {
 	name := o.name
-	for range maxLooks {
+	for range maxSnapshotAttempts {
 		body, err := o.remote.bucket.Stream(ctx, blobPath(o.Hash, name), start, end, o.Size)
 		if !errors.Is(err, s3.ErrAbsent) {
 			return body, err
@@ -104,8 +104,8 @@ func (o *Object) Describe(head []byte) Info {
 
 // CommitCopy is Commit for bytes that came from an Object.
 func (w *Writer) CommitCopy(o *Object) error {
-	if err := w.seal(o.Hash); err != nil {
+	if err := w.verifyAndSync(o.Hash); err != nil {
 		return err
 	}
-	return w.keepCopy(incoming{hash: o.Hash, path: w.path, size: w.size, mediaType: o.Describe(w.head).Type})
+	return w.commitLocalCopy(incoming{hash: o.Hash, path: w.path, size: w.size, mediaType: o.Describe(w.head).Type})
 }

@@ -14,7 +14,7 @@ type pager struct {
 
 	page   []s3.Object
 	listed time.Time
-	ended  bool
+	done   bool
 }
 
 func hashOfObject(key string) (Hash, bool) {
@@ -22,20 +22,20 @@ func hashOfObject(key string) (Hash, bool) {
 	return h, ok
 }
 
-func hashOfNote(key string) (Hash, bool) {
-	h, _, ok := parseNoteKey(key)
+func hashOfMetadata(key string) (Hash, bool) {
+	h, _, ok := parseMetadataKey(key)
 	return h, ok
 }
 
 // peek passes over strays, and returns the blob that page[0] then belongs to, or nil at the end.
 func (p *pager) peek(ctx context.Context, bucket *s3.Bucket) (_ *Hash, err error) {
-	for len(p.page) > 0 || !p.ended {
+	for len(p.page) > 0 || !p.done {
 		if len(p.page) == 0 {
 			p.listed = bucket.Now()
 			if p.page, err = bucket.List(ctx, p.prefix, p.after); err != nil {
 				return nil, err
 			}
-			if p.ended = len(p.page) < s3.PageSize; !p.ended {
+			if p.done = len(p.page) < s3.PageSize; !p.done {
 				p.after = p.page[s3.PageSize-1].Key
 			}
 		} else if h, ok := p.hashOf(p.page[0].Key); ok {
@@ -47,12 +47,12 @@ func (p *pager) peek(ctx context.Context, bucket *s3.Bucket) (_ *Hash, err error
 	return nil, nil
 }
 
-// takeInto moves the keys at the front that belong to a sighting's blob.
-func (p *pager) takeInto(ctx context.Context, bucket *s3.Bucket, v *sighting) error {
+// drainInto moves the keys at the front that belong to a sighting's blob.
+func (p *pager) drainInto(ctx context.Context, bucket *s3.Bucket, snap *snapshot) error {
 	for ; ; p.page = p.page[1:] {
-		if h, err := p.peek(ctx, bucket); err != nil || h == nil || *h != v.hash {
+		if h, err := p.peek(ctx, bucket); err != nil || h == nil || *h != snap.hash {
 			return err
 		}
-		v.add(p.page[0])
+		snap.add(p.page[0])
 	}
 }

@@ -20,7 +20,7 @@ type incoming struct {
 
 func (b *batch) put(in *incoming) (info Info, created bool, err error) {
 	// What has ended makes room first, before a copy is refused or a live blob evicted.
-	if _, err := b.removeEnded(stepSize); err != nil {
+	if _, err := b.removeExpired(stepSize); err != nil {
 		return Info{}, false, err
 	}
 	if err := b.admit(in.claim, in.size, in.hash); err != nil {
@@ -30,46 +30,46 @@ func (b *batch) put(in *incoming) (info Info, created bool, err error) {
 	if err != nil {
 		return Info{}, false, err
 	}
-	held := old != nil && !old.ended(b.now, b.store.options.MaxAge)
+	held := old != nil && !old.expired(b.now, b.store.options.MaxAge)
 	if err := b.store.checkRoom(in.size); err != nil && !held && b.store.remote == nil {
 		return Info{}, false, err
 	}
 	if !held && in.claim == nil && !b.hasRoomForCopy(in.size) {
 		return Info{}, false, fmt.Errorf("%w: protected uploads fill the store", ErrNoSpace)
 	}
-	r := &record{hash: in.hash, stored: b.stamp(), verified: true, mediaType: in.mediaType}
+	r := &record{hash: in.hash, stored: b.nextTimestamp(), verified: true, mediaType: in.mediaType}
 	if held {
 		r.claims = old.claims
-		r.dropClaims(func(c claim) bool { return c.expired(b.now) })
+		r.dropClaims(func(c storedClaim) bool { return c.expired(b.now) })
 		if in.claim == nil {
 			r.stored = old.stored // a fetch is a read, and reads do not change the order
 		}
-		if old.verified && !in.mayRetype(old) {
+		if old.verified && !in.mayChangeType(old) {
 			r.mediaType = old.mediaType
 		}
 	}
-	made := r.overallClaim()
+	made := r.mergedClaim()
 	if in.claim != nil {
-		made = r.grant(*in.claim)
+		made = r.addClaim(*in.claim)
 	}
-	r.files = []blobFile{{newSuffix(r.expiry(), mediatype.Extension(r.mediaType)), in.size}}
+	r.files = []blobFile{{newSuffix(r.lastExpiry(), mediatype.Extension(r.mediaType)), in.size}}
 
-	if err := b.place(in.path, old, r); err != nil {
+	if err := b.install(in.path, old, r); err != nil {
 		return Info{}, false, err
 	}
 	b.save(old, r)
 	return b.store.claimInfo(r, made), !held, nil
 }
 
-func expiryOf(t time.Time) int64 {
+func unixExpiry(t time.Time) int64 {
 	if t.IsZero() {
 		return 0
 	}
 	return min(max(t.Unix(), 1), maxExpiry)
 }
 
-// mayRetype lets uploaders correct their own blob's type, but not another's.
-func (in *incoming) mayRetype(held *record) bool {
+// mayChangeType lets uploaders correct their own blob's type, but not another's.
+func (in *incoming) mayChangeType(held *record) bool {
 	if in.claim == nil || in.typeIsGuess {
 		return false
 	}
@@ -83,30 +83,30 @@ func (b *batch) hasRoomForCopy(size int64) bool {
 	return !b.store.options.ProtectUploads || b.store.holds(Usage{Bytes: uploads.Bytes + size, Files: uploads.Files + 1})
 }
 
-// place gives a temp file the name and time of the record r. The new bytes
+// install gives a temp file the name and time of the record r. The new bytes
 // replace any we hold, which mends a file that has rotted.
-func (b *batch) place(temp string, old, r *record) error {
-	b.date(temp, r)
+func (b *batch) install(temp string, old, r *record) error {
+	b.setModTime(temp, r)
 	if old == nil {
-		return b.move(temp, r.path())
+		return b.renameUndoably(temp, r.path())
 	}
 	// By way of the old name, so that there is never a moment without the blob.
 	if err := b.rename(temp, old.path()); err != nil {
 		return err
 	}
-	return b.succeed(old, r)
+	return b.keepOneFile(old, r)
 }
 
-// date sets the mtime, which carries the queue's order into a rebuilt index. A
+// setModTime sets the mtime, which carries the queue's order into a rebuilt index. A
 // file system that refuses it costs only that order's precision.
-func (b *batch) date(path string, r *record) {
+func (b *batch) setModTime(path string, r *record) {
 	stored := time.Unix(0, r.stored)
 	_ = b.store.root.Chtimes(path, stored, stored)
 }
 
-// succeed moves the file that old serves to the one name of r, and removes old's others.
-func (b *batch) succeed(old, r *record) error {
-	if err := b.move(old.path(), r.path()); err != nil {
+// keepOneFile moves the file that old serves to the one name of r, and removes old's others.
+func (b *batch) keepOneFile(old, r *record) error {
+	if err := b.renameUndoably(old.path(), r.path()); err != nil {
 		return err
 	}
 	others := slices.DeleteFunc(slices.Clone(old.files[1:]), func(f blobFile) bool { return f.suffix == r.files[0].suffix })

@@ -14,7 +14,7 @@ const quarantineDir = "quarantine"
 func quarantinePath(h Hash, s suffix) string { return quarantineDir + "/" + h.String() + string(s) }
 
 func (s *Store) readQuarantine() (map[Hash][]suffix, error) {
-	if stat, err := s.root.Lstat(quarantineDir); isAbsent(err) || err == nil && !stat.IsDir() {
+	if stat, err := s.root.Lstat(quarantineDir); isNotExist(err) || err == nil && !stat.IsDir() {
 		return nil, nil
 	}
 	return readBlobNames(s.root, quarantineDir)
@@ -26,7 +26,7 @@ func (s *Store) emptyQuarantine(h Hash) error {
 		return err
 	}
 	for _, name := range names[h] {
-		if err := s.root.Remove(quarantinePath(h, name)); err != nil && !isAbsent(err) {
+		if err := s.root.Remove(quarantinePath(h, name)); err != nil && !isNotExist(err) {
 			return err
 		}
 	}
@@ -46,7 +46,7 @@ func (b *batch) quarantine(r *record) error {
 			name = newSuffix(f.suffix.expiry(), fmt.Sprint("copy-", n))
 		}
 		taken = append(taken, name)
-		if err := b.move(blobPath(r.hash, f.suffix), quarantinePath(r.hash, name)); err != nil && !isAbsent(err) {
+		if err := b.renameUndoably(blobPath(r.hash, f.suffix), quarantinePath(r.hash, name)); err != nil && !isNotExist(err) {
 			return err
 		}
 	}
@@ -54,8 +54,8 @@ func (b *batch) quarantine(r *record) error {
 	return nil
 }
 
-// bringBack hashes what is in quarantine first, since an operator may have opened and saved it.
-func (s *Store) bringBack(h Hash, note blockNote) (restored bool, err error) {
+// restoreFromQuarantine hashes what is in quarantine first, since an operator may have opened and saved it.
+func (s *Store) restoreFromQuarantine(h Hash, stored storedBlock) (restored bool, err error) {
 	names, err := s.readQuarantine()
 	if err != nil {
 		return false, err
@@ -66,13 +66,13 @@ func (s *Store) bringBack(h Hash, note blockNote) (restored bool, err error) {
 		if err != nil {
 			return false, err
 		}
-		v, err := s.judge(&record{hash: h, files: []blobFile{{suffix: name}}}, file, stat)
+		v, err := s.verifyFile(&record{hash: h, files: []blobFile{{suffix: name}}}, file, stat)
 		_ = file.Close()
 		rooms, _ := s.roomsOnDisk()
 		switch v.path = path; {
 		case err != nil:
 			return false, err
-		case !v.sound:
+		case !v.intact:
 			s.options.Log.Warn().Str("file", path).Msg("a quarantined file does not hash to its name, and is not restored")
 			continue
 		case !s.holds(Usage{Bytes: stat.Size()}):
@@ -81,7 +81,7 @@ func (s *Store) bringBack(h Hash, note blockNote) (restored bool, err error) {
 			return false, s.checkRoom(stat.Size())
 		}
 		err = s.addAndTrim(h, func(b *batch) (err error) {
-			restored, err = b.restore(v, note.recordFor(name))
+			restored, err = b.restore(v, stored.recordFor(name))
 			return err
 		})
 		if err != nil {
@@ -93,20 +93,20 @@ func (s *Store) bringBack(h Hash, note blockNote) (restored bool, err error) {
 }
 
 // restore is given the type and claims that the blob had.
-func (b *batch) restore(v verdict, r record) (bool, error) {
-	r.hash, r.stored, r.verified = v.hash, b.stamp(), true
+func (b *batch) restore(v verifyResult, r record) (bool, error) {
+	r.hash, r.stored, r.verified = v.hash, b.nextTimestamp(), true
 	if r.mediaType == "" {
 		r.mediaType = v.mediaType
 	}
 	wasUpload := !r.isCopy()
-	r.dropClaims(func(c claim) bool { return c.expired(b.now) })
+	r.dropClaims(func(c storedClaim) bool { return c.expired(b.now) })
 	if r.isCopy() && (wasUpload || !b.hasRoomForCopy(v.stat.Size())) {
 		return false, nil
 	}
-	r.files = []blobFile{{newSuffix(r.expiry(), mediatype.Extension(r.mediaType)), v.stat.Size()}}
+	r.files = []blobFile{{newSuffix(r.lastExpiry(), mediatype.Extension(r.mediaType)), v.stat.Size()}}
 	old, err := b.record(r.hash)
 	if err == nil {
-		err = b.place(v.path, old, &r)
+		err = b.install(v.path, old, &r)
 	}
 	if err != nil {
 		return false, err

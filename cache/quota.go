@@ -13,17 +13,17 @@ import (
 // A quota bounds files too, or tiny ones could fill the disk or push out everyone
 // else's. An owner may have one for each block of the quota, and at least leastFileQuota.
 const (
-	diskBlock      = 4 << 10
-	leastFileQuota = 1000
+	diskBlock    = 4 << 10
+	minFileQuota = 1000
 )
 
-// charges are what owners have claims on. Each owner of a blob is charged all of it.
-type charges map[Owner]Usage
+// usageByOwner are what owners have claims on. Each owner of a blob is charged all of it.
+type usageByOwner map[Owner]Usage
 
 func (u Usage) plus(other Usage) Usage { return Usage{u.Bytes + other.Bytes, u.Files + other.Files} }
 
 // add counts a record in (sign +1) or out (-1). It may be nil.
-func (c charges) add(r *record, sign int64) {
+func (c usageByOwner) add(r *record, sign int64) {
 	if r == nil {
 		return
 	}
@@ -38,27 +38,27 @@ func decodeUsage(owner, value []byte) (Usage, error) {
 	if value == nil {
 		return Usage{}, nil
 	}
-	d := unseal(owner, value)
+	d := newDecoder(owner, value)
 	used := Usage{Bytes: d.number(), Files: d.number()}
 	return used, d.finish()
 }
 
-func (t tables) used(owner Owner) (Usage, error) {
-	return decodeUsage(owner[:], t.bucket(bucketUsage).Get(owner[:]))
+func (t tables) ownerUsage(owner Owner) (Usage, error) {
+	return decodeUsage(owner[:], t.table(tableUsage).Get(owner[:]))
 }
 
-func (t tables) charge(change charges) error {
+func (t tables) addOwnerUsage(change usageByOwner) error {
 	maps.DeleteFunc(change, func(_ Owner, u Usage) bool { return u == Usage{} })
 	// In any other order, many inserts in one transaction take bbolt quadratic time.
 	for _, owner := range slices.SortedFunc(maps.Keys(change), func(a, b Owner) int { return bytes.Compare(a[:], b[:]) }) {
-		used, err := t.used(owner)
+		used, err := t.ownerUsage(owner)
 		if err != nil {
 			return err
 		}
 		if used = used.plus(change[owner]); used == (Usage{}) {
-			err = t.bucket(bucketUsage).Delete(owner[:])
+			err = t.table(tableUsage).Delete(owner[:])
 		} else {
-			err = t.bucket(bucketUsage).Put(owner[:], seal(owner[:], appendNumbers(nil, used.Bytes, used.Files)))
+			err = t.table(tableUsage).Put(owner[:], appendChecksum(owner[:], appendNumbers(nil, used.Bytes, used.Files)))
 		}
 		if err != nil {
 			return err
@@ -69,7 +69,7 @@ func (t tables) charge(change charges) error {
 
 // fileQuota is never more than half of the store's own limit.
 func (s *Store) fileQuota(quota int64) int64 {
-	files := max(quota/diskBlock, leastFileQuota)
+	files := max(quota/diskBlock, minFileQuota)
 	if limit := s.options.MaxFiles; limit > 0 && s.remote == nil {
 		return min(files, max(limit/2, 1))
 	}
@@ -82,8 +82,8 @@ func (s *Store) checkQuota(t tables, wanted Claim, size int64, oneOf ...Hash) er
 	if wanted.Quota == 0 || wanted.Owner == (Owner{}) {
 		return nil
 	}
-	used, err := t.used(wanted.Owner)
-	used = used.plus(s.rooms.of(wanted.Owner))
+	used, err := t.ownerUsage(wanted.Owner)
+	used = used.plus(s.rooms.ownerUsage(wanted.Owner))
 	fits, files := size <= wanted.Quota-used.Bytes, s.fileQuota(wanted.Quota)
 	if err != nil || fits && used.Files < files {
 		return err
@@ -91,7 +91,7 @@ func (s *Store) checkQuota(t tables, wanted Claim, size int64, oneOf ...Hash) er
 	for _, h := range oneOf {
 		if r, err := t.record(h); err != nil {
 			return err
-		} else if _, held := r.timeIn(listing{h, wanted.Owner}); held && size <= r.files[0].size {
+		} else if _, held := r.listedAt(listEntry{h, wanted.Owner}); held && size <= r.files[0].size {
 			return nil
 		}
 	}
@@ -110,15 +110,15 @@ func (s *Store) checkQuota(t tables, wanted Claim, size int64, oneOf ...Hash) er
 // reserves nothing: the verdict that counts is given when the claim is made.
 func (s *Store) AdmitClaim(wanted Claim, size int64, oneOf ...Hash) error {
 	if s.remote != nil {
-		return s.remote.admitClaimAfresh(wanted, size, oneOf...)
+		return s.remote.admitClaimWithRefresh(wanted, size, oneOf...)
 	}
-	if err := s.checkBars(&wanted, oneOf...); err != nil || wanted.Quota == 0 {
+	if err := s.checkDenylist(&wanted, oneOf...); err != nil || wanted.Quota == 0 {
 		return err
 	}
 	check := func(t tables) error { return s.checkQuota(t, wanted, size, oneOf...) }
 	err := s.viewWhenReady(check)
 	if errors.Is(err, ErrQuota) {
-		s.cleanUpWithin(s.options.writePatience) // since claims that have ended count until then
+		s.cleanUpUrgentAfter(s.options.throttledWait) // since claims that have ended count until then
 		err = s.viewWhenReady(check)
 	}
 	return err
@@ -126,7 +126,7 @@ func (s *Store) AdmitClaim(wanted Claim, size int64, oneOf ...Hash) error {
 
 // admit is AdmitClaim with the last word. wanted is nil for a cached copy.
 func (b *batch) admit(wanted *Claim, size int64, oneOf ...Hash) error {
-	if err := b.store.checkBars(wanted, oneOf...); err != nil || wanted == nil {
+	if err := b.store.checkDenylist(wanted, oneOf...); err != nil || wanted == nil {
 		return err
 	}
 	return b.store.checkQuota(b.tables, *wanted, size, oneOf...)

@@ -18,7 +18,7 @@ func (s *Store) indexPath() string { return s.StatePath("index.db") }
 func (s *Store) loadIndex() error {
 	x, err := s.openIndex()
 	if errors.Is(err, errIndexDamaged) {
-		return s.restartIndex(err)
+		return s.resetIndex(err)
 	}
 	if err == nil {
 		s.index.Store(x)
@@ -26,8 +26,8 @@ func (s *Store) loadIndex() error {
 	return err
 }
 
-// restartIndex keeps the damaged file, as it may be the only record of who owns what.
-func (s *Store) restartIndex(damage error) error {
+// resetIndex keeps the damaged file, as it may be the only record of who owns what.
+func (s *Store) resetIndex(damage error) error {
 	aside, err := boltfile.SetAside(s.indexPath(), s.options.Now())
 	if err != nil {
 		return fmt.Errorf("%w, and cannot be set aside: %w", damage, err)
@@ -43,7 +43,7 @@ func (s *Store) restartIndex(damage error) error {
 }
 
 // openIndex adds a catalog only for a store with a bucket.
-func (s *Store) openIndex() (*index, error) {
+func (s *Store) openIndex() (*indexFile, error) {
 	x, err := openIndex(s.indexPath())
 	if err != nil || s.remote == nil {
 		return x, err
@@ -56,17 +56,17 @@ func (s *Store) openIndex() (*index, error) {
 
 // withIndex runs use. If that meets real damage it replaces the index and returns
 // errIndexReplaced, since what the caller had learnt from the old one no longer holds.
-func (s *Store) withIndex(use func(*index) error) error {
+func (s *Store) withIndex(use func(*indexFile) error) error {
 	x := s.index.Load()
 	err := use(x)
 	if !errors.Is(err, errIndexDamaged) && !errors.Is(err, bolterrors.ErrDatabaseNotOpen) {
 		return err
 	}
-	return cmp.Or(s.mend(x, err), errIndexReplaced)
+	return cmp.Or(s.replaceIndex(x, err), errIndexReplaced)
 }
 
-// onceMore repeats a read that the replacement of the index cut short.
-func onceMore(read func() error) error {
+// retryAfterRebuild repeats a read that the replacement of the index cut short.
+func retryAfterRebuild(read func() error) error {
 	if err := read(); !errors.Is(err, errIndexReplaced) {
 		return err
 	}
@@ -74,13 +74,13 @@ func onceMore(read func() error) error {
 }
 
 func (s *Store) view(read func(tables) error) error {
-	return s.withIndex(func(x *index) error { return x.view(read) })
+	return s.withIndex(func(x *indexFile) error { return x.view(read) })
 }
 
-// mend replaces the suspect index, unless another caller already has.
-func (s *Store) mend(suspect *index, symptom error) error {
-	s.mending.Lock()
-	defer s.mending.Unlock()
+// replaceIndex replaces the suspect index, unless another caller already has.
+func (s *Store) replaceIndex(suspect *indexFile, symptom error) error {
+	s.rebuildMu.Lock()
+	defer s.rebuildMu.Unlock()
 	switch {
 	case s.closing.Err() != nil:
 		return errClosed
@@ -96,7 +96,7 @@ func (s *Store) mend(suspect *index, symptom error) error {
 		return fmt.Errorf("%s, yet it reads well; if this goes on, stop Drupe and move %s away", symptom.Error(), s.indexPath())
 	}
 	_ = suspect.close()
-	if err := s.restartIndex(damage); err != nil {
+	if err := s.resetIndex(damage); err != nil {
 		return err
 	}
 	suspect.markReady()

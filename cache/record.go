@@ -38,7 +38,7 @@ type record struct {
 	// files starts with the one we serve. Almond can leave a blob under several names.
 	files []blobFile
 	// claims is empty for a cached copy.
-	claims []claim
+	claims []storedClaim
 }
 
 type blobFile struct {
@@ -46,7 +46,7 @@ type blobFile struct {
 	size   int64
 }
 
-type claim struct {
+type storedClaim struct {
 	owner Owner
 	// made is in Unix nanoseconds, and is the blob's place in its owner's list.
 	made int64
@@ -54,10 +54,10 @@ type claim struct {
 	expiry int64
 }
 
-func (c claim) expired(now time.Time) bool { return c.expiry != 0 && c.expiry <= now.Unix() }
+func (c storedClaim) expired(now time.Time) bool { return c.expiry != 0 && c.expiry <= now.Unix() }
 
-// later returns the later of two expiries, where 0 is never.
-func later(a, b int64) int64 {
+// laterExpiry returns the later of two expiries, where 0 is never.
+func laterExpiry(a, b int64) int64 {
 	if a == 0 || b == 0 {
 		return 0
 	}
@@ -68,20 +68,22 @@ func (r *record) path() string { return blobPath(r.hash, r.files[0].suffix) }
 
 func (r *record) isCopy() bool { return len(r.claims) == 0 }
 
-// expiry is when the longest claim ends, or 0.
-func (r *record) expiry() int64 {
+// lastExpiry is when the longest claim ends, or 0.
+func (r *record) lastExpiry() int64 {
 	if r.isCopy() {
 		return 0
 	}
 	longest := r.claims[0].expiry
 	for _, c := range r.claims[1:] {
-		longest = later(longest, c.expiry)
+		longest = laterExpiry(longest, c.expiry)
 	}
 	return longest
 }
 
-// overallClaim speaks for the blob where no one uploader does.
-func (r *record) overallClaim() claim { return claim{made: r.stored, expiry: r.expiry()} }
+// mergedClaim speaks for the blob where no one uploader does.
+func (r *record) mergedClaim() storedClaim {
+	return storedClaim{made: r.stored, expiry: r.lastExpiry()}
+}
 
 // nextExpiry is when the shortest claim ends, or 0.
 func (r *record) nextExpiry() int64 {
@@ -94,10 +96,10 @@ func (r *record) nextExpiry() int64 {
 	return shortest
 }
 
-// end is when expiry or age will remove the blob, or zero.
-func (r *record) end(maxAge time.Duration) time.Time {
+// expiresAt is when expiry or age will remove the blob, or zero.
+func (r *record) expiresAt(maxAge time.Duration) time.Time {
 	var end time.Time
-	if expiry := r.expiry(); expiry != 0 {
+	if expiry := r.lastExpiry(); expiry != 0 {
 		end = time.Unix(expiry, 0)
 	}
 	if aged := time.Unix(0, r.stored).Add(maxAge); maxAge > 0 && (end.IsZero() || aged.Before(end)) {
@@ -106,64 +108,64 @@ func (r *record) end(maxAge time.Duration) time.Time {
 	return end
 }
 
-func (r *record) ended(now time.Time, maxAge time.Duration) bool {
-	end := r.end(maxAge)
+func (r *record) expired(now time.Time, maxAge time.Duration) bool {
+	end := r.expiresAt(maxAge)
 	return !end.IsZero() && !now.Before(end)
 }
 
-func (r *record) claimOf(owner Owner) (claim, bool) {
+func (r *record) claimOf(owner Owner) (storedClaim, bool) {
 	for _, c := range r.claims {
 		if c.owner == owner {
 			return c, true
 		}
 	}
-	return claim{}, false
+	return storedClaim{}, false
 }
 
-func (r *record) dropClaims(drop func(claim) bool) {
+func (r *record) dropClaims(drop func(storedClaim) bool) {
 	r.claims = slices.DeleteFunc(slices.Clone(r.claims), drop)
 }
 
-// addClaim replaces the owner's earlier claim and returns the claim now held.
+// putClaim replaces the owner's earlier claim and returns the claim now held.
 // The anonymous claim is shared, so it only ever grows longer.
-func (r *record) addClaim(c claim) claim {
+func (r *record) putClaim(c storedClaim) storedClaim {
 	if _, held := r.claimOf(c.owner); !held && len(r.claims) >= maxClaims {
 		c.owner = Owner{}
 	}
 	if earlier, held := r.claimOf(c.owner); held && c.owner == (Owner{}) {
-		c.expiry = later(c.expiry, earlier.expiry)
+		c.expiry = laterExpiry(c.expiry, earlier.expiry)
 	}
-	r.dropClaims(func(other claim) bool { return other.owner == c.owner })
+	r.dropClaims(func(other storedClaim) bool { return other.owner == c.owner })
 	r.claims = append(r.claims, c)
 	return c
 }
 
-// grant is addClaim for what a caller asked for.
-func (r *record) grant(wanted Claim) claim {
-	c := claim{owner: wanted.Owner, made: r.stored, expiry: expiryOf(wanted.Expires)}
+// addClaim is addClaim for what a caller asked for.
+func (r *record) addClaim(wanted Claim) storedClaim {
+	c := storedClaim{owner: wanted.Owner, made: r.stored, expiry: unixExpiry(wanted.Expires)}
 	if earlier, held := r.claimOf(c.owner); held && wanted.KeepLonger {
-		c.expiry = later(c.expiry, earlier.expiry)
+		c.expiry = laterExpiry(c.expiry, earlier.expiry)
 	}
-	return r.addClaim(c)
+	return r.putClaim(c)
 }
 
 // claimedByOthers counts an anonymous claim as someone else's.
 func (r *record) claimedByOthers(owner Owner) bool {
-	return slices.ContainsFunc(r.claims, func(c claim) bool { return c.owner != owner || c.owner == Owner{} })
+	return slices.ContainsFunc(r.claims, func(c storedClaim) bool { return c.owner != owner || c.owner == Owner{} })
 }
 
-// summary is what the index knows about the store as a whole.
-type summary struct {
+// storeTotals is what the index knows about the store as a whole.
+type storeTotals struct {
 	// complete is set once every file has been indexed. Until then the oldest
 	// blob is unknown, and writes wait.
 	complete        bool
 	uploads, copies Usage
 }
 
-func (s *summary) total() Usage { return s.uploads.plus(s.copies) }
+func (s *storeTotals) all() Usage { return s.uploads.plus(s.copies) }
 
 // add counts a record in (sign +1) or out (-1). It may be nil.
-func (s *summary) add(r *record, sign int64) {
+func (s *storeTotals) add(r *record, sign int64) {
 	if r == nil {
 		return
 	}

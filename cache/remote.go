@@ -13,8 +13,8 @@ import (
 
 const (
 	housekeepingInterval = 10 * time.Minute
-	// partsLife is how long after its last part a multipart upload counts as abandoned.
-	partsLife = 15 * time.Minute
+	// abandonedPartsAge is how long after its last part a multipart upload counts as abandoned.
+	abandonedPartsAge = 15 * time.Minute
 	// maxCatchUp is how long a start waits to learn what happened while the node was away.
 	maxCatchUp = 3 * time.Second
 )
@@ -34,29 +34,29 @@ type remote struct {
 	bucket *s3.Bucket
 
 	journal  journal
-	bars     sharedBars
-	lookUps  lookUps
+	denylist denylist
+	lookups  lookupGroup
 	reserved reservations
-	untidy   hashSet
+	gcQueue  hashSet
 	evicted  evictionCounter
 
-	following, publishing, surveying, trimming *chore
+	followWorker, publishWorker, scanWorker, trimWorker *worker
 	// connected is the index whose catalog has been checked against the bucket's identity.
-	connected atomic.Pointer[index]
-	// gaps counts the times that changes may have been missed, which only a survey mends.
-	gaps      atomic.Int64
-	lastStamp atomic.Int64
+	connected atomic.Pointer[indexFile]
+	// journalGaps counts the times that changes may have been missed, which only a survey mends.
+	journalGaps   atomic.Int64
+	lastTimestamp atomic.Int64
 }
 
 func newRemote(s *Store) *remote {
 	r := &remote{
 		store: s, bucket: s.options.Bucket,
-		journal:   journal{node: rand.Text()[:12], read: map[string]bool{}},
-		lookUps:   lookUps{running: map[Hash]*lookUp{}, queued: map[Hash]*lookUp{}},
-		following: newChore(), publishing: newChore(), surveying: newChore(), trimming: newChore(),
+		journal:      journal{node: rand.Text()[:12], applied: map[string]bool{}},
+		lookups:      lookupGroup{running: map[Hash]*lookupCall{}, queued: map[Hash]*lookupCall{}},
+		followWorker: newWorker(), publishWorker: newWorker(), scanWorker: newWorker(), trimWorker: newWorker(),
 	}
-	r.bars.notes = map[string]barNote{}
-	r.bars.inForce.Store(&map[bar]bool{})
+	r.denylist.objects = map[string]denyObject{}
+	r.denylist.active.Store(&map[denyEntry]bool{})
 	return r
 }
 
@@ -64,51 +64,51 @@ func newRemote(s *Store) *remote {
 func (r *remote) start() error {
 	s, ctx := r.store, r.store.closing
 	address, _, err := s.knownBucket()
-	if err = errors.Join(err, r.view(r.bars.load)); err != nil {
+	if err = errors.Join(err, r.view(r.denylist.load)); err != nil {
 		return err
 	}
 	isKnown := address == r.bucket.Address()
 	if !isKnown {
-		err = r.tryWriting(ctx)
+		err = r.checkWritable(ctx)
 	}
 	if err == nil {
 		err = r.connect(ctx)
 	}
 	failure, _ := errors.AsType[*s3.Failure](err)
-	if err != nil && (failure == nil || failure.Fault != s3.Outage || !isKnown || s.options.syncing) {
+	if err != nil && (failure == nil || failure.Fault != s3.Outage || !isKnown || s.options.forSync) {
 		return err
 	}
-	inBackground := func(c *chore, rest time.Duration, work func(context.Context) error, failed string) {
+	inBackground := func(c *worker, interval time.Duration, work func(context.Context) error, failed string) {
 		s.background.Go(func() {
-			c.run(ctx, rest, func(ctx context.Context) error {
+			c.loop(ctx, interval, func(ctx context.Context) error {
 				err := work(ctx)
 				r.logFailure(err, failed)
 				return err
 			})
 		})
 	}
-	if inBackground(r.publishing, pollInterval, r.flush, "cannot tell the other nodes of changes"); s.options.syncing {
+	if inBackground(r.publishWorker, pollInterval, r.flush, "cannot tell the other nodes of changes"); s.options.forSync {
 		return nil
 	}
-	housekeeping := newChore()
-	inBackground(r.following, s.options.pollInterval, r.follow, "cannot follow the changes in the bucket")
-	inBackground(r.surveying, surveyRetry, new(survey{remote: r}).goOn, "cannot list the bucket")
-	inBackground(r.trimming, s.options.CleanupInterval, r.trim, "cannot clean up in the bucket")
-	inBackground(housekeeping, housekeepingInterval, r.keepHouse, "cannot clear leftovers out of the bucket")
+	housekeeping := newWorker()
+	inBackground(r.followWorker, s.options.pollInterval, r.follow, "cannot follow the changes in the bucket")
+	inBackground(r.scanWorker, fullScanRetry, new(fullScan{remote: r}).resume, "cannot list the bucket")
+	inBackground(r.trimWorker, s.options.CleanupInterval, r.trim, "cannot clean up in the bucket")
+	inBackground(housekeeping, housekeepingInterval, r.housekeep, "cannot clear leftovers out of the bucket")
 	if err != nil {
 		s.options.Log.Warn().Str("error", failure.Detail).Msg("starting without the bucket, which cannot be reached")
 		return nil
 	}
-	housekeeping.ask()
+	housekeeping.trigger()
 	brief, cancel := context.WithTimeout(ctx, maxCatchUp)
 	defer cancel()
-	_ = r.following.ask().wait(brief)
+	_ = r.followWorker.trigger().wait(brief)
 	r.awaitComplete(startGrace)
 	return nil
 }
 
-// tryWriting finds a key that may only read. Should the object be left, it is pruned as the journal's oldest entry.
-func (r *remote) tryWriting(ctx context.Context) error {
+// checkWritable finds a key that may only read. Should the object be left, it is pruned as the journal's oldest entry.
+func (r *remote) checkWritable(ctx context.Context) error {
 	key := journalKey(time.Time{}) + "-" + r.journal.node
 	err := r.bucket.Write(ctx, key, nil)
 	if err == nil {
@@ -130,46 +130,46 @@ func (r *remote) connect(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	var x *index
+	var x *indexFile
 	err = r.store.update(func(b *batch) error {
 		c := b.catalog()
-		if known := c.bucket(bucketMeta).Get([]byte(keyIdentity)); known != nil && string(known) != identity {
+		if known := c.table(tableMeta).Get([]byte(keyIdentity)); known != nil && string(known) != identity {
 			// What this bucket never had was not deleted from it, nor a bar lifted.
-			b.wrote(b.emptyCatalog())
+			b.markDirty(b.emptyCatalog())
 		}
-		meta, cursor := c.bucket(bucketMeta), int64(0)
-		if err := c.numbers(bucketMeta, []byte(keyCursor), &cursor); err != nil {
+		meta, cursor := c.table(tableMeta), int64(0)
+		if err := c.numbers(tableMeta, []byte(keyCursor), &cursor); err != nil {
 			return err
 		}
 		if x, r.journal.cursor = b.index, time.Unix(0, cursor); r.hasFallenBehind() {
-			r.gaps.Add(1)
+			r.journalGaps.Add(1)
 			r.journal.cursor = r.bucket.Now().Add(-r.lookBack())
-			b.wrote(c.setComplete(false))
+			b.markDirty(c.setComplete(false))
 		}
-		b.wrote(errors.Join(meta.Put([]byte(keyIdentity), []byte(identity)), meta.Put([]byte(keyAddress), []byte(r.bucket.Address())), r.saveCursor(c)))
+		b.markDirty(errors.Join(meta.Put([]byte(keyIdentity), []byte(identity)), meta.Put([]byte(keyAddress), []byte(r.bucket.Address())), r.saveCursor(c)))
 		return nil
 	})
 	switch {
 	case err != nil:
-	case r.store.options.syncing:
-		err = r.view(r.bars.load)
+	case r.store.options.forSync:
+		err = r.view(r.denylist.load)
 	default:
-		err = r.relistBars(ctx)
+		err = r.reloadDenylist(ctx)
 	}
 	if err == nil {
 		r.connected.Store(x)
-		r.surveying.ask()
+		r.scanWorker.trigger()
 	}
 	return err
 }
 
-func (r *remote) keepHouse(ctx context.Context) error {
+func (r *remote) housekeep(ctx context.Context) error {
 	isOurs := func(key string) bool {
 		_, isBlob := hashOfObject(key)
 		return isBlob || strings.HasPrefix(key, stateDir+"/")
 	}
 	// The bars too, in case a node died between changing one and saying so.
-	return errors.Join(r.relistBars(ctx), r.pruneJournal(ctx), r.bucket.AbortAbandoned(ctx, r.bucket.Now().Add(-partsLife), isOurs))
+	return errors.Join(r.reloadDenylist(ctx), r.pruneJournal(ctx), r.bucket.AbortAbandoned(ctx, r.bucket.Now().Add(-abandonedPartsAge), isOurs))
 }
 
 // BucketStats is what a store knows of its bucket.
@@ -191,6 +191,6 @@ func (s *Store) BucketStats() *BucketStats {
 	if r == nil {
 		return nil
 	}
-	totals, _ := r.summary() // the rest is needed most when the index cannot be read
-	return &BucketStats{r.bucket.Err(), totals.total(), totals.complete, s.options.MaxBucketBytes, r.evicted.add(Evictions{}), r.bucket.Requests()}
+	totals, _ := r.totals() // the rest is needed most when the index cannot be read
+	return &BucketStats{r.bucket.Err(), totals.all(), totals.complete, s.options.MaxBucketBytes, r.evicted.add(Evictions{}), r.bucket.Requests()}
 }

@@ -19,7 +19,7 @@ import (
 
 func TestUploadIsServedByAnotherNodeAtOnce(t *testing.T) {
 	c := newCluster(t)
-	a, b, data, empty := c.join(Options{}), c.join(Options{}), blob("a", 1000), []byte{}
+	a, b, data, empty := c.join(Options{}), c.join(Options{}), blobData("a", 1000), []byte{}
 	b.mustNotServe(data)
 	const apk = "application/vnd.android.package-archive"
 	stored, created, err := a.tryPut(data, apk, c.expiring(alice, time.Hour))
@@ -32,14 +32,14 @@ func TestUploadIsServedByAnotherNodeAtOnce(t *testing.T) {
 
 	a.put(empty, by(bob))
 	b.mustServe(empty)
-	a.put(blob("from an upstream", 10), nil)
+	a.put(blobData("from an upstream", 10), nil)
 	c.hasObjects(keyOf(data, newSuffix(stored.Expires.Unix(), "apk")), keyOf(empty, newSuffix(0, "bin")))
 	c.join(Options{}).lists(Query{}, data, empty).lists(Query{Owner: &bob}, empty)
 }
 
 func TestClaimsAreSharedAndTheLastTakesTheBlobFromEveryNode(t *testing.T) {
 	c := newCluster(t)
-	a, b, third, data := c.join(Options{HotBytes: 1 << 20}), c.join(Options{}), c.join(Options{HotBytes: 1 << 20}), blob("a", 100)
+	a, b, third, data := c.join(Options{HotBytes: 1 << 20}), c.join(Options{}), c.join(Options{HotBytes: 1 << 20}), blobData("a", 100)
 	a.put(data, by(alice))
 	if _, created, err := b.tryPut(data, "image/x-other", by(bob)); err != nil || created {
 		t.Fatal(created, err)
@@ -57,17 +57,17 @@ func TestClaimsAreSharedAndTheLastTakesTheBlobFromEveryNode(t *testing.T) {
 	}
 	wantErr(t, b.Release(hashOf(data), bob), ErrNotFound)
 	c.hasObjects()
-	c.hasNotes(0)
+	c.hasMetadata(0)
 }
 
 func TestRenewalReplacesTheClaimAndKeepsTheKeysExpiryTrue(t *testing.T) {
 	c := newCluster(t)
-	a, b, data := c.join(Options{HotBytes: 1 << 20}), c.join(Options{}), blob("a", 100)
+	a, b, data := c.join(Options{HotBytes: 1 << 20}), c.join(Options{}), blobData("a", 100)
 	a.put(data, c.expiring(alice, time.Hour))
 	a.mustHold(data)
 	longer := b.put(data, c.expiring(alice, 2*time.Hour))
 	c.hasObjects(keyOf(data, newSuffix(longer.Expires.Unix(), "bin")))
-	c.hasNotes(1)
+	c.hasMetadata(1)
 	c.clock.Advance(90 * time.Minute)
 	equal(t, a.mustServe(data).Ends, longer.Ends) // though it has not followed the journal
 
@@ -79,13 +79,13 @@ func TestRenewalReplacesTheClaimAndKeepsTheKeysExpiryTrue(t *testing.T) {
 	a.mustNotServe(data)
 	b.trim().mustNotServe(data)
 	c.hasObjects()
-	c.hasNotes(0)
+	c.hasMetadata(0)
 	equal(t, b.BucketStats().Evictions.Expired, Usage{100, 1})
 }
 
 func TestAlmondBucketIsServedAsItIs(t *testing.T) {
 	c := newCluster(t)
-	photo, text, expired, twice := testkit.Sample("photo.jpg"), []byte("plain text\n"), blob("expired", 10), blob("twice", 10)
+	photo, text, expired, twice := testkit.Sample("photo.jpg"), []byte("plain text\n"), blobData("expired", 10), blobData("twice", 10)
 	soon := c.clock.Now().Unix() + 3600
 	keys := []string{
 		keyOf(photo, ".jfif"), keyOf(text, ".asm"), keyOf(twice, ""), keyOf(twice, newSuffix(soon, "aaf")),
@@ -102,7 +102,7 @@ func TestAlmondBucketIsServedAsItIs(t *testing.T) {
 	n.mustNotServe(expired)
 	equal(t, len(n.listed(Query{})), 3)
 	c.hasObjects(keys...)
-	c.hasNotes(0)
+	c.hasMetadata(0)
 
 	// No uploader can take away or shorten what Almond stored.
 	wantErr(t, n.Release(hashOf(photo), alice), ErrNotOwner)
@@ -116,8 +116,8 @@ func TestAlmondBucketIsServedAsItIs(t *testing.T) {
 
 func TestUploadMendsADamagedObject(t *testing.T) {
 	c := newCluster(t)
-	data := blob("a", 100)
-	c.write(keyOf(data, ".aaf"), blob("rot", 100))
+	data := blobData("a", 100)
+	c.write(keyOf(data, ".aaf"), blobData("rot", 100))
 	a := c.join(Options{})
 	_, _, _ = a.read(data)
 	a.mustLack(data)
@@ -128,23 +128,23 @@ func TestUploadMendsADamagedObject(t *testing.T) {
 func TestListingGoesPastAThousandKeysOfEveryKind(t *testing.T) {
 	c := newCluster(t)
 	a, b := c.join(Options{}), c.join(Options{})
-	// All in one lane of a survey, with one blob whose claims alone fill a page.
+	// All in one partition of a full scan, with one blob whose claims alone fill a page.
 	var blobs [][]byte
 	for i := 0; len(blobs) < s3.PageSize+50; i++ {
 		if data := fmt.Append(nil, i); hashOf(data)[0]>>4 == 7 {
 			blobs = append(blobs, data)
 		}
 	}
-	must(t, eachAtOnce(t.Context(), blobs, func(ctx context.Context, data []byte) error {
-		v := &sighting{hash: hashOf(data), objects: []blobObject{{blobFile: blobFile{".bin", int64(len(data))}}}}
-		v.claims = []claimKey{newClaimKey(claim{owner: alice, made: 1}, "text/plain")}
+	must(t, parallelEach(t.Context(), blobs, func(ctx context.Context, data []byte) error {
+		snap := &snapshot{hash: hashOf(data), objects: []blobObject{{blobFile: blobFile{".bin", int64(len(data))}}}}
+		snap.claims = []claimKey{newClaimKey(storedClaim{owner: alice, made: 1}, "text/plain")}
 		now := time.Now()
-		v.began = period{now.UnixNano(), now.UnixNano()}
-		entry, _ := json.Marshal(journalEntry{[]journalChange{v.change()}})
-		crowd := newClaimKey(claim{owner: Owner(v.hash), made: 1}, "text/plain")
-		return errors.Join(c.direct.Write(ctx, notesOf(v.hash)+v.claims[0].name(), nil), c.direct.Write(ctx, keyOf(data, ".bin"), data),
-			c.direct.Write(ctx, notesOf(hashOf(blobs[0]))+crowd.name(), nil), c.direct.Write(ctx, bar{true, v.hash}.key(), nil),
-			c.direct.Write(ctx, journalKey(now)+v.hash.String(), entry))
+		snap.began = timeRange{now.UnixNano(), now.UnixNano()}
+		entry, _ := json.Marshal(journalEntry{[]journalChange{snap.journalChange()}})
+		crowd := newClaimKey(storedClaim{owner: Owner(snap.hash), made: 1}, "text/plain")
+		return errors.Join(c.direct.Write(ctx, metadataDir(snap.hash)+snap.claims[0].name(), nil), c.direct.Write(ctx, keyOf(data, ".bin"), data),
+			c.direct.Write(ctx, metadataDir(hashOf(blobs[0]))+crowd.name(), nil), c.direct.Write(ctx, denyEntry{true, snap.hash}.key(), nil),
+			c.direct.Write(ctx, journalKey(now)+snap.hash.String(), entry))
 	}))
 	equal(t, len(a.follow().listed(Query{Owner: &alice})), len(blobs))
 	fresh := c.join(Options{})
@@ -156,12 +156,12 @@ func TestListingGoesPastAThousandKeysOfEveryKind(t *testing.T) {
 	must(t, err)
 	equal(t, len(bans), len(blobs))
 	must(t, b.Remove(hashOf(blobs[0])))
-	c.hasNotes(len(blobs) - 1)
+	c.hasMetadata(len(blobs) - 1)
 }
 
 func TestRequestsPerOperation(t *testing.T) {
 	c := newCluster(t)
-	a, b, data := c.join(Options{}), c.join(Options{}), blob("a", 100)
+	a, b, data := c.join(Options{}), c.join(Options{}), blobData("a", 100)
 	testkit.Eventually(t, "housekeeping is over", func() bool { return a.requestsFor(func() { time.Sleep(50 * time.Millisecond) }) == s3.Requests{} })
 	equal(t, a.requestsFor(func() { a.mustNotServe(data) }), s3.Requests{List: 1})
 	equal(t, a.requestsFor(func() { a.put(data, by(alice)) }), s3.Requests{List: 4, Put: 4, Delete: 1})
@@ -172,14 +172,14 @@ func TestRequestsPerOperation(t *testing.T) {
 	equal(t, a.requestsFor(func() { must(t, a.Release(hashOf(data), alice)) }), s3.Requests{List: 4, Put: 2, Delete: 3})
 	a.put(data, by(alice))
 	b.follow()
-	other := blob("b", 100)
+	other := blobData("b", 100)
 	a.put(other, by(alice))
 	equal(t, b.requestsFor(func() { b.mustServe(other) }), s3.Requests{List: 3, Get: 1})
 }
 
 func TestBlocksAndBansHoldOnEveryNode(t *testing.T) {
 	c := newCluster(t)
-	a, b, kept, discarded := c.join(Options{}), c.join(Options{HotBytes: 1 << 20}), blob("kept", 100), blob("discarded", 100)
+	a, b, kept, discarded := c.join(Options{}), c.join(Options{HotBytes: 1 << 20}), blobData("kept", 100), blobData("discarded", 100)
 	b.put(kept, by(alice))
 	b.put(discarded, by(alice))
 	b.mustHold(kept)
@@ -214,7 +214,7 @@ func TestBlocksAndBansHoldOnEveryNode(t *testing.T) {
 
 func TestUploadThatSlipsPastABlockIsDiscardedToo(t *testing.T) {
 	c := newCluster(t)
-	a, b, data := c.join(Options{}), c.join(Options{}), blob("a", 100)
+	a, b, data := c.join(Options{}), c.join(Options{}), blobData("a", 100)
 	_, err := a.Block(hashOf(data), Decision{}, true)
 	must(t, err)
 	b.put(data, by(alice))
@@ -225,7 +225,7 @@ func TestUploadThatSlipsPastABlockIsDiscardedToo(t *testing.T) {
 
 func TestQuotaCountsTheUploadsOfAllNodes(t *testing.T) {
 	c := newCluster(t)
-	a, b, first, second := c.join(Options{}), c.join(Options{}), blob("a", 600), blob("b", 600)
+	a, b, first, second := c.join(Options{}), c.join(Options{}), blobData("a", 600), blobData("b", 600)
 	limited := &Claim{Owner: alice, Quota: 1000}
 	held, gate := make(chan struct{}), make(chan struct{})
 	a.tap.Set(func(w http.ResponseWriter, r *http.Request, server http.Handler) {
@@ -256,12 +256,12 @@ func TestBucketIsTrimmedOldestFirstByManyNodesAtOnce(t *testing.T) {
 	options := Options{MaxBucketBytes: 1000, MaxAge: 10 * time.Hour}
 	nodes := []*node{c.join(options), c.join(options), c.join(options)}
 	for i := range 40 {
-		blobs = append(blobs, blob(fmt.Sprint(i), 100))
+		blobs = append(blobs, blobData(fmt.Sprint(i), 100))
 		filler.put(blobs[i], by(alice))
 		c.clock.Advance(time.Minute)
 	}
 	for _, n := range nodes {
-		n.remote.trimming.ask()
+		n.remote.trimWorker.trigger()
 	}
 	for _, n := range nodes {
 		n.trim()
@@ -271,22 +271,22 @@ func TestBucketIsTrimmedOldestFirstByManyNodesAtOnce(t *testing.T) {
 
 	// A renewed blob goes to the back, and an upload is answered only once there is room.
 	nodes[0].put(blobs[30], by(bob))
-	large := blob("large", 250)
+	large := blobData("large", 250)
 	nodes[1].follow().put(large, by(bob))
 	equal(t, len(c.Blobs()), 8)
 	nodes[2].follow().lists(Query{}, append(blobs[34:], blobs[30], large)...)
-	_, _, err := nodes[2].tryPut(blob("too large", 1001), "", by(bob))
+	_, _, err := nodes[2].tryPut(blobData("too large", 1001), "", by(bob))
 	wantErr(t, err, ErrTooLarge)
 
 	c.clock.Advance(10*time.Hour - time.Minute)
 	nodes[2].trim().lists(Query{}, blobs[30], large)
 	c.hasObjects(keyOf(blobs[30], ".bin"), keyOf(large, ".bin"))
-	c.hasNotes(3)
+	c.hasMetadata(3)
 }
 
 func TestLocalEvictionLeavesTheBucketAlone(t *testing.T) {
 	c := newCluster(t)
-	n, blobs := c.join(Options{MaxBytes: 250, MaxFiles: 2}), [][]byte{blob("a", 100), blob("b", 100), blob("c", 100), blob("oversized", 300)}
+	n, blobs := c.join(Options{MaxBytes: 250, MaxFiles: 2}), [][]byte{blobData("a", 100), blobData("b", 100), blobData("c", 100), blobData("oversized", 300)}
 	for _, data := range blobs {
 		n.put(data, by(alice))
 	}
@@ -299,15 +299,15 @@ func TestLocalEvictionLeavesTheBucketAlone(t *testing.T) {
 }
 
 func TestNodeCatchesUpAfterAnAbsenceOfAnyLength(t *testing.T) {
-	for name, whileAway := range map[string]func(*cluster){
-		"brief": func(*cluster) {},
-		"longer than the journal": func(c *cluster) {
+	for name, whileAway := range map[string]func(*testCluster){
+		"brief": func(*testCluster) {},
+		"longer than the journal": func(c *testCluster) {
 			must(c.t, os.RemoveAll(filepath.Join(c.Dir, journalPrefix)))
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
 			c := newCluster(t)
-			a, away, deleted, blocked, added := c.join(Options{}), c.join(Options{}), blob("a", 10), blob("b", 10), blob("c", 10)
+			a, away, deleted, blocked, added := c.join(Options{}), c.join(Options{}), blobData("a", 10), blobData("b", 10), blobData("c", 10)
 			away.put(deleted, by(alice))
 			away.put(blocked, by(alice))
 			away.restart(func() {
@@ -324,10 +324,10 @@ func TestNodeCatchesUpAfterAnAbsenceOfAnyLength(t *testing.T) {
 
 func TestStaleCatalogIsNeitherListedNorEvictedBy(t *testing.T) {
 	c := newCluster(t)
-	n, data := c.join(Options{indexWait: time.Millisecond}), blob("a", 100)
+	n, data := c.join(Options{indexWait: time.Millisecond}), blobData("a", 100)
 	n.put(data, by(alice))
 	must(t, n.update(func(b *batch) error {
-		b.wrote(b.catalog().putNumbers(bucketMeta, []byte(keyCursor), time.Now().Add(-journalLife).UnixNano()))
+		b.markDirty(b.catalog().putNumbers(tableMeta, []byte(keyCursor), time.Now().Add(-journalRetention).UnixNano()))
 		return nil
 	}))
 	n.tap.Set(func(w http.ResponseWriter, r *http.Request, server http.Handler) {
@@ -339,19 +339,19 @@ func TestStaleCatalogIsNeitherListedNorEvictedBy(t *testing.T) {
 	})
 	n.options.MaxBucketBytes = 150
 	n.restart()
-	other := blob("b", 100)
+	other := blobData("b", 100)
 	n.put(other, by(alice))
 	_, _, err := n.trim().List(Query{Limit: 1})
 	wantErr(t, err, ErrIndexing)
 	equal(t, len(c.Blobs()), 2)
 	n.tap.Set(nil)
-	testkit.Eventually(t, "the survey ends", func() bool { return n.remote.surveying.ask().wait(t.Context()) == nil })
+	testkit.Eventually(t, "the full scan ends", func() bool { return n.remote.scanWorker.trigger().wait(t.Context()) == nil })
 	n.trim().lists(Query{}, other)
 }
 
 func TestLostIndexIsRebuiltFromTheBucket(t *testing.T) {
 	c := newCluster(t)
-	n, data := c.join(Options{}), blob("a", 100)
+	n, data := c.join(Options{}), blobData("a", 100)
 	n.put(data, by(alice))
 	n.restart(func() { must(t, os.Remove(n.indexPath())) })
 	must(t, n.settle().lists(Query{Owner: &alice}, data).Release(hashOf(data), alice))
@@ -360,21 +360,21 @@ func TestLostIndexIsRebuiltFromTheBucket(t *testing.T) {
 
 func TestStartNeedsTheBucketOnlyTheFirstTime(t *testing.T) {
 	c := newCluster(t)
-	n, held, blocked := c.join(Options{}), blob("a", 100), blob("b", 100)
+	n, held, blocked := c.join(Options{}), blobData("a", 100), blobData("b", 100)
 	n.put(held, by(alice))
 	_, err := n.Block(hashOf(blocked), Decision{}, false)
 	must(t, err)
 	n.restart(c.Kill)
 	n.mustHold(held)
 	equal(t, n.Blocked(hashOf(blocked)), true)
-	_, _, err = n.read(blob("c", 100))
+	_, _, err = n.read(blobData("c", 100))
 	wantErr(t, err, ErrUnavailable)
 	_, err = Open(Options{Path: t.TempDir(), Bucket: gateway.Open(t, c.URL, 0)})
 	wantErr(t, err, ErrUnavailable)
 
 	c.Restart()
-	testkit.Eventually(t, "the bucket is back", func() bool { return n.remote.following.ask().wait(t.Context()) == nil })
-	n.put(blob("c", 100), by(alice))
+	testkit.Eventually(t, "the bucket is back", func() bool { return n.remote.followWorker.trigger().wait(t.Context()) == nil })
+	n.put(blobData("c", 100), by(alice))
 
 	c.write(formatKey, []byte(`{"format":2}`))
 	_, err = Open(Options{Path: t.TempDir(), Bucket: c.direct})
@@ -383,12 +383,12 @@ func TestStartNeedsTheBucketOnlyTheFirstTime(t *testing.T) {
 
 func TestOldJournalEntriesArePrunedAndBadOnesPassedOver(t *testing.T) {
 	c := newCluster(t)
-	a, b, data := c.join(Options{}), c.join(Options{}), blob("a", 10)
-	c.write(journalKey(time.Now().Add(-journalLife-time.Minute))+"-old", []byte("{}"))
+	a, b, data := c.join(Options{}), c.join(Options{}), blobData("a", 10)
+	c.write(journalKey(time.Now().Add(-journalRetention-time.Minute))+"-old", []byte("{}"))
 	c.write(journalKey(time.Now())+"-bad", []byte("not JSON"))
 	c.write(journalKey(time.Now())+"-odd", fmt.Appendf(nil, `{"changes":[{},{"bar":"x"},{"blob":"%s","objects":[{"suffix":"/../x"}]}]}`, Hash{}))
 	a.put(data, by(alice))
 	b.follow().lists(Query{}, data)
-	must(t, b.remote.keepHouse(t.Context()))
+	must(t, b.remote.housekeep(t.Context()))
 	equal(t, len(c.Keys(journalPrefix)), 3)
 }

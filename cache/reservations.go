@@ -25,7 +25,7 @@ func (r *remote) reserve(wanted Claim, size int64, h Hash) (release func(), err 
 	all, owner := &r.reserved, wanted.Owner
 	all.mu.Lock()
 	defer all.mu.Unlock()
-	if err := r.admitBesideReserved(wanted, size, h); err != nil {
+	if err := r.admitWithReserved(wanted, size, h); err != nil {
 		return nil, err
 	}
 	if all.bytes == nil {
@@ -41,8 +41,8 @@ func (r *remote) reserve(wanted Claim, size int64, h Hash) (release func(), err 
 	}), nil
 }
 
-// admitBesideReserved is called with the reservations' lock.
-func (r *remote) admitBesideReserved(wanted Claim, size int64, oneOf ...Hash) error {
+// admitWithReserved is called with the reservations' lock.
+func (r *remote) admitWithReserved(wanted Claim, size int64, oneOf ...Hash) error {
 	if err := r.admitClaim(wanted, size, oneOf...); err != nil || wanted.Quota == 0 {
 		return err
 	}
@@ -53,20 +53,20 @@ func (r *remote) admitBesideReserved(wanted Claim, size int64, oneOf ...Hash) er
 }
 
 func (r *remote) admitClaim(wanted Claim, size int64, oneOf ...Hash) error {
-	if err := cmp.Or(r.store.checkBars(&wanted, oneOf...), r.bucket.Err()); err != nil || wanted.Quota == 0 {
+	if err := cmp.Or(r.store.checkDenylist(&wanted, oneOf...), r.bucket.Err()); err != nil || wanted.Quota == 0 {
 		return err
 	}
 	return r.view(func(c tables) error { return r.store.checkQuota(c, wanted, size, oneOf...) })
 }
 
-// admitClaimAfresh does not refuse for a blob that was just deleted on another node, or a claim that has just ended.
-func (r *remote) admitClaimAfresh(wanted Claim, size int64, oneOf ...Hash) error {
+// admitClaimWithRefresh does not refuse for a blob that was just deleted on another node, or a claim that has just ended.
+func (r *remote) admitClaimWithRefresh(wanted Claim, size int64, oneOf ...Hash) error {
 	err := r.admitClaim(wanted, size, oneOf...)
 	if !errors.Is(err, ErrQuota) || size > wanted.Quota {
 		return err
 	}
 	ctx, cancel := context.WithTimeout(r.store.closing, r.bucket.Patience())
 	defer cancel()
-	_ = r.trimming.ask().wait(ctx)
+	_ = r.trimWorker.trigger().wait(ctx)
 	return r.admitClaim(wanted, size, oneOf...)
 }

@@ -15,25 +15,25 @@ type Room struct {
 	owner Owner
 	usage Usage
 	// The rooms' mutex guards these.
-	filled, released bool
+	committed, released bool
 }
 
 // rooms are the totals of those that are taken.
 type rooms struct {
 	mu sync.Mutex // guards the rest
 	// Only the filled ones evict, since the others' contents may yet fail to be stored.
-	taken, filled Usage
-	byOwner       charges
-	recount       func(context.Context) error
+	taken, committed Usage
+	byOwner          usageByOwner
+	recount          func(context.Context) error
 }
 
-func (r *rooms) totals() (taken, filled Usage) {
+func (r *rooms) totals() (taken, committed Usage) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	return r.taken, r.filled
+	return r.taken, r.committed
 }
 
-func (r *rooms) of(owner Owner) Usage {
+func (r *rooms) ownerUsage(owner Owner) Usage {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	return r.byOwner[owner]
@@ -55,9 +55,9 @@ func (s *Store) RecountRoomsWith(recount func(context.Context) error) {
 	s.rooms.recount = recount
 }
 
-func (r *rooms) bringUpToDate(ctx context.Context) error {
+func (r *rooms) refresh(ctx context.Context) error {
 	r.mu.Lock()
-	recount, isEmpty := r.recount, r.filled == Usage{}
+	recount, isEmpty := r.recount, r.committed == Usage{}
 	r.mu.Unlock()
 	if recount == nil || isEmpty {
 		return nil
@@ -66,9 +66,9 @@ func (r *rooms) bringUpToDate(ctx context.Context) error {
 }
 
 // roomsOnDisk is what counts toward the folder's limits.
-func (s *Store) roomsOnDisk() (taken, filled Usage) {
+func (s *Store) roomsOnDisk() (taken, committed Usage) {
 	if s.remote != nil {
-		return taken, filled
+		return taken, committed
 	}
 	return s.rooms.totals()
 }
@@ -87,7 +87,7 @@ func (s *Store) checkRoom(size int64) error {
 // CountRoom is for what is stored already, and so cannot be refused.
 func (s *Store) CountRoom(owner Owner, size int64) *Room {
 	room := s.newRoom(owner, size)
-	room.fill()
+	room.commit()
 	return room
 }
 
@@ -99,12 +99,12 @@ func (s *Store) newRoom(owner Owner, size int64) *Room {
 	return room
 }
 
-func (r *Room) fill() {
+func (r *Room) commit() {
 	all := &r.store.rooms
 	all.mu.Lock()
 	defer all.mu.Unlock()
-	if !r.filled && !r.released {
-		r.filled, all.filled = true, all.filled.plus(r.usage)
+	if !r.committed && !r.released {
+		r.committed, all.committed = true, all.committed.plus(r.usage)
 	}
 }
 
@@ -119,7 +119,7 @@ func (s *Store) TakeRoom(wanted Claim, size int64) (room *Room, err error) {
 	if r := s.remote; r != nil {
 		r.reserved.mu.Lock()
 		defer r.reserved.mu.Unlock()
-		err = take(r.admitBesideReserved(wanted, size))
+		err = take(r.admitWithReserved(wanted, size))
 	} else if err = s.awaitIndex(); err == nil {
 		err = s.update(func(b *batch) error { return take(b.admit(&wanted, size)) })
 	}
@@ -133,15 +133,15 @@ func (s *Store) TakeRoom(wanted Claim, size int64) (room *Room, err error) {
 // Clear evicts blobs until the store is within its limits. It is called once the room's contents are safe.
 func (r *Room) Clear() error {
 	s := r.store
-	if r.fill(); s.remote != nil {
-		s.remote.makeRoom(s.closing)
+	if r.commit(); s.remote != nil {
+		s.remote.trimAndWait(s.closing)
 		return nil
 	}
 	blobs, err := s.Usage()
 	if err != nil {
 		return err
 	}
-	return s.trim(blobs.plus(r.usage.negated()), s.options.writePatience, false)
+	return s.trim(blobs.plus(r.usage.negated()), s.options.throttledWait, false)
 }
 
 // Release may be called more than once.
@@ -153,8 +153,8 @@ func (r *Room) Release() {
 		return
 	}
 	r.released = true
-	if all.charge(r.owner, r.usage.negated()); r.filled {
-		all.filled = all.filled.plus(r.usage.negated())
+	if all.charge(r.owner, r.usage.negated()); r.committed {
+		all.committed = all.committed.plus(r.usage.negated())
 	}
 }
 

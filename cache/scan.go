@@ -46,7 +46,7 @@ func (s *Store) awaitIndex() error {
 // all of them after a start, and none in the ordinary course.
 func (s *Store) scan() {
 	x := s.index.Load()
-	totals, err := s.summary()
+	totals, err := s.totals()
 	if err == nil && totals.complete && !x.isReady() {
 		time.AfterFunc(startGrace, x.markReady)
 	}
@@ -62,7 +62,7 @@ func (s *Store) scan() {
 		err = s.update(func(b *batch) error {
 			// An index that replaced x meanwhile has a scan of its own coming.
 			b.totals.complete = b.index == x
-			b.wrote(nil)
+			b.markDirty(nil)
 			return nil
 		})
 		if err == nil {
@@ -73,11 +73,11 @@ func (s *Store) scan() {
 		s.logFailure(err, "indexing the storage folder failed, and will be tried again")
 	} else if scanned {
 		s.logFailure(s.finishTakedowns(), "cannot take down a blocked blob; it is not served")
-		s.requestSettling(x)
+		s.requestVerification(x)
 	}
 }
 
-func (s *Store) scanShard(x *index, shard byte) error {
+func (s *Store) scanShard(x *indexFile, shard byte) error {
 	if s.closing.Err() != nil {
 		return errClosed
 	}
@@ -88,24 +88,24 @@ func (s *Store) scanShard(x *index, shard byte) error {
 		x.scanned[shard].Store(true)
 		return nil
 	}
-	var doubtful map[Hash][]suffix
+	var unsure map[Hash][]suffix
 	err = s.view(func(t tables) error {
-		doubtful = maps.Clone(names)
+		unsure = maps.Clone(names)
 		return t.eachRecord(shard, func(r *record) {
-			if found := names[r.hash]; r.hasExactly(found) {
-				delete(doubtful, r.hash)
+			if found := names[r.hash]; r.hasFiles(found) {
+				delete(unsure, r.hash)
 			} else {
-				doubtful[r.hash] = found
+				unsure[r.hash] = found
 			}
 		})
 	})
 	if err != nil {
 		return err
 	}
-	for step := range slices.Chunk(slices.Collect(maps.Keys(doubtful)), stepSize) {
+	for step := range slices.Chunk(slices.Collect(maps.Keys(unsure)), stepSize) {
 		err := s.update(func(b *batch) (err error) {
 			for _, h := range step {
-				err = errors.Join(err, b.reconcile(h, doubtful[h]))
+				err = errors.Join(err, b.reconcile(h, unsure[h]))
 			}
 			return err
 		})
@@ -117,7 +117,7 @@ func (s *Store) scanShard(x *index, shard byte) error {
 	return nil
 }
 
-func (r *record) hasExactly(suffixes []suffix) bool {
+func (r *record) hasFiles(suffixes []suffix) bool {
 	return len(r.files) == len(suffixes) &&
 		!slices.ContainsFunc(r.files, func(f blobFile) bool { return !slices.Contains(suffixes, f.suffix) })
 }
@@ -136,7 +136,7 @@ func (b *batch) reconcile(h Hash, seen []suffix) error {
 		r.files = nil
 	}
 	for _, f := range known {
-		if found, _ := b.inspect(h, f.suffix); found != nil {
+		if found, _ := b.statFile(h, f.suffix); found != nil {
 			r.files = append(r.files, f)
 		}
 	}
@@ -144,7 +144,7 @@ func (b *batch) reconcile(h Hash, seen []suffix) error {
 		if slices.ContainsFunc(known, func(f blobFile) bool { return f.suffix == suffix }) {
 			continue
 		}
-		if found, modified := b.inspect(h, suffix); found != nil {
+		if found, modified := b.statFile(h, suffix); found != nil {
 			b.adopt(&r, *found, modified)
 		}
 	}
@@ -159,18 +159,18 @@ func (b *batch) reconcile(h Hash, seen []suffix) error {
 	return nil
 }
 
-// inspect returns nil for a name that holds no blob file. One that cannot be
+// statFile returns nil for a name that holds no blob file. One that cannot be
 // looked at counts as there, since a passing fault must not cost a blob its claims.
-func (b *batch) inspect(h Hash, s suffix) (*blobFile, time.Time) {
+func (b *batch) statFile(h Hash, s suffix) (*blobFile, time.Time) {
 	path := blobPath(h, s)
 	stat, err := b.store.root.Lstat(path)
 	switch {
-	case isAbsent(err):
+	case isNotExist(err):
 		return nil, time.Time{}
 	case err != nil:
 		b.store.logFailure(err, "cannot look at a blob's file")
 		return &blobFile{suffix: s}, b.now
-	case !stat.Mode().IsRegular() || b.has(rejectEntry(path, stat)):
+	case !stat.Mode().IsRegular() || b.has(rejectKey(path, stat)):
 		return nil, time.Time{}
 	}
 	return &blobFile{suffix: s, size: stat.Size()}, stat.ModTime()
@@ -187,9 +187,9 @@ func (b *batch) adopt(r *record, f blobFile, modified time.Time) {
 		}
 	}
 	r.stored = max(r.stored, stored)
-	b.store.lastStamp = max(b.store.lastStamp, stored)
+	b.store.lastTimestamp = max(b.store.lastTimestamp, stored)
 	r.files = append(r.files, f)
-	if expiry := f.suffix.expiry(); r.isCopy() || later(expiry, r.expiry()) != r.expiry() {
-		r.addClaim(claim{made: stored, expiry: expiry})
+	if expiry := f.suffix.expiry(); r.isCopy() || laterExpiry(expiry, r.lastExpiry()) != r.lastExpiry() {
+		r.putClaim(storedClaim{made: stored, expiry: expiry})
 	}
 }

@@ -2,36 +2,36 @@ package cache
 
 import "sync"
 
-// maxMarksPerShard allows 4 million visited blobs, in about 50 MB.
-const maxMarksPerShard = 1 << 14
+// maxVisitedPerShard allows 4 million visited blobs, in about 50 MB.
+const maxVisitedPerShard = 1 << 14
 
 // sieve is the state of the SIEVE policy (Zhang et al., NSDI 2024). The queue keeps its order.
 // A hand goes round it from old to new, clears the mark of each visited blob, and evicts the others.
 type sieve struct {
 	visited [shardCount]struct {
 		mu    sync.Mutex // guards marks
-		marks map[mark]struct{}
+		marks map[shortHash]struct{}
 	}
 	// hands belong to the goroutine that applies changes. The second is for protected uploads.
-	hands [2]place
+	hands [2]position
 
 	mu sync.Mutex // guards arriving
-	// arriving counts the writes of each blob that are not yet answered. They must not evict themselves or each other.
-	arriving map[Hash]int
+	// writing counts the writes of each blob that are not yet answered. They must not evict themselves or each other.
+	writing map[Hash]int
 }
 
-// mark is the bytes of a hash that follow its shard's. A clash spares a blob for one round.
-type mark [4]byte
+// shortHash is the bytes of a hash that follow its shard's. A clash spares a blob for one round.
+type shortHash [4]byte
 
 func (v *sieve) visit(h Hash) {
 	shard := &v.visited[h[0]]
 	shard.mu.Lock()
 	defer shard.mu.Unlock()
 	if shard.marks == nil {
-		shard.marks = map[mark]struct{}{}
+		shard.marks = map[shortHash]struct{}{}
 	}
-	if len(shard.marks) < maxMarksPerShard {
-		shard.marks[mark(h[1:])] = struct{}{}
+	if len(shard.marks) < maxVisitedPerShard {
+		shard.marks[shortHash(h[1:])] = struct{}{}
 	}
 }
 
@@ -39,14 +39,14 @@ func (v *sieve) clear(h Hash) (wasVisited bool) {
 	shard := &v.visited[h[0]]
 	shard.mu.Lock()
 	defer shard.mu.Unlock()
-	_, wasVisited = shard.marks[mark(h[1:])]
-	delete(shard.marks, mark(h[1:]))
+	_, wasVisited = shard.marks[shortHash(h[1:])]
+	delete(shard.marks, shortHash(h[1:]))
 	return wasVisited
 }
 
-// noteChange gives an upload its first visit. Without it, one that came when
+// recordChanged gives an upload its first visit. Without it, one that came when
 // the hand was near could be gone before its link had been opened.
-func (v *sieve) noteChange(old, updated *record, newest int64) {
+func (v *sieve) recordChanged(old, updated *record, newest int64) {
 	switch {
 	case updated == nil:
 		v.clear(old.hash)
@@ -55,37 +55,37 @@ func (v *sieve) noteChange(old, updated *record, newest int64) {
 	}
 }
 
-// countArrival is given +1 when a write begins, and -1 when it is over.
-func (v *sieve) countArrival(h Hash, change int) {
+// countWrite is given +1 when a write begins, and -1 when it is over.
+func (v *sieve) countWrite(h Hash, change int) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	if v.arriving[h] += change; v.arriving[h] == 0 {
-		delete(v.arriving, h)
+	if v.writing[h] += change; v.writing[h] == 0 {
+		delete(v.writing, h)
 	}
 }
 
-func (v *sieve) isArriving(h Hash) bool {
+func (v *sieve) isBeingWritten(h Hash) bool {
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	return v.arriving[h] > 0
+	return v.writing[h] > 0
 }
 
-// sift moves a hand over some queues, taken as one, to the next blob to evict. After two rounds
+// nextVictim moves a hand over some queues, taken as one, to the next blob to evict. After two rounds
 // all that is left is arriving or is read without pause, and then the oldest goes.
-func (v *sieve) sift(t tables, hand *place, queues []string) (*record, error) {
+func (v *sieve) nextVictim(t tables, hand *position, queues []string) (*record, error) {
 	for wraps := 0; ; wraps++ {
-		walk := newQueueWalk(t, *hand, queues)
+		walk := newQueueIterator(t, *hand, queues)
 		for queue, at := walk.next(); queue != ""; queue, at = walk.next() {
-			if wraps < 3 && (v.isArriving(at.hash) || v.clear(at.hash)) {
+			if wraps < 3 && (v.isBeingWritten(at.hash) || v.clear(at.hash)) {
 				continue
 			}
 			// In the paper a blob arrives after the eviction, so a hand that has taken the newest starts again.
-			if *hand = at; !walk.reaches(func(p place) bool { return !v.isArriving(p.hash) }) {
-				*hand = place{}
+			if *hand = at; !walk.any(func(p position) bool { return !v.isBeingWritten(p.hash) }) {
+				*hand = position{}
 			}
 			return t.recordAt(queue, at)
 		}
-		if *hand = (place{}); wraps == 3 {
+		if *hand = (position{}); wraps == 3 {
 			return nil, errEmptyQueues
 		}
 	}

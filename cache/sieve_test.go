@@ -112,7 +112,7 @@ func TestSieveNeverEvictsABlobToMakeRoomForItself(t *testing.T) {
 			}
 		}
 	})
-	whole := blob("as large as the store", 100)
+	whole := blobData("as large as the store", 100)
 	r.put(whole, nil)
 	close(stop)
 	visitor.Wait()
@@ -125,7 +125,7 @@ func TestSieveKeepsWritesThatComeTogetherAndForgetsWhatHasGone(t *testing.T) {
 		r.put(data, by(alice))
 	}
 	for _, data := range blobs[8:] { // as if none were answered until all are stored
-		r.sieve.countArrival(hashOf(data), +1)
+		r.sieve.countWrite(hashOf(data), +1)
 	}
 	var writers sync.WaitGroup
 	for _, data := range blobs[8:] {

@@ -8,8 +8,8 @@ import "slices"
 const (
 	sievePath   = stateDir + "/sieve"
 	sieveFormat = 1
-	// markSize is a shard and a mark.
-	markSize = 1 + len(mark{})
+	// visitedEntrySize is a shard and a mark.
+	visitedEntrySize = 1 + len(shortHash{})
 )
 
 func (v *sieve) encode() []byte {
@@ -26,18 +26,18 @@ func (v *sieve) encode() []byte {
 	for _, hand := range v.hands {
 		value = appendBytes(value, hand.key(nil))
 	}
-	return seal(nil, appendBytes(value, marks))
+	return appendChecksum(nil, appendBytes(value, marks))
 }
 
 // decode ignores a file that is damaged or has another format.
 func (v *sieve) decode(value []byte) {
-	d := unseal(nil, value)
-	format, hands, marks := d.number(), [2]place{placeOfKey(d.bytes()), placeOfKey(d.bytes())}, d.bytes()
-	if d.finish() != nil || format != sieveFormat || len(marks)%markSize != 0 {
+	d := newDecoder(nil, value)
+	format, hands, marks := d.number(), [2]position{positionOfKey(d.bytes()), positionOfKey(d.bytes())}, d.bytes()
+	if d.finish() != nil || format != sieveFormat || len(marks)%visitedEntrySize != 0 {
 		return
 	}
 	v.hands = hands
-	for start := range slices.Chunk(marks, markSize) {
+	for start := range slices.Chunk(marks, visitedEntrySize) {
 		var h Hash
 		copy(h[:], start)
 		v.visit(h)
@@ -47,7 +47,7 @@ func (v *sieve) decode(value []byte) {
 // loadSieve removes the file, which would be out of date after a crash.
 func (s *Store) loadSieve() {
 	if s.options.Sieve {
-		s.sieve = &sieve{arriving: map[Hash]int{}}
+		s.sieve = &sieve{writing: map[Hash]int{}}
 		value, _ := s.root.ReadFile(sievePath)
 		s.sieve.decode(value)
 	}

@@ -14,8 +14,8 @@ type Span struct {
 // spans are in order, and neither overlap nor touch. No method changes them in place.
 type spans []Span
 
-// meeting returns the indexes from and up to which the spans overlap or touch s.
-func (ss spans) meeting(s Span) (from, to int) {
+// touching returns the indexes from and up to which the spans overlap or touch s.
+func (ss spans) touching(s Span) (from, to int) {
 	return sort.Search(len(ss), func(i int) bool { return ss[i].End >= s.Start }),
 		sort.Search(len(ss), func(i int) bool { return ss[i].Start > s.End })
 }
@@ -24,7 +24,7 @@ func (ss spans) with(s Span) spans {
 	if s.Start >= s.End {
 		return ss
 	}
-	from, to := ss.meeting(s)
+	from, to := ss.touching(s)
 	if from < to {
 		s = Span{min(s.Start, ss[from].Start), max(s.End, ss[to-1].End)}
 	}
@@ -33,7 +33,7 @@ func (ss spans) with(s Span) spans {
 
 // gapsIn returns the parts of s that the spans lack.
 func (ss spans) gapsIn(s Span) (gaps spans) {
-	from, to := ss.meeting(s)
+	from, to := ss.touching(s)
 	for _, held := range ss[from:to] {
 		if held.Start > s.Start {
 			gaps = append(gaps, Span{s.Start, held.Start})
@@ -53,8 +53,8 @@ func (ss spans) size() (bytes int64) {
 	return bytes
 }
 
-// prefix is how many bytes there are from the first on, with no gap.
-func (ss spans) prefix() int64 {
+// contiguousBytes is how many bytes there are from the first on, with no gap.
+func (ss spans) contiguousBytes() int64 {
 	if len(ss) == 0 || ss[0].Start > 0 {
 		return 0
 	}

@@ -17,24 +17,24 @@ func (s *Store) WriteState(name string, data []byte) error {
 	temp := newTempPath()
 	file, err := s.root.OpenFile(temp, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
 	if err != nil {
-		return noSpaceOr(err)
+		return wrapDiskFull(err)
 	}
 	_, err = file.Write(data)
-	if err = errors.Join(err, s.options.sync(file), file.Close()); err == nil {
+	if err = errors.Join(err, s.options.fsync(file), file.Close()); err == nil {
 		err = s.moveToState(temp, name)
 	}
 	if err != nil {
 		_ = s.root.Remove(temp)
 	}
-	return noSpaceOr(err)
+	return wrapDiskFull(err)
 }
 
 // CommitState takes Commit's place for bytes that are to be no blob, but the durable file at StatePath(name).
 func (w *Writer) CommitState(name string) error {
-	if err := w.seal(w.Sum()); err != nil {
+	if err := w.verifyAndSync(w.Sum()); err != nil {
 		return err
 	}
-	return noSpaceOr(w.store.moveToState(w.path, name))
+	return wrapDiskFull(w.store.moveToState(w.path, name))
 }
 
 func (s *Store) moveToState(temp, name string) error {

@@ -93,11 +93,11 @@ type Options struct {
 	Now func() time.Time
 	Log zerolog.Logger
 
-	// syncing is set by Sync, which must remove nothing from the folder or the bucket.
-	syncing bool
+	// forSync is set by Sync, which must remove nothing from the folder or the bucket.
+	forSync bool
 	// Tests watch or break fsync, and change maxIndexWait, maxWritePatience, pollInterval and removalPause.
-	sync                                                 func(*os.File) error
-	indexWait, writePatience, pollInterval, removalPause time.Duration
+	fsync                                                func(*os.File) error
+	indexWait, throttledWait, pollInterval, removalPause time.Duration
 }
 
 // Usage is an amount of storage.
@@ -118,31 +118,31 @@ type Store struct {
 	// remote is nil unless there is a bucket.
 	remote *remote
 
-	index atomic.Pointer[index]
-	// mending guards the replacement of the index.
-	mending sync.Mutex
+	index atomic.Pointer[indexFile]
+	// rebuildMu guards the replacement of the index.
+	rebuildMu sync.Mutex
 
-	blocks *ledger.Ledger[Hash, blockNote]
-	bans   *ledger.Ledger[Owner, decisionNote]
-	// moderating keeps changes to blocks apart. It is taken before a change is queued.
-	moderating sync.Mutex
+	blocks *ledger.Ledger[Hash, storedBlock]
+	bans   *ledger.Ledger[Owner, storedDecision]
+	// blocksMu keeps changes to blocks apart. It is taken before a change is queued.
+	blocksMu sync.Mutex
 
-	pace       pace
-	sideBlocks *sideBlocks
-	unfinished *chunkTable
-	evictions  evictionCounter
-	rooms      rooms
+	throttle    throttle
+	hashBuffers *hashBuffers
+	chunks      *chunkTable
+	evictions   evictionCounter
+	rooms       rooms
 	// sieve is nil unless it is the policy.
 	sieve *sieve
 
 	changes chan *change
-	// lastStamp belongs to the goroutine that applies changes.
-	lastStamp int64
+	// lastTimestamp belongs to the goroutine that applies changes.
+	lastTimestamp int64
 
 	scanWanted    chan struct{}
-	settleWanted  chan *index
+	verifyWanted  chan *indexFile
 	verifications singleflight.Group
-	departures    departures
+	tombstones    tombstones
 
 	closing    context.Context
 	stop       context.CancelFunc
@@ -155,11 +155,11 @@ func Open(options Options) (*Store, error) {
 	if options.Now == nil {
 		options.Now = time.Now
 	}
-	if options.sync == nil {
-		options.sync = (*os.File).Sync
+	if options.fsync == nil {
+		options.fsync = (*os.File).Sync
 	}
 	options.indexWait = cmp.Or(options.indexWait, maxIndexWait)
-	options.writePatience = cmp.Or(options.writePatience, maxWritePatience)
+	options.throttledWait = cmp.Or(options.throttledWait, maxThrottledWait)
 	options.pollInterval = cmp.Or(options.pollInterval, pollInterval)
 	options.removalPause = cmp.Or(options.removalPause, removalPause)
 	// With a bucket, an upload on the disk is one that the bucket lacks.
@@ -170,19 +170,19 @@ func Open(options Options) (*Store, error) {
 	s := &Store{
 		options:      options,
 		tiers:        newTiers(options.HotBytes),
-		sideBlocks:   newSideBlocks(),
-		rooms:        rooms{byOwner: charges{}},
+		hashBuffers:  newHashBuffers(),
+		rooms:        rooms{byOwner: usageByOwner{}},
 		changes:      make(chan *change),
 		scanWanted:   make(chan struct{}, 1),
-		settleWanted: make(chan *index, 1),
+		verifyWanted: make(chan *indexFile, 1),
 	}
 	if options.Bucket != nil {
 		s.remote = newRemote(s)
 	}
-	if err := s.takeFolder(); err != nil {
-		return nil, errors.Join(fmt.Errorf("storage folder %s: %w", options.Path, err), s.releaseFolder())
+	if err := s.openFolder(); err != nil {
+		return nil, errors.Join(fmt.Errorf("storage folder %s: %w", options.Path, err), s.closeFolder())
 	}
-	if newest := time.Unix(0, s.lastStamp); newest.After(options.Now().Add(maxMtimeAhead)) {
+	if newest := time.Unix(0, s.lastTimestamp); newest.After(options.Now().Add(maxMtimeAhead)) {
 		options.Log.Warn().Time("newest_blob", newest).Msg("the clock is behind the newest blob; new blobs are dated just after that one")
 	}
 	s.loadSieve()
@@ -190,7 +190,7 @@ func Open(options Options) (*Store, error) {
 	s.requestScan()
 	s.background.Go(s.applyChanges)
 	s.background.Go(s.maintain)
-	s.background.Go(s.settleIndexes)
+	s.background.Go(s.verifyIndexes)
 	s.background.Go(s.closeIdleFiles)
 	if s.remote == nil {
 		s.warnOfMissingBucket()
@@ -200,7 +200,7 @@ func Open(options Options) (*Store, error) {
 	return s, nil
 }
 
-func (s *Store) takeFolder() (err error) {
+func (s *Store) openFolder() (err error) {
 	if err = os.MkdirAll(filepath.Join(s.options.Path, stateDir), 0o755); err != nil {
 		return err
 	}
@@ -225,24 +225,24 @@ func (s *Store) takeFolder() (err error) {
 	if err = s.root.Mkdir(tempDir, 0o755); err != nil {
 		return err
 	}
-	if err = s.loadBars(); err != nil {
+	if err = s.loadDenylist(); err != nil {
 		return err
 	}
 	if err = s.loadIndex(); err != nil {
 		return err
 	}
-	if err = s.loadUnfinished(); err != nil {
+	if err = s.loadChunks(); err != nil {
 		return err
 	}
 	return errors.Join(s.syncDir(stateDir), s.syncDir("."), s.index.Load().view(func(t tables) error {
-		s.lastStamp = t.newest()
+		s.lastTimestamp = t.newest()
 		return nil
 	}))
 }
 
-func (s *Store) releaseFolder() (err error) {
-	s.mending.Lock()
-	defer s.mending.Unlock()
+func (s *Store) closeFolder() (err error) {
+	s.rebuildMu.Lock()
+	defer s.rebuildMu.Unlock()
 	if x := s.index.Load(); x != nil {
 		err = x.close()
 	}
@@ -267,22 +267,22 @@ func (s *Store) Close() error {
 	if s.tiers.close(); first {
 		s.saveSieve()
 	}
-	return s.releaseFolder()
+	return s.closeFolder()
 }
 
 // Usage returns what the indexed blobs take up.
 func (s *Store) Usage() (Usage, error) {
-	var totals summary
-	err := onceMore(func() (err error) {
-		totals, err = s.summary()
+	var totals storeTotals
+	err := retryAfterRebuild(func() (err error) {
+		totals, err = s.totals()
 		return err
 	})
-	return totals.total(), err
+	return totals.all(), err
 }
 
-func (s *Store) summary() (totals summary, err error) {
+func (s *Store) totals() (totals storeTotals, err error) {
 	err = s.view(func(t tables) error {
-		totals, err = t.summary()
+		totals, err = t.totals()
 		return err
 	})
 	return totals, err

@@ -41,7 +41,7 @@ func TestWrongOrAbandonedBytesLeaveNothing(t *testing.T) {
 	must(t, w.Close())
 	r.expect()
 
-	r.restart(func() { testkit.WriteFile(t, r.options.Path, tempDir+"/left-by-a-crash", blob("x", 9), time.Now()) })
+	r.restart(func() { testkit.WriteFile(t, r.options.Path, tempDir+"/left-by-a-crash", blobData("x", 9), time.Now()) })
 	r.expect()
 }
 
@@ -59,23 +59,23 @@ func TestSecondOpenIsRefusedAndHarmless(t *testing.T) {
 
 func TestLowDiskRefusesWritesAndServesReads(t *testing.T) {
 	r := newRig(t, Options{})
-	held := blob("held", 10)
+	held := blobData("held", 10)
 	r.put(held, by(alice))
 	r.restart(func() { r.options.MinFreeBytes = math.MaxInt64 / 2 })
 	wantErr(t, r.Admit(1), ErrNoSpace)
-	_, _, err := r.tryPut(blob("more", 10), "", by(alice))
+	_, _, err := r.tryPut(blobData("more", 10), "", by(alice))
 	wantErr(t, err, ErrNoSpace)
 	r.expect(held)
 }
 
 func TestReaderKeepsItsBytesThroughEvictionAndReupload(t *testing.T) {
 	r := newRig(t, Options{MaxFiles: 1})
-	first := blob("first", 100_000)
+	first := blobData("first", 100_000)
 	r.put(first, by(alice))
 	reader, err := r.Get(hashOf(first))
 	must(t, err)
 
-	r.put(blob("second", 10), by(alice))
+	r.put(blobData("second", 10), by(alice))
 	r.mustLack(first)
 	r.put(first, by(bob))
 	if got, err := io.ReadAll(reader.File); err != nil || !bytes.Equal(got, first) {
@@ -87,7 +87,7 @@ func TestReaderKeepsItsBytesThroughEvictionAndReupload(t *testing.T) {
 
 func TestHeldBlobStaysReadableWhileItsFileIsRenamed(t *testing.T) {
 	r := newRig(t, Options{})
-	data := blob("renamed", 100)
+	data := blobData("renamed", 100)
 	r.put(data, r.expiring(alice, time.Hour))
 	done := make(chan struct{})
 	var readers sync.WaitGroup
@@ -123,7 +123,7 @@ func TestConcurrentChangesKeepLimitsAndTotals(t *testing.T) {
 		workers.Go(func() {
 			owner := Owner{byte(worker + 1)}
 			for i := range 40 {
-				data := blob(fmt.Sprint((i+worker)%9), 100+(i+worker)%9*20)
+				data := blobData(fmt.Sprint((i+worker)%9), 100+(i+worker)%9*20)
 				if _, _, err := r.tryPut(data, "", by(owner)); err != nil {
 					t.Error(err)
 				}

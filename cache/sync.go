@@ -42,7 +42,7 @@ func Sync(ctx context.Context, options SyncOptions) (result SyncResult, err erro
 	if _, err := os.Stat(options.Path); err != nil {
 		return result, err
 	}
-	s, err := Open(Options{Path: options.Path, Bucket: options.Bucket, Log: options.Log, syncing: true})
+	s, err := Open(Options{Path: options.Path, Bucket: options.Bucket, Log: options.Log, forSync: true})
 	if err != nil {
 		return result, err
 	}
@@ -53,16 +53,16 @@ func Sync(ctx context.Context, options SyncOptions) (result SyncResult, err erro
 			return result, err
 		}
 	}
-	totals, err := s.summary()
+	totals, err := s.totals()
 	if err != nil {
 		return result, err
 	}
-	job := &syncJob{SyncOptions: options, remote: s.remote, total: totals.uploads, named: map[Hash]bool{}}
-	if err = job.copyBars(ctx); err == nil {
-		err = s.eachUpload(func(step []Hash) error { return eachAtOnce(ctx, step, job.copyBlob) })
+	job := &syncJob{SyncOptions: options, remote: s.remote, total: totals.uploads, failed: map[Hash]bool{}}
+	if err = job.copyDenylist(ctx); err == nil {
+		err = s.eachUpload(func(step []Hash) error { return parallelEach(ctx, step, job.copyBlob) })
 	}
 	if err == nil {
-		err = job.finish()
+		err = job.reportRejects()
 	}
 	return job.result, err
 }
@@ -74,22 +74,22 @@ type syncJob struct {
 	mu          sync.Mutex // guards the rest, and the calls of SyncOptions
 	done, total Usage
 	result      SyncResult
-	// named are the blobs that have failed.
-	named map[Hash]bool
+	// failed are the blobs that have failed.
+	failed map[Hash]bool
 }
 
 var errDamaged = errors.New("its file is missing, or does not hash to its name")
 
-// finish accounts for the files that the index had turned down before their turn came.
-func (j *syncJob) finish() error {
+// reportRejects accounts for the files that the index had turned down before their turn came.
+func (j *syncJob) reportRejects() error {
 	err := j.store.view(func(t tables) error {
-		return t.bucket(bucketRejects).ForEach(func(key, _ []byte) error {
+		return t.table(tableRejects).ForEach(func(key, _ []byte) error {
 			path := string((&decoder{rest: key}).bytes())
 			h, _, isBlob := parseObjectKey(path)
-			if held, err := t.record(h); err != nil || held != nil || !isBlob || j.named[h] {
+			if held, err := t.record(h); err != nil || held != nil || !isBlob || j.failed[h] {
 				return err
 			}
-			if stat, err := j.store.root.Lstat(path); err == nil && t.has(rejectEntry(path, stat)) {
+			if stat, err := j.store.root.Lstat(path); err == nil && t.has(rejectKey(path, stat)) {
 				j.fail(h, stat.Size(), errDamaged)
 			}
 			return nil
@@ -105,42 +105,42 @@ func (j *syncJob) finish() error {
 func (j *syncJob) fail(h Hash, size int64, err error) {
 	j.mu.Lock()
 	defer j.mu.Unlock()
-	j.named[h], j.result.Failed = true, j.result.Failed.plus(Usage{size, 1})
+	j.failed[h], j.result.Failed = true, j.result.Failed.plus(Usage{size, 1})
 	if j.Failed != nil {
 		j.Failed(h, err)
 	}
 }
 
-// copyBars passes over those that the bucket is known to have had, which an admin may have lifted since.
-func (j *syncJob) copyBars(ctx context.Context) error {
-	blocks, err := j.store.blocksHere()
+// copyDenylist passes over those that the bucket is known to have had, which an admin may have lifted since.
+func (j *syncJob) copyDenylist(ctx context.Context) error {
+	blocks, err := j.store.localBlocks()
 	if err != nil {
 		return err
 	}
-	bans, err := j.store.bansHere()
+	bans, err := j.store.localBans()
 	if err != nil {
 		return err
 	}
-	notes := map[bar]barNote{}
+	objects := map[denyEntry]denyObject{}
 	for _, b := range blocks {
-		notes[bar{id: b.Hash}] = barNote{decisionNote: b.note()}
+		objects[denyEntry{id: b.Hash}] = denyObject{storedDecision: b.stored()}
 	}
 	for _, b := range bans {
-		notes[bar{true, b.Owner}] = barNote{decisionNote: b.note()}
+		objects[denyEntry{true, b.Owner}] = denyObject{storedDecision: b.stored()}
 	}
-	for b, note := range notes {
-		if j.has(b) {
+	for entry, object := range objects {
+		if j.denies(entry) {
 			continue
 		}
-		if held, err := j.isInBucket(ctx, b); err != nil {
+		if held, err := j.isInBucket(ctx, entry); err != nil {
 			return err
 		} else if held {
-			if err := j.recheckBars(ctx, b); err != nil {
+			if err := j.recheckDenyEntries(ctx, entry); err != nil {
 				return err
 			}
 			continue
 		}
-		if err := j.impose(ctx, b, note); err != nil {
+		if err := j.deny(ctx, entry, object); err != nil {
 			return err
 		}
 		j.result.Bars++
@@ -185,57 +185,57 @@ func (j *syncJob) copyBlob(ctx context.Context, h Hash) error {
 // send returns where the blob counts.
 func (j *syncJob) send(ctx context.Context, local *record, sent func(int64)) (*Usage, error) {
 	s, now := j.store, j.store.options.Now()
-	if !s.shows(local, now) {
+	if !s.isVisible(local, now) {
 		return &j.result.Gone, nil
 	}
-	blob, err := s.Get(local.hash)
+	opened, err := s.Get(local.hash)
 	if errors.Is(err, ErrNotFound) {
 		err = errDamaged
 	}
 	if err != nil {
 		return nil, err
 	}
-	defer blob.File.Close()
+	defer opened.File.Close()
 	var synced bool
 	if err := s.view(func(t tables) (err error) { synced, err = t.isSynced(local); return err }); err != nil {
 		return nil, err
 	}
-	v, err := j.lookBeforeDeposit(ctx, local.hash)
+	snap, err := j.snapshotForPut(ctx, local.hash)
 	if err != nil {
 		return nil, err
 	}
-	d := &deposit{content: s3.Content{From: blob.File, Size: blob.Size, SHA256: local.hash, Type: blob.Type, Sent: sent}}
-	held := v.record()
+	d := &putOp{content: s3.Content{From: opened.File, Size: opened.Size, SHA256: local.hash, Type: opened.Type, Sent: sent}}
+	held := snap.record()
 	switch {
-	case synced && held == nil && len(v.claims) == 0:
+	case synced && held == nil && len(snap.claims) == 0:
 		return &j.result.Gone, nil
-	case synced && held != nil && held.files[0].size == blob.Size:
+	case synced && held != nil && held.files[0].size == opened.Size:
 		return &j.result.Present, nil
-	case held != nil && !held.ended(now, 0):
-		if err := j.adopt(ctx, v, held, blob.File); err != nil {
+	case held != nil && !held.expired(now, 0):
+		if err := j.adopt(ctx, snap, held, opened.File); err != nil {
 			return nil, err
 		}
 	}
 	if synced || held == nil {
 		// Claims whose object is lost are made anew, since a node may be clearing them away.
-		d.claims, _ = sortOut(v.claims)
+		d.claims, _ = splitClaims(snap.claims)
 		for i := range d.claims {
 			d.claims[i].made++
 		}
 	}
 	for _, c := range local.claims {
 		if !synced && !c.expired(now) { // else the claims are the bucket's by now
-			d.claims = append(d.claims, newClaimKey(c, blob.Type))
+			d.claims = append(d.claims, newClaimKey(c, opened.Type))
 		}
 	}
-	d.claims, _ = sortOut(d.claims)
-	if _, err := j.deposit(ctx, d, v); errors.Is(err, ErrMismatch) {
+	d.claims, _ = splitClaims(d.claims)
+	if _, err := j.put(ctx, d, snap); errors.Is(err, ErrMismatch) {
 		return nil, fmt.Errorf("its file is damaged: %w", err)
 	} else if err != nil {
 		return nil, err
 	}
 	err = s.update(func(b *batch) error {
-		b.wrote(b.catalog().putNumbers(bucketSynced, local.hash[:], local.stored))
+		b.markDirty(b.catalog().putNumbers(tableSynced, local.hash[:], local.stored))
 		return nil
 	})
 	if d.sent {

@@ -14,7 +14,7 @@ import (
 	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
-func (c *cluster) sync(path string) SyncResult {
+func (c *testCluster) sync(path string) SyncResult {
 	c.t.Helper()
 	var last, all Usage
 	result, err := Sync(c.t.Context(), SyncOptions{Path: path, Bucket: c.direct, Progress: func(done, total Usage) { last, all = done, total }})
@@ -26,7 +26,7 @@ func (c *cluster) sync(path string) SyncResult {
 func TestSyncCopiesUploadsWithTheirClaimsAndCanBeRunAgain(t *testing.T) {
 	c := newCluster(t)
 	local := newRig(t, Options{})
-	shared, expiring, deleted, copied, rotten, later := blob("a", 100), blob("b", 200), blob("c", 300), blob("d", 10), blob("e", 400), blob("f", 500)
+	shared, expiring, deleted, copied, rotten, later := blobData("a", 100), blobData("b", 200), blobData("c", 300), blobData("d", 10), blobData("e", 400), blobData("f", 500)
 	local.put(shared, by(alice))
 	local.put(shared, by(bob))
 	info, _, err := local.tryPut(expiring, "video/mp2t", local.expiring(alice, time.Hour))
@@ -37,7 +37,7 @@ func TestSyncCopiesUploadsWithTheirClaimsAndCanBeRunAgain(t *testing.T) {
 	_, err = local.Block(Hash{1}, Decision{Reason: "spam"}, true)
 	must(t, errors.Join(err, local.Ban(Owner{9}, Decision{})))
 	local.restart(func() {
-		testkit.WriteFile(t, local.options.Path, keyOf(rotten, ".bin"), blob("rot", 400), time.Now())
+		testkit.WriteFile(t, local.options.Path, keyOf(rotten, ".bin"), blobData("rot", 400), time.Now())
 		equal(t, c.sync(local.options.Path), SyncResult{Copied: Usage{600, 3}, Failed: Usage{400, 1}, Bars: 2})
 	})
 	must(t, local.Remove(hashOf(rotten)))
@@ -62,27 +62,27 @@ func TestSyncCopiesUploadsWithTheirClaimsAndCanBeRunAgain(t *testing.T) {
 	equal(t, n.Banned(Owner{9}), false)
 	must(t, other.Release(hashOf(later), bob))
 	n.follow().mustNotServe(later)
-	totals, err := n.summary()
+	totals, err := n.totals()
 	must(t, err)
 	equal(t, totals.uploads, Usage{})
 }
 
 func TestOldClaimThatSyncHasJustWrittenIsNotTakenForAbandoned(t *testing.T) {
 	c := newCluster(t)
-	old := newClaimKey(claim{owner: alice, made: time.Now().Add(-2 * leftoverLife).UnixNano()}, "text/plain")
-	c.write(notesOf(Hash{})+old.name(), nil)
+	old := newClaimKey(storedClaim{owner: alice, made: time.Now().Add(-2 * garbageAge).UnixNano()}, "text/plain")
+	c.write(metadataDir(Hash{})+old.name(), nil)
 	c.join(Options{})
-	c.hasNotes(1)
+	c.hasMetadata(1)
 }
 
 func TestUploadsThatWereNeverSyncedAreKeptAndServed(t *testing.T) {
 	c := newCluster(t)
-	local, old, removed := newRig(t, Options{}), blob("old", 100), blob("removed", 10)
+	local, old, removed := newRig(t, Options{}), blobData("old", 100), blobData("removed", 10)
 	local.put(old, by(alice))
 	local.put(removed, by(alice))
 	must(t, local.Close())
 	n := c.join(Options{Path: local.options.Path, MaxBytes: 250})
-	for _, data := range [][]byte{blob("a", 100), blob("b", 100), old} {
+	for _, data := range [][]byte{blobData("a", 100), blobData("b", 100), old} {
 		n.put(data, by(bob))
 	}
 	must(t, errors.Join(n.Release(hashOf(old), bob), n.Release(hashOf(removed), alice)))
@@ -92,28 +92,28 @@ func TestUploadsThatWereNeverSyncedAreKeptAndServed(t *testing.T) {
 
 func TestSmallerCacheEvictsNoUploadThatWasNeverSynced(t *testing.T) {
 	c := newCluster(t)
-	local, first, second := newRig(t, Options{}), blob("a", 100), blob("b", 100)
+	local, first, second := newRig(t, Options{}), blobData("a", 100), blobData("b", 100)
 	local.put(first, by(alice))
 	local.put(second, by(alice))
 	must(t, local.Close())
 	n := c.join(Options{Path: local.options.Path, MaxBytes: 150})
-	n.put(blob("c", 10), by(bob))
+	n.put(blobData("c", 10), by(bob))
 	n.cleanUp()
 	n.mustHold(first)
 	n.mustHold(second)
 }
 
 func TestSyncNamesDamagedFilesOfAnAdoptedFolderEachTime(t *testing.T) {
-	c, folder, sound := newCluster(t), t.TempDir(), blob("a", 100)
+	c, folder, sound := newCluster(t), t.TempDir(), blobData("a", 100)
 	testkit.WriteFile(t, folder, keyOf(sound, ""), sound, time.Now())
-	testkit.WriteFile(t, folder, keyOf(blob("b", 50), ""), blob("rot", 50), time.Now())
+	testkit.WriteFile(t, folder, keyOf(blobData("b", 50), ""), blobData("rot", 50), time.Now())
 	equal(t, c.sync(folder), SyncResult{Copied: Usage{100, 1}, Failed: Usage{50, 1}})
 	equal(t, c.sync(folder), SyncResult{Present: Usage{100, 1}, Failed: Usage{50, 1}})
 }
 
 func TestBucketThatHasLostItsDataCostsNoCopy(t *testing.T) {
 	c := newCluster(t)
-	n, data := c.join(Options{}), blob("a", 100)
+	n, data := c.join(Options{}), blobData("a", 100)
 	n.put(data, by(alice))
 	// Another node met the new bucket at the same moment.
 	c.write(identityPrefix+"ZZZ", nil)
@@ -122,8 +122,8 @@ func TestBucketThatHasLostItsDataCostsNoCopy(t *testing.T) {
 	for _, key := range c.Keys("") {
 		must(t, os.Remove(filepath.Join(c.Dir, key)))
 	}
-	n.remote.gaps.Add(1)
-	wantErr(t, n.remote.surveying.ask().wait(t.Context()), ErrOtherBucket)
+	n.remote.journalGaps.Add(1)
+	wantErr(t, n.remote.scanWorker.trigger().wait(t.Context()), ErrOtherBucket)
 	n.restart(func() {
 		_, err := Open(n.options)
 		wantErr(t, err, ErrOtherBucket)
@@ -178,7 +178,7 @@ func TestEveryBucketFormatIsRead(t *testing.T) {
 		var entry journalEntry
 		must(t, json.Unmarshal([]byte(data), &entry))
 		for _, change := range entry.Changes {
-			if change.Blob != nil && change.sighting(time.Now()).record() != nil {
+			if change.Blob != nil && change.snapshot(time.Now()).record() != nil {
 				announced++
 			}
 		}

@@ -10,20 +10,20 @@ import (
 )
 
 const (
-	bucketMeta    = "meta"    // keyVersion, keySummary
-	bucketBlobs   = "blobs"   // hash -> record
-	bucketUploads = "uploads" // stored, hash: the queue of claimed blobs
-	bucketCopies  = "copies"  // stored, hash: the queue of cached copies
-	bucketExpiry  = "expiry"  // a blob's next expiry, hash
-	bucketOwned   = "owned"   // owner, claim time, hash
-	bucketRejects = "rejects" // path, size, mtime of files that do not hash to their name
-	bucketUsage   = "usage"   // owner -> the bytes and files that it has claims on
+	tableMeta    = "meta"    // keyVersion, keySummary
+	tableBlobs   = "blobs"   // hash -> record
+	tableUploads = "uploads" // stored, hash: the queue of claimed blobs
+	tableCopies  = "copies"  // stored, hash: the queue of cached copies
+	tableExpiry  = "expiry"  // a blob's next expiry, hash
+	tableOwned   = "owned"   // owner, claim time, hash
+	tableRejects = "rejects" // path, size, mtime of files that do not hash to their name
+	tableUsage   = "usage"   // owner -> the bytes and files that it has claims on
 
 	keyVersion = "version"
-	keySummary = "summary"
+	keyTotals  = "summary"
 )
 
-var allBuckets = []string{bucketMeta, bucketBlobs, bucketUploads, bucketCopies, bucketExpiry, bucketOwned, bucketRejects, bucketUsage}
+var allTables = []string{tableMeta, tableBlobs, tableUploads, tableCopies, tableExpiry, tableOwned, tableRejects, tableUsage}
 
 // tables reads and writes the buckets of the index within one transaction.
 type tables struct {
@@ -33,11 +33,11 @@ type tables struct {
 	}
 }
 
-func (t tables) bucket(name string) *bolt.Bucket { return t.root.Bucket([]byte(name)) }
+func (t tables) table(name string) *bolt.Bucket { return t.root.Bucket([]byte(name)) }
 
 // record returns nil for a blob that is not indexed.
 func (t tables) record(h Hash) (*record, error) {
-	value := t.bucket(bucketBlobs).Get(h[:])
+	value := t.table(tableBlobs).Get(h[:])
 	if value == nil {
 		return nil, nil
 	}
@@ -45,33 +45,33 @@ func (t tables) record(h Hash) (*record, error) {
 }
 
 // recordAt returns the record that a key in an ordered bucket promises.
-func (t tables) recordAt(bucket string, p place) (*record, error) {
+func (t tables) recordAt(table string, p position) (*record, error) {
 	r, err := t.record(p.hash)
-	if err == nil && (r == nil || !r.standsAt(bucket, p.time)) {
-		return nil, fmt.Errorf("%w: %s is in %s without a record to match", errIndexDamaged, p.hash, bucket)
+	if err == nil && (r == nil || !r.isAt(table, p.time)) {
+		return nil, fmt.Errorf("%w: %s is in %s without a record to match", errIndexDamaged, p.hash, table)
 	}
 	return r, err
 }
 
-func (r *record) standsAt(bucket string, time int64) bool {
-	switch bucket {
-	case bucketExpiry:
+func (r *record) isAt(table string, time int64) bool {
+	switch table {
+	case tableExpiry:
 		return r.nextExpiry() == time
-	case bucketOwned:
-		return slices.ContainsFunc(r.claims, func(c claim) bool { return c.made == time })
+	case tableOwned:
+		return slices.ContainsFunc(r.claims, func(c storedClaim) bool { return c.made == time })
 	}
-	return r.queue() == bucket && r.stored == time
+	return r.queueTable() == table && r.stored == time
 }
 
-func (r *record) queue() string {
+func (r *record) queueTable() string {
 	if r.isCopy() {
-		return bucketCopies
+		return tableCopies
 	}
-	return bucketUploads
+	return tableUploads
 }
 
 func (t tables) eachRecord(shard byte, visit func(*record)) error {
-	cursor := t.bucket(bucketBlobs).Cursor()
+	cursor := t.table(tableBlobs).Cursor()
 	for key, value := cursor.Seek([]byte{shard}); len(key) > 0 && key[0] == shard; key, value = cursor.Next() {
 		r, err := decodeRecord(key, value)
 		if err != nil {
@@ -82,41 +82,41 @@ func (t tables) eachRecord(shard byte, visit func(*record)) error {
 	return nil
 }
 
-func (t tables) summary() (summary, error) {
-	return decodeSummary(t.bucket(bucketMeta).Get([]byte(keySummary)))
+func (t tables) totals() (storeTotals, error) {
+	return decodeTotals(t.table(tableMeta).Get([]byte(keyTotals)))
 }
 
-func (t tables) putSummary(s summary) error {
-	return t.bucket(bucketMeta).Put([]byte(keySummary), s.encode())
+func (t tables) putTotals(s storeTotals) error {
+	return t.table(tableMeta).Put([]byte(keyTotals), s.encode())
 }
 
 // first returns the earliest place in an ordered bucket.
-func (t tables) first(bucket string) (place, bool) {
-	key, _ := t.bucket(bucket).Cursor().First()
-	return placeOfKey(key), key != nil
+func (t tables) first(table string) (position, bool) {
+	key, _ := t.table(table).Cursor().First()
+	return positionOfKey(key), key != nil
 }
 
 // newest returns the time at the back of the queues, or 0.
 func (t tables) newest() int64 {
-	upload, _ := t.bucket(bucketUploads).Cursor().Last()
-	cached, _ := t.bucket(bucketCopies).Cursor().Last()
-	return max(placeOfKey(upload).time, placeOfKey(cached).time)
+	upload, _ := t.table(tableUploads).Cursor().Last()
+	cached, _ := t.table(tableCopies).Cursor().Last()
+	return max(positionOfKey(upload).time, positionOfKey(cached).time)
 }
 
-// entry is a key by which an ordered bucket points at a record.
-type entry struct{ bucket, key string }
+// tableKey is a key by which an ordered bucket points at a record.
+type tableKey struct{ table, key string }
 
-func (r *record) entries() []entry {
+func (r *record) tableKeys() []tableKey {
 	if r == nil {
 		return nil
 	}
-	entries := []entry{{r.queue(), string(place{r.stored, r.hash}.key(nil))}}
+	entries := []tableKey{{r.queueTable(), string(position{r.stored, r.hash}.key(nil))}}
 	if expiry := r.nextExpiry(); expiry != 0 {
-		entries = append(entries, entry{bucketExpiry, string(place{expiry, r.hash}.key(nil))})
+		entries = append(entries, tableKey{tableExpiry, string(position{expiry, r.hash}.key(nil))})
 	}
 	for _, c := range r.claims {
 		if c.owner != (Owner{}) {
-			entries = append(entries, entry{bucketOwned, string(place{c.made, r.hash}.key(c.owner[:]))})
+			entries = append(entries, tableKey{tableOwned, string(position{c.made, r.hash}.key(c.owner[:]))})
 		}
 	}
 	return entries
@@ -124,48 +124,48 @@ func (r *record) entries() []entry {
 
 // replace turns the record old into updated in every bucket. Either may be nil.
 func (t tables) replace(old, updated *record) error {
-	owed := charges{}
-	owed.add(old, -1)
-	owed.add(updated, +1)
-	err := t.charge(owed)
-	stale := map[entry]bool{}
-	for _, e := range old.entries() {
+	delta := usageByOwner{}
+	delta.add(old, -1)
+	delta.add(updated, +1)
+	err := t.addOwnerUsage(delta)
+	stale := map[tableKey]bool{}
+	for _, e := range old.tableKeys() {
 		stale[e] = true
 	}
-	for _, e := range updated.entries() {
+	for _, e := range updated.tableKeys() {
 		if !stale[e] {
 			err = errors.Join(err, t.insert(e))
 		}
 		delete(stale, e)
 	}
 	for e := range stale {
-		err = errors.Join(err, t.bucket(e.bucket).Delete([]byte(e.key)))
+		err = errors.Join(err, t.table(e.table).Delete([]byte(e.key)))
 	}
 	if updated == nil {
-		return errors.Join(err, t.bucket(bucketBlobs).Delete(old.hash[:]))
+		return errors.Join(err, t.table(tableBlobs).Delete(old.hash[:]))
 	}
-	return errors.Join(err, t.bucket(bucketBlobs).Put(updated.hash[:], updated.encode()))
+	return errors.Join(err, t.table(tableBlobs).Put(updated.hash[:], updated.encode()))
 }
 
-func (t tables) insert(e entry) error { return t.bucket(e.bucket).Put([]byte(e.key), []byte{}) }
+func (t tables) insert(e tableKey) error { return t.table(e.table).Put([]byte(e.key), []byte{}) }
 
-func (t tables) has(e entry) bool {
-	key, _ := t.bucket(e.bucket).Cursor().Seek([]byte(e.key))
+func (t tables) has(e tableKey) bool {
+	key, _ := t.table(e.table).Cursor().Seek([]byte(e.key))
 	return string(key) == e.key
 }
 
-// rejectEntry includes size and mtime, so that a mended file is looked at again.
-func rejectEntry(path string, file fs.FileInfo) entry {
-	return entry{bucketRejects, string(appendNumbers(appendBytes(nil, path), file.Size(), file.ModTime().UnixNano()))}
+// rejectKey includes size and mtime, so that a mended file is looked at again.
+func rejectKey(path string, file fs.FileInfo) tableKey {
+	return tableKey{tableRejects, string(appendNumbers(appendBytes(nil, path), file.Size(), file.ModTime().UnixNano()))}
 }
 
 // audit reads the whole index and returns the first fault in it.
 func (t tables) audit() error {
-	totals, err := t.summary()
+	totals, err := t.totals()
 	if err != nil {
 		return err
 	}
-	counted, queued := summary{complete: totals.complete}, true
+	counted, queued := storeTotals{complete: totals.complete}, true
 	var claimed int64 // less what is charged, in one sum so that the audit needs no table of owners
 	for shard := range shardCount {
 		err := t.eachRecord(byte(shard), func(r *record) {
@@ -175,13 +175,13 @@ func (t tables) audit() error {
 					claimed += r.files[0].size
 				}
 			}
-			queued = queued && t.has(r.entries()[0])
+			queued = queued && t.has(r.tableKeys()[0])
 		})
 		if err != nil {
 			return err
 		}
 	}
-	err = t.bucket(bucketUsage).ForEach(func(key, value []byte) error {
+	err = t.table(tableUsage).ForEach(func(key, value []byte) error {
 		used, err := decodeUsage(key, value)
 		claimed -= used.Bytes
 		return err
@@ -192,14 +192,14 @@ func (t tables) audit() error {
 	if counted != totals || !queued || claimed != 0 {
 		return fmt.Errorf("%w: its records do not match its totals or queues", errIndexDamaged)
 	}
-	for _, bucket := range []string{bucketUploads, bucketCopies, bucketExpiry, bucketOwned} {
-		err := t.bucket(bucket).ForEach(func(key, _ []byte) error {
-			_, err := t.recordAt(bucket, placeOfKey(key))
+	for _, table := range []string{tableUploads, tableCopies, tableExpiry, tableOwned} {
+		err := t.table(table).ForEach(func(key, _ []byte) error {
+			_, err := t.recordAt(table, positionOfKey(key))
 			return err
 		})
 		if err != nil {
 			return err
 		}
 	}
-	return t.bucket(bucketRejects).ForEach(func(_, _ []byte) error { return nil })
+	return t.table(tableRejects).ForEach(func(_, _ []byte) error { return nil })
 }

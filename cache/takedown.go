@@ -2,32 +2,32 @@ package cache
 
 import "errors"
 
-// blockNote is how a block is stored, with what the index knew of a quarantined blob.
-type blockNote struct {
-	decisionNote
-	Discard bool      `json:"discard,omitempty"`
-	Held    *heldNote `json:"held,omitempty"`
+// storedBlock is how a block is stored, with what the index knew of a quarantined blob.
+type storedBlock struct {
+	storedDecision
+	Discard bool             `json:"discard,omitempty"`
+	Blob    *quarantinedBlob `json:"held,omitempty"`
 }
 
-type heldNote struct {
-	Type   string      `json:"type,omitempty"`
-	Claims []claimNote `json:"claims,omitempty"`
+type quarantinedBlob struct {
+	Type   string             `json:"type,omitempty"`
+	Claims []quarantinedClaim `json:"claims,omitempty"`
 }
 
-type claimNote struct {
-	Owner  hexOwner `json:"owner"`
-	Made   int64    `json:"made"`
-	Expiry int64    `json:"expiry,omitempty"`
+type quarantinedClaim struct {
+	Owner  hexID `json:"owner"`
+	Made   int64 `json:"made"`
+	Expiry int64 `json:"expiry,omitempty"`
 }
 
 // recordFor gives a file that the note does not know the claim that an adopted one gets.
-func (n blockNote) recordFor(name suffix) record {
-	if n.Held == nil {
-		return record{claims: []claim{{expiry: name.expiry()}}}
+func (n storedBlock) recordFor(name suffix) record {
+	if n.Blob == nil {
+		return record{claims: []storedClaim{{expiry: name.expiry()}}}
 	}
-	r := record{mediaType: n.Held.Type}
-	for _, c := range n.Held.Claims {
-		r.claims = append(r.claims, claim{Owner(c.Owner), c.Made, c.Expiry})
+	r := record{mediaType: n.Blob.Type}
+	for _, c := range n.Blob.Claims {
+		r.claims = append(r.claims, storedClaim{Owner(c.Owner), c.Made, c.Expiry})
 	}
 	return r
 }
@@ -37,33 +37,33 @@ func (n blockNote) recordFor(name suffix) record {
 // removed instead, also from there.
 func (s *Store) Block(h Hash, d Decision, discard bool) (Block, error) {
 	if s.remote == nil {
-		return s.blockHere(h, d, discard)
+		return s.blockLocal(h, d, discard)
 	}
 	quarantined, err := s.remote.block(h, d, discard)
 	if err != nil {
 		return Block{}, err
 	}
-	block := Block{Hash: h, Decision: d.note().decision()}
+	block := Block{Hash: h, Decision: d.stored().decision()}
 	if local, _ := s.find(h); local != nil || s.blocks.Has(h) { // from before the bucket
-		block, err = s.blockHere(h, d, discard)
+		block, err = s.blockLocal(h, d, discard)
 	}
 	block.Quarantined = block.Quarantined || quarantined
 	return block, err
 }
 
-func (s *Store) blockHere(h Hash, d Decision, discard bool) (Block, error) {
-	s.moderating.Lock()
-	defer s.moderating.Unlock()
-	note, err := s.blocks.Get(h)
+func (s *Store) blockLocal(h Hash, d Decision, discard bool) (Block, error) {
+	s.blocksMu.Lock()
+	defer s.blocksMu.Unlock()
+	stored, err := s.blocks.Get(h)
 	if err != nil {
 		return Block{}, err
 	}
-	if note.decisionNote, note.Discard = d.note(), discard; discard {
-		note.Held = nil
+	if stored.storedDecision, stored.Discard = d.stored(), discard; discard {
+		stored.Blob = nil
 	}
 	// The note comes first. It hides the blob at once, and after a crash has the takedown finished.
-	if err := s.blocks.Put(h, note); err != nil {
-		return Block{}, noSpaceOr(err)
+	if err := s.blocks.Put(h, stored); err != nil {
+		return Block{}, wrapDiskFull(err)
 	}
 	if err = s.takeDown(h); err == nil && discard {
 		err = s.emptyQuarantine(h)
@@ -72,14 +72,14 @@ func (s *Store) blockHere(h Hash, d Decision, discard bool) (Block, error) {
 		return Block{}, err
 	}
 	names, err := s.readQuarantine()
-	return Block{h, note.decision(), len(names[h]) > 0}, err
+	return Block{h, stored.decision(), len(names[h]) > 0}, err
 }
 
 // takeDown takes a blocked blob out of its shard. It queues even if the blob is not
 // indexed, behind a write that was admitted before the block. It does not wait
 // for the index, since it needs to know no other blob. The caller holds moderating.
 func (s *Store) takeDown(h Hash) error {
-	return onceMore(func() error {
+	return retryAfterRebuild(func() error {
 		if _, err := s.find(h); err != nil {
 			return err
 		}
@@ -92,19 +92,19 @@ func (b *batch) takeDown(h Hash) error {
 	if err != nil || r == nil {
 		return err
 	}
-	note, err := b.store.blocks.Get(h)
+	stored, err := b.store.blocks.Get(h)
 	if err != nil {
 		return err
 	}
-	if b.unsynced[shardDir(h[0])] = true; note.Discard {
+	if b.dirsToSync[shardDir(h[0])] = true; stored.Discard {
 		return b.remove(r)
 	}
-	if note.Held == nil { // else r is a file that came back, and knows less than the note
-		note.Held = &heldNote{Type: r.mediaType}
+	if stored.Blob == nil { // else r is a file that came back, and knows less than the note
+		stored.Blob = &quarantinedBlob{Type: r.mediaType}
 		for _, c := range r.claims {
-			note.Held.Claims = append(note.Held.Claims, claimNote{hexOwner(c.owner), c.made, c.expiry})
+			stored.Blob.Claims = append(stored.Blob.Claims, quarantinedClaim{hexID(c.owner), c.made, c.expiry})
 		}
-		if err := b.store.blocks.Put(h, note); err != nil {
+		if err := b.store.blocks.Put(h, stored); err != nil {
 			return err
 		}
 	}
@@ -113,8 +113,8 @@ func (b *batch) takeDown(h Hash) error {
 
 // finishTakedowns follows a scan. It is for blocks that a crash cut short, and for files from a backup.
 func (s *Store) finishTakedowns() (err error) {
-	s.moderating.Lock()
-	defer s.moderating.Unlock()
+	s.blocksMu.Lock()
+	defer s.blocksMu.Unlock()
 	for _, h := range s.blocks.Keys() {
 		if s.closing.Err() != nil {
 			return errClosed
@@ -130,26 +130,26 @@ func (s *Store) finishTakedowns() (err error) {
 // end of the queue with its type and claims. If those have all expired it is removed.
 // In a bucket it has kept its place.
 func (s *Store) Unblock(h Hash) (restored bool, err error) {
-	switch err := s.liftInBucket(bar{id: h}); {
+	switch err := s.liftInBucket(denyEntry{id: h}); {
 	case err == nil && !s.blocks.Has(h):
 		return s.Holds(h), nil
 	case err != nil && !errors.Is(err, ErrNotBarred):
 		return false, err
 	}
-	return s.unblockHere(h)
+	return s.unblockLocal(h)
 }
 
-func (s *Store) unblockHere(h Hash) (restored bool, err error) {
-	s.moderating.Lock()
-	defer s.moderating.Unlock()
+func (s *Store) unblockLocal(h Hash) (restored bool, err error) {
+	s.blocksMu.Lock()
+	defer s.blocksMu.Unlock()
 	if !s.blocks.Has(h) {
 		return false, ErrNotBarred
 	}
 	// A blob that cannot be moved is simply left where it belongs.
 	stuck := s.takeDown(h) != nil
-	note, err := s.blocks.Get(h)
+	stored, err := s.blocks.Get(h)
 	if err == nil {
-		restored, err = s.bringBack(h, note)
+		restored, err = s.restoreFromQuarantine(h, stored)
 	}
 	if err == nil {
 		err = s.blocks.Delete(h)

@@ -14,12 +14,12 @@ const (
 	maxHotBlob = 32 << 10
 	// hotOverhead is about what a blob in memory takes beside its bytes.
 	hotOverhead = 768
-	// readsToHeat keeps the long tail out of memory, since loading it would cost more than it saves.
-	readsToHeat = 8
+	// readsToPromote keeps the long tail out of memory, since loading it would cost more than it saves.
+	readsToPromote = 8
 
 	minOpenFiles, maxOpenFiles = 16, 16384
-	// maxFileIdleness frees the descriptor, and the disk space of a file that someone else has removed.
-	maxFileIdleness = 30 * time.Second
+	// idleFileTimeout frees the descriptor, and the disk space of a file that someone else has removed.
+	idleFileTimeout = 30 * time.Second
 )
 
 // tiers keeps the blobs that are read most. A blob's second read keeps its file open, so a
@@ -34,8 +34,8 @@ type tiers struct {
 	// seen has a few bytes of the hashes that were lately read from neither tier.
 	seen [maxOpenFiles]atomic.Uint32
 
-	// admitting guards additions to the tiers against beginChange.
-	admitting sync.Mutex
+	// insertMu guards additions to the tiers against beginChange.
+	insertMu sync.Mutex
 	// versions are odd while a batch is changing their shard.
 	versions [shardCount]atomic.Uint64
 }
@@ -70,7 +70,7 @@ func (t *tiers) find(h Hash) *Loan {
 	if loan, ok := t.hot.GetIfPresent(h); ok {
 		return loan
 	}
-	if loan, ok := t.open.GetIfPresent(h); ok && loan.hold() {
+	if loan, ok := t.open.GetIfPresent(h); ok && loan.acquire() {
 		return loan
 	}
 	return nil
@@ -78,29 +78,29 @@ func (t *tiers) find(h Hash) *Loan {
 
 func (t *tiers) version(h Hash) uint64 { return t.versions[h[0]].Load() }
 
-// offer is given a blob that no tier had.
-func (t *tiers) offer(l *Loan, version uint64) {
+// maybeKeepOpen is given a blob that no tier had.
+func (t *tiers) maybeKeepOpen(l *Loan, version uint64) {
 	slot, mark := binary.LittleEndian.Uint32(l.Hash[4:])%maxOpenFiles, binary.LittleEndian.Uint32(l.Hash[8:])
 	if t.seen[slot].Swap(mark) != mark {
 		return
 	}
-	t.admitting.Lock()
-	defer t.admitting.Unlock()
-	if version%2 == 0 && version == t.version(l.Hash) && l.hold() {
+	t.insertMu.Lock()
+	defer t.insertMu.Unlock()
+	if version%2 == 0 && version == t.version(l.Hash) && l.acquire() {
 		t.open.Set(l.Hash, l)
 	}
 }
 
-// noteRead is given a blob that a tier had. Its file stays open, in case the hot tier does not keep it.
-func (t *tiers) noteRead(l *Loan) {
-	if l.File == nil || l.Size > t.largestHot || l.reads.Add(1)%readsToHeat != 0 {
+// maybePromote is given a blob that a tier had. Its file stays open, in case the hot tier does not keep it.
+func (t *tiers) maybePromote(l *Loan) {
+	if l.File == nil || l.Size > t.largestHot || l.reads.Add(1)%readsToPromote != 0 {
 		return
 	}
-	heated, err := l.inMemory()
-	t.admitting.Lock()
-	defer t.admitting.Unlock()
+	promoted, err := l.loadIntoMemory()
+	t.insertMu.Lock()
+	defer t.insertMu.Unlock()
 	if current, _ := t.open.GetEntryQuietly(l.Hash); err == nil && current.Value == l {
-		t.hot.Set(l.Hash, heated)
+		t.hot.Set(l.Hash, promoted)
 	}
 }
 
@@ -111,8 +111,8 @@ func (t *tiers) drop(h Hash) {
 
 // beginChange takes a blob out of the tiers, and keeps its shard out until endChanges.
 func (t *tiers) beginChange(h Hash) {
-	t.admitting.Lock()
-	defer t.admitting.Unlock()
+	t.insertMu.Lock()
+	defer t.insertMu.Unlock()
 	t.versions[h[0]].Or(1)
 	t.drop(h)
 }
@@ -136,14 +136,14 @@ func (t *tiers) close() {
 }
 
 func (s *Store) closeIdleFiles() {
-	ticker := time.NewTicker(min(maxFileIdleness/3, s.options.CleanupInterval))
+	ticker := time.NewTicker(min(idleFileTimeout/3, s.options.CleanupInterval))
 	defer ticker.Stop()
 	for {
 		select {
 		case <-ticker.C:
 			now := s.options.Now()
 			for h, loan := range s.tiers.open.All() {
-				if loan.unchecked(now) >= maxFileIdleness {
+				if loan.sinceChecked(now) >= idleFileTimeout {
 					s.tiers.open.Invalidate(h)
 				}
 			}

@@ -26,7 +26,7 @@ func (r *rig) warm(data []byte) *Loan {
 
 func eachTier(t *testing.T, test func(t *testing.T, data []byte)) {
 	for name, size := range map[string]int{"hot": maxHotBlob, "open": maxHotBlob + 1} {
-		t.Run(name, func(t *testing.T) { test(t, blob("tiered", size)) })
+		t.Run(name, func(t *testing.T) { test(t, blobData("tiered", size)) })
 	}
 }
 
@@ -80,7 +80,7 @@ func TestTiersNoticeWhatOthersDoToAFile(t *testing.T) {
 				time.Sleep(20 * time.Millisecond) // a file's times move in ticks
 				must(t, damage(filepath.Join(r.options.Path, testkit.ShardPath(data, ".bin"))))
 				if loan.File == nil {
-					r.clock.Advance(trustedFor)
+					r.clock.Advance(hotRecheckInterval)
 				}
 				_, err := r.Borrow(hashOf(data))
 				wantErr(t, err, ErrNotFound)
@@ -95,7 +95,7 @@ func TestTiersNoticeAMovedFolder(t *testing.T) {
 		r.put(data, by(alice))
 		r.warm(data).Return()
 		must(t, os.Rename(filepath.Join(r.options.Path, shardDir(hashOf(data)[0])), filepath.Join(r.options.Path, "aside")))
-		r.clock.Advance(pathTrustedFor)
+		r.clock.Advance(pathRecheckInterval)
 		_, err := r.Borrow(hashOf(data))
 		wantErr(t, err, ErrNotFound)
 	})
@@ -106,14 +106,14 @@ func TestBlockHidesATieredBlobBeforeItIsTakenDown(t *testing.T) {
 		r := newRig(t, Options{HotBytes: 1 << 20})
 		r.put(data, by(alice))
 		r.warm(data).Return()
-		must(t, r.blocks.Put(hashOf(data), blockNote{}))
+		must(t, r.blocks.Put(hashOf(data), storedBlock{}))
 		_, err := r.Borrow(hashOf(data))
 		wantErr(t, err, ErrBlocked)
 	})
 }
 
 func TestReadersThatRaceADeleteLeaveNothingBehind(t *testing.T) {
-	r, data := newRig(t, Options{HotBytes: 1 << 20}), blob("raced", 100)
+	r, data := newRig(t, Options{HotBytes: 1 << 20}), blobData("raced", 100)
 	var stopped atomic.Bool
 	var readers sync.WaitGroup
 	defer readers.Wait()
@@ -137,10 +137,10 @@ func TestReadersThatRaceADeleteLeaveNothingBehind(t *testing.T) {
 
 func TestWhatWasFoundBeforeOrDuringAChangeIsNotAdmitted(t *testing.T) {
 	tiers, loan := newTiers(0), &Loan{Info: Info{Hash: hashOf(nil)}}
-	loan.holders.Store(1)
+	loan.refs.Store(1)
 	admits := func(version uint64) bool {
-		tiers.offer(loan, version)
-		tiers.offer(loan, version)
+		tiers.maybeKeepOpen(loan, version)
+		tiers.maybeKeepOpen(loan, version)
 		return tiers.find(loan.Hash) != nil
 	}
 	before := tiers.version(loan.Hash)
@@ -178,6 +178,6 @@ func TestTiersKeepToTheirBounds(t *testing.T) {
 	expect("after many reads", 40)
 	r.KeepOpen(-1)
 	expect("with no descriptor to spare", minOpenFiles)
-	r.clock.Advance(maxFileIdleness)
+	r.clock.Advance(idleFileTimeout)
 	testkit.Eventually(t, "idle files are closed", func() bool { return r.tiers.open.EstimatedSize() == 0 })
 }

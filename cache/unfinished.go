@@ -15,73 +15,73 @@ import (
 // maxSpans bounds the separate runs of bytes in one upload, and so its note.
 const maxSpans = 1024
 
-var errScattered = fmt.Errorf("%w: the upload has %d separate runs of bytes; fill in between them first", ErrChunkMisfit, maxSpans)
+var errTooManySpans = fmt.Errorf("%w: the upload has %d separate runs of bytes; fill in between them first", ErrChunkMisfit, maxSpans)
 
-// unfinished is an upload that comes in chunks: a sparse file, and a note of what
+// chunkedUpload is an upload that comes in chunks: a sparse file, and a note of what
 // is durable in it. Its locks are taken in their order here, and before the table's.
-type unfinished struct {
+type chunkedUpload struct {
 	store *Store
 	key   uploadKey
 	size  int64
 	// name is random, so that removing an upload's files never hits those of its successor.
 	name Hash
 
-	// settling guards the fields up to writing, and is held for all that a chunk's commit does.
-	settling sync.Mutex
+	// commitMu guards the fields up to writing, and is held for all that a chunk's commit does.
+	commitMu sync.Mutex
 	hasFile  bool
-	// atRest is the file as the last chunk left it, while none has it open.
-	atRest fs.FileInfo
-	opened int
+	// statAtClose is the file as the last chunk left it, while none has it open.
+	statAtClose fs.FileInfo
+	opened      int
 	// hasher has read back the first hashed bytes. It starts again with the
 	// process, so what it vouches for is what the file holds.
 	hasher hash.Hash
 	hashed int64
-	// inDoubt is set if the upload has landed, but its claim was refused or may not be durable.
-	inDoubt bool
+	// claimUncertain is set if the upload has landed, but its claim was refused or may not be durable.
+	claimUncertain bool
 
-	// writing guards both sets, and the bytes of the file outside frozen.
-	writing sync.Mutex
-	// frozen bytes never change again. touched also has those of chunks that were cut or are under way.
-	frozen, touched spans
+	// writeMu guards both sets, and the bytes of the file outside frozen.
+	writeMu sync.Mutex
+	// committed bytes never change again. touched also has those of chunks that were cut or are under way.
+	committed, written spans
 	// failure is set, under settling too, once the upload is dropped.
 	failure error
 
 	tableEntry
 }
 
-func (u *unfinished) path() string { return chunkPath(u.name) }
+func (u *chunkedUpload) path() string { return chunkPath(u.name) }
 
 // open gives each chunk a descriptor of its own, so that each is told of a failed write-back.
-func (u *unfinished) open() (*os.File, error) {
-	u.settling.Lock()
-	defer u.settling.Unlock()
+func (u *chunkedUpload) open() (*os.File, error) {
+	u.commitMu.Lock()
+	defer u.commitMu.Unlock()
 	switch {
 	case u.failure != nil:
 		return nil, ErrUploadLost
-	case u.landed:
-		return nil, u.checkLanded()
+	case u.finalized:
+		return nil, u.checkFinalized()
 	}
 	file, err := u.openOrCreate()
 	if err != nil {
 		return nil, err
 	}
 	// What was hashed says nothing of a file that another program has touched since.
-	if was := u.atRest; was != nil {
+	if was := u.statAtClose; was != nil {
 		if stat, err := file.Stat(); err != nil || stat.Size() != was.Size() || !stat.ModTime().Equal(was.ModTime()) {
 			u.hasher.Reset()
 			u.hashed = 0
 		}
 	}
-	u.hasFile, u.atRest = true, nil
+	u.hasFile, u.statAtClose = true, nil
 	u.opened++
 	return file, nil
 }
 
-func (u *unfinished) openOrCreate() (*os.File, error) {
+func (u *chunkedUpload) openOrCreate() (*os.File, error) {
 	root := u.store.root
 	if u.hasFile {
 		file, err := root.OpenFile(u.path(), os.O_RDWR, 0)
-		if isAbsent(err) {
+		if isNotExist(err) {
 			err = u.fail(ErrUploadLost)
 		}
 		return file, err
@@ -94,32 +94,32 @@ func (u *unfinished) openOrCreate() (*os.File, error) {
 	return root.OpenFile(u.path(), os.O_RDWR|os.O_CREATE|os.O_EXCL, 0o644)
 }
 
-func (u *unfinished) close(file *os.File) error {
-	u.settling.Lock()
-	defer u.settling.Unlock()
+func (u *chunkedUpload) close(file *os.File) error {
+	u.commitMu.Lock()
+	defer u.commitMu.Unlock()
 	if u.opened--; u.opened == 0 {
-		if u.atRest, _ = file.Stat(); u.atRest != nil {
-			u.store.unfinished.measure(u, u.atRest)
+		if u.statAtClose, _ = file.Stat(); u.statAtClose != nil {
+			u.store.chunks.chargeAllocated(u, u.statAtClose)
 		}
 	}
 	return file.Close()
 }
 
-func (u *unfinished) write(file *os.File, p []byte, part Span, quota int64) error {
-	u.writing.Lock()
-	defer u.writing.Unlock()
+func (u *chunkedUpload) write(file *os.File, p []byte, part Span, quota int64) error {
+	u.writeMu.Lock()
+	defer u.writeMu.Unlock()
 	if u.failure != nil {
 		return u.failure
 	}
-	touched := u.touched.with(part)
-	if len(touched) > maxSpans {
-		return errScattered
+	written := u.written.with(part)
+	if len(written) > maxSpans {
+		return errTooManySpans
 	}
-	if err := u.store.unfinished.grow(u, u.touched.gapsIn(part).size(), quota); err != nil {
+	if err := u.store.chunks.chargeWrite(u, u.written.gapsIn(part).size(), quota); err != nil {
 		return err
 	}
-	u.touched = touched
-	for _, gap := range u.frozen.gapsIn(part) {
+	u.written = written
+	for _, gap := range u.committed.gapsIn(part) {
 		if _, err := file.WriteAt(p[gap.Start-part.Start:gap.End-part.Start], gap.Start); err != nil {
 			return err
 		}
@@ -127,55 +127,55 @@ func (u *unfinished) write(file *os.File, p []byte, part Span, quota int64) erro
 	return nil
 }
 
-func (u *unfinished) freeze(part Span) (spans, error) {
-	u.writing.Lock()
-	defer u.writing.Unlock()
-	frozen := u.frozen.with(part)
-	if len(frozen) > maxSpans {
-		return nil, errScattered
+func (u *chunkedUpload) markCommitted(part Span) (spans, error) {
+	u.writeMu.Lock()
+	defer u.writeMu.Unlock()
+	committed := u.committed.with(part)
+	if len(committed) > maxSpans {
+		return nil, errTooManySpans
 	}
-	u.frozen = frozen
-	return frozen, nil
+	u.committed = committed
+	return committed, nil
 }
 
-// settle makes a chunk that has all arrived durable.
-func (u *unfinished) settle(file *os.File, c Chunk, part Span) (Receipt, error) {
-	u.settling.Lock()
-	defer u.settling.Unlock()
+// commitChunk makes a chunk that has all arrived durable.
+func (u *chunkedUpload) commitChunk(file *os.File, c Chunk, part Span) (Receipt, error) {
+	u.commitMu.Lock()
+	defer u.commitMu.Unlock()
 	if u.failure != nil {
 		return Receipt{}, u.failure
 	}
-	note := u.store.unfinished.noteOf(u)
-	note.Type = cmp.Or(note.Type, mediatype.Specific(c.Type))
+	m := u.store.chunks.manifestOf(u)
+	m.Type = cmp.Or(m.Type, mediatype.Specific(c.Type))
 	if c.Afresh || !c.Claim.Expires.IsZero() {
-		note.Expiry = expiryOf(c.Claim.Expires)
+		m.Expiry = unixExpiry(c.Claim.Expires)
 	}
-	if u.landed {
-		return u.repeat(note, c.Claim, part)
+	if u.finalized {
+		return u.retryFinalized(m, c.Claim, part)
 	}
-	held, err := u.freeze(part)
+	held, err := u.markCommitted(part)
 	if err != nil {
 		return Receipt{}, err
 	}
 	// The system may drop pages that it could not write, and not say so a second time.
-	if err := u.store.options.sync(file); err != nil {
+	if err := u.store.options.fsync(file); err != nil {
 		return Receipt{}, u.fail(err)
 	}
 	// Hashing as the gaps close leaves little for the last chunk to wait for.
-	if err := u.hashUpTo(file, held.prefix()); err != nil {
+	if err := u.hashUpTo(file, held.contiguousBytes()); err != nil {
 		return Receipt{}, u.fail(err)
 	}
-	note.Listed, note.LastChunk = c.Listed, u.store.options.Now().UnixNano()
+	m.Listed, m.LastChunk = c.Listed, u.store.options.Now().UnixNano()
 	// The last chunk is never noted as held, so a client that resumes always has one to send.
 	if u.hashed == u.size {
-		note.Closer = &part
-		return u.finish(file, note, c.Claim)
+		m.FinalChunk = &part
+		return u.finalize(file, m, c.Claim)
 	}
-	note.Held, note.Closer = held, nil
-	return Receipt{Held: append([]Span(nil), held...)}, u.store.unfinished.save(u, note)
+	m.Held, m.FinalChunk = held, nil
+	return Receipt{Held: append([]Span(nil), held...)}, u.store.chunks.save(u, m)
 }
 
-func (u *unfinished) hashUpTo(file *os.File, end int64) error {
+func (u *chunkedUpload) hashUpTo(file *os.File, end int64) error {
 	n, err := io.Copy(u.hasher, io.NewSectionReader(file, u.hashed, end-u.hashed))
 	if u.hashed += n; err == nil && u.hashed < end {
 		return fmt.Errorf("%s has been cut short", u.path())
@@ -184,14 +184,14 @@ func (u *unfinished) hashUpTo(file *os.File, end int64) error {
 }
 
 // fail drops the upload, and returns the cause.
-func (u *unfinished) fail(cause error) error {
-	u.writing.Lock()
+func (u *chunkedUpload) fail(cause error) error {
+	u.writeMu.Lock()
 	u.failure = cause
-	u.writing.Unlock()
+	u.writeMu.Unlock()
 	// Chunks that have it open would keep its bytes on the disk, where nothing counts them.
 	if file, err := u.store.root.OpenFile(u.path(), os.O_WRONLY|os.O_TRUNC, 0); err == nil {
 		_ = file.Close()
 	}
-	u.store.unfinished.drop(u)
+	u.store.chunks.drop(u)
 	return cause
 }

@@ -10,19 +10,19 @@ import (
 	"github.com/drupe-cache/drupe/internal/mediatype"
 )
 
-// verdictsWorthSaving is how many hashed bytes are worth an index commit of their own.
-const verdictsWorthSaving = 64 << 20
+// verifyCommitBytes is how many hashed bytes are worth an index commit of their own.
+const verifyCommitBytes = 64 << 20
 
-// verdict is what hashing a file that we did not write, or that has changed, showed.
-type verdict struct {
+// verifyResult is what hashing a file that we did not write, or that has changed, showed.
+type verifyResult struct {
 	hash      Hash
 	path      string
 	stat      fs.FileInfo
-	sound     bool
+	intact    bool
 	mediaType string
 }
 
-func (v verdict) appliedTo(old *record) *record {
+func (v verifyResult) appliedTo(old *record) *record {
 	r := *old
 	r.verified = true
 	r.files = slices.Clone(r.files)
@@ -34,24 +34,24 @@ func (v verdict) appliedTo(old *record) *record {
 }
 
 // verifyNow hashes a file for a reader, once however many are waiting for it.
-func (s *Store) verifyNow(r *record, file *os.File, stat fs.FileInfo) (verdict, error) {
+func (s *Store) verifyNow(r *record, file *os.File, stat fs.FileInfo) (verifyResult, error) {
 	key := fmt.Sprint(r.path(), stat.Size(), stat.ModTime().UnixNano())
 	result, err, _ := s.verifications.Do(key, func() (any, error) {
-		v, err := s.judge(r, file, stat)
+		v, err := s.verifyFile(r, file, stat)
 		if err != nil {
 			return v, err
 		}
 		// A sound file is served even when the disk is too full to note it.
-		if err := s.saveVerdicts([]verdict{v}); !v.sound {
+		if err := s.saveVerifyResults([]verifyResult{v}); !v.intact {
 			return v, err
 		}
 		return v, nil
 	})
-	v, _ := result.(verdict)
+	v, _ := result.(verifyResult)
 	return v, err
 }
 
-func (s *Store) judge(r *record, file *os.File, stat fs.FileInfo) (verdict, error) {
+func (s *Store) verifyFile(r *record, file *os.File, stat fs.FileInfo) (verifyResult, error) {
 	sum, err := hashFile(file, stat.Size(), func(int64) error {
 		if s.closing.Err() != nil {
 			return errClosed
@@ -59,33 +59,33 @@ func (s *Store) judge(r *record, file *os.File, stat fs.FileInfo) (verdict, erro
 		return nil
 	})
 	if err != nil {
-		return verdict{}, err
+		return verifyResult{}, err
 	}
-	return verdict{
+	return verifyResult{
 		hash: r.hash, path: r.path(), stat: stat,
-		sound:     sum == r.hash,
+		intact:    sum == r.hash,
 		mediaType: typeOfFile(r, file),
 	}, nil
 }
 
 func typeOfFile(r *record, file *os.File) string {
-	return mediatype.OfFile(r.files[0].suffix.extension(), headOf(file))
+	return mediatype.OfFile(r.files[0].suffix.extension(), readHead(file))
 }
 
-func (s *Store) saveVerdicts(verdicts []verdict) error {
-	if len(verdicts) == 0 {
+func (s *Store) saveVerifyResults(results []verifyResult) error {
+	if len(results) == 0 {
 		return nil
 	}
 	return s.update(func(b *batch) (err error) {
-		for _, v := range verdicts {
-			err = errors.Join(err, b.saveVerdict(v))
+		for _, v := range results {
+			err = errors.Join(err, b.saveVerifyResult(v))
 		}
 		return err
 	})
 }
 
-// saveVerdict leaves a damaged file where it is, like any other stray.
-func (b *batch) saveVerdict(v verdict) error {
+// saveVerifyResult leaves a damaged file where it is, like any other stray.
+func (b *batch) saveVerifyResult(v verifyResult) error {
 	r, err := b.record(v.hash)
 	if err != nil || r == nil || r.path() != v.path {
 		return err
@@ -94,37 +94,37 @@ func (b *batch) saveVerdict(v verdict) error {
 	if err != nil || !os.SameFile(current, v.stat) || !current.ModTime().Equal(v.stat.ModTime()) {
 		return b.reconcile(v.hash, nil) // the file was replaced or removed while we hashed it
 	}
-	if v.sound {
+	if v.intact {
 		b.save(r, v.appliedTo(r))
 		return nil
 	}
 	b.store.options.Log.Warn().Str("file", v.path).
 		Msg("a file does not hash to its name; it is left in place and will not be served")
-	b.wrote(b.insert(rejectEntry(v.path, current)))
+	b.markDirty(b.insert(rejectKey(v.path, current)))
 	return b.reconcile(v.hash, nil)
 }
 
-// requestSettling replaces a request that is still waiting. Only the scan calls it.
-func (s *Store) requestSettling(x *index) {
+// requestVerification replaces a request that is still waiting. Only the scan calls it.
+func (s *Store) requestVerification(x *indexFile) {
 	select {
-	case <-s.settleWanted:
+	case <-s.verifyWanted:
 	default:
 	}
-	s.settleWanted <- x
+	s.verifyWanted <- x
 }
 
-// settleIndexes follows each scan. It audits the index, since bbolt can lose sight
+// verifyIndexes follows each scan. It audits the index, since bbolt can lose sight
 // of records without an error, and hashes adopted files so that readers seldom have to.
-func (s *Store) settleIndexes() {
+func (s *Store) verifyIndexes() {
 	for {
 		select {
-		case x := <-s.settleWanted:
+		case x := <-s.verifyWanted:
 			err := s.view(tables.audit)
 			for shard := 0; shard < shardCount && err == nil; shard++ {
 				err = s.verifyShard(byte(shard))
 			}
 			s.logFailure(err, "verifying adopted files failed")
-			x.settled.Store(!errors.Is(err, errClosed))
+			x.verified.Store(!errors.Is(err, errClosed))
 			s.cleanUp()
 			x.markReady()
 		case <-s.closing.Done():
@@ -148,26 +148,26 @@ func (s *Store) verifyShard(shard byte) error {
 	if err != nil {
 		return err
 	}
-	var verdicts []verdict
+	var results []verifyResult
 	var unsaved int64
 	for _, r := range pending {
 		file, stat, err := s.openFile(r)
 		if err != nil {
 			continue // gone since, or for a reader to report
 		}
-		v, err := s.judge(r, file, stat)
+		v, err := s.verifyFile(r, file, stat)
 		_ = file.Close()
 		if err != nil {
 			s.logFailure(err, "cannot read an adopted file")
 			continue
 		}
-		verdicts = append(verdicts, v)
-		if unsaved += stat.Size(); len(verdicts) == stepSize || unsaved >= verdictsWorthSaving {
-			if err := s.saveVerdicts(verdicts); err != nil {
+		results = append(results, v)
+		if unsaved += stat.Size(); len(results) == stepSize || unsaved >= verifyCommitBytes {
+			if err := s.saveVerifyResults(results); err != nil {
 				return err
 			}
-			verdicts, unsaved = nil, 0
+			results, unsaved = nil, 0
 		}
 	}
-	return s.saveVerdicts(verdicts)
+	return s.saveVerifyResults(results)
 }

@@ -16,8 +16,8 @@ type Writer struct {
 	path  string
 	file  *os.File
 
-	hasher sideHasher
-	syncs  earlySync
+	hasher asyncHasher
+	syncs  backgroundSync
 	head   []byte
 	size   int64
 	// failure is kept so that a file with a gap can never be committed.
@@ -53,9 +53,9 @@ func (s *Store) Create() (*Writer, error) {
 	path := newTempPath()
 	file, err := s.root.OpenFile(path, os.O_RDWR|os.O_CREATE|os.O_EXCL, 0o644)
 	if err != nil {
-		return nil, noSpaceOr(err)
+		return nil, wrapDiskFull(err)
 	}
-	return &Writer{store: s, path: path, file: file, hasher: sideHasher{hash: sha256.New(), blocks: s.sideBlocks}}, nil
+	return &Writer{store: s, path: path, file: file, hasher: asyncHasher{hash: sha256.New(), buffers: s.hashBuffers}}, nil
 }
 
 // Write adds bytes. It fails with ErrNoSpace when the disk runs low.
@@ -71,9 +71,9 @@ func (w *Writer) Write(p []byte) (int, error) {
 	w.head = append(w.head, p[:min(n, mediatype.HeadSize-len(w.head))]...)
 	w.size += int64(n)
 	if err == nil {
-		err = w.syncs.keepUp(w.file, w.size, w.store.options.sync)
+		err = w.syncs.syncIfDue(w.file, w.size, w.store.options.fsync)
 	}
-	w.failure = noSpaceOr(err)
+	w.failure = wrapDiskFull(err)
 	return n, w.failure
 }
 
@@ -93,7 +93,7 @@ func (w *Writer) Sum() Hash { return w.hasher.sum() }
 // the queue. With none it is a cached copy, which never goes to the bucket. declaredType is only a hint.
 func (w *Writer) Commit(want Hash, declaredType string, claim *Claim) (info Info, created bool, err error) {
 	s := w.store
-	if err := w.seal(want); err != nil {
+	if err := w.verifyAndSync(want); err != nil {
 		return Info{}, false, err
 	}
 	in := &incoming{
@@ -118,8 +118,8 @@ func (w *Writer) Commit(want Hash, declaredType string, claim *Claim) (info Info
 	return info, created, nil
 }
 
-// seal ends the writing, and makes the bytes durable if they have the hash.
-func (w *Writer) seal(want Hash) error {
+// verifyAndSync ends the writing, and makes the bytes durable if they have the hash.
+func (w *Writer) verifyAndSync(want Hash) error {
 	switch {
 	case w.failure != nil:
 		return w.failure
@@ -127,7 +127,7 @@ func (w *Writer) seal(want Hash) error {
 		return ErrMismatch
 	}
 	w.failure = errors.New("the writer is already committed")
-	return noSpaceOr(errors.Join(w.store.options.sync(w.file), w.syncs.wait()))
+	return wrapDiskFull(errors.Join(w.store.options.fsync(w.file), w.syncs.wait()))
 }
 
 // Close discards the bytes unless they were committed.
@@ -138,7 +138,7 @@ func (w *Writer) Close() error {
 	if w.stored {
 		return err
 	}
-	if removeErr := w.store.root.Remove(w.path); !isAbsent(removeErr) {
+	if removeErr := w.store.root.Remove(w.path); !isNotExist(removeErr) {
 		err = errors.Join(err, removeErr)
 	}
 	return err

@@ -12,7 +12,7 @@ func TestLargeBlobsHashRightHoweverTheyAreCutUp(t *testing.T) {
 	var writers sync.WaitGroup
 	for seed := range uint64(6) { // more than there are blocks for
 		writers.Go(func() {
-			data, random := blob(fmt.Sprint(seed), 8<<20), rand.New(rand.NewPCG(24242, seed))
+			data, random := blobData(fmt.Sprint(seed), 8<<20), rand.New(rand.NewPCG(24242, seed))
 			w, err := r.Create()
 			if err != nil {
 				t.Error(err)
@@ -31,7 +31,7 @@ func TestLargeBlobsHashRightHoweverTheyAreCutUp(t *testing.T) {
 			}
 		})
 	}
-	if writers.Wait(); len(r.sideBlocks.lent) != 0 {
+	if writers.Wait(); len(r.hashBuffers.inUse) != 0 {
 		t.Error("blocks were not given back")
 	}
 }

@@ -10,8 +10,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// knowsChangeTime says that changeTime also moves when a file is renamed or removed.
-const knowsChangeTime = true
+// hasChangeTime says that changeTime also moves when a file is renamed or removed.
+const hasChangeTime = true
 
 func changeTime(file fs.FileInfo) time.Time {
 	return time.Unix(file.Sys().(*syscall.Stat_t).Ctim.Unix())
@@ -34,8 +34,8 @@ func openBeneath(folder *os.File, path string) (file *os.File, err error) {
 	return file, errors.Join(closed, err)
 }
 
-// uncache has the system drop a part of a file from memory.
-func uncache(file *os.File, offset, length int64) {
+// dropPageCache has the system drop a part of a file from memory.
+func dropPageCache(file *os.File, offset, length int64) {
 	if raw, err := file.SyscallConn(); err == nil {
 		_ = raw.Control(func(fd uintptr) { _ = unix.Fadvise(int(fd), offset, length, unix.FADV_DONTNEED) })
 	}

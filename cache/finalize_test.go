@@ -17,7 +17,7 @@ import (
 
 func TestFinishingRenamesTheFileAndARetryGetsTheSameAnswer(t *testing.T) {
 	r := newRig(t, Options{})
-	data := blob("renamed", 100)
+	data := blobData("renamed", 100)
 	first := chunkOf(data, alice)
 	first.Type, first.Claim = "application/x-exact", *r.expiring(alice, 2*time.Hour)
 	_, err := r.trySend(first, 0, data[:50])
@@ -44,7 +44,7 @@ func TestFinishingRenamesTheFileAndARetryGetsTheSameAnswer(t *testing.T) {
 	if other := r.send(alice, data, 0, 50).Blob; !other.Stored.After(done.Blob.Stored) || !other.Expires.Equal(done.Blob.Expires) {
 		t.Errorf("another chunk got %+v", other)
 	}
-	r.clock.Advance(landedLife)
+	r.clock.Advance(finalizedRetention)
 	if r.send(alice, data, 0, 50).Blob != nil || !r.send(alice, data, 50, 100).Blob.Expires.IsZero() {
 		t.Error("uploading again later is not an upload of its own")
 	}
@@ -53,7 +53,7 @@ func TestFinishingRenamesTheFileAndARetryGetsTheSameAnswer(t *testing.T) {
 
 func TestRetryKeepsAnAnonymousUploadsOwnExpiry(t *testing.T) {
 	r := newRig(t, Options{})
-	data := blob("anonymous", 10)
+	data := blobData("anonymous", 10)
 	r.put(data, r.expiring(Owner{}, time.Minute))
 	c, end := chunkOf(data, alice), r.clock.Now().Add(time.Hour)
 	c.Claim = Claim{Expires: end}
@@ -68,7 +68,7 @@ func TestRetryKeepsAnAnonymousUploadsOwnExpiry(t *testing.T) {
 
 func TestExpiryThatPassesMeanwhileIsRefused(t *testing.T) {
 	r := newRig(t, Options{})
-	data := blob("late", 10)
+	data := blobData("late", 10)
 	c := chunkOf(data, alice)
 	c.Claim = *r.expiring(alice, time.Minute)
 	_, err := r.trySend(c, 0, data[:5])
@@ -84,7 +84,7 @@ func TestExpiryThatPassesMeanwhileIsRefused(t *testing.T) {
 
 func TestRetryIsNotAcknowledgedOnceTheBlobHasGone(t *testing.T) {
 	r := newRig(t, Options{})
-	data := blob("gone", 10)
+	data := blobData("gone", 10)
 	for _, whileOpen := range []bool{true, false} {
 		r.send(alice, data, 0, 10)
 		retry, err := r.OpenChunk(chunkOf(data, alice))
@@ -104,8 +104,8 @@ func TestRetryIsNotAcknowledgedOnceTheBlobHasGone(t *testing.T) {
 func TestRetryMakesTheClaimThatAFaultOrACrashCameBefore(t *testing.T) {
 	for _, crash := range []bool{true, false} {
 		var failing atomic.Bool
-		data := blob("held by another", 10)
-		r := newRig(t, Options{sync: func(f *os.File) error {
+		data := blobData("held by another", 10)
+		r := newRig(t, Options{fsync: func(f *os.File) error {
 			if failing.Load() && strings.HasSuffix(filepath.ToSlash(f.Name()), shardDir(hashOf(data)[0])) {
 				return errors.New("the disk failed")
 			}
@@ -126,21 +126,21 @@ func TestRetryMakesTheClaimThatAFaultOrACrashCameBefore(t *testing.T) {
 	}
 }
 
-func TestNewestLandedUploadsAreRememberedAcrossARestart(t *testing.T) {
+func TestNewestFinalizedUploadsAreRememberedAcrossARestart(t *testing.T) {
 	r := newRig(t, Options{})
 	const surplus = 10
 	r.restart(func() {
-		for n := range maxLanded + surplus {
-			note := newChunkNote(chunkOf(fmt.Append(nil, n), alice))
-			note.Closer, note.LastChunk = &Span{}, r.clock.Now().UnixNano()+int64(n)
-			text, err := json.Marshal(note)
+		for n := range maxFinalized + surplus {
+			m := newManifest(chunkOf(fmt.Append(nil, n), alice))
+			m.FinalChunk, m.LastChunk = &Span{}, r.clock.Now().UnixNano()+int64(n)
+			text, err := json.Marshal(m)
 			must(t, err)
-			testkit.WriteFile(t, r.options.Path, chunkDir+"/"+note.Hash, text, time.Now())
+			testkit.WriteFile(t, r.options.Path, chunkDir+"/"+m.Hash, text, time.Now())
 		}
 	})
 	r.send(alice, []byte("one more"), 0, 8)
-	for n := range maxLanded + surplus {
-		if _, known := r.unfinished.uploads[uploadKey{alice, hashOf(fmt.Append(nil, n))}]; known != (n > surplus) {
+	for n := range maxFinalized + surplus {
+		if _, known := r.chunks.uploads[uploadKey{alice, hashOf(fmt.Append(nil, n))}]; known != (n > surplus) {
 			t.Fatalf("upload %d is remembered: %t", n, known)
 		}
 	}
@@ -148,7 +148,7 @@ func TestNewestLandedUploadsAreRememberedAcrossARestart(t *testing.T) {
 
 func TestRefusedFinishCanBeTriedAgain(t *testing.T) {
 	r := newRig(t, Options{})
-	data, other := blob("over quota", 100), blob("other", 50)
+	data, other := blobData("over quota", 100), blobData("other", 50)
 	c := chunkOf(data, alice)
 	c.Claim.Quota = 120
 	r.send(alice, data, 0, 60)

@@ -20,28 +20,30 @@ type Decision struct {
 	Reason string
 }
 
-// decisionNote is how a Decision is stored.
-type decisionNote struct {
-	By     hexOwner `json:"by"`
-	At     int64    `json:"at"`
-	Reason string   `json:"reason,omitempty"`
+// storedDecision is how a Decision is stored.
+type storedDecision struct {
+	By     hexID  `json:"by"`
+	At     int64  `json:"at"`
+	Reason string `json:"reason,omitempty"`
 }
 
-type hexOwner Owner
+type hexID Owner
 
-func (o hexOwner) MarshalText() ([]byte, error) { return hex.AppendEncode(nil, o[:]), nil }
+func (o hexID) MarshalText() ([]byte, error) { return hex.AppendEncode(nil, o[:]), nil }
 
-func (o *hexOwner) UnmarshalText(text []byte) error {
+func (o *hexID) UnmarshalText(text []byte) error {
 	h, ok := ParseHash(string(text))
-	if *o = hexOwner(h); !ok {
+	if *o = hexID(h); !ok {
 		return errors.New("not 64 hex digits")
 	}
 	return nil
 }
 
-func (d Decision) note() decisionNote { return decisionNote{hexOwner(d.By), expiryOf(d.At), d.Reason} }
+func (d Decision) stored() storedDecision {
+	return storedDecision{hexID(d.By), unixExpiry(d.At), d.Reason}
+}
 
-func (n decisionNote) decision() Decision {
+func (n storedDecision) decision() Decision {
 	d := Decision{By: Owner(n.By), Reason: n.Reason}
 	if n.At != 0 {
 		d.At = time.Unix(n.At, 0)
@@ -49,15 +51,15 @@ func (n decisionNote) decision() Decision {
 	return d
 }
 
-func (s *Store) loadBars() (err error) {
-	if s.blocks, err = ledger.Open[Hash, blockNote](s.StatePath("blocks")); err == nil {
-		s.bans, err = ledger.Open[Owner, decisionNote](s.StatePath("bans"))
+func (s *Store) loadDenylist() (err error) {
+	if s.blocks, err = ledger.Open[Hash, storedBlock](s.StatePath("blocks")); err == nil {
+		s.bans, err = ledger.Open[Owner, storedDecision](s.StatePath("bans"))
 	}
 	return err
 }
 
-// checkBars refuses a banned owner, and a blob that is blocked whichever of these it is.
-func (s *Store) checkBars(wanted *Claim, oneOf ...Hash) error {
+// checkDenylist refuses a banned owner, and a blob that is blocked whichever of these it is.
+func (s *Store) checkDenylist(wanted *Claim, oneOf ...Hash) error {
 	switch {
 	case wanted != nil && wanted.Owner != (Owner{}) && s.Banned(wanted.Owner):
 		return ErrBanned
@@ -76,46 +78,48 @@ type Ban struct {
 // Ban refuses an owner new claims, durably. The claims that it has stay.
 func (s *Store) Ban(owner Owner, d Decision) error {
 	if s.remote != nil {
-		return s.remote.impose(s.closing, bar{true, owner}, barNote{decisionNote: d.note()})
+		return s.remote.deny(s.closing, denyEntry{true, owner}, denyObject{storedDecision: d.stored()})
 	}
-	return noSpaceOr(s.bans.Put(owner, d.note()))
+	return wrapDiskFull(s.bans.Put(owner, d.stored()))
 }
 
 // Unban lifts a ban, or returns ErrNotBarred.
 func (s *Store) Unban(owner Owner) error {
-	err := s.liftInBucket(bar{true, owner})
+	err := s.liftInBucket(denyEntry{true, owner})
 	if (err == nil || errors.Is(err, ErrNotBarred)) && s.bans.Has(owner) {
 		return s.bans.Delete(owner)
 	}
 	return err
 }
 
-func (s *Store) liftInBucket(b bar) error {
+func (s *Store) liftInBucket(entry denyEntry) error {
 	if s.remote == nil {
 		return ErrNotBarred
 	}
-	return s.remote.lift(s.closing, b)
+	return s.remote.undeny(s.closing, entry)
 }
 
 // Banned does not touch the disk.
-func (s *Store) Banned(owner Owner) bool { return s.bans.Has(owner) || s.remote.has(bar{true, owner}) }
+func (s *Store) Banned(owner Owner) bool {
+	return s.bans.Has(owner) || s.remote.denies(denyEntry{true, owner})
+}
 
 // Bans returns every ban, newest first.
 func (s *Store) Bans() ([]Ban, error) {
-	shared, err := s.remote.listBars(true)
+	shared, err := s.remote.listDenylist(true)
 	if err != nil {
 		return nil, err
 	}
-	bans, err := s.bansHere()
+	bans, err := s.localBans()
 	bans = slices.DeleteFunc(bans, func(b Ban) bool { _, twice := shared[b.Owner]; return twice })
-	for owner, note := range shared {
-		bans = append(bans, Ban{owner, note.decision()})
+	for owner, object := range shared {
+		bans = append(bans, Ban{owner, object.decision()})
 	}
 	slices.SortFunc(bans, func(a, b Ban) int { return cmp.Or(b.At.Compare(a.At), slices.Compare(a.Owner[:], b.Owner[:])) })
 	return bans, err
 }
 
-func (s *Store) bansHere() (bans []Ban, err error) {
+func (s *Store) localBans() (bans []Ban, err error) {
 	for _, owner := range s.bans.Keys() {
 		note, err := s.bans.Get(owner)
 		if err != nil {
@@ -135,40 +139,40 @@ type Block struct {
 }
 
 // Blocked does not touch the disk.
-func (s *Store) Blocked(h Hash) bool { return s.blocks.Has(h) || s.remote.has(bar{id: h}) }
+func (s *Store) Blocked(h Hash) bool { return s.blocks.Has(h) || s.remote.denies(denyEntry{id: h}) }
 
 // Blocks returns every block, newest first.
 func (s *Store) Blocks() ([]Block, error) {
-	shared, err := s.remote.listBars(false)
+	shared, err := s.remote.listDenylist(false)
 	if err != nil {
 		return nil, err
 	}
-	blocks, err := s.blocksHere()
+	blocks, err := s.localBlocks()
 	for i, b := range blocks {
-		if note, twice := shared[b.Hash]; twice {
-			blocks[i] = Block{b.Hash, note.decision(), note.Quarantined || b.Quarantined}
+		if object, twice := shared[b.Hash]; twice {
+			blocks[i] = Block{b.Hash, object.decision(), object.Quarantined || b.Quarantined}
 			delete(shared, b.Hash)
 		}
 	}
-	for h, note := range shared {
-		blocks = append(blocks, Block{h, note.decision(), note.Quarantined})
+	for h, object := range shared {
+		blocks = append(blocks, Block{h, object.decision(), object.Quarantined})
 	}
 	slices.SortFunc(blocks, func(a, b Block) int { return cmp.Or(b.At.Compare(a.At), slices.Compare(a.Hash[:], b.Hash[:])) })
 	return blocks, err
 }
 
-func (s *Store) blocksHere() ([]Block, error) {
+func (s *Store) localBlocks() ([]Block, error) {
 	names, err := s.readQuarantine()
 	if err != nil {
 		return nil, err
 	}
 	var blocks []Block
 	for _, h := range s.blocks.Keys() {
-		note, err := s.blocks.Get(h)
+		stored, err := s.blocks.Get(h)
 		if err != nil {
 			return nil, err
 		}
-		blocks = append(blocks, Block{h, note.decision(), len(names[h]) > 0})
+		blocks = append(blocks, Block{h, stored.decision(), len(names[h]) > 0})
 	}
 	return blocks, nil
 }

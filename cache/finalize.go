@@ -12,40 +12,40 @@ import (
 // shard. Its note stays a while, so that a retry can be answered, or can make the
 // claim that a fault or a crash came before. The caller holds settling throughout.
 
-// claimBy gives a claim the upload's expiry.
-func (u *unfinished) claimBy(note chunkNote, claim Claim) (Claim, error) {
-	if note.Expiry == 0 {
+// withExpiry gives a claim the upload's expiry.
+func (u *chunkedUpload) withExpiry(m manifest, claim Claim) (Claim, error) {
+	if m.Expiry == 0 {
 		return claim, nil
 	}
-	if claim.Expires = time.Unix(note.Expiry, 0); !claim.Expires.After(u.store.options.Now()) {
+	if claim.Expires = time.Unix(m.Expiry, 0); !claim.Expires.After(u.store.options.Now()) {
 		return claim, fmt.Errorf("%w: the upload's expiry has passed; send the chunk again with a later one", ErrChunkMisfit)
 	}
 	return claim, nil
 }
 
-// finish hands the file to a Writer, which renames it into place.
-func (u *unfinished) finish(file *os.File, note chunkNote, claim Claim) (Receipt, error) {
-	w := Writer{store: u.store, path: u.path(), file: file, hasher: sideHasher{hash: u.hasher}, head: headOf(file), size: u.size}
+// finalize hands the file to a Writer, which renames it into place.
+func (u *chunkedUpload) finalize(file *os.File, m manifest, claim Claim) (Receipt, error) {
+	w := Writer{store: u.store, path: u.path(), file: file, hasher: asyncHasher{hash: u.hasher}, head: readHead(file), size: u.size}
 	if stat, err := file.Stat(); err != nil || stat.Size() != u.size {
 		return Receipt{}, u.fail(cmp.Or(err, fmt.Errorf("%s has changed its size", u.path())))
 	}
 	if sum := w.Sum(); sum != u.key.hash {
 		return Receipt{}, u.fail(fmt.Errorf("%w: the chunks together hash to %s, and are dropped", ErrMismatch, sum))
 	}
-	claim, err := u.claimBy(note, claim)
+	claim, err := u.withExpiry(m, claim)
 	if err == nil {
-		err = u.store.unfinished.save(u, note)
+		err = u.store.chunks.save(u, m)
 	}
 	if err != nil {
 		return Receipt{}, err
 	}
-	info, created, err := w.Commit(u.key.hash, note.Type, &claim)
+	info, created, err := w.Commit(u.key.hash, m.Type, &claim)
 	if err == nil && !w.stored { // the bucket has it, and the disk has no room for a copy
 		_ = u.store.root.Remove(u.path())
 	}
-	if _, statErr := u.store.root.Lstat(u.path()); err == nil || isAbsent(statErr) {
-		u.inDoubt = err != nil
-		u.store.unfinished.land(u)
+	if _, statErr := u.store.root.Lstat(u.path()); err == nil || isNotExist(statErr) {
+		u.claimUncertain = err != nil
+		u.store.chunks.markFinalized(u)
 	}
 	if err != nil {
 		return Receipt{}, err
@@ -53,40 +53,40 @@ func (u *unfinished) finish(file *os.File, note chunkNote, claim Claim) (Receipt
 	return Receipt{Blob: &info, Claimed: true, Created: created}, nil
 }
 
-// checkLanded drops an upload whose blob has gone.
-func (u *unfinished) checkLanded() error {
-	blob, err := u.store.Get(u.key.hash)
+// checkFinalized drops an upload whose blob has gone.
+func (u *chunkedUpload) checkFinalized() error {
+	opened, err := u.store.Get(u.key.hash)
 	if err != nil {
-		return u.lostIfAbsent(err)
+		return u.failIfNotFound(err)
 	}
-	return blob.File.Close()
+	return opened.File.Close()
 }
 
-func (u *unfinished) lostIfAbsent(err error) error {
+func (u *chunkedUpload) failIfNotFound(err error) error {
 	if errors.Is(err, ErrNotFound) {
 		return u.fail(ErrUploadLost)
 	}
 	return err
 }
 
-// repeat gives a retry of the closing chunk the same answer. Any other chunk may be
+// retryFinalized gives a retry of the closing chunk the same answer. Any other chunk may be
 // the start of uploading again, and so renews the claim.
-func (u *unfinished) repeat(note chunkNote, claim Claim, part Span) (Receipt, error) {
-	claim, err := u.claimBy(note, claim)
+func (u *chunkedUpload) retryFinalized(m manifest, claim Claim, part Span) (Receipt, error) {
+	claim, err := u.withExpiry(m, claim)
 	if err != nil {
 		return Receipt{}, err
 	}
-	earlier, claimed := u.store.claimSince(u.key.hash, claim.Owner, note.LastChunk)
-	claimed = claimed && !u.inDoubt
-	if claimed && part == *note.Closer && note.Expiry == u.store.unfinished.noteOf(u).Expiry {
+	earlier, claimed := u.store.claimSince(u.key.hash, claim.Owner, m.LastChunk)
+	claimed = claimed && !u.claimUncertain
+	if claimed && part == *m.FinalChunk && m.Expiry == u.store.chunks.manifestOf(u).Expiry {
 		return Receipt{Blob: &earlier}, nil
 	}
 	info, err := u.store.Claim(u.key.hash, claim)
-	if u.inDoubt = err != nil; err != nil {
-		return Receipt{}, u.lostIfAbsent(err)
+	if u.claimUncertain = err != nil; err != nil {
+		return Receipt{}, u.failIfNotFound(err)
 	}
-	if note.Expiry != u.store.unfinished.noteOf(u).Expiry {
-		err = u.store.unfinished.save(u, note)
+	if m.Expiry != u.store.chunks.manifestOf(u).Expiry {
+		err = u.store.chunks.save(u, m)
 	}
 	return Receipt{Blob: &info, Claimed: !claimed}, err
 }
@@ -99,7 +99,7 @@ func (s *Store) claimSince(h Hash, owner Owner, since int64) (Info, bool) {
 		find = func(h Hash) (*record, error) { return s.remote.lookUp(s.closing, h) }
 	}
 	r, err := find(h)
-	if err != nil || !s.shows(r, now) || !r.verified {
+	if err != nil || !s.isVisible(r, now) || !r.verified {
 		return Info{}, false
 	}
 	c, ok := r.claimOf(owner)

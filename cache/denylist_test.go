@@ -56,7 +56,7 @@ func TestQuarantineKeepsTypeAndClaimsThroughALostIndex(t *testing.T) {
 
 func TestDiscardingEmptiesTheQuarantineToo(t *testing.T) {
 	r := newRig(t, Options{})
-	data := blob("reported", 10)
+	data := blobData("reported", 10)
 	r.put(data, by(alice))
 	r.block(data, false)
 	if r.block(data, true).Quarantined || len(r.quarantined()) != 0 {
@@ -68,7 +68,7 @@ func TestDiscardingEmptiesTheQuarantineToo(t *testing.T) {
 
 func TestBlockAndBanCatchAWriteUnderWay(t *testing.T) {
 	r := newRig(t, Options{})
-	data := blob("arriving", 10)
+	data := blobData("arriving", 10)
 	for want, bar := range map[error]func(){
 		ErrBlocked: func() { r.block(data, false) },
 		ErrBanned:  func() { must(t, r.Ban(alice, Decision{})) },
@@ -89,7 +89,7 @@ func TestBlockAndBanCatchAWriteUnderWay(t *testing.T) {
 
 func TestBlockIsFinishedAtTheNextStart(t *testing.T) {
 	r := newRig(t, Options{})
-	held, backedUp := blob("held", 10), blob("backed up", 10)
+	held, backedUp := blobData("held", 10), blobData("backed up", 10)
 	r.put(held, by(alice))
 	r.put(backedUp, by(alice))
 	r.block(backedUp, false)
@@ -111,11 +111,11 @@ func TestBlockIsFinishedAtTheNextStart(t *testing.T) {
 
 func TestAlteredQuarantinedFileIsLeftAndEvictsNothing(t *testing.T) {
 	r := newRig(t, Options{MaxFiles: 1})
-	data, other := blob("reported", 10), blob("other", 10)
+	data, other := blobData("reported", 10), blobData("other", 10)
 	r.put(data, by(alice))
 	r.block(data, false)
 	r.put(other, by(bob))
-	must(t, os.WriteFile(r.quarantined()[0], blob("edited", 10), 0o644))
+	must(t, os.WriteFile(r.quarantined()[0], blobData("edited", 10), 0o644))
 	r.unblock(data, false)
 	if r.expect(other); len(r.quarantined()) != 1 {
 		t.Errorf("the quarantine has %v", r.quarantined())
@@ -124,7 +124,7 @@ func TestAlteredQuarantinedFileIsLeftAndEvictsNothing(t *testing.T) {
 
 func TestBlobTooLargeToRestoreStaysBlocked(t *testing.T) {
 	r := newRig(t, Options{})
-	data := blob("reported", 100)
+	data := blobData("reported", 100)
 	r.put(data, by(alice))
 	r.block(data, false)
 	r.options.MaxBytes = 99
@@ -137,7 +137,7 @@ func TestBlobTooLargeToRestoreStaysBlocked(t *testing.T) {
 
 func TestBanOutlivesTheIndexAndLeavesClaims(t *testing.T) {
 	r := newRig(t, Options{})
-	data := blob("held", 10)
+	data := blobData("held", 10)
 	r.put(data, by(alice))
 	must(t, r.Ban(alice, Decision{}))
 	_, err := r.Claim(hashOf(data), *by(alice))
@@ -176,14 +176,14 @@ func TestParallelWritesStopAtTheQuotaAndEvictNoMore(t *testing.T) {
 func TestBlockTakesDownAWriteThatWasAlreadyAdmitted(t *testing.T) {
 	var armed atomic.Bool
 	admitted, proceed := make(chan struct{}), make(chan struct{})
-	r := newRig(t, Options{sync: func(file *os.File) error {
+	r := newRig(t, Options{fsync: func(file *os.File) error {
 		if stat, _ := file.Stat(); stat.IsDir() && armed.Swap(false) {
 			close(admitted)
 			<-proceed
 		}
 		return nil
 	}})
-	data := blob("arriving", 10)
+	data := blobData("arriving", 10)
 	armed.Store(true)
 	var both sync.WaitGroup
 	both.Go(func() { r.put(data, by(alice)) })
@@ -198,7 +198,7 @@ func TestBlockTakesDownAWriteThatWasAlreadyAdmitted(t *testing.T) {
 
 func TestQuarantinedFileOutlivesItsNote(t *testing.T) {
 	r := newRig(t, Options{})
-	data := blob("reported", 10)
+	data := blobData("reported", 10)
 	r.put(data, r.expiring(alice, time.Hour))
 	r.block(data, false)
 	must(t, os.Truncate(filepath.Join(r.StatePath("blocks"), hashOf(data).String()), 0))
@@ -209,7 +209,7 @@ func TestQuarantinedFileOutlivesItsNote(t *testing.T) {
 
 func TestBlockWhoseBlobCannotBeMovedHoldsAndCanBeLifted(t *testing.T) {
 	r := newRig(t, Options{})
-	data := blob("reported", 10)
+	data := blobData("reported", 10)
 	r.put(data, by(alice))
 	testkit.WriteFile(t, r.options.Path, quarantineDir, nil, time.Now())
 	if _, err := r.Block(hashOf(data), Decision{}, false); err == nil {

@@ -1,0 +1,203 @@
+package cache
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+)
+
+const (
+	// fullScanInterval is for what no journal tells: another program's objects, and what a dead node left.
+	fullScanInterval = 24 * time.Hour
+	fullScanRetry    = 5 * time.Second
+	// scanPartitions is one for each first digit of a hash.
+	scanPartitions = 16
+)
+
+// fullScan lists the whole bucket into the catalog: after each start, after a gap, and daily.
+type fullScan struct {
+	*remote
+	// gap is the count of gaps when it began, and lanes is nil unless it is under way.
+	gap        int64
+	partitions []*partition
+	finished   time.Time
+}
+
+// partition keeps its place over a failure.
+type partition struct {
+	digit int
+	// after is the last blob that was taken in, or nil.
+	after *Hash
+	done  bool
+}
+
+func (s *fullScan) resume(ctx context.Context) error {
+	x, gap := s.connected.Load(), s.journalGaps.Load()
+	if x != s.store.index.Load() {
+		return nil
+	}
+	if gap != s.gap || s.partitions == nil && time.Since(s.finished) >= fullScanInterval {
+		s.gap, s.partitions = gap, nil
+		for digit := range scanPartitions {
+			s.partitions = append(s.partitions, &partition{digit: digit})
+		}
+	}
+	if s.partitions == nil {
+		return nil
+	}
+	// A gateway that has lost its volume shows an empty bucket, which must not empty the cache.
+	if _, err := s.identify(ctx); err != nil {
+		return err
+	}
+	if err := parallelEach(ctx, s.partitions, s.scanPartition); err != nil {
+		return err
+	}
+	whole := false
+	err := s.store.update(func(b *batch) error {
+		if whole = b.index == x && s.journalGaps.Load() == gap; whole {
+			b.markDirty(b.catalog().setComplete(true))
+		}
+		return nil
+	})
+	if err != nil || !whole {
+		return err
+	}
+	s.trimWorker.trigger()
+	if err = s.demoteUploads(); err == nil {
+		s.partitions, s.finished = nil, time.Now()
+	}
+	return err
+}
+
+// scanPartition merges the listing of objects with that of notes, which have the same order.
+func (s *fullScan) scanPartition(ctx context.Context, part *partition) error {
+	digit := fmt.Sprintf("%x/", part.digit)
+	pagers := []*pager{{prefix: metadataPrefix + digit, hashOf: hashOfMetadata}, {prefix: digit, hashOf: hashOfObject}}
+	if part.after != nil {
+		pagers[0].after, pagers[1].after = metadataDir(*part.after)+"~", blobPath(*part.after, "~")
+	}
+	for !part.done {
+		began := s.bucket.Now()
+		for _, p := range pagers {
+			if !p.listed.IsZero() && p.listed.Before(began) {
+				began = p.listed
+			}
+		}
+		var step []*snapshot
+		for len(step) < stepSize {
+			snap, err := s.next(ctx, pagers)
+			if err != nil {
+				return err
+			}
+			if snap == nil {
+				break
+			}
+			step = append(step, snap)
+		}
+		last := Hash(bytes.Repeat([]byte{0xff}, len(Hash{})))
+		if last[0] = byte(part.digit<<4 | 0xf); len(step) == stepSize {
+			last = step[stepSize-1].hash
+		}
+		if err := s.applyRange(ctx, part, last, step, timeRange{began.UnixNano(), s.bucket.Now().UnixNano()}); err != nil {
+			return err
+		}
+		part.after, part.done = &last, len(step) < stepSize
+	}
+	return nil
+}
+
+// next returns the blob that comes first in any of the listings, or nil at their end.
+func (s *fullScan) next(ctx context.Context, pagers []*pager) (snap *snapshot, err error) {
+	for _, p := range pagers {
+		h, err := p.peek(ctx, s.bucket)
+		if err != nil {
+			return nil, err
+		}
+		if h != nil && (snap == nil || bytes.Compare(h[:], snap.hash[:]) < 0) {
+			snap = &snapshot{hash: *h}
+		}
+	}
+	for _, p := range pagers {
+		if snap != nil && err == nil {
+			err = p.drainInto(ctx, s.bucket, snap)
+		}
+	}
+	return snap, err
+}
+
+// applyRange is given all that the bucket has from the lane's place up to a hash.
+func (s *fullScan) applyRange(ctx context.Context, part *partition, last Hash, step []*snapshot, began timeRange) error {
+	var changed []*snapshot
+	var obsolete []Hash
+	err := s.view(func(c tables) error {
+		changed, obsolete = nil, nil
+		listed := map[Hash]bool{}
+		for _, snap := range step {
+			known, err := c.record(snap.hash)
+			if err != nil {
+				return err
+			}
+			if listed[snap.hash] = true; !sameRecord(known, s.catalogRecord(snap)) {
+				changed = append(changed, snap)
+			}
+		}
+		part.eachKey(c, tableBlobs, last, func(h Hash) {
+			if !listed[h] {
+				changed = append(changed, &snapshot{hash: h})
+			}
+		})
+		part.eachKey(c, tableSeen, last, func(h Hash) {
+			if s.isSeenTimeObsolete(c, h) {
+				obsolete = append(obsolete, h)
+			}
+		})
+		return nil
+	})
+	for _, snap := range changed {
+		snap.began = began
+	}
+	for _, snap := range step {
+		if _, due := s.garbageOf(snap); due || len(s.staleMarkers(snap)) > 0 {
+			s.gcQueue.add(snap.hash)
+		}
+	}
+	if err != nil {
+		return err
+	}
+	for some := range slices.Chunk(changed, stepSize) {
+		if err := s.applySnapshots(ctx, some...); err != nil {
+			return err
+		}
+	}
+	for some := range slices.Chunk(obsolete, stepSize) {
+		err = errors.Join(err, s.store.update(func(b *batch) error {
+			for _, h := range some {
+				if c := b.catalog(); s.isSeenTimeObsolete(c, h) {
+					b.markDirty(c.table(tableSeen).Delete(h[:]))
+				}
+			}
+			return nil
+		}))
+	}
+	return err
+}
+
+// isSeenTimeObsolete reports whether a blob was last seen before any sighting that can still arrive.
+func (s *fullScan) isSeenTimeObsolete(c tables, h Hash) bool {
+	var seen timeRange
+	_ = c.numbers(tableSeen, h[:], &seen.earliest, &seen.latest) // a damaged time is best forgotten too
+	return s.bucket.Now().Sub(time.Unix(0, seen.latest)) > 2*journalRetention
+}
+
+func (l *partition) eachKey(c tables, table string, last Hash, visit func(Hash)) {
+	start, cursor := []byte{byte(l.digit << 4)}, c.table(table).Cursor()
+	if l.after != nil {
+		start = append(bytes.Clone(l.after[:]), 0)
+	}
+	for key, _ := cursor.Seek(start); len(key) == len(last) && bytes.Compare(key, last[:]) <= 0; key, _ = cursor.Next() {
+		visit(Hash(key))
+	}
+}
