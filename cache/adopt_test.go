@@ -132,7 +132,7 @@ func TestFileNotYetIndexedIsFound(t *testing.T) {
 	r := newRig(t, Options{})
 	data := blobData("early", 10)
 	testkit.WriteFile(t, r.options.Path, testkit.ShardPath(data, ".aaf"), data, time.Now())
-	r.index.Load().scanned[hashOf(data)[0]].Store(false)
+	r.index.Load().Scanned[hashOf(data)[0]].Store(false)
 	r.expect(data)
 }
 

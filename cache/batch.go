@@ -8,6 +8,9 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/drupe-cache/drupe/cache/internal/blob"
+	"github.com/drupe-cache/drupe/cache/internal/disk"
+	"github.com/drupe-cache/drupe/cache/internal/index"
 	"github.com/drupe-cache/drupe/internal/boltfile"
 )
 
@@ -31,11 +34,11 @@ type change struct {
 
 // batch is one index transaction, and the file work that must be durable before it.
 type batch struct {
-	tables
+	index.Tables
 	store  *Store
-	index  *indexFile
+	index  *index.Index
 	now    time.Time
-	totals storeTotals
+	totals index.Totals
 	// evictions count once the batch is committed.
 	evictions Evictions
 
@@ -46,7 +49,7 @@ type batch struct {
 	// failure spoils the whole batch, unlike an error that one change returns.
 	failure       error
 	dirsToSync    map[string]bool
-	changedShards [shardCount]bool
+	changedShards [blob.ShardCount]bool
 	// renames are taken back if the commit fails, and trash is removed if it does not.
 	renames  []renamedFile
 	toUnlink []string
@@ -54,13 +57,13 @@ type batch struct {
 
 // update applies a change and returns once it is durable.
 func (s *Store) update(apply func(*batch) error) error {
-	return s.withIndex(func(*indexFile) error {
+	return s.withIndex(func(*index.Index) error {
 		c := &change{apply: apply, done: make(chan error, 1)}
 		select {
 		case s.changes <- c:
-			return wrapDiskFull(<-c.done)
+			return disk.WrapDiskFull(<-c.done)
 		case <-s.closing.Done():
-			return errClosed
+			return blob.ErrClosed
 		}
 	})
 }
@@ -75,7 +78,7 @@ func (s *Store) updateBlob(h Hash, apply func(*batch) error) error {
 		return err
 	}
 	return s.update(func(b *batch) error {
-		if !b.index.isReady() {
+		if !b.index.IsReady() {
 			return errIndexReplaced
 		}
 		return apply(b)
@@ -110,9 +113,9 @@ func (s *Store) collectBatch(first *change) []*change {
 func (s *Store) applyBatch(changes []*change) {
 	b := &batch{store: s, index: s.index.Load(), now: s.options.Now(), dirsToSync: map[string]bool{}}
 	results := make([]error, len(changes))
-	failure := b.index.write(func(t tables) (commit bool, err error) {
-		b.tables = t
-		if b.totals, err = t.totals(); err != nil {
+	failure := b.index.Write(func(t index.Tables) (commit bool, err error) {
+		b.Tables = t
+		if b.totals, err = t.Totals(); err != nil {
 			return false, err
 		}
 		for i, c := range changes {
@@ -127,7 +130,7 @@ func (s *Store) applyBatch(changes []*change) {
 	if failure != nil && !errors.Is(failure, boltfile.ErrInDoubt) {
 		b.rollBack()
 	} else {
-		s.evictions.add(b.evictions)
+		s.evictions.Add(b.evictions)
 	}
 	s.tiers.endChanges()
 	for _, name := range b.toUnlink {
@@ -144,7 +147,7 @@ func (b *batch) prepareCommit() error {
 	syncs.SetLimit(maxSyncs)
 	for dir := range b.dirsToSync {
 		syncs.Go(func() error {
-			if err := b.store.syncDir(dir); !isNotExist(err) {
+			if err := b.store.root.SyncDir(dir); !disk.IsNotExist(err) {
 				return err
 			}
 			return nil
@@ -153,7 +156,7 @@ func (b *batch) prepareCommit() error {
 	if err := syncs.Wait(); err != nil {
 		return err
 	}
-	return b.putTotals(b.totals)
+	return b.PutTotals(b.totals)
 }
 
 // rollBack takes back what it can of a failed batch, and leaves the rest to the scan.
@@ -163,25 +166,25 @@ func (b *batch) rollBack() {
 	}
 	for shard, written := range b.changedShards {
 		if written {
-			b.index.scanned[shard].Store(false)
+			b.index.Scanned[shard].Store(false)
 		}
 	}
 }
 
 // save turns the record old into updated. Either may be nil.
-func (b *batch) save(old, updated *record) {
-	b.totals.add(old, -1)
-	b.totals.add(updated, +1)
-	h := cmp.Or(old, updated).hash
+func (b *batch) save(old, updated *blob.Record) {
+	b.totals.Add(old, -1)
+	b.totals.Add(updated, +1)
+	h := cmp.Or(old, updated).Hash
 	b.changedShards[h[0]] = true
 	b.store.tiers.beginChange(h)
 	if b.store.remote == nil { // else lists are of the catalog
-		b.store.tombstones.add(old, updated)
+		b.store.tombstones.Add(old, updated)
 	}
 	if sieve := b.store.sieve; sieve != nil {
 		sieve.recordChanged(old, updated, b.store.lastTimestamp)
 	}
-	b.markDirty(b.replace(old, updated))
+	b.markDirty(b.Replace(old, updated))
 }
 
 func (b *batch) markDirty(err error) {
@@ -197,8 +200,8 @@ func (b *batch) nextTimestamp() int64 {
 }
 
 // visibleRecord returns the record of a blob that has not ended and is not blocked, or ErrNotFound.
-func (b *batch) visibleRecord(h Hash) (*record, error) {
-	r, err := b.record(h)
+func (b *batch) visibleRecord(h Hash) (*blob.Record, error) {
+	r, err := b.Record(h)
 	if err == nil && !b.store.isVisible(r, b.now) {
 		return nil, ErrNotFound
 	}

@@ -19,7 +19,7 @@ func BenchmarkCleanup(b *testing.B) {
 		store, err := Open(Options{Path: dir, MaxFiles: int64(count), MaxAge: time.Hour})
 		must(b, err)
 		r := &rig{Store: store, t: b}
-		testkit.Eventually(b, "the folder is indexed", store.index.Load().verified.Load)
+		testkit.Eventually(b, "the folder is indexed", store.index.Load().Verified.Load)
 
 		b.Run(fmt.Sprintf("idle/%d", count), func(b *testing.B) {
 			for b.Loop() {

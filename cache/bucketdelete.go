@@ -6,13 +6,15 @@ import (
 	"errors"
 	"slices"
 	"time"
+
+	"github.com/drupe-cache/drupe/cache/internal/blob"
 )
 
 // maxRemovalTime is how long after marking an object it may be deleted. Its mark lasts far longer.
 const maxRemovalTime = time.Hour
 
 // removeClaims drops the claims that choose gives for a live blob, and with the last of them the blob.
-func (r *remote) removeClaims(h Hash, choose func(*snapshot, *record) ([]claimKey, error)) error {
+func (r *remote) removeClaims(h Hash, choose func(*snapshot, *blob.Record) ([]claimKey, error)) error {
 	s, ctx := r.store, r.store.closing
 	snap, err := r.takeSnapshot(ctx, h)
 	if err != nil {
@@ -35,23 +37,23 @@ func (r *remote) removeClaims(h Hash, choose func(*snapshot, *record) ([]claimKe
 }
 
 func (r *remote) release(h Hash, owner Owner) error {
-	return r.removeClaims(h, func(snap *snapshot, held *record) ([]claimKey, error) {
+	return r.removeClaims(h, func(snap *snapshot, held *blob.Record) ([]claimKey, error) {
 		now := r.store.options.Now()
-		if c, ok := held.claimOf(owner); !ok || owner == (Owner{}) || c.expired(now) {
+		if c, ok := held.ClaimOf(owner); !ok || owner == (Owner{}) || c.Expired(now) {
 			return nil, ErrNotOwner
 		}
-		return snap.claimsToDrop(func(c storedClaim) bool { return c.owner == owner || c.expired(now) }), nil
+		return snap.claimsToDrop(func(c blob.StoredClaim) bool { return c.Owner == owner || c.Expired(now) }), nil
 	})
 }
 
 func (r *remote) remove(h Hash) error {
-	return r.removeClaims(h, func(snap *snapshot, _ *record) ([]claimKey, error) { return snap.claims, nil })
+	return r.removeClaims(h, func(snap *snapshot, _ *blob.Record) ([]claimKey, error) { return snap.claims, nil })
 }
 
 // claimsToDrop includes every claim that has been replaced, which would else count again.
-func (snap *snapshot) claimsToDrop(drop func(storedClaim) bool) []claimKey {
+func (snap *snapshot) claimsToDrop(drop func(blob.StoredClaim) bool) []claimKey {
 	current, replaced := splitClaims(snap.claims)
-	return append(replaced, slices.DeleteFunc(current, func(c claimKey) bool { return !drop(c.storedClaim) })...)
+	return append(replaced, slices.DeleteFunc(current, func(c claimKey) bool { return !drop(c.StoredClaim) })...)
 }
 
 // delete marks the objects, deletes the claims, and looks. Only if that shows no claim
@@ -78,8 +80,8 @@ func (r *remote) delete(ctx context.Context, snap *snapshot, claims []claimKey) 
 
 // dropDuplicates keeps a blob's best object. The others go only if, once they are marked, that one still stands.
 func (r *remote) dropDuplicates(ctx context.Context, snap *snapshot) (_ *snapshot, err error) {
-	best, m := snap.liveObjects()[0].suffix, r.newRemoval(snap.hash)
-	isBest := func(o blobObject) bool { return o.suffix == best }
+	best, m := snap.liveObjects()[0].Suffix, r.newRemoval(snap.hash)
+	isBest := func(o blobObject) bool { return o.Suffix == best }
 	if err = m.mark(ctx, slices.DeleteFunc(slices.Clone(snap.objects), isBest)); err == nil {
 		snap, err = r.takeSnapshot(ctx, snap.hash)
 	}
@@ -118,12 +120,12 @@ func (r *remote) newRemoval(h Hash) *removal {
 
 func (m *removal) unmarked(objects []blobObject) []blobObject {
 	own := snapshot{markers: m.markers}
-	return slices.DeleteFunc(slices.Clone(objects), func(o blobObject) bool { return own.isBeingRemoved(o.suffix) })
+	return slices.DeleteFunc(slices.Clone(objects), func(o blobObject) bool { return own.isBeingRemoved(o.Suffix) })
 }
 
 func (m *removal) mark(ctx context.Context, objects []blobObject) error {
 	for _, o := range m.unmarked(objects) {
-		made := newMarker(verbRemoving, o.suffix)
+		made := newMarker(verbRemoving, o.Suffix)
 		if err := m.remote.bucket.Write(ctx, metadataDir(m.hash)+made.name(), nil); err != nil {
 			return err
 		}
@@ -142,10 +144,10 @@ func (m *removal) finish(ctx context.Context, snap *snapshot, deleteObjects bool
 			if bucket.Now().Sub(m.began) > maxRemovalTime {
 				return errors.New("a removal from the bucket was held up for too long to be safe")
 			}
-			if final, err = bucket.Delete(ctx, blobPath(m.hash, made.object)); err != nil {
+			if final, err = bucket.Delete(ctx, blob.Path(m.hash, made.object)); err != nil {
 				return err
 			}
-			snap.objects = slices.DeleteFunc(snap.objects, func(o blobObject) bool { return o.suffix == made.object })
+			snap.objects = slices.DeleteFunc(snap.objects, func(o blobObject) bool { return o.Suffix == made.object })
 		}
 		if final {
 			if err := m.remote.deleteMarker(ctx, snap, made); err != nil {
@@ -153,7 +155,7 @@ func (m *removal) finish(ctx context.Context, snap *snapshot, deleteObjects bool
 			}
 		}
 	}
-	snap.began.latest = bucket.Now().UnixNano()
+	snap.began.Latest = bucket.Now().UnixNano()
 	return nil
 }
 

@@ -12,6 +12,9 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/drupe-cache/drupe/cache/internal/blob"
+	"github.com/drupe-cache/drupe/cache/internal/disk"
+	"github.com/drupe-cache/drupe/cache/internal/index"
 	"github.com/drupe-cache/drupe/internal/hex32"
 	"github.com/drupe-cache/drupe/internal/s3"
 )
@@ -26,9 +29,9 @@ type denyEntry struct {
 
 func denyPrefix(isBan bool) string {
 	if isBan {
-		return stateDir + "/bans/"
+		return disk.StateDir + "/bans/"
 	}
-	return stateDir + "/blocks/"
+	return disk.StateDir + "/blocks/"
 }
 
 func (entry denyEntry) key() string { return denyPrefix(entry.isBan) + Hash(entry.id).String() }
@@ -41,7 +44,7 @@ func parseDenyKey(key string) (entry denyEntry, ok bool) {
 
 // denyObject is a bar's object.
 type denyObject struct {
-	storedDecision
+	blob.StoredDecision
 	Discard bool `json:"discard,omitempty"`
 	// Quarantined says that the blob was in the bucket, where it stays.
 	Quarantined bool `json:"quarantined,omitempty"`
@@ -61,14 +64,14 @@ type denylist struct {
 	objects map[string]denyObject
 }
 
-func (s *denylist) load(c tables) error {
-	inForce, cursor := map[denyEntry]bool{}, c.table(tableDenylist).Cursor()
-	for key, _ := cursor.First(); key != nil; key, _ = cursor.Next() {
-		if entry, ok := parseDenyKey(string(key)); ok {
-			inForce[entry] = true
+func (s *denylist) load(c index.Catalog) error {
+	active := map[denyEntry]bool{}
+	c.EachDenyKey(func(key string) {
+		if entry, ok := parseDenyKey(key); ok {
+			active[entry] = true
 		}
-	}
-	s.active.Store(&inForce)
+	})
+	s.active.Store(&active)
 	return nil
 }
 
@@ -144,18 +147,18 @@ func (r *remote) applyDenyEntries(ctx context.Context, active map[denyEntry]bool
 }
 
 func (b *batch) saveDenyEntry(changed denyEntry, holds bool) error {
-	c, e := b.catalog(), tableKey{tableDenylist, changed.key()}
+	c, key := b.Catalog(), changed.key()
 	switch {
-	case c.has(e) == holds:
+	case c.HasDenyKey(key) == holds:
 		return nil
 	case !holds:
-		b.markDirty(c.table(tableDenylist).Delete([]byte(e.key)))
+		b.markDirty(c.DeleteDenyKey(key))
 		return nil
 	}
-	if b.markDirty(c.insert(e)); changed.isBan {
+	if b.markDirty(c.PutDenyKey(key)); changed.isBan {
 		return nil
 	}
-	old, err := c.record(changed.id)
+	old, err := c.Record(changed.id)
 	if err != nil || old == nil {
 		return cmp.Or(err, b.dropCopy(changed.id))
 	}
@@ -236,7 +239,7 @@ func (r *remote) block(h Hash, d Decision, discard bool) (quarantined bool, err 
 		return false, err
 	}
 	quarantined = snap.record() != nil && !discard
-	if err = r.deny(ctx, denyEntry{id: h}, denyObject{d.stored(), discard, quarantined}); err == nil && discard {
+	if err = r.deny(ctx, denyEntry{id: h}, denyObject{blob.NewStoredDecision(d), discard, quarantined}); err == nil && discard {
 		err = r.snapshotAndCollect(ctx, h)
 	}
 	return quarantined, err

@@ -10,6 +10,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/drupe-cache/drupe/cache/internal/blob"
+	"github.com/drupe-cache/drupe/cache/internal/disk"
 	"github.com/drupe-cache/drupe/internal/hex32"
 	"github.com/drupe-cache/drupe/internal/mediatype"
 )
@@ -19,10 +21,10 @@ import (
 const (
 	bucketFormat = 1
 
-	formatKey      = stateDir + "/format"
-	identityPrefix = stateDir + "/id/"
-	metadataPrefix = stateDir + "/claims/"
-	journalPrefix  = stateDir + "/journal/"
+	formatKey      = disk.StateDir + "/format"
+	identityPrefix = disk.StateDir + "/id/"
+	metadataPrefix = disk.StateDir + "/claims/"
+	journalPrefix  = disk.StateDir + "/journal/"
 
 	anonymousName = "anonymous"
 	verbRemoving  = "removing"
@@ -33,19 +35,19 @@ const (
 
 // blobObject is a blob's bytes in the bucket.
 type blobObject struct {
-	blobFile
+	blob.File
 	modified time.Time
 }
 
 // parseObjectKey reports whether a key is that of a blob in its right shard.
-func parseObjectKey(key string) (Hash, suffix, bool) {
-	h, s, ok := parseName(key[strings.LastIndexByte(key, '/')+1:])
-	return h, s, ok && key == blobPath(h, s)
+func parseObjectKey(key string) (Hash, blob.Suffix, bool) {
+	h, s, ok := blob.ParseName(key[strings.LastIndexByte(key, '/')+1:])
+	return h, s, ok && key == blob.Path(h, s)
 }
 
 // metadataDir is the prefix of a blob's claims and marks. They are empty objects,
 // so that one listing tells all, and each has a name that is never written again.
-func metadataDir(h Hash) string { return metadataPrefix + blobPath(h, "") + "/" }
+func metadataDir(h Hash) string { return metadataPrefix + blob.Path(h, "") + "/" }
 
 func parseMetadataKey(key string) (h Hash, name string, ok bool) {
 	slash := strings.LastIndexByte(key, '/')
@@ -55,11 +57,11 @@ func parseMetadataKey(key string) (h Hash, name string, ok bool) {
 
 // claimKey is a claim in the bucket, with the type that the blob had once it was made.
 type claimKey struct {
-	storedClaim
+	blob.StoredClaim
 	mediaType string
 }
 
-func newClaimKey(c storedClaim, mediaType string) claimKey {
+func newClaimKey(c blob.StoredClaim, mediaType string) claimKey {
 	for _, fitting := range []string{mediaType, mediatype.Essence(mediaType)} {
 		if len(fitting) <= maxTypeInKey {
 			return claimKey{c, fitting}
@@ -70,10 +72,10 @@ func newClaimKey(c storedClaim, mediaType string) claimKey {
 
 func (c claimKey) name() string {
 	owner := anonymousName
-	if c.owner != (Owner{}) {
-		owner = hex.EncodeToString(c.owner[:])
+	if c.Owner != (Owner{}) {
+		owner = hex.EncodeToString(c.Owner[:])
 	}
-	return fmt.Sprintf("%s_%d_%d_%s", owner, c.made, c.expiry, base64.RawURLEncoding.EncodeToString([]byte(c.mediaType)))
+	return fmt.Sprintf("%s_%d_%d_%s", owner, c.Made, c.Expiry, base64.RawURLEncoding.EncodeToString([]byte(c.mediaType)))
 }
 
 func parseClaimKey(name string) (c claimKey, ok bool) {
@@ -81,38 +83,38 @@ func parseClaimKey(name string) (c claimKey, ok bool) {
 	if len(fields) < 4 {
 		return c, false
 	}
-	c.owner, _ = hex32.ParseLower(fields[0])
-	c.made, _ = strconv.ParseInt(fields[1], 10, 64)
-	c.expiry, _ = strconv.ParseInt(fields[2], 10, 64)
+	c.Owner, _ = hex32.ParseLower(fields[0])
+	c.Made, _ = strconv.ParseInt(fields[1], 10, 64)
+	c.Expiry, _ = strconv.ParseInt(fields[2], 10, 64)
 	declared, _ := base64.RawURLEncoding.DecodeString(fields[3])
 	c.mediaType = string(declared)
 	// The type will be in a header, so it must be as clean as one that we would write.
 	clean := c.mediaType == cmp.Or(mediatype.Specific(c.mediaType), mediatype.Unknown)
-	return c, clean && c.made >= 0 && c.expiry >= 0 && c.expiry <= maxExpiry && c.name() == name
+	return c, clean && c.Made >= 0 && c.Expiry >= 0 && c.Expiry <= blob.MaxExpiry && c.name() == name
 }
 
 func compareClaimKeys(a, b claimKey) int {
-	if a.made != b.made {
-		return cmp.Compare(a.made, b.made)
+	if a.Made != b.Made {
+		return cmp.Compare(a.Made, b.Made)
 	}
 	return cmp.Compare(a.name(), b.name())
 }
 
 // replaces reports whether a claim leaves no need for another. The anonymous one only ever grows longer.
 func (c claimKey) replaces(other claimKey) bool {
-	return c.owner == other.owner && compareClaimKeys(c, other) > 0 && (c.owner != Owner{} || expiresNoEarlier(c.expiry, other.expiry))
+	return c.Owner == other.Owner && compareClaimKeys(c, other) > 0 && (c.Owner != Owner{} || expiresNoEarlier(c.Expiry, other.Expiry))
 }
 
-func expiresNoEarlier(expiry, other int64) bool { return laterExpiry(expiry, other) == expiry }
+func expiresNoEarlier(expiry, other int64) bool { return blob.LaterExpiry(expiry, other) == expiry }
 
 // marker says that someone may be about to delete one of a blob's objects, or to write it.
 type marker struct {
 	verb, id string
-	object   suffix
+	object   blob.Suffix
 	modified time.Time
 }
 
-func newMarker(verb string, object suffix) marker {
+func newMarker(verb string, object blob.Suffix) marker {
 	return marker{verb: verb, id: rand.Text(), object: object}
 }
 
@@ -123,5 +125,5 @@ func parseMarker(name string, modified time.Time) (marker, bool) {
 	if len(fields) < 3 || fields[0] != verbRemoving && fields[0] != verbWriting {
 		return marker{}, false
 	}
-	return marker{fields[0], fields[1], suffix(fields[2]), modified}, true
+	return marker{fields[0], fields[1], blob.Suffix(fields[2]), modified}, true
 }

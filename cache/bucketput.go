@@ -10,6 +10,9 @@ import (
 	"strings"
 	"time"
 
+	"github.com/drupe-cache/drupe/cache/internal/blob"
+	"github.com/drupe-cache/drupe/cache/internal/disk"
+	"github.com/drupe-cache/drupe/cache/internal/index"
 	"github.com/drupe-cache/drupe/internal/mediatype"
 	"github.com/drupe-cache/drupe/internal/pause"
 	"github.com/drupe-cache/drupe/internal/s3"
@@ -38,47 +41,47 @@ type putOp struct {
 }
 
 // upload returns once the blob and its claim are in the bucket, and that is within its limit.
-func (r *remote) upload(in *incoming, bytes io.ReaderAt, overwrite bool) (info Info, created bool, err error) {
+func (r *remote) upload(in *blob.Incoming, bytes io.ReaderAt, overwrite bool) (info Info, created bool, err error) {
 	s, ctx := r.store, r.store.closing
-	release, err := r.reserve(*in.claim, in.size, in.hash)
+	release, err := r.reserve(*in.Claim, in.Size, in.Hash)
 	if err != nil {
 		return Info{}, false, err
 	}
 	defer release()
-	snap, err := r.snapshotForPut(ctx, in.hash)
+	snap, err := r.snapshotForPut(ctx, in.Hash)
 	if err != nil {
 		return Info{}, false, err
 	}
 	d, now := &putOp{overwrite: overwrite}, s.options.Now()
-	held, updated, mediaType := snap.record(), snap.claimsRecord(), in.mediaType
-	if held != nil && held.expired(now, s.options.MaxAge) {
-		held, updated.claims, d.outdated = nil, nil, snap.claims
+	held, updated, mediaType := snap.record(), snap.claimsRecord(), in.MediaType
+	if held != nil && held.Expired(now, s.options.MaxAge) {
+		held, updated.Claims, d.outdated = nil, nil, snap.claims
 	}
 	if held != nil {
 		if err := r.adopt(ctx, snap, held, bytes); err != nil {
 			return Info{}, false, err
 		}
-		if updated = held; !in.mayChangeType(held) {
-			mediaType = held.mediaType
+		if updated = held; !in.MayChangeType(held) {
+			mediaType = held.MediaType
 		}
 	}
-	updated.dropClaims(func(c storedClaim) bool { return c.expired(now) })
-	updated.stored = r.nextTimestamp(now, updated.stored)
-	made := newClaimKey(updated.addClaim(*in.claim), mediaType)
-	d.claims, d.content = []claimKey{made}, s3.Content{From: bytes, Size: in.size, SHA256: in.hash, Type: made.mediaType}
+	updated.DropClaims(func(c blob.StoredClaim) bool { return c.Expired(now) })
+	updated.Stored = r.nextTimestamp(now, updated.Stored)
+	made := newClaimKey(updated.AddClaim(*in.Claim), mediaType)
+	d.claims, d.content = []claimKey{made}, s3.Content{From: bytes, Size: in.Size, SHA256: in.Hash, Type: made.mediaType}
 	if snap, err = r.put(ctx, d, snap); err != nil {
 		return Info{}, false, err
 	}
 	release()
 	r.trimAndWait(ctx)
-	return s.claimInfo(snap.record(), made.storedClaim), held == nil, nil
+	return s.claimInfo(snap.record(), made.StoredClaim), held == nil, nil
 }
 
 // nextTimestamp is later than the blob's other claims, and than the newest blob unless that is far ahead. Else
 // an upload on a node whose clock is behind could be the first to be evicted.
 func (r *remote) nextTimestamp(now time.Time, after int64) int64 {
-	_ = r.view(func(c tables) error { // the clock will do
-		after = max(after, min(c.newest(), now.Add(maxMtimeAhead).UnixNano()))
+	_ = r.view(func(c index.Catalog) error { // the clock will do
+		after = max(after, min(c.Newest(), now.Add(maxMtimeAhead).UnixNano()))
 		return nil
 	})
 	for {
@@ -99,12 +102,12 @@ func (r *remote) snapshotForPut(ctx context.Context, h Hash) (*snapshot, error) 
 }
 
 // adopt writes down the anonymous claim of an adopted blob, so that the next uploader's delete leaves it.
-func (r *remote) adopt(ctx context.Context, snap *snapshot, held *record, bytes io.ReaderAt) error {
+func (r *remote) adopt(ctx context.Context, snap *snapshot, held *blob.Record, bytes io.ReaderAt) error {
 	if !snap.isForeign() {
 		return nil
 	}
-	held.mediaType = mediatype.OfFile(held.files[0].suffix.extension(), readHead(bytes))
-	anonymous := newClaimKey(held.claims[0], held.mediaType)
+	held.MediaType = mediatype.OfFile(held.Files[0].Suffix.Extension(), disk.ReadHead(bytes))
+	anonymous := newClaimKey(held.Claims[0], held.MediaType)
 	snap.claims = append(snap.claims, anonymous)
 	return r.bucket.Write(ctx, metadataDir(snap.hash)+anonymous.name(), nil)
 }
@@ -144,7 +147,7 @@ func (r *remote) tryPut(ctx context.Context, d *putOp, snap *snapshot, attempt i
 	var missing []claimKey
 	for i := range d.claims {
 		if c := &d.claims[i]; !snap.hasClaim(*c) {
-			c.made += int64(min(attempt, 1)) // a second remover may still have the old name in hand
+			c.Made += int64(min(attempt, 1)) // a second remover may still have the old name in hand
 			missing = append(missing, *c)
 		}
 	}
@@ -174,12 +177,12 @@ func (r *remote) tryPut(ctx context.Context, d *putOp, snap *snapshot, attempt i
 }
 
 // writeObject marks the object first, or one that arrives after its claim was deleted would pass for another program's.
-func (r *remote) writeObject(ctx context.Context, d *putOp, name suffix) error {
+func (r *remote) writeObject(ctx context.Context, d *putOp, name blob.Suffix) error {
 	h, made := Hash(d.content.SHA256), newMarker(verbWriting, name)
 	if err := r.bucket.Write(ctx, metadataDir(h)+made.name(), nil); err != nil {
 		return err
 	}
-	final, err := r.bucket.Upload(ctx, blobPath(h, name), d.content)
+	final, err := r.bucket.Upload(ctx, blob.Path(h, name), d.content)
 	if errors.Is(err, s3.ErrMismatch) {
 		return ErrMismatch
 	}
@@ -191,19 +194,19 @@ func (r *remote) writeObject(ctx context.Context, d *putOp, name suffix) error {
 
 // objectNameFor returns the name for a deposit's bytes, and whether they seem to be there. The name
 // is never marked for removal, and its expiry is not before that of the claims, so that it holds without Drupe too.
-func (snap *snapshot) objectNameFor(d *putOp) (name suffix, there bool) {
+func (snap *snapshot) objectNameFor(d *putOp) (name blob.Suffix, there bool) {
 	all := slices.DeleteFunc(slices.Concat(snap.claims, d.claims), func(c claimKey) bool { return slices.Contains(d.outdated, c) })
 	needed := lastExpiryOf(d.claims) // whoever else needs a later one sees to that
-	if live := snap.liveObjects(); len(live) > 0 && expiresNoEarlier(live[0].suffix.expiry(), needed) {
-		return live[0].suffix, live[0].size == d.content.Size
+	if live := snap.liveObjects(); len(live) > 0 && expiresNoEarlier(live[0].Suffix.Expiry(), needed) {
+		return live[0].Suffix, live[0].Size == d.content.Size
 	}
-	expiry, extension := laterExpiry(lastExpiryOf(all), needed), mediatype.Extension(d.content.Type)
-	if snap.isBeingRemoved(newSuffix(expiry, extension)) {
+	expiry, extension := blob.LaterExpiry(lastExpiryOf(all), needed), mediatype.Extension(d.content.Type)
+	if snap.isBeingRemoved(blob.NewSuffix(expiry, extension)) {
 		extension += "-" + strings.ToLower(rand.Text()[:8])
 	}
-	return newSuffix(expiry, extension), false
+	return blob.NewSuffix(expiry, extension), false
 }
 
 func lastExpiryOf(claims []claimKey) int64 {
-	return (&snapshot{claims: claims}).claimsRecord().lastExpiry()
+	return (&snapshot{claims: claims}).claimsRecord().LastExpiry()
 }

@@ -16,6 +16,8 @@ import (
 	"sync/atomic"
 	"testing"
 	"time"
+
+	"github.com/drupe-cache/drupe/cache/internal/blob"
 )
 
 // checkpoint stops the requests about one blob, once some of them have passed.
@@ -133,7 +135,11 @@ func TestRemovalNeverLosesAnUploadThatRacesIt(t *testing.T) {
 				}
 			}
 			equal(t, len(c.Blobs()), len(owned))
-			c.hasMetadata(len(owned) + len(fresh.listed(Query{Owner: &alice}))*int(boolToInt(race.uploader != alice)))
+			claims := len(owned)
+			if race.uploader != alice {
+				claims += len(fresh.listed(Query{Owner: &alice}))
+			}
+			c.hasMetadata(claims)
 			for _, n := range []*node{a, b} {
 				equal(t, fmt.Sprint(n.follow().listed(Query{})), fmt.Sprint(fresh.listed(Query{})))
 			}
@@ -255,15 +261,15 @@ func TestNodesAgreeAfterManyOwnersHaveRaced(t *testing.T) {
 
 func TestLookUpIsNeverSharedWithOneThatBeganEarlier(t *testing.T) {
 	shared := lookupGroup{running: map[Hash]*lookupCall{}, queued: map[Hash]*lookupCall{}}
-	began, gate, stale := make(chan struct{}), make(chan struct{}), make(chan *record)
+	began, gate, stale := make(chan struct{}), make(chan struct{}), make(chan *blob.Record)
 	go func() {
-		found, _ := shared.do(Hash{}, func() (*record, error) { close(began); <-gate; return nil, nil })
+		found, _ := shared.do(Hash{}, func() (*blob.Record, error) { close(began); <-gate; return nil, nil })
 		stale <- found
 	}()
 	<-began
 	time.AfterFunc(10*time.Millisecond, func() { close(gate) })
-	uploaded := &record{}
-	found, _ := shared.do(Hash{}, func() (*record, error) { return uploaded, nil })
+	uploaded := &blob.Record{}
+	found, _ := shared.do(Hash{}, func() (*blob.Record, error) { return uploaded, nil })
 	equal(t, found, uploaded)
 	equal(t, <-stale, nil)
 	equal(t, len(shared.running)+len(shared.queued), 0)

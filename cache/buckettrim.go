@@ -5,6 +5,9 @@ import (
 	"context"
 	"slices"
 	"time"
+
+	"github.com/drupe-cache/drupe/cache/internal/blob"
+	"github.com/drupe-cache/drupe/cache/internal/index"
 )
 
 // victimsPerStep are removed between two looks at the journal.
@@ -15,15 +18,15 @@ const victimsPerStep = 64
 
 // victim is a blob that the catalog would remove, or drop an expired claim of.
 type victim struct {
-	*record
+	*blob.Record
 	// forSpace is set for one that has not ended.
 	forSpace bool
 }
 
-func (r *remote) overLimit(totals storeTotals) bool {
+func (r *remote) overLimit(totals index.Totals) bool {
 	limit := r.store.options.MaxBucketBytes
 	_, rooms := r.store.rooms.totals()
-	return totals.complete && limit > 0 && totals.all().Bytes > max(limit-rooms.Bytes, 0)
+	return totals.Complete && limit > 0 && totals.All().Bytes > max(limit-rooms.Bytes, 0)
 }
 
 // trimAndWait waits until the bucket is within its limit, but only so long. The upload is safe either way.
@@ -69,25 +72,25 @@ func (r *remote) chooseVictimsWithRecount(ctx context.Context) ([]victim, error)
 	}
 	after, err := r.chooseVictims()
 	return slices.DeleteFunc(after, func(v victim) bool {
-		return v.forSpace && !slices.ContainsFunc(before, func(earlier victim) bool { return earlier.hash == v.hash })
+		return v.forSpace && !slices.ContainsFunc(before, func(earlier victim) bool { return earlier.Hash == v.Hash })
 	}), err
 }
 
 // chooseVictims takes what has ended before anything that has not.
 func (r *remote) chooseVictims() (victims []victim, err error) {
 	now, maxAge := r.store.options.Now(), r.store.options.MaxAge
-	leaves := func(v victim) bool { return v.forSpace || v.expired(now, maxAge) }
-	err = r.view(func(c tables) error {
+	leaves := func(v victim) bool { return v.forSpace || v.Expired(now, maxAge) }
+	err = r.view(func(c index.Catalog) error {
 		victims = nil
-		totals, err := c.totals()
-		take := func(table string, forSpace bool, isDue func(position) bool) {
-			cursor := c.table(table).Cursor()
-			for key, _ := cursor.First(); err == nil && key != nil && len(victims) < victimsPerStep && isDue(positionOfKey(key)); key, _ = cursor.Next() {
-				var found *record
-				if found, err = c.recordAt(table, positionOfKey(key)); err != nil {
+		totals, err := c.Totals()
+		take := func(table string, forSpace bool, isDue func(index.Position) bool) {
+			cursor := c.Table(table).Cursor()
+			for key, _ := cursor.First(); err == nil && key != nil && len(victims) < victimsPerStep && isDue(index.PositionOfKey(key)); key, _ = cursor.Next() {
+				var found *blob.Record
+				if found, err = c.RecordAt(table, index.PositionOfKey(key)); err != nil {
 					return
 				}
-				chosen, i := victim{found, forSpace}, slices.IndexFunc(victims, func(v victim) bool { return v.hash == found.hash })
+				chosen, i := victim{found, forSpace}, slices.IndexFunc(victims, func(v victim) bool { return v.Hash == found.Hash })
 				switch {
 				case i < 0:
 					victims = append(victims, chosen)
@@ -97,13 +100,13 @@ func (r *remote) chooseVictims() (victims []victim, err error) {
 					victims[i] = chosen
 				}
 				if leaves(chosen) {
-					totals.add(found, -1)
+					totals.Add(found, -1)
 				}
 			}
 		}
-		take(tableExpiry, false, func(p position) bool { return p.time <= now.Unix() })
-		take(tableUploads, false, func(p position) bool { return maxAge > 0 && now.Sub(time.Unix(0, p.time)) >= maxAge })
-		take(tableUploads, true, func(position) bool { return r.overLimit(totals) })
+		take(index.TableExpiry, false, func(p index.Position) bool { return p.Time <= now.Unix() })
+		take(index.TableUploads, false, func(p index.Position) bool { return maxAge > 0 && now.Sub(time.Unix(0, p.Time)) >= maxAge })
+		take(index.TableUploads, true, func(index.Position) bool { return r.overLimit(totals) })
 		return err
 	})
 	return victims, err
@@ -111,19 +114,19 @@ func (r *remote) chooseVictims() (victims []victim, err error) {
 
 // evict goes by the bucket, which may have had a new upload of the blob since the catalog heard of it.
 func (r *remote) evict(ctx context.Context, chosen victim) error {
-	snap, err := r.takeSnapshot(ctx, chosen.hash)
+	snap, err := r.takeSnapshot(ctx, chosen.Hash)
 	if err != nil {
 		return err
 	}
 	held, now := snap.record(), r.store.options.Now()
 	var counted Evictions
-	switch one := (Usage{chosen.files[0].size, 1}); {
+	switch one := (Usage{Bytes: chosen.Files[0].Size, Files: 1}); {
 	case held == nil, r.store.Blocked(snap.hash):
-	case held.expired(now, 0):
+	case held.Expired(now, 0):
 		counted.Expired = one
-	case held.expired(now, r.store.options.MaxAge):
+	case held.Expired(now, r.store.options.MaxAge):
 		counted.Aged = one
-	case chosen.forSpace && held.stored <= chosen.stored:
+	case chosen.forSpace && held.Stored <= chosen.Stored:
 		counted.Full = one
 	}
 	if counted.Full.Files > 0 {
@@ -132,7 +135,7 @@ func (r *remote) evict(ctx context.Context, chosen victim) error {
 		err = r.collectGarbage(ctx, snap)
 	}
 	if err == nil && counted != (Evictions{}) {
-		r.evicted.add(counted)
+		r.evicted.Add(counted)
 		r.store.options.Log.Debug().Stringer("blob", snap.hash).Msg("evicted from the bucket")
 	}
 	return err

@@ -9,6 +9,9 @@ import (
 	"os"
 	"path"
 	"slices"
+
+	"github.com/drupe-cache/drupe/cache/internal/blob"
+	"github.com/drupe-cache/drupe/cache/internal/disk"
 )
 
 // damagedDir is beside the shards, and not in the state folder, which a repair by root would otherwise make root's.
@@ -54,8 +57,8 @@ func Check(ctx context.Context, options CheckOptions) (Usage, error) {
 		err = c.eachFile(ctx, c.Found, func(h Hash, name string) { c.check(ctx, h, name) })
 	}
 	// An unmounted volume must not pass for a sound store.
-	if _, stateErr := root.Lstat(stateDir); err == nil && c.done.Files == 0 && isNotExist(stateErr) {
-		err = fmt.Errorf("%s has no blobs and no %s, so it is not a storage folder", options.Path, stateDir)
+	if _, stateErr := root.Lstat(disk.StateDir); err == nil && c.done.Files == 0 && disk.IsNotExist(stateErr) {
+		err = fmt.Errorf("%s has no blobs and no %s, so it is not a storage folder", options.Path, disk.StateDir)
 	}
 	return c.done, err
 }
@@ -67,14 +70,14 @@ type checker struct {
 }
 
 func (c *checker) eachFile(ctx context.Context, unreadable func(Damage), visit func(h Hash, name string)) error {
-	for shard := range shardCount {
-		names, err := readShard(c.root, byte(shard))
+	for shard := range blob.ShardCount {
+		names, err := disk.ReadShard(c.root, byte(shard))
 		if err != nil {
-			unreadable(Damage{Path: shardDir(byte(shard)), Err: err})
+			unreadable(Damage{Path: blob.ShardDir(byte(shard)), Err: err})
 		}
 		for _, h := range slices.SortedFunc(maps.Keys(names), func(a, b Hash) int { return slices.Compare(a[:], b[:]) }) {
 			for _, suffix := range names[h] {
-				if visit(h, blobPath(h, suffix)); ctx.Err() != nil {
+				if visit(h, blob.Path(h, suffix)); ctx.Err() != nil {
 					return ctx.Err()
 				}
 			}
@@ -85,7 +88,7 @@ func (c *checker) eachFile(ctx context.Context, unreadable func(Damage), visit f
 
 func (c *checker) measure(_ Hash, name string) {
 	if stat, err := c.root.Lstat(name); err == nil && stat.Mode().IsRegular() {
-		c.total = c.total.plus(Usage{stat.Size(), 1})
+		c.total = blob.AddUsage(c.total, Usage{Bytes: stat.Size(), Files: 1})
 	}
 }
 
@@ -93,15 +96,15 @@ func (c *checker) check(ctx context.Context, h Hash, name string) {
 	if stat, err := c.root.Lstat(name); err == nil && !stat.Mode().IsRegular() {
 		return // a stray, and opening a pipe would wait for ever
 	}
-	file, stat, err := openRegular(c.root, name)
+	file, stat, err := disk.OpenRegular(c.root, name)
 	if err != nil {
-		if !isNotExist(err) {
+		if !disk.IsNotExist(err) {
 			c.Found(Damage{Path: name, Err: err})
 		}
 		return
 	}
 	defer file.Close()
-	sum, err := hashFile(file, stat.Size(), func(read int64) error {
+	sum, err := disk.HashFile(file, stat.Size(), func(read int64) error {
 		c.done.Bytes += read
 		c.Progress(c.done, c.total)
 		return ctx.Err()

@@ -24,7 +24,7 @@ func TestCheckNamesDamageAndRepairOverwritesNothing(t *testing.T) {
 			Path: r.options.Path, Repair: repair,
 			Found: func(d Damage) { found = append(found, d) }, Progress: func(_, all Usage) { total = all },
 		})
-		if files := int64(1 + len(want)); err != nil || !slices.Equal(found, want) || read != total || read != (Usage{50 + 50*files, files}) {
+		if files := int64(1 + len(want)); err != nil || !slices.Equal(found, want) || read != total || read != (Usage{Bytes: 50 + 50*files, Files: files}) {
 			t.Fatalf("read %+v of %+v, and found %+v: %v", read, total, found, err)
 		}
 	}
@@ -37,7 +37,7 @@ func TestCheckNamesDamageAndRepairOverwritesNothing(t *testing.T) {
 		check(false)
 		r.mustLack(rotten)
 	}
-	if usage, _ := r.Usage(); usage != (Usage{100, 1}) {
+	if usage, _ := r.Usage(); usage != (Usage{Bytes: 100, Files: 1}) {
 		t.Errorf("the store counts %+v", usage)
 	}
 }
@@ -50,7 +50,7 @@ func TestEvictionsAreCountedByCause(t *testing.T) {
 	r.clock.Advance(time.Hour + time.Second)
 	r.put(blobData("deleted", 4000), by(alice))
 	must(t, r.Remove(hashOf(blobData("deleted", 4000))))
-	if got := r.Stats().Evictions; got != (Evictions{Full: Usage{1, 1}, Expired: Usage{20, 1}, Aged: Usage{300, 1}}) {
+	if got := r.Stats().Evictions; got != (Evictions{Full: Usage{Bytes: 1, Files: 1}, Expired: Usage{Bytes: 20, Files: 1}, Aged: Usage{Bytes: 300, Files: 1}}) {
 		t.Errorf("got %+v", got)
 	}
 }

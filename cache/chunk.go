@@ -4,6 +4,8 @@ import (
 	"errors"
 	"fmt"
 	"os"
+
+	"github.com/drupe-cache/drupe/cache/internal/disk"
 )
 
 // Chunk says where some bytes belong. The chunks of one Sender and Hash make one upload.
@@ -54,7 +56,7 @@ func (s *Store) AdmitChunk(c Chunk) error {
 	if err != nil || missing == 0 {
 		return err
 	}
-	return s.checkFreeSpace(missing)
+	return s.root.CheckFreeSpace(missing)
 }
 
 // OpenChunk starts a chunk, and its upload if it is the first.
@@ -77,9 +79,9 @@ func (s *Store) openChunk(c Chunk) (*ChunkWriter, error) {
 	file, err := u.open()
 	if err != nil {
 		s.chunks.release(u)
-		return nil, wrapDiskFull(err)
+		return nil, disk.WrapDiskFull(err)
 	}
-	return &ChunkWriter{store: s, chunk: c, written: Span{c.Offset, c.Offset}, upload: u, file: file}, nil
+	return &ChunkWriter{store: s, chunk: c, written: Span{Start: c.Offset, End: c.Offset}, upload: u, file: file}, nil
 }
 
 // Held returns what is durable of a sender's unfinished upload, which is never all of it.
@@ -89,16 +91,16 @@ func (s *Store) Held(sender Owner, h Hash) []Span {
 
 // Write passes over bytes that are held already, so the first committed copy of each stays.
 func (w *ChunkWriter) Write(p []byte) (int, error) {
-	part := Span{w.written.End, w.written.End + int64(len(p))}
+	part := Span{Start: w.written.End, End: w.written.End + int64(len(p))}
 	if part.Start < 0 || part.End < part.Start || part.End > w.chunk.Size {
 		return 0, fmt.Errorf("%w: it ends past the blob's %d bytes", ErrChunkMisfit, w.chunk.Size)
 	}
 	if w.file != nil {
-		if err := w.store.checkFreeSpaceInStrides(part.Start, len(p)); err != nil {
+		if err := w.store.root.CheckFreeSpaceInStrides(part.Start, len(p)); err != nil {
 			return 0, err
 		}
 		if err := w.upload.write(w.file, p, part, w.chunk.Claim.Quota); err != nil {
-			return 0, wrapDiskFull(err)
+			return 0, disk.WrapDiskFull(err)
 		}
 	}
 	w.written.End = part.End
@@ -109,7 +111,7 @@ func (w *ChunkWriter) Write(p []byte) (int, error) {
 // ErrMismatch ends the upload. After another error the chunk can be sent again.
 func (w *ChunkWriter) Commit() (Receipt, error) {
 	receipt, err := w.upload.commitChunk(w.file, w.chunk, w.written)
-	return receipt, wrapDiskFull(err)
+	return receipt, disk.WrapDiskFull(err)
 }
 
 // Close must be called once.

@@ -158,7 +158,7 @@ func TestWrongBytesSpoilOnlyTheirSendersUpload(t *testing.T) {
 	must(t, err)
 	_, err = cut.Write(junk[:30])
 	must(t, err)
-	r.expectHeld(alice, data, Span{0, 50})
+	r.expectHeld(alice, data, Span{Start: 0, End: 50})
 	r.send(alice, data, 50, 100)
 	_, err = cut.Write(junk[:30])
 	must(t, errors.Join(err, cut.Close()))
@@ -178,7 +178,7 @@ func TestChunksThatDoNotFitLoseNothing(t *testing.T) {
 	wantErr(t, err, ErrChunkMisfit)
 	_, err = r.trySend(chunkOf(blobData("wide", 101), alice), 0, data[:1])
 	wantErr(t, err, ErrTooLarge)
-	r.expectHeld(alice, data, Span{0, 10})
+	r.expectHeld(alice, data, Span{Start: 0, End: 10})
 }
 
 func TestUploadIsKeptUntilItsLastChunkIsOld(t *testing.T) {
@@ -193,7 +193,7 @@ func TestUploadIsKeptUntilItsLastChunkIsOld(t *testing.T) {
 	must(t, err)
 	r.clock.Advance(time.Hour)
 	r.chunks.sweep()
-	r.expectHeld(alice, data, Span{0, 30})
+	r.expectHeld(alice, data, Span{Start: 0, End: 30})
 	must(t, arriving.Close())
 	r.expectHeld(alice, data)
 	testkit.Eventually(t, "the file has gone", func() bool { return len(r.partFiles()) == 0 })
@@ -313,7 +313,7 @@ func TestEveryChunkFormatResumes(t *testing.T) {
 		if !r.send(alice, finalized, 5, 10).Claimed {
 			t.Error("the retry made no claim")
 		}
-		r.expectHeld(alice, data, Span{0, 5}, Span{10, 15})
+		r.expectHeld(alice, data, Span{Start: 0, End: 5}, Span{Start: 10, End: 15})
 		r.send(alice, data, 5, 10)
 		r.send(alice, data, 15, len(data))
 		r.expect(finalized, data)

@@ -9,6 +9,8 @@ import (
 	"sync"
 	"time"
 
+	"github.com/drupe-cache/drupe/cache/internal/blob"
+	"github.com/drupe-cache/drupe/cache/internal/disk"
 	"github.com/drupe-cache/drupe/internal/bytesize"
 	"github.com/drupe-cache/drupe/internal/ledger"
 )
@@ -81,7 +83,7 @@ type chunkTable struct {
 func (t *chunkTable) charge(u *chunkedUpload, change Usage) {
 	u.charged += change.Bytes
 	for _, s := range u.groups {
-		if t.used[s] = t.used[s].plus(change); t.used[s] == (Usage{}) {
+		if t.used[s] = blob.AddUsage(t.used[s], change); t.used[s] == (Usage{}) {
 			delete(t.used, s)
 		}
 	}
@@ -219,7 +221,7 @@ func (t *chunkTable) chargeWrite(u *chunkedUpload, bytes, quota int64) error {
 func (t *chunkTable) chargeAllocated(u *chunkedUpload, file fs.FileInfo) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if unknown := min(allocatedBytes(file), u.size) - u.charged; unknown > blockSlack {
+	if unknown := min(disk.AllocatedBytes(file), u.size) - u.charged; unknown > blockSlack {
 		t.charge(u, Usage{Bytes: unknown})
 	}
 }
@@ -279,5 +281,5 @@ func (t *chunkTable) sweep() {
 func (t *chunkTable) usage() Usage {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	return t.used[quotaGroup{}].plus(t.used[quotaGroup{listed: true}])
+	return blob.AddUsage(t.used[quotaGroup{}], t.used[quotaGroup{listed: true}])
 }

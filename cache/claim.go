@@ -1,5 +1,10 @@
 package cache
 
+import (
+	"github.com/drupe-cache/drupe/cache/internal/blob"
+	"github.com/drupe-cache/drupe/cache/internal/disk"
+)
+
 // Claim adds a claim to a blob that is held, as uploading it again would, or
 // returns ErrNotFound. It returns once the claim is durable.
 func (s *Store) Claim(h Hash, wanted Claim) (info Info, err error) {
@@ -17,33 +22,33 @@ func (s *Store) Claim(h Hash, wanted Claim) (info Info, err error) {
 		if !s.takesUpload(opened.Size) {
 			return Info{}, ErrTooLarge
 		}
-		in := &incoming{hash: h, size: opened.Size, mediaType: opened.Type, typeIsGuess: true, claim: &wanted}
+		in := &blob.Incoming{Hash: h, Size: opened.Size, MediaType: opened.Type, TypeIsGuess: true, Claim: &wanted}
 		info, _, err = s.remote.upload(in, opened.File, false)
 		return info, err
 	}
-	err = s.changeBlob(h, func(b *batch, old *record) (err error) {
+	err = s.changeBlob(h, func(b *batch, old *blob.Record) (err error) {
 		info, err = b.claim(old, wanted)
 		return err
 	})
 	return info, err
 }
 
-func (b *batch) claim(old *record, wanted Claim) (Info, error) {
-	if !old.verified {
+func (b *batch) claim(old *blob.Record, wanted Claim) (Info, error) {
+	if !old.Verified {
 		return Info{}, ErrNotFound
 	}
-	if err := b.admit(&wanted, old.files[0].size, old.hash); err != nil {
+	if err := b.admit(&wanted, old.Files[0].Size, old.Hash); err != nil {
 		return Info{}, err
 	}
 	r := *old
-	r.stored = b.nextTimestamp()
-	r.dropClaims(func(c storedClaim) bool { return c.expired(b.now) })
-	made := r.addClaim(wanted)
-	held := old.files[0]
-	r.files = []blobFile{{newSuffix(r.lastExpiry(), held.suffix.extension()), held.size}}
+	r.Stored = b.nextTimestamp()
+	r.DropClaims(func(c blob.StoredClaim) bool { return c.Expired(b.now) })
+	made := r.AddClaim(wanted)
+	held := old.Files[0]
+	r.Files = []blob.File{{Suffix: blob.NewSuffix(r.LastExpiry(), held.Suffix.Extension()), Size: held.Size}}
 
-	b.setModTime(old.path(), &r)
-	if err := b.keepOneFile(old, &r); isNotExist(err) {
+	b.setModTime(old.Path(), &r)
+	if err := b.keepOneFile(old, &r); disk.IsNotExist(err) {
 		return Info{}, ErrNotFound
 	} else if err != nil {
 		return Info{}, err

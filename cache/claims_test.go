@@ -7,6 +7,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/drupe-cache/drupe/cache/internal/blob"
 	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
@@ -77,12 +78,12 @@ func TestExpiredClaimsDoNotComeBackWithTheBlob(t *testing.T) {
 }
 
 func TestClaimsOnOneBlobAreBounded(t *testing.T) {
-	var r record
-	for i := range 2 * maxClaims {
-		r.putClaim(storedClaim{owner: Owner{1, byte(i), byte(i >> 8)}, expiry: int64(i + 1)})
+	var r blob.Record
+	for i := range 2 * blob.MaxClaims {
+		r.PutClaim(blob.StoredClaim{Owner: Owner{1, byte(i), byte(i >> 8)}, Expiry: int64(i + 1)})
 	}
-	if shared, ok := r.claimOf(Owner{}); len(r.claims) != maxClaims+1 || !ok || shared.expiry != 2*maxClaims {
-		t.Errorf("%d claims, of which the anonymous one is %+v", len(r.claims), shared)
+	if shared, ok := r.ClaimOf(Owner{}); len(r.Claims) != blob.MaxClaims+1 || !ok || shared.Expiry != 2*blob.MaxClaims {
+		t.Errorf("%d claims, of which the anonymous one is %+v", len(r.Claims), shared)
 	}
 }
 

@@ -9,6 +9,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/drupe-cache/drupe/cache/internal/blob"
+	"github.com/drupe-cache/drupe/cache/internal/index"
 	"github.com/drupe-cache/drupe/internal/s3"
 	"github.com/drupe-cache/drupe/internal/test/gateway"
 	"github.com/drupe-cache/drupe/internal/test/testkit"
@@ -117,7 +119,7 @@ func (n *node) lists(q Query, oldestFirst ...[]byte) *node {
 	if got := n.listed(q); !slices.Equal(got, want) {
 		n.t.Fatalf("the list is %.6s, want %.6s", got, want)
 	}
-	must(n.t, n.index.Load().view(tables.auditWithCatalog))
+	must(n.t, n.index.Load().View(index.Tables.AuditWithCatalog))
 	return n
 }
 
@@ -134,7 +136,7 @@ func (c *testCluster) write(key string, data []byte) {
 	must(c.t, c.direct.Write(context.Background(), key, data))
 }
 
-func keyOf(data []byte, name suffix) string { return blobPath(hashOf(data), name) }
+func keyOf(data []byte, name blob.Suffix) string { return blob.Path(hashOf(data), name) }
 
 func (c *testCluster) hasObjects(keys ...string) {
 	c.t.Helper()

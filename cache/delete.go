@@ -3,6 +3,9 @@ package cache
 import (
 	"errors"
 	"slices"
+
+	"github.com/drupe-cache/drupe/cache/internal/blob"
+	"github.com/drupe-cache/drupe/cache/internal/disk"
 )
 
 // Release drops an owner's claim on a blob, and the last claim takes the file.
@@ -28,11 +31,11 @@ func thenLocal(fromBucket error, here func() error) error {
 }
 
 func (s *Store) releaseLocal(h Hash, owner Owner) error {
-	return s.changeBlob(h, func(b *batch, old *record) error {
-		if c, ok := old.claimOf(owner); !ok || owner == (Owner{}) || c.expired(b.now) {
+	return s.changeBlob(h, func(b *batch, old *blob.Record) error {
+		if c, ok := old.ClaimOf(owner); !ok || owner == (Owner{}) || c.Expired(b.now) {
 			return ErrNotOwner
 		}
-		return b.dropClaims(old, func(c storedClaim) bool { return c.owner == owner || c.expired(b.now) })
+		return b.dropClaims(old, func(c blob.StoredClaim) bool { return c.Owner == owner || c.Expired(b.now) })
 	})
 }
 
@@ -47,29 +50,29 @@ func (s *Store) Remove(h Hash) error {
 
 // changeBlob applies a change to a blob that must be held, and makes it survive
 // a power loss: a file that came back would be adopted as nobody's.
-func (s *Store) changeBlob(h Hash, apply func(*batch, *record) error) error {
+func (s *Store) changeBlob(h Hash, apply func(*batch, *blob.Record) error) error {
 	return s.updateBlob(h, func(b *batch) error {
 		r, err := b.visibleRecord(h)
 		if err != nil {
 			return err
 		}
-		b.dirsToSync[shardDir(h[0])] = true
+		b.dirsToSync[blob.ShardDir(h[0])] = true
 		return apply(b, r)
 	})
 }
 
 // dropClaims removes a blob that is left with no claim. Otherwise it keeps the
 // expiry in the file's name true, for the day the index is rebuilt.
-func (b *batch) dropClaims(old *record, drop func(storedClaim) bool) error {
+func (b *batch) dropClaims(old *blob.Record, drop func(blob.StoredClaim) bool) error {
 	r := *old
-	r.dropClaims(drop)
-	if len(r.claims) == 0 {
+	r.DropClaims(drop)
+	if len(r.Claims) == 0 {
 		return b.remove(old)
 	}
-	if r.lastExpiry() != old.lastExpiry() && len(r.files) == 1 {
-		r.files = slices.Clone(r.files)
-		r.files[0].suffix = newSuffix(r.lastExpiry(), r.files[0].suffix.extension())
-		if err := b.renameUndoably(old.path(), r.path()); err != nil && !isNotExist(err) {
+	if r.LastExpiry() != old.LastExpiry() && len(r.Files) == 1 {
+		r.Files = slices.Clone(r.Files)
+		r.Files[0].Suffix = blob.NewSuffix(r.LastExpiry(), r.Files[0].Suffix.Extension())
+		if err := b.renameUndoably(old.Path(), r.Path()); err != nil && !disk.IsNotExist(err) {
 			return err
 		}
 	}

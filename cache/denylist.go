@@ -2,58 +2,20 @@ package cache
 
 import (
 	"cmp"
-	"encoding/hex"
 	"errors"
 	"slices"
-	"time"
 
+	"github.com/drupe-cache/drupe/cache/internal/blob"
+	"github.com/drupe-cache/drupe/cache/internal/disk"
 	"github.com/drupe-cache/drupe/internal/ledger"
 )
 
 // Blocks on hashes and bans on owners. They are files of their own, and not in
 // the index, so that rebuilding that lifts none of them.
 
-// Decision says who imposed a block or a ban, when and why. Any of it may be unknown.
-type Decision struct {
-	By     Owner
-	At     time.Time
-	Reason string
-}
-
-// storedDecision is how a Decision is stored.
-type storedDecision struct {
-	By     hexID  `json:"by"`
-	At     int64  `json:"at"`
-	Reason string `json:"reason,omitempty"`
-}
-
-type hexID Owner
-
-func (o hexID) MarshalText() ([]byte, error) { return hex.AppendEncode(nil, o[:]), nil }
-
-func (o *hexID) UnmarshalText(text []byte) error {
-	h, ok := ParseHash(string(text))
-	if *o = hexID(h); !ok {
-		return errors.New("not 64 hex digits")
-	}
-	return nil
-}
-
-func (d Decision) stored() storedDecision {
-	return storedDecision{hexID(d.By), unixExpiry(d.At), d.Reason}
-}
-
-func (n storedDecision) decision() Decision {
-	d := Decision{By: Owner(n.By), Reason: n.Reason}
-	if n.At != 0 {
-		d.At = time.Unix(n.At, 0)
-	}
-	return d
-}
-
 func (s *Store) loadDenylist() (err error) {
 	if s.blocks, err = ledger.Open[Hash, storedBlock](s.StatePath("blocks")); err == nil {
-		s.bans, err = ledger.Open[Owner, storedDecision](s.StatePath("bans"))
+		s.bans, err = ledger.Open[Owner, blob.StoredDecision](s.StatePath("bans"))
 	}
 	return err
 }
@@ -78,9 +40,9 @@ type Ban struct {
 // Ban refuses an owner new claims, durably. The claims that it has stay.
 func (s *Store) Ban(owner Owner, d Decision) error {
 	if s.remote != nil {
-		return s.remote.deny(s.closing, denyEntry{true, owner}, denyObject{storedDecision: d.stored()})
+		return s.remote.deny(s.closing, denyEntry{true, owner}, denyObject{StoredDecision: blob.NewStoredDecision(d)})
 	}
-	return wrapDiskFull(s.bans.Put(owner, d.stored()))
+	return disk.WrapDiskFull(s.bans.Put(owner, blob.NewStoredDecision(d)))
 }
 
 // Unban lifts a ban, or returns ErrNotBarred.
@@ -113,7 +75,7 @@ func (s *Store) Bans() ([]Ban, error) {
 	bans, err := s.localBans()
 	bans = slices.DeleteFunc(bans, func(b Ban) bool { _, twice := shared[b.Owner]; return twice })
 	for owner, object := range shared {
-		bans = append(bans, Ban{owner, object.decision()})
+		bans = append(bans, Ban{owner, object.Decision()})
 	}
 	slices.SortFunc(bans, func(a, b Ban) int { return cmp.Or(b.At.Compare(a.At), slices.Compare(a.Owner[:], b.Owner[:])) })
 	return bans, err
@@ -125,7 +87,7 @@ func (s *Store) localBans() (bans []Ban, err error) {
 		if err != nil {
 			return nil, err
 		}
-		bans = append(bans, Ban{owner, note.decision()})
+		bans = append(bans, Ban{owner, note.Decision()})
 	}
 	return bans, nil
 }
@@ -150,12 +112,12 @@ func (s *Store) Blocks() ([]Block, error) {
 	blocks, err := s.localBlocks()
 	for i, b := range blocks {
 		if object, twice := shared[b.Hash]; twice {
-			blocks[i] = Block{b.Hash, object.decision(), object.Quarantined || b.Quarantined}
+			blocks[i] = Block{b.Hash, object.Decision(), object.Quarantined || b.Quarantined}
 			delete(shared, b.Hash)
 		}
 	}
 	for h, object := range shared {
-		blocks = append(blocks, Block{h, object.decision(), object.Quarantined})
+		blocks = append(blocks, Block{h, object.Decision(), object.Quarantined})
 	}
 	slices.SortFunc(blocks, func(a, b Block) int { return cmp.Or(b.At.Compare(a.At), slices.Compare(a.Hash[:], b.Hash[:])) })
 	return blocks, err
@@ -172,7 +134,7 @@ func (s *Store) localBlocks() ([]Block, error) {
 		if err != nil {
 			return nil, err
 		}
-		blocks = append(blocks, Block{h, stored.decision(), len(names[h]) > 0})
+		blocks = append(blocks, Block{h, stored.Decision(), len(names[h]) > 0})
 	}
 	return blocks, nil
 }

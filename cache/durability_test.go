@@ -15,6 +15,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/drupe-cache/drupe/cache/internal/disk"
 	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
@@ -105,10 +106,10 @@ func TestFailureOfAnEarlySyncIsNotForgotten(t *testing.T) {
 		})
 		w, err := r.Create()
 		must(t, err)
-		stride := make([]byte, backgroundSyncStride)
+		stride := make([]byte, disk.BackgroundSyncStride)
 		for range strides {
 			_, _ = w.Write(stride)
-			testkit.Eventually(t, "the sync is over", func() bool { return w.syncs.result == nil || len(w.syncs.result) > 0 })
+			testkit.Eventually(t, "the sync is over", func() bool { return w.syncs.Result == nil || len(w.syncs.Result) > 0 })
 		}
 		_, _, err = w.Commit(w.Sum(), "", nil)
 		wantErr(t, err, syscall.EIO)

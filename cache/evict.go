@@ -5,9 +5,12 @@ import (
 	"fmt"
 	"math"
 	"time"
+
+	"github.com/drupe-cache/drupe/cache/internal/blob"
+	"github.com/drupe-cache/drupe/cache/internal/index"
 )
 
-var errEmptyQueues = fmt.Errorf("%w: it counts blobs that are in no queue", errIndexDamaged)
+var errEmptyQueues = fmt.Errorf("%w: it counts blobs that are in no queue", index.ErrDamaged)
 
 // holds reports whether the limits allow this much.
 func (s *Store) holds(u Usage) bool {
@@ -40,7 +43,7 @@ func (s *Store) cleanUpUrgentAfter(timeout time.Duration) {
 }
 
 func (s *Store) logFailure(err error, message string) {
-	if err != nil && !errors.Is(err, errClosed) && !errors.Is(err, errIndexReplaced) {
+	if err != nil && !errors.Is(err, blob.ErrClosed) && !errors.Is(err, errIndexReplaced) {
 		s.options.Log.Error().Err(err).Msg(message)
 	}
 }
@@ -54,7 +57,7 @@ func (s *Store) addAndTrim(h Hash, add func(*batch) error) error {
 	var before Usage
 	var more bool
 	err := s.updateBlob(h, func(b *batch) (err error) {
-		before = b.totals.all()
+		before = b.totals.All()
 		if err = add(b); err != nil {
 			return err
 		}
@@ -91,15 +94,15 @@ func (s *Store) trim(baseline Usage, timeout time.Duration, thorough bool) (err 
 // overLimit lets the store stay as large as tolerated until adopted files are
 // verified, since till then an excess may be junk, which must not evict.
 func (b *batch) overLimit(baseline Usage) bool {
-	if b.index.verified.Load() {
+	if b.index.Verified.Load() {
 		baseline = Usage{}
 	}
-	total, s := b.totals.all(), b.store
-	if s.remote != nil && b.totals.copies.Files == 0 {
+	total, s := b.totals.All(), b.store
+	if s.remote != nil && b.totals.Copies.Files == 0 {
 		return false // the limits are a cache's, and what is left is not in the bucket
 	}
 	_, rooms := s.roomsOnDisk()
-	all := total.plus(rooms)
+	all := blob.AddUsage(total, rooms)
 	return total.Bytes > max(baseline.Bytes, 0) && !s.holds(Usage{Bytes: all.Bytes}) ||
 		total.Files > max(baseline.Files, 0) && !s.holds(Usage{Files: all.Files})
 }
@@ -110,7 +113,7 @@ func (b *batch) overLimit(baseline Usage) bool {
 func (b *batch) trim(baseline Usage, budget int) (more bool, err error) {
 	budget, err = b.removeExpired(budget)
 	for ; err == nil && budget > 0 && b.overLimit(baseline); budget-- {
-		var victim *record
+		var victim *blob.Record
 		if victim, err = b.nextVictim(); err == nil {
 			b.evict(victim, &b.evictions.Full, "the store is full")
 		}
@@ -121,27 +124,27 @@ func (b *batch) trim(baseline Usage, budget int) (more bool, err error) {
 // removeExpired drops up to budget expired claims and aged blobs, and returns the budget left.
 func (b *batch) removeExpired(budget int) (int, error) {
 	for ; budget > 0; budget-- {
-		next, ok := b.first(tableExpiry)
-		if !ok || next.time > b.now.Unix() {
+		next, ok := b.First(index.TableExpiry)
+		if !ok || next.Time > b.now.Unix() {
 			break
 		}
-		old, err := b.recordAt(tableExpiry, next)
+		old, err := b.RecordAt(index.TableExpiry, next)
 		if err != nil {
 			return budget, err
 		}
 		r := *old
-		if r.dropClaims(func(c storedClaim) bool { return c.expired(b.now) }); len(r.claims) == 0 {
+		if r.DropClaims(func(c blob.StoredClaim) bool { return c.Expired(b.now) }); len(r.Claims) == 0 {
 			b.evict(old, &b.evictions.Expired, "it expired")
 		} else {
 			b.save(old, &r)
 		}
 	}
 	for maxAge := b.store.options.MaxAge; budget > 0 && maxAge > 0; budget-- {
-		queue, oldest := newQueueIterator(b.tables, position{}, []string{tableUploads, tableCopies}).next()
-		if queue == "" || b.now.Sub(time.Unix(0, oldest.time)) < maxAge {
+		queue, oldest := index.NewQueueIterator(b.Tables, index.Position{}, []string{index.TableUploads, index.TableCopies}).Next()
+		if queue == "" || b.now.Sub(time.Unix(0, oldest.Time)) < maxAge {
 			break
 		}
-		r, err := b.recordAt(queue, oldest)
+		r, err := b.RecordAt(queue, oldest)
 		if err != nil {
 			return budget, err
 		}
@@ -150,27 +153,27 @@ func (b *batch) removeExpired(budget int) (int, error) {
 	return budget, nil
 }
 
-func (b *batch) nextVictim() (*record, error) {
-	hand, queues := 0, []string{tableUploads, tableCopies}
+func (b *batch) nextVictim() (*blob.Record, error) {
+	hand, queues := 0, []string{index.TableUploads, index.TableCopies}
 	if b.store.options.ProtectUploads {
-		if queues = queues[1:]; b.totals.copies.Files == 0 {
-			hand, queues = 1, []string{tableUploads}
+		if queues = queues[1:]; b.totals.Copies.Files == 0 {
+			hand, queues = 1, []string{index.TableUploads}
 		}
 	}
 	if sieve := b.store.sieve; sieve != nil {
-		return sieve.nextVictim(b.tables, &sieve.hands[hand], queues)
+		return sieve.nextVictim(b.Tables, &sieve.hands[hand], queues)
 	}
-	queue, oldest := newQueueIterator(b.tables, position{}, queues).next()
+	queue, oldest := index.NewQueueIterator(b.Tables, index.Position{}, queues).Next()
 	if queue == "" {
 		return nil, errEmptyQueues
 	}
-	return b.recordAt(queue, oldest)
+	return b.RecordAt(queue, oldest)
 }
 
 // evict forgets even a file that cannot be removed, which would otherwise hold
 // up the queue for good. The next start finds it again.
-func (b *batch) evict(r *record, count *Usage, why string) {
-	*count = count.plus(Usage{Bytes: r.files[0].size, Files: 1})
+func (b *batch) evict(r *blob.Record, count *Usage, why string) {
+	*count = blob.AddUsage(*count, Usage{Bytes: r.Files[0].Size, Files: 1})
 	log := &b.store.options.Log
 	// An upload that fails must cost no other blob. Plain cleanup unlinks at once,
 	// since a full disk may need the space to commit.
@@ -182,7 +185,7 @@ func (b *batch) evict(r *record, count *Usage, why string) {
 		log.Error().Err(err).Msg("cannot remove a blob's file")
 		b.save(r, nil)
 	}
-	log.Debug().Stringer("blob", r.hash).Str("why", why).Msg("evicted")
+	log.Debug().Stringer("blob", r.Hash).Str("why", why).Msg("evicted")
 	if b.throttled {
 		b.store.throttle.yield()
 	}

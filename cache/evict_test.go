@@ -177,7 +177,7 @@ func TestUntilAdoptedFilesAreVerifiedAWriteOnlyMakesRoomForItself(t *testing.T) 
 		r.put(data, by(alice))
 	}
 	must(t, r.update(func(b *batch) error {
-		b.index.verified.Store(false)
+		b.index.Verified.Store(false)
 		b.store.options.MaxFiles = 2
 		return nil
 	}))

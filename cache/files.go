@@ -4,6 +4,9 @@ import (
 	"crypto/rand"
 	"fmt"
 	"path"
+
+	"github.com/drupe-cache/drupe/cache/internal/blob"
+	"github.com/drupe-cache/drupe/cache/internal/disk"
 )
 
 // What a batch does to files.
@@ -16,7 +19,7 @@ func newTempPath() string { return tempDir + "/" + rand.Text() }
 func (b *batch) rename(from, to string) error {
 	root, dir := b.store.root, path.Dir(to)
 	err := root.Rename(from, to)
-	if isNotExist(err) {
+	if disk.IsNotExist(err) {
 		if err = root.MkdirAll(dir, 0o755); err != nil {
 			return fmt.Errorf("cannot make the folder %s for blobs; is a file in its way? %w", dir, err)
 		}
@@ -40,10 +43,10 @@ func (b *batch) renameUndoably(from, to string) error {
 }
 
 // stageRemoval removes a blob in a way that a failed commit takes back, and a crash does not.
-func (b *batch) stageRemoval(r *record) error {
-	for _, f := range r.files {
-		from, to := blobPath(r.hash, f.suffix), newTempPath()
-		if err := b.store.root.Rename(from, to); err != nil && !isNotExist(err) {
+func (b *batch) stageRemoval(r *blob.Record) error {
+	for _, f := range r.Files {
+		from, to := blob.Path(r.Hash, f.Suffix), newTempPath()
+		if err := b.store.root.Rename(from, to); err != nil && !disk.IsNotExist(err) {
 			return err
 		}
 		b.renames, b.toUnlink = append(b.renames, renamedFile{from, to}), append(b.toUnlink, to)
@@ -52,9 +55,9 @@ func (b *batch) stageRemoval(r *record) error {
 	return nil
 }
 
-func (b *batch) unlink(h Hash, files []blobFile) error {
+func (b *batch) unlink(h Hash, files []blob.File) error {
 	for _, f := range files {
-		if err := b.store.root.Remove(blobPath(h, f.suffix)); err != nil && !isNotExist(err) {
+		if err := b.store.root.Remove(blob.Path(h, f.Suffix)); err != nil && !disk.IsNotExist(err) {
 			return err
 		}
 	}
@@ -63,8 +66,8 @@ func (b *batch) unlink(h Hash, files []blobFile) error {
 
 // remove takes a blob off the disk and out of the index. Readers that have it
 // open keep their bytes.
-func (b *batch) remove(r *record) error {
-	if err := b.unlink(r.hash, r.files); err != nil {
+func (b *batch) remove(r *blob.Record) error {
+	if err := b.unlink(r.Hash, r.Files); err != nil {
 		return err
 	}
 	b.save(r, nil)

@@ -6,6 +6,9 @@ import (
 	"fmt"
 	"os"
 	"time"
+
+	"github.com/drupe-cache/drupe/cache/internal/blob"
+	"github.com/drupe-cache/drupe/cache/internal/disk"
 )
 
 // How a chunked upload becomes a blob. It has landed once its file has left for a
@@ -25,7 +28,7 @@ func (u *chunkedUpload) withExpiry(m manifest, claim Claim) (Claim, error) {
 
 // finalize hands the file to a Writer, which renames it into place.
 func (u *chunkedUpload) finalize(file *os.File, m manifest, claim Claim) (Receipt, error) {
-	w := Writer{store: u.store, path: u.path(), file: file, hasher: asyncHasher{hash: u.hasher}, head: readHead(file), size: u.size}
+	w := Writer{store: u.store, path: u.path(), file: file, hasher: disk.NewAsyncHasher(u.hasher, nil), head: disk.ReadHead(file), size: u.size}
 	if stat, err := file.Stat(); err != nil || stat.Size() != u.size {
 		return Receipt{}, u.fail(cmp.Or(err, fmt.Errorf("%s has changed its size", u.path())))
 	}
@@ -43,7 +46,7 @@ func (u *chunkedUpload) finalize(file *os.File, m manifest, claim Claim) (Receip
 	if err == nil && !w.stored { // the bucket has it, and the disk has no room for a copy
 		_ = u.store.root.Remove(u.path())
 	}
-	if _, statErr := u.store.root.Lstat(u.path()); err == nil || isNotExist(statErr) {
+	if _, statErr := u.store.root.Lstat(u.path()); err == nil || disk.IsNotExist(statErr) {
 		u.claimUncertain = err != nil
 		u.store.chunks.markFinalized(u)
 	}
@@ -96,12 +99,12 @@ func (s *Store) claimSince(h Hash, owner Owner, since int64) (Info, bool) {
 	now := s.options.Now()
 	find := s.find
 	if s.remote != nil { // another node may just have deleted it
-		find = func(h Hash) (*record, error) { return s.remote.lookUp(s.closing, h) }
+		find = func(h Hash) (*blob.Record, error) { return s.remote.lookUp(s.closing, h) }
 	}
 	r, err := find(h)
-	if err != nil || !s.isVisible(r, now) || !r.verified {
+	if err != nil || !s.isVisible(r, now) || !r.Verified {
 		return Info{}, false
 	}
-	c, ok := r.claimOf(owner)
-	return s.claimInfo(r, c), ok && c.made >= since && !c.expired(now)
+	c, ok := r.ClaimOf(owner)
+	return s.claimInfo(r, c), ok && c.Made >= since && !c.Expired(now)
 }

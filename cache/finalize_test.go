@@ -12,6 +12,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/drupe-cache/drupe/cache/internal/blob"
 	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
@@ -98,7 +99,7 @@ func TestRetryIsNotAcknowledgedOnceTheBlobHasGone(t *testing.T) {
 		must(t, retry.Close())
 	}
 	r.send(alice, data, 0, 5)
-	r.expectHeld(alice, data, Span{0, 5})
+	r.expectHeld(alice, data, Span{Start: 0, End: 5})
 }
 
 func TestRetryMakesTheClaimThatAFaultOrACrashCameBefore(t *testing.T) {
@@ -106,7 +107,7 @@ func TestRetryMakesTheClaimThatAFaultOrACrashCameBefore(t *testing.T) {
 		var failing atomic.Bool
 		data := blobData("held by another", 10)
 		r := newRig(t, Options{fsync: func(f *os.File) error {
-			if failing.Load() && strings.HasSuffix(filepath.ToSlash(f.Name()), shardDir(hashOf(data)[0])) {
+			if failing.Load() && strings.HasSuffix(filepath.ToSlash(f.Name()), blob.ShardDir(hashOf(data)[0])) {
 				return errors.New("the disk failed")
 			}
 			return nil
@@ -155,7 +156,7 @@ func TestRefusedFinishCanBeTriedAgain(t *testing.T) {
 	r.put(other, by(alice))
 	_, err := r.trySend(c, 60, data[60:])
 	wantErr(t, err, ErrQuota)
-	r.expectHeld(alice, data, Span{0, 60})
+	r.expectHeld(alice, data, Span{Start: 0, End: 60})
 	must(t, r.Remove(hashOf(other)))
 	_, err = r.trySend(c, 60, data[60:])
 	must(t, err)

@@ -7,6 +7,9 @@ import (
 	"fmt"
 	"slices"
 	"time"
+
+	"github.com/drupe-cache/drupe/cache/internal/blob"
+	"github.com/drupe-cache/drupe/cache/internal/index"
 )
 
 const (
@@ -58,7 +61,7 @@ func (s *fullScan) resume(ctx context.Context) error {
 	whole := false
 	err := s.store.update(func(b *batch) error {
 		if whole = b.index == x && s.journalGaps.Load() == gap; whole {
-			b.markDirty(b.catalog().setComplete(true))
+			b.markDirty(b.Catalog().SetComplete(true))
 		}
 		return nil
 	})
@@ -77,7 +80,7 @@ func (s *fullScan) scanPartition(ctx context.Context, part *partition) error {
 	digit := fmt.Sprintf("%x/", part.digit)
 	pagers := []*pager{{prefix: metadataPrefix + digit, hashOf: hashOfMetadata}, {prefix: digit, hashOf: hashOfObject}}
 	if part.after != nil {
-		pagers[0].after, pagers[1].after = metadataDir(*part.after)+"~", blobPath(*part.after, "~")
+		pagers[0].after, pagers[1].after = metadataDir(*part.after)+"~", blob.Path(*part.after, "~")
 	}
 	for !part.done {
 		began := s.bucket.Now()
@@ -101,7 +104,7 @@ func (s *fullScan) scanPartition(ctx context.Context, part *partition) error {
 		if last[0] = byte(part.digit<<4 | 0xf); len(step) == stepSize {
 			last = step[stepSize-1].hash
 		}
-		if err := s.applyRange(ctx, part, last, step, timeRange{began.UnixNano(), s.bucket.Now().UnixNano()}); err != nil {
+		if err := s.applyRange(ctx, part, last, step, index.TimeRange{Earliest: began.UnixNano(), Latest: s.bucket.Now().UnixNano()}); err != nil {
 			return err
 		}
 		part.after, part.done = &last, len(step) < stepSize
@@ -129,27 +132,27 @@ func (s *fullScan) next(ctx context.Context, pagers []*pager) (snap *snapshot, e
 }
 
 // applyRange is given all that the bucket has from the lane's place up to a hash.
-func (s *fullScan) applyRange(ctx context.Context, part *partition, last Hash, step []*snapshot, began timeRange) error {
+func (s *fullScan) applyRange(ctx context.Context, part *partition, last Hash, step []*snapshot, began index.TimeRange) error {
 	var changed []*snapshot
 	var obsolete []Hash
-	err := s.view(func(c tables) error {
+	err := s.view(func(c index.Catalog) error {
 		changed, obsolete = nil, nil
 		listed := map[Hash]bool{}
 		for _, snap := range step {
-			known, err := c.record(snap.hash)
+			known, err := c.Record(snap.hash)
 			if err != nil {
 				return err
 			}
-			if listed[snap.hash] = true; !sameRecord(known, s.catalogRecord(snap)) {
+			if listed[snap.hash] = true; !index.SameRecord(known, s.catalogRecord(snap)) {
 				changed = append(changed, snap)
 			}
 		}
-		part.eachKey(c, tableBlobs, last, func(h Hash) {
+		c.EachHash(index.TableBlobs, part.nextKey(), last, func(h Hash) {
 			if !listed[h] {
 				changed = append(changed, &snapshot{hash: h})
 			}
 		})
-		part.eachKey(c, tableSeen, last, func(h Hash) {
+		c.EachHash(index.TableSeen, part.nextKey(), last, func(h Hash) {
 			if s.isSeenTimeObsolete(c, h) {
 				obsolete = append(obsolete, h)
 			}
@@ -175,8 +178,8 @@ func (s *fullScan) applyRange(ctx context.Context, part *partition, last Hash, s
 	for some := range slices.Chunk(obsolete, stepSize) {
 		err = errors.Join(err, s.store.update(func(b *batch) error {
 			for _, h := range some {
-				if c := b.catalog(); s.isSeenTimeObsolete(c, h) {
-					b.markDirty(c.table(tableSeen).Delete(h[:]))
+				if c := b.Catalog(); s.isSeenTimeObsolete(c, h) {
+					b.markDirty(c.DeleteSeen(h))
 				}
 			}
 			return nil
@@ -186,18 +189,15 @@ func (s *fullScan) applyRange(ctx context.Context, part *partition, last Hash, s
 }
 
 // isSeenTimeObsolete reports whether a blob was last seen before any sighting that can still arrive.
-func (s *fullScan) isSeenTimeObsolete(c tables, h Hash) bool {
-	var seen timeRange
-	_ = c.numbers(tableSeen, h[:], &seen.earliest, &seen.latest) // a damaged time is best forgotten too
-	return s.bucket.Now().Sub(time.Unix(0, seen.latest)) > 2*journalRetention
+func (s *fullScan) isSeenTimeObsolete(c index.Catalog, h Hash) bool {
+	seen, _ := c.Seen(h) // a damaged time is best forgotten too
+	return s.bucket.Now().Sub(time.Unix(0, seen.Latest)) > 2*journalRetention
 }
 
-func (l *partition) eachKey(c tables, table string, last Hash, visit func(Hash)) {
-	start, cursor := []byte{byte(l.digit << 4)}, c.table(table).Cursor()
-	if l.after != nil {
-		start = append(bytes.Clone(l.after[:]), 0)
+// nextKey returns the smallest index key that the partition has not covered yet.
+func (p *partition) nextKey() []byte {
+	if p.after == nil {
+		return []byte{byte(p.digit << 4)}
 	}
-	for key, _ := cursor.Seek(start); len(key) == len(last) && bytes.Compare(key, last[:]) <= 0; key, _ = cursor.Next() {
-		visit(Hash(key))
-	}
+	return append(bytes.Clone(p.after[:]), 0)
 }

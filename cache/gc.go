@@ -8,6 +8,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/drupe-cache/drupe/cache/internal/blob"
 	"github.com/drupe-cache/drupe/internal/s3"
 )
 
@@ -61,13 +62,13 @@ func (r *remote) garbageOf(snap *snapshot) (claims []claimKey, due bool) {
 	now := r.store.options.Now()
 	held := snap.record()
 	switch {
-	case held != nil && held.expired(now, r.store.options.MaxAge):
+	case held != nil && held.Expired(now, r.store.options.MaxAge):
 		return snap.claims, true
 	case held == nil && len(snap.objects) > 0:
 		return nil, true
 	}
 	abandoned := held == nil && r.bucket.Now().Sub(snap.lastClaimed) > garbageAge
-	claims = snap.claimsToDrop(func(c storedClaim) bool { return abandoned || c.expired(now) })
+	claims = snap.claimsToDrop(func(c blob.StoredClaim) bool { return abandoned || c.Expired(now) })
 	return claims, len(claims) > 0
 }
 

@@ -5,21 +5,11 @@ import (
 	"io/fs"
 	"os"
 	"time"
-)
 
-// Info describes a blob.
-type Info struct {
-	Hash Hash
-	Size int64
-	Type string
-	// Stored and Expires are those of one uploader's claim where there is one to
-	// speak for: in what Commit returns, and in an owner's list.
-	Stored time.Time
-	// Expires is zero unless an expiry was asked for. It is never after Ends.
-	Expires time.Time
-	// Ends is when expiry or age will remove the blob, or zero if neither will.
-	Ends time.Time
-}
+	"github.com/drupe-cache/drupe/cache/internal/blob"
+	"github.com/drupe-cache/drupe/cache/internal/disk"
+	"github.com/drupe-cache/drupe/cache/internal/index"
+)
 
 // Blob is an open blob. Its File stays readable whatever becomes of the blob,
 // and the caller closes it.
@@ -55,8 +45,8 @@ func (s *Store) Holds(h Hash) bool {
 
 // isVisible reports whether clients may see a blob. Its record, which may be nil,
 // outlasts its end until the cleanup, and its block until the takedown.
-func (s *Store) isVisible(r *record, now time.Time) bool {
-	return r != nil && !r.expired(now, s.options.MaxAge) && !s.Blocked(r.hash)
+func (s *Store) isVisible(r *blob.Record, now time.Time) bool {
+	return r != nil && !r.Expired(now, s.options.MaxAge) && !s.Blocked(r.Hash)
 }
 
 func (s *Store) get(h Hash) (*Blob, error) {
@@ -65,8 +55,8 @@ func (s *Store) get(h Hash) (*Blob, error) {
 		if err != nil {
 			return nil, err
 		}
-		path := r.path()
-		if r.verified && stat.Size() == r.files[0].size {
+		path := r.Path()
+		if r.Verified && stat.Size() == r.Files[0].Size {
 			return s.opened(r, &Blob{File: file, path: path, stat: stat})
 		}
 		v, err := s.verifyNow(r, file, stat)
@@ -80,16 +70,16 @@ func (s *Store) get(h Hash) (*Blob, error) {
 	return nil, fmt.Errorf("the files of %s are damaged", h)
 }
 
-func (s *Store) open(h Hash) (*record, *os.File, fs.FileInfo, error) {
+func (s *Store) open(h Hash) (*blob.Record, *os.File, fs.FileInfo, error) {
 	r, err := s.find(h)
 	if err != nil {
 		return nil, nil, nil, err
 	}
-	if r == nil || r.expired(s.options.Now(), s.options.MaxAge) {
+	if r == nil || r.Expired(s.options.Now(), s.options.MaxAge) {
 		return nil, nil, nil, ErrNotFound
 	}
 	file, stat, err := s.openFile(r)
-	if isNotExist(err) {
+	if disk.IsNotExist(err) {
 		return s.reconcileAndOpen(h)
 	}
 	return r, file, stat, err
@@ -97,8 +87,8 @@ func (s *Store) open(h Hash) (*record, *os.File, fs.FileInfo, error) {
 
 // reconcileAndOpen is for a file that was not where the index said. Between two
 // changes nothing can move it, so one that is still missing is really gone.
-func (s *Store) reconcileAndOpen(h Hash) (r *record, file *os.File, stat fs.FileInfo, err error) {
-	names, err := readShard(s.root, h[0])
+func (s *Store) reconcileAndOpen(h Hash) (r *blob.Record, file *os.File, stat fs.FileInfo, err error) {
+	names, err := disk.ReadShard(s.root.Root, h[0])
 	if err != nil {
 		return nil, nil, nil, err
 	}
@@ -117,31 +107,27 @@ func (s *Store) reconcileAndOpen(h Hash) (r *record, file *os.File, stat fs.File
 	return r, file, stat, err
 }
 
-func (s *Store) openFile(r *record) (*os.File, fs.FileInfo, error) {
-	path := r.path()
-	if file, err := openBeneath(s.folder, path); err == nil {
-		return requireRegular(file)
-	}
-	return openRegular(s.root, path)
+func (s *Store) openFile(r *blob.Record) (*os.File, fs.FileInfo, error) {
+	return s.root.OpenBlob(r.Path())
 }
 
 // find returns a blob's record, or nil. Where the scan has not been yet, it
 // looks in the folder too.
-func (s *Store) find(h Hash) (*record, error) {
-	var r *record
+func (s *Store) find(h Hash) (*blob.Record, error) {
+	var r *blob.Record
 	var scanned bool
-	lookUp := func(x *indexFile) error {
+	lookUp := func(x *index.Index) error {
 		// Read first: the scan may finish between the look-up and this flag.
-		scanned = x.scanned[h[0]].Load()
-		return x.view(func(t tables) (err error) {
-			r, err = t.record(h)
+		scanned = x.Scanned[h[0]].Load()
+		return x.View(func(t index.Tables) (err error) {
+			r, err = t.Record(h)
 			return err
 		})
 	}
 	if err := s.withIndex(lookUp); err != nil || r != nil || scanned {
 		return r, err
 	}
-	names, err := readShard(s.root, h[0])
+	names, err := disk.ReadShard(s.root.Root, h[0])
 	if err != nil || len(names[h]) == 0 {
 		return nil, err
 	}
@@ -152,21 +138,8 @@ func (s *Store) find(h Hash) (*record, error) {
 	return r, err
 }
 
-func (s *Store) info(r *record) Info { return s.claimInfo(r, r.mergedClaim()) }
+func (s *Store) info(r *blob.Record) Info { return s.claimInfo(r, r.MergedClaim()) }
 
-func (s *Store) claimInfo(r *record, c storedClaim) Info {
-	info := Info{
-		Hash:   r.hash,
-		Size:   r.files[0].size,
-		Type:   r.mediaType,
-		Stored: time.Unix(0, c.made),
-		Ends:   r.expiresAt(s.options.MaxAge),
-	}
-	if c.expiry != 0 {
-		info.Expires = time.Unix(c.expiry, 0)
-		if !info.Ends.IsZero() && info.Ends.Before(info.Expires) {
-			info.Expires = info.Ends
-		}
-	}
-	return info
+func (s *Store) claimInfo(r *blob.Record, c blob.StoredClaim) Info {
+	return r.Info(c, s.options.MaxAge)
 }

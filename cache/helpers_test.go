@@ -12,6 +12,7 @@ import (
 
 	"go.uber.org/goleak"
 
+	"github.com/drupe-cache/drupe/cache/internal/index"
 	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
@@ -57,7 +58,7 @@ func (r *rig) open() {
 	store, err := Open(r.options)
 	must(r.t, err)
 	r.Store = store
-	for x := r.index.Load(); !x.verified.Load() || !x.isReady(); x = r.index.Load() {
+	for x := r.index.Load(); !x.Verified.Load() || !x.IsReady(); x = r.index.Load() {
 		time.Sleep(time.Millisecond)
 	}
 }
@@ -184,7 +185,7 @@ func (r *rig) expectConsistent() (onDisk Usage) {
 	if counted, err := r.Usage(); err != nil || counted != onDisk {
 		r.t.Fatalf("the store counts %+v (%v), and the folder has %+v", counted, err, onDisk)
 	}
-	must(r.t, r.index.Load().view(tables.audit))
+	must(r.t, r.index.Load().View(index.Tables.Audit))
 	return onDisk
 }
 

@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/drupe-cache/drupe/cache/internal/index"
 	"github.com/drupe-cache/drupe/internal/s3"
 )
 
@@ -24,10 +25,9 @@ type formatObject struct {
 // knownBucket gives empty names for a folder that has never reached one.
 func (s *Store) knownBucket() (address, identity string, err error) {
 	err = retryAfterRebuild(func() error {
-		return s.view(func(t tables) error {
-			if t.hasCatalog() {
-				meta := t.catalog().table(tableMeta)
-				address, identity = string(meta.Get([]byte(keyAddress))), string(meta.Get([]byte(keyIdentity)))
+		return s.view(func(t index.Tables) error {
+			if t.HasCatalog() {
+				address, identity = t.Catalog().Bucket()
 			}
 			return nil
 		})

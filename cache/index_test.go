@@ -12,37 +12,38 @@ import (
 	"testing"
 	"time"
 
+	"github.com/drupe-cache/drupe/cache/internal/index"
 	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
 func TestDamagedIndexIsSetAsideAndRebuilt(t *testing.T) {
 	blobs := numbered(120, 12)
 	page := os.Getpagesize()
-	for name, damage := range map[string]func(index []byte) []byte{
-		"garbage":   func(index []byte) []byte { return blobData("garbage", len(index)) },
-		"tiny":      func(index []byte) []byte { return index[:100] },
-		"cut short": func(index []byte) []byte { return index[:3*page] },
-		"pages zeroed": func(index []byte) []byte {
-			clear(index[2*page:])
-			return index
+	for name, damage := range map[string]func(contents []byte) []byte{
+		"garbage":   func(contents []byte) []byte { return blobData("garbage", len(contents)) },
+		"tiny":      func(contents []byte) []byte { return contents[:100] },
+		"cut short": func(contents []byte) []byte { return contents[:3*page] },
+		"pages zeroed": func(contents []byte) []byte {
+			clear(contents[2*page:])
+			return contents
 		},
-		"records altered": func(index []byte) []byte {
-			return bytes.ReplaceAll(index, []byte("octet-stream"), []byte("octet-scream"))
+		"records altered": func(contents []byte) []byte {
+			return bytes.ReplaceAll(contents, []byte("octet-stream"), []byte("octet-scream"))
 		},
-		"a key altered": func(index []byte) []byte {
+		"a key altered": func(contents []byte) []byte {
 			h := hashOf(blobs[60])
 			altered := h
 			altered[31]++
-			return bytes.ReplaceAll(index, h[:], altered[:])
+			return bytes.ReplaceAll(contents, h[:], altered[:])
 		},
-		"one leaf overwritten": func(index []byte) []byte {
+		"one leaf overwritten": func(contents []byte) []byte {
 			h := hashOf(blobs[60])
-			for start := 2 * page; start < len(index); start += page {
-				if leaf := index[start : start+page]; bytes.Contains(leaf, h[:]) && bytes.Contains(leaf, []byte("octet")) {
+			for start := 2 * page; start < len(contents); start += page {
+				if leaf := contents[start : start+page]; bytes.Contains(leaf, h[:]) && bytes.Contains(leaf, []byte("octet")) {
 					copy(leaf, blobData("garbage", page))
 				}
 			}
-			return index
+			return contents
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -52,9 +53,9 @@ func TestDamagedIndexIsSetAsideAndRebuilt(t *testing.T) {
 				r.put(data, by(alice))
 			}
 			r.restart(func() {
-				index, err := os.ReadFile(r.indexPath())
+				contents, err := os.ReadFile(r.indexPath())
 				must(t, err)
-				must(t, os.WriteFile(r.indexPath(), damage(index), 0o600))
+				must(t, os.WriteFile(r.indexPath(), damage(contents), 0o600))
 			})
 			r.expect(blobs...)
 			r.put(blobs[0], by(bob))
@@ -74,7 +75,7 @@ func TestDamageMetByAWriteCostsNoBlobAndBreaksNoLimit(t *testing.T) {
 				r.put(held, by(alice))
 			}
 			h := hashOf(b[0])
-			must(t, r.index.Load().write(func(t tables) (bool, error) { return true, t.table(tableBlobs).Put(h[:], []byte("rot")) }))
+			must(t, r.index.Load().Write(func(t index.Tables) (bool, error) { return true, t.Table(index.TableBlobs).Put(h[:], []byte("rot")) }))
 			if _, _, err := r.tryPut(data, "", by(bob)); err != nil {
 				wantErr(t, err, ErrIndexing)
 				r.expect(b[:3]...)
@@ -94,7 +95,7 @@ func TestIndexThatCannotBeWrittenIsReplaced(t *testing.T) {
 	held, added := blobData("held", 10), blobData("added", 10)
 	r.put(held, by(alice))
 	wantErr(t, r.update(func(b *batch) error {
-		b.table(tableMeta).Tx().OnCommit(func() { panic("page already freed") })
+		b.Table(index.TableMeta).Tx().OnCommit(func() { panic("page already freed") })
 		b.markDirty(nil)
 		return nil
 	}), ErrIndexing)
@@ -141,8 +142,8 @@ func TestOurOwnPanicDoesNotCostTheIndex(t *testing.T) {
 
 func TestNewerFormatIsRefusedUntouched(t *testing.T) {
 	r := newRig(t, Options{})
-	must(t, r.index.Load().write(func(t tables) (bool, error) {
-		return true, t.table(tableMeta).Put([]byte(keyVersion), appendChecksum(nil, appendNumbers(nil, formatVersion+1)))
+	must(t, r.index.Load().Write(func(t index.Tables) (bool, error) {
+		return true, t.Table(index.TableMeta).Put([]byte(index.KeyVersion), index.AppendChecksum(nil, index.AppendNumbers(nil, index.FormatVersion+1)))
 	}))
 	must(t, r.Close())
 	for range 2 {
@@ -175,10 +176,10 @@ func TestEveryFormatVersionOpensWhole(t *testing.T) {
 		_, err = r.Block(hashOf(blocked), decision, false)
 		must(t, errors.Join(err, r.Ban(banned, decision)))
 		must(t, r.Close())
-		must(t, os.CopyFS(fmt.Sprintf("testdata/format-%d", formatVersion), os.DirFS(dir)))
+		must(t, os.CopyFS(fmt.Sprintf("testdata/format-%d", index.FormatVersion), os.DirFS(dir)))
 	}
 
-	for version := 1; version <= formatVersion; version++ {
+	for version := 1; version <= index.FormatVersion; version++ {
 		dir := t.TempDir()
 		must(t, os.CopyFS(dir, os.DirFS(fmt.Sprintf("testdata/format-%d", version))))
 		clock := testkit.NewClock()

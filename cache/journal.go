@@ -11,6 +11,8 @@ import (
 	"sync"
 	"time"
 
+	"github.com/drupe-cache/drupe/cache/internal/blob"
+	"github.com/drupe-cache/drupe/cache/internal/index"
 	"github.com/drupe-cache/drupe/internal/s3"
 )
 
@@ -52,7 +54,7 @@ type journalEntry struct {
 
 // journalChange is a blob as it was left, or the key of a block or ban that has come or gone.
 type journalChange struct {
-	Blob *hexID `json:"blob,omitempty"`
+	Blob *blob.HexID `json:"blob,omitempty"`
 	// Seen is when the look began, at the earliest and the latest, in Unix nanoseconds.
 	Seen     [2]int64        `json:"seen,omitzero"`
 	Objects  []journalObject `json:"objects,omitempty"`
@@ -61,15 +63,15 @@ type journalChange struct {
 }
 
 type journalObject struct {
-	Suffix   suffix `json:"suffix"`
-	Size     int64  `json:"size"`
-	Modified int64  `json:"modified"`
+	Suffix   blob.Suffix `json:"suffix"`
+	Size     int64       `json:"size"`
+	Modified int64       `json:"modified"`
 }
 
 func (snap *snapshot) journalChange() journalChange {
-	c := journalChange{Blob: new(hexID(snap.hash)), Seen: [2]int64{snap.began.earliest, snap.began.latest}}
+	c := journalChange{Blob: new(blob.HexID(snap.hash)), Seen: [2]int64{snap.began.Earliest, snap.began.Latest}}
 	for _, o := range snap.objects {
-		c.Objects = append(c.Objects, journalObject{o.suffix, o.size, o.modified.UnixNano()})
+		c.Objects = append(c.Objects, journalObject{o.Suffix, o.Size, o.modified.UnixNano()})
 	}
 	for _, claim := range snap.claims {
 		c.Metadata = append(c.Metadata, claim.name())
@@ -84,9 +86,9 @@ func (snap *snapshot) journalChange() journalChange {
 func (c journalChange) snapshot(received time.Time) *snapshot {
 	const margin = int64(2 * s3.ClockError)
 	latest := min(c.Seen[1]+margin, received.UnixNano())
-	snap := &snapshot{hash: Hash(*c.Blob), began: timeRange{min(c.Seen[0]-margin, latest), latest}, announced: true, fromPeer: true}
+	snap := &snapshot{hash: Hash(*c.Blob), began: index.TimeRange{Earliest: min(c.Seen[0]-margin, latest), Latest: latest}, announced: true, fromPeer: true}
 	for _, o := range c.Objects {
-		snap.add(s3.Object{Key: blobPath(snap.hash, o.Suffix), Size: max(o.Size, 0), Modified: time.Unix(0, o.Modified)})
+		snap.add(s3.Object{Key: blob.Path(snap.hash, o.Suffix), Size: max(o.Size, 0), Modified: time.Unix(0, o.Modified)})
 	}
 	for _, name := range c.Metadata {
 		snap.addMetadata(name, received)
@@ -111,7 +113,7 @@ func (r *remote) announce(ctx context.Context, snap *snapshot) error {
 
 // announceIfChanged does nothing for a sighting that the catalog agrees with.
 func (r *remote) announceIfChanged(ctx context.Context, snap *snapshot) error {
-	if known, err := r.find(snap.hash); err != nil || sameRecord(known, r.catalogRecord(snap)) {
+	if known, err := r.find(snap.hash); err != nil || index.SameRecord(known, r.catalogRecord(snap)) {
 		return err
 	}
 	return r.announce(ctx, snap)
@@ -169,9 +171,9 @@ func (r *remote) hasFallenBehind() bool {
 	return age > journalRetention-time.Hour || age < 0
 }
 
-func (r *remote) saveCursor(c tables) error {
+func (r *remote) saveCursor(c index.Catalog) error {
 	r.journal.savedCursor = r.journal.cursor
-	return c.putNumbers(tableMeta, []byte(keyCursor), r.journal.cursor.UnixNano())
+	return c.SetJournalCursor(r.journal.cursor)
 }
 
 // follow applies every entry that was written before it began. With none, that costs one request.
@@ -209,7 +211,7 @@ func (r *remote) follow(ctx context.Context) error {
 	}
 	return r.store.update(func(b *batch) error {
 		if b.index == r.connected.Load() {
-			b.markDirty(r.saveCursor(b.catalog()))
+			b.markDirty(r.saveCursor(b.Catalog()))
 		}
 		return nil
 	})

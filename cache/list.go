@@ -1,13 +1,12 @@
 package cache
 
 import (
-	"bytes"
 	"errors"
 	"math"
 	"time"
 
-	bolt "go.etcd.io/bbolt"
-
+	"github.com/drupe-cache/drupe/cache/internal/blob"
+	"github.com/drupe-cache/drupe/cache/internal/index"
 	"github.com/drupe-cache/drupe/internal/mediatype"
 )
 
@@ -28,14 +27,14 @@ type Query struct {
 
 // List returns a page of blobs, newest first, and whether more follow it. With a bucket it lists that.
 func (s *Store) List(q Query) (page []Info, more bool, err error) {
-	var untyped map[int]*record
+	var untyped map[int]*blob.Record
 	view, typeOf := s.viewWhenReady, s.sniffType
 	if s.remote != nil {
-		view, typeOf = s.remote.viewWhenComplete, (*record).typeByName
+		view, typeOf = s.remote.viewWhenComplete, (*blob.Record).TypeByName
 	}
-	err = view(func(t tables) error {
-		page, more, untyped = nil, false, map[int]*record{}
-		return s.eachListed(t, q, func(r *record, info Info) bool {
+	err = view(func(t index.Tables) error {
+		page, more, untyped = nil, false, map[int]*blob.Record{}
+		return s.eachListed(t, q, func(r *blob.Record, info Info) bool {
 			if more = len(page) >= q.Limit; more {
 				return false
 			}
@@ -52,22 +51,22 @@ func (s *Store) List(q Query) (page []Info, more bool, err error) {
 	return page, more, err
 }
 
-func (s *Store) viewWhenReady(read func(tables) error) error {
+func (s *Store) viewWhenReady(read func(index.Tables) error) error {
 	return retryAfterRebuild(func() error {
 		if err := s.awaitIndex(); err != nil {
 			return err
 		}
-		return s.withIndex(func(x *indexFile) error {
-			if !x.isReady() {
+		return s.withIndex(func(x *index.Index) error {
+			if !x.IsReady() {
 				return errIndexReplaced
 			}
-			return x.view(read)
+			return x.View(read)
 		})
 	})
 }
 
 // sniffType gives the type of an adopted file that is still waiting to be verified.
-func (s *Store) sniffType(r *record) string {
+func (s *Store) sniffType(r *blob.Record) string {
 	file, _, err := s.openFile(r)
 	if err != nil {
 		return mediatype.Unknown
@@ -77,32 +76,26 @@ func (s *Store) sniffType(r *record) string {
 }
 
 // eachListed visits the live blobs that q selects, newest first, while visit returns true.
-func (s *Store) eachListed(t tables, q Query, visit func(*record, Info) bool) error {
+func (s *Store) eachListed(t index.Tables, q Query, visit func(*blob.Record, Info) bool) error {
 	start, err := s.pageStart(t, q)
 	if err != nil {
 		return err
 	}
-	var cursors []*reverseCursor
-	if q.Owner != nil {
-		cursors = []*reverseCursor{newReverseCursor(t, tableOwned, q.Owner[:], start)}
-	} else {
-		cursors = []*reverseCursor{newReverseCursor(t, tableUploads, nil, start), newReverseCursor(t, tableCopies, nil, start)}
-	}
+	list := index.NewListIterator(t, q.Owner, start)
 	now := s.options.Now()
-	for l := newestCursor(cursors); l != nil; l = newestCursor(cursors) {
-		if l.at.time/int64(time.Second) < q.Since.Unix() {
+	for table, at := list.Next(); table != ""; table, at = list.Next() {
+		if at.Time/int64(time.Second) < q.Since.Unix() {
 			return nil
 		}
-		r, err := t.recordAt(l.table, l.at)
+		r, err := t.RecordAt(table, at)
 		if err != nil {
 			return err
 		}
-		l.moveTo(l.cursor.Prev())
-		listed := r.mergedClaim()
+		listed := r.MergedClaim()
 		if q.Owner != nil {
-			listed, _ = r.claimOf(*q.Owner)
+			listed, _ = r.ClaimOf(*q.Owner)
 		}
-		if !listed.expired(now) && s.isVisible(r, now) && !visit(r, s.claimInfo(r, listed)) {
+		if !listed.Expired(now) && s.isVisible(r, now) && !visit(r, s.claimInfo(r, listed)) {
 			return nil
 		}
 	}
@@ -110,63 +103,31 @@ func (s *Store) eachListed(t tables, q Query, visit func(*record, Info) bool) er
 }
 
 // pageStart returns the place that all of the page comes before.
-func (s *Store) pageStart(t tables, q Query) (position, error) {
-	start := position{time: math.MaxInt64}
+func (s *Store) pageStart(t index.Tables, q Query) (index.Position, error) {
+	start := index.Position{Time: math.MaxInt64}
 	if until := q.Until.Unix(); !q.Until.IsZero() && until < math.MaxInt64/int64(time.Second) {
-		start.time = max(until+1, 0) * int64(time.Second)
+		start.Time = max(until+1, 0) * int64(time.Second)
 	}
 	if q.After == nil {
 		return start, nil
 	}
-	r, err := t.record(*q.After)
+	r, err := t.Record(*q.After)
 	if err != nil {
 		return start, err
 	}
-	where := listEntry{hash: *q.After}
+	var owner Owner
 	if q.Owner != nil {
-		where.owner = *q.Owner
+		owner = *q.Owner
 	}
-	at, ok := r.listedAt(where)
+	at, ok := index.ListedAt(r, owner)
 	if !ok {
-		at, ok = s.tombstones.timeOf(where)
+		at, ok = s.tombstones.TimeOf(*q.After, owner)
 	}
 	if !ok {
 		return start, ErrUnknownCursor
 	}
-	if cursor := (position{at, *q.After}); cursor.before(start) {
+	if cursor := (index.Position{Time: at, Hash: *q.After}); cursor.Before(start) {
 		return cursor, nil
 	}
 	return start, nil
-}
-
-// reverseCursor walks backwards through the keys of one bucket that have a prefix.
-type reverseCursor struct {
-	table  string
-	prefix []byte
-	cursor *bolt.Cursor
-	at     position
-	done   bool
-}
-
-func newReverseCursor(t tables, table string, prefix []byte, start position) *reverseCursor {
-	l := &reverseCursor{table: table, prefix: prefix, cursor: t.table(table).Cursor()}
-	if key, _ := l.cursor.Seek(start.key(prefix)); key == nil {
-		l.moveTo(l.cursor.Last())
-	} else {
-		l.moveTo(l.cursor.Prev())
-	}
-	return l
-}
-
-func (l *reverseCursor) moveTo(key, _ []byte) {
-	l.at, l.done = positionOfKey(key), key == nil || !bytes.HasPrefix(key, l.prefix)
-}
-
-func newestCursor(cursors []*reverseCursor) (newest *reverseCursor) {
-	for _, l := range cursors {
-		if !l.done && (newest == nil || newest.at.before(l.at)) {
-			newest = l
-		}
-	}
-	return newest
 }

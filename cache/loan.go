@@ -8,6 +8,8 @@ import (
 	"slices"
 	"sync/atomic"
 	"time"
+
+	"github.com/drupe-cache/drupe/cache/internal/disk"
 )
 
 const (
@@ -72,7 +74,7 @@ func (s *Store) isFresh(l *Loan, now time.Time) bool {
 		return false
 	case l.File == nil && l.sinceChecked(now) < hotRecheckInterval:
 		return true
-	case l.File != nil && hasChangeTime && l.sinceChecked(now) < pathRecheckInterval:
+	case l.File != nil && disk.HasChangeTime && l.sinceChecked(now) < pathRecheckInterval:
 		return l.isUnchanged(l.File.Stat())
 	case !l.isUnchanged(os.Lstat(filepath.Join(s.root.Name(), l.path))):
 		return false
@@ -82,7 +84,7 @@ func (s *Store) isFresh(l *Loan, now time.Time) bool {
 }
 
 func (l *Loan) isUnchanged(stat fs.FileInfo, err error) bool {
-	return err == nil && os.SameFile(stat, l.stat) && stat.Size() == l.Size && changeTime(stat).Equal(changeTime(l.stat))
+	return err == nil && os.SameFile(stat, l.stat) && stat.Size() == l.Size && disk.ChangeTime(stat).Equal(disk.ChangeTime(l.stat))
 }
 
 // Borrow is Get for sending a blob to a client. One that is asked for often comes

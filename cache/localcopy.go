@@ -7,6 +7,8 @@ import (
 	"io"
 	"slices"
 
+	"github.com/drupe-cache/drupe/cache/internal/blob"
+	"github.com/drupe-cache/drupe/cache/internal/index"
 	"github.com/drupe-cache/drupe/internal/bytesize"
 )
 
@@ -14,42 +16,35 @@ import (
 // An upload from before the bucket stays one, and is protected, until Sync has copied it.
 
 // putLocalCopy is put for bytes that the bucket has, unless they have left it meanwhile.
-func (b *batch) putLocalCopy(in incoming) error {
-	if cataloged, err := b.catalog().record(in.hash); err != nil || cataloged == nil {
+func (b *batch) putLocalCopy(in blob.Incoming) error {
+	if cataloged, err := b.Catalog().Record(in.Hash); err != nil || cataloged == nil {
 		return cmp.Or(err, ErrNotFound)
 	}
-	in.claim = nil
+	in.Claim = nil
 	_, _, err := b.put(&in)
 	return err
 }
 
-// isSynced reports whether a local upload is as it was when it was copied to the bucket.
-func (t tables) isSynced(local *record) (bool, error) {
-	stored := int64(-1)
-	err := t.catalog().numbers(tableSynced, local.hash[:], &stored)
-	return stored == local.stored, err
-}
-
 // dropCopy leaves an upload that the bucket never had.
 func (b *batch) dropCopy(h Hash) error {
-	local, err := b.record(h)
+	local, err := b.Record(h)
 	if err != nil || local == nil {
 		return err
 	}
-	synced, err := b.isSynced(local)
-	if err == nil && (local.isCopy() || synced && !b.store.options.forSync) {
-		b.dirsToSync[shardDir(h[0])] = true
+	synced, err := b.Catalog().IsSynced(local)
+	if err == nil && (local.IsCopy() || synced && !b.store.options.forSync) {
+		b.dirsToSync[blob.ShardDir(h[0])] = true
 		b.evict(local, new(Usage), "it has left the bucket")
 	}
 	return err
 }
 
 // describe gives a copy the type and the end that the blob has in the bucket.
-func (s *Store) describe(local *record) (Info, error) {
-	if s.remote == nil || !local.isCopy() {
+func (s *Store) describe(local *blob.Record) (Info, error) {
+	if s.remote == nil || !local.IsCopy() {
 		return s.info(local), nil
 	}
-	cataloged, err := s.remote.find(local.hash)
+	cataloged, err := s.remote.find(local.Hash)
 	switch {
 	case err != nil || cataloged == nil:
 		return s.info(local), err
@@ -57,12 +52,12 @@ func (s *Store) describe(local *record) (Info, error) {
 		return Info{}, ErrNotFound
 	}
 	info := s.info(cataloged)
-	info.Size, info.Type = local.files[0].size, cmp.Or(info.Type, local.mediaType)
+	info.Size, info.Type = local.Files[0].Size, cmp.Or(info.Type, local.MediaType)
 	return info, nil
 }
 
 // opened closes the file if there is no blob to return.
-func (s *Store) opened(local *record, opened *Blob) (_ *Blob, err error) {
+func (s *Store) opened(local *blob.Record, opened *Blob) (_ *Blob, err error) {
 	if opened.Info, err = s.describe(local); err != nil {
 		return nil, errors.Join(err, opened.File.Close())
 	}
@@ -73,10 +68,10 @@ func (s *Store) opened(local *record, opened *Blob) (_ *Blob, err error) {
 func (s *Store) eachUpload(visit func(step []Hash) error) error {
 	for after := []byte{}; ; {
 		var step []Hash
-		err := s.viewWhenReady(func(t tables) error {
-			cursor := t.table(tableUploads).Cursor()
+		err := s.viewWhenReady(func(t index.Tables) error {
+			cursor := t.Table(index.TableUploads).Cursor()
 			for key, _ := cursor.Seek(after); key != nil && len(step) < stepSize; key, _ = cursor.Next() {
-				step, after = append(step, positionOfKey(key).hash), append(bytes.Clone(key), 0)
+				step, after = append(step, index.PositionOfKey(key).Hash), append(bytes.Clone(key), 0)
 			}
 			return nil
 		})
@@ -109,49 +104,49 @@ func (r *remote) demoteUploads() error {
 
 // demoteUpload makes a local upload a copy if the bucket speaks for it, and else counts it.
 func (b *batch) demoteUpload(h Hash, left *Usage) error {
-	local, err := b.record(h)
-	if err != nil || local == nil || local.isCopy() {
+	local, err := b.Record(h)
+	if err != nil || local == nil || local.IsCopy() {
 		return err
 	}
-	cataloged, err := b.catalog().record(h)
+	cataloged, err := b.Catalog().Record(h)
 	if err != nil {
 		return err
 	}
-	synced, err := b.isSynced(local)
+	synced, err := b.Catalog().IsSynced(local)
 	// A rebuilt index takes every copy for nobody's upload.
-	anonymous := !slices.ContainsFunc(local.claims, func(c storedClaim) bool { return c.owner != Owner{} })
+	anonymous := !slices.ContainsFunc(local.Claims, func(c blob.StoredClaim) bool { return c.Owner != Owner{} })
 	switch {
 	case err != nil:
 		return err
 	case cataloged != nil && (synced || anonymous):
 		copied := *local
-		copied.claims = nil
+		copied.Claims = nil
 		b.save(local, &copied)
 	case synced:
 		return b.dropCopy(h)
 	default:
-		*left = left.plus(Usage{local.files[0].size, 1})
+		*left = blob.AddUsage(*left, Usage{Bytes: local.Files[0].Size, Files: 1})
 	}
 	return nil
 }
 
 // commitToBucket is Commit for an upload. The bytes stay here too if there is room.
-func (w *Writer) commitToBucket(in *incoming) (Info, bool, error) {
+func (w *Writer) commitToBucket(in *blob.Incoming) (Info, bool, error) {
 	info, created, err := w.store.remote.upload(in, io.NewSectionReader(w.file, 0, w.size), true)
 	if err != nil {
 		return Info{}, false, err
 	}
 	if err := w.commitLocalCopy(*in); err != nil {
-		w.store.options.Log.Debug().Stringer("blob", in.hash).Err(err).Msg("an upload is in the bucket, and not kept here")
+		w.store.options.Log.Debug().Stringer("blob", in.Hash).Err(err).Msg("an upload is in the bucket, and not kept here")
 	}
 	return info, created, nil
 }
 
-func (w *Writer) commitLocalCopy(in incoming) error {
+func (w *Writer) commitLocalCopy(in blob.Incoming) error {
 	if !w.store.holds(Usage{Bytes: w.size}) {
 		return ErrTooLarge
 	}
-	err := w.store.addAndTrim(in.hash, func(b *batch) error { return b.putLocalCopy(in) })
+	err := w.store.addAndTrim(in.Hash, func(b *batch) error { return b.putLocalCopy(in) })
 	w.stored = err == nil
 	return err
 }

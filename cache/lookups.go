@@ -1,6 +1,10 @@
 package cache
 
-import "sync"
+import (
+	"sync"
+
+	"github.com/drupe-cache/drupe/cache/internal/blob"
+)
 
 // lookupGroup lets callers share a look-up that begins after they came. Unlike with
 // singleflight, none is given an answer from before an upload that it knows of.
@@ -12,11 +16,11 @@ type lookupGroup struct {
 
 type lookupCall struct {
 	done  chan struct{}
-	found *record
+	found *blob.Record
 	err   error
 }
 
-func (l *lookupGroup) do(h Hash, work func() (*record, error)) (*record, error) {
+func (l *lookupGroup) do(h Hash, work func() (*blob.Record, error)) (*blob.Record, error) {
 	l.mu.Lock()
 	if shared := l.queued[h]; shared != nil {
 		l.mu.Unlock()

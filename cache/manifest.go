@@ -7,25 +7,27 @@ import (
 	"maps"
 	"slices"
 
+	"github.com/drupe-cache/drupe/cache/internal/blob"
+	"github.com/drupe-cache/drupe/cache/internal/disk"
 	"github.com/drupe-cache/drupe/internal/ledger"
 )
 
 // How unfinished uploads are stored, and found again after a start.
 
 const (
-	chunkDir       = stateDir + "/chunks"
+	chunkDir       = disk.StateDir + "/chunks"
 	chunkExtension = ".part"
 	chunkFormat    = 1
 )
 
 type manifest struct {
-	Format int    `json:"format"`
-	Sender hexID  `json:"sender"`
-	Listed bool   `json:"listed,omitempty"`
-	Hash   string `json:"sha256"`
-	Size   int64  `json:"size"`
-	Type   string `json:"type,omitempty"`
-	Expiry int64  `json:"expiry,omitempty"`
+	Format int        `json:"format"`
+	Sender blob.HexID `json:"sender"`
+	Listed bool       `json:"listed,omitempty"`
+	Hash   string     `json:"sha256"`
+	Size   int64      `json:"size"`
+	Type   string     `json:"type,omitempty"`
+	Expiry int64      `json:"expiry,omitempty"`
 	// LastChunk is in Unix nanoseconds.
 	LastChunk int64 `json:"last_chunk"`
 	Held      spans `json:"held"`
@@ -34,7 +36,7 @@ type manifest struct {
 }
 
 func newManifest(c Chunk) manifest {
-	return manifest{Format: chunkFormat, Sender: hexID(c.Sender), Hash: c.Hash.String(), Size: c.Size}
+	return manifest{Format: chunkFormat, Sender: blob.HexID(c.Sender), Hash: c.Hash.String(), Size: c.Size}
 }
 
 func (n manifest) key() uploadKey {
@@ -62,7 +64,7 @@ func (s *Store) loadChunks() (err error) {
 	if t.manifests, err = ledger.Open[Hash, manifest](s.StatePath("chunks")); err != nil {
 		return err
 	}
-	names, err := readBlobNames(s.root, chunkDir)
+	names, err := disk.ReadBlobNames(s.root.Root, chunkDir)
 	if err != nil {
 		return err
 	}
@@ -87,7 +89,7 @@ func (s *Store) loadChunks() (err error) {
 
 func (t *chunkTable) restore(name Hash, m manifest) error {
 	stat, err := t.store.root.Lstat(chunkPath(name))
-	if err != nil && !isNotExist(err) {
+	if err != nil && !disk.IsNotExist(err) {
 		return err
 	}
 	finalized := err != nil && m.FinalChunk != nil
@@ -111,7 +113,7 @@ func (t *chunkTable) restore(name Hash, m manifest) error {
 func (t *chunkTable) removeFiles(names ...Hash) {
 	var err error
 	for _, name := range names {
-		if removeErr := t.store.root.Remove(chunkPath(name)); !isNotExist(removeErr) {
+		if removeErr := t.store.root.Remove(chunkPath(name)); !disk.IsNotExist(removeErr) {
 			err = errors.Join(err, removeErr)
 		}
 	}

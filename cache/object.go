@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 
+	"github.com/drupe-cache/drupe/cache/internal/blob"
 	"github.com/drupe-cache/drupe/internal/mediatype"
 	"github.com/drupe-cache/drupe/internal/s3"
 )
@@ -17,7 +18,7 @@ type Object struct {
 	Oversized bool
 
 	remote *remote
-	name   suffix
+	name   blob.Suffix
 }
 
 // InBucket reports whether a blob is known to be in the bucket, without asking that.
@@ -46,19 +47,19 @@ func (s *Store) Locate(ctx context.Context, h Hash) (*Object, error) {
 	if err != nil {
 		return nil, err
 	}
-	size := found.files[0].size
-	return &Object{Info: s.info(found), Oversized: !s.holds(Usage{Bytes: size}), remote: r, name: found.files[0].suffix}, nil
+	size := found.Files[0].Size
+	return &Object{Info: s.info(found), Oversized: !s.holds(Usage{Bytes: size}), remote: r, name: found.Files[0].Suffix}, nil
 }
 
 // lookUp returns the record of a live blob as the bucket has it now, or ErrNotFound.
-func (r *remote) lookUp(ctx context.Context, h Hash) (*record, error) {
-	found, err := r.lookups.do(h, func() (*record, error) {
+func (r *remote) lookUp(ctx context.Context, h Hash) (*blob.Record, error) {
+	found, err := r.lookups.do(h, func() (*blob.Record, error) {
 		known, err := r.find(h)
 		if err != nil {
 			return nil, err
 		}
 		if known == nil { // then most likely there is none, which one request can tell
-			if page, err := r.bucket.List(ctx, blobPath(h, ""), ""); err != nil || len(page) == 0 {
+			if page, err := r.bucket.List(ctx, blob.Path(h, ""), ""); err != nil || len(page) == 0 {
 				return nil, err
 			}
 		}
@@ -80,7 +81,7 @@ func (r *remote) lookUp(ctx context.Context, h Hash) (*record, error) {
 func (o *Object) Open(ctx context.Context, start, end int64) (io.ReadCloser, error) {
 	name := o.name
 	for range maxSnapshotAttempts {
-		body, err := o.remote.bucket.Stream(ctx, blobPath(o.Hash, name), start, end, o.Size)
+		body, err := o.remote.bucket.Stream(ctx, blob.Path(o.Hash, name), start, end, o.Size)
 		if !errors.Is(err, s3.ErrAbsent) {
 			return body, err
 		}
@@ -88,7 +89,7 @@ func (o *Object) Open(ctx context.Context, start, end int64) (io.ReadCloser, err
 		if err != nil {
 			return nil, err
 		}
-		name = found.files[0].suffix
+		name = found.Files[0].Suffix
 	}
 	return nil, fmt.Errorf("%w: it lists an object that it does not send", ErrUnavailable)
 }
@@ -97,7 +98,7 @@ func (o *Object) Open(ctx context.Context, start, end int64) (io.ReadCloser, err
 func (o *Object) Describe(head []byte) Info {
 	info := o.Info
 	if info.Type == "" {
-		info.Type = mediatype.OfFile(o.name.extension(), head)
+		info.Type = mediatype.OfFile(o.name.Extension(), head)
 	}
 	return info
 }
@@ -107,5 +108,5 @@ func (w *Writer) CommitCopy(o *Object) error {
 	if err := w.verifyAndSync(o.Hash); err != nil {
 		return err
 	}
-	return w.commitLocalCopy(incoming{hash: o.Hash, path: w.path, size: w.size, mediaType: o.Describe(w.head).Type})
+	return w.commitLocalCopy(blob.Incoming{Hash: o.Hash, Path: w.path, Size: w.size, MediaType: o.Describe(w.head).Type})
 }

@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/drupe-cache/drupe/cache/internal/blob"
+	"github.com/drupe-cache/drupe/cache/internal/disk"
 	"github.com/drupe-cache/drupe/internal/mediatype"
 )
 
@@ -11,13 +13,15 @@ import (
 // a block's note only adds what their names cannot say.
 const quarantineDir = "quarantine"
 
-func quarantinePath(h Hash, s suffix) string { return quarantineDir + "/" + h.String() + string(s) }
+func quarantinePath(h Hash, s blob.Suffix) string {
+	return quarantineDir + "/" + h.String() + string(s)
+}
 
-func (s *Store) readQuarantine() (map[Hash][]suffix, error) {
-	if stat, err := s.root.Lstat(quarantineDir); isNotExist(err) || err == nil && !stat.IsDir() {
+func (s *Store) readQuarantine() (map[Hash][]blob.Suffix, error) {
+	if stat, err := s.root.Lstat(quarantineDir); disk.IsNotExist(err) || err == nil && !stat.IsDir() {
 		return nil, nil
 	}
-	return readBlobNames(s.root, quarantineDir)
+	return disk.ReadBlobNames(s.root.Root, quarantineDir)
 }
 
 func (s *Store) emptyQuarantine(h Hash) error {
@@ -26,27 +30,27 @@ func (s *Store) emptyQuarantine(h Hash) error {
 		return err
 	}
 	for _, name := range names[h] {
-		if err := s.root.Remove(quarantinePath(h, name)); err != nil && !isNotExist(err) {
+		if err := s.root.Remove(quarantinePath(h, name)); err != nil && !disk.IsNotExist(err) {
 			return err
 		}
 	}
-	return s.syncDir(quarantineDir)
+	return s.root.SyncDir(quarantineDir)
 }
 
 // quarantine overwrites nothing, since what is there may be the only sound copy.
-func (b *batch) quarantine(r *record) error {
+func (b *batch) quarantine(r *blob.Record) error {
 	names, err := b.store.readQuarantine()
 	if err != nil {
 		return err
 	}
-	taken := names[r.hash]
-	for _, f := range r.files {
-		name := f.suffix
+	taken := names[r.Hash]
+	for _, f := range r.Files {
+		name := f.Suffix
 		for n := 2; slices.Contains(taken, name); n++ {
-			name = newSuffix(f.suffix.expiry(), fmt.Sprint("copy-", n))
+			name = blob.NewSuffix(f.Suffix.Expiry(), fmt.Sprint("copy-", n))
 		}
 		taken = append(taken, name)
-		if err := b.renameUndoably(blobPath(r.hash, f.suffix), quarantinePath(r.hash, name)); err != nil && !isNotExist(err) {
+		if err := b.renameUndoably(blob.Path(r.Hash, f.Suffix), quarantinePath(r.Hash, name)); err != nil && !disk.IsNotExist(err) {
 			return err
 		}
 	}
@@ -62,11 +66,11 @@ func (s *Store) restoreFromQuarantine(h Hash, stored storedBlock) (restored bool
 	}
 	for _, name := range slices.Sorted(slices.Values(names[h])) {
 		path := quarantinePath(h, name)
-		file, stat, err := openRegular(s.root, path)
+		file, stat, err := disk.OpenRegular(s.root.Root, path)
 		if err != nil {
 			return false, err
 		}
-		v, err := s.verifyFile(&record{hash: h, files: []blobFile{{suffix: name}}}, file, stat)
+		v, err := s.verifyFile(&blob.Record{Hash: h, Files: []blob.File{{Suffix: name}}}, file, stat)
 		_ = file.Close()
 		rooms, _ := s.roomsOnDisk()
 		switch v.path = path; {
@@ -77,7 +81,7 @@ func (s *Store) restoreFromQuarantine(h Hash, stored storedBlock) (restored bool
 			continue
 		case !s.holds(Usage{Bytes: stat.Size()}):
 			return false, ErrTooLarge
-		case !s.holds(rooms.plus(Usage{stat.Size(), 1})):
+		case !s.holds(blob.AddUsage(rooms, Usage{Bytes: stat.Size(), Files: 1})):
 			return false, s.checkRoom(stat.Size())
 		}
 		err = s.addAndTrim(h, func(b *batch) (err error) {
@@ -93,18 +97,18 @@ func (s *Store) restoreFromQuarantine(h Hash, stored storedBlock) (restored bool
 }
 
 // restore is given the type and claims that the blob had.
-func (b *batch) restore(v verifyResult, r record) (bool, error) {
-	r.hash, r.stored, r.verified = v.hash, b.nextTimestamp(), true
-	if r.mediaType == "" {
-		r.mediaType = v.mediaType
+func (b *batch) restore(v verifyResult, r blob.Record) (bool, error) {
+	r.Hash, r.Stored, r.Verified = v.hash, b.nextTimestamp(), true
+	if r.MediaType == "" {
+		r.MediaType = v.mediaType
 	}
-	wasUpload := !r.isCopy()
-	r.dropClaims(func(c storedClaim) bool { return c.expired(b.now) })
-	if r.isCopy() && (wasUpload || !b.hasRoomForCopy(v.stat.Size())) {
+	wasUpload := !r.IsCopy()
+	r.DropClaims(func(c blob.StoredClaim) bool { return c.Expired(b.now) })
+	if r.IsCopy() && (wasUpload || !b.hasRoomForCopy(v.stat.Size())) {
 		return false, nil
 	}
-	r.files = []blobFile{{newSuffix(r.lastExpiry(), mediatype.Extension(r.mediaType)), v.stat.Size()}}
-	old, err := b.record(r.hash)
+	r.Files = []blob.File{{Suffix: blob.NewSuffix(r.LastExpiry(), mediatype.Extension(r.MediaType)), Size: v.stat.Size()}}
+	old, err := b.Record(r.Hash)
 	if err == nil {
 		err = b.install(v.path, old, &r)
 	}

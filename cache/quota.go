@@ -1,12 +1,11 @@
 package cache
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
-	"maps"
-	"slices"
 
+	"github.com/drupe-cache/drupe/cache/internal/blob"
+	"github.com/drupe-cache/drupe/cache/internal/index"
 	"github.com/drupe-cache/drupe/internal/bytesize"
 )
 
@@ -16,56 +15,6 @@ const (
 	diskBlock    = 4 << 10
 	minFileQuota = 1000
 )
-
-// usageByOwner are what owners have claims on. Each owner of a blob is charged all of it.
-type usageByOwner map[Owner]Usage
-
-func (u Usage) plus(other Usage) Usage { return Usage{u.Bytes + other.Bytes, u.Files + other.Files} }
-
-// add counts a record in (sign +1) or out (-1). It may be nil.
-func (c usageByOwner) add(r *record, sign int64) {
-	if r == nil {
-		return
-	}
-	for _, held := range r.claims {
-		if held.owner != (Owner{}) {
-			c[held.owner] = c[held.owner].plus(Usage{sign * r.files[0].size, sign})
-		}
-	}
-}
-
-func decodeUsage(owner, value []byte) (Usage, error) {
-	if value == nil {
-		return Usage{}, nil
-	}
-	d := newDecoder(owner, value)
-	used := Usage{Bytes: d.number(), Files: d.number()}
-	return used, d.finish()
-}
-
-func (t tables) ownerUsage(owner Owner) (Usage, error) {
-	return decodeUsage(owner[:], t.table(tableUsage).Get(owner[:]))
-}
-
-func (t tables) addOwnerUsage(change usageByOwner) error {
-	maps.DeleteFunc(change, func(_ Owner, u Usage) bool { return u == Usage{} })
-	// In any other order, many inserts in one transaction take bbolt quadratic time.
-	for _, owner := range slices.SortedFunc(maps.Keys(change), func(a, b Owner) int { return bytes.Compare(a[:], b[:]) }) {
-		used, err := t.ownerUsage(owner)
-		if err != nil {
-			return err
-		}
-		if used = used.plus(change[owner]); used == (Usage{}) {
-			err = t.table(tableUsage).Delete(owner[:])
-		} else {
-			err = t.table(tableUsage).Put(owner[:], appendChecksum(owner[:], appendNumbers(nil, used.Bytes, used.Files)))
-		}
-		if err != nil {
-			return err
-		}
-	}
-	return nil
-}
 
 // fileQuota is never more than half of the store's own limit.
 func (s *Store) fileQuota(quota int64) int64 {
@@ -78,20 +27,20 @@ func (s *Store) fileQuota(quota int64) int64 {
 
 // checkQuota says whether a claim may be made on size bytes that are one of
 // these blobs. Renewing a claim adds nothing, and so is always allowed.
-func (s *Store) checkQuota(t tables, wanted Claim, size int64, oneOf ...Hash) error {
+func (s *Store) checkQuota(t index.Tables, wanted Claim, size int64, oneOf ...Hash) error {
 	if wanted.Quota == 0 || wanted.Owner == (Owner{}) {
 		return nil
 	}
-	used, err := t.ownerUsage(wanted.Owner)
-	used = used.plus(s.rooms.ownerUsage(wanted.Owner))
+	used, err := t.OwnerUsage(wanted.Owner)
+	used = blob.AddUsage(used, s.rooms.ownerUsage(wanted.Owner))
 	fits, files := size <= wanted.Quota-used.Bytes, s.fileQuota(wanted.Quota)
 	if err != nil || fits && used.Files < files {
 		return err
 	}
 	for _, h := range oneOf {
-		if r, err := t.record(h); err != nil {
+		if r, err := t.Record(h); err != nil {
 			return err
-		} else if _, held := r.listedAt(listEntry{h, wanted.Owner}); held && size <= r.files[0].size {
+		} else if _, held := index.ListedAt(r, wanted.Owner); held && size <= r.Files[0].Size {
 			return nil
 		}
 	}
@@ -115,7 +64,7 @@ func (s *Store) AdmitClaim(wanted Claim, size int64, oneOf ...Hash) error {
 	if err := s.checkDenylist(&wanted, oneOf...); err != nil || wanted.Quota == 0 {
 		return err
 	}
-	check := func(t tables) error { return s.checkQuota(t, wanted, size, oneOf...) }
+	check := func(t index.Tables) error { return s.checkQuota(t, wanted, size, oneOf...) }
 	err := s.viewWhenReady(check)
 	if errors.Is(err, ErrQuota) {
 		s.cleanUpUrgentAfter(s.options.throttledWait) // since claims that have ended count until then
@@ -129,5 +78,5 @@ func (b *batch) admit(wanted *Claim, size int64, oneOf ...Hash) error {
 	if err := b.store.checkDenylist(wanted, oneOf...); err != nil || wanted == nil {
 		return err
 	}
-	return b.store.checkQuota(b.tables, *wanted, size, oneOf...)
+	return b.store.checkQuota(b.Tables, *wanted, size, oneOf...)
 }

@@ -5,6 +5,9 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/drupe-cache/drupe/cache/internal/blob"
+	"github.com/drupe-cache/drupe/cache/internal/index"
+
 	bolterrors "go.etcd.io/bbolt/errors"
 
 	"github.com/drupe-cache/drupe/internal/boltfile"
@@ -17,7 +20,7 @@ func (s *Store) indexPath() string { return s.StatePath("index.db") }
 // loadIndex opens the index, or starts an empty one in place of a damaged one.
 func (s *Store) loadIndex() error {
 	x, err := s.openIndex()
-	if errors.Is(err, errIndexDamaged) {
+	if errors.Is(err, index.ErrDamaged) {
 		return s.resetIndex(err)
 	}
 	if err == nil {
@@ -43,23 +46,23 @@ func (s *Store) resetIndex(damage error) error {
 }
 
 // openIndex adds a catalog only for a store with a bucket.
-func (s *Store) openIndex() (*indexFile, error) {
-	x, err := openIndex(s.indexPath())
+func (s *Store) openIndex() (*index.Index, error) {
+	x, err := index.Open(s.indexPath())
 	if err != nil || s.remote == nil {
 		return x, err
 	}
-	if err := x.db.Write(createCatalog); err != nil {
-		return nil, errors.Join(err, x.close())
+	if err := x.CreateCatalog(); err != nil {
+		return nil, errors.Join(err, x.Close())
 	}
 	return x, nil
 }
 
 // withIndex runs use. If that meets real damage it replaces the index and returns
 // errIndexReplaced, since what the caller had learnt from the old one no longer holds.
-func (s *Store) withIndex(use func(*indexFile) error) error {
+func (s *Store) withIndex(use func(*index.Index) error) error {
 	x := s.index.Load()
 	err := use(x)
-	if !errors.Is(err, errIndexDamaged) && !errors.Is(err, bolterrors.ErrDatabaseNotOpen) {
+	if !errors.Is(err, index.ErrDamaged) && !errors.Is(err, bolterrors.ErrDatabaseNotOpen) {
 		return err
 	}
 	return cmp.Or(s.replaceIndex(x, err), errIndexReplaced)
@@ -73,33 +76,33 @@ func retryAfterRebuild(read func() error) error {
 	return read()
 }
 
-func (s *Store) view(read func(tables) error) error {
-	return s.withIndex(func(x *indexFile) error { return x.view(read) })
+func (s *Store) view(read func(index.Tables) error) error {
+	return s.withIndex(func(x *index.Index) error { return x.View(read) })
 }
 
 // replaceIndex replaces the suspect index, unless another caller already has.
-func (s *Store) replaceIndex(suspect *indexFile, symptom error) error {
+func (s *Store) replaceIndex(suspect *index.Index, symptom error) error {
 	s.rebuildMu.Lock()
 	defer s.rebuildMu.Unlock()
 	switch {
 	case s.closing.Err() != nil:
-		return errClosed
+		return blob.ErrClosed
 	case s.index.Load() != suspect:
 		return nil
 	}
 	// A panic may be our own bug, which must not cost everyone their claims.
 	damage := symptom
 	if !errors.Is(symptom, boltfile.ErrUnwritable) {
-		damage = suspect.view(tables.auditWithCatalog)
+		damage = suspect.View(index.Tables.AuditWithCatalog)
 	}
 	if damage == nil {
 		return fmt.Errorf("%s, yet it reads well; if this goes on, stop Drupe and move %s away", symptom.Error(), s.indexPath())
 	}
-	_ = suspect.close()
+	_ = suspect.Close()
 	if err := s.resetIndex(damage); err != nil {
 		return err
 	}
-	suspect.markReady()
+	suspect.MarkReady()
 	s.requestScan()
 	return nil
 }

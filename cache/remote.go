@@ -8,6 +8,9 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/drupe-cache/drupe/cache/internal/blob"
+	"github.com/drupe-cache/drupe/cache/internal/disk"
+	"github.com/drupe-cache/drupe/cache/internal/index"
 	"github.com/drupe-cache/drupe/internal/s3"
 )
 
@@ -38,11 +41,11 @@ type remote struct {
 	lookups  lookupGroup
 	reserved reservations
 	gcQueue  hashSet
-	evicted  evictionCounter
+	evicted  blob.EvictionCounter
 
 	followWorker, publishWorker, scanWorker, trimWorker *worker
 	// connected is the index whose catalog has been checked against the bucket's identity.
-	connected atomic.Pointer[indexFile]
+	connected atomic.Pointer[index.Index]
 	// journalGaps counts the times that changes may have been missed, which only a survey mends.
 	journalGaps   atomic.Int64
 	lastTimestamp atomic.Int64
@@ -130,23 +133,23 @@ func (r *remote) connect(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	var x *indexFile
+	var x *index.Index
 	err = r.store.update(func(b *batch) error {
-		c := b.catalog()
-		if known := c.table(tableMeta).Get([]byte(keyIdentity)); known != nil && string(known) != identity {
+		c := b.Catalog()
+		if _, known := c.Bucket(); known != "" && known != identity {
 			// What this bucket never had was not deleted from it, nor a bar lifted.
-			b.markDirty(b.emptyCatalog())
+			b.markDirty(b.EmptyCatalog())
 		}
-		meta, cursor := c.table(tableMeta), int64(0)
-		if err := c.numbers(tableMeta, []byte(keyCursor), &cursor); err != nil {
+		cursor, err := c.JournalCursor()
+		if err != nil {
 			return err
 		}
-		if x, r.journal.cursor = b.index, time.Unix(0, cursor); r.hasFallenBehind() {
+		if x, r.journal.cursor = b.index, cursor; r.hasFallenBehind() {
 			r.journalGaps.Add(1)
 			r.journal.cursor = r.bucket.Now().Add(-r.lookBack())
-			b.markDirty(c.setComplete(false))
+			b.markDirty(c.SetComplete(false))
 		}
-		b.markDirty(errors.Join(meta.Put([]byte(keyIdentity), []byte(identity)), meta.Put([]byte(keyAddress), []byte(r.bucket.Address())), r.saveCursor(c)))
+		b.markDirty(errors.Join(c.SetBucket(r.bucket.Address(), identity), r.saveCursor(c)))
 		return nil
 	})
 	switch {
@@ -166,7 +169,7 @@ func (r *remote) connect(ctx context.Context) error {
 func (r *remote) housekeep(ctx context.Context) error {
 	isOurs := func(key string) bool {
 		_, isBlob := hashOfObject(key)
-		return isBlob || strings.HasPrefix(key, stateDir+"/")
+		return isBlob || strings.HasPrefix(key, disk.StateDir+"/")
 	}
 	// The bars too, in case a node died between changing one and saying so.
 	return errors.Join(r.reloadDenylist(ctx), r.pruneJournal(ctx), r.bucket.AbortAbandoned(ctx, r.bucket.Now().Add(-abandonedPartsAge), isOurs))
@@ -192,5 +195,5 @@ func (s *Store) BucketStats() *BucketStats {
 		return nil
 	}
 	totals, _ := r.totals() // the rest is needed most when the index cannot be read
-	return &BucketStats{r.bucket.Err(), totals.all(), totals.complete, s.options.MaxBucketBytes, r.evicted.add(Evictions{}), r.bucket.Requests()}
+	return &BucketStats{r.bucket.Err(), totals.All(), totals.Complete, s.options.MaxBucketBytes, r.evicted.Add(Evictions{}), r.bucket.Requests()}
 }

@@ -12,6 +12,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/drupe-cache/drupe/cache/internal/blob"
+	"github.com/drupe-cache/drupe/cache/internal/index"
 	"github.com/drupe-cache/drupe/internal/s3"
 	"github.com/drupe-cache/drupe/internal/test/gateway"
 	"github.com/drupe-cache/drupe/internal/test/testkit"
@@ -33,7 +35,7 @@ func TestUploadIsServedByAnotherNodeAtOnce(t *testing.T) {
 	a.put(empty, by(bob))
 	b.mustServe(empty)
 	a.put(blobData("from an upstream", 10), nil)
-	c.hasObjects(keyOf(data, newSuffix(stored.Expires.Unix(), "apk")), keyOf(empty, newSuffix(0, "bin")))
+	c.hasObjects(keyOf(data, blob.NewSuffix(stored.Expires.Unix(), "apk")), keyOf(empty, blob.NewSuffix(0, "bin")))
 	c.join(Options{}).lists(Query{}, data, empty).lists(Query{Owner: &bob}, empty)
 }
 
@@ -66,7 +68,7 @@ func TestRenewalReplacesTheClaimAndKeepsTheKeysExpiryTrue(t *testing.T) {
 	a.put(data, c.expiring(alice, time.Hour))
 	a.mustHold(data)
 	longer := b.put(data, c.expiring(alice, 2*time.Hour))
-	c.hasObjects(keyOf(data, newSuffix(longer.Expires.Unix(), "bin")))
+	c.hasObjects(keyOf(data, blob.NewSuffix(longer.Expires.Unix(), "bin")))
 	c.hasMetadata(1)
 	c.clock.Advance(90 * time.Minute)
 	equal(t, a.mustServe(data).Ends, longer.Ends) // though it has not followed the journal
@@ -80,7 +82,7 @@ func TestRenewalReplacesTheClaimAndKeepsTheKeysExpiryTrue(t *testing.T) {
 	b.trim().mustNotServe(data)
 	c.hasObjects()
 	c.hasMetadata(0)
-	equal(t, b.BucketStats().Evictions.Expired, Usage{100, 1})
+	equal(t, b.BucketStats().Evictions.Expired, Usage{Bytes: 100, Files: 1})
 }
 
 func TestAlmondBucketIsServedAsItIs(t *testing.T) {
@@ -88,7 +90,7 @@ func TestAlmondBucketIsServedAsItIs(t *testing.T) {
 	photo, text, expired, twice := testkit.Sample("photo.jpg"), []byte("plain text\n"), blobData("expired", 10), blobData("twice", 10)
 	soon := c.clock.Now().Unix() + 3600
 	keys := []string{
-		keyOf(photo, ".jfif"), keyOf(text, ".asm"), keyOf(twice, ""), keyOf(twice, newSuffix(soon, "aaf")),
+		keyOf(photo, ".jfif"), keyOf(text, ".asm"), keyOf(twice, ""), keyOf(twice, blob.NewSuffix(soon, "aaf")),
 		"0/0/" + hashOf(photo).String(), "0/stray", "quarantine/" + hashOf(expired).String(),
 	}
 	for i, data := range [][]byte{photo, text, twice, twice, photo, text, expired} {
@@ -136,12 +138,12 @@ func TestListingGoesPastAThousandKeysOfEveryKind(t *testing.T) {
 		}
 	}
 	must(t, parallelEach(t.Context(), blobs, func(ctx context.Context, data []byte) error {
-		snap := &snapshot{hash: hashOf(data), objects: []blobObject{{blobFile: blobFile{".bin", int64(len(data))}}}}
-		snap.claims = []claimKey{newClaimKey(storedClaim{owner: alice, made: 1}, "text/plain")}
+		snap := &snapshot{hash: hashOf(data), objects: []blobObject{{File: blob.File{Suffix: ".bin", Size: int64(len(data))}}}}
+		snap.claims = []claimKey{newClaimKey(blob.StoredClaim{Owner: alice, Made: 1}, "text/plain")}
 		now := time.Now()
-		snap.began = timeRange{now.UnixNano(), now.UnixNano()}
+		snap.began = index.TimeRange{Earliest: now.UnixNano(), Latest: now.UnixNano()}
 		entry, _ := json.Marshal(journalEntry{[]journalChange{snap.journalChange()}})
-		crowd := newClaimKey(storedClaim{owner: Owner(snap.hash), made: 1}, "text/plain")
+		crowd := newClaimKey(blob.StoredClaim{Owner: Owner(snap.hash), Made: 1}, "text/plain")
 		return errors.Join(c.direct.Write(ctx, metadataDir(snap.hash)+snap.claims[0].name(), nil), c.direct.Write(ctx, keyOf(data, ".bin"), data),
 			c.direct.Write(ctx, metadataDir(hashOf(blobs[0]))+crowd.name(), nil), c.direct.Write(ctx, denyEntry{true, snap.hash}.key(), nil),
 			c.direct.Write(ctx, journalKey(now)+snap.hash.String(), entry))
@@ -294,7 +296,7 @@ func TestLocalEvictionLeavesTheBucketAlone(t *testing.T) {
 	for _, data := range blobs {
 		n.trim().mustServe(data)
 	}
-	equal(t, n.lists(Query{}, blobs...).expectConsistent(), Usage{200, 2})
+	equal(t, n.lists(Query{}, blobs...).expectConsistent(), Usage{Bytes: 200, Files: 2})
 	equal(t, len(c.Blobs()), 4)
 }
 
@@ -327,7 +329,7 @@ func TestStaleCatalogIsNeitherListedNorEvictedBy(t *testing.T) {
 	n, data := c.join(Options{indexWait: time.Millisecond}), blobData("a", 100)
 	n.put(data, by(alice))
 	must(t, n.update(func(b *batch) error {
-		b.markDirty(b.catalog().putNumbers(tableMeta, []byte(keyCursor), time.Now().Add(-journalRetention).UnixNano()))
+		b.markDirty(b.Catalog().SetJournalCursor(time.Now().Add(-journalRetention)))
 		return nil
 	}))
 	n.tap.Set(func(w http.ResponseWriter, r *http.Request, server http.Handler) {

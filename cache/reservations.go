@@ -6,6 +6,8 @@ import (
 	"errors"
 	"fmt"
 	"sync"
+
+	"github.com/drupe-cache/drupe/cache/internal/index"
 )
 
 // reservations are the bytes that each owner with a quota has on their way to the bucket.
@@ -56,7 +58,7 @@ func (r *remote) admitClaim(wanted Claim, size int64, oneOf ...Hash) error {
 	if err := cmp.Or(r.store.checkDenylist(&wanted, oneOf...), r.bucket.Err()); err != nil || wanted.Quota == 0 {
 		return err
 	}
-	return r.view(func(c tables) error { return r.store.checkQuota(c, wanted, size, oneOf...) })
+	return r.view(func(c index.Catalog) error { return r.store.checkQuota(c.Tables, wanted, size, oneOf...) })
 }
 
 // admitClaimWithRefresh does not refuse for a blob that was just deleted on another node, or a claim that has just ended.

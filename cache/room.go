@@ -5,6 +5,9 @@ import (
 	"context"
 	"fmt"
 	"sync"
+
+	"github.com/drupe-cache/drupe/cache/internal/blob"
+	"github.com/drupe-cache/drupe/cache/internal/index"
 )
 
 // Room is taken by something that is not a blob, and that the store knows nothing else of. It counts toward
@@ -23,7 +26,7 @@ type rooms struct {
 	mu sync.Mutex // guards the rest
 	// Only the filled ones evict, since the others' contents may yet fail to be stored.
 	taken, committed Usage
-	byOwner          usageByOwner
+	byOwner          index.UsageByOwner
 	recount          func(context.Context) error
 }
 
@@ -41,8 +44,8 @@ func (r *rooms) ownerUsage(owner Owner) Usage {
 
 // charge is called with the mutex.
 func (r *rooms) charge(owner Owner, change Usage) {
-	r.taken = r.taken.plus(change)
-	if r.byOwner[owner] = r.byOwner[owner].plus(change); r.byOwner[owner] == (Usage{}) {
+	r.taken = blob.AddUsage(r.taken, change)
+	if r.byOwner[owner] = blob.AddUsage(r.byOwner[owner], change); r.byOwner[owner] == (Usage{}) {
 		delete(r.byOwner, owner)
 	}
 }
@@ -92,7 +95,7 @@ func (s *Store) CountRoom(owner Owner, size int64) *Room {
 }
 
 func (s *Store) newRoom(owner Owner, size int64) *Room {
-	room := &Room{store: s, owner: owner, usage: Usage{size, 1}}
+	room := &Room{store: s, owner: owner, usage: Usage{Bytes: size, Files: 1}}
 	s.rooms.mu.Lock()
 	defer s.rooms.mu.Unlock()
 	s.rooms.charge(owner, room.usage)
@@ -104,7 +107,7 @@ func (r *Room) commit() {
 	all.mu.Lock()
 	defer all.mu.Unlock()
 	if !r.committed && !r.released {
-		r.committed, all.committed = true, all.committed.plus(r.usage)
+		r.committed, all.committed = true, blob.AddUsage(all.committed, r.usage)
 	}
 }
 
@@ -141,7 +144,7 @@ func (r *Room) Clear() error {
 	if err != nil {
 		return err
 	}
-	return s.trim(blobs.plus(r.usage.negated()), s.options.throttledWait, false)
+	return s.trim(blob.AddUsage(blobs, blob.NegateUsage(r.usage)), s.options.throttledWait, false)
 }
 
 // Release may be called more than once.
@@ -153,9 +156,7 @@ func (r *Room) Release() {
 		return
 	}
 	r.released = true
-	if all.charge(r.owner, r.usage.negated()); r.committed {
-		all.committed = all.committed.plus(r.usage.negated())
+	if all.charge(r.owner, blob.NegateUsage(r.usage)); r.committed {
+		all.committed = blob.AddUsage(all.committed, blob.NegateUsage(r.usage))
 	}
 }
-
-func (u Usage) negated() Usage { return Usage{-u.Bytes, -u.Files} }

@@ -5,6 +5,10 @@ import (
 	"maps"
 	"slices"
 	"time"
+
+	"github.com/drupe-cache/drupe/cache/internal/blob"
+	"github.com/drupe-cache/drupe/cache/internal/disk"
+	"github.com/drupe-cache/drupe/cache/internal/index"
 )
 
 const (
@@ -30,14 +34,14 @@ func (s *Store) awaitIndex() error {
 	for {
 		x := s.index.Load()
 		select {
-		case <-x.ready:
+		case <-x.Ready:
 			if x == s.index.Load() {
 				return nil
 			}
 		case <-timeout:
 			return ErrIndexing
 		case <-s.closing.Done():
-			return errClosed
+			return blob.ErrClosed
 		}
 	}
 }
@@ -47,26 +51,26 @@ func (s *Store) awaitIndex() error {
 func (s *Store) scan() {
 	x := s.index.Load()
 	totals, err := s.totals()
-	if err == nil && totals.complete && !x.isReady() {
-		time.AfterFunc(startGrace, x.markReady)
+	if err == nil && totals.Complete && !x.IsReady() {
+		time.AfterFunc(startGrace, x.MarkReady)
 	}
 	scanned := false
-	for shard := 0; shard < shardCount && err == nil; shard++ {
-		if !x.scanned[shard].Load() {
+	for shard := 0; shard < blob.ShardCount && err == nil; shard++ {
+		if !x.Scanned[shard].Load() {
 			scanned = true
 			err = s.scanShard(x, byte(shard))
 		}
 	}
-	if err == nil && !totals.complete {
+	if err == nil && !totals.Complete {
 		scanned = true
 		err = s.update(func(b *batch) error {
 			// An index that replaced x meanwhile has a scan of its own coming.
-			b.totals.complete = b.index == x
+			b.totals.Complete = b.index == x
 			b.markDirty(nil)
 			return nil
 		})
 		if err == nil {
-			time.AfterFunc(startGrace, x.markReady)
+			time.AfterFunc(startGrace, x.MarkReady)
 		}
 	}
 	if err != nil {
@@ -77,25 +81,25 @@ func (s *Store) scan() {
 	}
 }
 
-func (s *Store) scanShard(x *indexFile, shard byte) error {
+func (s *Store) scanShard(x *index.Index, shard byte) error {
 	if s.closing.Err() != nil {
-		return errClosed
+		return blob.ErrClosed
 	}
-	names, err := readShard(s.root, shard)
+	names, err := disk.ReadShard(s.root.Root, shard)
 	if err != nil {
 		// One unreadable folder must not keep the limits from the others.
 		s.logFailure(err, "cannot read a folder of blobs")
-		x.scanned[shard].Store(true)
+		x.Scanned[shard].Store(true)
 		return nil
 	}
-	var unsure map[Hash][]suffix
-	err = s.view(func(t tables) error {
+	var unsure map[Hash][]blob.Suffix
+	err = s.view(func(t index.Tables) error {
 		unsure = maps.Clone(names)
-		return t.eachRecord(shard, func(r *record) {
-			if found := names[r.hash]; r.hasFiles(found) {
-				delete(unsure, r.hash)
+		return t.EachRecord(shard, func(r *blob.Record) {
+			if found := names[r.Hash]; hasFiles(r, found) {
+				delete(unsure, r.Hash)
 			} else {
-				unsure[r.hash] = found
+				unsure[r.Hash] = found
 			}
 		})
 	})
@@ -113,35 +117,35 @@ func (s *Store) scanShard(x *indexFile, shard byte) error {
 			return err
 		}
 	}
-	x.scanned[shard].Store(true)
+	x.Scanned[shard].Store(true)
 	return nil
 }
 
-func (r *record) hasFiles(suffixes []suffix) bool {
-	return len(r.files) == len(suffixes) &&
-		!slices.ContainsFunc(r.files, func(f blobFile) bool { return !slices.Contains(suffixes, f.suffix) })
+func hasFiles(r *blob.Record, suffixes []blob.Suffix) bool {
+	return len(r.Files) == len(suffixes) &&
+		!slices.ContainsFunc(r.Files, func(f blob.File) bool { return !slices.Contains(suffixes, f.Suffix) })
 }
 
 // reconcile makes a blob's record agree with its files. The suffixes that a scan
 // saw may be stale by now, so each is looked at again.
-func (b *batch) reconcile(h Hash, seen []suffix) error {
-	old, err := b.record(h)
+func (b *batch) reconcile(h Hash, seen []blob.Suffix) error {
+	old, err := b.Record(h)
 	if err != nil {
 		return err
 	}
-	r := record{hash: h}
-	var known []blobFile
+	r := blob.Record{Hash: h}
+	var known []blob.File
 	if old != nil {
-		r, known = *old, old.files
-		r.files = nil
+		r, known = *old, old.Files
+		r.Files = nil
 	}
 	for _, f := range known {
-		if found, _ := b.statFile(h, f.suffix); found != nil {
-			r.files = append(r.files, f)
+		if found, _ := b.statFile(h, f.Suffix); found != nil {
+			r.Files = append(r.Files, f)
 		}
 	}
 	for _, suffix := range slices.Sorted(slices.Values(seen)) {
-		if slices.ContainsFunc(known, func(f blobFile) bool { return f.suffix == suffix }) {
+		if slices.ContainsFunc(known, func(f blob.File) bool { return f.Suffix == suffix }) {
 			continue
 		}
 		if found, modified := b.statFile(h, suffix); found != nil {
@@ -149,11 +153,11 @@ func (b *batch) reconcile(h Hash, seen []suffix) error {
 		}
 	}
 	switch {
-	case slices.Equal(r.files, known):
-	case len(r.files) == 0:
+	case slices.Equal(r.Files, known):
+	case len(r.Files) == 0:
 		b.save(old, nil)
 	default:
-		r.verified = r.verified && r.files[0] == known[0]
+		r.Verified = r.Verified && r.Files[0] == known[0]
 		b.save(old, &r)
 	}
 	return nil
@@ -161,24 +165,24 @@ func (b *batch) reconcile(h Hash, seen []suffix) error {
 
 // statFile returns nil for a name that holds no blob file. One that cannot be
 // looked at counts as there, since a passing fault must not cost a blob its claims.
-func (b *batch) statFile(h Hash, s suffix) (*blobFile, time.Time) {
-	path := blobPath(h, s)
+func (b *batch) statFile(h Hash, s blob.Suffix) (*blob.File, time.Time) {
+	path := blob.Path(h, s)
 	stat, err := b.store.root.Lstat(path)
 	switch {
-	case isNotExist(err):
+	case disk.IsNotExist(err):
 		return nil, time.Time{}
 	case err != nil:
 		b.store.logFailure(err, "cannot look at a blob's file")
-		return &blobFile{suffix: s}, b.now
-	case !stat.Mode().IsRegular() || b.has(rejectKey(path, stat)):
+		return &blob.File{Suffix: s}, b.now
+	case !stat.Mode().IsRegular() || b.IsRejected(path, stat):
 		return nil, time.Time{}
 	}
-	return &blobFile{suffix: s, size: stat.Size()}, stat.ModTime()
+	return &blob.File{Suffix: s, Size: stat.Size()}, stat.ModTime()
 }
 
 // adopt adds a file that the index did not know. Whoever put it there has an
 // anonymous claim for as long as its name says, unless the claims already cover that.
-func (b *batch) adopt(r *record, f blobFile, modified time.Time) {
+func (b *batch) adopt(r *blob.Record, f blob.File, modified time.Time) {
 	stored := b.now.UnixNano()
 	if modified.Before(b.now.Add(maxMtimeAhead)) {
 		stored = 0
@@ -186,10 +190,10 @@ func (b *batch) adopt(r *record, f blobFile, modified time.Time) {
 			stored = modified.UnixNano()
 		}
 	}
-	r.stored = max(r.stored, stored)
+	r.Stored = max(r.Stored, stored)
 	b.store.lastTimestamp = max(b.store.lastTimestamp, stored)
-	r.files = append(r.files, f)
-	if expiry := f.suffix.expiry(); r.isCopy() || laterExpiry(expiry, r.lastExpiry()) != r.lastExpiry() {
-		r.putClaim(storedClaim{made: stored, expiry: expiry})
+	r.Files = append(r.Files, f)
+	if expiry := f.Suffix.Expiry(); r.IsCopy() || blob.LaterExpiry(expiry, r.LastExpiry()) != r.LastExpiry() {
+		r.PutClaim(blob.StoredClaim{Made: stored, Expiry: expiry})
 	}
 }

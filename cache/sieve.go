@@ -1,6 +1,11 @@
 package cache
 
-import "sync"
+import (
+	"sync"
+
+	"github.com/drupe-cache/drupe/cache/internal/blob"
+	"github.com/drupe-cache/drupe/cache/internal/index"
+)
 
 // maxVisitedPerShard allows 4 million visited blobs, in about 50 MB.
 const maxVisitedPerShard = 1 << 14
@@ -8,12 +13,12 @@ const maxVisitedPerShard = 1 << 14
 // sieve is the state of the SIEVE policy (Zhang et al., NSDI 2024). The queue keeps its order.
 // A hand goes round it from old to new, clears the mark of each visited blob, and evicts the others.
 type sieve struct {
-	visited [shardCount]struct {
+	visited [blob.ShardCount]struct {
 		mu    sync.Mutex // guards marks
 		marks map[shortHash]struct{}
 	}
 	// hands belong to the goroutine that applies changes. The second is for protected uploads.
-	hands [2]position
+	hands [2]index.Position
 
 	mu sync.Mutex // guards arriving
 	// writing counts the writes of each blob that are not yet answered. They must not evict themselves or each other.
@@ -46,12 +51,12 @@ func (v *sieve) clear(h Hash) (wasVisited bool) {
 
 // recordChanged gives an upload its first visit. Without it, one that came when
 // the hand was near could be gone before its link had been opened.
-func (v *sieve) recordChanged(old, updated *record, newest int64) {
+func (v *sieve) recordChanged(old, updated *blob.Record, newest int64) {
 	switch {
 	case updated == nil:
-		v.clear(old.hash)
-	case updated.verified && updated.stored == newest && !updated.isCopy() && (old == nil || old.stored != newest):
-		v.visit(updated.hash)
+		v.clear(old.Hash)
+	case updated.Verified && updated.Stored == newest && !updated.IsCopy() && (old == nil || old.Stored != newest):
+		v.visit(updated.Hash)
 	}
 }
 
@@ -72,20 +77,20 @@ func (v *sieve) isBeingWritten(h Hash) bool {
 
 // nextVictim moves a hand over some queues, taken as one, to the next blob to evict. After two rounds
 // all that is left is arriving or is read without pause, and then the oldest goes.
-func (v *sieve) nextVictim(t tables, hand *position, queues []string) (*record, error) {
+func (v *sieve) nextVictim(t index.Tables, hand *index.Position, queues []string) (*blob.Record, error) {
 	for wraps := 0; ; wraps++ {
-		walk := newQueueIterator(t, *hand, queues)
-		for queue, at := walk.next(); queue != ""; queue, at = walk.next() {
-			if wraps < 3 && (v.isBeingWritten(at.hash) || v.clear(at.hash)) {
+		walk := index.NewQueueIterator(t, *hand, queues)
+		for queue, at := walk.Next(); queue != ""; queue, at = walk.Next() {
+			if wraps < 3 && (v.isBeingWritten(at.Hash) || v.clear(at.Hash)) {
 				continue
 			}
 			// In the paper a blob arrives after the eviction, so a hand that has taken the newest starts again.
-			if *hand = at; !walk.any(func(p position) bool { return !v.isBeingWritten(p.hash) }) {
-				*hand = position{}
+			if *hand = at; !walk.Any(func(p index.Position) bool { return !v.isBeingWritten(p.Hash) }) {
+				*hand = index.Position{}
 			}
-			return t.recordAt(queue, at)
+			return t.RecordAt(queue, at)
 		}
-		if *hand = (position{}); wraps == 3 {
+		if *hand = (index.Position{}); wraps == 3 {
 			return nil, errEmptyQueues
 		}
 	}

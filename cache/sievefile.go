@@ -1,12 +1,17 @@
 package cache
 
-import "slices"
+import (
+	"slices"
+
+	"github.com/drupe-cache/drupe/cache/internal/disk"
+	"github.com/drupe-cache/drupe/cache/internal/index"
+)
 
 // A stop leaves the sieve in a file for the next start, which would otherwise
 // evict first the blobs that have been popular longest. Nothing else depends on it.
 
 const (
-	sievePath   = stateDir + "/sieve"
+	sievePath   = disk.StateDir + "/sieve"
 	sieveFormat = 1
 	// visitedEntrySize is a shard and a mark.
 	visitedEntrySize = 1 + len(shortHash{})
@@ -22,18 +27,18 @@ func (v *sieve) encode() []byte {
 		}
 		shard.mu.Unlock()
 	}
-	value := appendNumbers(nil, sieveFormat)
+	value := index.AppendNumbers(nil, sieveFormat)
 	for _, hand := range v.hands {
-		value = appendBytes(value, hand.key(nil))
+		value = index.AppendBytes(value, hand.Key(nil))
 	}
-	return appendChecksum(nil, appendBytes(value, marks))
+	return index.AppendChecksum(nil, index.AppendBytes(value, marks))
 }
 
 // decode ignores a file that is damaged or has another format.
 func (v *sieve) decode(value []byte) {
-	d := newDecoder(nil, value)
-	format, hands, marks := d.number(), [2]position{positionOfKey(d.bytes()), positionOfKey(d.bytes())}, d.bytes()
-	if d.finish() != nil || format != sieveFormat || len(marks)%visitedEntrySize != 0 {
+	d := index.NewDecoder(nil, value)
+	format, hands, marks := d.Number(), [2]index.Position{index.PositionOfKey(d.Bytes()), index.PositionOfKey(d.Bytes())}, d.Bytes()
+	if d.Finish() != nil || format != sieveFormat || len(marks)%visitedEntrySize != 0 {
 		return
 	}
 	v.hands = hands

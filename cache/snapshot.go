@@ -6,6 +6,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/drupe-cache/drupe/cache/internal/blob"
+	"github.com/drupe-cache/drupe/cache/internal/index"
 	"github.com/drupe-cache/drupe/internal/s3"
 )
 
@@ -18,20 +20,17 @@ type snapshot struct {
 	// lastClaimed is when a claim was last written, which can be long after the time in its name.
 	lastClaimed time.Time
 
-	began timeRange
+	began index.TimeRange
 	// announced is set if it ended a change, and hearsay if that was another node's.
 	announced, fromPeer bool
 }
-
-// timeRange holds a moment by the bucket's clock, in Unix nanoseconds.
-type timeRange struct{ earliest, latest int64 }
 
 // takeSnapshot lists a blob's notes and then its objects. In that order an object with
 // no mark was not on its way out when the notes were listed.
 func (r *remote) takeSnapshot(ctx context.Context, h Hash) (*snapshot, error) {
 	now := r.bucket.Now().UnixNano()
-	snap := &snapshot{hash: h, began: timeRange{now, now}}
-	for _, prefix := range []string{metadataDir(h), blobPath(h, "")} {
+	snap := &snapshot{hash: h, began: index.TimeRange{Earliest: now, Latest: now}}
+	for _, prefix := range []string{metadataDir(h), blob.Path(h, "")} {
 		entries, err := r.bucket.ListAll(ctx, prefix)
 		if err != nil {
 			return nil, err
@@ -46,7 +45,7 @@ func (r *remote) takeSnapshot(ctx context.Context, h Hash) (*snapshot, error) {
 // add passes over what is not a name of ours.
 func (snap *snapshot) add(entry s3.Object) {
 	if h, name, ok := parseObjectKey(entry.Key); ok && h == snap.hash {
-		snap.objects = append(snap.objects, blobObject{blobFile{name, entry.Size}, entry.Modified})
+		snap.objects = append(snap.objects, blobObject{blob.File{Suffix: name, Size: entry.Size}, entry.Modified})
 	} else if h, name, ok := parseMetadataKey(entry.Key); ok && h == snap.hash {
 		snap.addMetadata(name, entry.Modified)
 	}
@@ -63,7 +62,7 @@ func (snap *snapshot) addMetadata(name string, modified time.Time) {
 }
 
 // isBeingRemoved is about removal alone.
-func (snap *snapshot) isBeingRemoved(object suffix) bool {
+func (snap *snapshot) isBeingRemoved(object blob.Suffix) bool {
 	return slices.ContainsFunc(snap.markers, func(m marker) bool { return m.verb == verbRemoving && m.object == object })
 }
 
@@ -73,13 +72,13 @@ func (snap *snapshot) hasMarker(verb string) bool {
 
 // liveObjects returns the objects that are not marked for removal, the best first.
 func (snap *snapshot) liveObjects() []blobObject {
-	return bestFirst(slices.DeleteFunc(slices.Clone(snap.objects), func(o blobObject) bool { return snap.isBeingRemoved(o.suffix) }))
+	return bestFirst(slices.DeleteFunc(slices.Clone(snap.objects), func(o blobObject) bool { return snap.isBeingRemoved(o.Suffix) }))
 }
 
 func bestFirst(objects []blobObject) []blobObject {
 	return slices.SortedFunc(slices.Values(objects), func(a, b blobObject) int {
-		longer := cmp.Compare(cmp.Or(b.suffix.expiry(), maxExpiry+1), cmp.Or(a.suffix.expiry(), maxExpiry+1))
-		return cmp.Or(longer, b.modified.Compare(a.modified), cmp.Compare(a.suffix, b.suffix))
+		longer := cmp.Compare(cmp.Or(b.Suffix.Expiry(), blob.MaxExpiry+1), cmp.Or(a.Suffix.Expiry(), blob.MaxExpiry+1))
+		return cmp.Or(longer, b.modified.Compare(a.modified), cmp.Compare(a.Suffix, b.Suffix))
 	})
 }
 
@@ -97,10 +96,10 @@ func (snap *snapshot) hasClaim(c claimKey) bool {
 func splitClaims(claims []claimKey) (current, replaced []claimKey) {
 	claims, latest := slices.SortedFunc(slices.Values(claims), compareClaimKeys), map[Owner]claimKey{}
 	for _, c := range claims {
-		latest[c.owner] = c
+		latest[c.Owner] = c
 	}
 	for _, c := range claims {
-		if latest[c.owner].replaces(c) {
+		if latest[c.Owner].replaces(c) {
 			replaced = append(replaced, c)
 		} else {
 			current = append(current, c)
@@ -110,36 +109,36 @@ func splitClaims(claims []claimKey) (current, replaced []claimKey) {
 }
 
 // claimsRecord returns a record of the claims alone.
-func (snap *snapshot) claimsRecord() *record {
-	r := &record{hash: snap.hash}
+func (snap *snapshot) claimsRecord() *blob.Record {
+	r := &blob.Record{Hash: snap.hash}
 	current, _ := splitClaims(snap.claims)
 	for _, c := range current {
-		if earlier, held := r.claimOf(c.owner); held { // only the anonymous claim can be there twice
-			c.expiry = laterExpiry(c.expiry, earlier.expiry)
-			r.dropClaims(func(other storedClaim) bool { return other.owner == c.owner })
+		if earlier, held := r.ClaimOf(c.Owner); held { // only the anonymous claim can be there twice
+			c.Expiry = blob.LaterExpiry(c.Expiry, earlier.Expiry)
+			r.DropClaims(func(other blob.StoredClaim) bool { return other.Owner == c.Owner })
 		}
-		r.claims, r.stored, r.mediaType, r.verified = append(r.claims, c.storedClaim), c.made, c.mediaType, true
+		r.Claims, r.Stored, r.MediaType, r.Verified = append(r.Claims, c.StoredClaim), c.Made, c.mediaType, true
 	}
 	return r
 }
 
 // record returns the blob as clients see it, or nil. That of an adopted blob has no type.
-func (snap *snapshot) record() *record {
+func (snap *snapshot) record() *blob.Record {
 	r, objects := snap.claimsRecord(), snap.liveObjects()
-	if len(objects) == 0 && len(r.claims) > 0 {
+	if len(objects) == 0 && len(r.Claims) > 0 {
 		objects = bestFirst(snap.objects) // whoever marked them will see the claim
 	}
-	if len(objects) == 0 || len(r.claims) == 0 && !snap.isForeign() {
+	if len(objects) == 0 || len(r.Claims) == 0 && !snap.isForeign() {
 		return nil
 	}
 	for _, o := range objects {
-		r.files = append(r.files, o.blobFile)
+		r.Files = append(r.Files, o.File)
 	}
-	if len(r.claims) == 0 {
+	if len(r.Claims) == 0 {
 		for _, o := range objects {
-			r.stored = max(r.stored, o.modified.UnixNano())
+			r.Stored = max(r.Stored, o.modified.UnixNano())
 		}
-		r.claims = []storedClaim{{made: r.stored, expiry: objects[0].suffix.expiry()}}
+		r.Claims = []blob.StoredClaim{{Made: r.Stored, Expiry: objects[0].Suffix.Expiry()}}
 	}
 	return r
 }

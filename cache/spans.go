@@ -26,7 +26,7 @@ func (ss spans) with(s Span) spans {
 	}
 	from, to := ss.touching(s)
 	if from < to {
-		s = Span{min(s.Start, ss[from].Start), max(s.End, ss[to-1].End)}
+		s = Span{Start: min(s.Start, ss[from].Start), End: max(s.End, ss[to-1].End)}
 	}
 	return slices.Concat(ss[:from], spans{s}, ss[to:])
 }
@@ -36,7 +36,7 @@ func (ss spans) gapsIn(s Span) (gaps spans) {
 	from, to := ss.touching(s)
 	for _, held := range ss[from:to] {
 		if held.Start > s.Start {
-			gaps = append(gaps, Span{s.Start, held.Start})
+			gaps = append(gaps, Span{Start: s.Start, End: held.Start})
 		}
 		s.Start = held.End
 	}

@@ -22,38 +22,15 @@ import (
 	"github.com/rs/zerolog"
 	"golang.org/x/sync/singleflight"
 
+	"github.com/drupe-cache/drupe/cache/internal/blob"
+	"github.com/drupe-cache/drupe/cache/internal/disk"
+	"github.com/drupe-cache/drupe/cache/internal/index"
 	"github.com/drupe-cache/drupe/internal/ledger"
 	"github.com/drupe-cache/drupe/internal/s3"
 )
 
-// The reasons for which the store refuses.
-var (
-	ErrNotFound = errors.New("blob not found")
-	ErrNotOwner = errors.New("this key did not upload the blob")
-	ErrMismatch = errors.New("the bytes do not have the expected SHA-256")
-	// ErrTooLarge means that the blob can never fit; ErrNoSpace that it may later.
-	ErrTooLarge = errors.New("the blob is larger than the whole store")
-	ErrNoSpace  = errors.New("there is no room for the blob")
-	// ErrIndexing means that the index is being built, and that trying again will help.
-	ErrIndexing = errors.New("the storage folder is still being indexed")
-	ErrQuota    = errors.New("the blob does not fit in this key's quota")
-	// ErrBlocked comes with ErrNotFound for a read.
-	ErrBlocked   = errors.New("the blob is blocked on this server")
-	ErrBanned    = errors.New("this key is banned on this server")
-	ErrNotBarred = errors.New("there is no such block or ban")
-	// ErrChunkMisfit is about one chunk, and ErrUnfinished about all that its sender has begun.
-	ErrChunkMisfit = errors.New("the chunk does not fit its upload")
-	ErrUnfinished  = errors.New("too much of this client's uploads is unfinished")
-	ErrUploadLost  = errors.New("the upload is no longer here, and must start again")
-	// ErrUnavailable means that the bucket could not be asked. A write may have been made all the same.
-	ErrUnavailable = s3.ErrUnavailable
-
-	errClosed = errors.New("the store is closed")
-)
-
 const (
-	stateDir = ".drupe"
-	tempDir  = stateDir + "/tmp"
+	tempDir = disk.StateDir + "/tmp"
 
 	defaultCleanupInterval = 30 * time.Second
 )
@@ -100,37 +77,28 @@ type Options struct {
 	indexWait, throttledWait, pollInterval, removalPause time.Duration
 }
 
-// Usage is an amount of storage.
-type Usage struct {
-	Bytes int64
-	Files int64
-}
-
 // Store is a folder of blobs. Its methods may be called concurrently.
 type Store struct {
 	options Options
-	// root lets files be renamed and removed while they are open on Windows too.
-	root *os.Root
-	// folder is root too, for openBeneath.
-	folder *os.File
-	lock   *flock.Flock
-	tiers  *tiers
+	root    *disk.Root
+	lock    *flock.Flock
+	tiers   *tiers
 	// remote is nil unless there is a bucket.
 	remote *remote
 
-	index atomic.Pointer[indexFile]
+	index atomic.Pointer[index.Index]
 	// rebuildMu guards the replacement of the index.
 	rebuildMu sync.Mutex
 
 	blocks *ledger.Ledger[Hash, storedBlock]
-	bans   *ledger.Ledger[Owner, storedDecision]
+	bans   *ledger.Ledger[Owner, blob.StoredDecision]
 	// blocksMu keeps changes to blocks apart. It is taken before a change is queued.
 	blocksMu sync.Mutex
 
 	throttle    throttle
-	hashBuffers *hashBuffers
+	hashBuffers *disk.HashBuffers
 	chunks      *chunkTable
-	evictions   evictionCounter
+	evictions   blob.EvictionCounter
 	rooms       rooms
 	// sieve is nil unless it is the policy.
 	sieve *sieve
@@ -140,9 +108,9 @@ type Store struct {
 	lastTimestamp int64
 
 	scanWanted    chan struct{}
-	verifyWanted  chan *indexFile
+	verifyWanted  chan *index.Index
 	verifications singleflight.Group
-	tombstones    tombstones
+	tombstones    index.Tombstones
 
 	closing    context.Context
 	stop       context.CancelFunc
@@ -170,11 +138,11 @@ func Open(options Options) (*Store, error) {
 	s := &Store{
 		options:      options,
 		tiers:        newTiers(options.HotBytes),
-		hashBuffers:  newHashBuffers(),
-		rooms:        rooms{byOwner: usageByOwner{}},
+		hashBuffers:  disk.NewHashBuffers(),
+		rooms:        rooms{byOwner: index.UsageByOwner{}},
 		changes:      make(chan *change),
 		scanWanted:   make(chan struct{}, 1),
-		verifyWanted: make(chan *indexFile, 1),
+		verifyWanted: make(chan *index.Index, 1),
 	}
 	if options.Bucket != nil {
 		s.remote = newRemote(s)
@@ -201,16 +169,13 @@ func Open(options Options) (*Store, error) {
 }
 
 func (s *Store) openFolder() (err error) {
-	if err = os.MkdirAll(filepath.Join(s.options.Path, stateDir), 0o755); err != nil {
+	if err = os.MkdirAll(filepath.Join(s.options.Path, disk.StateDir), 0o755); err != nil {
 		return err
 	}
-	if s.root, err = os.OpenRoot(s.options.Path); err != nil {
+	if s.root, err = disk.OpenRoot(s.options.Path, s.options.MinFreeBytes, s.options.fsync); err != nil {
 		return err
 	}
-	if s.folder, err = s.root.Open("."); err != nil {
-		return err
-	}
-	s.lock = flock.New(filepath.Join(s.options.Path, stateDir, "lock"))
+	s.lock = flock.New(filepath.Join(s.options.Path, disk.StateDir, "lock"))
 	locked, err := s.lock.TryLock()
 	if err != nil {
 		return err
@@ -234,8 +199,8 @@ func (s *Store) openFolder() (err error) {
 	if err = s.loadChunks(); err != nil {
 		return err
 	}
-	return errors.Join(s.syncDir(stateDir), s.syncDir("."), s.index.Load().view(func(t tables) error {
-		s.lastTimestamp = t.newest()
+	return errors.Join(s.root.SyncDir(disk.StateDir), s.root.SyncDir("."), s.index.Load().View(func(t index.Tables) error {
+		s.lastTimestamp = t.Newest()
 		return nil
 	}))
 }
@@ -244,10 +209,7 @@ func (s *Store) closeFolder() (err error) {
 	s.rebuildMu.Lock()
 	defer s.rebuildMu.Unlock()
 	if x := s.index.Load(); x != nil {
-		err = x.close()
-	}
-	if s.folder != nil {
-		_ = s.folder.Close()
+		err = x.Close()
 	}
 	if s.root != nil {
 		err = errors.Join(err, s.root.Close())
@@ -272,17 +234,17 @@ func (s *Store) Close() error {
 
 // Usage returns what the indexed blobs take up.
 func (s *Store) Usage() (Usage, error) {
-	var totals storeTotals
+	var totals index.Totals
 	err := retryAfterRebuild(func() (err error) {
 		totals, err = s.totals()
 		return err
 	})
-	return totals.all(), err
+	return totals.All(), err
 }
 
-func (s *Store) totals() (totals storeTotals, err error) {
-	err = s.view(func(t tables) error {
-		totals, err = t.totals()
+func (s *Store) totals() (totals index.Totals, err error) {
+	err = s.view(func(t index.Tables) error {
+		totals, err = t.Totals()
 		return err
 	})
 	return totals, err

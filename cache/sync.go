@@ -12,6 +12,8 @@ import (
 
 	"github.com/rs/zerolog"
 
+	"github.com/drupe-cache/drupe/cache/internal/blob"
+	"github.com/drupe-cache/drupe/cache/internal/index"
 	"github.com/drupe-cache/drupe/internal/pause"
 	"github.com/drupe-cache/drupe/internal/s3"
 )
@@ -48,7 +50,7 @@ func Sync(ctx context.Context, options SyncOptions) (result SyncResult, err erro
 	}
 	defer func() { err = errors.Join(err, s.Close()) }()
 	// An index from an earlier start is ready before the files that it lacks have been found.
-	for x := s.index.Load(); !x.isReady() || !x.scanned[shardCount-1].Load(); x = s.index.Load() {
+	for x := s.index.Load(); !x.IsReady() || !x.Scanned[blob.ShardCount-1].Load(); x = s.index.Load() {
 		if err := pause.For(ctx, 10*time.Millisecond); err != nil {
 			return result, err
 		}
@@ -57,7 +59,7 @@ func Sync(ctx context.Context, options SyncOptions) (result SyncResult, err erro
 	if err != nil {
 		return result, err
 	}
-	job := &syncJob{SyncOptions: options, remote: s.remote, total: totals.uploads, failed: map[Hash]bool{}}
+	job := &syncJob{SyncOptions: options, remote: s.remote, total: totals.Uploads, failed: map[Hash]bool{}}
 	if err = job.copyDenylist(ctx); err == nil {
 		err = s.eachUpload(func(step []Hash) error { return parallelEach(ctx, step, job.copyBlob) })
 	}
@@ -82,14 +84,13 @@ var errDamaged = errors.New("its file is missing, or does not hash to its name")
 
 // reportRejects accounts for the files that the index had turned down before their turn came.
 func (j *syncJob) reportRejects() error {
-	err := j.store.view(func(t tables) error {
-		return t.table(tableRejects).ForEach(func(key, _ []byte) error {
-			path := string((&decoder{rest: key}).bytes())
+	err := j.store.view(func(t index.Tables) error {
+		return t.EachRejected(func(path string) error {
 			h, _, isBlob := parseObjectKey(path)
-			if held, err := t.record(h); err != nil || held != nil || !isBlob || j.failed[h] {
+			if held, err := t.Record(h); err != nil || held != nil || !isBlob || j.failed[h] {
 				return err
 			}
-			if stat, err := j.store.root.Lstat(path); err == nil && t.has(rejectKey(path, stat)) {
+			if stat, err := j.store.root.Lstat(path); err == nil && t.IsRejected(path, stat) {
 				j.fail(h, stat.Size(), errDamaged)
 			}
 			return nil
@@ -105,7 +106,7 @@ func (j *syncJob) reportRejects() error {
 func (j *syncJob) fail(h Hash, size int64, err error) {
 	j.mu.Lock()
 	defer j.mu.Unlock()
-	j.failed[h], j.result.Failed = true, j.result.Failed.plus(Usage{size, 1})
+	j.failed[h], j.result.Failed = true, blob.AddUsage(j.result.Failed, Usage{Bytes: size, Files: 1})
 	if j.Failed != nil {
 		j.Failed(h, err)
 	}
@@ -123,10 +124,10 @@ func (j *syncJob) copyDenylist(ctx context.Context) error {
 	}
 	objects := map[denyEntry]denyObject{}
 	for _, b := range blocks {
-		objects[denyEntry{id: b.Hash}] = denyObject{storedDecision: b.stored()}
+		objects[denyEntry{id: b.Hash}] = denyObject{StoredDecision: blob.NewStoredDecision(b.Decision)}
 	}
 	for _, b := range bans {
-		objects[denyEntry{true, b.Owner}] = denyObject{storedDecision: b.stored()}
+		objects[denyEntry{true, b.Owner}] = denyObject{StoredDecision: blob.NewStoredDecision(b.Decision)}
 	}
 	for entry, object := range objects {
 		if j.denies(entry) {
@@ -151,7 +152,7 @@ func (j *syncJob) copyDenylist(ctx context.Context) error {
 func (j *syncJob) advance(by Usage) {
 	j.mu.Lock()
 	defer j.mu.Unlock()
-	if j.done = j.done.plus(by); j.Progress != nil {
+	if j.done = blob.AddUsage(j.done, by); j.Progress != nil {
 		j.Progress(j.done, j.total)
 	}
 }
@@ -170,25 +171,25 @@ func (j *syncJob) copyBlob(ctx context.Context, h Hash) error {
 	if errors.Is(err, ErrUnavailable) || ctx.Err() != nil {
 		return cmp.Or(context.Cause(ctx), err)
 	}
-	size := local.files[0].size
-	j.advance(Usage{size - sent.Load(), 1})
+	size := local.Files[0].Size
+	j.advance(Usage{Bytes: size - sent.Load(), Files: 1})
 	if err != nil {
 		j.fail(h, size, err)
 		return nil
 	}
 	j.mu.Lock()
 	defer j.mu.Unlock()
-	*count = count.plus(Usage{size, 1})
+	*count = blob.AddUsage(*count, Usage{Bytes: size, Files: 1})
 	return nil
 }
 
 // send returns where the blob counts.
-func (j *syncJob) send(ctx context.Context, local *record, sent func(int64)) (*Usage, error) {
+func (j *syncJob) send(ctx context.Context, local *blob.Record, sent func(int64)) (*Usage, error) {
 	s, now := j.store, j.store.options.Now()
 	if !s.isVisible(local, now) {
 		return &j.result.Gone, nil
 	}
-	opened, err := s.Get(local.hash)
+	opened, err := s.Get(local.Hash)
 	if errors.Is(err, ErrNotFound) {
 		err = errDamaged
 	}
@@ -197,21 +198,21 @@ func (j *syncJob) send(ctx context.Context, local *record, sent func(int64)) (*U
 	}
 	defer opened.File.Close()
 	var synced bool
-	if err := s.view(func(t tables) (err error) { synced, err = t.isSynced(local); return err }); err != nil {
+	if err := s.view(func(t index.Tables) (err error) { synced, err = t.Catalog().IsSynced(local); return err }); err != nil {
 		return nil, err
 	}
-	snap, err := j.snapshotForPut(ctx, local.hash)
+	snap, err := j.snapshotForPut(ctx, local.Hash)
 	if err != nil {
 		return nil, err
 	}
-	d := &putOp{content: s3.Content{From: opened.File, Size: opened.Size, SHA256: local.hash, Type: opened.Type, Sent: sent}}
+	d := &putOp{content: s3.Content{From: opened.File, Size: opened.Size, SHA256: local.Hash, Type: opened.Type, Sent: sent}}
 	held := snap.record()
 	switch {
 	case synced && held == nil && len(snap.claims) == 0:
 		return &j.result.Gone, nil
-	case synced && held != nil && held.files[0].size == opened.Size:
+	case synced && held != nil && held.Files[0].Size == opened.Size:
 		return &j.result.Present, nil
-	case held != nil && !held.expired(now, 0):
+	case held != nil && !held.Expired(now, 0):
 		if err := j.adopt(ctx, snap, held, opened.File); err != nil {
 			return nil, err
 		}
@@ -220,11 +221,11 @@ func (j *syncJob) send(ctx context.Context, local *record, sent func(int64)) (*U
 		// Claims whose object is lost are made anew, since a node may be clearing them away.
 		d.claims, _ = splitClaims(snap.claims)
 		for i := range d.claims {
-			d.claims[i].made++
+			d.claims[i].Made++
 		}
 	}
-	for _, c := range local.claims {
-		if !synced && !c.expired(now) { // else the claims are the bucket's by now
+	for _, c := range local.Claims {
+		if !synced && !c.Expired(now) { // else the claims are the bucket's by now
 			d.claims = append(d.claims, newClaimKey(c, opened.Type))
 		}
 	}
@@ -235,7 +236,7 @@ func (j *syncJob) send(ctx context.Context, local *record, sent func(int64)) (*U
 		return nil, err
 	}
 	err = s.update(func(b *batch) error {
-		b.markDirty(b.catalog().putNumbers(tableSynced, local.hash[:], local.stored))
+		b.markDirty(b.Catalog().SetSynced(local))
 		return nil
 	})
 	if d.sent {

@@ -11,6 +11,7 @@ import (
 
 	"github.com/rs/zerolog"
 
+	"github.com/drupe-cache/drupe/cache/internal/blob"
 	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
@@ -38,7 +39,7 @@ func TestSyncCopiesUploadsWithTheirClaimsAndCanBeRunAgain(t *testing.T) {
 	must(t, errors.Join(err, local.Ban(Owner{9}, Decision{})))
 	local.restart(func() {
 		testkit.WriteFile(t, local.options.Path, keyOf(rotten, ".bin"), blobData("rot", 400), time.Now())
-		equal(t, c.sync(local.options.Path), SyncResult{Copied: Usage{600, 3}, Failed: Usage{400, 1}, Bars: 2})
+		equal(t, c.sync(local.options.Path), SyncResult{Copied: Usage{Bytes: 600, Files: 3}, Failed: Usage{Bytes: 400, Files: 1}, Bars: 2})
 	})
 	must(t, local.Remove(hashOf(rotten)))
 	local.expect(shared, expiring, deleted, copied)
@@ -51,7 +52,7 @@ func TestSyncCopiesUploadsWithTheirClaimsAndCanBeRunAgain(t *testing.T) {
 	// A second run brings nothing back that was removed on purpose, and mends what was lost.
 	local.put(later, by(bob))
 	must(t, errors.Join(local.Close(), os.Remove(filepath.Join(c.Dir, keyOf(shared, ".bin")))))
-	equal(t, c.sync(local.options.Path), SyncResult{Copied: Usage{600, 2}, Present: Usage{200, 1}, Gone: Usage{300, 1}})
+	equal(t, c.sync(local.options.Path), SyncResult{Copied: Usage{Bytes: 600, Files: 2}, Present: Usage{Bytes: 200, Files: 1}, Gone: Usage{Bytes: 300, Files: 1}})
 	other.follow().lists(Query{Owner: &bob}, later).mustServe(shared)
 	equal(t, other.Banned(Owner{9}), false)
 
@@ -64,12 +65,12 @@ func TestSyncCopiesUploadsWithTheirClaimsAndCanBeRunAgain(t *testing.T) {
 	n.follow().mustNotServe(later)
 	totals, err := n.totals()
 	must(t, err)
-	equal(t, totals.uploads, Usage{})
+	equal(t, totals.Uploads, Usage{})
 }
 
 func TestOldClaimThatSyncHasJustWrittenIsNotTakenForAbandoned(t *testing.T) {
 	c := newCluster(t)
-	old := newClaimKey(storedClaim{owner: alice, made: time.Now().Add(-2 * garbageAge).UnixNano()}, "text/plain")
+	old := newClaimKey(blob.StoredClaim{Owner: alice, Made: time.Now().Add(-2 * garbageAge).UnixNano()}, "text/plain")
 	c.write(metadataDir(Hash{})+old.name(), nil)
 	c.join(Options{})
 	c.hasMetadata(1)
@@ -107,8 +108,8 @@ func TestSyncNamesDamagedFilesOfAnAdoptedFolderEachTime(t *testing.T) {
 	c, folder, sound := newCluster(t), t.TempDir(), blobData("a", 100)
 	testkit.WriteFile(t, folder, keyOf(sound, ""), sound, time.Now())
 	testkit.WriteFile(t, folder, keyOf(blobData("b", 50), ""), blobData("rot", 50), time.Now())
-	equal(t, c.sync(folder), SyncResult{Copied: Usage{100, 1}, Failed: Usage{50, 1}})
-	equal(t, c.sync(folder), SyncResult{Present: Usage{100, 1}, Failed: Usage{50, 1}})
+	equal(t, c.sync(folder), SyncResult{Copied: Usage{Bytes: 100, Files: 1}, Failed: Usage{Bytes: 50, Files: 1}})
+	equal(t, c.sync(folder), SyncResult{Present: Usage{Bytes: 100, Files: 1}, Failed: Usage{Bytes: 50, Files: 1}})
 }
 
 func TestBucketThatHasLostItsDataCostsNoCopy(t *testing.T) {
@@ -134,7 +135,7 @@ func TestBucketThatHasLostItsDataCostsNoCopy(t *testing.T) {
 
 	n.restart(func() {
 		must(t, os.Remove(n.indexPath()))
-		equal(t, c.sync(n.options.Path), SyncResult{Copied: Usage{100, 1}})
+		equal(t, c.sync(n.options.Path), SyncResult{Copied: Usage{Bytes: 100, Files: 1}})
 	})
 	c.join(Options{}).mustServe(data)
 }
@@ -186,7 +187,7 @@ func TestEveryBucketFormatIsRead(t *testing.T) {
 	equal(t, announced, 2)
 	folder := t.TempDir()
 	must(t, os.CopyFS(folder, os.DirFS(filepath.Join(fixture, "folder"))))
-	equal(t, c.sync(folder), SyncResult{Present: Usage{4, 1}, Gone: Usage{7, 1}})
+	equal(t, c.sync(folder), SyncResult{Present: Usage{Bytes: 4, Files: 1}, Gone: Usage{Bytes: 7, Files: 1}})
 	for _, n := range []*node{c.join(Options{}), c.join(Options{Path: folder})} {
 		info := n.lists(Query{Owner: &alice}, kept).mustServe(kept)
 		equal(t, info.Type, apk)

@@ -1,10 +1,15 @@
 package cache
 
-import "errors"
+import (
+	"errors"
+
+	"github.com/drupe-cache/drupe/cache/internal/blob"
+	"github.com/drupe-cache/drupe/cache/internal/disk"
+)
 
 // storedBlock is how a block is stored, with what the index knew of a quarantined blob.
 type storedBlock struct {
-	storedDecision
+	blob.StoredDecision
 	Discard bool             `json:"discard,omitempty"`
 	Blob    *quarantinedBlob `json:"held,omitempty"`
 }
@@ -15,19 +20,19 @@ type quarantinedBlob struct {
 }
 
 type quarantinedClaim struct {
-	Owner  hexID `json:"owner"`
-	Made   int64 `json:"made"`
-	Expiry int64 `json:"expiry,omitempty"`
+	Owner  blob.HexID `json:"owner"`
+	Made   int64      `json:"made"`
+	Expiry int64      `json:"expiry,omitempty"`
 }
 
 // recordFor gives a file that the note does not know the claim that an adopted one gets.
-func (n storedBlock) recordFor(name suffix) record {
+func (n storedBlock) recordFor(name blob.Suffix) blob.Record {
 	if n.Blob == nil {
-		return record{claims: []storedClaim{{expiry: name.expiry()}}}
+		return blob.Record{Claims: []blob.StoredClaim{{Expiry: name.Expiry()}}}
 	}
-	r := record{mediaType: n.Blob.Type}
+	r := blob.Record{MediaType: n.Blob.Type}
 	for _, c := range n.Blob.Claims {
-		r.claims = append(r.claims, storedClaim{Owner(c.Owner), c.Made, c.Expiry})
+		r.Claims = append(r.Claims, blob.StoredClaim{Owner: Owner(c.Owner), Made: c.Made, Expiry: c.Expiry})
 	}
 	return r
 }
@@ -43,7 +48,7 @@ func (s *Store) Block(h Hash, d Decision, discard bool) (Block, error) {
 	if err != nil {
 		return Block{}, err
 	}
-	block := Block{Hash: h, Decision: d.stored().decision()}
+	block := Block{Hash: h, Decision: blob.NewStoredDecision(d).Decision()}
 	if local, _ := s.find(h); local != nil || s.blocks.Has(h) { // from before the bucket
 		block, err = s.blockLocal(h, d, discard)
 	}
@@ -58,12 +63,12 @@ func (s *Store) blockLocal(h Hash, d Decision, discard bool) (Block, error) {
 	if err != nil {
 		return Block{}, err
 	}
-	if stored.storedDecision, stored.Discard = d.stored(), discard; discard {
+	if stored.StoredDecision, stored.Discard = blob.NewStoredDecision(d), discard; discard {
 		stored.Blob = nil
 	}
 	// The note comes first. It hides the blob at once, and after a crash has the takedown finished.
 	if err := s.blocks.Put(h, stored); err != nil {
-		return Block{}, wrapDiskFull(err)
+		return Block{}, disk.WrapDiskFull(err)
 	}
 	if err = s.takeDown(h); err == nil && discard {
 		err = s.emptyQuarantine(h)
@@ -72,7 +77,7 @@ func (s *Store) blockLocal(h Hash, d Decision, discard bool) (Block, error) {
 		return Block{}, err
 	}
 	names, err := s.readQuarantine()
-	return Block{h, stored.decision(), len(names[h]) > 0}, err
+	return Block{h, stored.Decision(), len(names[h]) > 0}, err
 }
 
 // takeDown takes a blocked blob out of its shard. It queues even if the blob is not
@@ -88,7 +93,7 @@ func (s *Store) takeDown(h Hash) error {
 }
 
 func (b *batch) takeDown(h Hash) error {
-	r, err := b.record(h)
+	r, err := b.Record(h)
 	if err != nil || r == nil {
 		return err
 	}
@@ -96,13 +101,13 @@ func (b *batch) takeDown(h Hash) error {
 	if err != nil {
 		return err
 	}
-	if b.dirsToSync[shardDir(h[0])] = true; stored.Discard {
+	if b.dirsToSync[blob.ShardDir(h[0])] = true; stored.Discard {
 		return b.remove(r)
 	}
 	if stored.Blob == nil { // else r is a file that came back, and knows less than the note
-		stored.Blob = &quarantinedBlob{Type: r.mediaType}
-		for _, c := range r.claims {
-			stored.Blob.Claims = append(stored.Blob.Claims, quarantinedClaim{hexID(c.owner), c.made, c.expiry})
+		stored.Blob = &quarantinedBlob{Type: r.MediaType}
+		for _, c := range r.Claims {
+			stored.Blob.Claims = append(stored.Blob.Claims, quarantinedClaim{blob.HexID(c.Owner), c.Made, c.Expiry})
 		}
 		if err := b.store.blocks.Put(h, stored); err != nil {
 			return err
@@ -117,7 +122,7 @@ func (s *Store) finishTakedowns() (err error) {
 	defer s.blocksMu.Unlock()
 	for _, h := range s.blocks.Keys() {
 		if s.closing.Err() != nil {
-			return errClosed
+			return blob.ErrClosed
 		}
 		if r, _ := s.find(h); r != nil {
 			err = errors.Join(err, s.takeDown(h))

@@ -7,6 +7,8 @@ import (
 	"time"
 
 	"github.com/maypok86/otter/v2"
+
+	"github.com/drupe-cache/drupe/cache/internal/blob"
 )
 
 const (
@@ -37,7 +39,7 @@ type tiers struct {
 	// insertMu guards additions to the tiers against beginChange.
 	insertMu sync.Mutex
 	// versions are odd while a batch is changing their shard.
-	versions [shardCount]atomic.Uint64
+	versions [blob.ShardCount]atomic.Uint64
 }
 
 func newTiers(hotBytes int64) *tiers {
@@ -128,7 +130,7 @@ func (t *tiers) endChanges() {
 
 // close is for a store that makes no more changes.
 func (t *tiers) close() {
-	for shard := range shardCount {
+	for shard := range blob.ShardCount {
 		t.beginChange(Hash{byte(shard)})
 	}
 	t.open.InvalidateAll()

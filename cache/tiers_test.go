@@ -10,6 +10,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/drupe-cache/drupe/cache/internal/blob"
 	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
@@ -94,7 +95,7 @@ func TestTiersNoticeAMovedFolder(t *testing.T) {
 		r := newRig(t, Options{HotBytes: 1 << 20})
 		r.put(data, by(alice))
 		r.warm(data).Return()
-		must(t, os.Rename(filepath.Join(r.options.Path, shardDir(hashOf(data)[0])), filepath.Join(r.options.Path, "aside")))
+		must(t, os.Rename(filepath.Join(r.options.Path, blob.ShardDir(hashOf(data)[0])), filepath.Join(r.options.Path, "aside")))
 		r.clock.Advance(pathRecheckInterval)
 		_, err := r.Borrow(hashOf(data))
 		wantErr(t, err, ErrNotFound)

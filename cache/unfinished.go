@@ -9,6 +9,8 @@ import (
 	"os"
 	"sync"
 
+	"github.com/drupe-cache/drupe/cache/internal/blob"
+	"github.com/drupe-cache/drupe/cache/internal/disk"
 	"github.com/drupe-cache/drupe/internal/mediatype"
 )
 
@@ -81,13 +83,13 @@ func (u *chunkedUpload) openOrCreate() (*os.File, error) {
 	root := u.store.root
 	if u.hasFile {
 		file, err := root.OpenFile(u.path(), os.O_RDWR, 0)
-		if isNotExist(err) {
+		if disk.IsNotExist(err) {
 			err = u.fail(ErrUploadLost)
 		}
 		return file, err
 	}
 	if root.Mkdir(chunkDir, 0o700) == nil {
-		if err := u.store.syncDir(stateDir); err != nil {
+		if err := u.store.root.SyncDir(disk.StateDir); err != nil {
 			return nil, err
 		}
 	}
@@ -148,7 +150,7 @@ func (u *chunkedUpload) commitChunk(file *os.File, c Chunk, part Span) (Receipt,
 	m := u.store.chunks.manifestOf(u)
 	m.Type = cmp.Or(m.Type, mediatype.Specific(c.Type))
 	if c.Afresh || !c.Claim.Expires.IsZero() {
-		m.Expiry = unixExpiry(c.Claim.Expires)
+		m.Expiry = blob.UnixExpiry(c.Claim.Expires)
 	}
 	if u.finalized {
 		return u.retryFinalized(m, c.Claim, part)
@@ -158,7 +160,7 @@ func (u *chunkedUpload) commitChunk(file *os.File, c Chunk, part Span) (Receipt,
 		return Receipt{}, err
 	}
 	// The system may drop pages that it could not write, and not say so a second time.
-	if err := u.store.options.fsync(file); err != nil {
+	if err := u.store.root.SyncFile(file); err != nil {
 		return Receipt{}, u.fail(err)
 	}
 	// Hashing as the gaps close leaves little for the last chunk to wait for.

@@ -7,6 +7,9 @@ import (
 	"os"
 	"slices"
 
+	"github.com/drupe-cache/drupe/cache/internal/blob"
+	"github.com/drupe-cache/drupe/cache/internal/disk"
+	"github.com/drupe-cache/drupe/cache/internal/index"
 	"github.com/drupe-cache/drupe/internal/mediatype"
 )
 
@@ -22,20 +25,20 @@ type verifyResult struct {
 	mediaType string
 }
 
-func (v verifyResult) appliedTo(old *record) *record {
+func (v verifyResult) appliedTo(old *blob.Record) *blob.Record {
 	r := *old
-	r.verified = true
-	r.files = slices.Clone(r.files)
-	r.files[0].size = v.stat.Size()
-	if r.mediaType == "" {
-		r.mediaType = v.mediaType
+	r.Verified = true
+	r.Files = slices.Clone(r.Files)
+	r.Files[0].Size = v.stat.Size()
+	if r.MediaType == "" {
+		r.MediaType = v.mediaType
 	}
 	return &r
 }
 
 // verifyNow hashes a file for a reader, once however many are waiting for it.
-func (s *Store) verifyNow(r *record, file *os.File, stat fs.FileInfo) (verifyResult, error) {
-	key := fmt.Sprint(r.path(), stat.Size(), stat.ModTime().UnixNano())
+func (s *Store) verifyNow(r *blob.Record, file *os.File, stat fs.FileInfo) (verifyResult, error) {
+	key := fmt.Sprint(r.Path(), stat.Size(), stat.ModTime().UnixNano())
 	result, err, _ := s.verifications.Do(key, func() (any, error) {
 		v, err := s.verifyFile(r, file, stat)
 		if err != nil {
@@ -51,10 +54,10 @@ func (s *Store) verifyNow(r *record, file *os.File, stat fs.FileInfo) (verifyRes
 	return v, err
 }
 
-func (s *Store) verifyFile(r *record, file *os.File, stat fs.FileInfo) (verifyResult, error) {
-	sum, err := hashFile(file, stat.Size(), func(int64) error {
+func (s *Store) verifyFile(r *blob.Record, file *os.File, stat fs.FileInfo) (verifyResult, error) {
+	sum, err := disk.HashFile(file, stat.Size(), func(int64) error {
 		if s.closing.Err() != nil {
-			return errClosed
+			return blob.ErrClosed
 		}
 		return nil
 	})
@@ -62,14 +65,14 @@ func (s *Store) verifyFile(r *record, file *os.File, stat fs.FileInfo) (verifyRe
 		return verifyResult{}, err
 	}
 	return verifyResult{
-		hash: r.hash, path: r.path(), stat: stat,
-		intact:    sum == r.hash,
+		hash: r.Hash, path: r.Path(), stat: stat,
+		intact:    sum == r.Hash,
 		mediaType: typeOfFile(r, file),
 	}, nil
 }
 
-func typeOfFile(r *record, file *os.File) string {
-	return mediatype.OfFile(r.files[0].suffix.extension(), readHead(file))
+func typeOfFile(r *blob.Record, file *os.File) string {
+	return mediatype.OfFile(r.Files[0].Suffix.Extension(), disk.ReadHead(file))
 }
 
 func (s *Store) saveVerifyResults(results []verifyResult) error {
@@ -86,8 +89,8 @@ func (s *Store) saveVerifyResults(results []verifyResult) error {
 
 // saveVerifyResult leaves a damaged file where it is, like any other stray.
 func (b *batch) saveVerifyResult(v verifyResult) error {
-	r, err := b.record(v.hash)
-	if err != nil || r == nil || r.path() != v.path {
+	r, err := b.Record(v.hash)
+	if err != nil || r == nil || r.Path() != v.path {
 		return err
 	}
 	current, err := b.store.root.Lstat(v.path)
@@ -100,12 +103,12 @@ func (b *batch) saveVerifyResult(v verifyResult) error {
 	}
 	b.store.options.Log.Warn().Str("file", v.path).
 		Msg("a file does not hash to its name; it is left in place and will not be served")
-	b.markDirty(b.insert(rejectKey(v.path, current)))
+	b.markDirty(b.Reject(v.path, current))
 	return b.reconcile(v.hash, nil)
 }
 
 // requestVerification replaces a request that is still waiting. Only the scan calls it.
-func (s *Store) requestVerification(x *indexFile) {
+func (s *Store) requestVerification(x *index.Index) {
 	select {
 	case <-s.verifyWanted:
 	default:
@@ -119,14 +122,14 @@ func (s *Store) verifyIndexes() {
 	for {
 		select {
 		case x := <-s.verifyWanted:
-			err := s.view(tables.audit)
-			for shard := 0; shard < shardCount && err == nil; shard++ {
+			err := s.view(index.Tables.Audit)
+			for shard := 0; shard < blob.ShardCount && err == nil; shard++ {
 				err = s.verifyShard(byte(shard))
 			}
 			s.logFailure(err, "verifying adopted files failed")
-			x.verified.Store(!errors.Is(err, errClosed))
+			x.Verified.Store(!errors.Is(err, blob.ErrClosed))
 			s.cleanUp()
-			x.markReady()
+			x.MarkReady()
 		case <-s.closing.Done():
 			return
 		}
@@ -135,12 +138,12 @@ func (s *Store) verifyIndexes() {
 
 func (s *Store) verifyShard(shard byte) error {
 	if s.closing.Err() != nil {
-		return errClosed
+		return blob.ErrClosed
 	}
-	var pending []*record
-	err := s.view(func(t tables) error {
-		return t.eachRecord(shard, func(r *record) {
-			if !r.verified {
+	var pending []*blob.Record
+	err := s.view(func(t index.Tables) error {
+		return t.EachRecord(shard, func(r *blob.Record) {
+			if !r.Verified {
 				pending = append(pending, r)
 			}
 		})

@@ -5,6 +5,8 @@ import (
 	"errors"
 	"os"
 
+	"github.com/drupe-cache/drupe/cache/internal/blob"
+	"github.com/drupe-cache/drupe/cache/internal/disk"
 	"github.com/drupe-cache/drupe/internal/mediatype"
 )
 
@@ -16,8 +18,8 @@ type Writer struct {
 	path  string
 	file  *os.File
 
-	hasher asyncHasher
-	syncs  backgroundSync
+	hasher disk.AsyncHasher
+	syncs  disk.BackgroundSync
 	head   []byte
 	size   int64
 	// failure is kept so that a file with a gap can never be committed.
@@ -31,7 +33,7 @@ func (s *Store) Admit(size int64) error {
 	if err := s.checkRoom(size); err != nil && size > 0 {
 		return err
 	}
-	if err := s.checkFreeSpace(size); err != nil {
+	if err := s.root.CheckFreeSpace(size); err != nil {
 		return err
 	}
 	return s.awaitIndex()
@@ -47,33 +49,33 @@ func (s *Store) takesUpload(size int64) bool {
 
 // Create starts a blob.
 func (s *Store) Create() (*Writer, error) {
-	if err := s.checkFreeSpace(0); err != nil {
+	if err := s.root.CheckFreeSpace(0); err != nil {
 		return nil, err
 	}
 	path := newTempPath()
 	file, err := s.root.OpenFile(path, os.O_RDWR|os.O_CREATE|os.O_EXCL, 0o644)
 	if err != nil {
-		return nil, wrapDiskFull(err)
+		return nil, disk.WrapDiskFull(err)
 	}
-	return &Writer{store: s, path: path, file: file, hasher: asyncHasher{hash: sha256.New(), buffers: s.hashBuffers}}, nil
+	return &Writer{store: s, path: path, file: file, hasher: disk.NewAsyncHasher(sha256.New(), s.hashBuffers)}, nil
 }
 
 // Write adds bytes. It fails with ErrNoSpace when the disk runs low.
 func (w *Writer) Write(p []byte) (int, error) {
 	if w.failure == nil {
-		w.failure = w.store.checkFreeSpaceInStrides(w.size, len(p))
+		w.failure = w.store.root.CheckFreeSpaceInStrides(w.size, len(p))
 	}
 	if w.failure != nil {
 		return 0, w.failure
 	}
 	n, err := w.file.WriteAt(p, w.size)
-	w.hasher.add(p[:n])
+	w.hasher.Add(p[:n])
 	w.head = append(w.head, p[:min(n, mediatype.HeadSize-len(w.head))]...)
 	w.size += int64(n)
 	if err == nil {
-		err = w.syncs.syncIfDue(w.file, w.size, w.store.options.fsync)
+		err = w.syncs.SyncIfDue(w.file, w.size, w.store.root.SyncFile)
 	}
-	w.failure = wrapDiskFull(err)
+	w.failure = disk.WrapDiskFull(err)
 	return n, w.failure
 }
 
@@ -84,7 +86,7 @@ func (w *Writer) ReadAt(p []byte, offset int64) (int, error) { return w.file.Rea
 func (w *Writer) Size() int64 { return w.size }
 
 // Sum returns the hash of the bytes written so far.
-func (w *Writer) Sum() Hash { return w.hasher.sum() }
+func (w *Writer) Sum() Hash { return w.hasher.Sum() }
 
 // Commit stores the bytes as the blob want, if that is their hash. It returns
 // once the blob is durable and the store is within its limits.
@@ -96,10 +98,10 @@ func (w *Writer) Commit(want Hash, declaredType string, claim *Claim) (info Info
 	if err := w.verifyAndSync(want); err != nil {
 		return Info{}, false, err
 	}
-	in := &incoming{
-		hash: want, path: w.path, size: w.size, claim: claim,
-		mediaType:   mediatype.Choose(declaredType, w.head),
-		typeIsGuess: mediatype.Specific(declaredType) == "",
+	in := &blob.Incoming{
+		Hash: want, Path: w.path, Size: w.size, Claim: claim,
+		MediaType:   mediatype.Choose(declaredType, w.head),
+		TypeIsGuess: mediatype.Specific(declaredType) == "",
 	}
 	switch {
 	case claim != nil && s.remote != nil && s.takesUpload(w.size):
@@ -127,18 +129,18 @@ func (w *Writer) verifyAndSync(want Hash) error {
 		return ErrMismatch
 	}
 	w.failure = errors.New("the writer is already committed")
-	return wrapDiskFull(errors.Join(w.store.options.fsync(w.file), w.syncs.wait()))
+	return disk.WrapDiskFull(errors.Join(w.store.root.SyncFile(w.file), w.syncs.Wait()))
 }
 
 // Close discards the bytes unless they were committed.
 func (w *Writer) Close() error {
-	w.hasher.wait(0)
-	_ = w.syncs.wait()
+	w.hasher.Flush()
+	_ = w.syncs.Wait()
 	err := w.file.Close()
 	if w.stored {
 		return err
 	}
-	if removeErr := w.store.root.Remove(w.path); !isNotExist(removeErr) {
+	if removeErr := w.store.root.Remove(w.path); !disk.IsNotExist(removeErr) {
 		err = errors.Join(err, removeErr)
 	}
 	return err

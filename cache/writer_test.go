@@ -31,7 +31,7 @@ func TestLargeBlobsHashRightHoweverTheyAreCutUp(t *testing.T) {
 			}
 		})
 	}
-	if writers.Wait(); len(r.hashBuffers.inUse) != 0 {
+	if writers.Wait(); r.hashBuffers.Lent() != 0 {
 		t.Error("blocks were not given back")
 	}
 }

@@ -1,4 +1,4 @@
-package cache
+package index
 
 import bolt "go.etcd.io/bbolt"
 
@@ -9,17 +9,17 @@ type queueIterator []struct {
 	key    []byte
 }
 
-func newQueueIterator(t tables, from position, queues []string) queueIterator {
+func NewQueueIterator(t Tables, from Position, queues []string) queueIterator {
 	walk := make(queueIterator, len(queues))
 	for i, queue := range queues {
-		walk[i].queue, walk[i].cursor = queue, t.table(queue).Cursor()
-		walk[i].key, _ = walk[i].cursor.Seek(from.key(nil))
+		walk[i].queue, walk[i].cursor = queue, t.Table(queue).Cursor()
+		walk[i].key, _ = walk[i].cursor.Seek(from.Key(nil))
 	}
 	return walk
 }
 
-// next returns "" at the end.
-func (w queueIterator) next() (queue string, at position) {
+// Next returns "" at the end.
+func (w queueIterator) Next() (queue string, at Position) {
 	oldest := -1
 	for i := range w {
 		if w[i].key != nil && (oldest < 0 || string(w[i].key) < string(w[oldest].key)) {
@@ -27,15 +27,15 @@ func (w queueIterator) next() (queue string, at position) {
 		}
 	}
 	if oldest < 0 {
-		return "", position{}
+		return "", Position{}
 	}
-	at = positionOfKey(w[oldest].key)
+	at = PositionOfKey(w[oldest].key)
 	w[oldest].key, _ = w[oldest].cursor.Next()
 	return w[oldest].queue, at
 }
 
-func (w queueIterator) any(wanted func(position) bool) bool {
-	for queue, at := w.next(); queue != ""; queue, at = w.next() {
+func (w queueIterator) Any(wanted func(Position) bool) bool {
+	for queue, at := w.Next(); queue != ""; queue, at = w.Next() {
 		if wanted(at) {
 			return true
 		}

@@ -1,6 +1,6 @@
 //go:build !linux
 
-package cache
+package disk
 
 import (
 	"errors"
@@ -9,10 +9,10 @@ import (
 	"time"
 )
 
-const knowsChangeTime = false
+const HasChangeTime = false
 
-func changeTime(file fs.FileInfo) time.Time { return file.ModTime() }
+func ChangeTime(file fs.FileInfo) time.Time { return file.ModTime() }
 
 func openBeneath(*os.File, string) (*os.File, error) { return nil, errors.ErrUnsupported }
 
-func uncache(*os.File, int64, int64) {}
+func dropPageCache(*os.File, int64, int64) {}

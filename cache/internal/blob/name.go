@@ -1,4 +1,4 @@
-package cache
+package blob
 
 import (
 	"encoding/hex"
@@ -13,12 +13,12 @@ type Hash [32]byte
 
 const (
 	hashDigits = 2 * len(Hash{})
-	// shardCount is one folder for each first byte of a hash.
-	shardCount = 256
+	// ShardCount is one folder for each first byte of a hash.
+	ShardCount = 256
 	// maxExtension is longer than any extension that Almond's type table gives.
 	maxExtension = 32
-	// maxExpiry is the end of the year 9999, the last that a date can be written for.
-	maxExpiry = 253402300799
+	// MaxExpiry is the end of the year 9999, the last that a date can be written for.
+	MaxExpiry = 253402300799
 )
 
 // ParseHash reads 64 hex digits in either letter case.
@@ -27,15 +27,15 @@ func ParseHash(text string) (h Hash, ok bool) { return hex32.Parse(text) }
 // String returns the hash in lower-case hex.
 func (h Hash) String() string { return hex.EncodeToString(h[:]) }
 
-func shardDir(shard byte) string {
+func ShardDir(shard byte) string {
 	const digits = "0123456789abcdef"
 	return string([]byte{digits[shard>>4], '/', digits[shard&0xf]})
 }
 
-// suffix is what follows the hash in a blob's file name: [_<expiry>][.<extension>].
-type suffix string
+// Suffix is what follows the hash in a blob's file name: [_<expiry>][.<extension>].
+type Suffix string
 
-func newSuffix(expiry int64, extension string) suffix {
+func NewSuffix(expiry int64, extension string) Suffix {
 	var s string
 	if expiry != 0 {
 		s = "_" + strconv.FormatInt(expiry, 10)
@@ -43,28 +43,28 @@ func newSuffix(expiry int64, extension string) suffix {
 	if extension != "" {
 		s += "." + extension
 	}
-	return suffix(s)
+	return Suffix(s)
 }
 
-func (s suffix) extension() string {
+func (s Suffix) Extension() string {
 	_, extension, _ := strings.Cut(string(s), ".")
 	return extension
 }
 
-// expiry is in Unix seconds, and 0 when there is none.
-func (s suffix) expiry() int64 {
+// Expiry is in Unix seconds, and 0 when there is none.
+func (s Suffix) Expiry() int64 {
 	stem, _, _ := strings.Cut(string(s), ".")
 	seconds, _ := strconv.ParseUint(strings.TrimPrefix(stem, "_"), 10, 64)
-	return int64(min(seconds, maxExpiry))
+	return int64(min(seconds, MaxExpiry))
 }
 
-// blobPath is relative to the storage folder.
-func blobPath(h Hash, s suffix) string {
-	return shardDir(h[0]) + "/" + h.String() + string(s)
+// Path is relative to the storage folder.
+func Path(h Hash, s Suffix) string {
+	return ShardDir(h[0]) + "/" + h.String() + string(s)
 }
 
-// parseName reports whether a file name is that of a blob.
-func parseName(name string) (Hash, suffix, bool) {
+// ParseName reports whether a file name is that of a blob.
+func ParseName(name string) (Hash, Suffix, bool) {
 	digits := name[:min(len(name), hashDigits)]
 	h, ok := hex32.ParseLower(digits)
 	if !ok {
@@ -81,7 +81,7 @@ func parseName(name string) (Hash, suffix, bool) {
 	if dotted && (extension == "" || len(extension) > maxExtension || strings.ContainsFunc(extension, notInExtension)) {
 		return Hash{}, "", false
 	}
-	return h, suffix(rest), true
+	return h, Suffix(rest), true
 }
 
 func notInExtension(r rune) bool {

@@ -1,4 +1,4 @@
-package cache
+package disk
 
 import (
 	"crypto/sha256"
@@ -8,6 +8,7 @@ import (
 	"maps"
 	"os"
 
+	"github.com/drupe-cache/drupe/cache/internal/blob"
 	"github.com/drupe-cache/drupe/internal/mediatype"
 )
 
@@ -16,18 +17,18 @@ import (
 // hashStride is how many bytes are hashed between looks at whether to stop.
 const hashStride = 8 << 20
 
-// readShard returns the blob names that belong in a shard's folder and are there.
-func readShard(root *os.Root, shard byte) (map[Hash][]suffix, error) {
-	blobs, err := readBlobNames(root, shardDir(shard))
-	maps.DeleteFunc(blobs, func(h Hash, _ []suffix) bool { return h[0] != shard })
+// ReadShard returns the blob names that belong in a shard's folder and are there.
+func ReadShard(root *os.Root, shard byte) (map[blob.Hash][]blob.Suffix, error) {
+	blobs, err := ReadBlobNames(root, blob.ShardDir(shard))
+	maps.DeleteFunc(blobs, func(h blob.Hash, _ []blob.Suffix) bool { return h[0] != shard })
 	return blobs, err
 }
 
-func readBlobNames(root *os.Root, dir string) (map[Hash][]suffix, error) {
-	blobs := map[Hash][]suffix{}
+func ReadBlobNames(root *os.Root, dir string) (map[blob.Hash][]blob.Suffix, error) {
+	blobs := map[blob.Hash][]blob.Suffix{}
 	// The dot makes the open fail on a stray file of the folder's name.
 	folder, err := root.Open(dir + "/.")
-	if isNotExist(err) {
+	if IsNotExist(err) {
 		return blobs, nil
 	}
 	if err != nil {
@@ -39,14 +40,14 @@ func readBlobNames(root *os.Root, dir string) (map[Hash][]suffix, error) {
 		return nil, fmt.Errorf("reading %s: %w", dir, err)
 	}
 	for _, name := range names {
-		if h, suffix, ok := parseName(name); ok {
+		if h, suffix, ok := blob.ParseName(name); ok {
 			blobs[h] = append(blobs[h], suffix)
 		}
 	}
 	return blobs, nil
 }
 
-func openRegular(root *os.Root, path string) (*os.File, fs.FileInfo, error) {
+func OpenRegular(root *os.Root, path string) (*os.File, fs.FileInfo, error) {
 	file, err := root.Open(path)
 	if err != nil {
 		return nil, nil, err
@@ -67,8 +68,8 @@ func requireRegular(file *os.File) (*os.File, fs.FileInfo, error) {
 	return file, stat, nil
 }
 
-// hashFile tells goOn of each stride that it has read, and stops on its error.
-func hashFile(file *os.File, size int64, progress func(read int64) error) (Hash, error) {
+// HashFile tells goOn of each stride that it has read, and stops on its error.
+func HashFile(file *os.File, size int64, progress func(read int64) error) (blob.Hash, error) {
 	hasher := sha256.New()
 	for offset := int64(0); offset < size; offset += hashStride {
 		read, err := io.Copy(hasher, io.NewSectionReader(file, offset, hashStride))
@@ -76,14 +77,14 @@ func hashFile(file *os.File, size int64, progress func(read int64) error) (Hash,
 			err = progress(read)
 		}
 		if err != nil {
-			return Hash{}, err
+			return blob.Hash{}, err
 		}
 	}
-	return Hash(hasher.Sum(nil)), nil
+	return blob.Hash(hasher.Sum(nil)), nil
 }
 
-// readHead returns the bytes that tell a file's type. If they cannot be read, its name or its uploader decides.
-func readHead(file io.ReaderAt) []byte {
+// ReadHead returns the bytes that tell a file's type. If they cannot be read, its name or its uploader decides.
+func ReadHead(file io.ReaderAt) []byte {
 	head := make([]byte, mediatype.HeadSize)
 	n, _ := file.ReadAt(head, 0)
 	return head[:n]

@@ -1,4 +1,4 @@
-package cache
+package disk
 
 import (
 	"errors"
@@ -10,10 +10,10 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// hasChangeTime says that changeTime also moves when a file is renamed or removed.
-const hasChangeTime = true
+// HasChangeTime says that changeTime also moves when a file is renamed or removed.
+const HasChangeTime = true
 
-func changeTime(file fs.FileInfo) time.Time {
+func ChangeTime(file fs.FileInfo) time.Time {
 	return time.Unix(file.Sys().(*syscall.Stat_t).Ctim.Unix())
 }
 

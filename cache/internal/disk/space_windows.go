@@ -1,4 +1,4 @@
-package cache
+package disk
 
 import (
 	"errors"
@@ -17,8 +17,8 @@ func freeBytes(dir string) (int64, error) {
 	return int64(free), err
 }
 
-// allocatedBytes is the whole size, since files here are not sparse unless asked to be.
-func allocatedBytes(file fs.FileInfo) int64 { return file.Size() }
+// AllocatedBytes is the whole size, since files here are not sparse unless asked to be.
+func AllocatedBytes(file fs.FileInfo) int64 { return file.Size() }
 
 func isDiskFull(err error) bool {
 	return errors.Is(err, windows.ERROR_DISK_FULL) || errors.Is(err, windows.ERROR_HANDLE_DISK_FULL)

@@ -1,6 +1,6 @@
 //go:build unix
 
-package cache
+package disk
 
 import (
 	"errors"
@@ -22,7 +22,7 @@ func freeBytes(dir string) (int64, error) {
 	return int64(min(float64(stat.Bavail)*float64(stat.Bsize), math.MaxInt64/2)), nil
 }
 
-func allocatedBytes(file fs.FileInfo) int64 {
+func AllocatedBytes(file fs.FileInfo) int64 {
 	const unit = 512
 	return file.Sys().(*syscall.Stat_t).Blocks * unit
 }

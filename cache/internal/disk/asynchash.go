@@ -1,9 +1,11 @@
-package cache
+package disk
 
 import (
 	"hash"
 	"slices"
 	"sync"
+
+	"github.com/drupe-cache/drupe/cache/internal/blob"
 )
 
 const (
@@ -16,28 +18,39 @@ const (
 	maxHashBuffers, maxPendingBuffers = 32, 16
 )
 
-// hashBuffers lends the memory in which bytes wait to be hashed.
-type hashBuffers struct {
+// HashBuffers lends the memory in which bytes wait to be hashed.
+type HashBuffers struct {
 	// inUse has a token for each block that is in use.
 	inUse chan struct{}
 	pool  sync.Pool
 }
 
-func newHashBuffers() *hashBuffers {
-	return &hashBuffers{inUse: make(chan struct{}, maxHashBuffers), pool: sync.Pool{New: func() any { return new([hashBufferSize]byte) }}}
+func NewHashBuffers() *HashBuffers {
+	return &HashBuffers{inUse: make(chan struct{}, maxHashBuffers), pool: sync.Pool{New: func() any { return new([hashBufferSize]byte) }}}
 }
 
-// asyncHasher hashes a copy of the bytes on another core, while its caller receives and writes the next.
+// Lent returns how many buffers hold bytes that are waiting to be hashed.
+func (b *HashBuffers) Lent() int { return len(b.inUse) }
+
+// AsyncHasher hashes a copy of the bytes on another core, while its caller receives and writes the next.
 // It has a goroutine only for each block that is waiting, so a sender that pauses holds nothing.
-type asyncHasher struct {
+type AsyncHasher struct {
 	hash    hash.Hash
-	buffers *hashBuffers
+	buffers *HashBuffers
 	added   int64
 	// pending are closed in turn, as their blocks are hashed.
 	pending []chan struct{}
 }
 
-func (h *asyncHasher) add(p []byte) {
+// NewAsyncHasher continues the given hash. buffers may be nil if no more bytes will be added.
+func NewAsyncHasher(state hash.Hash, buffers *HashBuffers) AsyncHasher {
+	return AsyncHasher{hash: state, buffers: buffers}
+}
+
+// Flush returns once all added bytes are hashed and their buffers are given back.
+func (h *AsyncHasher) Flush() { h.wait(0) }
+
+func (h *AsyncHasher) Add(p []byte) {
 	for part := range slices.Chunk(p, hashBufferSize) {
 		if h.added += int64(len(part)); h.added <= inlineHashBytes || !h.addAsync(part) {
 			h.wait(0)
@@ -46,7 +59,7 @@ func (h *asyncHasher) add(p []byte) {
 	}
 }
 
-func (h *asyncHasher) addAsync(part []byte) bool {
+func (h *AsyncHasher) addAsync(part []byte) bool {
 	if len(part) < minAsyncBytes && h.isIdle() {
 		return false
 	}
@@ -75,7 +88,7 @@ func (h *asyncHasher) addAsync(part []byte) bool {
 	return true
 }
 
-func (h *asyncHasher) isIdle() bool {
+func (h *AsyncHasher) isIdle() bool {
 	if len(h.pending) == 0 {
 		return true
 	}
@@ -88,14 +101,14 @@ func (h *asyncHasher) isIdle() bool {
 }
 
 // wait returns once at most lag blocks are not yet hashed.
-func (h *asyncHasher) wait(lag int) {
+func (h *AsyncHasher) wait(lag int) {
 	if excess := len(h.pending) - lag; excess > 0 {
 		<-h.pending[excess-1]
 		h.pending = slices.Delete(h.pending, 0, excess)
 	}
 }
 
-func (h *asyncHasher) sum() Hash {
+func (h *AsyncHasher) Sum() blob.Hash {
 	h.wait(0)
-	return Hash(h.hash.Sum(nil))
+	return blob.Hash(h.hash.Sum(nil))
 }

@@ -1,0 +1,45 @@
+package blob
+
+import (
+	"encoding/hex"
+	"errors"
+	"time"
+)
+
+// Decision says who imposed a block or a ban, when and why. Any of it may be unknown.
+type Decision struct {
+	By     Owner
+	At     time.Time
+	Reason string
+}
+
+// StoredDecision is how a Decision is stored.
+type StoredDecision struct {
+	By     HexID  `json:"by"`
+	At     int64  `json:"at"`
+	Reason string `json:"reason,omitempty"`
+}
+
+type HexID Owner
+
+func (o HexID) MarshalText() ([]byte, error) { return hex.AppendEncode(nil, o[:]), nil }
+
+func (o *HexID) UnmarshalText(text []byte) error {
+	h, ok := ParseHash(string(text))
+	if *o = HexID(h); !ok {
+		return errors.New("not 64 hex digits")
+	}
+	return nil
+}
+
+func NewStoredDecision(d Decision) StoredDecision {
+	return StoredDecision{By: HexID(d.By), At: UnixExpiry(d.At), Reason: d.Reason}
+}
+
+func (n StoredDecision) Decision() Decision {
+	d := Decision{By: Owner(n.By), Reason: n.Reason}
+	if n.At != 0 {
+		d.At = time.Unix(n.At, 0)
+	}
+	return d
+}

@@ -1,0 +1,66 @@
+package index
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/drupe-cache/drupe/cache/internal/blob"
+)
+
+// Audit reads the whole index and returns the first fault in it.
+func (t Tables) Audit() error {
+	totals, err := t.Totals()
+	if err != nil {
+		return err
+	}
+	counted, queued := Totals{Complete: totals.Complete}, true
+	var claimed int64 // less what is charged, in one sum so that the audit needs no table of owners
+	for shard := range blob.ShardCount {
+		err := t.EachRecord(byte(shard), func(r *blob.Record) {
+			counted.Add(r, +1)
+			for _, c := range r.Claims {
+				if c.Owner != (blob.Owner{}) {
+					claimed += r.Files[0].Size
+				}
+			}
+			queued = queued && t.has(tableKeys(r)[0])
+		})
+		if err != nil {
+			return err
+		}
+	}
+	err = t.Table(tableUsage).ForEach(func(key, value []byte) error {
+		used, err := decodeUsage(key, value)
+		claimed -= used.Bytes
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	if counted != totals || !queued || claimed != 0 {
+		return fmt.Errorf("%w: its records do not match its totals or queues", ErrDamaged)
+	}
+	for _, table := range []string{TableUploads, TableCopies, TableExpiry, tableOwned} {
+		err := t.Table(table).ForEach(func(key, _ []byte) error {
+			_, err := t.RecordAt(table, PositionOfKey(key))
+			return err
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return t.Table(tableRejects).ForEach(func(_, _ []byte) error { return nil })
+}
+
+// AuditWithCatalog is for when damage is suspected, since the catalog can be far too large to read at each start.
+func (t Tables) AuditWithCatalog() error {
+	if err := t.Audit(); err != nil || !t.HasCatalog() {
+		return err
+	}
+	c := t.Catalog()
+	check := func(table string, into ...*int64) error {
+		return c.Table(table).ForEach(func(key, _ []byte) error { return c.numbers(table, key, into...) })
+	}
+	return errors.Join(c.Audit(), check(TableSeen, new(int64), new(int64)), check(tableSynced, new(int64)),
+		c.numbers(TableMeta, []byte(keyCursor), new(int64)))
+}

@@ -1,0 +1,155 @@
+package index
+
+import (
+	"bytes"
+	"encoding/binary"
+	"fmt"
+	"hash/crc32"
+
+	"github.com/drupe-cache/drupe/cache/internal/blob"
+)
+
+// The byte layout of the index. docs/storage.md describes it; a change to it
+// needs a new formatVersion and a migration.
+
+const FormatVersion = 2
+
+// AppendChecksum appends a checksum, as bbolt keeps none for its data pages. It also covers
+// the key, where that is data.
+func AppendChecksum(key, value []byte) []byte {
+	return binary.BigEndian.AppendUint32(value, checksum(key, value))
+}
+
+func checksum(key, value []byte) uint32 {
+	return crc32.Update(crc32.ChecksumIEEE(key), crc32.IEEETable, value)
+}
+
+// decoder reads a sealed value. After a fault it yields zeros, and finish reports it.
+type decoder struct {
+	rest   []byte
+	failed bool
+}
+
+func NewDecoder(key, value []byte) decoder {
+	end := len(value) - crc32.Size
+	if end < 0 || checksum(key, value[:end]) != binary.BigEndian.Uint32(value[end:]) {
+		return decoder{failed: true}
+	}
+	return decoder{rest: value[:end]}
+}
+
+func (d *decoder) Number() int64 {
+	n, size := binary.Varint(d.rest)
+	if size <= 0 {
+		d.failed = true
+		return 0
+	}
+	d.rest = d.rest[size:]
+	return n
+}
+
+// length reads a count of things that each take at least a byte.
+func (d *decoder) length() int {
+	n := d.Number()
+	if n < 0 || n > int64(len(d.rest)) {
+		d.failed = true
+		return 0
+	}
+	return int(n)
+}
+
+func (d *decoder) Bytes() []byte {
+	n := d.length()
+	value := d.rest[:n]
+	d.rest = d.rest[n:]
+	return value
+}
+
+func (d *decoder) Finish() error {
+	if d.failed || len(d.rest) > 0 {
+		return fmt.Errorf("%w: a value does not decode", ErrDamaged)
+	}
+	return nil
+}
+
+func AppendNumbers(value []byte, numbers ...int64) []byte {
+	for _, n := range numbers {
+		value = binary.AppendVarint(value, n)
+	}
+	return value
+}
+
+func AppendBytes[T ~string | ~[]byte](value []byte, field T) []byte {
+	return append(AppendNumbers(value, int64(len(field))), field...)
+}
+
+func boolToInt(b bool) int64 {
+	if b {
+		return 1
+	}
+	return 0
+}
+
+func encodeRecord(r *blob.Record) []byte {
+	value := AppendNumbers(nil, r.Stored, boolToInt(r.Verified))
+	value = AppendBytes(value, r.MediaType)
+	value = AppendNumbers(value, int64(len(r.Files)))
+	for _, f := range r.Files {
+		value = AppendNumbers(AppendBytes(value, f.Suffix), f.Size)
+	}
+	value = AppendNumbers(value, int64(len(r.Claims)))
+	for _, c := range r.Claims {
+		owner := c.Owner[:]
+		if c.Owner == (blob.Owner{}) {
+			owner = nil
+		}
+		value = AppendNumbers(AppendBytes(value, owner), c.Made, c.Expiry)
+	}
+	return AppendChecksum(r.Hash[:], value)
+}
+
+func decodeRecord(key, value []byte) (*blob.Record, error) {
+	d := NewDecoder(key, value)
+	r := &blob.Record{Stored: d.Number(), Verified: d.Number() == 1, MediaType: string(d.Bytes())}
+	r.Files = make([]blob.File, d.length())
+	for i := range r.Files {
+		r.Files[i] = blob.File{Suffix: blob.Suffix(d.Bytes()), Size: d.Number()}
+	}
+	r.Claims = make([]blob.StoredClaim, d.length())
+	for i := range r.Claims {
+		c := &r.Claims[i]
+		copy(c.Owner[:], d.Bytes())
+		c.Made, c.Expiry = d.Number(), d.Number()
+	}
+	if copy(r.Hash[:], key) != len(r.Hash) || len(r.Files) == 0 {
+		d.failed = true
+	}
+	return r, d.Finish()
+}
+
+func (s *Totals) encode() []byte {
+	return AppendChecksum(nil, AppendNumbers(nil, boolToInt(s.Complete), s.Uploads.Bytes, s.Uploads.Files, s.Copies.Bytes, s.Copies.Files))
+}
+
+func decodeTotals(value []byte) (Totals, error) {
+	d := NewDecoder(nil, value)
+	s := Totals{
+		Complete: d.Number() == 1,
+		Uploads:  blob.Usage{Bytes: d.Number(), Files: d.Number()},
+		Copies:   blob.Usage{Bytes: d.Number(), Files: d.Number()},
+	}
+	return s, d.Finish()
+}
+
+func decodeUsage(owner, value []byte) (blob.Usage, error) {
+	if value == nil {
+		return blob.Usage{}, nil
+	}
+	d := NewDecoder(owner, value)
+	used := blob.Usage{Bytes: d.Number(), Files: d.Number()}
+	return used, d.Finish()
+}
+
+func SameRecord(a, b *blob.Record) bool {
+	return a == b || a != nil && b != nil && bytes.Equal(encodeRecord(a), encodeRecord(b))
+}

@@ -1,0 +1,62 @@
+package index
+
+import (
+	"bytes"
+
+	"github.com/drupe-cache/drupe/cache/internal/blob"
+
+	bolt "go.etcd.io/bbolt"
+)
+
+// listIterator walks a list of blobs from newer to older. It is valid within one transaction.
+type listIterator []*reverseCursor
+
+// NewListIterator starts just before a position, in an owner's list or, if owner is nil, in
+// the list of all blobs.
+func NewListIterator(t Tables, owner *blob.Owner, start Position) listIterator {
+	if owner != nil {
+		return listIterator{newReverseCursor(t, tableOwned, owner[:], start)}
+	}
+	return listIterator{newReverseCursor(t, TableUploads, nil, start), newReverseCursor(t, TableCopies, nil, start)}
+}
+
+// Next returns the next older blob's position and the table that it is in. The table is ""
+// at the end.
+func (it listIterator) Next() (table string, at Position) {
+	var newest *reverseCursor
+	for _, c := range it {
+		if !c.done && (newest == nil || newest.at.Before(c.at)) {
+			newest = c
+		}
+	}
+	if newest == nil {
+		return "", Position{}
+	}
+	at = newest.at
+	newest.moveTo(newest.cursor.Prev())
+	return newest.table, at
+}
+
+// reverseCursor walks backwards through the keys of one table that have a prefix.
+type reverseCursor struct {
+	table  string
+	prefix []byte
+	cursor *bolt.Cursor
+	at     Position
+	done   bool
+}
+
+func newReverseCursor(t Tables, table string, prefix []byte, start Position) *reverseCursor {
+	c := &reverseCursor{table: table, prefix: prefix, cursor: t.Table(table).Cursor()}
+	if key, _ := c.cursor.Seek(start.Key(prefix)); key == nil {
+		c.moveTo(c.cursor.Last())
+	} else {
+		c.moveTo(c.cursor.Prev())
+	}
+	return c
+}
+
+// moveTo takes the result of a move of the bbolt cursor as the current position.
+func (c *reverseCursor) moveTo(key, _ []byte) {
+	c.at, c.done = PositionOfKey(key), key == nil || !bytes.HasPrefix(key, c.prefix)
+}

@@ -1,0 +1,23 @@
+package index
+
+import "io/fs"
+
+// rejectKey returns the key under which a file is rejected. It includes the size and mtime,
+// so that a file which has been repaired is hashed again.
+func rejectKey(path string, file fs.FileInfo) tableKey {
+	return tableKey{tableRejects, string(AppendNumbers(AppendBytes(nil, path), file.Size(), file.ModTime().UnixNano()))}
+}
+
+// Reject records that a file does not hash to its name, so that scans do not adopt it again.
+func (t Tables) Reject(path string, file fs.FileInfo) error { return t.insert(rejectKey(path, file)) }
+
+// IsRejected reports whether a file was rejected and has not changed since.
+func (t Tables) IsRejected(path string, file fs.FileInfo) bool { return t.has(rejectKey(path, file)) }
+
+// EachRejected visits the path of every file that was rejected, whether or not it has
+// changed since. It stops at the first error from visit.
+func (t Tables) EachRejected(visit func(path string) error) error {
+	return t.Table(tableRejects).ForEach(func(key, _ []byte) error {
+		return visit(string((&decoder{rest: key}).Bytes()))
+	})
+}

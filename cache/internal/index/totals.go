@@ -1,0 +1,81 @@
+package index
+
+import (
+	"bytes"
+	"maps"
+	"slices"
+
+	"github.com/drupe-cache/drupe/cache/internal/blob"
+)
+
+// Totals is what the index knows about the store as a whole.
+type Totals struct {
+	// Complete is set once every file has been indexed. Until then the oldest
+	// blob is unknown, and writes wait.
+	Complete        bool
+	Uploads, Copies blob.Usage
+}
+
+func (s *Totals) All() blob.Usage { return blob.AddUsage(s.Uploads, s.Copies) }
+
+// Add counts a record in (sign +1) or out (-1). It may be nil.
+func (s *Totals) Add(r *blob.Record, sign int64) {
+	if r == nil {
+		return
+	}
+	class := &s.Uploads
+	if r.IsCopy() {
+		class = &s.Copies
+	}
+	for _, f := range r.Files {
+		class.Bytes += sign * f.Size
+		class.Files += sign
+	}
+}
+
+func (t Tables) Totals() (Totals, error) {
+	return decodeTotals(t.Table(TableMeta).Get([]byte(keyTotals)))
+}
+
+func (t Tables) PutTotals(s Totals) error {
+	return t.Table(TableMeta).Put([]byte(keyTotals), s.encode())
+}
+
+// UsageByOwner are what owners have claims on. Each owner of a blob is charged all of it.
+type UsageByOwner map[blob.Owner]blob.Usage
+
+// add counts a record in (sign +1) or out (-1). It may be nil.
+func (c UsageByOwner) add(r *blob.Record, sign int64) {
+	if r == nil {
+		return
+	}
+	for _, held := range r.Claims {
+		if held.Owner != (blob.Owner{}) {
+			c[held.Owner] = blob.AddUsage(c[held.Owner], blob.Usage{Bytes: sign * r.Files[0].Size, Files: sign})
+		}
+	}
+}
+
+func (t Tables) OwnerUsage(owner blob.Owner) (blob.Usage, error) {
+	return decodeUsage(owner[:], t.Table(tableUsage).Get(owner[:]))
+}
+
+func (t Tables) addOwnerUsage(change UsageByOwner) error {
+	maps.DeleteFunc(change, func(_ blob.Owner, u blob.Usage) bool { return u == blob.Usage{} })
+	// In any other order, many inserts in one transaction take bbolt quadratic time.
+	for _, owner := range slices.SortedFunc(maps.Keys(change), func(a, b blob.Owner) int { return bytes.Compare(a[:], b[:]) }) {
+		used, err := t.OwnerUsage(owner)
+		if err != nil {
+			return err
+		}
+		if used = blob.AddUsage(used, change[owner]); used == (blob.Usage{}) {
+			err = t.Table(tableUsage).Delete(owner[:])
+		} else {
+			err = t.Table(tableUsage).Put(owner[:], AppendChecksum(owner[:], AppendNumbers(nil, used.Bytes, used.Files)))
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
