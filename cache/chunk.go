@@ -1,124 +1,106 @@
 package cache
 
 import (
-	"errors"
-	"fmt"
-	"os"
-
+	"github.com/drupe-cache/drupe/cache/internal/blob"
+	"github.com/drupe-cache/drupe/cache/internal/chunks"
 	"github.com/drupe-cache/drupe/cache/internal/disk"
 )
 
-// Chunk says where some bytes belong. The chunks of one Sender and Hash make one upload.
-type Chunk struct {
-	Sender Owner
-	Hash   Hash
-	// Size and Type are the whole blob's. Type is only a hint.
-	Size   int64
-	Type   string
-	Offset int64
-	// Claim is made once the blob is whole. Without an expiry it takes that of an earlier chunk, unless Afresh is set.
-	Claim  Claim
-	Afresh bool
+// Chunk says where some bytes of a resumable upload belong. The chunks of one Sender and Hash
+// make one upload. Its fields are:
+//
+//	Sender Owner
+//	Hash   Hash
+//	Size   int64  // the size of the whole blob
+//	Type   string // the media type of the whole blob, as a hint
+//	Offset int64  // where in the blob the chunk begins
+//	Claim  Claim  // made once the blob is whole; without an expiry it takes an earlier chunk's
+//	Afresh bool   // keeps Claim from taking the expiry of an earlier chunk
+//	Client string // where the chunk comes from, if known; it has the same limits as a sender
+//	Listed bool   // listed senders have room for unfinished uploads apart from all others
+type Chunk = chunks.Chunk
 
-	// Client, if not empty, names where the chunk comes from. It has the bounds of a sender, since keys cost nothing.
-	Client string
-	// Listed senders have room apart from all others.
-	Listed bool
+// Span is a range of a blob's bytes. Its fields Start and End are int64, and End is exclusive.
+type Span = chunks.Span
+
+// Receipt says how far a resumable upload has got. Its fields are:
+//
+//	Held    []Span // the ranges that are durable; empty once there is a Blob
+//	Blob    *Info  // nil until the upload is whole and stored
+//	Claimed bool   // set for the chunk that first made the claim
+//	Created bool   // set if that chunk also added the blob to the store
+type Receipt = chunks.Receipt
+
+// ChunkWriter takes one chunk's bytes, which count only once they are committed. Its methods are:
+//
+//	Write(p []byte) (int, error) // skips bytes that an earlier chunk has committed
+//	Commit() (Receipt, error)    // returns once the chunk is durable, and the blob too if it is whole
+//	Close() error                // must be called once, whether or not Commit was
+//
+// ErrMismatch from Commit drops the upload. After another error the chunk can be sent again.
+type ChunkWriter = chunks.Writer
+
+// AdmitChunk returns the error that a chunk would get now, before any of its bytes are read.
+func (s *Store) AdmitChunk(c Chunk) error { return s.chunks.Admit(c) }
+
+// OpenChunk starts a chunk, and its upload if the chunk is the first.
+func (s *Store) OpenChunk(c Chunk) (*ChunkWriter, error) { return s.chunks.NewWriter(c) }
+
+// Held returns the ranges of a sender's unfinished upload that are durable. They never cover
+// the whole blob, so a client that resumes always has a chunk to send.
+func (s *Store) Held(sender Owner, h Hash) []Span { return s.chunks.Held(sender, h) }
+
+// loadChunks finds the unfinished uploads that the folder has from before this start.
+func (s *Store) loadChunks() (err error) {
+	o := &s.options
+	s.chunks, err = chunks.Open(s.root, chunkStore{s}, chunks.Options{MaxBytes: o.MaxUnfinishedBytes, Timeout: o.ChunkTimeout, Now: o.Now, Log: o.Log})
+	return err
 }
 
-// Receipt is how far an upload has got.
-type Receipt struct {
-	// Held is durable. It is empty once there is a Blob.
-	Held []Span
-	Blob *Info
-	// Claimed is set for the chunk that first made the claim, and Created if that added the blob.
-	Claimed, Created bool
-}
+// chunkStore implements chunks.Store, so that Store itself need not export these methods.
+type chunkStore struct{ store *Store }
 
-// ChunkWriter takes one chunk's bytes, straight to their place in the file that
-// becomes the blob. They count only once they are committed. It must be closed either way.
-type ChunkWriter struct {
-	store   *Store
-	chunk   Chunk
-	written Span
-
-	upload *chunkedUpload
-	// file is nil if the upload has landed already.
-	file *os.File
-}
-
-// AdmitChunk returns the refusal that a chunk would get now before any of its bytes, if any.
-func (s *Store) AdmitChunk(c Chunk) error {
-	if !s.takesUpload(c.Size) {
+func (c chunkStore) CheckSize(size int64) error {
+	if !c.store.takesUpload(size) {
 		return ErrTooLarge
 	}
-	missing, err := s.chunks.admit(c)
-	if err != nil || missing == 0 {
+	return nil
+}
+
+// Commit wraps the upload's file in a Writer, so that it is stored like any other upload.
+func (c chunkStore) Commit(whole chunks.Assembled, claim Claim) (Info, bool, error) {
+	w := Writer{
+		store: c.store, path: whole.Path, file: whole.File, size: whole.Size,
+		hasher: disk.NewAsyncHasher(whole.Hasher, nil), head: disk.ReadHead(whole.File),
+	}
+	info, created, err := w.Commit(whole.Hash, whole.Type, &claim)
+	if err == nil && !w.stored { // the bucket has it, and the disk has no room for a copy
+		_ = c.store.root.Remove(whole.Path)
+	}
+	return info, created, err
+}
+
+func (c chunkStore) CheckHeld(h Hash) error {
+	opened, err := c.store.Get(h)
+	if err != nil {
 		return err
 	}
-	return s.root.CheckFreeSpace(missing)
+	return opened.File.Close()
 }
 
-// OpenChunk starts a chunk, and its upload if it is the first.
-func (s *Store) OpenChunk(c Chunk) (*ChunkWriter, error) {
-	w, err := s.openChunk(c)
-	if errors.Is(err, ErrUploadLost) {
-		return s.openChunk(c)
-	}
-	return w, err
-}
+func (c chunkStore) Claim(h Hash, wanted Claim) (Info, error) { return c.store.Claim(h, wanted) }
 
-func (s *Store) openChunk(c Chunk) (*ChunkWriter, error) {
-	if err := s.AdmitChunk(c); err != nil {
-		return nil, err
+func (c chunkStore) ClaimSince(h Hash, owner Owner, since int64) (Info, bool) {
+	s := c.store
+	now := s.options.Now()
+	find := s.find
+	if s.remote != nil { // another node may just have deleted it
+		find = func(h Hash) (*blob.Record, error) { return s.remote.lookUp(s.closing, h) }
 	}
-	u, err := s.chunks.acquire(c)
-	if err != nil {
-		return nil, err
+	r, err := find(h)
+	if err != nil || !s.isVisible(r, now) || !r.Verified {
+		return Info{}, false
 	}
-	file, err := u.open()
-	if err != nil {
-		s.chunks.release(u)
-		return nil, disk.WrapDiskFull(err)
-	}
-	return &ChunkWriter{store: s, chunk: c, written: Span{Start: c.Offset, End: c.Offset}, upload: u, file: file}, nil
-}
-
-// Held returns what is durable of a sender's unfinished upload, which is never all of it.
-func (s *Store) Held(sender Owner, h Hash) []Span {
-	return append([]Span(nil), s.chunks.held(sender, h)...)
-}
-
-// Write passes over bytes that are held already, so the first committed copy of each stays.
-func (w *ChunkWriter) Write(p []byte) (int, error) {
-	part := Span{Start: w.written.End, End: w.written.End + int64(len(p))}
-	if part.Start < 0 || part.End < part.Start || part.End > w.chunk.Size {
-		return 0, fmt.Errorf("%w: it ends past the blob's %d bytes", ErrChunkMisfit, w.chunk.Size)
-	}
-	if w.file != nil {
-		if err := w.store.root.CheckFreeSpaceInStrides(part.Start, len(p)); err != nil {
-			return 0, err
-		}
-		if err := w.upload.write(w.file, p, part, w.chunk.Claim.Quota); err != nil {
-			return 0, disk.WrapDiskFull(err)
-		}
-	}
-	w.written.End = part.End
-	return len(p), nil
-}
-
-// Commit returns once the chunk is durable, and the blob too if it is now whole.
-// ErrMismatch ends the upload. After another error the chunk can be sent again.
-func (w *ChunkWriter) Commit() (Receipt, error) {
-	receipt, err := w.upload.commitChunk(w.file, w.chunk, w.written)
-	return receipt, disk.WrapDiskFull(err)
-}
-
-// Close must be called once.
-func (w *ChunkWriter) Close() error {
-	defer w.store.chunks.release(w.upload)
-	if w.file == nil {
-		return nil
-	}
-	return w.upload.close(w.file)
+	held, ok := r.ClaimOf(owner)
+	return s.claimInfo(r, held), ok && held.Made >= since && !held.Expired(now)
 }

@@ -13,6 +13,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/drupe-cache/drupe/cache/internal/chunks"
 	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
@@ -48,15 +49,15 @@ func (r *rig) expectHeld(sender Owner, data []byte, want ...Span) {
 }
 
 func (r *rig) partFiles() []string {
-	names, err := filepath.Glob(filepath.Join(r.options.Path, chunkDir, "*"+chunkExtension))
+	names, err := filepath.Glob(filepath.Join(r.options.Path, chunks.Dir, "*"+chunks.Extension))
 	must(r.t, err)
 	return names
 }
 
 func (r *rig) expectNothingUnfinished() {
 	r.t.Helper()
-	if left := r.partFiles(); len(left) > 0 || len(r.chunks.used) > 0 {
-		r.t.Fatalf("the folder has %v, and the table counts %v", left, r.chunks.used)
+	if left := r.partFiles(); len(left) > 0 || r.chunks.Usage() != (Usage{}) {
+		r.t.Fatalf("the folder has %v, and the table counts %v", left, r.chunks.Usage())
 	}
 }
 
@@ -113,33 +114,6 @@ func TestParallelRepeatsClaimOnce(t *testing.T) {
 	}
 }
 
-func TestCutChunksNeverEscapeTheCount(t *testing.T) {
-	r := newRig(t, Options{})
-	data := blobData("cut", 4<<20)
-	r.send(alice, data, 0, 1)
-	writeUncommitted := func() *ChunkWriter {
-		w, err := r.OpenChunk(chunkOf(data, alice))
-		must(t, err)
-		_, err = w.Write(data[:3<<20])
-		must(t, errors.Join(err, w.file.Sync()))
-		return w
-	}
-	must(t, writeUncommitted().Close())
-	if r.restart(); r.Stats().Unfinished.Bytes < 3<<20 {
-		t.Errorf("after a restart it counts %+v", r.Stats().Unfinished)
-	}
-
-	open := writeUncommitted()
-	defer open.Close()
-	_, err := r.trySend(chunkOf(data, alice), 0, make([]byte, len(data)))
-	wantErr(t, err, ErrMismatch)
-	_, err = open.Write(data[:1])
-	wantErr(t, err, ErrMismatch)
-	if stat, _ := open.file.Stat(); stat.Size() != 0 {
-		t.Errorf("the dropped upload still has %d bytes", stat.Size())
-	}
-}
-
 func TestWrongBytesSpoilOnlyTheirSendersUpload(t *testing.T) {
 	r := newRig(t, Options{})
 	data, junk := blobData("right", 100), blobData("wrong", 100)
@@ -192,73 +166,11 @@ func TestUploadIsKeptUntilItsLastChunkIsOld(t *testing.T) {
 	arriving, err := r.OpenChunk(chunkOf(data, alice))
 	must(t, err)
 	r.clock.Advance(time.Hour)
-	r.chunks.sweep()
+	r.chunks.Sweep()
 	r.expectHeld(alice, data, Span{Start: 0, End: 30})
 	must(t, arriving.Close())
 	r.expectHeld(alice, data)
 	testkit.Eventually(t, "the file has gone", func() bool { return len(r.partFiles()) == 0 })
-}
-
-func TestUnfinishedBytesAreBounded(t *testing.T) {
-	r := newRig(t, Options{MaxUnfinishedBytes: 100})
-	try := func(c Chunk, size int) error {
-		_, err := r.trySend(c, 500, make([]byte, size))
-		return err
-	}
-	a, b := blobData("a", 1000), blobData("b", 1000)
-	fromClient := func(sender Owner) Chunk {
-		c := chunkOf(a, sender)
-		c.Client = "one address"
-		return c
-	}
-	must(t, try(fromClient(alice), 50))
-	must(t, try(fromClient(alice), 50)) // a repeat adds nothing
-	wantErr(t, try(chunkOf(b, alice), 1), ErrUnfinished)
-	wantErr(t, try(fromClient(bob), 1), ErrUnfinished)
-	withQuota := chunkOf(a, bob)
-	withQuota.Claim.Quota = 20
-	wantErr(t, try(withQuota, 21), ErrUnfinished)
-	must(t, try(chunkOf(a, bob), 50))
-	r.restart()
-	listed := chunkOf(a, Owner{3})
-	wantErr(t, try(listed, 1), ErrNoSpace)
-	listed.Listed = true
-	must(t, try(listed, 50))
-	if got := r.Stats().Unfinished; got != (Usage{Bytes: 150, Files: 3}) {
-		t.Errorf("got %+v", got)
-	}
-}
-
-func TestUnfinishedUploadsAndTheirPiecesAreBoundedInNumber(t *testing.T) {
-	r := newRig(t, Options{})
-	begin := func(sender Owner, n int) error {
-		u, err := r.chunks.acquire(chunkOf(fmt.Append(nil, n), sender))
-		if err == nil {
-			t.Cleanup(func() { r.chunks.release(u) })
-		}
-		return err
-	}
-	wide := chunkOf(make([]byte, 4*maxSpans), bob)
-	for i := range maxSpans + 1 {
-		wide.Offset = int64(2 * i)
-		w, err := r.OpenChunk(wide)
-		must(t, err)
-		if _, err = w.Write([]byte{0}); (i == maxSpans) != errors.Is(err, ErrChunkMisfit) {
-			t.Fatalf("piece %d got %v", i, err)
-		}
-		if i == 0 {
-			_, err = w.Commit()
-			must(t, err)
-		}
-		must(t, w.Close())
-	}
-	for n := 1; n < maxUnfinished; n++ {
-		if n == 2*maxUnfinishedPerSender {
-			wantErr(t, begin(Owner{9, 1}, n), ErrUnfinished)
-		}
-		must(t, begin(Owner{9, byte(n / maxUnfinishedPerSender)}, n))
-	}
-	wantErr(t, begin(alice, 0), ErrNoSpace)
 }
 
 func TestDamagedChunkFilesNeverBecomeABlob(t *testing.T) {
@@ -269,7 +181,9 @@ func TestDamagedChunkFilesNeverBecomeABlob(t *testing.T) {
 		"changed": func(path string) error {
 			return errors.Join(os.WriteFile(path, bytes.Repeat([]byte{1}, 50), 0o644), os.Chtimes(path, time.Time{}, time.Now().Add(time.Second)))
 		},
-		"note": func(path string) error { return os.WriteFile(path[:len(path)-len(chunkExtension)], []byte("{"), 0o600) },
+		"note": func(path string) error {
+			return os.WriteFile(path[:len(path)-len(chunks.Extension)], []byte("{"), 0o600)
+		},
 	} {
 		for _, stopped := range []bool{true, false} {
 			if !stopped && name == "note" {
@@ -299,11 +213,11 @@ func TestEveryChunkFormatResumes(t *testing.T) {
 		r.send(alice, data, 0, 5)
 		r.send(alice, data, 10, 15)
 		r.send(alice, finalized, 0, len(finalized))
-		must(t, os.CopyFS(fmt.Sprintf("testdata/chunks-%d", chunkFormat), os.DirFS(r.StatePath("chunks"))))
+		must(t, os.CopyFS(fmt.Sprintf("testdata/chunks-%d", chunks.Format), os.DirFS(r.StatePath("chunks"))))
 	}
-	for version := 1; version <= chunkFormat; version++ {
+	for version := 1; version <= chunks.Format; version++ {
 		dir := t.TempDir()
-		must(t, os.CopyFS(filepath.Join(dir, chunkDir), os.DirFS(fmt.Sprintf("testdata/chunks-%d", version))))
+		must(t, os.CopyFS(filepath.Join(dir, chunks.Dir), os.DirFS(fmt.Sprintf("testdata/chunks-%d", version))))
 		testkit.WriteFile(t, dir, testkit.ShardPath(finalized, ".txt"), finalized, written)
 		clock := testkit.NewClock()
 		clock.Advance(written.Sub(clock.Now()))

@@ -4,6 +4,7 @@ import (
 	"errors"
 
 	"github.com/drupe-cache/drupe/cache/internal/blob"
+	"github.com/drupe-cache/drupe/cache/internal/chunks"
 )
 
 // The reasons for which the store refuses a request. Test for them with errors.Is.
@@ -29,12 +30,12 @@ var (
 	// ErrNotBarred means that there is no such block or ban to lift.
 	ErrNotBarred = blob.ErrNotBarred
 	// ErrChunkMisfit means that one chunk was refused because it does not agree with its upload.
-	ErrChunkMisfit = errors.New("the chunk does not fit its upload")
+	ErrChunkMisfit = chunks.ErrMisfit
 	// ErrUnfinished means that a sender or client has too many unfinished uploads, or too many
 	// bytes in them.
-	ErrUnfinished = errors.New("too much of this client's uploads is unfinished")
+	ErrUnfinished = chunks.ErrUnfinished
 	// ErrUploadLost means that a chunked upload was dropped, and must be sent from its start.
-	ErrUploadLost = errors.New("the upload is no longer here, and must start again")
+	ErrUploadLost = chunks.ErrUploadLost
 	// ErrUnavailable means that the bucket could not be reached. A write may have been made all
 	// the same.
 	ErrUnavailable = blob.ErrUnavailable

@@ -29,7 +29,7 @@ func (s *Store) maintain() {
 		case <-s.closing.Done():
 			return
 		}
-		s.chunks.sweep()
+		s.chunks.Sweep()
 		s.scan()
 		s.cleanUp()
 	}

@@ -5,11 +5,10 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/drupe-cache/drupe/cache/internal/blob"
-	"github.com/drupe-cache/drupe/cache/internal/index"
-
 	bolterrors "go.etcd.io/bbolt/errors"
 
+	"github.com/drupe-cache/drupe/cache/internal/blob"
+	"github.com/drupe-cache/drupe/cache/internal/index"
 	"github.com/drupe-cache/drupe/internal/boltfile"
 )
 

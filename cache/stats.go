@@ -21,7 +21,7 @@ func (s *Store) Stats() Stats {
 	}
 	_, rooms := s.rooms.totals()
 	return Stats{
-		Evictions: s.evictions.Add(Evictions{}), Unfinished: s.chunks.usage(), Rooms: rooms, DiskFree: free,
+		Evictions: s.evictions.Add(Evictions{}), Unfinished: s.chunks.Usage(), Rooms: rooms, DiskFree: free,
 		HotBytes: int64(s.tiers.hot.WeightedSize()), OpenFiles: int64(s.tiers.open.EstimatedSize()),
 	}
 }

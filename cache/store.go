@@ -23,6 +23,7 @@ import (
 	"golang.org/x/sync/singleflight"
 
 	"github.com/drupe-cache/drupe/cache/internal/blob"
+	"github.com/drupe-cache/drupe/cache/internal/chunks"
 	"github.com/drupe-cache/drupe/cache/internal/disk"
 	"github.com/drupe-cache/drupe/cache/internal/index"
 	"github.com/drupe-cache/drupe/internal/ledger"
@@ -97,7 +98,7 @@ type Store struct {
 
 	throttle    throttle
 	hashBuffers *disk.HashBuffers
-	chunks      *chunkTable
+	chunks      *chunks.Table
 	evictions   blob.EvictionCounter
 	rooms       rooms
 	// sieve is nil unless it is the policy.

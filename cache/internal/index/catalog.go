@@ -5,9 +5,9 @@ import (
 	"errors"
 	"time"
 
-	"github.com/drupe-cache/drupe/cache/internal/blob"
-
 	bolt "go.etcd.io/bbolt"
+
+	"github.com/drupe-cache/drupe/cache/internal/blob"
 )
 
 // The catalog has the index's own tables once more, and these beside them.

@@ -24,21 +24,21 @@ func checksum(key, value []byte) uint32 {
 	return crc32.Update(crc32.ChecksumIEEE(key), crc32.IEEETable, value)
 }
 
-// decoder reads a sealed value. After a fault it yields zeros, and finish reports it.
-type decoder struct {
+// Decoder reads a sealed value. After a fault it yields zeros, and finish reports it.
+type Decoder struct {
 	rest   []byte
 	failed bool
 }
 
-func NewDecoder(key, value []byte) decoder {
+func NewDecoder(key, value []byte) Decoder {
 	end := len(value) - crc32.Size
 	if end < 0 || checksum(key, value[:end]) != binary.BigEndian.Uint32(value[end:]) {
-		return decoder{failed: true}
+		return Decoder{failed: true}
 	}
-	return decoder{rest: value[:end]}
+	return Decoder{rest: value[:end]}
 }
 
-func (d *decoder) Number() int64 {
+func (d *Decoder) Number() int64 {
 	n, size := binary.Varint(d.rest)
 	if size <= 0 {
 		d.failed = true
@@ -49,7 +49,7 @@ func (d *decoder) Number() int64 {
 }
 
 // length reads a count of things that each take at least a byte.
-func (d *decoder) length() int {
+func (d *Decoder) length() int {
 	n := d.Number()
 	if n < 0 || n > int64(len(d.rest)) {
 		d.failed = true
@@ -58,14 +58,14 @@ func (d *decoder) length() int {
 	return int(n)
 }
 
-func (d *decoder) Bytes() []byte {
+func (d *Decoder) Bytes() []byte {
 	n := d.length()
 	value := d.rest[:n]
 	d.rest = d.rest[n:]
 	return value
 }
 
-func (d *decoder) Finish() error {
+func (d *Decoder) Finish() error {
 	if d.failed || len(d.rest) > 0 {
 		return fmt.Errorf("%w: a value does not decode", ErrDamaged)
 	}

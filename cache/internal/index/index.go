@@ -4,10 +4,9 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/drupe-cache/drupe/cache/internal/blob"
-
 	bolt "go.etcd.io/bbolt"
 
+	"github.com/drupe-cache/drupe/cache/internal/blob"
 	"github.com/drupe-cache/drupe/internal/boltfile"
 )
 

@@ -3,26 +3,26 @@ package index
 import (
 	"bytes"
 
-	"github.com/drupe-cache/drupe/cache/internal/blob"
-
 	bolt "go.etcd.io/bbolt"
+
+	"github.com/drupe-cache/drupe/cache/internal/blob"
 )
 
-// listIterator walks a list of blobs from newer to older. It is valid within one transaction.
-type listIterator []*reverseCursor
+// ListIterator walks a list of blobs from newer to older. It is valid within one transaction.
+type ListIterator []*reverseCursor
 
 // NewListIterator starts just before a position, in an owner's list or, if owner is nil, in
 // the list of all blobs.
-func NewListIterator(t Tables, owner *blob.Owner, start Position) listIterator {
+func NewListIterator(t Tables, owner *blob.Owner, start Position) ListIterator {
 	if owner != nil {
-		return listIterator{newReverseCursor(t, tableOwned, owner[:], start)}
+		return ListIterator{newReverseCursor(t, tableOwned, owner[:], start)}
 	}
-	return listIterator{newReverseCursor(t, TableUploads, nil, start), newReverseCursor(t, TableCopies, nil, start)}
+	return ListIterator{newReverseCursor(t, TableUploads, nil, start), newReverseCursor(t, TableCopies, nil, start)}
 }
 
 // Next returns the next older blob's position and the table that it is in. The table is ""
 // at the end.
-func (it listIterator) Next() (table string, at Position) {
+func (it ListIterator) Next() (table string, at Position) {
 	var newest *reverseCursor
 	for _, c := range it {
 		if !c.done && (newest == nil || newest.at.Before(c.at)) {

@@ -2,15 +2,15 @@ package index
 
 import bolt "go.etcd.io/bbolt"
 
-// queueIterator goes through some queues, taken as one, from a place to the newest blob.
-type queueIterator []struct {
+// QueueIterator goes through some queues, taken as one, from a place to the newest blob.
+type QueueIterator []struct {
 	queue  string
 	cursor *bolt.Cursor
 	key    []byte
 }
 
-func NewQueueIterator(t Tables, from Position, queues []string) queueIterator {
-	walk := make(queueIterator, len(queues))
+func NewQueueIterator(t Tables, from Position, queues []string) QueueIterator {
+	walk := make(QueueIterator, len(queues))
 	for i, queue := range queues {
 		walk[i].queue, walk[i].cursor = queue, t.Table(queue).Cursor()
 		walk[i].key, _ = walk[i].cursor.Seek(from.Key(nil))
@@ -19,7 +19,7 @@ func NewQueueIterator(t Tables, from Position, queues []string) queueIterator {
 }
 
 // Next returns "" at the end.
-func (w queueIterator) Next() (queue string, at Position) {
+func (w QueueIterator) Next() (queue string, at Position) {
 	oldest := -1
 	for i := range w {
 		if w[i].key != nil && (oldest < 0 || string(w[i].key) < string(w[oldest].key)) {
@@ -34,7 +34,7 @@ func (w queueIterator) Next() (queue string, at Position) {
 	return w[oldest].queue, at
 }
 
-func (w queueIterator) Any(wanted func(Position) bool) bool {
+func (w QueueIterator) Any(wanted func(Position) bool) bool {
 	for queue, at := w.Next(); queue != ""; queue, at = w.Next() {
 		if wanted(at) {
 			return true

@@ -18,6 +18,6 @@ func (t Tables) IsRejected(path string, file fs.FileInfo) bool { return t.has(re
 // changed since. It stops at the first error from visit.
 func (t Tables) EachRejected(visit func(path string) error) error {
 	return t.Table(tableRejects).ForEach(func(key, _ []byte) error {
-		return visit(string((&decoder{rest: key}).Bytes()))
+		return visit(string((&Decoder{rest: key}).Bytes()))
 	})
 }

@@ -4,9 +4,9 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/drupe-cache/drupe/cache/internal/blob"
-
 	bolt "go.etcd.io/bbolt"
+
+	"github.com/drupe-cache/drupe/cache/internal/blob"
 )
 
 // What an index file holds when it is opened: nothing, this format, or an older one.

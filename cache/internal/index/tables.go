@@ -5,9 +5,9 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/drupe-cache/drupe/cache/internal/blob"
-
 	bolt "go.etcd.io/bbolt"
+
+	"github.com/drupe-cache/drupe/cache/internal/blob"
 )
 
 const (

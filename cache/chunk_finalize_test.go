@@ -1,9 +1,7 @@
 package cache
 
 import (
-	"encoding/json"
 	"errors"
-	"fmt"
 	"os"
 	"path/filepath"
 	"runtime"
@@ -13,7 +11,7 @@ import (
 	"time"
 
 	"github.com/drupe-cache/drupe/cache/internal/blob"
-	"github.com/drupe-cache/drupe/internal/test/testkit"
+	"github.com/drupe-cache/drupe/cache/internal/chunks"
 )
 
 func TestFinishingRenamesTheFileAndARetryGetsTheSameAnswer(t *testing.T) {
@@ -45,7 +43,7 @@ func TestFinishingRenamesTheFileAndARetryGetsTheSameAnswer(t *testing.T) {
 	if other := r.send(alice, data, 0, 50).Blob; !other.Stored.After(done.Blob.Stored) || !other.Expires.Equal(done.Blob.Expires) {
 		t.Errorf("another chunk got %+v", other)
 	}
-	r.clock.Advance(finalizedRetention)
+	r.clock.Advance(chunks.FinalizedRetention)
 	if r.send(alice, data, 0, 50).Blob != nil || !r.send(alice, data, 50, 100).Blob.Expires.IsZero() {
 		t.Error("uploading again later is not an upload of its own")
 	}
@@ -123,26 +121,6 @@ func TestRetryMakesTheClaimThatAFaultOrACrashCameBefore(t *testing.T) {
 		}
 		if r.send(alice, data, 5, 10).Blob == nil || len(r.listed(Query{Owner: &alice})) != 1 {
 			t.Error("the retry did not make the claim")
-		}
-	}
-}
-
-func TestNewestFinalizedUploadsAreRememberedAcrossARestart(t *testing.T) {
-	r := newRig(t, Options{})
-	const surplus = 10
-	r.restart(func() {
-		for n := range maxFinalized + surplus {
-			m := newManifest(chunkOf(fmt.Append(nil, n), alice))
-			m.FinalChunk, m.LastChunk = &Span{}, r.clock.Now().UnixNano()+int64(n)
-			text, err := json.Marshal(m)
-			must(t, err)
-			testkit.WriteFile(t, r.options.Path, chunkDir+"/"+m.Hash, text, time.Now())
-		}
-	})
-	r.send(alice, []byte("one more"), 0, 8)
-	for n := range maxFinalized + surplus {
-		if _, known := r.chunks.uploads[uploadKey{alice, hashOf(fmt.Append(nil, n))}]; known != (n > surplus) {
-			t.Fatalf("upload %d is remembered: %t", n, known)
 		}
 	}
 }

@@ -1,4 +1,4 @@
-package cache
+package chunks
 
 import (
 	"cmp"
@@ -17,16 +17,16 @@ import (
 // maxSpans bounds the separate runs of bytes in one upload, and so its note.
 const maxSpans = 1024
 
-var errTooManySpans = fmt.Errorf("%w: the upload has %d separate runs of bytes; fill in between them first", ErrChunkMisfit, maxSpans)
+var errTooManySpans = fmt.Errorf("%w: the upload has %d separate runs of bytes; fill in between them first", ErrMisfit, maxSpans)
 
-// chunkedUpload is an upload that comes in chunks: a sparse file, and a note of what
+// upload is an upload that comes in chunks: a sparse file, and a note of what
 // is durable in it. Its locks are taken in their order here, and before the table's.
-type chunkedUpload struct {
-	store *Store
+type upload struct {
+	table *Table
 	key   uploadKey
 	size  int64
 	// name is random, so that removing an upload's files never hits those of its successor.
-	name Hash
+	name blob.Hash
 
 	// commitMu guards the fields up to writing, and is held for all that a chunk's commit does.
 	commitMu sync.Mutex
@@ -51,10 +51,10 @@ type chunkedUpload struct {
 	tableEntry
 }
 
-func (u *chunkedUpload) path() string { return chunkPath(u.name) }
+func (u *upload) path() string { return partPath(u.name) }
 
 // open gives each chunk a descriptor of its own, so that each is told of a failed write-back.
-func (u *chunkedUpload) open() (*os.File, error) {
+func (u *upload) open() (*os.File, error) {
 	u.commitMu.Lock()
 	defer u.commitMu.Unlock()
 	switch {
@@ -79,8 +79,8 @@ func (u *chunkedUpload) open() (*os.File, error) {
 	return file, nil
 }
 
-func (u *chunkedUpload) openOrCreate() (*os.File, error) {
-	root := u.store.root
+func (u *upload) openOrCreate() (*os.File, error) {
+	root := u.table.root
 	if u.hasFile {
 		file, err := root.OpenFile(u.path(), os.O_RDWR, 0)
 		if disk.IsNotExist(err) {
@@ -88,26 +88,26 @@ func (u *chunkedUpload) openOrCreate() (*os.File, error) {
 		}
 		return file, err
 	}
-	if root.Mkdir(chunkDir, 0o700) == nil {
-		if err := u.store.root.SyncDir(disk.StateDir); err != nil {
+	if root.Mkdir(Dir, 0o700) == nil {
+		if err := u.table.root.SyncDir(disk.StateDir); err != nil {
 			return nil, err
 		}
 	}
 	return root.OpenFile(u.path(), os.O_RDWR|os.O_CREATE|os.O_EXCL, 0o644)
 }
 
-func (u *chunkedUpload) close(file *os.File) error {
+func (u *upload) close(file *os.File) error {
 	u.commitMu.Lock()
 	defer u.commitMu.Unlock()
 	if u.opened--; u.opened == 0 {
 		if u.statAtClose, _ = file.Stat(); u.statAtClose != nil {
-			u.store.chunks.chargeAllocated(u, u.statAtClose)
+			u.table.chargeAllocated(u, u.statAtClose)
 		}
 	}
 	return file.Close()
 }
 
-func (u *chunkedUpload) write(file *os.File, p []byte, part Span, quota int64) error {
+func (u *upload) write(file *os.File, p []byte, part Span, quota int64) error {
 	u.writeMu.Lock()
 	defer u.writeMu.Unlock()
 	if u.failure != nil {
@@ -117,7 +117,7 @@ func (u *chunkedUpload) write(file *os.File, p []byte, part Span, quota int64) e
 	if len(written) > maxSpans {
 		return errTooManySpans
 	}
-	if err := u.store.chunks.chargeWrite(u, u.written.gapsIn(part).size(), quota); err != nil {
+	if err := u.table.chargeWrite(u, u.written.gapsIn(part).size(), quota); err != nil {
 		return err
 	}
 	u.written = written
@@ -129,7 +129,7 @@ func (u *chunkedUpload) write(file *os.File, p []byte, part Span, quota int64) e
 	return nil
 }
 
-func (u *chunkedUpload) markCommitted(part Span) (spans, error) {
+func (u *upload) markCommitted(part Span) (spans, error) {
 	u.writeMu.Lock()
 	defer u.writeMu.Unlock()
 	committed := u.committed.with(part)
@@ -141,13 +141,13 @@ func (u *chunkedUpload) markCommitted(part Span) (spans, error) {
 }
 
 // commitChunk makes a chunk that has all arrived durable.
-func (u *chunkedUpload) commitChunk(file *os.File, c Chunk, part Span) (Receipt, error) {
+func (u *upload) commitChunk(file *os.File, c Chunk, part Span) (Receipt, error) {
 	u.commitMu.Lock()
 	defer u.commitMu.Unlock()
 	if u.failure != nil {
 		return Receipt{}, u.failure
 	}
-	m := u.store.chunks.manifestOf(u)
+	m := u.table.manifestOf(u)
 	m.Type = cmp.Or(m.Type, mediatype.Specific(c.Type))
 	if c.Afresh || !c.Claim.Expires.IsZero() {
 		m.Expiry = blob.UnixExpiry(c.Claim.Expires)
@@ -160,24 +160,24 @@ func (u *chunkedUpload) commitChunk(file *os.File, c Chunk, part Span) (Receipt,
 		return Receipt{}, err
 	}
 	// The system may drop pages that it could not write, and not say so a second time.
-	if err := u.store.root.SyncFile(file); err != nil {
+	if err := u.table.root.SyncFile(file); err != nil {
 		return Receipt{}, u.fail(err)
 	}
 	// Hashing as the gaps close leaves little for the last chunk to wait for.
 	if err := u.hashUpTo(file, held.contiguousBytes()); err != nil {
 		return Receipt{}, u.fail(err)
 	}
-	m.Listed, m.LastChunk = c.Listed, u.store.options.Now().UnixNano()
+	m.Listed, m.LastChunk = c.Listed, u.table.options.Now().UnixNano()
 	// The last chunk is never noted as held, so a client that resumes always has one to send.
 	if u.hashed == u.size {
 		m.FinalChunk = &part
 		return u.finalize(file, m, c.Claim)
 	}
 	m.Held, m.FinalChunk = held, nil
-	return Receipt{Held: append([]Span(nil), held...)}, u.store.chunks.save(u, m)
+	return Receipt{Held: append([]Span(nil), held...)}, u.table.save(u, m)
 }
 
-func (u *chunkedUpload) hashUpTo(file *os.File, end int64) error {
+func (u *upload) hashUpTo(file *os.File, end int64) error {
 	n, err := io.Copy(u.hasher, io.NewSectionReader(file, u.hashed, end-u.hashed))
 	if u.hashed += n; err == nil && u.hashed < end {
 		return fmt.Errorf("%s has been cut short", u.path())
@@ -186,14 +186,14 @@ func (u *chunkedUpload) hashUpTo(file *os.File, end int64) error {
 }
 
 // fail drops the upload, and returns the cause.
-func (u *chunkedUpload) fail(cause error) error {
+func (u *upload) fail(cause error) error {
 	u.writeMu.Lock()
 	u.failure = cause
 	u.writeMu.Unlock()
 	// Chunks that have it open would keep its bytes on the disk, where nothing counts them.
-	if file, err := u.store.root.OpenFile(u.path(), os.O_WRONLY|os.O_TRUNC, 0); err == nil {
+	if file, err := u.table.root.OpenFile(u.path(), os.O_WRONLY|os.O_TRUNC, 0); err == nil {
 		_ = file.Close()
 	}
-	u.store.chunks.drop(u)
+	u.table.drop(u)
 	return cause
 }

@@ -1,0 +1,88 @@
+package chunks
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"os"
+	"time"
+
+	"github.com/drupe-cache/drupe/cache/internal/blob"
+	"github.com/drupe-cache/drupe/cache/internal/disk"
+)
+
+// How a chunked upload becomes a blob. It has landed once its file has left for a
+// shard. Its note stays a while, so that a retry can be answered, or can make the
+// claim that a fault or a crash came before. The caller holds settling throughout.
+
+// withExpiry gives a claim the upload's expiry.
+func (u *upload) withExpiry(m manifest, claim blob.Claim) (blob.Claim, error) {
+	if m.Expiry == 0 {
+		return claim, nil
+	}
+	if claim.Expires = time.Unix(m.Expiry, 0); !claim.Expires.After(u.table.options.Now()) {
+		return claim, fmt.Errorf("%w: the upload's expiry has passed; send the chunk again with a later one", ErrMisfit)
+	}
+	return claim, nil
+}
+
+// finalize hands the file to a Writer, which renames it into place.
+func (u *upload) finalize(file *os.File, m manifest, claim blob.Claim) (Receipt, error) {
+	if stat, err := file.Stat(); err != nil || stat.Size() != u.size {
+		return Receipt{}, u.fail(cmp.Or(err, fmt.Errorf("%s has changed its size", u.path())))
+	}
+	if sum := blob.Hash(u.hasher.Sum(nil)); sum != u.key.hash {
+		return Receipt{}, u.fail(fmt.Errorf("%w: the chunks together hash to %s, and are dropped", blob.ErrMismatch, sum))
+	}
+	claim, err := u.withExpiry(m, claim)
+	if err == nil {
+		err = u.table.save(u, m)
+	}
+	if err != nil {
+		return Receipt{}, err
+	}
+	whole := Assembled{Hash: u.key.hash, Size: u.size, Type: m.Type, Path: u.path(), File: file, Hasher: u.hasher}
+	info, created, err := u.table.store.Commit(whole, claim)
+	if _, statErr := u.table.root.Lstat(u.path()); err == nil || disk.IsNotExist(statErr) {
+		u.claimUncertain = err != nil
+		u.table.markFinalized(u)
+	}
+	if err != nil {
+		return Receipt{}, err
+	}
+	return Receipt{Blob: &info, Claimed: true, Created: created}, nil
+}
+
+// checkFinalized drops an upload whose blob has gone.
+func (u *upload) checkFinalized() error {
+	return u.failIfNotFound(u.table.store.CheckHeld(u.key.hash))
+}
+
+func (u *upload) failIfNotFound(err error) error {
+	if errors.Is(err, blob.ErrNotFound) {
+		return u.fail(ErrUploadLost)
+	}
+	return err
+}
+
+// retryFinalized gives a retry of the closing chunk the same answer. Any other chunk may be
+// the start of uploading again, and so renews the claim.
+func (u *upload) retryFinalized(m manifest, claim blob.Claim, part Span) (Receipt, error) {
+	claim, err := u.withExpiry(m, claim)
+	if err != nil {
+		return Receipt{}, err
+	}
+	earlier, claimed := u.table.store.ClaimSince(u.key.hash, claim.Owner, m.LastChunk)
+	claimed = claimed && !u.claimUncertain
+	if claimed && part == *m.FinalChunk && m.Expiry == u.table.manifestOf(u).Expiry {
+		return Receipt{Blob: &earlier}, nil
+	}
+	info, err := u.table.store.Claim(u.key.hash, claim)
+	if u.claimUncertain = err != nil; err != nil {
+		return Receipt{}, u.failIfNotFound(err)
+	}
+	if m.Expiry != u.table.manifestOf(u).Expiry {
+		err = u.table.save(u, m)
+	}
+	return Receipt{Blob: &info, Claimed: !claimed}, err
+}
