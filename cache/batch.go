@@ -19,9 +19,6 @@ const (
 	maxBatch = 64
 	// maxSyncs is how many folders are synced at once.
 	maxSyncs = 16
-	// stepSize is how many blobs one change may remove or adopt, so that a long
-	// job neither builds a huge transaction nor keeps uploads waiting.
-	stepSize = 512
 )
 
 // change is a request to the goroutine that alters files and index.
@@ -178,9 +175,7 @@ func (b *batch) save(old, updated *blob.Record) {
 	h := cmp.Or(old, updated).Hash
 	b.changedShards[h[0]] = true
 	b.store.tiers.beginChange(h)
-	if b.store.remote == nil { // else lists are of the catalog
-		b.store.tombstones.Add(old, updated)
-	}
+	b.store.backend.localRecordChanged(old, updated)
 	if sieve := b.store.sieve; sieve != nil {
 		sieve.recordChanged(old, updated, b.store.lastTimestamp)
 	}

@@ -1,7 +1,6 @@
 package cache
 
 import (
-	"github.com/drupe-cache/drupe/cache/internal/blob"
 	"github.com/drupe-cache/drupe/cache/internal/chunks"
 	"github.com/drupe-cache/drupe/cache/internal/disk"
 )
@@ -61,7 +60,7 @@ func (s *Store) loadChunks() (err error) {
 type chunkStore struct{ store *Store }
 
 func (c chunkStore) CheckSize(size int64) error {
-	if !c.store.takesUpload(size) {
+	if !c.store.limits.uploads.allows(Usage{Bytes: size}) {
 		return ErrTooLarge
 	}
 	return nil
@@ -93,11 +92,7 @@ func (c chunkStore) Claim(h Hash, wanted Claim) (Info, error) { return c.store.C
 func (c chunkStore) ClaimSince(h Hash, owner Owner, since int64) (Info, bool) {
 	s := c.store
 	now := s.options.Now()
-	find := s.find
-	if s.remote != nil { // another node may just have deleted it
-		find = func(h Hash) (*blob.Record, error) { return s.remote.lookUp(s.closing, h) }
-	}
-	r, err := find(h)
+	r, err := s.backend.lookUp(h)
 	if err != nil || !s.isVisible(r, now) || !r.Verified {
 		return Info{}, false
 	}

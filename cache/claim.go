@@ -18,19 +18,7 @@ func (s *Store) Claim(h Hash, wanted Claim) (info Info, err error) {
 	if err := s.AdmitClaim(wanted, opened.Size, h); err != nil {
 		return Info{}, err
 	}
-	if s.remote != nil {
-		if !s.takesUpload(opened.Size) {
-			return Info{}, ErrTooLarge
-		}
-		in := &blob.Incoming{Hash: h, Size: opened.Size, MediaType: opened.Type, TypeIsGuess: true, Claim: &wanted}
-		info, _, err = s.remote.upload(in, opened.File, false)
-		return info, err
-	}
-	err = s.changeBlob(h, func(b *batch, old *blob.Record) (err error) {
-		info, err = b.claim(old, wanted)
-		return err
-	})
-	return info, err
+	return s.backend.claim(opened, wanted)
 }
 
 func (b *batch) claim(old *blob.Record, wanted Claim) (Info, error) {

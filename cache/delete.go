@@ -1,7 +1,6 @@
 package cache
 
 import (
-	"errors"
 	"slices"
 
 	"github.com/drupe-cache/drupe/cache/internal/blob"
@@ -11,41 +10,12 @@ import (
 // Release drops an owner's claim on a blob, and the last claim takes the file.
 // No one can release the anonymous claim.
 func (s *Store) Release(h Hash, owner Owner) error {
-	here := func() error { return s.releaseLocal(h, owner) }
-	if s.remote == nil {
-		return here()
-	}
-	return thenLocal(s.remote.release(h, owner), here)
-}
-
-// thenLocal follows a removal from the bucket with that from the disk, which may have what the bucket never had.
-func thenLocal(fromBucket error, here func() error) error {
-	if fromBucket != nil && !errors.Is(fromBucket, ErrNotFound) && !errors.Is(fromBucket, ErrNotOwner) {
-		return fromBucket
-	}
-	err := here()
-	if errors.Is(err, ErrNotFound) || fromBucket == nil && (errors.Is(err, ErrNotOwner) || errors.Is(err, ErrIndexing)) {
-		return fromBucket
-	}
-	return err
-}
-
-func (s *Store) releaseLocal(h Hash, owner Owner) error {
-	return s.changeBlob(h, func(b *batch, old *blob.Record) error {
-		if c, ok := old.ClaimOf(owner); !ok || owner == (Owner{}) || c.Expired(b.now) {
-			return ErrNotOwner
-		}
-		return b.dropClaims(old, func(c blob.StoredClaim) bool { return c.Owner == owner || c.Expired(b.now) })
-	})
+	return s.backend.release(h, owner)
 }
 
 // Remove takes a blob away, whoever holds it.
 func (s *Store) Remove(h Hash) error {
-	here := func() error { return s.changeBlob(h, (*batch).remove) }
-	if s.remote == nil {
-		return here()
-	}
-	return thenLocal(s.remote.remove(h), here)
+	return s.backend.remove(h)
 }
 
 // changeBlob applies a change to a blob that must be held, and makes it survive
@@ -78,4 +48,13 @@ func (b *batch) dropClaims(old *blob.Record, drop func(blob.StoredClaim) bool) e
 	}
 	b.save(old, &r)
 	return nil
+}
+
+// release drops an owner's claim on a blob, with any that have expired. It returns ErrNotOwner
+// if the owner has no claim in force.
+func (b *batch) release(old *blob.Record, owner Owner) error {
+	if c, ok := old.ClaimOf(owner); !ok || owner == (Owner{}) || c.Expired(b.now) {
+		return ErrNotOwner
+	}
+	return b.dropClaims(old, func(c blob.StoredClaim) bool { return c.Owner == owner || c.Expired(b.now) })
 }

@@ -2,11 +2,9 @@ package cache
 
 import (
 	"cmp"
-	"errors"
 	"slices"
 
 	"github.com/drupe-cache/drupe/cache/internal/blob"
-	"github.com/drupe-cache/drupe/cache/internal/disk"
 	"github.com/drupe-cache/drupe/internal/ledger"
 )
 
@@ -39,44 +37,22 @@ type Ban struct {
 
 // Ban refuses an owner new claims, durably. The claims that it has stay.
 func (s *Store) Ban(owner Owner, d Decision) error {
-	if s.remote != nil {
-		return s.remote.deny(s.closing, denyEntry{true, owner}, denyObject{StoredDecision: blob.NewStoredDecision(d)})
-	}
-	return disk.WrapDiskFull(s.bans.Put(owner, blob.NewStoredDecision(d)))
+	return s.backend.ban(owner, d)
 }
 
 // Unban lifts a ban, or returns ErrNotBarred.
 func (s *Store) Unban(owner Owner) error {
-	err := s.liftInBucket(denyEntry{true, owner})
-	if (err == nil || errors.Is(err, ErrNotBarred)) && s.bans.Has(owner) {
-		return s.bans.Delete(owner)
-	}
-	return err
-}
-
-func (s *Store) liftInBucket(entry denyEntry) error {
-	if s.remote == nil {
-		return ErrNotBarred
-	}
-	return s.remote.undeny(s.closing, entry)
+	return s.backend.unban(owner)
 }
 
 // Banned does not touch the disk.
 func (s *Store) Banned(owner Owner) bool {
-	return s.bans.Has(owner) || s.remote.denies(denyEntry{true, owner})
+	return s.backend.isBanned(owner)
 }
 
 // Bans returns every ban, newest first.
 func (s *Store) Bans() ([]Ban, error) {
-	shared, err := s.remote.listDenylist(true)
-	if err != nil {
-		return nil, err
-	}
-	bans, err := s.localBans()
-	bans = slices.DeleteFunc(bans, func(b Ban) bool { _, twice := shared[b.Owner]; return twice })
-	for owner, object := range shared {
-		bans = append(bans, Ban{owner, object.Decision()})
-	}
+	bans, err := s.backend.listBans()
 	slices.SortFunc(bans, func(a, b Ban) int { return cmp.Or(b.At.Compare(a.At), slices.Compare(a.Owner[:], b.Owner[:])) })
 	return bans, err
 }
@@ -101,24 +77,11 @@ type Block struct {
 }
 
 // Blocked does not touch the disk.
-func (s *Store) Blocked(h Hash) bool { return s.blocks.Has(h) || s.remote.denies(denyEntry{id: h}) }
+func (s *Store) Blocked(h Hash) bool { return s.backend.isBlocked(h) }
 
 // Blocks returns every block, newest first.
 func (s *Store) Blocks() ([]Block, error) {
-	shared, err := s.remote.listDenylist(false)
-	if err != nil {
-		return nil, err
-	}
-	blocks, err := s.localBlocks()
-	for i, b := range blocks {
-		if object, twice := shared[b.Hash]; twice {
-			blocks[i] = Block{b.Hash, object.Decision(), object.Quarantined || b.Quarantined}
-			delete(shared, b.Hash)
-		}
-	}
-	for h, object := range shared {
-		blocks = append(blocks, Block{h, object.Decision(), object.Quarantined})
-	}
+	blocks, err := s.backend.listBlocks()
 	slices.SortFunc(blocks, func(a, b Block) int { return cmp.Or(b.At.Compare(a.At), slices.Compare(a.Hash[:], b.Hash[:])) })
 	return blocks, err
 }

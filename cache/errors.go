@@ -5,6 +5,7 @@ import (
 
 	"github.com/drupe-cache/drupe/cache/internal/blob"
 	"github.com/drupe-cache/drupe/cache/internal/chunks"
+	"github.com/drupe-cache/drupe/cache/internal/cluster"
 )
 
 // The reasons for which the store refuses a request. Test for them with errors.Is.
@@ -36,6 +37,10 @@ var (
 	ErrUnfinished = chunks.ErrUnfinished
 	// ErrUploadLost means that a chunked upload was dropped, and must be sent from its start.
 	ErrUploadLost = chunks.ErrUploadLost
+	// ErrOtherBucket means that the bucket is not the one that the folder has been used with.
+	// The folder's copies may then be the last, and would all be taken for deleted, so Open
+	// refuses. Sync moves a folder over to the new bucket.
+	ErrOtherBucket = cluster.ErrOtherBucket
 	// ErrUnavailable means that the bucket could not be reached. A write may have been made all
 	// the same.
 	ErrUnavailable = blob.ErrUnavailable

@@ -12,12 +12,6 @@ import (
 
 var errEmptyQueues = fmt.Errorf("%w: it counts blobs that are in no queue", index.ErrDamaged)
 
-// holds reports whether the limits allow this much.
-func (s *Store) holds(u Usage) bool {
-	o := &s.options
-	return (o.MaxBytes == 0 || u.Bytes <= o.MaxBytes) && (o.MaxFiles == 0 || u.Files <= o.MaxFiles)
-}
-
 // maintain scans what needs it, and cleans up, at the start and at each interval.
 func (s *Store) maintain() {
 	ticker := time.NewTicker(s.options.CleanupInterval)
@@ -61,7 +55,7 @@ func (s *Store) addAndTrim(h Hash, add func(*batch) error) error {
 		if err = add(b); err != nil {
 			return err
 		}
-		_, err = b.trim(before, stepSize)
+		_, err = b.trim(before, index.StepSize)
 		b.markDirty(err)
 		more = b.overLimit(before)
 		return nil
@@ -98,13 +92,13 @@ func (b *batch) overLimit(baseline Usage) bool {
 		baseline = Usage{}
 	}
 	total, s := b.totals.All(), b.store
-	if s.remote != nil && b.totals.Copies.Files == 0 {
-		return false // the limits are a cache's, and what is left is not in the bucket
+	if s.limits.evictOnlyCopies && b.totals.Copies.Files == 0 {
+		return false // only uploads that the bucket lacks are left
 	}
-	_, rooms := s.roomsOnDisk()
+	_, rooms := s.backend.roomsOnDisk()
 	all := blob.AddUsage(total, rooms)
-	return total.Bytes > max(baseline.Bytes, 0) && !s.holds(Usage{Bytes: all.Bytes}) ||
-		total.Files > max(baseline.Files, 0) && !s.holds(Usage{Files: all.Files})
+	return total.Bytes > max(baseline.Bytes, 0) && !s.limits.disk.allows(Usage{Bytes: all.Bytes}) ||
+		total.Files > max(baseline.Files, 0) && !s.limits.disk.allows(Usage{Files: all.Files})
 }
 
 // trim removes what has ended and what is over the limits, and reports whether it
@@ -155,7 +149,7 @@ func (b *batch) removeExpired(budget int) (int, error) {
 
 func (b *batch) nextVictim() (*blob.Record, error) {
 	hand, queues := 0, []string{index.TableUploads, index.TableCopies}
-	if b.store.options.ProtectUploads {
+	if b.store.limits.protectUploads {
 		if queues = queues[1:]; b.totals.Copies.Files == 0 {
 			hand, queues = 1, []string{index.TableUploads}
 		}

@@ -6,6 +6,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/drupe-cache/drupe/cache/internal/index"
 	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
@@ -114,7 +115,7 @@ func TestExpiredBlobsMakeRoomBeforeLiveOnes(t *testing.T) {
 
 // crowded returns a folder with more blobs of 12 bytes than one step evicts.
 func crowded(t *testing.T, suffix string) (dir string, bytes int) {
-	dir, blobs := t.TempDir(), numbered(stepSize+50, 12)
+	dir, blobs := t.TempDir(), numbered(index.StepSize+50, 12)
 	for _, data := range blobs {
 		testkit.WriteFile(t, dir, testkit.ShardPath(data, suffix), data, time.Now().Add(-time.Hour))
 	}
@@ -178,7 +179,7 @@ func TestUntilAdoptedFilesAreVerifiedAWriteOnlyMakesRoomForItself(t *testing.T) 
 	}
 	must(t, r.update(func(b *batch) error {
 		b.index.Verified.Store(false)
-		b.store.options.MaxFiles = 2
+		b.store.limits = diskLimits(Options{MaxFiles: 2})
 		return nil
 	}))
 	r.cleanUp()
@@ -198,7 +199,7 @@ func TestEvictionTakesSmallStepsOnlyWhileReadersAreMany(t *testing.T) {
 		}
 		return p.stepSize()
 	}
-	if few, many, fewAgain := endSlices(10, busyReads-1), endSlices(1, busyReads), endSlices(10, 0); few != stepSize || many != throttledStepSize || fewAgain != stepSize {
+	if few, many, fewAgain := endSlices(10, busyReads-1), endSlices(1, busyReads), endSlices(10, 0); few != index.StepSize || many != throttledStepSize || fewAgain != index.StepSize {
 		t.Errorf("the steps are %d, %d and %d", few, many, fewAgain)
 	}
 }

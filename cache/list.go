@@ -7,7 +7,6 @@ import (
 
 	"github.com/drupe-cache/drupe/cache/internal/blob"
 	"github.com/drupe-cache/drupe/cache/internal/index"
-	"github.com/drupe-cache/drupe/internal/mediatype"
 )
 
 // ErrUnknownCursor means that a Query's After is not in the list.
@@ -28,11 +27,7 @@ type Query struct {
 // List returns a page of blobs, newest first, and whether more follow it. With a bucket it lists that.
 func (s *Store) List(q Query) (page []Info, more bool, err error) {
 	var untyped map[int]*blob.Record
-	view, typeOf := s.viewWhenReady, s.sniffType
-	if s.remote != nil {
-		view, typeOf = s.remote.viewWhenComplete, (*blob.Record).TypeByName
-	}
-	err = view(func(t index.Tables) error {
+	err = s.backend.viewList(func(t index.Tables) error {
 		page, more, untyped = nil, false, map[int]*blob.Record{}
 		return s.eachListed(t, q, func(r *blob.Record, info Info) bool {
 			if more = len(page) >= q.Limit; more {
@@ -46,7 +41,7 @@ func (s *Store) List(q Query) (page []Info, more bool, err error) {
 		})
 	})
 	for i, r := range untyped {
-		page[i].Type = typeOf(r)
+		page[i].Type = s.backend.guessType(r)
 	}
 	return page, more, err
 }
@@ -63,16 +58,6 @@ func (s *Store) viewWhenReady(read func(index.Tables) error) error {
 			return x.View(read)
 		})
 	})
-}
-
-// sniffType gives the type of an adopted file that is still waiting to be verified.
-func (s *Store) sniffType(r *blob.Record) string {
-	file, _, err := s.openFile(r)
-	if err != nil {
-		return mediatype.Unknown
-	}
-	defer file.Close()
-	return typeOfFile(r, file)
 }
 
 // eachListed visits the live blobs that q selects, newest first, while visit returns true.

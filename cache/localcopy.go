@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"cmp"
 	"errors"
-	"io"
 	"slices"
 
 	"github.com/drupe-cache/drupe/cache/internal/blob"
@@ -39,26 +38,9 @@ func (b *batch) dropCopy(h Hash) error {
 	return err
 }
 
-// describe gives a copy the type and the end that the blob has in the bucket.
-func (s *Store) describe(local *blob.Record) (Info, error) {
-	if s.remote == nil || !local.IsCopy() {
-		return s.info(local), nil
-	}
-	cataloged, err := s.remote.find(local.Hash)
-	switch {
-	case err != nil || cataloged == nil:
-		return s.info(local), err
-	case !s.isVisible(cataloged, s.options.Now()):
-		return Info{}, ErrNotFound
-	}
-	info := s.info(cataloged)
-	info.Size, info.Type = local.Files[0].Size, cmp.Or(info.Type, local.MediaType)
-	return info, nil
-}
-
 // opened closes the file if there is no blob to return.
 func (s *Store) opened(local *blob.Record, opened *Blob) (_ *Blob, err error) {
-	if opened.Info, err = s.describe(local); err != nil {
+	if opened.Info, err = s.backend.describe(local); err != nil {
 		return nil, errors.Join(err, opened.File.Close())
 	}
 	return opened, nil
@@ -70,7 +52,7 @@ func (s *Store) eachUpload(visit func(step []Hash) error) error {
 		var step []Hash
 		err := s.viewWhenReady(func(t index.Tables) error {
 			cursor := t.Table(index.TableUploads).Cursor()
-			for key, _ := cursor.Seek(after); key != nil && len(step) < stepSize; key, _ = cursor.Next() {
+			for key, _ := cursor.Seek(after); key != nil && len(step) < index.StepSize; key, _ = cursor.Next() {
 				step, after = append(step, index.PositionOfKey(key).Hash), append(bytes.Clone(key), 0)
 			}
 			return nil
@@ -85,10 +67,10 @@ func (s *Store) eachUpload(visit func(step []Hash) error) error {
 }
 
 // demoteUploads needs a complete catalog.
-func (r *remote) demoteUploads() error {
+func (s *Store) demoteUploads() error {
 	var left Usage
-	err := r.store.eachUpload(func(step []Hash) error {
-		return r.store.update(func(b *batch) (err error) {
+	err := s.eachUpload(func(step []Hash) error {
+		return s.update(func(b *batch) (err error) {
 			for _, h := range step {
 				err = errors.Join(err, b.demoteUpload(h, &left))
 			}
@@ -96,7 +78,7 @@ func (r *remote) demoteUploads() error {
 		})
 	})
 	if err == nil && left.Files > 0 {
-		r.store.options.Log.Warn().Int64("blobs", left.Files).Str("size", bytesize.Format(left.Bytes)).
+		s.options.Log.Warn().Int64("blobs", left.Files).Str("size", bytesize.Format(left.Bytes)).
 			Msg("uploads on this disk are not in the bucket, so no list has them and no other node serves them; stop this node and run drupe sync")
 	}
 	return err
@@ -130,23 +112,6 @@ func (b *batch) demoteUpload(h Hash, left *Usage) error {
 	return nil
 }
 
-// commitToBucket is Commit for an upload. The bytes stay here too if there is room.
-func (w *Writer) commitToBucket(in *blob.Incoming) (Info, bool, error) {
-	info, created, err := w.store.remote.upload(in, io.NewSectionReader(w.file, 0, w.size), true)
-	if err != nil {
-		return Info{}, false, err
-	}
-	if err := w.commitLocalCopy(*in); err != nil {
-		w.store.options.Log.Debug().Stringer("blob", in.Hash).Err(err).Msg("an upload is in the bucket, and not kept here")
-	}
-	return info, created, nil
-}
-
 func (w *Writer) commitLocalCopy(in blob.Incoming) error {
-	if !w.store.holds(Usage{Bytes: w.size}) {
-		return ErrTooLarge
-	}
-	err := w.store.addAndTrim(in.Hash, func(b *batch) error { return b.putLocalCopy(in) })
-	w.stored = err == nil
-	return err
+	return w.commitLocal(in.Hash, func(b *batch) error { return b.putLocalCopy(in) })
 }

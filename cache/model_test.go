@@ -305,7 +305,7 @@ func expectModel(t *rapid.T, r *rig, m *model, pool [][]byte) {
 			}
 		}
 	}
-	if onDisk := r.expectConsistent(); !r.holds(onDisk) {
+	if onDisk := r.expectConsistent(); !r.limits.disk.allows(onDisk) {
 		t.Fatalf("the folder holds %+v", onDisk)
 	}
 }

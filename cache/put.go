@@ -6,12 +6,13 @@ import (
 	"time"
 
 	"github.com/drupe-cache/drupe/cache/internal/blob"
+	"github.com/drupe-cache/drupe/cache/internal/index"
 	"github.com/drupe-cache/drupe/internal/mediatype"
 )
 
 func (b *batch) put(in *blob.Incoming) (info Info, created bool, err error) {
 	// What has ended makes room first, before a copy is refused or a live blob evicted.
-	if _, err := b.removeExpired(stepSize); err != nil {
+	if _, err := b.removeExpired(index.StepSize); err != nil {
 		return Info{}, false, err
 	}
 	if err := b.admit(in.Claim, in.Size, in.Hash); err != nil {
@@ -22,7 +23,8 @@ func (b *batch) put(in *blob.Incoming) (info Info, created bool, err error) {
 		return Info{}, false, err
 	}
 	held := old != nil && !old.Expired(b.now, b.store.options.MaxAge)
-	if err := b.store.checkRoom(in.Size); err != nil && !held && b.store.remote == nil {
+	rooms, _ := b.store.backend.roomsOnDisk()
+	if err := b.store.limits.disk.checkFits(in.Size, rooms); err != nil && !held {
 		return Info{}, false, err
 	}
 	if !held && in.Claim == nil && !b.hasRoomForCopy(in.Size) {
@@ -54,9 +56,9 @@ func (b *batch) put(in *blob.Incoming) (info Info, created bool, err error) {
 
 // hasRoomForCopy is false when a cached copy could only stay in a protected upload's place.
 func (b *batch) hasRoomForCopy(size int64) bool {
-	rooms, _ := b.store.roomsOnDisk()
+	rooms, _ := b.store.backend.roomsOnDisk()
 	uploads := blob.AddUsage(b.totals.Uploads, rooms)
-	return !b.store.options.ProtectUploads || b.store.holds(Usage{Bytes: uploads.Bytes + size, Files: uploads.Files + 1})
+	return !b.store.limits.protectUploads || b.store.limits.disk.allows(Usage{Bytes: uploads.Bytes + size, Files: uploads.Files + 1})
 }
 
 // install gives a temp file the name and time of the record r. The new bytes

@@ -72,17 +72,16 @@ func (s *Store) restoreFromQuarantine(h Hash, stored storedBlock) (restored bool
 		}
 		v, err := s.verifyFile(&blob.Record{Hash: h, Files: []blob.File{{Suffix: name}}}, file, stat)
 		_ = file.Close()
-		rooms, _ := s.roomsOnDisk()
 		switch v.path = path; {
 		case err != nil:
 			return false, err
 		case !v.intact:
 			s.options.Log.Warn().Str("file", path).Msg("a quarantined file does not hash to its name, and is not restored")
 			continue
-		case !s.holds(Usage{Bytes: stat.Size()}):
-			return false, ErrTooLarge
-		case !s.holds(blob.AddUsage(rooms, Usage{Bytes: stat.Size(), Files: 1})):
-			return false, s.checkRoom(stat.Size())
+		}
+		rooms, _ := s.backend.roomsOnDisk()
+		if err := s.limits.disk.checkFits(stat.Size(), rooms); err != nil {
+			return false, err
 		}
 		err = s.addAndTrim(h, func(b *batch) (err error) {
 			restored, err = b.restore(v, stored.recordFor(name))

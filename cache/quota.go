@@ -1,29 +1,12 @@
 package cache
 
 import (
-	"errors"
 	"fmt"
 
 	"github.com/drupe-cache/drupe/cache/internal/blob"
 	"github.com/drupe-cache/drupe/cache/internal/index"
 	"github.com/drupe-cache/drupe/internal/bytesize"
 )
-
-// A quota bounds files too, or tiny ones could fill the disk or push out everyone
-// else's. An owner may have one for each block of the quota, and at least leastFileQuota.
-const (
-	diskBlock    = 4 << 10
-	minFileQuota = 1000
-)
-
-// fileQuota is never more than half of the store's own limit.
-func (s *Store) fileQuota(quota int64) int64 {
-	files := max(quota/diskBlock, minFileQuota)
-	if limit := s.options.MaxFiles; limit > 0 && s.remote == nil {
-		return min(files, max(limit/2, 1))
-	}
-	return files
-}
 
 // checkQuota says whether a claim may be made on size bytes that are one of
 // these blobs. Renewing a claim adds nothing, and so is always allowed.
@@ -33,7 +16,7 @@ func (s *Store) checkQuota(t index.Tables, wanted Claim, size int64, oneOf ...Ha
 	}
 	used, err := t.OwnerUsage(wanted.Owner)
 	used = blob.AddUsage(used, s.rooms.ownerUsage(wanted.Owner))
-	fits, files := size <= wanted.Quota-used.Bytes, s.fileQuota(wanted.Quota)
+	fits, files := size <= wanted.Quota-used.Bytes, s.limits.fileQuota(wanted.Quota)
 	if err != nil || fits && used.Files < files {
 		return err
 	}
@@ -58,19 +41,7 @@ func (s *Store) checkQuota(t index.Tables, wanted Claim, size int64, oneOf ...Ha
 // bytes that are one of the given blobs or, with none given, any blob. It
 // reserves nothing: the verdict that counts is given when the claim is made.
 func (s *Store) AdmitClaim(wanted Claim, size int64, oneOf ...Hash) error {
-	if s.remote != nil {
-		return s.remote.admitClaimWithRefresh(wanted, size, oneOf...)
-	}
-	if err := s.checkDenylist(&wanted, oneOf...); err != nil || wanted.Quota == 0 {
-		return err
-	}
-	check := func(t index.Tables) error { return s.checkQuota(t, wanted, size, oneOf...) }
-	err := s.viewWhenReady(check)
-	if errors.Is(err, ErrQuota) {
-		s.cleanUpUrgentAfter(s.options.throttledWait) // since claims that have ended count until then
-		err = s.viewWhenReady(check)
-	}
-	return err
+	return s.backend.admitClaim(wanted, size, oneOf...)
 }
 
 // admit is AdmitClaim with the last word. wanted is nil for a cached copy.

@@ -47,10 +47,10 @@ func (s *Store) resetIndex(damage error) error {
 // openIndex adds a catalog only for a store with a bucket.
 func (s *Store) openIndex() (*index.Index, error) {
 	x, err := index.Open(s.indexPath())
-	if err != nil || s.remote == nil {
-		return x, err
+	if err != nil {
+		return nil, err
 	}
-	if err := x.CreateCatalog(); err != nil {
+	if err := s.backend.prepareIndex(x); err != nil {
 		return nil, errors.Join(err, x.Close())
 	}
 	return x, nil

@@ -1,9 +1,7 @@
 package cache
 
 import (
-	"cmp"
 	"context"
-	"fmt"
 	"sync"
 
 	"github.com/drupe-cache/drupe/cache/internal/blob"
@@ -68,25 +66,6 @@ func (r *rooms) refresh(ctx context.Context) error {
 	return recount(ctx)
 }
 
-// roomsOnDisk is what counts toward the folder's limits.
-func (s *Store) roomsOnDisk() (taken, committed Usage) {
-	if s.remote != nil {
-		return taken, committed
-	}
-	return s.rooms.totals()
-}
-
-// checkRoom refuses an upload or a Room that would not fit even if every blob made way.
-func (s *Store) checkRoom(size int64) error {
-	if !s.takesUpload(size) {
-		return ErrTooLarge
-	}
-	if taken, _ := s.rooms.totals(); !s.takesUpload(taken.Bytes+size) || s.remote == nil && !s.holds(Usage{Files: taken.Files + 1}) {
-		return fmt.Errorf("%w: the store is full of what may not be evicted", ErrNoSpace)
-	}
-	return nil
-}
-
 // CountRoom is for what is stored already, and so cannot be refused.
 func (s *Store) CountRoom(owner Owner, size int64) *Room {
 	room := s.newRoom(owner, size)
@@ -113,19 +92,13 @@ func (r *Room) commit() {
 
 // TakeRoom is the last word on what Admit and AdmitClaim foretell. It evicts nothing.
 func (s *Store) TakeRoom(wanted Claim, size int64) (room *Room, err error) {
-	take := func(refusal error) error {
-		if refusal = cmp.Or(refusal, s.checkRoom(size)); refusal == nil {
+	err = s.backend.reserveRoom(wanted, size, func() error {
+		err := s.checkUploadFits(size)
+		if err == nil {
 			room = s.newRoom(wanted.Owner, size)
 		}
-		return refusal
-	}
-	if r := s.remote; r != nil {
-		r.reserved.mu.Lock()
-		defer r.reserved.mu.Unlock()
-		err = take(r.admitWithReserved(wanted, size))
-	} else if err = s.awaitIndex(); err == nil {
-		err = s.update(func(b *batch) error { return take(b.admit(&wanted, size)) })
-	}
+		return err
+	})
 	if err != nil && room != nil { // its batch failed
 		room.Release()
 		return nil, err
@@ -135,16 +108,8 @@ func (s *Store) TakeRoom(wanted Claim, size int64) (room *Room, err error) {
 
 // Clear evicts blobs until the store is within its limits. It is called once the room's contents are safe.
 func (r *Room) Clear() error {
-	s := r.store
-	if r.commit(); s.remote != nil {
-		s.remote.trimAndWait(s.closing)
-		return nil
-	}
-	blobs, err := s.Usage()
-	if err != nil {
-		return err
-	}
-	return s.trim(blob.AddUsage(blobs, blob.NegateUsage(r.usage)), s.options.throttledWait, false)
+	r.commit()
+	return r.store.backend.evictFor(r.usage)
 }
 
 // Release may be called more than once.

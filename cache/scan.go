@@ -17,8 +17,6 @@ const (
 	startGrace = 500 * time.Millisecond
 	// maxIndexWait is how long they wait for an index to be complete before ErrIndexing.
 	maxIndexWait = 5 * time.Second
-	// maxMtimeAhead is how far in the future an adopted file's mtime is believed.
-	maxMtimeAhead = time.Hour
 )
 
 func (s *Store) requestScan() {
@@ -106,7 +104,7 @@ func (s *Store) scanShard(x *index.Index, shard byte) error {
 	if err != nil {
 		return err
 	}
-	for step := range slices.Chunk(slices.Collect(maps.Keys(unsure)), stepSize) {
+	for step := range slices.Chunk(slices.Collect(maps.Keys(unsure)), index.StepSize) {
 		err := s.update(func(b *batch) (err error) {
 			for _, h := range step {
 				err = errors.Join(err, b.reconcile(h, unsure[h]))
@@ -184,7 +182,7 @@ func (b *batch) statFile(h Hash, s blob.Suffix) (*blob.File, time.Time) {
 // anonymous claim for as long as its name says, unless the claims already cover that.
 func (b *batch) adopt(r *blob.Record, f blob.File, modified time.Time) {
 	stored := b.now.UnixNano()
-	if modified.Before(b.now.Add(maxMtimeAhead)) {
+	if modified.Before(b.now.Add(blob.MaxClockAhead)) {
 		stored = 0
 		if modified.Unix() > 0 {
 			stored = modified.UnixNano()

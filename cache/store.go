@@ -84,8 +84,9 @@ type Store struct {
 	root    *disk.Root
 	lock    *flock.Flock
 	tiers   *tiers
-	// remote is nil unless there is a bucket.
-	remote *remote
+	// backend keeps the uploads, claims, blocks and bans.
+	backend backend
+	limits  limits
 
 	index atomic.Pointer[index.Index]
 	// rebuildMu guards the replacement of the index.
@@ -129,10 +130,6 @@ func Open(options Options) (*Store, error) {
 	}
 	options.indexWait = cmp.Or(options.indexWait, maxIndexWait)
 	options.throttledWait = cmp.Or(options.throttledWait, maxThrottledWait)
-	options.pollInterval = cmp.Or(options.pollInterval, pollInterval)
-	options.removalPause = cmp.Or(options.removalPause, removalPause)
-	// With a bucket, an upload on the disk is one that the bucket lacks.
-	options.ProtectUploads = options.ProtectUploads || options.Bucket != nil
 	if options.CleanupInterval <= 0 {
 		options.CleanupInterval = defaultCleanupInterval
 	}
@@ -145,13 +142,14 @@ func Open(options Options) (*Store, error) {
 		scanWanted:   make(chan struct{}, 1),
 		verifyWanted: make(chan *index.Index, 1),
 	}
+	s.backend, s.limits = diskBackend{s}, diskLimits(options)
 	if options.Bucket != nil {
-		s.remote = newRemote(s)
+		s.backend, s.limits = newBucketBackend(s), bucketLimits(options)
 	}
 	if err := s.openFolder(); err != nil {
 		return nil, errors.Join(fmt.Errorf("storage folder %s: %w", options.Path, err), s.closeFolder())
 	}
-	if newest := time.Unix(0, s.lastTimestamp); newest.After(options.Now().Add(maxMtimeAhead)) {
+	if newest := time.Unix(0, s.lastTimestamp); newest.After(options.Now().Add(blob.MaxClockAhead)) {
 		options.Log.Warn().Time("newest_blob", newest).Msg("the clock is behind the newest blob; new blobs are dated just after that one")
 	}
 	s.loadSieve()
@@ -161,9 +159,7 @@ func Open(options Options) (*Store, error) {
 	s.background.Go(s.maintain)
 	s.background.Go(s.verifyIndexes)
 	s.background.Go(s.closeIdleFiles)
-	if s.remote == nil {
-		s.warnOfMissingBucket()
-	} else if err := s.remote.start(); err != nil {
+	if err := s.backend.start(); err != nil {
 		return nil, errors.Join(err, s.Close())
 	}
 	return s, nil
@@ -227,6 +223,7 @@ func (s *Store) Close() error {
 	first := s.closing.Err() == nil
 	s.stop()
 	s.background.Wait()
+	s.backend.wait()
 	if s.tiers.close(); first {
 		s.saveSieve()
 	}

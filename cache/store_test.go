@@ -127,7 +127,7 @@ func TestConcurrentChangesKeepLimitsAndTotals(t *testing.T) {
 				if _, _, err := r.tryPut(data, "", by(owner)); err != nil {
 					t.Error(err)
 				}
-				if usage, err := r.Usage(); err != nil || !r.holds(usage) {
+				if usage, err := r.Usage(); err != nil || !r.limits.disk.allows(usage) {
 					t.Errorf("after a write the store holds %+v: %v", usage, err)
 				}
 				if i%3 == 0 {

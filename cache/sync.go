@@ -13,6 +13,7 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/drupe-cache/drupe/cache/internal/blob"
+	"github.com/drupe-cache/drupe/cache/internal/cluster"
 	"github.com/drupe-cache/drupe/cache/internal/index"
 	"github.com/drupe-cache/drupe/internal/pause"
 	"github.com/drupe-cache/drupe/internal/s3"
@@ -59,9 +60,9 @@ func Sync(ctx context.Context, options SyncOptions) (result SyncResult, err erro
 	if err != nil {
 		return result, err
 	}
-	job := &syncJob{SyncOptions: options, remote: s.remote, total: totals.Uploads, failed: map[Hash]bool{}}
+	job := &syncJob{SyncOptions: options, store: s, node: s.backend.(*bucketBackend).node, total: totals.Uploads, failed: map[Hash]bool{}}
 	if err = job.copyDenylist(ctx); err == nil {
-		err = s.eachUpload(func(step []Hash) error { return parallelEach(ctx, step, job.copyBlob) })
+		err = s.eachUpload(func(step []Hash) error { return cluster.ParallelEach(ctx, step, job.copyBlob) })
 	}
 	if err == nil {
 		err = job.reportRejects()
@@ -71,7 +72,8 @@ func Sync(ctx context.Context, options SyncOptions) (result SyncResult, err erro
 
 type syncJob struct {
 	SyncOptions
-	*remote
+	store *Store
+	node  *cluster.Node
 
 	mu          sync.Mutex // guards the rest, and the calls of SyncOptions
 	done, total Usage
@@ -86,7 +88,7 @@ var errDamaged = errors.New("its file is missing, or does not hash to its name")
 func (j *syncJob) reportRejects() error {
 	err := j.store.view(func(t index.Tables) error {
 		return t.EachRejected(func(path string) error {
-			h, _, isBlob := parseObjectKey(path)
+			h, _, isBlob := blob.ParsePath(path)
 			if held, err := t.Record(h); err != nil || held != nil || !isBlob || j.failed[h] {
 				return err
 			}
@@ -122,29 +124,19 @@ func (j *syncJob) copyDenylist(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	objects := map[denyEntry]denyObject{}
+	decisions := map[cluster.DenyEntry]Decision{}
 	for _, b := range blocks {
-		objects[denyEntry{id: b.Hash}] = denyObject{StoredDecision: blob.NewStoredDecision(b.Decision)}
+		decisions[blockEntry(b.Hash)] = b.Decision
 	}
 	for _, b := range bans {
-		objects[denyEntry{true, b.Owner}] = denyObject{StoredDecision: blob.NewStoredDecision(b.Decision)}
+		decisions[banEntry(b.Owner)] = b.Decision
 	}
-	for entry, object := range objects {
-		if j.denies(entry) {
-			continue
-		}
-		if held, err := j.isInBucket(ctx, entry); err != nil {
+	for entry, d := range decisions {
+		if copied, err := j.node.SyncDenyEntry(ctx, entry, d); err != nil {
 			return err
-		} else if held {
-			if err := j.recheckDenyEntries(ctx, entry); err != nil {
-				return err
-			}
-			continue
+		} else if copied {
+			j.result.Bars++
 		}
-		if err := j.deny(ctx, entry, object); err != nil {
-			return err
-		}
-		j.result.Bars++
 	}
 	return nil
 }
@@ -185,8 +177,8 @@ func (j *syncJob) copyBlob(ctx context.Context, h Hash) error {
 
 // send returns where the blob counts.
 func (j *syncJob) send(ctx context.Context, local *blob.Record, sent func(int64)) (*Usage, error) {
-	s, now := j.store, j.store.options.Now()
-	if !s.isVisible(local, now) {
+	s := j.store
+	if !s.isVisible(local, s.options.Now()) {
 		return &j.result.Gone, nil
 	}
 	opened, err := s.Get(local.Hash)
@@ -201,46 +193,17 @@ func (j *syncJob) send(ctx context.Context, local *blob.Record, sent func(int64)
 	if err := s.view(func(t index.Tables) (err error) { synced, err = t.Catalog().IsSynced(local); return err }); err != nil {
 		return nil, err
 	}
-	snap, err := j.snapshotForPut(ctx, local.Hash)
-	if err != nil {
-		return nil, err
-	}
-	d := &putOp{content: s3.Content{From: opened.File, Size: opened.Size, SHA256: local.Hash, Type: opened.Type, Sent: sent}}
-	held := snap.record()
-	switch {
-	case synced && held == nil && len(snap.claims) == 0:
-		return &j.result.Gone, nil
-	case synced && held != nil && held.Files[0].Size == opened.Size:
-		return &j.result.Present, nil
-	case held != nil && !held.Expired(now, 0):
-		if err := j.adopt(ctx, snap, held, opened.File); err != nil {
-			return nil, err
-		}
-	}
-	if synced || held == nil {
-		// Claims whose object is lost are made anew, since a node may be clearing them away.
-		d.claims, _ = splitClaims(snap.claims)
-		for i := range d.claims {
-			d.claims[i].Made++
-		}
-	}
-	for _, c := range local.Claims {
-		if !synced && !c.Expired(now) { // else the claims are the bucket's by now
-			d.claims = append(d.claims, newClaimKey(c, opened.Type))
-		}
-	}
-	d.claims, _ = splitClaims(d.claims)
-	if _, err := j.put(ctx, d, snap); errors.Is(err, ErrMismatch) {
+	content := s3.Content{From: opened.File, Size: opened.Size, SHA256: local.Hash, Type: opened.Type, Sent: sent}
+	switch outcome, err := j.node.SyncUpload(ctx, local, content, synced); {
+	case errors.Is(err, ErrMismatch):
 		return nil, fmt.Errorf("its file is damaged: %w", err)
-	} else if err != nil {
+	case err != nil:
 		return nil, err
+	case outcome == cluster.SyncCopied:
+		return &j.result.Copied, nil
+	case outcome == cluster.SyncPresent:
+		return &j.result.Present, nil
+	default:
+		return &j.result.Gone, nil
 	}
-	err = s.update(func(b *batch) error {
-		b.markDirty(b.Catalog().SetSynced(local))
-		return nil
-	})
-	if d.sent {
-		return &j.result.Copied, err
-	}
-	return &j.result.Present, err
 }

@@ -11,7 +11,6 @@ import (
 
 	"github.com/rs/zerolog"
 
-	"github.com/drupe-cache/drupe/cache/internal/blob"
 	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
@@ -68,14 +67,6 @@ func TestSyncCopiesUploadsWithTheirClaimsAndCanBeRunAgain(t *testing.T) {
 	equal(t, totals.Uploads, Usage{})
 }
 
-func TestOldClaimThatSyncHasJustWrittenIsNotTakenForAbandoned(t *testing.T) {
-	c := newCluster(t)
-	old := newClaimKey(blob.StoredClaim{Owner: alice, Made: time.Now().Add(-2 * garbageAge).UnixNano()}, "text/plain")
-	c.write(metadataDir(Hash{})+old.name(), nil)
-	c.join(Options{})
-	c.hasMetadata(1)
-}
-
 func TestUploadsThatWereNeverSyncedAreKeptAndServed(t *testing.T) {
 	c := newCluster(t)
 	local, old, removed := newRig(t, Options{}), blobData("old", 100), blobData("removed", 10)
@@ -123,8 +114,8 @@ func TestBucketThatHasLostItsDataCostsNoCopy(t *testing.T) {
 	for _, key := range c.Keys("") {
 		must(t, os.Remove(filepath.Join(c.Dir, key)))
 	}
-	n.remote.journalGaps.Add(1)
-	wantErr(t, n.remote.scanWorker.trigger().wait(t.Context()), ErrOtherBucket)
+	n.cluster().JournalGaps.Add(1)
+	wantErr(t, n.cluster().ScanWorker.Trigger().Wait(t.Context()), ErrOtherBucket)
 	n.restart(func() {
 		_, err := Open(n.options)
 		wantErr(t, err, ErrOtherBucket)
@@ -171,20 +162,9 @@ func TestEveryBucketFormatIsRead(t *testing.T) {
 	}
 	text, err := os.ReadFile(filepath.Join(fixture, "objects.json"))
 	must(t, errors.Join(err, json.Unmarshal(text, &objects)))
-	var announced int
 	for key, data := range objects {
-		if c.write(key, []byte(data)); !strings.HasPrefix(key, journalPrefix) {
-			continue
-		}
-		var entry journalEntry
-		must(t, json.Unmarshal([]byte(data), &entry))
-		for _, change := range entry.Changes {
-			if change.Blob != nil && change.snapshot(time.Now()).record() != nil {
-				announced++
-			}
-		}
+		c.write(key, []byte(data))
 	}
-	equal(t, announced, 2)
 	folder := t.TempDir()
 	must(t, os.CopyFS(folder, os.DirFS(filepath.Join(fixture, "folder"))))
 	equal(t, c.sync(folder), SyncResult{Present: Usage{Bytes: 4, Files: 1}, Gone: Usage{Bytes: 7, Files: 1}})

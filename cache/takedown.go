@@ -41,19 +41,7 @@ func (n storedBlock) recordFor(name blob.Suffix) blob.Record {
 // it goes into quarantine, which counts toward no limit. With discard it is
 // removed instead, also from there.
 func (s *Store) Block(h Hash, d Decision, discard bool) (Block, error) {
-	if s.remote == nil {
-		return s.blockLocal(h, d, discard)
-	}
-	quarantined, err := s.remote.block(h, d, discard)
-	if err != nil {
-		return Block{}, err
-	}
-	block := Block{Hash: h, Decision: blob.NewStoredDecision(d).Decision()}
-	if local, _ := s.find(h); local != nil || s.blocks.Has(h) { // from before the bucket
-		block, err = s.blockLocal(h, d, discard)
-	}
-	block.Quarantined = block.Quarantined || quarantined
-	return block, err
+	return s.backend.block(h, d, discard)
 }
 
 func (s *Store) blockLocal(h Hash, d Decision, discard bool) (Block, error) {
@@ -135,13 +123,7 @@ func (s *Store) finishTakedowns() (err error) {
 // end of the queue with its type and claims. If those have all expired it is removed.
 // In a bucket it has kept its place.
 func (s *Store) Unblock(h Hash) (restored bool, err error) {
-	switch err := s.liftInBucket(denyEntry{id: h}); {
-	case err == nil && !s.blocks.Has(h):
-		return s.Holds(h), nil
-	case err != nil && !errors.Is(err, ErrNotBarred):
-		return false, err
-	}
-	return s.unblockLocal(h)
+	return s.backend.unblock(h)
 }
 
 func (s *Store) unblockLocal(h Hash) (restored bool, err error) {

@@ -3,6 +3,8 @@ package cache
 import (
 	"sync/atomic"
 	"time"
+
+	"github.com/drupe-cache/drupe/cache/internal/index"
 )
 
 const (
@@ -11,7 +13,7 @@ const (
 	throttlePause      = 300 * time.Microsecond
 	// busyReads is how many, in one slice and its rest, keep the next slice short.
 	busyReads = 4
-	// throttledStepSize takes the place of stepSize then, since a commit cannot stop to rest.
+	// throttledStepSize takes the place of index.StepSize then, since a commit cannot stop to rest.
 	throttledStepSize = 16
 	// maxThrottledWait is how long a write that waits for room lets readers go first. Clients give up after 15 s.
 	maxThrottledWait = 5 * time.Second
@@ -40,7 +42,7 @@ func (p *throttle) stepSize() int {
 	if p.slice < maxSlice && p.urgent.Load() == 0 {
 		return throttledStepSize
 	}
-	return stepSize
+	return index.StepSize
 }
 
 // yield rests if a slice is used up. Slices grow while few come to read, until there is no rest at all.

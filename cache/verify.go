@@ -165,7 +165,7 @@ func (s *Store) verifyShard(shard byte) error {
 			continue
 		}
 		results = append(results, v)
-		if unsaved += stat.Size(); len(results) == stepSize || unsaved >= verifyCommitBytes {
+		if unsaved += stat.Size(); len(results) == index.StepSize || unsaved >= verifyCommitBytes {
 			if err := s.saveVerifyResults(results); err != nil {
 				return err
 			}

@@ -30,21 +30,13 @@ type Writer struct {
 // Admit returns the refusal that a blob of this size would get now, if any.
 // It reserves and evicts nothing, since a size is only a claim. With 0 it asks only whether anything can be written.
 func (s *Store) Admit(size int64) error {
-	if err := s.checkRoom(size); err != nil && size > 0 {
+	if err := s.checkUploadFits(size); err != nil && size > 0 {
 		return err
 	}
 	if err := s.root.CheckFreeSpace(size); err != nil {
 		return err
 	}
 	return s.awaitIndex()
-}
-
-// takesUpload is false for a size that can never fit. With a bucket, an upload need not fit here.
-func (s *Store) takesUpload(size int64) bool {
-	if s.remote != nil {
-		return s.options.MaxBucketBytes == 0 || size <= s.options.MaxBucketBytes
-	}
-	return s.holds(Usage{Bytes: size})
 }
 
 // Create starts a blob.
@@ -94,7 +86,6 @@ func (w *Writer) Sum() Hash { return w.hasher.Sum() }
 // With a claim the blob is an upload, and one already held goes to the back of
 // the queue. With none it is a cached copy, which never goes to the bucket. declaredType is only a hint.
 func (w *Writer) Commit(want Hash, declaredType string, claim *Claim) (info Info, created bool, err error) {
-	s := w.store
 	if err := w.verifyAndSync(want); err != nil {
 		return Info{}, false, err
 	}
@@ -103,21 +94,18 @@ func (w *Writer) Commit(want Hash, declaredType string, claim *Claim) (info Info
 		MediaType:   mediatype.Choose(declaredType, w.head),
 		TypeIsGuess: mediatype.Specific(declaredType) == "",
 	}
-	switch {
-	case claim != nil && s.remote != nil && s.takesUpload(w.size):
-		return w.commitToBucket(in)
-	case claim != nil && s.remote != nil, !s.holds(Usage{Bytes: w.size}):
-		return Info{}, false, ErrTooLarge
+	return w.store.backend.commit(w, in)
+}
+
+// commitLocal stores the bytes in the folder by calling put in a batch, and then evicts what
+// is over the limits.
+func (w *Writer) commitLocal(h Hash, put func(*batch) error) error {
+	if !w.store.limits.disk.allows(Usage{Bytes: w.size}) {
+		return ErrTooLarge
 	}
-	err = s.addAndTrim(want, func(b *batch) (err error) {
-		info, created, err = b.put(in)
-		return err
-	})
-	if err != nil {
-		return Info{}, false, err
-	}
-	w.stored = true
-	return info, created, nil
+	err := w.store.addAndTrim(h, put)
+	w.stored = err == nil
+	return err
 }
 
 // verifyAndSync ends the writing, and makes the bytes durable if they have the hash.

@@ -84,6 +84,13 @@ func ParseName(name string) (Hash, Suffix, bool) {
 	return h, Suffix(rest), true
 }
 
+// ParsePath is the reverse of Path. It returns false for a path that is not a blob's name in
+// that blob's own shard.
+func ParsePath(path string) (Hash, Suffix, bool) {
+	h, s, ok := ParseName(path[strings.LastIndexByte(path, '/')+1:])
+	return h, s, ok && path == Path(h, s)
+}
+
 func notInExtension(r rune) bool {
 	letterOrDigit := 'a' <= r && r <= 'z' || 'A' <= r && r <= 'Z' || '0' <= r && r <= '9'
 	return !letterOrDigit && r != '-' && r != '_' && r != '+'

@@ -3,8 +3,6 @@ package blob
 import (
 	"slices"
 	"time"
-
-	"github.com/drupe-cache/drupe/internal/mediatype"
 )
 
 // Owner names an uploader. The zero Owner stands for all who are unknown.
@@ -163,5 +161,6 @@ func UnixExpiry(t time.Time) int64 {
 	return min(max(t.Unix(), 1), MaxExpiry)
 }
 
-// TypeByName is all that is known of an adopted object without reading it.
-func (r *Record) TypeByName() string { return mediatype.OfFile(r.Files[0].Suffix.Extension(), nil) }
+// MaxClockAhead is how far in the future a time from a file or from another node may be and
+// still be believed.
+const MaxClockAhead = time.Hour

@@ -10,6 +10,10 @@ import (
 	"github.com/drupe-cache/drupe/internal/boltfile"
 )
 
+// StepSize is how many blobs one step of a long job may change, so that the job neither builds
+// a huge transaction nor keeps uploads waiting.
+const StepSize = 512
+
 var ErrDamaged = boltfile.ErrDamaged
 
 // Index is one open index file, and how far it is known to match the blob files.

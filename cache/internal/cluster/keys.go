@@ -1,4 +1,4 @@
-package cache
+package cluster
 
 import (
 	"cmp"
@@ -39,19 +39,13 @@ type blobObject struct {
 	modified time.Time
 }
 
-// parseObjectKey reports whether a key is that of a blob in its right shard.
-func parseObjectKey(key string) (Hash, blob.Suffix, bool) {
-	h, s, ok := blob.ParseName(key[strings.LastIndexByte(key, '/')+1:])
-	return h, s, ok && key == blob.Path(h, s)
-}
-
 // metadataDir is the prefix of a blob's claims and marks. They are empty objects,
 // so that one listing tells all, and each has a name that is never written again.
-func metadataDir(h Hash) string { return metadataPrefix + blob.Path(h, "") + "/" }
+func metadataDir(h blob.Hash) string { return metadataPrefix + blob.Path(h, "") + "/" }
 
-func parseMetadataKey(key string) (h Hash, name string, ok bool) {
+func parseMetadataKey(key string) (h blob.Hash, name string, ok bool) {
 	slash := strings.LastIndexByte(key, '/')
-	h, s, ok := parseObjectKey(strings.TrimPrefix(key[:max(slash, 0)], metadataPrefix))
+	h, s, ok := blob.ParsePath(strings.TrimPrefix(key[:max(slash, 0)], metadataPrefix))
 	return h, key[slash+1:], ok && s == ""
 }
 
@@ -72,7 +66,7 @@ func newClaimKey(c blob.StoredClaim, mediaType string) claimKey {
 
 func (c claimKey) name() string {
 	owner := anonymousName
-	if c.Owner != (Owner{}) {
+	if c.Owner != (blob.Owner{}) {
 		owner = hex.EncodeToString(c.Owner[:])
 	}
 	return fmt.Sprintf("%s_%d_%d_%s", owner, c.Made, c.Expiry, base64.RawURLEncoding.EncodeToString([]byte(c.mediaType)))
@@ -102,7 +96,7 @@ func compareClaimKeys(a, b claimKey) int {
 
 // replaces reports whether a claim leaves no need for another. The anonymous one only ever grows longer.
 func (c claimKey) replaces(other claimKey) bool {
-	return c.Owner == other.Owner && compareClaimKeys(c, other) > 0 && (c.Owner != Owner{} || expiresNoEarlier(c.Expiry, other.Expiry))
+	return c.Owner == other.Owner && compareClaimKeys(c, other) > 0 && (c.Owner != blob.Owner{} || expiresNoEarlier(c.Expiry, other.Expiry))
 }
 
 func expiresNoEarlier(expiry, other int64) bool { return blob.LaterExpiry(expiry, other) == expiry }

@@ -1,4 +1,4 @@
-package cache
+package cluster
 
 import (
 	"context"
@@ -23,21 +23,21 @@ const (
 // hashSet is the blobs that may have leftovers in the bucket.
 type hashSet struct {
 	mu      sync.Mutex // guards members
-	members map[Hash]bool
+	members map[blob.Hash]bool
 }
 
-func (s *hashSet) add(h Hash) {
+func (s *hashSet) add(h blob.Hash) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.members == nil {
-		s.members = map[Hash]bool{}
+		s.members = map[blob.Hash]bool{}
 	}
 	if len(s.members) < maxGCQueue {
 		s.members[h] = true
 	}
 }
 
-func (s *hashSet) take(limit int) (taken []Hash) {
+func (s *hashSet) take(limit int) (taken []blob.Hash) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for h := range maps.Keys(s.members) {
@@ -51,66 +51,66 @@ func (s *hashSet) take(limit int) (taken []Hash) {
 }
 
 // queueGCOnFailure leaves a refusal to the next survey, since each try would add a mark.
-func (r *remote) queueGCOnFailure(h Hash, err *error) {
+func (n *Node) queueGCOnFailure(h blob.Hash, err *error) {
 	if failure, _ := errors.AsType[*s3.Failure](*err); *err != nil && (failure == nil || failure.Fault != s3.Refused) {
-		r.gcQueue.add(h)
+		n.gcQueue.add(h)
 	}
 }
 
 // garbageOf returns the claims that can go, and whether there is a removal to make.
-func (r *remote) garbageOf(snap *snapshot) (claims []claimKey, due bool) {
-	now := r.store.options.Now()
+func (n *Node) garbageOf(snap *snapshot) (claims []claimKey, due bool) {
+	now := n.options.Now()
 	held := snap.record()
 	switch {
-	case held != nil && held.Expired(now, r.store.options.MaxAge):
+	case held != nil && held.Expired(now, n.options.MaxAge):
 		return snap.claims, true
 	case held == nil && len(snap.objects) > 0:
 		return nil, true
 	}
-	abandoned := held == nil && r.bucket.Now().Sub(snap.lastClaimed) > garbageAge
+	abandoned := held == nil && n.bucket.Now().Sub(snap.lastClaimed) > garbageAge
 	claims = snap.claimsToDrop(func(c blob.StoredClaim) bool { return abandoned || c.Expired(now) })
 	return claims, len(claims) > 0
 }
 
-func (r *remote) staleMarkers(snap *snapshot) []marker {
-	return slices.DeleteFunc(slices.Clone(snap.markers), func(m marker) bool { return r.bucket.Now().Sub(m.modified) <= garbageAge })
+func (n *Node) staleMarkers(snap *snapshot) []marker {
+	return slices.DeleteFunc(slices.Clone(snap.markers), func(m marker) bool { return n.bucket.Now().Sub(m.modified) <= garbageAge })
 }
 
 // collectGarbage removes what has ended, and what failed work has left.
-func (r *remote) collectGarbage(ctx context.Context, snap *snapshot) (err error) {
-	claims, due := r.garbageOf(snap)
-	if r.store.Blocked(snap.hash) {
+func (n *Node) collectGarbage(ctx context.Context, snap *snapshot) (err error) {
+	claims, due := n.garbageOf(snap)
+	if n.store.Blocked(snap.hash) {
 		// Asked after the look, so that an upload that follows an unblock is not in it.
-		if due, err = r.isDiscarded(ctx, snap.hash); err != nil || !due {
+		if due, err = n.isDiscarded(ctx, snap.hash); err != nil || !due {
 			return err
 		}
 		claims, due = snap.claims, len(snap.claims)+len(snap.objects) > 0
 	}
-	stale := r.staleMarkers(snap)
+	stale := n.staleMarkers(snap)
 	if due {
-		err = r.delete(ctx, snap, claims)
+		err = n.delete(ctx, snap, claims)
 	}
 	for _, m := range stale {
 		if err == nil {
-			_, err = r.bucket.Delete(ctx, metadataDir(snap.hash)+m.name())
+			_, err = n.bucket.Delete(ctx, metadataDir(snap.hash)+m.name())
 		}
 	}
 	if err != nil || due && len(stale) == 0 {
 		return err
 	}
 	if len(stale) > 0 {
-		if snap, err = r.takeSnapshot(ctx, snap.hash); err != nil {
+		if snap, err = n.takeSnapshot(ctx, snap.hash); err != nil {
 			return err
 		}
 	}
-	return r.announceIfChanged(ctx, snap)
+	return n.announceIfChanged(ctx, snap)
 }
 
-func (r *remote) snapshotAndCollect(ctx context.Context, h Hash) (err error) {
-	defer r.queueGCOnFailure(h, &err)
-	snap, err := r.takeSnapshot(ctx, h)
+func (n *Node) snapshotAndCollect(ctx context.Context, h blob.Hash) (err error) {
+	defer n.queueGCOnFailure(h, &err)
+	snap, err := n.takeSnapshot(ctx, h)
 	if err != nil {
 		return err
 	}
-	return r.collectGarbage(ctx, snap)
+	return n.collectGarbage(ctx, snap)
 }

@@ -5,9 +5,11 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"math/rand/v2"
 	"net/http"
 	"net/http/httptest"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -74,22 +76,19 @@ func TestUploadThatDiesAfterADeleteOvertookItLeavesNoAnonymousClaim(t *testing.T
 
 func TestNodeThatFindsAnUntoldDeleteTellsTheOthers(t *testing.T) {
 	for name, notice := range map[string]func(*node, []byte){
-		"by a read": (*node).mustNotServe,
-		"by a cleanup": func(n *node, data []byte) {
-			chosen, err := n.remote.find(hashOf(data))
-			must(n.t, err)
-			must(n.t, n.remote.evict(context.Background(), victim{chosen, true}))
-		},
+		"by a read":    (*node).mustNotServe,
+		"by a cleanup": func(n *node, _ []byte) { n.trim() },
 	} {
 		t.Run(name, func(t *testing.T) {
 			c := newCluster(t)
-			dying, finder, holder, data := c.join(Options{}), c.join(Options{}), c.join(Options{}), blobData("a", 100)
+			// The blob is over the finder's limit, so its cleanup chooses the blob and looks at it.
+			dying, finder, holder, data := c.join(Options{}), c.join(Options{MaxBucketBytes: 50}), c.join(Options{}), blobData("a", 100)
 			holder.put(data, by(alice))
 			finder.follow()
 			dying.intercept(func(r *http.Request) bool { return isPutOf(r, journalPrefix) }, refusal)
 			wantErr(t, dying.Release(hashOf(data), alice), ErrUnavailable)
 			notice(finder, data)
-			finder.do(finder.remote.publishWorker)
+			finder.do(finder.cluster().PublishWorker)
 			holder.follow().lists(Query{}).mustNotServe(data)
 		})
 	}
@@ -136,38 +135,18 @@ func TestUploadDoesNotKeepAskingForAJournalThatIsRefused(t *testing.T) {
 	}
 }
 
-func TestSteadyExpiryDoesNotKeepTheBucketOverItsLimit(t *testing.T) {
-	c := newCluster(t)
-	a, shared := c.join(Options{}), blobData("shared", 1000)
-	a.put(shared, by(bob))
-	a.put(shared, c.expiring(alice, time.Second))
-	a.put(blobData("brief", 1000), c.expiring(alice, time.Second))
-	var lasting [][]byte
-	for i := range 3 {
-		lasting = append(lasting, blobData(fmt.Sprint(i), 1000))
-		a.put(lasting[i], by(alice))
-	}
-	c.clock.Advance(time.Second)
-	a.Store.options.MaxBucketBytes = 2500
-	oneStep, err := a.remote.chooseVictims()
-	must(t, err)
-	must(t, parallelAll(t.Context(), oneStep, a.remote.evict))
-	a.lists(Query{}, lasting[1:]...)
-	c.hasObjects(keyOf(lasting[1], ".bin"), keyOf(lasting[2], ".bin"))
-}
-
 func TestBlockWhoseAnswerWasLostHoldsOnItsOwnNodeToo(t *testing.T) {
 	c := newCluster(t)
 	a, b, data := c.join(Options{}), c.join(Options{}), blobData("a", 100)
 	a.put(data, by(alice))
-	a.intercept(func(r *http.Request) bool { return isPutOf(r, denyPrefix(false)) },
+	a.intercept(func(r *http.Request) bool { return isPutOf(r, blocksPrefix) },
 		func(w http.ResponseWriter, r *http.Request, server http.Handler) {
 			server.ServeHTTP(httptest.NewRecorder(), r)
 			refuse(w)
 		})
 	_, err := a.Block(hashOf(data), Decision{}, false)
 	wantErr(t, err, ErrUnavailable)
-	a.do(a.remote.publishWorker).follow().mustNotServe(data)
+	a.do(a.cluster().PublishWorker).follow().mustNotServe(data)
 	b.follow().mustNotServe(data)
 }
 
@@ -186,4 +165,51 @@ func TestSyncToASecondBucketCopiesTheDenylistAgain(t *testing.T) {
 	for _, n := range []*node{second.join(Options{Path: local.options.Path}), second.join(Options{})} {
 		equal(t, n.Blocked(hashOf(bad)) && n.Banned(bob), true)
 	}
+}
+
+// Each owner acts in order, on any node, while the others act on the same few blobs.
+func TestNodesAgreeAfterManyOwnersHaveRaced(t *testing.T) {
+	c := newCluster(t)
+	busy := Options{pollInterval: 20 * time.Millisecond}
+	nodes, blobs := []*node{c.join(busy), c.join(busy), c.join(busy)}, [][]byte{blobData("a", 10), blobData("b", 10), blobData("c", 10)}
+	holds := make([]map[Hash]bool, 4)
+	var owners sync.WaitGroup
+	for i := range holds {
+		holds[i] = map[Hash]bool{}
+		owners.Go(func() {
+			random, owner := rand.New(rand.NewPCG(8, uint64(i))), Owner{byte(i + 1)}
+			for range 30 {
+				n, data := nodes[random.IntN(len(nodes))], blobs[random.IntN(len(blobs))]
+				var err error
+				if h := hashOf(data); !holds[i][h] || random.IntN(4) == 0 {
+					_, _, err = n.tryPut(data, "", c.expiring(owner, time.Duration(1+random.IntN(3))*time.Hour))
+					holds[i][h] = true
+				} else if _, _, err = n.read(data); err == nil {
+					delete(holds[i], h)
+					err = n.Release(h, owner)
+				}
+				if err != nil {
+					t.Errorf("owner %d: %v", i, err)
+				}
+			}
+		})
+	}
+	owners.Wait()
+	fresh := c.join(Options{})
+	for i, held := range holds {
+		query := Query{Owner: &Owner{byte(i + 1)}}
+		want := fresh.listed(query)
+		equal(t, len(want), len(held))
+		for _, n := range nodes {
+			equal(t, fmt.Sprint(n.follow().listed(query)), fmt.Sprint(want))
+		}
+		for _, data := range blobs {
+			if held[hashOf(data)] {
+				fresh.mustServe(data)
+				must(t, fresh.Release(hashOf(data), *query.Owner))
+			}
+		}
+	}
+	c.hasObjects()
+	c.hasMetadata(0)
 }

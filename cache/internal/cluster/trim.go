@@ -1,4 +1,4 @@
-package cache
+package cluster
 
 import (
 	"cmp"
@@ -23,64 +23,63 @@ type victim struct {
 	forSpace bool
 }
 
-func (r *remote) overLimit(totals index.Totals) bool {
-	limit := r.store.options.MaxBucketBytes
-	_, rooms := r.store.rooms.totals()
-	return totals.Complete && limit > 0 && totals.All().Bytes > max(limit-rooms.Bytes, 0)
+func (n *Node) overLimit(totals index.Totals) bool {
+	limit := n.options.MaxBytes
+	return totals.Complete && limit > 0 && totals.All().Bytes > max(limit-n.store.RoomBytes(), 0)
 }
 
-// trimAndWait waits until the bucket is within its limit, but only so long. The upload is safe either way.
-func (r *remote) trimAndWait(ctx context.Context) {
-	if r.store.options.MaxBucketBytes == 0 {
+// TrimAndWait waits until the bucket is within its limit, but only so long. The upload is safe either way.
+func (n *Node) TrimAndWait(ctx context.Context) {
+	if n.options.MaxBytes == 0 {
 		return
 	}
-	ctx, cancel := context.WithTimeout(ctx, r.store.options.throttledWait)
+	ctx, cancel := context.WithTimeout(ctx, n.options.TrimWait)
 	defer cancel()
-	for err := r.followWorker.trigger().wait(ctx); err == nil; err = r.trimWorker.trigger().wait(ctx) {
-		if totals, err := r.totals(); err != nil || !r.overLimit(totals) {
+	for err := n.FollowWorker.Trigger().Wait(ctx); err == nil; err = n.TrimWorker.Trigger().Wait(ctx) {
+		if totals, err := n.Totals(); err != nil || !n.overLimit(totals) {
 			return
 		}
 	}
 }
 
 // trim does one step, and asks for another if that found work.
-func (r *remote) trim(ctx context.Context) error {
-	if err := r.followWorker.trigger().wait(ctx); err != nil {
+func (n *Node) trim(ctx context.Context) error {
+	if err := n.FollowWorker.Trigger().Wait(ctx); err != nil {
 		return err
 	}
-	victims, err := r.chooseVictimsWithRecount(ctx)
+	victims, err := n.chooseVictimsWithRecount(ctx)
 	if err != nil {
 		return err
 	}
-	queued := r.gcQueue.take(victimsPerStep)
-	err = cmp.Or(parallelAll(ctx, victims, r.evict), parallelAll(ctx, queued, r.snapshotAndCollect))
+	queued := n.gcQueue.take(victimsPerStep)
+	err = cmp.Or(parallelAll(ctx, victims, n.evict), parallelAll(ctx, queued, n.snapshotAndCollect))
 	if err == nil && (len(victims) > 0 || len(queued) == victimsPerStep) {
-		r.trimWorker.trigger()
+		n.TrimWorker.Trigger()
 	}
 	return err
 }
 
 // chooseVictimsWithRecount takes for room only what it would take both before and after the rooms are counted again.
 // The catalog goes on meanwhile, and may hear of a blob that came after a room which this node still counts was given up.
-func (r *remote) chooseVictimsWithRecount(ctx context.Context) ([]victim, error) {
-	before, err := r.chooseVictims()
+func (n *Node) chooseVictimsWithRecount(ctx context.Context) ([]victim, error) {
+	before, err := n.chooseVictims()
 	if err != nil || !slices.ContainsFunc(before, func(v victim) bool { return v.forSpace }) {
 		return before, err
 	}
-	if err := r.store.rooms.refresh(ctx); err != nil {
+	if err := n.store.RecountRooms(ctx); err != nil {
 		return nil, err
 	}
-	after, err := r.chooseVictims()
+	after, err := n.chooseVictims()
 	return slices.DeleteFunc(after, func(v victim) bool {
 		return v.forSpace && !slices.ContainsFunc(before, func(earlier victim) bool { return earlier.Hash == v.Hash })
 	}), err
 }
 
 // chooseVictims takes what has ended before anything that has not.
-func (r *remote) chooseVictims() (victims []victim, err error) {
-	now, maxAge := r.store.options.Now(), r.store.options.MaxAge
+func (n *Node) chooseVictims() (victims []victim, err error) {
+	now, maxAge := n.options.Now(), n.options.MaxAge
 	leaves := func(v victim) bool { return v.forSpace || v.Expired(now, maxAge) }
-	err = r.view(func(c index.Catalog) error {
+	err = n.View(func(c index.Catalog) error {
 		victims = nil
 		totals, err := c.Totals()
 		take := func(table string, forSpace bool, isDue func(index.Position) bool) {
@@ -106,37 +105,37 @@ func (r *remote) chooseVictims() (victims []victim, err error) {
 		}
 		take(index.TableExpiry, false, func(p index.Position) bool { return p.Time <= now.Unix() })
 		take(index.TableUploads, false, func(p index.Position) bool { return maxAge > 0 && now.Sub(time.Unix(0, p.Time)) >= maxAge })
-		take(index.TableUploads, true, func(index.Position) bool { return r.overLimit(totals) })
+		take(index.TableUploads, true, func(index.Position) bool { return n.overLimit(totals) })
 		return err
 	})
 	return victims, err
 }
 
 // evict goes by the bucket, which may have had a new upload of the blob since the catalog heard of it.
-func (r *remote) evict(ctx context.Context, chosen victim) error {
-	snap, err := r.takeSnapshot(ctx, chosen.Hash)
+func (n *Node) evict(ctx context.Context, chosen victim) error {
+	snap, err := n.takeSnapshot(ctx, chosen.Hash)
 	if err != nil {
 		return err
 	}
-	held, now := snap.record(), r.store.options.Now()
-	var counted Evictions
-	switch one := (Usage{Bytes: chosen.Files[0].Size, Files: 1}); {
-	case held == nil, r.store.Blocked(snap.hash):
+	held, now := snap.record(), n.options.Now()
+	var counted blob.Evictions
+	switch one := (blob.Usage{Bytes: chosen.Files[0].Size, Files: 1}); {
+	case held == nil, n.store.Blocked(snap.hash):
 	case held.Expired(now, 0):
 		counted.Expired = one
-	case held.Expired(now, r.store.options.MaxAge):
+	case held.Expired(now, n.options.MaxAge):
 		counted.Aged = one
 	case chosen.forSpace && held.Stored <= chosen.Stored:
 		counted.Full = one
 	}
 	if counted.Full.Files > 0 {
-		err = r.delete(ctx, snap, snap.claims)
-	} else if err = r.applyAndPublish(ctx, snap); err == nil {
-		err = r.collectGarbage(ctx, snap)
+		err = n.delete(ctx, snap, snap.claims)
+	} else if err = n.applyAndPublish(ctx, snap); err == nil {
+		err = n.collectGarbage(ctx, snap)
 	}
-	if err == nil && counted != (Evictions{}) {
-		r.evicted.Add(counted)
-		r.store.options.Log.Debug().Stringer("blob", snap.hash).Msg("evicted from the bucket")
+	if err == nil && counted != (blob.Evictions{}) {
+		n.evicted.Add(counted)
+		n.options.Log.Debug().Stringer("blob", snap.hash).Msg("evicted from the bucket")
 	}
 	return err
 }

@@ -1,4 +1,4 @@
-package cache
+package cluster
 
 import (
 	"cmp"
@@ -13,7 +13,7 @@ import (
 
 // snapshot is what the bucket held of one blob at one time.
 type snapshot struct {
-	hash    Hash
+	hash    blob.Hash
 	objects []blobObject
 	claims  []claimKey
 	markers []marker
@@ -27,11 +27,11 @@ type snapshot struct {
 
 // takeSnapshot lists a blob's notes and then its objects. In that order an object with
 // no mark was not on its way out when the notes were listed.
-func (r *remote) takeSnapshot(ctx context.Context, h Hash) (*snapshot, error) {
-	now := r.bucket.Now().UnixNano()
+func (n *Node) takeSnapshot(ctx context.Context, h blob.Hash) (*snapshot, error) {
+	now := n.bucket.Now().UnixNano()
 	snap := &snapshot{hash: h, began: index.TimeRange{Earliest: now, Latest: now}}
 	for _, prefix := range []string{metadataDir(h), blob.Path(h, "")} {
-		entries, err := r.bucket.ListAll(ctx, prefix)
+		entries, err := n.bucket.ListAll(ctx, prefix)
 		if err != nil {
 			return nil, err
 		}
@@ -44,7 +44,7 @@ func (r *remote) takeSnapshot(ctx context.Context, h Hash) (*snapshot, error) {
 
 // add passes over what is not a name of ours.
 func (snap *snapshot) add(entry s3.Object) {
-	if h, name, ok := parseObjectKey(entry.Key); ok && h == snap.hash {
+	if h, name, ok := blob.ParsePath(entry.Key); ok && h == snap.hash {
 		snap.objects = append(snap.objects, blobObject{blob.File{Suffix: name, Size: entry.Size}, entry.Modified})
 	} else if h, name, ok := parseMetadataKey(entry.Key); ok && h == snap.hash {
 		snap.addMetadata(name, entry.Modified)
@@ -94,7 +94,7 @@ func (snap *snapshot) hasClaim(c claimKey) bool {
 
 // splitClaims parts claims into those that count, oldest first, and those that an owner's latest replaces.
 func splitClaims(claims []claimKey) (current, replaced []claimKey) {
-	claims, latest := slices.SortedFunc(slices.Values(claims), compareClaimKeys), map[Owner]claimKey{}
+	claims, latest := slices.SortedFunc(slices.Values(claims), compareClaimKeys), map[blob.Owner]claimKey{}
 	for _, c := range claims {
 		latest[c.Owner] = c
 	}

@@ -1,4 +1,4 @@
-package cache
+package cluster
 
 import (
 	"context"
@@ -18,8 +18,8 @@ import (
 
 const (
 	pollInterval = 2 * time.Second
-	// journalRetention is how long entries are kept. A node that was away for longer lists the whole bucket.
-	journalRetention = 24 * time.Hour
+	// JournalRetention is how long entries are kept. A node that was away for longer lists the whole bucket.
+	JournalRetention = 24 * time.Hour
 	// cursorSaveInterval is how far the stored cursor may lag while nothing happens.
 	cursorSaveInterval = 10 * time.Minute
 
@@ -86,7 +86,7 @@ func (snap *snapshot) journalChange() journalChange {
 func (c journalChange) snapshot(received time.Time) *snapshot {
 	const margin = int64(2 * s3.ClockError)
 	latest := min(c.Seen[1]+margin, received.UnixNano())
-	snap := &snapshot{hash: Hash(*c.Blob), began: index.TimeRange{Earliest: min(c.Seen[0]-margin, latest), Latest: latest}, announced: true, fromPeer: true}
+	snap := &snapshot{hash: blob.Hash(*c.Blob), began: index.TimeRange{Earliest: min(c.Seen[0]-margin, latest), Latest: latest}, announced: true, fromPeer: true}
 	for _, o := range c.Objects {
 		snap.add(s3.Object{Key: blob.Path(snap.hash, o.Suffix), Size: max(o.Size, 0), Modified: time.Unix(0, o.Modified)})
 	}
@@ -102,39 +102,39 @@ func journalKey(at time.Time) string {
 }
 
 // announce ends a change to a blob: it returns once this node knows of it, and the others will.
-func (r *remote) announce(ctx context.Context, snap *snapshot) error {
+func (n *Node) announce(ctx context.Context, snap *snapshot) error {
 	snap.announced = true
-	published := r.publish(snap.journalChange())
-	if err := r.applySnapshots(ctx, snap); err != nil {
+	published := n.publish(snap.journalChange())
+	if err := n.applySnapshots(ctx, snap); err != nil {
 		return err
 	}
-	return published.wait(ctx)
+	return published.Wait(ctx)
 }
 
 // announceIfChanged does nothing for a sighting that the catalog agrees with.
-func (r *remote) announceIfChanged(ctx context.Context, snap *snapshot) error {
-	if known, err := r.find(snap.hash); err != nil || index.SameRecord(known, r.catalogRecord(snap)) {
+func (n *Node) announceIfChanged(ctx context.Context, snap *snapshot) error {
+	if known, err := n.Find(snap.hash); err != nil || index.SameRecord(known, n.catalogRecord(snap)) {
 		return err
 	}
-	return r.announce(ctx, snap)
+	return n.announce(ctx, snap)
 }
 
 // publish has a change written, which is tried until it succeeds. Changes that wait share an entry.
-func (r *remote) publish(c journalChange) *workerRun {
-	j := &r.journal
+func (n *Node) publish(c journalChange) *Run {
+	j := &n.journal
 	j.mu.Lock()
 	defer j.mu.Unlock()
 	if len(j.unpublished) >= maxUnpublished {
-		full := &workerRun{done: make(chan struct{}), err: fmt.Errorf("%w: it takes no entries in the journal", ErrUnavailable)}
+		full := &Run{done: make(chan struct{}), err: fmt.Errorf("%w: it takes no entries in the journal", blob.ErrUnavailable)}
 		close(full.done)
 		return full
 	}
 	j.unpublished = append(j.unpublished, c)
-	return r.publishWorker.trigger()
+	return n.PublishWorker.Trigger()
 }
 
-func (r *remote) flush(ctx context.Context) error {
-	j := &r.journal
+func (n *Node) flush(ctx context.Context) error {
+	j := &n.journal
 	j.mu.Lock()
 	waiting := slices.Clone(j.unpublished)
 	j.mu.Unlock()
@@ -148,12 +148,12 @@ func (r *remote) flush(ctx context.Context) error {
 			return err
 		}
 		j.written++
-		named := r.bucket.Now()
-		if err := r.bucket.Write(ctx, fmt.Sprintf("%s-%s-%d", journalKey(named), j.node, j.written), text); err != nil {
+		named := n.bucket.Now()
+		if err := n.bucket.Write(ctx, fmt.Sprintf("%s-%s-%d", journalKey(named), j.node, j.written), text); err != nil {
 			return err
 		}
-		if r.bucket.Now().Sub(named) > r.bucket.Patience()+s3.ClockError {
-			return fmt.Errorf("%w: an entry in the journal came too late to be sure of", ErrUnavailable)
+		if n.bucket.Now().Sub(named) > n.bucket.Patience()+s3.ClockError {
+			return fmt.Errorf("%w: an entry in the journal came too late to be sure of", blob.ErrUnavailable)
 		}
 		j.mu.Lock()
 		j.unpublished = slices.Delete(j.unpublished, 0, len(changes))
@@ -163,40 +163,40 @@ func (r *remote) flush(ctx context.Context) error {
 }
 
 // lookBack is how long after the time in its name an entry can appear.
-func (r *remote) lookBack() time.Duration { return r.bucket.Patience() + 4*s3.ClockError }
+func (n *Node) lookBack() time.Duration { return n.bucket.Patience() + 4*s3.ClockError }
 
 // hasFallenBehind also holds for a cursor from a clock that was ahead.
-func (r *remote) hasFallenBehind() bool {
-	age := r.bucket.Now().Sub(r.journal.cursor)
-	return age > journalRetention-time.Hour || age < 0
+func (n *Node) hasFallenBehind() bool {
+	age := n.bucket.Now().Sub(n.journal.cursor)
+	return age > JournalRetention-time.Hour || age < 0
 }
 
-func (r *remote) saveCursor(c index.Catalog) error {
-	r.journal.savedCursor = r.journal.cursor
-	return c.SetJournalCursor(r.journal.cursor)
+func (n *Node) saveCursor(c index.Catalog) error {
+	n.journal.savedCursor = n.journal.cursor
+	return c.SetJournalCursor(n.journal.cursor)
 }
 
 // follow applies every entry that was written before it began. With none, that costs one request.
-func (r *remote) follow(ctx context.Context) error {
-	j := &r.journal
-	if r.connected.Load() != r.store.index.Load() || r.hasFallenBehind() {
-		if err := r.connect(ctx); err != nil {
+func (n *Node) follow(ctx context.Context) error {
+	j := &n.journal
+	if n.connected.Load() != n.store.Index() || n.hasFallenBehind() {
+		if err := n.connect(ctx); err != nil {
 			return err
 		}
 	}
-	if err := r.reloadDenylistIfNeeded(ctx); err != nil {
+	if err := n.reloadDenylistIfNeeded(ctx); err != nil {
 		return err
 	}
-	settled := r.bucket.Now().Add(-r.lookBack())
+	settled := n.bucket.Now().Add(-n.lookBack())
 	for after, more := journalKey(j.cursor), true; more; {
-		page, err := r.bucket.List(ctx, journalPrefix, after)
+		page, err := n.bucket.List(ctx, journalPrefix, after)
 		if err != nil {
 			return err
 		}
 		if more = len(page) == s3.PageSize; more {
 			after = page[len(page)-1].Key
 		}
-		if err := r.applyUnread(ctx, page); err != nil {
+		if err := n.applyUnread(ctx, page); err != nil {
 			return err
 		}
 	}
@@ -209,23 +209,23 @@ func (r *remote) follow(ctx context.Context) error {
 	if j.cursor.Sub(j.savedCursor) < cursorSaveInterval {
 		return nil
 	}
-	return r.store.update(func(b *batch) error {
-		if b.index == r.connected.Load() {
-			b.markDirty(r.saveCursor(b.Catalog()))
+	return n.store.Update(func(tx Tx) error {
+		if tx.Index() == n.connected.Load() {
+			tx.MarkDirty(n.saveCursor(tx.Catalog()))
 		}
 		return nil
 	})
 }
 
-func (r *remote) applyUnread(ctx context.Context, page []s3.Object) error {
-	j := &r.journal
+func (n *Node) applyUnread(ctx context.Context, page []s3.Object) error {
+	j := &n.journal
 	unread := slices.DeleteFunc(page, func(entry s3.Object) bool { return j.applied[entry.Key] || j.isOwn(entry.Key) })
 	for step := range slices.Chunk(unread, entriesPerStep) {
-		entries, err := parallelMap(ctx, step, r.readEntry)
+		entries, err := parallelMap(ctx, step, n.readEntry)
 		if err != nil {
 			return err
 		}
-		if err := r.applyChanges(ctx, slices.Concat(entries...)); err != nil {
+		if err := n.applyChanges(ctx, slices.Concat(entries...)); err != nil {
 			return err
 		}
 		for _, entry := range step {
@@ -237,26 +237,26 @@ func (r *remote) applyUnread(ctx context.Context, page []s3.Object) error {
 
 func (j *journal) isOwn(key string) bool { return strings.Contains(key, j.node) }
 
-func (r *remote) readEntry(ctx context.Context, entry s3.Object) ([]journalChange, error) {
-	text, err := r.bucket.Read(ctx, entry.Key, maxEntryBytes)
+func (n *Node) readEntry(ctx context.Context, entry s3.Object) ([]journalChange, error) {
+	text, err := n.bucket.Read(ctx, entry.Key, maxEntryBytes)
 	if errors.Is(err, s3.ErrAbsent) {
-		err = fmt.Errorf("%w: it lists an entry in the journal that it does not send", ErrUnavailable)
+		err = fmt.Errorf("%w: it lists an entry in the journal that it does not send", blob.ErrUnavailable)
 	}
 	if err != nil {
 		return nil, err
 	}
 	var read journalEntry
 	if err := json.Unmarshal(text, &read); err != nil {
-		r.store.options.Log.Warn().Str("key", entry.Key).Msg("passing over an entry in the bucket's journal that cannot be read")
+		n.options.Log.Warn().Str("key", entry.Key).Msg("passing over an entry in the bucket's journal that cannot be read")
 		return nil, nil
 	}
 	return read.Changes, nil
 }
 
-func (r *remote) applyChanges(ctx context.Context, changes []journalChange) error {
+func (n *Node) applyChanges(ctx context.Context, changes []journalChange) error {
 	var snapshots []*snapshot
-	var entries []denyEntry
-	received := r.bucket.Now()
+	var entries []DenyEntry
+	received := n.bucket.Now()
 	for _, c := range changes {
 		if c.Blob != nil {
 			snapshots = append(snapshots, c.snapshot(received))
@@ -264,25 +264,25 @@ func (r *remote) applyChanges(ctx context.Context, changes []journalChange) erro
 			entries = append(entries, changed)
 		}
 	}
-	if err := r.recheckDenyEntries(ctx, entries...); err != nil {
+	if err := n.recheckDenyEntries(ctx, entries...); err != nil {
 		return err
 	}
-	for step := range slices.Chunk(snapshots, stepSize) {
-		if err := r.applySnapshots(ctx, step...); err != nil {
+	for step := range slices.Chunk(snapshots, index.StepSize) {
+		if err := n.applySnapshots(ctx, step...); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (r *remote) pruneJournal(ctx context.Context) error {
-	for oldest := journalKey(r.bucket.Now().Add(-journalRetention)); ; {
-		page, err := r.bucket.List(ctx, journalPrefix, "")
+func (n *Node) pruneJournal(ctx context.Context) error {
+	for oldest := journalKey(n.bucket.Now().Add(-JournalRetention)); ; {
+		page, err := n.bucket.List(ctx, journalPrefix, "")
 		page = slices.DeleteFunc(page, func(entry s3.Object) bool { return entry.Key >= oldest })
 		if err != nil || len(page) == 0 {
 			return err
 		}
-		if err := r.bucket.DeletePage(ctx, page); err != nil || len(page) < s3.PageSize {
+		if err := n.bucket.DeletePage(ctx, page); err != nil || len(page) < s3.PageSize {
 			return err
 		}
 	}

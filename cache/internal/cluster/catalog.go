@@ -1,4 +1,4 @@
-package cache
+package cluster
 
 import (
 	"context"
@@ -15,40 +15,40 @@ const (
 	maxSnapshotAttempts = 3
 )
 
-func (r *remote) view(read func(index.Catalog) error) error {
-	return retryAfterRebuild(func() error { return r.store.view(func(t index.Tables) error { return read(t.Catalog()) }) })
+func (n *Node) View(read func(index.Catalog) error) error {
+	return n.store.View(func(t index.Tables) error { return read(t.Catalog()) })
 }
 
-// viewWhenComplete waits as viewWhenReady does.
-func (r *remote) viewWhenComplete(read func(index.Tables) error) error {
-	if !r.awaitComplete(r.store.options.indexWait) {
+// ViewWhenComplete waits as viewWhenReady does.
+func (n *Node) ViewWhenComplete(ctx context.Context, read func(index.Tables) error) error {
+	if !n.awaitComplete(ctx, n.options.CatalogWait) {
 		return errCataloging
 	}
-	return r.view(func(c index.Catalog) error { return read(c.Tables) })
+	return n.View(func(c index.Catalog) error { return read(c.Tables) })
 }
 
-func (r *remote) awaitComplete(timeout time.Duration) bool {
+func (n *Node) awaitComplete(ctx context.Context, timeout time.Duration) bool {
 	for deadline := time.Now().Add(timeout); ; {
-		if totals, _ := r.totals(); totals.Complete {
+		if totals, _ := n.Totals(); totals.Complete {
 			return true
 		}
-		if time.Now().After(deadline) || pause.For(r.store.closing, 10*time.Millisecond) != nil {
+		if time.Now().After(deadline) || pause.For(ctx, 10*time.Millisecond) != nil {
 			return false
 		}
 	}
 }
 
-func (r *remote) totals() (totals index.Totals, err error) {
-	err = r.view(func(c index.Catalog) error {
+func (n *Node) Totals() (totals index.Totals, err error) {
+	err = n.View(func(c index.Catalog) error {
 		totals, err = c.Totals()
 		return err
 	})
 	return totals, err
 }
 
-// find returns a blob's record in the catalog, or nil.
-func (r *remote) find(h Hash) (found *blob.Record, err error) {
-	err = r.view(func(c index.Catalog) error {
+// Find returns a blob's record in the catalog, or nil.
+func (n *Node) Find(h blob.Hash) (found *blob.Record, err error) {
+	err = n.View(func(c index.Catalog) error {
 		found, err = c.Record(h)
 		return err
 	})
@@ -56,23 +56,23 @@ func (r *remote) find(h Hash) (found *blob.Record, err error) {
 }
 
 // catalogRecord is the record that a sighting calls for. A blocked blob has none, and so counts toward no limit.
-func (r *remote) catalogRecord(snap *snapshot) *blob.Record {
-	if !r.store.Blocked(snap.hash) {
+func (n *Node) catalogRecord(snap *snapshot) *blob.Record {
+	if !n.store.Blocked(snap.hash) {
 		return snap.record()
 	}
 	if len(snap.objects) > 0 {
-		r.gcQueue.add(snap.hash)
+		n.gcQueue.add(snap.hash)
 	}
 	return nil
 }
 
 // applySnapshots takes in sightings, and looks again where it cannot tell whether one is newer than what is known.
-func (r *remote) applySnapshots(ctx context.Context, snapshots ...*snapshot) error {
+func (n *Node) applySnapshots(ctx context.Context, snapshots ...*snapshot) error {
 	for attempt := 1; len(snapshots) > 0; attempt++ {
-		var unsure []Hash
-		err := r.store.update(func(b *batch) error {
+		var unsure []blob.Hash
+		err := n.store.Update(func(tx Tx) error {
 			for _, snap := range snapshots {
-				if sure, err := b.applySnapshot(snap, attempt >= maxSnapshotAttempts); err != nil {
+				if sure, err := n.applySnapshot(tx, snap, attempt >= maxSnapshotAttempts); err != nil {
 					return err
 				} else if !sure {
 					unsure = append(unsure, snap.hash)
@@ -83,8 +83,8 @@ func (r *remote) applySnapshots(ctx context.Context, snapshots ...*snapshot) err
 		if err != nil {
 			return err
 		}
-		snapshots, err = parallelMap(ctx, unsure, func(ctx context.Context, h Hash) (*snapshot, error) {
-			snap, err := r.takeSnapshot(ctx, h)
+		snapshots, err = parallelMap(ctx, unsure, func(ctx context.Context, h blob.Hash) (*snapshot, error) {
+			snap, err := n.takeSnapshot(ctx, h)
 			if err == nil {
 				snap.announced = true // in the place of one that may have been
 			}
@@ -99,29 +99,29 @@ func (r *remote) applySnapshots(ctx context.Context, snapshots ...*snapshot) err
 
 // applyAndPublish is learn for a look that ends no change. What it finds
 // changed, no other node may hear of: the one that changed it may have died first.
-func (r *remote) applyAndPublish(ctx context.Context, snap *snapshot) error {
-	known, err := r.find(snap.hash)
+func (n *Node) applyAndPublish(ctx context.Context, snap *snapshot) error {
+	known, err := n.Find(snap.hash)
 	if err != nil {
 		return err
 	}
-	if known != nil && !index.SameRecord(known, r.catalogRecord(snap)) {
-		r.publish(snap.journalChange())
+	if known != nil && !index.SameRecord(known, n.catalogRecord(snap)) {
+		n.publish(snap.journalChange())
 	}
-	return r.applySnapshots(ctx, snap)
+	return n.applySnapshots(ctx, snap)
 }
 
 // applySnapshot goes by the sighting that began last. That has seen every change, since each ends with one.
-func (b *batch) applySnapshot(snap *snapshot, last bool) (sure bool, err error) {
-	c, r := b.Catalog(), b.store.remote
+func (n *Node) applySnapshot(tx Tx, snap *snapshot, last bool) (sure bool, err error) {
+	c := tx.Catalog()
 	old, err := c.Record(snap.hash)
 	known, seenErr := c.Seen(snap.hash)
 	if err = errors.Join(err, seenErr); err != nil {
 		return false, err
 	}
-	if known.Earliest > r.bucket.Now().UnixNano() { // a clock has been set back
+	if known.Earliest > n.bucket.Now().UnixNano() { // a clock has been set back
 		known = index.TimeRange{}
 	}
-	switch updated := r.catalogRecord(snap); {
+	switch updated := n.catalogRecord(snap); {
 	case index.SameRecord(old, updated):
 		if !snap.announced {
 			return true, nil
@@ -132,32 +132,29 @@ func (b *batch) applySnapshot(snap *snapshot, last bool) (sure bool, err error) 
 		return false, nil
 	case snap.began.Earliest <= known.Latest:
 		// The cleanup looks once more. Until then the likelier of the two holds.
-		r.gcQueue.add(snap.hash)
-		r.trimWorker.trigger()
+		n.gcQueue.add(snap.hash)
+		n.TrimWorker.Trigger()
 		if snap.began.Earliest < known.Earliest {
 			return true, nil
 		}
 		fallthrough
 	default:
-		b.markDirty(b.saveInCatalog(old, updated))
+		tx.MarkDirty(saveInCatalog(tx, old, updated))
 	}
-	b.markDirty(c.SetSeen(snap.hash, index.TimeRange{Earliest: max(snap.began.Earliest, known.Earliest), Latest: max(snap.began.Latest, known.Latest)}))
+	tx.MarkDirty(c.SetSeen(snap.hash, index.TimeRange{Earliest: max(snap.began.Earliest, known.Earliest), Latest: max(snap.began.Latest, known.Latest)}))
 	return true, nil
 }
 
 // saveInCatalog is save for the catalog. A blob that leaves it takes this node's copy along.
-func (b *batch) saveInCatalog(old, updated *blob.Record) error {
-	c := b.Catalog()
+func saveInCatalog(tx Tx, old, updated *blob.Record) error {
+	c := tx.Catalog()
 	totals, err := c.Totals()
 	if err != nil {
 		return err
 	}
 	totals.Add(old, -1)
 	totals.Add(updated, +1)
-	b.store.tombstones.Add(old, updated)
-	if updated != nil {
-		b.store.tiers.beginChange(updated.Hash)
-	} else if err := b.dropCopy(old.Hash); err != nil {
+	if err := tx.CatalogChanged(old, updated); err != nil {
 		return err
 	}
 	return errors.Join(c.Replace(old, updated), c.PutTotals(totals))

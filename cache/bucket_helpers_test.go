@@ -10,10 +10,20 @@ import (
 	"time"
 
 	"github.com/drupe-cache/drupe/cache/internal/blob"
+	"github.com/drupe-cache/drupe/cache/internal/cluster"
 	"github.com/drupe-cache/drupe/cache/internal/index"
 	"github.com/drupe-cache/drupe/internal/s3"
 	"github.com/drupe-cache/drupe/internal/test/gateway"
 	"github.com/drupe-cache/drupe/internal/test/testkit"
+)
+
+// Where a bucket has what is not a blob.
+const (
+	formatKey      = ".drupe/format"
+	identityPrefix = ".drupe/id/"
+	metadataPrefix = ".drupe/claims/"
+	journalPrefix  = ".drupe/journal/"
+	blocksPrefix   = ".drupe/blocks/"
 )
 
 // testCluster is a real bucket, and the clock that its nodes share.
@@ -54,20 +64,22 @@ func (c *testCluster) join(options Options) *node {
 	return n.settle()
 }
 
-func (n *node) do(work *worker) *node {
+func (n *node) cluster() *cluster.Node { return n.backend.(*bucketBackend).node }
+
+func (n *node) do(work *cluster.Worker) *node {
 	n.t.Helper()
-	must(n.t, work.trigger().wait(context.Background()))
+	must(n.t, work.Trigger().Wait(context.Background()))
 	return n
 }
 
-func (n *node) follow() *node { return n.do(n.remote.followWorker) }
+func (n *node) follow() *node { return n.do(n.cluster().FollowWorker) }
 
 // trim does three steps, which is enough for every test's blobs.
 func (n *node) trim() *node {
-	return n.do(n.remote.trimWorker).do(n.remote.trimWorker).do(n.remote.trimWorker)
+	return n.do(n.cluster().TrimWorker).do(n.cluster().TrimWorker).do(n.cluster().TrimWorker)
 }
 
-func (n *node) settle() *node { return n.follow().do(n.remote.scanWorker).trim() }
+func (n *node) settle() *node { return n.follow().do(n.cluster().ScanWorker).trim() }
 
 // read is what a client's GET comes to: the local copy, or else the bucket's.
 func (n *node) read(data []byte) ([]byte, Info, error) {

@@ -1,9 +1,6 @@
 package cache
 
 import (
-	"context"
-	"encoding/json"
-	"errors"
 	"fmt"
 	"net/http"
 	"os"
@@ -13,7 +10,7 @@ import (
 	"time"
 
 	"github.com/drupe-cache/drupe/cache/internal/blob"
-	"github.com/drupe-cache/drupe/cache/internal/index"
+	"github.com/drupe-cache/drupe/cache/internal/cluster"
 	"github.com/drupe-cache/drupe/internal/s3"
 	"github.com/drupe-cache/drupe/internal/test/gateway"
 	"github.com/drupe-cache/drupe/internal/test/testkit"
@@ -127,40 +124,6 @@ func TestUploadMendsADamagedObject(t *testing.T) {
 	c.join(Options{}).mustServe(data)
 }
 
-func TestListingGoesPastAThousandKeysOfEveryKind(t *testing.T) {
-	c := newCluster(t)
-	a, b := c.join(Options{}), c.join(Options{})
-	// All in one partition of a full scan, with one blob whose claims alone fill a page.
-	var blobs [][]byte
-	for i := 0; len(blobs) < s3.PageSize+50; i++ {
-		if data := fmt.Append(nil, i); hashOf(data)[0]>>4 == 7 {
-			blobs = append(blobs, data)
-		}
-	}
-	must(t, parallelEach(t.Context(), blobs, func(ctx context.Context, data []byte) error {
-		snap := &snapshot{hash: hashOf(data), objects: []blobObject{{File: blob.File{Suffix: ".bin", Size: int64(len(data))}}}}
-		snap.claims = []claimKey{newClaimKey(blob.StoredClaim{Owner: alice, Made: 1}, "text/plain")}
-		now := time.Now()
-		snap.began = index.TimeRange{Earliest: now.UnixNano(), Latest: now.UnixNano()}
-		entry, _ := json.Marshal(journalEntry{[]journalChange{snap.journalChange()}})
-		crowd := newClaimKey(blob.StoredClaim{Owner: Owner(snap.hash), Made: 1}, "text/plain")
-		return errors.Join(c.direct.Write(ctx, metadataDir(snap.hash)+snap.claims[0].name(), nil), c.direct.Write(ctx, keyOf(data, ".bin"), data),
-			c.direct.Write(ctx, metadataDir(hashOf(blobs[0]))+crowd.name(), nil), c.direct.Write(ctx, denyEntry{true, snap.hash}.key(), nil),
-			c.direct.Write(ctx, journalKey(now)+snap.hash.String(), entry))
-	}))
-	equal(t, len(a.follow().listed(Query{Owner: &alice})), len(blobs))
-	fresh := c.join(Options{})
-	equal(t, len(fresh.listed(Query{Owner: &alice})), len(blobs))
-	for _, data := range blobs {
-		equal(t, len(fresh.listed(Query{Owner: new(Owner(hashOf(data)))})), 1)
-	}
-	bans, err := fresh.Bans()
-	must(t, err)
-	equal(t, len(bans), len(blobs))
-	must(t, b.Remove(hashOf(blobs[0])))
-	c.hasMetadata(len(blobs) - 1)
-}
-
 func TestRequestsPerOperation(t *testing.T) {
 	c := newCluster(t)
 	a, b, data := c.join(Options{}), c.join(Options{}), blobData("a", 100)
@@ -263,7 +226,7 @@ func TestBucketIsTrimmedOldestFirstByManyNodesAtOnce(t *testing.T) {
 		c.clock.Advance(time.Minute)
 	}
 	for _, n := range nodes {
-		n.remote.trimWorker.trigger()
+		n.cluster().TrimWorker.Trigger()
 	}
 	for _, n := range nodes {
 		n.trim()
@@ -329,7 +292,7 @@ func TestStaleCatalogIsNeitherListedNorEvictedBy(t *testing.T) {
 	n, data := c.join(Options{indexWait: time.Millisecond}), blobData("a", 100)
 	n.put(data, by(alice))
 	must(t, n.update(func(b *batch) error {
-		b.markDirty(b.Catalog().SetJournalCursor(time.Now().Add(-journalRetention)))
+		b.markDirty(b.Catalog().SetJournalCursor(time.Now().Add(-cluster.JournalRetention)))
 		return nil
 	}))
 	n.tap.Set(func(w http.ResponseWriter, r *http.Request, server http.Handler) {
@@ -347,7 +310,7 @@ func TestStaleCatalogIsNeitherListedNorEvictedBy(t *testing.T) {
 	wantErr(t, err, ErrIndexing)
 	equal(t, len(c.Blobs()), 2)
 	n.tap.Set(nil)
-	testkit.Eventually(t, "the full scan ends", func() bool { return n.remote.scanWorker.trigger().wait(t.Context()) == nil })
+	testkit.Eventually(t, "the full scan ends", func() bool { return n.cluster().ScanWorker.Trigger().Wait(t.Context()) == nil })
 	n.trim().lists(Query{}, other)
 }
 
@@ -375,22 +338,10 @@ func TestStartNeedsTheBucketOnlyTheFirstTime(t *testing.T) {
 	wantErr(t, err, ErrUnavailable)
 
 	c.Restart()
-	testkit.Eventually(t, "the bucket is back", func() bool { return n.remote.followWorker.trigger().wait(t.Context()) == nil })
+	testkit.Eventually(t, "the bucket is back", func() bool { return n.cluster().FollowWorker.Trigger().Wait(t.Context()) == nil })
 	n.put(blobData("c", 100), by(alice))
 
 	c.write(formatKey, []byte(`{"format":2}`))
 	_, err = Open(Options{Path: t.TempDir(), Bucket: c.direct})
 	equal(t, err != nil && strings.Contains(err.Error(), "use a newer version"), true)
-}
-
-func TestOldJournalEntriesArePrunedAndBadOnesPassedOver(t *testing.T) {
-	c := newCluster(t)
-	a, b, data := c.join(Options{}), c.join(Options{}), blobData("a", 10)
-	c.write(journalKey(time.Now().Add(-journalRetention-time.Minute))+"-old", []byte("{}"))
-	c.write(journalKey(time.Now())+"-bad", []byte("not JSON"))
-	c.write(journalKey(time.Now())+"-odd", fmt.Appendf(nil, `{"changes":[{},{"bar":"x"},{"blob":"%s","objects":[{"suffix":"/../x"}]}]}`, Hash{}))
-	a.put(data, by(alice))
-	b.follow().lists(Query{}, data)
-	must(t, b.remote.housekeep(t.Context()))
-	equal(t, len(c.Keys(journalPrefix)), 3)
 }

@@ -1,4 +1,4 @@
-package cache
+package cluster
 
 import (
 	"bytes"
@@ -22,7 +22,7 @@ const (
 
 // fullScan lists the whole bucket into the catalog: after each start, after a gap, and daily.
 type fullScan struct {
-	*remote
+	*Node
 	// gap is the count of gaps when it began, and lanes is nil unless it is under way.
 	gap        int64
 	partitions []*partition
@@ -33,13 +33,13 @@ type fullScan struct {
 type partition struct {
 	digit int
 	// after is the last blob that was taken in, or nil.
-	after *Hash
+	after *blob.Hash
 	done  bool
 }
 
 func (s *fullScan) resume(ctx context.Context) error {
-	x, gap := s.connected.Load(), s.journalGaps.Load()
-	if x != s.store.index.Load() {
+	x, gap := s.connected.Load(), s.JournalGaps.Load()
+	if x != s.store.Index() {
 		return nil
 	}
 	if gap != s.gap || s.partitions == nil && time.Since(s.finished) >= fullScanInterval {
@@ -55,21 +55,21 @@ func (s *fullScan) resume(ctx context.Context) error {
 	if _, err := s.identify(ctx); err != nil {
 		return err
 	}
-	if err := parallelEach(ctx, s.partitions, s.scanPartition); err != nil {
+	if err := ParallelEach(ctx, s.partitions, s.scanPartition); err != nil {
 		return err
 	}
 	whole := false
-	err := s.store.update(func(b *batch) error {
-		if whole = b.index == x && s.journalGaps.Load() == gap; whole {
-			b.markDirty(b.Catalog().SetComplete(true))
+	err := s.store.Update(func(tx Tx) error {
+		if whole = tx.Index() == x && s.JournalGaps.Load() == gap; whole {
+			tx.MarkDirty(tx.Catalog().SetComplete(true))
 		}
 		return nil
 	})
 	if err != nil || !whole {
 		return err
 	}
-	s.trimWorker.trigger()
-	if err = s.demoteUploads(); err == nil {
+	s.TrimWorker.Trigger()
+	if err = s.store.CatalogComplete(); err == nil {
 		s.partitions, s.finished = nil, time.Now()
 	}
 	return err
@@ -90,7 +90,7 @@ func (s *fullScan) scanPartition(ctx context.Context, part *partition) error {
 			}
 		}
 		var step []*snapshot
-		for len(step) < stepSize {
+		for len(step) < index.StepSize {
 			snap, err := s.next(ctx, pagers)
 			if err != nil {
 				return err
@@ -100,14 +100,14 @@ func (s *fullScan) scanPartition(ctx context.Context, part *partition) error {
 			}
 			step = append(step, snap)
 		}
-		last := Hash(bytes.Repeat([]byte{0xff}, len(Hash{})))
-		if last[0] = byte(part.digit<<4 | 0xf); len(step) == stepSize {
-			last = step[stepSize-1].hash
+		last := blob.Hash(bytes.Repeat([]byte{0xff}, len(blob.Hash{})))
+		if last[0] = byte(part.digit<<4 | 0xf); len(step) == index.StepSize {
+			last = step[index.StepSize-1].hash
 		}
 		if err := s.applyRange(ctx, part, last, step, index.TimeRange{Earliest: began.UnixNano(), Latest: s.bucket.Now().UnixNano()}); err != nil {
 			return err
 		}
-		part.after, part.done = &last, len(step) < stepSize
+		part.after, part.done = &last, len(step) < index.StepSize
 	}
 	return nil
 }
@@ -132,12 +132,12 @@ func (s *fullScan) next(ctx context.Context, pagers []*pager) (snap *snapshot, e
 }
 
 // applyRange is given all that the bucket has from the lane's place up to a hash.
-func (s *fullScan) applyRange(ctx context.Context, part *partition, last Hash, step []*snapshot, began index.TimeRange) error {
+func (s *fullScan) applyRange(ctx context.Context, part *partition, last blob.Hash, step []*snapshot, began index.TimeRange) error {
 	var changed []*snapshot
-	var obsolete []Hash
-	err := s.view(func(c index.Catalog) error {
+	var obsolete []blob.Hash
+	err := s.View(func(c index.Catalog) error {
 		changed, obsolete = nil, nil
-		listed := map[Hash]bool{}
+		listed := map[blob.Hash]bool{}
 		for _, snap := range step {
 			known, err := c.Record(snap.hash)
 			if err != nil {
@@ -147,12 +147,12 @@ func (s *fullScan) applyRange(ctx context.Context, part *partition, last Hash, s
 				changed = append(changed, snap)
 			}
 		}
-		c.EachHash(index.TableBlobs, part.nextKey(), last, func(h Hash) {
+		c.EachHash(index.TableBlobs, part.nextKey(), last, func(h blob.Hash) {
 			if !listed[h] {
 				changed = append(changed, &snapshot{hash: h})
 			}
 		})
-		c.EachHash(index.TableSeen, part.nextKey(), last, func(h Hash) {
+		c.EachHash(index.TableSeen, part.nextKey(), last, func(h blob.Hash) {
 			if s.isSeenTimeObsolete(c, h) {
 				obsolete = append(obsolete, h)
 			}
@@ -170,16 +170,16 @@ func (s *fullScan) applyRange(ctx context.Context, part *partition, last Hash, s
 	if err != nil {
 		return err
 	}
-	for some := range slices.Chunk(changed, stepSize) {
+	for some := range slices.Chunk(changed, index.StepSize) {
 		if err := s.applySnapshots(ctx, some...); err != nil {
 			return err
 		}
 	}
-	for some := range slices.Chunk(obsolete, stepSize) {
-		err = errors.Join(err, s.store.update(func(b *batch) error {
+	for some := range slices.Chunk(obsolete, index.StepSize) {
+		err = errors.Join(err, s.store.Update(func(tx Tx) error {
 			for _, h := range some {
-				if c := b.Catalog(); s.isSeenTimeObsolete(c, h) {
-					b.markDirty(c.DeleteSeen(h))
+				if c := tx.Catalog(); s.isSeenTimeObsolete(c, h) {
+					tx.MarkDirty(c.DeleteSeen(h))
 				}
 			}
 			return nil
@@ -189,9 +189,9 @@ func (s *fullScan) applyRange(ctx context.Context, part *partition, last Hash, s
 }
 
 // isSeenTimeObsolete reports whether a blob was last seen before any sighting that can still arrive.
-func (s *fullScan) isSeenTimeObsolete(c index.Catalog, h Hash) bool {
+func (s *fullScan) isSeenTimeObsolete(c index.Catalog, h blob.Hash) bool {
 	seen, _ := c.Seen(h) // a damaged time is best forgotten too
-	return s.bucket.Now().Sub(time.Unix(0, seen.Latest)) > 2*journalRetention
+	return s.bucket.Now().Sub(time.Unix(0, seen.Latest)) > 2*JournalRetention
 }
 
 // nextKey returns the smallest index key that the partition has not covered yet.

@@ -1,34 +1,35 @@
-package cache
+package cluster
 
 import (
 	"context"
 	"time"
 
+	"github.com/drupe-cache/drupe/cache/internal/blob"
 	"github.com/drupe-cache/drupe/internal/s3"
 )
 
 // pager reads a listing one page at a time.
 type pager struct {
 	prefix, after string
-	hashOf        func(key string) (Hash, bool)
+	hashOf        func(key string) (blob.Hash, bool)
 
 	page   []s3.Object
 	listed time.Time
 	done   bool
 }
 
-func hashOfObject(key string) (Hash, bool) {
-	h, _, ok := parseObjectKey(key)
+func hashOfObject(key string) (blob.Hash, bool) {
+	h, _, ok := blob.ParsePath(key)
 	return h, ok
 }
 
-func hashOfMetadata(key string) (Hash, bool) {
+func hashOfMetadata(key string) (blob.Hash, bool) {
 	h, _, ok := parseMetadataKey(key)
 	return h, ok
 }
 
 // peek passes over strays, and returns the blob that page[0] then belongs to, or nil at the end.
-func (p *pager) peek(ctx context.Context, bucket *s3.Bucket) (_ *Hash, err error) {
+func (p *pager) peek(ctx context.Context, bucket *s3.Bucket) (_ *blob.Hash, err error) {
 	for len(p.page) > 0 || !p.done {
 		if len(p.page) == 0 {
 			p.listed = bucket.Now()

@@ -1,4 +1,4 @@
-package cache
+package cluster
 
 import (
 	"cmp"
@@ -12,60 +12,60 @@ import (
 // maxParallelRequests is how many requests to the bucket one job has under way.
 const maxParallelRequests = 16
 
-// worker is background work that is done in rounds, which all who wait for one share.
-type worker struct {
+// Worker is background work that is done in rounds, which all who wait for one share.
+type Worker struct {
 	wanted chan struct{}
 
 	mu   sync.Mutex // guards next
-	next *workerRun
+	next *Run
 }
 
-type workerRun struct {
+type Run struct {
 	done chan struct{}
 	err  error
 }
 
-func newWorker() *worker {
-	return &worker{wanted: make(chan struct{}, 1), next: &workerRun{done: make(chan struct{})}}
+func newWorker() *Worker {
+	return &Worker{wanted: make(chan struct{}, 1), next: &Run{done: make(chan struct{})}}
 }
 
-// trigger returns a round that has not begun.
-func (c *worker) trigger() *workerRun {
-	c.mu.Lock()
-	defer c.mu.Unlock()
+// Trigger returns a round that has not begun.
+func (w *Worker) Trigger() *Run {
+	w.mu.Lock()
+	defer w.mu.Unlock()
 	select {
-	case c.wanted <- struct{}{}:
+	case w.wanted <- struct{}{}:
 	default:
 	}
-	return c.next
+	return w.next
 }
 
-func (r *workerRun) wait(ctx context.Context) error {
+func (run *Run) Wait(ctx context.Context) error {
 	select {
-	case <-r.done:
-		return r.err
+	case <-run.done:
+		return run.err
 	case <-ctx.Done():
 		return context.Cause(ctx)
 	}
 }
 
 // loop does a round when one is asked for, and after a rest with none, until ctx ends.
-func (c *worker) loop(ctx context.Context, interval time.Duration, work func(context.Context) error) {
+func (w *Worker) loop(ctx context.Context, interval time.Duration, work func(context.Context) error) {
 	for {
 		select {
-		case <-c.wanted:
+		case <-w.wanted:
 		case <-time.After(interval):
 		case <-ctx.Done():
 			return
 		}
-		c.mu.Lock()
+		w.mu.Lock()
 		select {
-		case <-c.wanted:
+		case <-w.wanted:
 		default:
 		}
-		this := c.next
-		c.next = &workerRun{done: make(chan struct{})}
-		c.mu.Unlock()
+		this := w.next
+		w.next = &Run{done: make(chan struct{})}
+		w.mu.Unlock()
 		this.err = work(ctx)
 		close(this.done)
 	}
@@ -87,7 +87,7 @@ func parallelMap[In, Out any](ctx context.Context, items []In, do func(context.C
 	return results, group.Wait()
 }
 
-func parallelEach[In any](ctx context.Context, items []In, do func(context.Context, In) error) error {
+func ParallelEach[In any](ctx context.Context, items []In, do func(context.Context, In) error) error {
 	_, err := parallelMap(ctx, items, func(ctx context.Context, item In) (struct{}, error) { return struct{}{}, do(ctx, item) })
 	return err
 }

@@ -1,0 +1,167 @@
+package cluster
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/drupe-cache/drupe/cache/internal/blob"
+)
+
+// maxRemovalTime is how long after marking an object it may be deleted. Its mark lasts far longer.
+const maxRemovalTime = time.Hour
+
+// removeClaims drops the claims that choose gives for a live blob, and with the last of them the blob.
+func (n *Node) removeClaims(ctx context.Context, h blob.Hash, choose func(*snapshot, *blob.Record) ([]claimKey, error)) error {
+	snap, err := n.takeSnapshot(ctx, h)
+	if err != nil {
+		return err
+	}
+	var claims []claimKey
+	held, refusal := snap.record(), blob.ErrNotFound
+	if n.isVisible(held) {
+		claims, refusal = choose(snap, held)
+	}
+	if refusal == nil {
+		// A node that has not heard of the blob yet may have a copy all the same, which goes with its record.
+		if err := n.applySnapshots(ctx, snap); err != nil {
+			return err
+		}
+		return n.delete(ctx, snap, claims)
+	}
+	// This may be the retry of a delete whose node died before it told the others.
+	return cmp.Or(n.announceIfChanged(ctx, snap), refusal)
+}
+
+func (n *Node) Release(ctx context.Context, h blob.Hash, owner blob.Owner) error {
+	return n.removeClaims(ctx, h, func(snap *snapshot, held *blob.Record) ([]claimKey, error) {
+		now := n.options.Now()
+		if c, ok := held.ClaimOf(owner); !ok || owner == (blob.Owner{}) || c.Expired(now) {
+			return nil, blob.ErrNotOwner
+		}
+		return snap.claimsToDrop(func(c blob.StoredClaim) bool { return c.Owner == owner || c.Expired(now) }), nil
+	})
+}
+
+func (n *Node) Remove(ctx context.Context, h blob.Hash) error {
+	return n.removeClaims(ctx, h, func(snap *snapshot, _ *blob.Record) ([]claimKey, error) { return snap.claims, nil })
+}
+
+// claimsToDrop includes every claim that has been replaced, which would else count again.
+func (snap *snapshot) claimsToDrop(drop func(blob.StoredClaim) bool) []claimKey {
+	current, replaced := splitClaims(snap.claims)
+	return append(replaced, slices.DeleteFunc(current, func(c claimKey) bool { return !drop(c.StoredClaim) })...)
+}
+
+// delete marks the objects, deletes the claims, and looks. Only if that shows no claim
+// does it delete the objects: an upload whose claim it has missed will see the marks.
+func (n *Node) delete(ctx context.Context, snap *snapshot, claims []claimKey) (err error) {
+	defer n.queueGCOnFailure(snap.hash, &err)
+	rm := n.newRemoval(snap.hash)
+	for first := true; first || len(snap.claims) == 0 && len(rm.unmarked(snap.objects)) > 0; first = false {
+		if err = rm.mark(ctx, snap.objects); err == nil && first {
+			err = n.deleteClaims(ctx, snap.hash, claims)
+		}
+		if err == nil {
+			snap, err = n.takeSnapshot(ctx, snap.hash)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	if err := rm.finish(ctx, snap, len(snap.claims) == 0); err != nil {
+		return err
+	}
+	return n.announce(ctx, snap)
+}
+
+// dropDuplicates keeps a blob's best object. The others go only if, once they are marked, that one still stands.
+func (n *Node) dropDuplicates(ctx context.Context, snap *snapshot) (_ *snapshot, err error) {
+	best, rm := snap.liveObjects()[0].Suffix, n.newRemoval(snap.hash)
+	isBest := func(o blobObject) bool { return o.Suffix == best }
+	if err = rm.mark(ctx, slices.DeleteFunc(slices.Clone(snap.objects), isBest)); err == nil {
+		snap, err = n.takeSnapshot(ctx, snap.hash)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return snap, rm.finish(ctx, snap, slices.ContainsFunc(snap.liveObjects(), isBest))
+}
+
+// deleteClaims takes the replaced ones first, so that a failure brings none of them back.
+func (n *Node) deleteClaims(ctx context.Context, h blob.Hash, claims []claimKey) error {
+	current, replaced := splitClaims(claims)
+	for _, group := range [][]claimKey{replaced, current} {
+		err := ParallelEach(ctx, slices.Compact(group), func(ctx context.Context, c claimKey) error {
+			_, err := n.bucket.Delete(ctx, metadataDir(h)+c.name())
+			return err
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// removal is the marks that one operation has made.
+type removal struct {
+	node    *Node
+	hash    blob.Hash
+	began   time.Time
+	markers []marker
+}
+
+func (n *Node) newRemoval(h blob.Hash) *removal {
+	return &removal{node: n, hash: h, began: n.bucket.Now()}
+}
+
+func (rm *removal) unmarked(objects []blobObject) []blobObject {
+	own := snapshot{markers: rm.markers}
+	return slices.DeleteFunc(slices.Clone(objects), func(o blobObject) bool { return own.isBeingRemoved(o.Suffix) })
+}
+
+func (rm *removal) mark(ctx context.Context, objects []blobObject) error {
+	for _, o := range rm.unmarked(objects) {
+		made := newMarker(verbRemoving, o.Suffix)
+		if err := rm.node.bucket.Write(ctx, metadataDir(rm.hash)+made.name(), nil); err != nil {
+			return err
+		}
+		rm.markers = append(rm.markers, made)
+	}
+	return nil
+}
+
+// finish deletes the marked objects if told to, takes the marks back, and brings a sighting up to date.
+// A mark stays if a DELETE of its object may still be on its way, so that no upload uses that name.
+func (rm *removal) finish(ctx context.Context, snap *snapshot, deleteObjects bool) (err error) {
+	bucket := rm.node.bucket
+	for _, made := range rm.markers {
+		final := true
+		if deleteObjects {
+			if bucket.Now().Sub(rm.began) > maxRemovalTime {
+				return errors.New("a removal from the bucket was held up for too long to be safe")
+			}
+			if final, err = bucket.Delete(ctx, blob.Path(rm.hash, made.object)); err != nil {
+				return err
+			}
+			snap.objects = slices.DeleteFunc(snap.objects, func(o blobObject) bool { return o.Suffix == made.object })
+		}
+		if final {
+			if err := rm.node.deleteMarker(ctx, snap, made); err != nil {
+				return err
+			}
+		}
+	}
+	snap.began.Latest = bucket.Now().UnixNano()
+	return nil
+}
+
+func (n *Node) deleteMarker(ctx context.Context, snap *snapshot, made marker) error {
+	if _, err := n.bucket.Delete(ctx, metadataDir(snap.hash)+made.name()); err != nil {
+		return err
+	}
+	snap.markers = slices.DeleteFunc(snap.markers, func(other marker) bool { return other.id == made.id })
+	return nil
+}

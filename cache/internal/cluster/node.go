@@ -1,0 +1,189 @@
+package cluster
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"errors"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/drupe-cache/drupe/cache/internal/blob"
+	"github.com/drupe-cache/drupe/cache/internal/disk"
+	"github.com/drupe-cache/drupe/cache/internal/index"
+	"github.com/drupe-cache/drupe/internal/s3"
+)
+
+const (
+	housekeepingInterval = 10 * time.Minute
+	// abandonedPartsAge is how long after its last part a multipart upload counts as abandoned.
+	abandonedPartsAge = 15 * time.Minute
+	// maxCatchUp is how long a start waits to learn what happened while the node was away.
+	maxCatchUp = 3 * time.Second
+)
+
+// errCataloging is ErrIndexing in words that fit the bucket.
+var errCataloging error = catalogingError{}
+
+type catalogingError struct{}
+
+func (catalogingError) Error() string { return "this node is still listing the bucket" }
+func (catalogingError) Unwrap() error { return blob.ErrIndexing }
+
+// Node is this process's view of the S3 bucket, and its part in the work on it. Its methods
+// may be called concurrently.
+type Node struct {
+	store   Store
+	options Options
+	bucket  *s3.Bucket
+	// workers counts the goroutines that Start has started.
+	workers sync.WaitGroup
+
+	journal  journal
+	denylist denylist
+	lookups  lookupGroup
+	gcQueue  hashSet
+	evicted  blob.EvictionCounter
+
+	FollowWorker, PublishWorker, ScanWorker, TrimWorker *Worker
+	// connected is the index whose catalog has been checked against the bucket's identity.
+	connected atomic.Pointer[index.Index]
+	// JournalGaps counts the times that changes may have been missed, which only a survey mends.
+	JournalGaps   atomic.Int64
+	lastTimestamp atomic.Int64
+}
+
+func NewNode(store Store, options Options) *Node {
+	options.PollInterval = cmp.Or(options.PollInterval, pollInterval)
+	options.RemovalPause = cmp.Or(options.RemovalPause, removalPause)
+	n := &Node{
+		store: store, options: options, bucket: options.Bucket,
+		journal:      journal{node: rand.Text()[:12], applied: map[string]bool{}},
+		lookups:      lookupGroup{running: map[blob.Hash]*lookupCall{}, queued: map[blob.Hash]*lookupCall{}},
+		FollowWorker: newWorker(), PublishWorker: newWorker(), ScanWorker: newWorker(), TrimWorker: newWorker(),
+	}
+	n.denylist.objects = map[string]DenyObject{}
+	n.denylist.active.Store(&map[DenyEntry]bool{})
+	return n
+}
+
+// Start goes on without a bucket that is down, if this folder has reached it before.
+func (n *Node) Start(ctx context.Context) error {
+	address, _, err := KnownBucket(n.store)
+	if err = errors.Join(err, n.View(n.denylist.load)); err != nil {
+		return err
+	}
+	isKnown := address == n.bucket.Address()
+	if !isKnown {
+		err = n.checkWritable(ctx)
+	}
+	if err == nil {
+		err = n.connect(ctx)
+	}
+	failure, _ := errors.AsType[*s3.Failure](err)
+	if err != nil && (failure == nil || failure.Fault != s3.Outage || !isKnown || n.options.ForSync) {
+		return err
+	}
+	inBackground := func(w *Worker, interval time.Duration, work func(context.Context) error, failed string) {
+		n.workers.Go(func() {
+			w.loop(ctx, interval, func(ctx context.Context) error {
+				err := work(ctx)
+				n.logFailure(err, failed)
+				return err
+			})
+		})
+	}
+	if inBackground(n.PublishWorker, pollInterval, n.flush, "cannot tell the other nodes of changes"); n.options.ForSync {
+		return nil
+	}
+	housekeeping := newWorker()
+	inBackground(n.FollowWorker, n.options.PollInterval, n.follow, "cannot follow the changes in the bucket")
+	inBackground(n.ScanWorker, fullScanRetry, new(fullScan{Node: n}).resume, "cannot list the bucket")
+	inBackground(n.TrimWorker, n.options.CleanupInterval, n.trim, "cannot clean up in the bucket")
+	inBackground(housekeeping, housekeepingInterval, n.housekeep, "cannot clear leftovers out of the bucket")
+	if err != nil {
+		n.options.Log.Warn().Str("error", failure.Detail).Msg("starting without the bucket, which cannot be reached")
+		return nil
+	}
+	housekeeping.Trigger()
+	limited, cancel := context.WithTimeout(ctx, maxCatchUp)
+	defer cancel()
+	_ = n.FollowWorker.Trigger().Wait(limited)
+	n.awaitComplete(ctx, n.options.StartWait)
+	return nil
+}
+
+// Wait returns once the workers have stopped, which they do when the context of Start ends.
+func (n *Node) Wait() { n.workers.Wait() }
+
+// checkWritable finds a key that may only read. Should the object be left, it is pruned as the journal's oldest entry.
+func (n *Node) checkWritable(ctx context.Context) error {
+	key := journalKey(time.Time{}) + "-" + n.journal.node
+	err := n.bucket.Write(ctx, key, nil)
+	if err == nil {
+		_, err = n.bucket.Delete(ctx, key)
+	}
+	return err
+}
+
+// logFailure leaves an unavailable bucket to package s3, which says so once.
+func (n *Node) logFailure(err error, message string) {
+	expected := []error{blob.ErrUnavailable, blob.ErrIndexing, blob.ErrClosed, context.Canceled}
+	if err != nil && !slices.ContainsFunc(expected, func(target error) bool { return errors.Is(err, target) }) {
+		n.options.Log.Error().Err(err).Msg(message)
+	}
+}
+
+// connect finds where in the journal to go on, and if it cannot, distrusts the catalog until a survey.
+func (n *Node) connect(ctx context.Context) error {
+	identity, err := n.identify(ctx)
+	if err != nil {
+		return err
+	}
+	var x *index.Index
+	err = n.store.Update(func(tx Tx) error {
+		c := tx.Catalog()
+		if _, known := c.Bucket(); known != "" && known != identity {
+			// What this bucket never had was not deleted from it, nor a bar lifted.
+			tx.MarkDirty(tx.EmptyCatalog())
+		}
+		cursor, err := c.JournalCursor()
+		if err != nil {
+			return err
+		}
+		if x, n.journal.cursor = tx.Index(), cursor; n.hasFallenBehind() {
+			n.JournalGaps.Add(1)
+			n.journal.cursor = n.bucket.Now().Add(-n.lookBack())
+			tx.MarkDirty(c.SetComplete(false))
+		}
+		tx.MarkDirty(errors.Join(c.SetBucket(n.bucket.Address(), identity), n.saveCursor(c)))
+		return nil
+	})
+	switch {
+	case err != nil:
+	case n.options.ForSync:
+		err = n.View(n.denylist.load)
+	default:
+		err = n.reloadDenylist(ctx)
+	}
+	if err == nil {
+		n.connected.Store(x)
+		n.ScanWorker.Trigger()
+	}
+	return err
+}
+
+func (n *Node) housekeep(ctx context.Context) error {
+	isOurs := func(key string) bool {
+		_, isBlob := hashOfObject(key)
+		return isBlob || strings.HasPrefix(key, disk.StateDir+"/")
+	}
+	// The bars too, in case a node died between changing one and saying so.
+	return errors.Join(n.reloadDenylist(ctx), n.pruneJournal(ctx), n.bucket.AbortAbandoned(ctx, n.bucket.Now().Add(-abandonedPartsAge), isOurs))
+}
+
+// Evictions counts the blobs that this node has evicted from the bucket since its start.
+func (n *Node) Evictions() blob.Evictions { return n.evicted.Add(blob.Evictions{}) }

@@ -1,0 +1,79 @@
+package cache
+
+import (
+	"fmt"
+
+	"github.com/drupe-cache/drupe/cache/internal/blob"
+)
+
+// A quota bounds the number of an owner's blobs too, or tiny ones could fill the disk or push
+// out everyone else's. An owner may have one blob for each diskBlock of the quota, and at
+// least minFileQuota.
+const (
+	diskBlock    = 4 << 10
+	minFileQuota = 1000
+)
+
+// limits says how much the store may hold, and what it may evict. Open works it out from the
+// Options, so that eviction and quotas need not know where uploads are kept.
+type limits struct {
+	// disk bounds the files in the storage folder.
+	disk capacity
+	// uploads bounds uploads and rooms, wherever the backend keeps them.
+	uploads capacity
+	// protectUploads evicts cached copies first, and never an upload to make room for a copy.
+	protectUploads bool
+	// evictOnlyCopies leaves the folder over its limits once only uploads are left in it.
+	evictOnlyCopies bool
+}
+
+// diskLimits returns the limits of a store that keeps its uploads in the folder.
+func diskLimits(o Options) limits {
+	folder := capacity{bytes: o.MaxBytes, files: o.MaxFiles}
+	return limits{disk: folder, uploads: folder, protectUploads: o.ProtectUploads}
+}
+
+// bucketLimits returns the limits of a store whose folder is a cache in front of a bucket. An
+// upload in that folder is one that the bucket lacks, so it is never evicted to make room.
+func bucketLimits(o Options) limits {
+	l := diskLimits(o)
+	l.uploads, l.protectUploads, l.evictOnlyCopies = capacity{bytes: o.MaxBucketBytes}, true, true
+	return l
+}
+
+// fileQuota returns how many blobs an owner with a quota of so many bytes may have. It is
+// never more than half of the limit on all uploads.
+func (l limits) fileQuota(quota int64) int64 {
+	files := max(quota/diskBlock, minFileQuota)
+	if l.uploads.files > 0 {
+		return min(files, max(l.uploads.files/2, 1))
+	}
+	return files
+}
+
+// capacity is a limit on bytes and on files. 0 is no limit.
+type capacity struct{ bytes, files int64 }
+
+// allows reports whether an amount is within the capacity.
+func (c capacity) allows(u Usage) bool {
+	return (c.bytes == 0 || u.Bytes <= c.bytes) && (c.files == 0 || u.Files <= c.files)
+}
+
+// checkFits returns an error if a file of this size would not fit even with every blob
+// evicted: ErrTooLarge if it never can, and ErrNoSpace if the given rooms are in its way.
+func (c capacity) checkFits(size int64, rooms Usage) error {
+	switch {
+	case !c.allows(Usage{Bytes: size}):
+		return ErrTooLarge
+	case !c.allows(blob.AddUsage(rooms, Usage{Bytes: size, Files: 1})):
+		return fmt.Errorf("%w: the store is full of what may not be evicted", ErrNoSpace)
+	}
+	return nil
+}
+
+// checkUploadFits returns an error for an upload or a Room that would not fit even with every
+// blob evicted.
+func (s *Store) checkUploadFits(size int64) error {
+	taken, _ := s.rooms.totals()
+	return s.limits.uploads.checkFits(size, taken)
+}
