@@ -176,8 +176,8 @@ func (b *batch) save(old, updated *blob.Record) {
 	b.changedShards[h[0]] = true
 	b.store.tiers.beginChange(h)
 	b.store.backend.localRecordChanged(old, updated)
-	if sieve := b.store.sieve; sieve != nil {
-		sieve.recordChanged(old, updated, b.store.lastTimestamp)
+	if b.store.sieve != nil {
+		b.store.sieve.RecordChanged(old, updated, b.store.lastTimestamp)
 	}
 	b.markDirty(b.Replace(old, updated))
 }

@@ -2,151 +2,28 @@ package cache
 
 import (
 	"context"
-	"errors"
-	"fmt"
-	"io/fs"
-	"maps"
-	"os"
-	"path"
-	"slices"
 
-	"github.com/drupe-cache/drupe/cache/internal/blob"
-	"github.com/drupe-cache/drupe/cache/internal/disk"
+	"github.com/drupe-cache/drupe/cache/internal/check"
 )
 
-// damagedDir is beside the shards, and not in the state folder, which a repair by root would otherwise make root's.
-const damagedDir = "damaged"
+// CheckOptions configures Check. Its fields are:
+//
+//	Path     string                  // the storage folder
+//	Repair   bool                    // moves files that do not hash to their names into "damaged"
+//	Progress func(done, total Usage) // may be nil; total is as it was when the check began
+//	Found    func(Damage)            // may be nil
+type CheckOptions = check.Options
 
-// Damage is a blob's file that cannot be read, or does not hash to its name.
-type Damage struct {
-	// Path and MovedTo are relative to the storage folder. MovedTo is empty unless the file was set aside.
-	Path, MovedTo string
-	Mismatch      bool
-	// Err says why the file or its folder could not be read, or a mismatched file not moved.
-	Err error
-}
-
-// CheckOptions configures Check.
-type CheckOptions struct {
-	Path string
-	// Repair moves the files that do not hash to their names out of the shards.
-	Repair bool
-	// Progress and Found may be nil. The total is as it was when the check began.
-	Progress func(done, total Usage)
-	Found    func(Damage)
-}
+// Damage is a blob's file that cannot be read, or does not hash to its name. Its fields are:
+//
+//	Path     string // relative to the storage folder
+//	MovedTo  string // where a repair moved the file, or empty
+//	Mismatch bool   // the file was read, and has the wrong hash
+//	Err      error  // why the file or its folder could not be read, or the file not moved
+type Damage = check.Damage
 
 // Check hashes every blob in a storage folder, and returns how much it has read.
-// It takes no lock and leaves the index alone, so a server may be running there.
+// It takes no lock and leaves the index alone, so a server may be running on the folder.
 func Check(ctx context.Context, options CheckOptions) (Usage, error) {
-	root, err := os.OpenRoot(options.Path)
-	if err != nil {
-		return Usage{}, err
-	}
-	defer root.Close()
-	c := &checker{CheckOptions: options, root: root}
-	if c.Found == nil {
-		c.Found = func(Damage) {}
-	}
-	if c.Progress == nil {
-		c.Progress = func(_, _ Usage) {}
-	} else {
-		err = c.eachFile(ctx, func(Damage) {}, c.measure)
-	}
-	if err == nil {
-		err = c.eachFile(ctx, c.Found, func(h Hash, name string) { c.check(ctx, h, name) })
-	}
-	// An unmounted volume must not pass for a sound store.
-	if _, stateErr := root.Lstat(disk.StateDir); err == nil && c.done.Files == 0 && disk.IsNotExist(stateErr) {
-		err = fmt.Errorf("%s has no blobs and no %s, so it is not a storage folder", options.Path, disk.StateDir)
-	}
-	return c.done, err
-}
-
-type checker struct {
-	CheckOptions
-	root        *os.Root
-	done, total Usage
-}
-
-func (c *checker) eachFile(ctx context.Context, unreadable func(Damage), visit func(h Hash, name string)) error {
-	for shard := range blob.ShardCount {
-		names, err := disk.ReadShard(c.root, byte(shard))
-		if err != nil {
-			unreadable(Damage{Path: blob.ShardDir(byte(shard)), Err: err})
-		}
-		for _, h := range slices.SortedFunc(maps.Keys(names), func(a, b Hash) int { return slices.Compare(a[:], b[:]) }) {
-			for _, suffix := range names[h] {
-				if visit(h, blob.Path(h, suffix)); ctx.Err() != nil {
-					return ctx.Err()
-				}
-			}
-		}
-	}
-	return nil
-}
-
-func (c *checker) measure(_ Hash, name string) {
-	if stat, err := c.root.Lstat(name); err == nil && stat.Mode().IsRegular() {
-		c.total = blob.AddUsage(c.total, Usage{Bytes: stat.Size(), Files: 1})
-	}
-}
-
-func (c *checker) check(ctx context.Context, h Hash, name string) {
-	if stat, err := c.root.Lstat(name); err == nil && !stat.Mode().IsRegular() {
-		return // a stray, and opening a pipe would wait for ever
-	}
-	file, stat, err := disk.OpenRegular(c.root, name)
-	if err != nil {
-		if !disk.IsNotExist(err) {
-			c.Found(Damage{Path: name, Err: err})
-		}
-		return
-	}
-	defer file.Close()
-	sum, err := disk.HashFile(file, stat.Size(), func(read int64) error {
-		c.done.Bytes += read
-		c.Progress(c.done, c.total)
-		return ctx.Err()
-	})
-	c.done.Files++
-	switch {
-	case ctx.Err() != nil, err == nil && sum == h:
-	case err != nil:
-		c.Found(Damage{Path: name, Err: err})
-	case !c.Repair:
-		c.Found(Damage{Path: name, Mismatch: true})
-	default:
-		aside, err := c.setAside(name, stat)
-		c.Found(Damage{Path: name, MovedTo: aside, Mismatch: true, Err: err})
-	}
-}
-
-// setAside overwrites nothing, and leaves a file that an upload has replaced since it was hashed.
-func (c *checker) setAside(name string, hashed fs.FileInfo) (string, error) {
-	isHashed := func(name string) bool {
-		stat, err := c.root.Lstat(name)
-		return err == nil && os.SameFile(stat, hashed)
-	}
-	if err := c.root.MkdirAll(damagedDir, 0o755); err != nil {
-		return "", err
-	}
-	aside := path.Join(damagedDir, path.Base(name))
-	for n := 2; ; n++ {
-		if _, err := c.root.Lstat(aside); err != nil {
-			break
-		}
-		aside = fmt.Sprintf("%s/%s.copy-%d", damagedDir, path.Base(name), n)
-	}
-	errReplaced := errors.New("it was replaced or renamed meanwhile; check again")
-	if !isHashed(name) {
-		return "", errReplaced
-	}
-	if err := c.root.Rename(name, aside); err != nil {
-		return "", err
-	}
-	if !isHashed(aside) {
-		return "", errors.Join(errReplaced, c.root.Rename(aside, name))
-	}
-	return aside, nil
+	return check.Folder(ctx, options)
 }

@@ -2,15 +2,12 @@ package cache
 
 import (
 	"errors"
-	"fmt"
 	"math"
 	"time"
 
 	"github.com/drupe-cache/drupe/cache/internal/blob"
 	"github.com/drupe-cache/drupe/cache/internal/index"
 )
-
-var errEmptyQueues = fmt.Errorf("%w: it counts blobs that are in no queue", index.ErrDamaged)
 
 // maintain scans what needs it, and cleans up, at the start and at each interval.
 func (s *Store) maintain() {
@@ -45,8 +42,8 @@ func (s *Store) logFailure(err error, message string) {
 // addAndTrim applies a change that adds verified bytes, and returns once the store is within its limits.
 func (s *Store) addAndTrim(h Hash, add func(*batch) error) error {
 	if s.sieve != nil {
-		s.sieve.countWrite(h, +1)
-		defer s.sieve.countWrite(h, -1)
+		s.sieve.CountWrite(h, +1)
+		defer s.sieve.CountWrite(h, -1)
 	}
 	var before Usage
 	var more bool
@@ -154,12 +151,12 @@ func (b *batch) nextVictim() (*blob.Record, error) {
 			hand, queues = 1, []string{index.TableUploads}
 		}
 	}
-	if sieve := b.store.sieve; sieve != nil {
-		return sieve.nextVictim(b.Tables, &sieve.hands[hand], queues)
+	if b.store.sieve != nil {
+		return b.store.sieve.NextVictim(b.Tables, hand, queues)
 	}
 	queue, oldest := index.NewQueueIterator(b.Tables, index.Position{}, queues).Next()
 	if queue == "" {
-		return nil, errEmptyQueues
+		return nil, index.ErrEmptyQueues
 	}
 	return b.RecordAt(queue, oldest)
 }

@@ -203,3 +203,16 @@ func TestEvictionTakesSmallStepsOnlyWhileReadersAreMany(t *testing.T) {
 		t.Errorf("the steps are %d, %d and %d", few, many, fewAgain)
 	}
 }
+
+func TestEvictionsAreCountedByCause(t *testing.T) {
+	r := newRig(t, Options{MaxFiles: 2, MaxAge: time.Hour})
+	r.put(blobData("pushed out", 1), nil)
+	r.put(blobData("expires", 20), r.expiring(alice, time.Minute))
+	r.put(blobData("ages", 300), by(alice))
+	r.clock.Advance(time.Hour + time.Second)
+	r.put(blobData("deleted", 4000), by(alice))
+	must(t, r.Remove(hashOf(blobData("deleted", 4000))))
+	if got := r.Stats().Evictions; got != (Evictions{Full: Usage{Bytes: 1, Files: 1}, Expired: Usage{Bytes: 20, Files: 1}, Aged: Usage{Bytes: 300, Files: 1}}) {
+		t.Errorf("got %+v", got)
+	}
+}

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/drupe-cache/drupe/cache/internal/disk"
+	"github.com/drupe-cache/drupe/cache/internal/sieve"
 )
 
 const (
@@ -28,7 +29,7 @@ type Loan struct {
 	// File may be read only at given offsets, and not closed.
 	File *os.File
 
-	sieve *sieve
+	sieve *sieve.Sieve
 	// refs counts File's readers and its tier. The last of them closes it.
 	refs atomic.Int32
 
@@ -42,7 +43,7 @@ type Loan struct {
 // Visit notes that a client wanted the blob's bytes, for Options.Sieve.
 func (l *Loan) Visit() {
 	if l.sieve != nil {
-		l.sieve.visit(l.Hash)
+		l.sieve.Visit(l.Hash)
 	}
 }
 

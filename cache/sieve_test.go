@@ -8,6 +8,7 @@ import (
 	"sync"
 	"testing"
 
+	"github.com/drupe-cache/drupe/cache/internal/sieve"
 	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
@@ -108,7 +109,7 @@ func TestSieveNeverEvictsABlobToMakeRoomForItself(t *testing.T) {
 			case <-stop:
 				return
 			default:
-				r.sieve.visit(hashOf(small[i%len(small)]))
+				r.sieve.Visit(hashOf(small[i%len(small)]))
 			}
 		}
 	})
@@ -125,7 +126,7 @@ func TestSieveKeepsWritesThatComeTogetherAndForgetsWhatHasGone(t *testing.T) {
 		r.put(data, by(alice))
 	}
 	for _, data := range blobs[8:] { // as if none were answered until all are stored
-		r.sieve.countWrite(hashOf(data), +1)
+		r.sieve.CountWrite(hashOf(data), +1)
 	}
 	var writers sync.WaitGroup
 	for _, data := range blobs[8:] {
@@ -140,7 +141,7 @@ func TestSieveKeepsWritesThatComeTogetherAndForgetsWhatHasGone(t *testing.T) {
 		if !r.request(data) {
 			t.Fatal("one write evicted another")
 		}
-		if must(t, r.Remove(hashOf(data))); r.sieve.clear(hashOf(data)) {
+		if must(t, r.Remove(hashOf(data))); r.sieve.Clear(hashOf(data)) {
 			t.Error("a mark outlived its blob")
 		}
 	}
@@ -149,11 +150,11 @@ func TestSieveKeepsWritesThatComeTogetherAndForgetsWhatHasGone(t *testing.T) {
 // The fixture is the sieve of a store of three, of which the oldest was read.
 func TestEverySieveFormatIsRead(t *testing.T) {
 	b := numbered(4, 10)
-	fixture := fmt.Sprint("testdata/sieve-", sieveFormat)
+	fixture := fmt.Sprint("testdata/sieve-", sieve.Format)
 	if os.Getenv("DRUPE_WRITE_FIXTURE") != "" {
-		v := &sieve{}
-		v.visit(hashOf(b[0]))
-		must(t, os.WriteFile(fixture, v.encode(), 0o644))
+		v := sieve.New(nil)
+		v.Visit(hashOf(b[0]))
+		must(t, os.WriteFile(fixture, v.Encode(), 0o644))
 	}
 	sound, err := os.ReadFile("testdata/sieve-1")
 	must(t, err)

@@ -26,6 +26,7 @@ import (
 	"github.com/drupe-cache/drupe/cache/internal/chunks"
 	"github.com/drupe-cache/drupe/cache/internal/disk"
 	"github.com/drupe-cache/drupe/cache/internal/index"
+	"github.com/drupe-cache/drupe/cache/internal/sieve"
 	"github.com/drupe-cache/drupe/internal/ledger"
 	"github.com/drupe-cache/drupe/internal/s3"
 )
@@ -103,7 +104,7 @@ type Store struct {
 	evictions   blob.EvictionCounter
 	rooms       rooms
 	// sieve is nil unless it is the policy.
-	sieve *sieve
+	sieve *sieve.Sieve
 
 	changes chan *change
 	// lastTimestamp belongs to the goroutine that applies changes.

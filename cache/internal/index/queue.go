@@ -1,6 +1,10 @@
 package index
 
-import bolt "go.etcd.io/bbolt"
+import (
+	"fmt"
+
+	bolt "go.etcd.io/bbolt"
+)
 
 // QueueIterator goes through some queues, taken as one, from a place to the newest blob.
 type QueueIterator []struct {
@@ -42,3 +46,6 @@ func (w QueueIterator) Any(wanted func(Position) bool) bool {
 	}
 	return false
 }
+
+// ErrEmptyQueues is the damage that an eviction finds if the totals count blobs that are in no queue.
+var ErrEmptyQueues = fmt.Errorf("%w: it counts blobs that are in no queue", ErrDamaged)
