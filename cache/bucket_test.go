@@ -127,7 +127,8 @@ func TestUploadMendsADamagedObject(t *testing.T) {
 func TestRequestsPerOperation(t *testing.T) {
 	c := newCluster(t)
 	a, b, data := c.join(Options{}), c.join(Options{}), blobData("a", 100)
-	testkit.Eventually(t, "housekeeping is over", func() bool { return a.requestsFor(func() { time.Sleep(50 * time.Millisecond) }) == s3.Requests{} })
+	a.do(a.cluster().HousekeepingWorker) // so that the run which the start began is over
+	b.do(b.cluster().HousekeepingWorker)
 	equal(t, a.requestsFor(func() { a.mustNotServe(data) }), s3.Requests{List: 1})
 	equal(t, a.requestsFor(func() { a.put(data, by(alice)) }), s3.Requests{List: 4, Put: 4, Delete: 1})
 	equal(t, b.requestsFor(func() { b.follow() }), s3.Requests{List: 1, Get: 1})

@@ -8,6 +8,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/drupe-cache/drupe/internal/test/testkit"
@@ -174,26 +175,30 @@ func TestParallelWritesStopAtTheQuotaAndEvictNoMore(t *testing.T) {
 }
 
 func TestBlockTakesDownAWriteThatWasAlreadyAdmitted(t *testing.T) {
-	var armed atomic.Bool
-	admitted, proceed := make(chan struct{}), make(chan struct{})
-	r := newRig(t, Options{fsync: func(file *os.File) error {
-		if stat, _ := file.Stat(); stat.IsDir() && armed.Swap(false) {
-			close(admitted)
-			<-proceed
+	synctest.Test(t, func(t *testing.T) {
+		var armed atomic.Bool
+		admitted, proceed := make(chan struct{}), make(chan struct{})
+		r := newRig(t, Options{fsync: func(file *os.File) error {
+			if stat, _ := file.Stat(); stat.IsDir() && armed.Swap(false) {
+				close(admitted)
+				<-proceed
+			}
+			return nil
+		}})
+		data := blobData("arriving", 10)
+		armed.Store(true)
+		var both sync.WaitGroup
+		both.Go(func() { r.put(data, by(alice)) })
+		<-admitted
+		both.Go(func() { r.block(data, true) })
+		synctest.Wait() // for the block to get as far as it can
+		if !r.Blocked(hashOf(data)) {
+			t.Error("the hash is not blocked while the write is under way")
 		}
-		return nil
-	}})
-	data := blobData("arriving", 10)
-	armed.Store(true)
-	var both sync.WaitGroup
-	both.Go(func() { r.put(data, by(alice)) })
-	<-admitted
-	both.Go(func() { r.block(data, true) })
-	testkit.Eventually(t, "the hash is blocked", func() bool { return r.Blocked(hashOf(data)) })
-	time.Sleep(50 * time.Millisecond) // for the block to get as far as it will
-	close(proceed)
-	both.Wait()
-	r.expect()
+		close(proceed)
+		both.Wait()
+		r.expect()
+	})
 }
 
 func TestQuarantinedFileOutlivesItsNote(t *testing.T) {

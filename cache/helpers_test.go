@@ -58,8 +58,11 @@ func (r *rig) open() {
 	store, err := Open(r.options)
 	must(r.t, err)
 	r.Store = store
+	deadline := time.Now().Add(10 * time.Minute)
 	for x := r.index.Load(); !x.Verified.Load() || !x.IsReady(); x = r.index.Load() {
-		time.Sleep(time.Millisecond)
+		if time.Sleep(time.Millisecond); time.Now().After(deadline) {
+			r.t.Fatalf("the index was never ready")
+		}
 	}
 }
 

@@ -66,6 +66,20 @@ func TestWhatRemovesABlobTakesItFromEveryTierAtOnce(t *testing.T) {
 	}
 }
 
+// awaitFileClockTick returns once a change to a file gets a later time than any change before
+// the call. The clock that dates files moves in ticks of some milliseconds.
+func awaitFileClockTick(t *testing.T) {
+	probe := filepath.Join(t.TempDir(), "probe")
+	touch := func() time.Time {
+		must(t, os.WriteFile(probe, []byte{0}, 0o600))
+		stat, err := os.Stat(probe)
+		must(t, err)
+		return stat.ModTime()
+	}
+	before := touch()
+	testkit.Eventually(t, "the file clock ticks", func() bool { return touch().After(before) })
+}
+
 func TestTiersNoticeWhatOthersDoToAFile(t *testing.T) {
 	for name, damage := range map[string]func(string) error{
 		"removed":   os.Remove,
@@ -78,7 +92,7 @@ func TestTiersNoticeWhatOthersDoToAFile(t *testing.T) {
 				r.put(data, by(alice))
 				loan := r.warm(data)
 				loan.Return()
-				time.Sleep(20 * time.Millisecond) // a file's times move in ticks
+				awaitFileClockTick(t)
 				must(t, damage(filepath.Join(r.options.Path, testkit.ShardPath(data, ".bin"))))
 				if loan.File == nil {
 					r.clock.Advance(hotRecheckInterval)

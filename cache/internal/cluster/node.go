@@ -48,7 +48,16 @@ type Node struct {
 	gcQueue  hashSet
 	evicted  blob.EvictionCounter
 
-	FollowWorker, PublishWorker, ScanWorker, TrimWorker *Worker
+	// PublishWorker writes this node's changes to the journal, and FollowWorker applies those
+	// of the other nodes.
+	PublishWorker, FollowWorker *Worker
+	// ScanWorker lists the whole bucket when that is due.
+	ScanWorker *Worker
+	// TrimWorker removes expired blobs, blobs over the limit, and garbage.
+	TrimWorker *Worker
+	// HousekeepingWorker runs housekeep.
+	HousekeepingWorker *Worker
+
 	// connected is the index whose catalog has been checked against the bucket's identity.
 	connected atomic.Pointer[index.Index]
 	// JournalGaps counts the times that changes may have been missed, which only a survey mends.
@@ -64,6 +73,7 @@ func NewNode(store Store, options Options) *Node {
 		journal:      journal{node: rand.Text()[:12], applied: map[string]bool{}},
 		lookups:      lookupGroup{running: map[blob.Hash]*lookupCall{}, queued: map[blob.Hash]*lookupCall{}},
 		FollowWorker: newWorker(), PublishWorker: newWorker(), ScanWorker: newWorker(), TrimWorker: newWorker(),
+		HousekeepingWorker: newWorker(),
 	}
 	n.denylist.objects = map[string]DenyObject{}
 	n.denylist.active.Store(&map[DenyEntry]bool{})
@@ -99,16 +109,15 @@ func (n *Node) Start(ctx context.Context) error {
 	if inBackground(n.PublishWorker, pollInterval, n.flush, "cannot tell the other nodes of changes"); n.options.ForSync {
 		return nil
 	}
-	housekeeping := newWorker()
 	inBackground(n.FollowWorker, n.options.PollInterval, n.follow, "cannot follow the changes in the bucket")
 	inBackground(n.ScanWorker, fullScanRetry, new(fullScan{Node: n}).resume, "cannot list the bucket")
 	inBackground(n.TrimWorker, n.options.CleanupInterval, n.trim, "cannot clean up in the bucket")
-	inBackground(housekeeping, housekeepingInterval, n.housekeep, "cannot clear leftovers out of the bucket")
+	inBackground(n.HousekeepingWorker, housekeepingInterval, n.housekeep, "cannot clear leftovers out of the bucket")
 	if err != nil {
 		n.options.Log.Warn().Str("error", failure.Detail).Msg("starting without the bucket, which cannot be reached")
 		return nil
 	}
-	housekeeping.Trigger()
+	n.HousekeepingWorker.Trigger()
 	limited, cancel := context.WithTimeout(ctx, maxCatchUp)
 	defer cancel()
 	_ = n.FollowWorker.Trigger().Wait(limited)
