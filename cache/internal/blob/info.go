@@ -7,8 +7,8 @@ type Info struct {
 	Hash Hash
 	Size int64
 	Type string
-	// Stored and Expires are those of one uploader's claim where there is one to
-	// speak for: in what Commit returns, and in an owner's list.
+	// Stored and Expires are those of one uploader's claim in what a commit returns and in an
+	// owner's list. Elsewhere they are those of the blob as a whole.
 	Stored time.Time
 	// Expires is zero unless an expiry was asked for. It is never after Ends.
 	Expires time.Time
@@ -16,6 +16,7 @@ type Info struct {
 	Ends time.Time
 }
 
+// Info describes the blob with the times of one claim, under an age limit of maxAge.
 func (r *Record) Info(c StoredClaim, maxAge time.Duration) Info {
 	info := Info{
 		Hash:   r.Hash,

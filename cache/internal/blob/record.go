@@ -5,58 +5,64 @@ import (
 	"time"
 )
 
-// Owner names an uploader. The zero Owner stands for all who are unknown.
+// Owner is an uploader's public key. The zero Owner stands for all who are unknown, and its
+// claim is called the anonymous claim.
 type Owner [32]byte
 
-// Claim is one uploader's hold on a blob. A blob lasts as long as its longest
-// claim, within the store's limits.
+// Claim asks for one uploader's hold on a blob. A blob lasts as long as its longest claim,
+// within the store's limits.
 type Claim struct {
 	Owner Owner
-	// Expires is zero for a claim with no end of its own.
+	// Expires is when the claim expires, or zero if it never does.
 	Expires time.Time
-	// KeepLonger leaves the owner's earlier claim its expiry, if that is later.
+	// KeepLonger keeps the expiry of the owner's earlier claim, if that is later than Expires.
 	KeepLonger bool
 	// Quota is how many bytes a known owner may have claims on, this one included.
 	// It bounds their number too. 0 is no limit.
 	Quota int64
 }
 
-// MaxClaims bounds what strangers with fresh keys can add to one blob. Further
-// uploaders share the anonymous claim.
+// MaxClaims is the most claims that one blob may have, which bounds what strangers with
+// fresh keys can add to its record. Further uploaders join the anonymous claim.
 const MaxClaims = 1024
 
-// Record is what the index knows about a blob. Its methods never change the
-// elements of its slices, so a copy of a record can stand for its former state.
+// Record is the index's entry for one blob. Its methods never change the elements of its
+// slices, so a shallow copy of a Record keeps its former state.
 type Record struct {
 	Hash Hash
-	// Stored is in Unix nanoseconds, and is the blob's place in the queue.
+	// Stored is when the blob was stored or last claimed, in Unix nanoseconds. It orders the
+	// eviction queue.
 	Stored int64
-	// Verified is false until we have hashed a file that we did not write. The
-	// media type is empty until then.
+	// Verified is false until the store has hashed a file that another program wrote. MediaType
+	// is empty until then.
 	Verified  bool
 	MediaType string
-	// Files starts with the one we serve. Almond can leave a blob under several names.
+	// Files lists the blob's files, starting with the one that is served. There is usually one,
+	// but Almond can leave a blob under several names.
 	Files []File
 	// Claims is empty for a cached copy.
 	Claims []StoredClaim
 }
 
+// File is one file, or one object in a bucket, that holds a blob's bytes.
 type File struct {
 	Suffix Suffix
 	Size   int64
 }
 
+// StoredClaim is a claim as a Record keeps it.
 type StoredClaim struct {
 	Owner Owner
-	// Made is in Unix nanoseconds, and is the blob's place in its owner's list.
+	// Made is when the claim was made, in Unix nanoseconds. It orders the owner's list.
 	Made int64
 	// Expiry is in Unix seconds, and 0 when there is none.
 	Expiry int64
 }
 
+// Expired reports whether the claim has an expiry that has passed.
 func (c StoredClaim) Expired(now time.Time) bool { return c.Expiry != 0 && c.Expiry <= now.Unix() }
 
-// LaterExpiry returns the later of two expiries, where 0 is never.
+// LaterExpiry returns the later of two expiries, where 0 means never.
 func LaterExpiry(a, b int64) int64 {
 	if a == 0 || b == 0 {
 		return 0
@@ -64,11 +70,14 @@ func LaterExpiry(a, b int64) int64 {
 	return max(a, b)
 }
 
+// Path returns the path of the file that is served, relative to the storage folder.
 func (r *Record) Path() string { return Path(r.Hash, r.Files[0].Suffix) }
 
+// IsCopy reports whether the blob is a cached copy, which has no claims, and not an upload.
 func (r *Record) IsCopy() bool { return len(r.Claims) == 0 }
 
-// LastExpiry is when the longest claim ends, or 0.
+// LastExpiry returns when the longest claim expires, in Unix seconds. It returns 0 if some
+// claim never expires, or there is no claim.
 func (r *Record) LastExpiry() int64 {
 	if r.IsCopy() {
 		return 0
@@ -80,12 +89,14 @@ func (r *Record) LastExpiry() int64 {
 	return longest
 }
 
-// MergedClaim speaks for the blob where no one uploader does.
+// MergedClaim returns a claim with the blob's own stored time and last expiry, for
+// describing the blob apart from any one uploader.
 func (r *Record) MergedClaim() StoredClaim {
 	return StoredClaim{Made: r.Stored, Expiry: r.LastExpiry()}
 }
 
-// NextExpiry is when the shortest claim ends, or 0.
+// NextExpiry returns the earliest expiry of any claim, in Unix seconds, or 0 if no claim
+// expires.
 func (r *Record) NextExpiry() int64 {
 	var shortest int64
 	for _, c := range r.Claims {
@@ -96,7 +107,8 @@ func (r *Record) NextExpiry() int64 {
 	return shortest
 }
 
-// expiresAt is when expiry or age will remove the blob, or zero.
+// expiresAt returns when the last claim's expiry or the age limit will remove the blob,
+// whichever is sooner, or zero if neither will. A maxAge of 0 is no limit.
 func (r *Record) expiresAt(maxAge time.Duration) time.Time {
 	var end time.Time
 	if expiry := r.LastExpiry(); expiry != 0 {
@@ -108,11 +120,14 @@ func (r *Record) expiresAt(maxAge time.Duration) time.Time {
 	return end
 }
 
+// Expired reports whether all the blob's claims have expired, or the blob has reached
+// maxAge. A maxAge of 0 is no limit.
 func (r *Record) Expired(now time.Time, maxAge time.Duration) bool {
 	end := r.expiresAt(maxAge)
 	return !end.IsZero() && !now.Before(end)
 }
 
+// ClaimOf returns an owner's claim, expired or not, and whether there is one.
 func (r *Record) ClaimOf(owner Owner) (StoredClaim, bool) {
 	for _, c := range r.Claims {
 		if c.Owner == owner {
@@ -122,12 +137,14 @@ func (r *Record) ClaimOf(owner Owner) (StoredClaim, bool) {
 	return StoredClaim{}, false
 }
 
+// DropClaims removes the claims for which drop returns true.
 func (r *Record) DropClaims(drop func(StoredClaim) bool) {
 	r.Claims = slices.DeleteFunc(slices.Clone(r.Claims), drop)
 }
 
-// PutClaim replaces the owner's earlier claim and returns the claim now held.
-// The anonymous claim is shared, so it only ever grows longer.
+// PutClaim adds a claim in place of the owner's earlier one, and returns the claim as it is
+// kept. Past MaxClaims, a new owner's claim becomes the anonymous one. Many uploaders rely
+// on the anonymous claim, so its expiry is never brought forward.
 func (r *Record) PutClaim(c StoredClaim) StoredClaim {
 	if _, held := r.ClaimOf(c.Owner); !held && len(r.Claims) >= MaxClaims {
 		c.Owner = Owner{}
@@ -140,7 +157,8 @@ func (r *Record) PutClaim(c StoredClaim) StoredClaim {
 	return c
 }
 
-// AddClaim is addClaim for what a caller asked for.
+// AddClaim adds the claim that a caller asked for, dated r.Stored, and returns it as it is
+// kept.
 func (r *Record) AddClaim(wanted Claim) StoredClaim {
 	c := StoredClaim{Owner: wanted.Owner, Made: r.Stored, Expiry: UnixExpiry(wanted.Expires)}
 	if earlier, held := r.ClaimOf(c.Owner); held && wanted.KeepLonger {
@@ -149,11 +167,14 @@ func (r *Record) AddClaim(wanted Claim) StoredClaim {
 	return r.PutClaim(c)
 }
 
-// claimedByOthers counts an anonymous claim as someone else's.
+// claimedByOthers reports whether anyone but owner has a claim. The anonymous claim always
+// counts as someone else's.
 func (r *Record) claimedByOthers(owner Owner) bool {
 	return slices.ContainsFunc(r.Claims, func(c StoredClaim) bool { return c.Owner != owner || c.Owner == Owner{} })
 }
 
+// UnixExpiry converts a time to an expiry in Unix seconds, from 1 to MaxExpiry. The zero
+// time gives 0, which means never.
 func UnixExpiry(t time.Time) int64 {
 	if t.IsZero() {
 		return 0

@@ -8,27 +8,31 @@ type Usage struct {
 	Files int64
 }
 
-func AddUsage(u, other Usage) Usage {
-	return Usage{Bytes: u.Bytes + other.Bytes, Files: u.Files + other.Files}
+// AddUsage returns the sum of two amounts.
+func AddUsage(a, b Usage) Usage {
+	return Usage{Bytes: a.Bytes + b.Bytes, Files: a.Files + b.Files}
 }
 
+// NegateUsage returns the amount that, when added, subtracts u.
 func NegateUsage(u Usage) Usage { return Usage{Bytes: -u.Bytes, Files: -u.Files} }
 
-// Evictions counts the blobs that have left by themselves since the store was opened.
+// Evictions counts the blobs that the store has removed by itself since it was opened.
 type Evictions struct {
-	// Full left to make room, Expired with their last claim, and Aged at the age limit.
+	// Full were removed to make room, Expired when their last claim expired, and Aged at the
+	// age limit.
 	Full, Expired, Aged Usage
 }
 
-// Total is all three together.
+// Total returns the sum of the three counts.
 func (e Evictions) Total() Usage { return AddUsage(AddUsage(e.Full, e.Expired), e.Aged) }
 
+// EvictionCounter is a running total of Evictions that is safe for concurrent use.
 type EvictionCounter struct {
 	mu    sync.Mutex // guards total
 	total Evictions
 }
 
-// Add returns the new total.
+// Add adds to the total, and returns the new total.
 func (c *EvictionCounter) Add(more Evictions) Evictions {
 	c.mu.Lock()
 	defer c.mu.Unlock()

@@ -16,10 +16,12 @@ import (
 	"github.com/drupe-cache/drupe/cache/internal/disk"
 )
 
-// damagedDir is beside the shards, and not in the state folder, which a repair by root would otherwise make root's.
+// damagedDir is where a repair moves damaged files. It is beside the shards and not in the
+// state folder, which a repair run by root could otherwise create as root's.
 const damagedDir = "damaged"
 
-// Damage is a blob's file that cannot be read, or does not hash to its name.
+// Damage is a blob's file that cannot be read, or does not hash to its name. Package cache
+// exports it.
 type Damage struct {
 	// Path and MovedTo are relative to the storage folder. MovedTo is empty unless the file was set aside.
 	Path, MovedTo string
@@ -28,7 +30,7 @@ type Damage struct {
 	Err error
 }
 
-// Options configures Folder.
+// Options configures Folder. Package cache exports it as CheckOptions.
 type Options struct {
 	Path string
 	// Repair moves the files that do not hash to their names out of the shards.
@@ -65,12 +67,15 @@ func Folder(ctx context.Context, options Options) (blob.Usage, error) {
 	return c.done, err
 }
 
+// checker is the state of one run of Folder.
 type checker struct {
 	Options
 	root        *os.Root
 	done, total blob.Usage
 }
 
+// eachFile visits the path of every file in the shards that is named like a blob, in order.
+// It reports a shard that cannot be listed to unreadable, and stops when ctx ends.
 func (c *checker) eachFile(ctx context.Context, unreadable func(Damage), visit func(h blob.Hash, name string)) error {
 	for shard := range blob.ShardCount {
 		names, err := disk.ReadShard(c.root, byte(shard))
@@ -88,12 +93,15 @@ func (c *checker) eachFile(ctx context.Context, unreadable func(Damage), visit f
 	return nil
 }
 
+// measure adds a file to the total that progress is reported against.
 func (c *checker) measure(_ blob.Hash, name string) {
 	if stat, err := c.root.Lstat(name); err == nil && stat.Mode().IsRegular() {
 		c.total = blob.AddUsage(c.total, blob.Usage{Bytes: stat.Size(), Files: 1})
 	}
 }
 
+// check hashes one file, reports it if it is damaged, and sets it aside if this is a
+// repair.
 func (c *checker) check(ctx context.Context, h blob.Hash, name string) {
 	if stat, err := c.root.Lstat(name); err == nil && !stat.Mode().IsRegular() {
 		return // a stray, and opening a pipe would wait for ever
@@ -124,7 +132,8 @@ func (c *checker) check(ctx context.Context, h blob.Hash, name string) {
 	}
 }
 
-// setAside overwrites nothing, and leaves a file that an upload has replaced since it was hashed.
+// setAside moves a damaged file into damagedDir, and returns its new path. It overwrites
+// nothing there, and fails if an upload has replaced the file since it was hashed.
 func (c *checker) setAside(name string, hashed fs.FileInfo) (string, error) {
 	isHashed := func(name string) bool {
 		stat, err := c.root.Lstat(name)

@@ -2,7 +2,8 @@ package chunks
 
 import "github.com/drupe-cache/drupe/cache/internal/blob"
 
-// Chunk says where some bytes belong. The chunks of one Sender and Hash make one upload.
+// Chunk says where some bytes of a resumable upload belong. The chunks of one Sender and
+// Hash make one upload. Package cache exports it.
 type Chunk struct {
 	Sender blob.Owner
 	Hash   blob.Hash
@@ -14,15 +15,16 @@ type Chunk struct {
 	Claim  blob.Claim
 	Afresh bool
 
-	// Client, if not empty, names where the chunk comes from. It has the bounds of a sender, since keys cost nothing.
+	// Client names where the chunk comes from, or is empty. A client has the same limits as a
+	// sender, since new keys cost nothing.
 	Client string
-	// Listed senders have room apart from all others.
+	// Listed senders have room for unfinished uploads apart from all others.
 	Listed bool
 }
 
-// Receipt is how far an upload has got.
+// Receipt says how far an upload has got after a chunk. Package cache exports it.
 type Receipt struct {
-	// Held is durable. It is empty once there is a Blob.
+	// Held lists the ranges that are durable. It is empty once there is a Blob.
 	Held []Span
 	Blob *blob.Info
 	// Claimed is set for the chunk that first made the claim, and Created if that added the blob.

@@ -11,11 +11,12 @@ import (
 	"github.com/drupe-cache/drupe/cache/internal/disk"
 )
 
-// How a chunked upload becomes a blob. It has landed once its file has left for a
-// shard. Its note stays a while, so that a retry can be answered, or can make the
-// claim that a fault or a crash came before. The caller holds settling throughout.
+// An upload is finalized once its file has become a blob. Its manifest is kept for a while
+// after that, so that a retry can be answered, or can make a claim that a fault or a crash
+// prevented. The caller of each method in this file holds upload.commitMu.
 
-// withExpiry gives a claim the upload's expiry.
+// withExpiry returns the claim with the expiry that the manifest has for the upload, if
+// any. It returns ErrMisfit if that expiry has passed.
 func (u *upload) withExpiry(m manifest, claim blob.Claim) (blob.Claim, error) {
 	if m.Expiry == 0 {
 		return claim, nil
@@ -26,7 +27,9 @@ func (u *upload) withExpiry(m manifest, claim blob.Claim) (blob.Claim, error) {
 	return claim, nil
 }
 
-// finalize hands the file to a Writer, which renames it into place.
+// finalize checks the hash of a whole upload, and has the store make its file a blob. A
+// wrong hash or size drops the upload. After a refusal that leaves the file in place, the
+// last chunk can be sent again.
 func (u *upload) finalize(file *os.File, m manifest, claim blob.Claim) (Receipt, error) {
 	if stat, err := file.Stat(); err != nil || stat.Size() != u.size {
 		return Receipt{}, u.fail(cmp.Or(err, fmt.Errorf("%s has changed its size", u.path())))
@@ -53,11 +56,14 @@ func (u *upload) finalize(file *os.File, m manifest, claim blob.Claim) (Receipt,
 	return Receipt{Blob: &info, Claimed: true, Created: created}, nil
 }
 
-// checkFinalized drops an upload whose blob has gone.
+// checkFinalized checks that the blob of a finalized upload is still held. If it is not,
+// the upload is dropped with ErrUploadLost.
 func (u *upload) checkFinalized() error {
 	return u.failIfNotFound(u.table.store.CheckHeld(u.key.hash))
 }
 
+// failIfNotFound drops the upload and returns ErrUploadLost if err is ErrNotFound. It
+// returns any other err unchanged.
 func (u *upload) failIfNotFound(err error) error {
 	if errors.Is(err, blob.ErrNotFound) {
 		return u.fail(ErrUploadLost)
@@ -65,8 +71,9 @@ func (u *upload) failIfNotFound(err error) error {
 	return err
 }
 
-// retryFinalized gives a retry of the closing chunk the same answer. Any other chunk may be
-// the start of uploading again, and so renews the claim.
+// retryFinalized answers a chunk of an upload that is finalized already. A retry of the
+// final chunk gets the same answer as before. Any other chunk may be the start of uploading
+// again, and so renews the claim.
 func (u *upload) retryFinalized(m manifest, claim blob.Claim, part Span) (Receipt, error) {
 	claim, err := u.withExpiry(m, claim)
 	if err != nil {

@@ -8,14 +8,18 @@ import (
 	"github.com/drupe-cache/drupe/cache/internal/disk"
 )
 
-// How unfinished uploads are stored, and found again after a start.
-
 const (
-	Dir       = disk.StateDir + "/chunks"
+	// Dir is the folder, within the storage folder, that holds each upload's manifest and
+	// bytes.
+	Dir = disk.StateDir + "/chunks"
+	// Extension follows the manifest's name in the name of the file with the bytes.
 	Extension = ".part"
-	Format    = 1
+	// Format is the format of the manifests that this version of Drupe writes.
+	Format = 1
 )
 
+// manifest is the JSON file that describes an upload, so that it can be resumed after a
+// restart.
 type manifest struct {
 	Format int        `json:"format"`
 	Sender blob.HexID `json:"sender"`
@@ -23,10 +27,12 @@ type manifest struct {
 	Hash   string     `json:"sha256"`
 	Size   int64      `json:"size"`
 	Type   string     `json:"type,omitempty"`
-	Expiry int64      `json:"expiry,omitempty"`
-	// LastChunk is in Unix nanoseconds.
+	// Expiry is that of the claim to be made, in Unix seconds, or 0.
+	Expiry int64 `json:"expiry,omitempty"`
+	// LastChunk is when the latest chunk was committed, in Unix nanoseconds.
 	LastChunk int64 `json:"last_chunk"`
-	Held      spans `json:"held"`
+	// Held lists the ranges that are durable in the upload's file.
+	Held spans `json:"held"`
 	// FinalChunk is the chunk that made the blob whole, once that has been verified.
 	FinalChunk *Span `json:"closer,omitempty"`
 }
@@ -40,7 +46,8 @@ func (n manifest) key() uploadKey {
 	return uploadKey{blob.Owner(n.Sender), h}
 }
 
-// isValid says whether the note makes sense, for a file of this size.
+// isValid reports whether the manifest has the current format, and its ranges are in order
+// and lie within a file of this size.
 func (n manifest) isValid(fileSize int64) bool {
 	end := int64(-1)
 	for _, s := range n.Held {
@@ -52,9 +59,12 @@ func (n manifest) isValid(fileSize int64) bool {
 	return n.Format == Format && end > 0 && end <= fileSize && fileSize <= n.Size
 }
 
+// partPath returns the path of the file with an upload's bytes, relative to the storage
+// folder.
 func partPath(name blob.Hash) string { return Dir + "/" + name.String() + Extension }
 
-// removeFiles leaves what it cannot remove to the next start.
+// removeFiles removes the bytes and manifests of the uploads with these names. It logs a
+// failure, and leaves those files for the next start.
 func (t *Table) removeFiles(names ...blob.Hash) {
 	var err error
 	for _, name := range names {

@@ -12,7 +12,8 @@ import (
 	"github.com/drupe-cache/drupe/internal/ledger"
 )
 
-// Open removes what a crash left of uploads that were dropped, or had no chunk yet.
+// Open loads the uploads that a storage folder has, and removes what a crash left of those
+// that were dropped or had no committed chunk.
 func Open(root *disk.Root, store Store, options Options) (_ *Table, err error) {
 	t := &Table{store: store, root: root, options: options, uploads: map[uploadKey]*upload{}, used: map[quotaGroup]blob.Usage{}}
 	if t.manifests, err = ledger.Open[blob.Hash, manifest](filepath.Join(root.Name(), Dir)); err != nil {
@@ -31,7 +32,7 @@ func Open(root *disk.Root, store Store, options Options) (_ *Table, err error) {
 			return nil, fmt.Errorf("%s has format %d and this version of Drupe reads format %d; use a newer version", Dir, format, Format)
 		}
 	}
-	// Oldest first, so that it is those which give way to a successor or to the bound on landings.
+	// Oldest first, so that a newer upload of the same blob, or maxFinalized, drops the older.
 	for _, name := range slices.SortedFunc(maps.Keys(manifests), func(a, b blob.Hash) int { return cmp.Compare(manifests[a].LastChunk, manifests[b].LastChunk) }) {
 		if err := t.restore(name, manifests[name]); err != nil {
 			return nil, err
@@ -40,6 +41,8 @@ func Open(root *disk.Root, store Store, options Options) (_ *Table, err error) {
 	return t, nil
 }
 
+// restore adds a stored upload to the table, or removes its files if they are missing or do
+// not agree with its manifest.
 func (t *Table) restore(name blob.Hash, m manifest) error {
 	stat, err := t.root.Lstat(partPath(name))
 	if err != nil && !disk.IsNotExist(err) {

@@ -9,16 +9,20 @@ import (
 	"github.com/drupe-cache/drupe/internal/bytesize"
 )
 
-// quotaGroup is a group of uploads with bounds of its own: a sender's, a client's or,
-// with neither set, all that are listed or all that are not.
+// quotaGroup names a set of uploads that is limited as one: those of a sender, those of a
+// client or, with neither set, a pool. There is one pool for listed senders and one for all
+// others.
 type quotaGroup struct {
 	sender blob.Owner
 	client string
 	listed bool
 }
 
+// isPool reports whether the group is one of the two pools.
 func (s quotaGroup) isPool() bool { return s == quotaGroup{listed: s.listed} }
 
+// groupsOf returns the groups that an upload counts in: its pool, and its sender and client
+// where they are known.
 func groupsOf(sender blob.Owner, client string, listed bool) []quotaGroup {
 	groups := []quotaGroup{{listed: listed}}
 	for _, own := range []quotaGroup{{sender: sender}, {client: client}} {
@@ -29,6 +33,7 @@ func groupsOf(sender blob.Owner, client string, listed bool) []quotaGroup {
 	return groups
 }
 
+// charge adds a change to the usage of each of an upload's groups. The caller holds t.mu.
 func (t *Table) charge(u *upload, change blob.Usage) {
 	u.charged += change.Bytes
 	for _, s := range u.groups {
@@ -38,17 +43,20 @@ func (t *Table) charge(u *upload, change blob.Usage) {
 	}
 }
 
+// uncharge subtracts an upload from its groups for good. The caller holds t.mu.
 func (t *Table) uncharge(u *upload) {
 	t.charge(u, blob.Usage{Bytes: -u.charged, Files: -1})
 	u.groups = nil
 }
 
-// chargeWrite charges bytes as they arrive, since a declared size is only a claim.
+// chargeWrite counts new bytes of an upload, or refuses them if one of its groups would
+// pass its limit. A sender's quota, if not 0, is such a limit too. Bytes are counted as
+// they arrive, since a declared size cannot be trusted.
 func (t *Table) chargeWrite(u *upload, bytes, quota int64) error {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	limit := t.options.MaxBytes
-	bytes = min(bytes, u.size-u.charged) // measure may have charged them
+	bytes = min(bytes, u.size-u.charged) // chargeAllocated may have counted them already
 	for _, s := range u.groups {
 		own := limit / 2
 		if s.sender != (blob.Owner{}) && quota > 0 && (own == 0 || quota < own) {
@@ -66,8 +74,9 @@ func (t *Table) chargeWrite(u *upload, bytes, quota int64) error {
 	return nil
 }
 
-// chargeAllocated charges what a file takes beyond its known bytes: the gaps, on a disk
-// without sparse files, and the chunks that were cut before a restart.
+// chargeAllocated counts the disk space that an upload's file takes beyond the bytes
+// already counted: the gaps, on a disk without sparse files, and chunks that were cut off
+// before a restart.
 func (t *Table) chargeAllocated(u *upload, file fs.FileInfo) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -76,6 +85,7 @@ func (t *Table) chargeAllocated(u *upload, file fs.FileInfo) {
 	}
 }
 
+// Usage returns the bytes and number of the unfinished uploads.
 func (t *Table) Usage() blob.Usage {
 	t.mu.Lock()
 	defer t.mu.Unlock()

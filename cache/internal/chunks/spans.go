@@ -5,21 +5,24 @@ import (
 	"sort"
 )
 
-// Span is a run of a blob's bytes, from Start up to but not including End.
+// Span is a range of a blob's bytes, from Start up to but not including End. Package cache
+// exports it.
 type Span struct {
 	Start int64 `json:"start"`
 	End   int64 `json:"end"`
 }
 
-// spans are in order, and neither overlap nor touch. No method changes them in place.
+// spans is a set of byte ranges. They are in order, and neither overlap nor touch. No
+// method changes them in place.
 type spans []Span
 
-// touching returns the indexes from and up to which the spans overlap or touch s.
+// touching returns the bounds of the slice ss[from:to] whose spans overlap or touch s.
 func (ss spans) touching(s Span) (from, to int) {
 	return sort.Search(len(ss), func(i int) bool { return ss[i].End >= s.Start }),
 		sort.Search(len(ss), func(i int) bool { return ss[i].Start > s.End })
 }
 
+// with returns the union of the spans and s.
 func (ss spans) with(s Span) spans {
 	if s.Start >= s.End {
 		return ss
@@ -46,6 +49,7 @@ func (ss spans) gapsIn(s Span) (gaps spans) {
 	return gaps
 }
 
+// size returns how many bytes the spans cover.
 func (ss spans) size() (bytes int64) {
 	for _, s := range ss {
 		bytes += s.End - s.Start
@@ -53,7 +57,7 @@ func (ss spans) size() (bytes int64) {
 	return bytes
 }
 
-// contiguousBytes is how many bytes there are from the first on, with no gap.
+// contiguousBytes returns how many bytes the spans cover from offset 0 with no gap.
 func (ss spans) contiguousBytes() int64 {
 	if len(ss) == 0 || ss[0].Start > 0 {
 		return 0

@@ -14,39 +14,49 @@ import (
 )
 
 const (
+	// maxUnfinished bounds the number of uploads in a pool, and maxUnfinishedPerSender those of
+	// one sender or client.
 	maxUnfinished          = 1024
 	maxUnfinishedPerSender = 64
 
-	// An upload that has landed counts toward neither. It is remembered within these bounds.
+	// A finalized upload counts toward neither. The newest maxFinalized of them are remembered,
+	// each for FinalizedRetention, so that retries can be answered.
 	maxFinalized       = 1024
 	FinalizedRetention = 30 * time.Minute
 
-	// blockSlack is how much more of the disk than its bytes a file may take before that counts.
+	// blockSlack is how much more of the disk than its counted bytes a file may take before
+	// chargeAllocated counts the excess.
 	blockSlack = 1 << 20
 )
 
+// uploadKey identifies an upload. Each sender of a blob has its own, so that one sender's
+// wrong bytes spoil no one else's.
 type uploadKey struct {
 	sender blob.Owner
 	hash   blob.Hash
 }
 
-// tableEntry is the part of an upload that the table's lock guards.
+// tableEntry is the part of an upload that Table.mu guards.
 type tableEntry struct {
-	// manifest is as it was last saved.
+	// manifest is the manifest as it was last saved.
 	manifest manifest
 	groups   []quotaGroup
-	charged  int64
+	// charged is how many bytes the upload counts for in each of its groups.
+	charged int64
 	// writers counts the chunks under way.
 	writers int
-	// finalized is set under settling too.
+	// finalized is set once the file has become a blob. It is written with commitMu held too.
 	finalized bool
 }
 
+// isEmpty reports whether an upload has no committed bytes and no chunk under way, so that
+// dropping it loses nothing.
 func (e *tableEntry) isEmpty() bool {
 	return e.writers == 0 && len(e.manifest.Held) == 0 && !e.finalized
 }
 
-// Table holds the unfinished uploads, and keeps them within bounds.
+// Table holds the resumable uploads of one storage folder, and keeps them within their
+// limits. Its methods may be called concurrently.
 type Table struct {
 	store     Store
 	root      *disk.Root
@@ -56,11 +66,13 @@ type Table struct {
 	mu      sync.Mutex // guards what follows, and each upload's tableEntry
 	uploads map[uploadKey]*upload
 	used    map[quotaGroup]blob.Usage
-	// finalized are the last uploads to land, oldest first. Some may have left the table since.
+	// finalized lists the latest finalized uploads, oldest first. Some may have left the table
+	// since.
 	finalized []*upload
 }
 
-// add counts in the upload that a note describes.
+// add creates the upload that a manifest describes, and counts it in its groups. The caller
+// holds t.mu, unless the table is still being opened.
 func (t *Table) add(name blob.Hash, m manifest, groups []quotaGroup) *upload {
 	u := &upload{
 		table: t, key: m.key(), size: m.Size, name: name, hasher: sha256.New(),
@@ -71,7 +83,8 @@ func (t *Table) add(name blob.Hash, m manifest, groups []quotaGroup) *upload {
 	return u
 }
 
-// unregister is false for an upload that has left the table already.
+// unregister takes an upload out of the table and its groups, and leaves its files. It
+// returns false if the upload had left already. The caller holds t.mu.
 func (t *Table) unregister(u *upload) bool {
 	if t.uploads[u.key] != u {
 		return false
@@ -81,6 +94,8 @@ func (t *Table) unregister(u *upload) bool {
 	return true
 }
 
+// isAbandoned reports whether an upload should be removed, because it is empty or has had
+// no chunk for too long. The caller holds t.mu.
 func (t *Table) isAbandoned(u *upload, now time.Time) bool {
 	timeout := t.options.Timeout
 	if u.finalized {
@@ -89,6 +104,7 @@ func (t *Table) isAbandoned(u *upload, now time.Time) bool {
 	return u.isEmpty() || u.writers == 0 && timeout > 0 && now.Sub(time.Unix(0, u.manifest.LastChunk)) >= timeout
 }
 
+// Held returns the durable ranges of a sender's unfinished upload, or nil if there is none.
 func (t *Table) Held(sender blob.Owner, h blob.Hash) []Span {
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -99,7 +115,8 @@ func (t *Table) Held(sender blob.Owner, h blob.Hash) []Span {
 	return append([]Span(nil), u.manifest.Held...)
 }
 
-// missingBytes returns how many bytes a chunk's upload still needs.
+// missingBytes returns how many bytes a chunk's upload still needs, or the reason why the
+// chunk is refused. It removes abandoned uploads first.
 func (t *Table) missingBytes(c Chunk) (missing int64, err error) {
 	t.Sweep()
 	t.mu.Lock()
@@ -114,7 +131,8 @@ func (t *Table) missingBytes(c Chunk) (missing int64, err error) {
 	}
 }
 
-// find returns neither an upload nor an error for a chunk that may begin one.
+// find returns the upload that a chunk belongs to. If there is none, it returns nil and, if
+// the limits allow no new upload, an error. The caller holds t.mu.
 func (t *Table) find(c Chunk) (*upload, error) {
 	if u := t.uploads[uploadKey{c.Sender, c.Hash}]; u != nil && u.size == c.Size {
 		return u, nil
@@ -132,7 +150,8 @@ func (t *Table) find(c Chunk) (*upload, error) {
 	return nil, nil
 }
 
-// acquire returns a chunk's upload, which the caller must leave.
+// acquire returns a chunk's upload, which it creates if need be, and keeps it from being
+// swept. The caller must release it.
 func (t *Table) acquire(c Chunk) (*upload, error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -149,6 +168,7 @@ func (t *Table) acquire(c Chunk) (*upload, error) {
 	return u, nil
 }
 
+// release undoes acquire, and removes the upload if it is now empty.
 func (t *Table) release(u *upload) {
 	t.mu.Lock()
 	u.writers--
@@ -159,6 +179,8 @@ func (t *Table) release(u *upload) {
 	}
 }
 
+// markFinalized records that an upload has become a blob, so that it no longer counts
+// toward the limits. It forgets the oldest finalized upload if there are too many.
 func (t *Table) markFinalized(u *upload) {
 	t.mu.Lock()
 	t.uncharge(u)
@@ -173,13 +195,15 @@ func (t *Table) markFinalized(u *upload) {
 	t.removeFiles(obsolete...)
 }
 
+// manifestOf returns an upload's manifest as it was last saved.
 func (t *Table) manifestOf(u *upload) manifest {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	return u.manifest
 }
 
-// save also makes the name of the upload's file durable, which is in the notes' folder.
+// save writes an upload's manifest durably. That also makes the name of the upload's file
+// durable, since both are in one folder.
 func (t *Table) save(u *upload, m manifest) error {
 	if err := t.manifests.Put(u.name, m); err != nil {
 		return err
@@ -190,6 +214,7 @@ func (t *Table) save(u *upload, m manifest) error {
 	return nil
 }
 
+// drop removes an upload and its files.
 func (t *Table) drop(u *upload) {
 	t.mu.Lock()
 	t.unregister(u)

@@ -14,38 +14,45 @@ import (
 	"github.com/drupe-cache/drupe/internal/mediatype"
 )
 
-// maxSpans bounds the separate runs of bytes in one upload, and so its note.
+// maxSpans bounds the separate ranges of bytes in one upload, and so the size of its
+// manifest.
 const maxSpans = 1024
 
 var errTooManySpans = fmt.Errorf("%w: the upload has %d separate runs of bytes; fill in between them first", ErrMisfit, maxSpans)
 
-// upload is an upload that comes in chunks: a sparse file, and a note of what
-// is durable in it. Its locks are taken in their order here, and before the table's.
+// upload is one blob that is arriving in chunks: a sparse file, and a manifest of what is
+// durable in it. Locks are taken in this order: commitMu, writeMu, Table.mu.
 type upload struct {
 	table *Table
 	key   uploadKey
 	size  int64
-	// name is random, so that removing an upload's files never hits those of its successor.
+	// name is that of the upload's files. It is random, so that removing them never hits those
+	// of a later upload of the same blob.
 	name blob.Hash
 
-	// commitMu guards the fields up to writing, and is held for all that a chunk's commit does.
+	// commitMu guards the fields from here to writeMu, and is held for all that a chunk's
+	// commit does.
 	commitMu sync.Mutex
 	hasFile  bool
-	// statAtClose is the file as the last chunk left it, while none has it open.
+	// statAtClose is the state in which the last chunk left the file. It is nil while a chunk
+	// has the file open.
 	statAtClose fs.FileInfo
-	opened      int
-	// hasher has read back the first hashed bytes. It starts again with the
-	// process, so what it vouches for is what the file holds.
+	// opened counts the chunks that have the file open.
+	opened int
+	// hasher has read back the first hashed bytes of the file. It starts again with the
+	// process, so its sum is always of what the file holds.
 	hasher hash.Hash
 	hashed int64
-	// claimUncertain is set if the upload has landed, but its claim was refused or may not be durable.
+	// claimUncertain is set if the upload is finalized, but its claim was refused or may not be
+	// durable.
 	claimUncertain bool
 
-	// writeMu guards both sets, and the bytes of the file outside frozen.
+	// writeMu guards committed and written, and the bytes of the file outside committed.
 	writeMu sync.Mutex
-	// committed bytes never change again. touched also has those of chunks that were cut or are under way.
+	// committed is the bytes that never change again. written also has those of chunks that
+	// were cut off or are under way.
 	committed, written spans
-	// failure is set, under settling too, once the upload is dropped.
+	// failure is why the upload was dropped, or nil. It is written with commitMu held too.
 	failure error
 
 	tableEntry
@@ -53,7 +60,9 @@ type upload struct {
 
 func (u *upload) path() string { return partPath(u.name) }
 
-// open gives each chunk a descriptor of its own, so that each is told of a failed write-back.
+// open opens the upload's file for one chunk, or returns a nil file if the upload is
+// finalized. Each chunk gets a descriptor of its own, so that each is told of a failed
+// write-back.
 func (u *upload) open() (*os.File, error) {
 	u.commitMu.Lock()
 	defer u.commitMu.Unlock()
@@ -67,7 +76,7 @@ func (u *upload) open() (*os.File, error) {
 	if err != nil {
 		return nil, err
 	}
-	// What was hashed says nothing of a file that another program has touched since.
+	// If another program has changed the file since it was closed, hash it again from its start.
 	if was := u.statAtClose; was != nil {
 		if stat, err := file.Stat(); err != nil || stat.Size() != was.Size() || !stat.ModTime().Equal(was.ModTime()) {
 			u.hasher.Reset()
@@ -79,6 +88,8 @@ func (u *upload) open() (*os.File, error) {
 	return file, nil
 }
 
+// openOrCreate opens the upload's file, and creates it for the first chunk. If the file has
+// gone missing, the upload is dropped. The caller holds commitMu.
 func (u *upload) openOrCreate() (*os.File, error) {
 	root := u.table.root
 	if u.hasFile {
@@ -96,6 +107,8 @@ func (u *upload) openOrCreate() (*os.File, error) {
 	return root.OpenFile(u.path(), os.O_RDWR|os.O_CREATE|os.O_EXCL, 0o644)
 }
 
+// close closes a file that open returned. The last to close records the file's state, and
+// counts the disk space that it takes.
 func (u *upload) close(file *os.File) error {
 	u.commitMu.Lock()
 	defer u.commitMu.Unlock()
@@ -107,6 +120,8 @@ func (u *upload) close(file *os.File) error {
 	return file.Close()
 }
 
+// write writes p, which is the range part of the blob, to the file. It counts the new bytes
+// toward the limits, and skips those that are committed already.
 func (u *upload) write(file *os.File, p []byte, part Span, quota int64) error {
 	u.writeMu.Lock()
 	defer u.writeMu.Unlock()
@@ -129,6 +144,8 @@ func (u *upload) write(file *os.File, p []byte, part Span, quota int64) error {
 	return nil
 }
 
+// markCommitted keeps later writes from changing a range, and returns all the committed
+// ranges.
 func (u *upload) markCommitted(part Span) (spans, error) {
 	u.writeMu.Lock()
 	defer u.writeMu.Unlock()
@@ -140,7 +157,8 @@ func (u *upload) markCommitted(part Span) (spans, error) {
 	return committed, nil
 }
 
-// commitChunk makes a chunk that has all arrived durable.
+// commitChunk makes a chunk that has fully arrived durable, and finalizes the upload if it
+// is now whole.
 func (u *upload) commitChunk(file *os.File, c Chunk, part Span) (Receipt, error) {
 	u.commitMu.Lock()
 	defer u.commitMu.Unlock()
@@ -168,7 +186,7 @@ func (u *upload) commitChunk(file *os.File, c Chunk, part Span) (Receipt, error)
 		return Receipt{}, u.fail(err)
 	}
 	m.Listed, m.LastChunk = c.Listed, u.table.options.Now().UnixNano()
-	// The last chunk is never noted as held, so a client that resumes always has one to send.
+	// The last chunk is never saved as held, so a client that resumes always has one to send.
 	if u.hashed == u.size {
 		m.FinalChunk = &part
 		return u.finalize(file, m, c.Claim)
@@ -177,6 +195,8 @@ func (u *upload) commitChunk(file *os.File, c Chunk, part Span) (Receipt, error)
 	return Receipt{Held: append([]Span(nil), held...)}, u.table.save(u, m)
 }
 
+// hashUpTo reads the file back into the hasher, from where that stopped up to the offset
+// end.
 func (u *upload) hashUpTo(file *os.File, end int64) error {
 	n, err := io.Copy(u.hasher, io.NewSectionReader(file, u.hashed, end-u.hashed))
 	if u.hashed += n; err == nil && u.hashed < end {
@@ -185,12 +205,12 @@ func (u *upload) hashUpTo(file *os.File, end int64) error {
 	return err
 }
 
-// fail drops the upload, and returns the cause.
+// fail drops the upload with its bytes, and returns cause. The caller holds commitMu.
 func (u *upload) fail(cause error) error {
 	u.writeMu.Lock()
 	u.failure = cause
 	u.writeMu.Unlock()
-	// Chunks that have it open would keep its bytes on the disk, where nothing counts them.
+	// Truncate it, or chunks that have it open would keep its bytes on the disk uncounted.
 	if file, err := u.table.root.OpenFile(u.path(), os.O_WRONLY|os.O_TRUNC, 0); err == nil {
 		_ = file.Close()
 	}

@@ -8,15 +8,16 @@ import (
 	"github.com/drupe-cache/drupe/cache/internal/disk"
 )
 
-// Writer takes one chunk's bytes, straight to their place in the file that
-// becomes the blob. They count only once they are committed. It must be closed either way.
+// Writer writes one chunk's bytes straight to their place in the file that becomes the
+// blob. They count only once they are committed. It must be closed either way. Package
+// cache exports it as ChunkWriter.
 type Writer struct {
 	table   *Table
 	chunk   Chunk
 	written Span
 
 	upload *upload
-	// file is nil if the upload has landed already.
+	// file is nil if the upload is finalized already.
 	file *os.File
 }
 
@@ -59,7 +60,8 @@ func (t *Table) tryNewWriter(c Chunk) (*Writer, error) {
 	return &Writer{table: t, chunk: c, written: Span{Start: c.Offset, End: c.Offset}, upload: u, file: file}, nil
 }
 
-// Write passes over bytes that are held already, so the first committed copy of each stays.
+// Write adds the chunk's next bytes. It skips those that another chunk has committed, so
+// the first committed copy of each byte stays.
 func (w *Writer) Write(p []byte) (int, error) {
 	part := Span{Start: w.written.End, End: w.written.End + int64(len(p))}
 	if part.Start < 0 || part.End < part.Start || part.End > w.chunk.Size {
@@ -78,13 +80,13 @@ func (w *Writer) Write(p []byte) (int, error) {
 }
 
 // Commit returns once the chunk is durable, and the blob too if it is now whole.
-// ErrMismatch ends the upload. After another error the chunk can be sent again.
+// ErrMismatch drops the upload. After another error the chunk can be sent again.
 func (w *Writer) Commit() (Receipt, error) {
 	receipt, err := w.upload.commitChunk(w.file, w.chunk, w.written)
 	return receipt, disk.WrapDiskFull(err)
 }
 
-// Close must be called once.
+// Close releases the upload's file. It must be called once.
 func (w *Writer) Close() error {
 	defer w.table.release(w.upload)
 	if w.file == nil {

@@ -11,15 +11,18 @@ import (
 )
 
 const (
-	// maxSnapshotAttempts is how often one call asks about a blob that keeps changing.
+	// maxSnapshotAttempts bounds how often one call lists a blob that keeps changing.
 	maxSnapshotAttempts = 3
 )
 
+// View calls read with the catalog, in a read transaction. The catalog may be incomplete.
 func (n *Node) View(read func(index.Catalog) error) error {
 	return n.store.View(func(t index.Tables) error { return read(t.Catalog()) })
 }
 
-// ViewWhenComplete waits as viewWhenReady does.
+// ViewWhenComplete calls read with the catalog's tables once the catalog has every blob of
+// the bucket. If that takes longer than Options.CatalogWait, it returns an error that
+// matches ErrIndexing.
 func (n *Node) ViewWhenComplete(ctx context.Context, read func(index.Tables) error) error {
 	if !n.awaitComplete(ctx, n.options.CatalogWait) {
 		return errCataloging
@@ -27,6 +30,8 @@ func (n *Node) ViewWhenComplete(ctx context.Context, read func(index.Tables) err
 	return n.View(func(c index.Catalog) error { return read(c.Tables) })
 }
 
+// awaitComplete waits until the catalog has every blob of the bucket. It returns false if
+// the timeout passes or ctx ends first.
 func (n *Node) awaitComplete(ctx context.Context, timeout time.Duration) bool {
 	for deadline := time.Now().Add(timeout); ; {
 		if totals, _ := n.Totals(); totals.Complete {
@@ -38,6 +43,8 @@ func (n *Node) awaitComplete(ctx context.Context, timeout time.Duration) bool {
 	}
 }
 
+// Totals returns what the blobs in the catalog take up, and whether the catalog is
+// complete.
 func (n *Node) Totals() (totals index.Totals, err error) {
 	err = n.View(func(c index.Catalog) error {
 		totals, err = c.Totals()
@@ -46,7 +53,7 @@ func (n *Node) Totals() (totals index.Totals, err error) {
 	return totals, err
 }
 
-// Find returns a blob's record in the catalog, or nil.
+// Find returns a blob's record in the catalog, or nil. It sends no request.
 func (n *Node) Find(h blob.Hash) (found *blob.Record, err error) {
 	err = n.View(func(c index.Catalog) error {
 		found, err = c.Record(h)
@@ -55,7 +62,9 @@ func (n *Node) Find(h blob.Hash) (found *blob.Record, err error) {
 	return found, err
 }
 
-// catalogRecord is the record that a sighting calls for. A blocked blob has none, and so counts toward no limit.
+// catalogRecord returns the record that the catalog should have according to a snapshot, or
+// nil. A blocked blob gets none, and so counts toward no limit. If a blocked blob still has
+// an object, it is queued for garbage collection.
 func (n *Node) catalogRecord(snap *snapshot) *blob.Record {
 	if !n.store.Blocked(snap.hash) {
 		return snap.record()
@@ -66,7 +75,8 @@ func (n *Node) catalogRecord(snap *snapshot) *blob.Record {
 	return nil
 }
 
-// applySnapshots takes in sightings, and looks again where it cannot tell whether one is newer than what is known.
+// applySnapshots updates the catalog from snapshots. Where it cannot tell whether one is
+// newer than the catalog's record, it takes a fresh snapshot and applies that.
 func (n *Node) applySnapshots(ctx context.Context, snapshots ...*snapshot) error {
 	for attempt := 1; len(snapshots) > 0; attempt++ {
 		var unsure []blob.Hash
@@ -86,7 +96,7 @@ func (n *Node) applySnapshots(ctx context.Context, snapshots ...*snapshot) error
 		snapshots, err = parallelMap(ctx, unsure, func(ctx context.Context, h blob.Hash) (*snapshot, error) {
 			snap, err := n.takeSnapshot(ctx, h)
 			if err == nil {
-				snap.announced = true // in the place of one that may have been
+				snap.announced = true // it stands in for a snapshot that may have been announced
 			}
 			return snap, err
 		})
@@ -97,8 +107,9 @@ func (n *Node) applySnapshots(ctx context.Context, snapshots ...*snapshot) error
 	return nil
 }
 
-// applyAndPublish is learn for a look that ends no change. What it finds
-// changed, no other node may hear of: the one that changed it may have died first.
+// applyAndPublish updates the catalog from a snapshot that was taken for a read or a
+// cleanup. If the snapshot shows that a known blob has changed, it is also queued for the
+// journal, since the node that changed the blob may have died before telling the others.
 func (n *Node) applyAndPublish(ctx context.Context, snap *snapshot) error {
 	known, err := n.Find(snap.hash)
 	if err != nil {
@@ -110,7 +121,12 @@ func (n *Node) applyAndPublish(ctx context.Context, snap *snapshot) error {
 	return n.applySnapshots(ctx, snap)
 }
 
-// applySnapshot goes by the sighting that began last. That has seen every change, since each ends with one.
+// applySnapshot updates a blob's record in the catalog, unless the record is from a
+// snapshot that began later. Every change to a blob ends with a snapshot, so the one that
+// began last has seen them all.
+//
+// It returns false, and changes nothing, if the two are too close in time to order. If last
+// is set, it keeps the likelier of them instead.
 func (n *Node) applySnapshot(tx Tx, snap *snapshot, last bool) (sure bool, err error) {
 	c := tx.Catalog()
 	old, err := c.Record(snap.hash)
@@ -131,7 +147,7 @@ func (n *Node) applySnapshot(tx Tx, snap *snapshot, last bool) (sure bool, err e
 	case snap.began.Earliest <= known.Latest && !last:
 		return false, nil
 	case snap.began.Earliest <= known.Latest:
-		// The cleanup looks once more. Until then the likelier of the two holds.
+		// Garbage collection takes one more snapshot. Until then, keep the one that is likelier to be newer.
 		n.gcQueue.add(snap.hash)
 		n.TrimWorker.Trigger()
 		if snap.began.Earliest < known.Earliest {
@@ -145,7 +161,9 @@ func (n *Node) applySnapshot(tx Tx, snap *snapshot, last bool) (sure bool, err e
 	return true, nil
 }
 
-// saveInCatalog is save for the catalog. A blob that leaves it takes this node's copy along.
+// saveInCatalog changes a blob's record in the catalog from old to updated, and the
+// catalog's totals with it. Either may be nil. A blob that leaves the catalog takes this
+// node's copy along.
 func saveInCatalog(tx Tx, old, updated *blob.Record) error {
 	c := tx.Catalog()
 	totals, err := c.Totals()

@@ -10,10 +10,13 @@ import (
 	"github.com/drupe-cache/drupe/cache/internal/blob"
 )
 
-// maxRemovalTime is how long after marking an object it may be deleted. Its mark lasts far longer.
+// maxRemovalTime is how long after it began a removal may still delete an object. Its
+// markers last far longer, for garbageAge.
 const maxRemovalTime = time.Hour
 
-// removeClaims drops the claims that choose gives for a live blob, and with the last of them the blob.
+// removeClaims deletes the claims that choose picks from a blob, and the blob too if none
+// is left. It returns ErrNotFound for a blob that is absent, expired or blocked, and
+// otherwise any error from choose.
 func (n *Node) removeClaims(ctx context.Context, h blob.Hash, choose func(*snapshot, *blob.Record) ([]claimKey, error)) error {
 	snap, err := n.takeSnapshot(ctx, h)
 	if err != nil {
@@ -25,7 +28,8 @@ func (n *Node) removeClaims(ctx context.Context, h blob.Hash, choose func(*snaps
 		claims, refusal = choose(snap, held)
 	}
 	if refusal == nil {
-		// A node that has not heard of the blob yet may have a copy all the same, which goes with its record.
+		// Put the blob in the catalog first. This node may have a copy of a blob that its catalog
+		// lacks, and a copy is dropped only when the record leaves the catalog.
 		if err := n.applySnapshots(ctx, snap); err != nil {
 			return err
 		}
@@ -35,6 +39,8 @@ func (n *Node) removeClaims(ctx context.Context, h blob.Hash, choose func(*snaps
 	return cmp.Or(n.announceIfChanged(ctx, snap), refusal)
 }
 
+// Release deletes an owner's claim on a blob, and the blob too if that was its last. It
+// returns ErrNotFound or ErrNotOwner if there is no such claim in force.
 func (n *Node) Release(ctx context.Context, h blob.Hash, owner blob.Owner) error {
 	return n.removeClaims(ctx, h, func(snap *snapshot, held *blob.Record) ([]claimKey, error) {
 		now := n.options.Now()
@@ -45,18 +51,24 @@ func (n *Node) Release(ctx context.Context, h blob.Hash, owner blob.Owner) error
 	})
 }
 
+// Remove deletes a blob with all its claims, or returns ErrNotFound.
 func (n *Node) Remove(ctx context.Context, h blob.Hash) error {
 	return n.removeClaims(ctx, h, func(snap *snapshot, _ *blob.Record) ([]claimKey, error) { return snap.claims, nil })
 }
 
-// claimsToDrop includes every claim that has been replaced, which would else count again.
+// claimsToDrop returns the current claims for which drop returns true, and every claim that
+// a later one has replaced. A replaced claim that was left behind would count again.
 func (snap *snapshot) claimsToDrop(drop func(blob.StoredClaim) bool) []claimKey {
 	current, replaced := splitClaims(snap.claims)
 	return append(replaced, slices.DeleteFunc(current, func(c claimKey) bool { return !drop(c.StoredClaim) })...)
 }
 
-// delete marks the objects, deletes the claims, and looks. Only if that shows no claim
-// does it delete the objects: an upload whose claim it has missed will see the marks.
+// delete deletes some of a blob's claims and, if no claim is left, its objects. Then it
+// announces the result.
+//
+// It marks the objects, deletes the claims, and takes a snapshot. It deletes the objects
+// only if that shows no claim. An upload whose claim the snapshot missed will see the
+// markers, and use another name.
 func (n *Node) delete(ctx context.Context, snap *snapshot, claims []claimKey) (err error) {
 	defer n.queueGCOnFailure(snap.hash, &err)
 	rm := n.newRemoval(snap.hash)
@@ -77,7 +89,9 @@ func (n *Node) delete(ctx context.Context, snap *snapshot, claims []claimKey) (e
 	return n.announce(ctx, snap)
 }
 
-// dropDuplicates keeps a blob's best object. The others go only if, once they are marked, that one still stands.
+// dropDuplicates deletes all but the best of a blob's objects, and returns a newer
+// snapshot. It marks the others first, and deletes them only if the best one is then still
+// there and unmarked.
 func (n *Node) dropDuplicates(ctx context.Context, snap *snapshot) (_ *snapshot, err error) {
 	best, rm := snap.liveObjects()[0].Suffix, n.newRemoval(snap.hash)
 	isBest := func(o blobObject) bool { return o.Suffix == best }
@@ -90,7 +104,8 @@ func (n *Node) dropDuplicates(ctx context.Context, snap *snapshot) (_ *snapshot,
 	return snap, rm.finish(ctx, snap, slices.ContainsFunc(snap.liveObjects(), isBest))
 }
 
-// deleteClaims takes the replaced ones first, so that a failure brings none of them back.
+// deleteClaims deletes claims from the bucket. It deletes the replaced ones first, so that
+// a failure halfway cannot bring one of them back into force.
 func (n *Node) deleteClaims(ctx context.Context, h blob.Hash, claims []claimKey) error {
 	current, replaced := splitClaims(claims)
 	for _, group := range [][]claimKey{replaced, current} {
@@ -105,7 +120,7 @@ func (n *Node) deleteClaims(ctx context.Context, h blob.Hash, claims []claimKey)
 	return nil
 }
 
-// removal is the marks that one operation has made.
+// removal tracks the markers that one delete has written for a blob's objects.
 type removal struct {
 	node    *Node
 	hash    blob.Hash
@@ -117,11 +132,14 @@ func (n *Node) newRemoval(h blob.Hash) *removal {
 	return &removal{node: n, hash: h, began: n.bucket.Now()}
 }
 
+// unmarked returns the objects for which this removal has not written a marker yet.
 func (rm *removal) unmarked(objects []blobObject) []blobObject {
 	own := snapshot{markers: rm.markers}
 	return slices.DeleteFunc(slices.Clone(objects), func(o blobObject) bool { return own.isBeingRemoved(o.Suffix) })
 }
 
+// mark writes a "removing" marker for each of the objects that this removal has not marked
+// yet.
 func (rm *removal) mark(ctx context.Context, objects []blobObject) error {
 	for _, o := range rm.unmarked(objects) {
 		made := newMarker(verbRemoving, o.Suffix)
@@ -133,8 +151,9 @@ func (rm *removal) mark(ctx context.Context, objects []blobObject) error {
 	return nil
 }
 
-// finish deletes the marked objects if told to, takes the marks back, and brings a sighting up to date.
-// A mark stays if a DELETE of its object may still be on its way, so that no upload uses that name.
+// finish deletes the marked objects if deleteObjects is set, deletes the markers, and
+// updates snap to match. A marker stays if a DELETE of its object may still be on its way,
+// so that no upload uses that name.
 func (rm *removal) finish(ctx context.Context, snap *snapshot, deleteObjects bool) (err error) {
 	bucket := rm.node.bucket
 	for _, made := range rm.markers {
@@ -158,6 +177,7 @@ func (rm *removal) finish(ctx context.Context, snap *snapshot, deleteObjects boo
 	return nil
 }
 
+// deleteMarker deletes a marker from the bucket and from snap.
 func (n *Node) deleteMarker(ctx context.Context, snap *snapshot, made marker) error {
 	if _, err := n.bucket.Delete(ctx, metadataDir(snap.hash)+made.name()); err != nil {
 		return err

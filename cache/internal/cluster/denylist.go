@@ -19,14 +19,19 @@ import (
 	"github.com/drupe-cache/drupe/internal/s3"
 )
 
+// maxJSONBytes bounds how much is read of the format object, or of a block's or ban's
+// object.
 const maxJSONBytes = 64 << 10
 
-// DenyEntry is a block or a ban in the bucket. Its object's name alone puts it in force.
+// DenyEntry names a block on a hash or a ban on a key. It is in force while an object with
+// its key is in the bucket, whatever that object holds.
 type DenyEntry struct {
 	IsBan bool
-	ID    [32]byte
+	// ID is the blocked hash or the banned key.
+	ID [32]byte
 }
 
+// denyPrefix returns the prefix of the object keys of all bans, or of all blocks.
 func denyPrefix(isBan bool) string {
 	if isBan {
 		return disk.StateDir + "/bans/"
@@ -34,36 +39,45 @@ func denyPrefix(isBan bool) string {
 	return disk.StateDir + "/blocks/"
 }
 
+// key returns the key of the entry's object in the bucket.
 func (entry DenyEntry) key() string { return denyPrefix(entry.IsBan) + blob.Hash(entry.ID).String() }
 
+// parseDenyKey is the reverse of DenyEntry.key. It returns false for any other key.
 func parseDenyKey(key string) (entry DenyEntry, ok bool) {
 	entry.IsBan = strings.HasPrefix(key, denyPrefix(true))
 	entry.ID, ok = hex32.ParseLower(strings.TrimPrefix(key, denyPrefix(entry.IsBan)))
 	return entry, ok && entry.key() == key
 }
 
-// DenyObject is a bar's object.
+// DenyObject is the JSON in the object of a block or a ban.
 type DenyObject struct {
 	blob.StoredDecision
+	// Discard says that the blocked blob is to be deleted from the bucket.
 	Discard bool `json:"discard,omitempty"`
-	// Quarantined says that the blob was in the bucket, where it stays.
+	// Quarantined says that the blocked blob was in the bucket, where it stays.
 	Quarantined bool `json:"quarantined,omitempty"`
 }
 
-// denylist is this node's copy of the bucket's bars.
+// denylist is this node's copy, in memory, of the bucket's blocks and bans.
 type denylist struct {
-	// changeMu is held from asking the bucket until its answer is applied, so that no older answer follows a newer.
+	// changeMu is held from asking the bucket until its answer is applied, so that an older
+	// answer never overwrites a newer one.
 	changeMu sync.Mutex
-	// active is copied for each change, since every request reads it.
+	// active is the set of entries in force. It is copied for each change, since every request
+	// reads it.
 	active atomic.Pointer[map[DenyEntry]bool]
-	// needsReload is set by a change that failed, since a node does not read its own entries in the journal.
+	// needsReload is set when a change failed and may have been made all the same. The journal
+	// would not tell this node, which skips its own entries.
 	needsReload atomic.Bool
 
-	objectsMu sync.Mutex // guards notes
-	// objects spares a list of the bars a request for each. Its keys are a bar's key and ETag.
+	objectsMu sync.Mutex // guards objects
+	// objects caches the entries' objects by key and ETag, so that ListDenylist needs no
+	// request for each.
 	objects map[string]DenyObject
 }
 
+// load sets the entries in force from the catalog, so that they hold even if the bucket is
+// down.
 func (s *denylist) load(c index.Catalog) error {
 	active := map[DenyEntry]bool{}
 	c.EachDenyKey(func(key string) {
@@ -75,9 +89,11 @@ func (s *denylist) load(c index.Catalog) error {
 	return nil
 }
 
-// Denies may be asked of a store with no bucket.
+// Denies reports whether a block or ban is in force in the bucket, as far as this node
+// knows. It takes no lock and sends no request.
 func (n *Node) Denies(entry DenyEntry) bool { return (*n.denylist.active.Load())[entry] }
 
+// reloadDenylist lists all the bucket's blocks and bans, and makes this node's copy match.
 func (n *Node) reloadDenylist(ctx context.Context) error {
 	n.denylist.changeMu.Lock()
 	defer n.denylist.changeMu.Unlock()
@@ -99,7 +115,8 @@ func (n *Node) reloadDenylist(ctx context.Context) error {
 	return n.applyDenyEntries(ctx, active)
 }
 
-// recheckDenyEntries lists, since a proxy's 404 for a GET would pass for a bar that was lifted.
+// recheckDenyEntries asks the bucket whether each of these entries is in force, and updates
+// this node's copy.
 func (n *Node) recheckDenyEntries(ctx context.Context, entries ...DenyEntry) error {
 	if len(entries) == 0 {
 		return nil
@@ -117,12 +134,16 @@ func (n *Node) recheckDenyEntries(ctx context.Context, entries ...DenyEntry) err
 	return n.applyDenyEntries(ctx, active)
 }
 
+// isInBucket asks the bucket whether an entry's object exists. It asks by a listing, since
+// a proxy's 404 for a GET would pass for an entry that was lifted.
 func (n *Node) isInBucket(ctx context.Context, entry DenyEntry) (bool, error) {
 	page, err := n.bucket.List(ctx, entry.key(), "")
 	return len(page) > 0 && page[0].Key == entry.key(), err
 }
 
-// applyDenyEntries is told whether each is in force. The caller holds changing.
+// applyDenyEntries records, in memory and in the catalog, whether each entry in active is
+// in force, and runs afterUndeny for those that were lifted. The caller holds
+// denylist.changeMu.
 func (n *Node) applyDenyEntries(ctx context.Context, active map[DenyEntry]bool) error {
 	before := *n.denylist.active.Load()
 	inForce, lifted := maps.Clone(before), []DenyEntry(nil)
@@ -146,6 +167,8 @@ func (n *Node) applyDenyEntries(ctx context.Context, active map[DenyEntry]bool) 
 	return err
 }
 
+// saveDenyEntry records in the catalog whether an entry is in force. A new block also
+// removes the blob's record from the catalog, and the local copy.
 func (n *Node) saveDenyEntry(tx Tx, changed DenyEntry, holds bool) error {
 	c, key := tx.Catalog(), changed.key()
 	switch {
@@ -167,7 +190,8 @@ func (n *Node) saveDenyEntry(tx Tx, changed DenyEntry, holds bool) error {
 	return nil
 }
 
-// afterUndeny also lifts the bar that this folder had from before the bucket.
+// afterUndeny follows up an entry that was lifted in the bucket. It lifts the folder's own
+// block or ban too, and puts an unblocked blob back in the catalog.
 func (n *Node) afterUndeny(ctx context.Context, entry DenyEntry) (err error) {
 	if entry.IsBan {
 		return n.store.LiftLocal(entry)
@@ -183,6 +207,8 @@ func (n *Node) afterUndeny(ctx context.Context, entry DenyEntry) (err error) {
 	return n.applySnapshots(ctx, snap)
 }
 
+// Deny writes a block or ban to the bucket. It returns once the entry is in force on this
+// node and is in the journal.
 func (n *Node) Deny(ctx context.Context, entry DenyEntry, object DenyObject) error {
 	text, err := json.Marshal(object)
 	if err != nil {
@@ -191,7 +217,7 @@ func (n *Node) Deny(ctx context.Context, entry DenyEntry, object DenyObject) err
 	return n.announceDenyEntry(ctx, entry, n.bucket.Write(ctx, entry.key(), append(text, '\n')))
 }
 
-// Undeny returns ErrNotBarred if the bucket has no such bar.
+// Undeny lifts a block or ban in the bucket, or returns ErrNotBarred if there is none.
 func (n *Node) Undeny(ctx context.Context, entry DenyEntry) error {
 	held, err := n.isInBucket(ctx, entry)
 	switch {
@@ -204,7 +230,9 @@ func (n *Node) Undeny(ctx context.Context, entry DenyEntry) error {
 	return n.announceDenyEntry(ctx, entry, err)
 }
 
-// announceDenyEntry has the others look even after a change that failed, since it may have been made.
+// announceDenyEntry tells the other nodes to recheck an entry, and rechecks it here.
+// failure is the error of the change, and is returned. The others are told even then, since
+// a change that failed may have been made.
 func (n *Node) announceDenyEntry(ctx context.Context, entry DenyEntry, failure error) error {
 	published := n.publish(journalChange{DenyKey: entry.key()})
 	if failure == nil {
@@ -217,6 +245,7 @@ func (n *Node) announceDenyEntry(ctx context.Context, entry DenyEntry, failure e
 	return published.Wait(ctx)
 }
 
+// reloadDenylistIfNeeded reloads the denylist if a failed change has left it in doubt.
 func (n *Node) reloadDenylistIfNeeded(ctx context.Context) (err error) {
 	if n.denylist.needsReload.Swap(false) {
 		if err = n.reloadDenylist(ctx); err != nil {
@@ -226,7 +255,8 @@ func (n *Node) reloadDenylistIfNeeded(ctx context.Context) (err error) {
 	return err
 }
 
-// Block leaves the blob where it is, unless it is to be discarded.
+// Block blocks a hash in the bucket, and reports whether the blob stays there in
+// quarantine. With discard, the blob is deleted instead.
 func (n *Node) Block(ctx context.Context, h blob.Hash, d blob.Decision, discard bool) (quarantined bool, err error) {
 	snap, err := n.takeSnapshot(ctx, h)
 	if err != nil {
@@ -239,7 +269,8 @@ func (n *Node) Block(ctx context.Context, h blob.Hash, d blob.Decision, discard 
 	return quarantined, err
 }
 
-// readDenyObject gives the zero note for one that is gone or cannot be decoded.
+// readDenyObject reads the object of a block or ban. It returns the zero value for one that
+// is gone or cannot be decoded.
 func (n *Node) readDenyObject(ctx context.Context, key string) (object DenyObject, err error) {
 	text, err := n.bucket.Read(ctx, key, maxJSONBytes)
 	if errors.Is(err, s3.ErrAbsent) || err == nil && json.Unmarshal(text, &object) != nil {
@@ -248,12 +279,14 @@ func (n *Node) readDenyObject(ctx context.Context, key string) (object DenyObjec
 	return object, err
 }
 
+// isDiscarded asks the bucket whether a hash is blocked with the order to delete its blob.
 func (n *Node) isDiscarded(ctx context.Context, h blob.Hash) (bool, error) {
 	object, err := n.readDenyObject(ctx, DenyEntry{ID: h}.key())
 	return object.Discard, err
 }
 
-// ListDenylist returns the notes of all blocks or all bans. It may be asked of a store with no bucket.
+// ListDenylist lists the bucket's bans if isBan is set, and otherwise its blocks. The
+// result is keyed by DenyEntry.ID.
 func (n *Node) ListDenylist(ctx context.Context, isBan bool) (map[[32]byte]DenyObject, error) {
 	listed := map[[32]byte]DenyObject{}
 	prefix := denyPrefix(isBan)

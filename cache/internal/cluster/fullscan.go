@@ -13,30 +13,38 @@ import (
 )
 
 const (
-	// fullScanInterval is for what no journal tells: another program's objects, and what a dead node left.
+	// fullScanInterval is how often the whole bucket is listed. That finds what no journal
+	// entry tells: another program's objects, and what a dead node left.
 	fullScanInterval = 24 * time.Hour
-	fullScanRetry    = 5 * time.Second
-	// scanPartitions is one for each first digit of a hash.
+	// fullScanRetry is how soon a full scan that failed goes on.
+	fullScanRetry = 5 * time.Second
+	// scanPartitions is how many parts of the bucket are listed at once, one for each first hex
+	// digit of a hash.
 	scanPartitions = 16
 )
 
-// fullScan lists the whole bucket into the catalog: after each start, after a gap, and daily.
+// fullScan lists the whole bucket and makes the catalog match. It runs after each start,
+// after a gap in the journal, and daily.
 type fullScan struct {
 	*Node
-	// gap is the count of gaps when it began, and lanes is nil unless it is under way.
-	gap        int64
+	// gap is the value of JournalGaps when the scan began.
+	gap int64
+	// partitions is nil unless a scan is under way.
 	partitions []*partition
 	finished   time.Time
 }
 
-// partition keeps its place over a failure.
+// partition is the progress of a full scan through the hashes with one first hex digit. It
+// lets a scan go on from where it failed.
 type partition struct {
 	digit int
-	// after is the last blob that was taken in, or nil.
+	// after is the last hash that has been covered, or nil at the start.
 	after *blob.Hash
 	done  bool
 }
 
+// resume starts a scan if one is due, or goes on with one that failed, and marks the
+// catalog complete at its end. Otherwise it does nothing.
 func (s *fullScan) resume(ctx context.Context) error {
 	x, gap := s.connected.Load(), s.JournalGaps.Load()
 	if x != s.store.Index() {
@@ -51,7 +59,7 @@ func (s *fullScan) resume(ctx context.Context) error {
 	if s.partitions == nil {
 		return nil
 	}
-	// A gateway that has lost its volume shows an empty bucket, which must not empty the cache.
+	// A gateway that has lost its volume shows an empty bucket, which must not remove the local copies.
 	if _, err := s.identify(ctx); err != nil {
 		return err
 	}
@@ -75,7 +83,8 @@ func (s *fullScan) resume(ctx context.Context) error {
 	return err
 }
 
-// scanPartition merges the listing of objects with that of notes, which have the same order.
+// scanPartition lists the rest of one partition and applies it to the catalog, a step at a
+// time. It merges the listing of objects with that of metadata, which have the same order.
 func (s *fullScan) scanPartition(ctx context.Context, part *partition) error {
 	digit := fmt.Sprintf("%x/", part.digit)
 	pagers := []*pager{{prefix: metadataPrefix + digit, hashOf: hashOfMetadata}, {prefix: digit, hashOf: hashOfObject}}
@@ -112,7 +121,8 @@ func (s *fullScan) scanPartition(ctx context.Context, part *partition) error {
 	return nil
 }
 
-// next returns the blob that comes first in any of the listings, or nil at their end.
+// next returns a snapshot of the blob that comes first in any of the listings, or nil at
+// their end.
 func (s *fullScan) next(ctx context.Context, pagers []*pager) (snap *snapshot, err error) {
 	for _, p := range pagers {
 		h, err := p.peek(ctx, s.bucket)
@@ -131,7 +141,9 @@ func (s *fullScan) next(ctx context.Context, pagers []*pager) (snap *snapshot, e
 	return snap, err
 }
 
-// applyRange is given all that the bucket has from the lane's place up to a hash.
+// applyRange makes the catalog match the bucket from the partition's position up to and
+// including last. step has a snapshot of every blob in that range, so a record with none is
+// removed. It also queues garbage for collection, and forgets obsolete seen times.
 func (s *fullScan) applyRange(ctx context.Context, part *partition, last blob.Hash, step []*snapshot, began index.TimeRange) error {
 	var changed []*snapshot
 	var obsolete []blob.Hash
@@ -188,7 +200,8 @@ func (s *fullScan) applyRange(ctx context.Context, part *partition, last blob.Ha
 	return err
 }
 
-// isSeenTimeObsolete reports whether a blob was last seen before any sighting that can still arrive.
+// isSeenTimeObsolete reports whether a blob's seen time is older than any snapshot that can
+// still arrive by the journal, so that the catalog no longer needs it.
 func (s *fullScan) isSeenTimeObsolete(c index.Catalog, h blob.Hash) bool {
 	seen, _ := c.Seen(h) // a damaged time is best forgotten too
 	return s.bucket.Now().Sub(time.Unix(0, seen.Latest)) > 2*JournalRetention

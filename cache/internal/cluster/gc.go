@@ -13,19 +13,22 @@ import (
 )
 
 const (
-	// garbageAge is how long a mark, or a claim with no object, may belong to work under way.
-	// No request can take effect so late, since its signature lasts 15 minutes.
+	// garbageAge is the age at which a marker, or a claim with no object, can no longer belong
+	// to work under way. No request can take effect so late, since its signature lasts 15
+	// minutes.
 	garbageAge = 24 * time.Hour
-	// maxGCQueue blobs wait to be looked at. The next survey finds the rest again.
+	// maxGCQueue bounds the blobs that wait for garbage collection. The next full scan finds
+	// the rest again.
 	maxGCQueue = 16 << 10
 )
 
-// hashSet is the blobs that may have leftovers in the bucket.
+// hashSet is a set of at most maxGCQueue hashes that is safe for concurrent use.
 type hashSet struct {
 	mu      sync.Mutex // guards members
 	members map[blob.Hash]bool
 }
 
+// add puts a hash in the set, unless the set is full.
 func (s *hashSet) add(h blob.Hash) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -37,6 +40,7 @@ func (s *hashSet) add(h blob.Hash) {
 	}
 }
 
+// take removes up to limit hashes from the set, and returns them.
 func (s *hashSet) take(limit int) (taken []blob.Hash) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -50,14 +54,17 @@ func (s *hashSet) take(limit int) (taken []blob.Hash) {
 	return taken
 }
 
-// queueGCOnFailure leaves a refusal to the next survey, since each try would add a mark.
+// queueGCOnFailure queues a blob for garbage collection if *err is set, since failed work
+// may leave markers or claims. It is meant to be deferred. A request that the bucket
+// refused is left to the next full scan, since each new try would add a marker.
 func (n *Node) queueGCOnFailure(h blob.Hash, err *error) {
 	if failure, _ := errors.AsType[*s3.Failure](*err); *err != nil && (failure == nil || failure.Fault != s3.Refused) {
 		n.gcQueue.add(h)
 	}
 }
 
-// garbageOf returns the claims that can go, and whether there is a removal to make.
+// garbageOf returns the claims of a blob that should be deleted, and whether a delete is
+// due. One is also due, with no claims, for objects that nothing holds.
 func (n *Node) garbageOf(snap *snapshot) (claims []claimKey, due bool) {
 	now := n.options.Now()
 	held := snap.record()
@@ -72,15 +79,19 @@ func (n *Node) garbageOf(snap *snapshot) (claims []claimKey, due bool) {
 	return claims, len(claims) > 0
 }
 
+// staleMarkers returns the markers of a blob that are older than garbageAge.
 func (n *Node) staleMarkers(snap *snapshot) []marker {
 	return slices.DeleteFunc(slices.Clone(snap.markers), func(m marker) bool { return n.bucket.Now().Sub(m.modified) <= garbageAge })
 }
 
-// collectGarbage removes what has ended, and what failed work has left.
+// collectGarbage deletes what a snapshot shows to be garbage: an expired blob, expired or
+// replaced claims, what failed work has left, and a blob whose block says to discard it.
+// Then it announces any change.
 func (n *Node) collectGarbage(ctx context.Context, snap *snapshot) (err error) {
 	claims, due := n.garbageOf(snap)
 	if n.store.Blocked(snap.hash) {
-		// Asked after the look, so that an upload that follows an unblock is not in it.
+		// The block is read after the snapshot was taken, so an upload that follows an unblock
+		// cannot be in the snapshot and be deleted.
 		if due, err = n.isDiscarded(ctx, snap.hash); err != nil || !due {
 			return err
 		}
@@ -106,6 +117,8 @@ func (n *Node) collectGarbage(ctx context.Context, snap *snapshot) (err error) {
 	return n.announceIfChanged(ctx, snap)
 }
 
+// snapshotAndCollect takes a snapshot of a blob and collects its garbage. After a failure
+// the blob is queued again.
 func (n *Node) snapshotAndCollect(ctx context.Context, h blob.Hash) (err error) {
 	defer n.queueGCOnFailure(h, &err)
 	snap, err := n.takeSnapshot(ctx, h)

@@ -13,8 +13,8 @@ import (
 	"github.com/drupe-cache/drupe/internal/s3"
 )
 
-// ErrOtherBucket means that the bucket is not the one whose blobs the folder has. Its
-// copies may then be the last, and would all be taken for deleted. Sync changes over.
+// ErrOtherBucket means that the bucket is not the one that the folder has been used with.
+// Package cache exports it.
 var ErrOtherBucket = errors.New("the storage folder belongs to another bucket")
 
 // KnownBucket returns the address and identity of the bucket that a store's folder last used.
@@ -29,13 +29,17 @@ func KnownBucket(store Store) (address, identity string, err error) {
 	return address, identity, err
 }
 
-// formatObject is the object at formatKey.
+// formatObject is the JSON in the object at formatKey.
 type formatObject struct {
 	Format int `json:"format"`
 }
 
-// identify checks a bucket's format, and returns a name that tells it from another at its address.
-// Nodes that first meet it together each write one, so it can have several.
+// identify checks the bucket's format and returns its identity, a random name that tells it
+// from another bucket at the same address. It writes one if there is none. Nodes that first
+// meet a bucket together each write one, so it can have several.
+//
+// It returns ErrOtherBucket if the bucket lacks the identity that this folder knows, except
+// for a sync.
 func (n *Node) identify(ctx context.Context) (identity string, err error) {
 	address, known, err := KnownBucket(n.store)
 	if err != nil {
@@ -61,6 +65,8 @@ func (n *Node) identify(ctx context.Context) (identity string, err error) {
 	return identity, n.bucket.Write(ctx, identityPrefix+identity, nil)
 }
 
+// checkFormat returns an error if the bucket's format is newer than this version reads, or
+// is not Drupe's. In a bucket with no format object it writes one.
 func (n *Node) checkFormat(ctx context.Context) error {
 	// By a listing, since a proxy's 404 for a GET would pass for a missing object.
 	page, err := n.bucket.List(ctx, formatKey, "")

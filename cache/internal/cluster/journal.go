@@ -17,57 +17,69 @@ import (
 )
 
 const (
+	// pollInterval is how often a node reads the journal, and retries writing to it.
 	pollInterval = 2 * time.Second
 	// JournalRetention is how long entries are kept. A node that was away for longer lists the whole bucket.
 	JournalRetention = 24 * time.Hour
 	// cursorSaveInterval is how far the stored cursor may lag while nothing happens.
 	cursorSaveInterval = 10 * time.Minute
 
-	// maxEntryKeys keeps an entry small enough to write in time.
-	maxEntryKeys  = 2048
+	// maxEntryKeys bounds the changes and metadata keys in one entry, to keep it small enough
+	// to write in time.
+	maxEntryKeys = 2048
+	// maxEntryBytes bounds how much of an entry is read.
 	maxEntryBytes = 16 << 20
-	// maxUnpublished bounds what waits for a bucket that takes all writes but the journal's.
+	// maxUnpublished bounds the changes that wait to be written, for a bucket that refuses only
+	// the journal's writes.
 	maxUnpublished = 16 << 10
-	// entriesPerStep are read before any is applied.
+	// entriesPerStep is how many entries are read before any of them is applied.
 	entriesPerStep = 64
 )
 
-// journal is how nodes hear of each other's changes: each writes entries named by
-// the time, and lists those from a moment ago. It is never the only record of anything.
+// journal is this node's state for the log by which nodes tell each other of changes. Each
+// node writes entries to the bucket under keys that sort by time, and polls for those of
+// the others. The journal is never the only record of anything.
 type journal struct {
-	// node tells this process's entries from those of others.
+	// node is a random name in the keys of this process's entries, by which it skips them.
 	node string
 
 	mu          sync.Mutex // guards unpublished
 	unpublished []journalChange
-	// written belongs to the goroutine that publishes.
+	// written counts this process's entries. Only PublishWorker uses it.
 	written int
 
-	// These belong to the goroutine that follows. All entries before cursor have been applied, and so have those in read.
+	// All entries before cursor have been applied, and so have the later ones in applied.
+	// savedCursor is the cursor as the catalog has it. After Start, only FollowWorker uses
+	// these.
 	cursor, savedCursor time.Time
 	applied             map[string]bool
 }
 
+// journalEntry is the JSON in one object of the journal.
 type journalEntry struct {
 	Changes []journalChange `json:"changes"`
 }
 
-// journalChange is a blob as it was left, or the key of a block or ban that has come or gone.
+// journalChange reports one change: a snapshot of a blob as the change left it, or the key
+// of a block or ban that was made or lifted.
 type journalChange struct {
 	Blob *blob.HexID `json:"blob,omitempty"`
-	// Seen is when the look began, at the earliest and the latest, in Unix nanoseconds.
-	Seen     [2]int64        `json:"seen,omitzero"`
-	Objects  []journalObject `json:"objects,omitempty"`
-	Metadata []string        `json:"notes,omitempty"`
-	DenyKey  string          `json:"bar,omitempty"`
+	// Seen is when the snapshot began, at the earliest and the latest, in Unix nanoseconds.
+	Seen    [2]int64        `json:"seen,omitzero"`
+	Objects []journalObject `json:"objects,omitempty"`
+	// Metadata has the names of the blob's claims and markers.
+	Metadata []string `json:"notes,omitempty"`
+	DenyKey  string   `json:"bar,omitempty"`
 }
 
+// journalObject is a blobObject in JSON. Modified is in Unix nanoseconds.
 type journalObject struct {
 	Suffix   blob.Suffix `json:"suffix"`
 	Size     int64       `json:"size"`
 	Modified int64       `json:"modified"`
 }
 
+// journalChange converts a snapshot for the journal.
 func (snap *snapshot) journalChange() journalChange {
 	c := journalChange{Blob: new(blob.HexID(snap.hash)), Seen: [2]int64{snap.began.Earliest, snap.began.Latest}}
 	for _, o := range snap.objects {
@@ -82,7 +94,9 @@ func (snap *snapshot) journalChange() journalChange {
 	return c
 }
 
-// snapshot allows for both nodes' clocks. Whatever those say, it began before it was received.
+// snapshot converts another node's report back into a snapshot. It widens the snapshot's
+// time by the error of both nodes' clocks, but never past the time at which it was
+// received.
 func (c journalChange) snapshot(received time.Time) *snapshot {
 	const margin = int64(2 * s3.ClockError)
 	latest := min(c.Seen[1]+margin, received.UnixNano())
@@ -96,12 +110,15 @@ func (c journalChange) snapshot(received time.Time) *snapshot {
 	return snap
 }
 
-// journalKey sorts by time. Its folders spare a store that keeps objects as files from reading a day's names.
+// journalKey returns the start of the keys of entries written at a time. The keys sort by
+// time. Their folders spare an S3 server that keeps objects as files from reading a whole
+// day's names.
 func journalKey(at time.Time) string {
 	return journalPrefix + at.UTC().Format("20060102-15/04/05.000")
 }
 
-// announce ends a change to a blob: it returns once this node knows of it, and the others will.
+// announce applies the snapshot that ends a change to the catalog, and writes it to the
+// journal. It returns once both are done.
 func (n *Node) announce(ctx context.Context, snap *snapshot) error {
 	snap.announced = true
 	published := n.publish(snap.journalChange())
@@ -111,7 +128,7 @@ func (n *Node) announce(ctx context.Context, snap *snapshot) error {
 	return published.Wait(ctx)
 }
 
-// announceIfChanged does nothing for a sighting that the catalog agrees with.
+// announceIfChanged announces a snapshot unless the catalog agrees with it already.
 func (n *Node) announceIfChanged(ctx context.Context, snap *snapshot) error {
 	if known, err := n.Find(snap.hash); err != nil || index.SameRecord(known, n.catalogRecord(snap)) {
 		return err
@@ -119,7 +136,9 @@ func (n *Node) announceIfChanged(ctx context.Context, snap *snapshot) error {
 	return n.announce(ctx, snap)
 }
 
-// publish has a change written, which is tried until it succeeds. Changes that wait share an entry.
+// publish queues a change for the journal, and returns the run that will write it. Changes
+// that wait together go in one entry, and a failed write is tried again until it succeeds.
+// If the queue is full, the change is dropped and the run has failed already.
 func (n *Node) publish(c journalChange) *Run {
 	j := &n.journal
 	j.mu.Lock()
@@ -133,6 +152,8 @@ func (n *Node) publish(c journalChange) *Run {
 	return n.PublishWorker.Trigger()
 }
 
+// flush writes the queued changes to the journal. An entry that took so long that other
+// nodes may have read past its time counts as failed, and is written again by the next run.
 func (n *Node) flush(ctx context.Context) error {
 	j := &n.journal
 	j.mu.Lock()
@@ -162,21 +183,26 @@ func (n *Node) flush(ctx context.Context) error {
 	return nil
 }
 
-// lookBack is how long after the time in its name an entry can appear.
+// lookBack returns how long after the time in its key an entry can first appear in a
+// listing.
 func (n *Node) lookBack() time.Duration { return n.bucket.Patience() + 4*s3.ClockError }
 
-// hasFallenBehind also holds for a cursor from a clock that was ahead.
+// hasFallenBehind reports whether entries after the cursor may have been pruned, or the
+// cursor came from a clock that was ahead. Either way only a full scan can catch up.
 func (n *Node) hasFallenBehind() bool {
 	age := n.bucket.Now().Sub(n.journal.cursor)
 	return age > JournalRetention-time.Hour || age < 0
 }
 
+// saveCursor writes the journal's cursor to the catalog.
 func (n *Node) saveCursor(c index.Catalog) error {
 	n.journal.savedCursor = n.journal.cursor
 	return c.SetJournalCursor(n.journal.cursor)
 }
 
-// follow applies every entry that was written before it began. With none, that costs one request.
+// follow applies every journal entry that was written before the call. If there is none,
+// that costs one request. It connects again first if the index was replaced or the node has
+// fallen behind.
 func (n *Node) follow(ctx context.Context) error {
 	j := &n.journal
 	if n.connected.Load() != n.store.Index() || n.hasFallenBehind() {
@@ -205,7 +231,7 @@ func (n *Node) follow(ctx context.Context) error {
 	}
 	passed := journalKey(j.cursor)
 	maps.DeleteFunc(j.applied, func(key string, _ bool) bool { return key < passed })
-	j.applied = maps.Clone(j.applied) // which gives back the room that catching up took
+	j.applied = maps.Clone(j.applied) // frees the memory that catching up took
 	if j.cursor.Sub(j.savedCursor) < cursorSaveInterval {
 		return nil
 	}
@@ -217,6 +243,8 @@ func (n *Node) follow(ctx context.Context) error {
 	})
 }
 
+// applyUnread reads and applies the entries in a page of the journal's listing, but for
+// this process's own and those that it has applied.
 func (n *Node) applyUnread(ctx context.Context, page []s3.Object) error {
 	j := &n.journal
 	unread := slices.DeleteFunc(page, func(entry s3.Object) bool { return j.applied[entry.Key] || j.isOwn(entry.Key) })
@@ -235,8 +263,11 @@ func (n *Node) applyUnread(ctx context.Context, page []s3.Object) error {
 	return nil
 }
 
+// isOwn reports whether this process wrote the entry with this key.
 func (j *journal) isOwn(key string) bool { return strings.Contains(key, j.node) }
 
+// readEntry returns the changes in a journal entry. It logs and skips an entry that cannot
+// be decoded.
 func (n *Node) readEntry(ctx context.Context, entry s3.Object) ([]journalChange, error) {
 	text, err := n.bucket.Read(ctx, entry.Key, maxEntryBytes)
 	if errors.Is(err, s3.ErrAbsent) {
@@ -253,6 +284,7 @@ func (n *Node) readEntry(ctx context.Context, entry s3.Object) ([]journalChange,
 	return read.Changes, nil
 }
 
+// applyChanges applies other nodes' changes to the denylist and the catalog.
 func (n *Node) applyChanges(ctx context.Context, changes []journalChange) error {
 	var snapshots []*snapshot
 	var entries []DenyEntry
@@ -275,6 +307,7 @@ func (n *Node) applyChanges(ctx context.Context, changes []journalChange) error 
 	return nil
 }
 
+// pruneJournal deletes the entries, of any node, that are older than JournalRetention.
 func (n *Node) pruneJournal(ctx context.Context) error {
 	for oldest := journalKey(n.bucket.Now().Add(-JournalRetention)); ; {
 		page, err := n.bucket.List(ctx, journalPrefix, "")

@@ -29,32 +29,39 @@ const (
 	anonymousName = "anonymous"
 	verbRemoving  = "removing"
 	verbWriting   = "writing"
-	// maxTypeInKey keeps a claim's name within the 255 bytes of a store that keeps objects as files.
+	// maxTypeInKey bounds the media type in a claim's name, to keep that within the 255 bytes
+	// of an S3 server that keeps objects as files.
 	maxTypeInKey = 114
 )
 
-// blobObject is a blob's bytes in the bucket.
+// blobObject is an object in the bucket that holds a blob's bytes.
 type blobObject struct {
 	blob.File
 	modified time.Time
 }
 
-// metadataDir is the prefix of a blob's claims and marks. They are empty objects,
-// so that one listing tells all, and each has a name that is never written again.
+// metadataDir returns the key prefix of a blob's claims and markers. Each of those is an
+// empty object whose name says everything, so that one listing reads them all. No name is
+// ever written again.
 func metadataDir(h blob.Hash) string { return metadataPrefix + blob.Path(h, "") + "/" }
 
+// parseMetadataKey splits the key of a claim or marker into its blob's hash and its name.
+// It returns false for a key that is under no blob's metadataDir.
 func parseMetadataKey(key string) (h blob.Hash, name string, ok bool) {
 	slash := strings.LastIndexByte(key, '/')
 	h, s, ok := blob.ParsePath(strings.TrimPrefix(key[:max(slash, 0)], metadataPrefix))
 	return h, key[slash+1:], ok && s == ""
 }
 
-// claimKey is a claim in the bucket, with the type that the blob had once it was made.
+// claimKey is a claim as its object's name records it, with the media type that the blob
+// had once the claim was made.
 type claimKey struct {
 	blob.StoredClaim
 	mediaType string
 }
 
+// newClaimKey joins a claim and a media type. A type that is too long for the name loses
+// its parameters or, failing that, becomes unknown.
 func newClaimKey(c blob.StoredClaim, mediaType string) claimKey {
 	for _, fitting := range []string{mediaType, mediatype.Essence(mediaType)} {
 		if len(fitting) <= maxTypeInKey {
@@ -64,6 +71,7 @@ func newClaimKey(c blob.StoredClaim, mediaType string) claimKey {
 	return claimKey{c, mediatype.Unknown}
 }
 
+// name returns the name of the claim's object, within its blob's metadataDir.
 func (c claimKey) name() string {
 	owner := anonymousName
 	if c.Owner != (blob.Owner{}) {
@@ -72,6 +80,8 @@ func (c claimKey) name() string {
 	return fmt.Sprintf("%s_%d_%d_%s", owner, c.Made, c.Expiry, base64.RawURLEncoding.EncodeToString([]byte(c.mediaType)))
 }
 
+// parseClaimKey is the reverse of claimKey.name. It returns false for any name that Drupe
+// would not have written.
 func parseClaimKey(name string) (c claimKey, ok bool) {
 	fields := strings.SplitN(name, "_", 4)
 	if len(fields) < 4 {
@@ -87,6 +97,7 @@ func parseClaimKey(name string) (c claimKey, ok bool) {
 	return c, clean && c.Made >= 0 && c.Expiry >= 0 && c.Expiry <= blob.MaxExpiry && c.name() == name
 }
 
+// compareClaimKeys orders claims by when they were made, and then by name.
 func compareClaimKeys(a, b claimKey) int {
 	if a.Made != b.Made {
 		return cmp.Compare(a.Made, b.Made)
@@ -94,15 +105,20 @@ func compareClaimKeys(a, b claimKey) int {
 	return cmp.Compare(a.name(), b.name())
 }
 
-// replaces reports whether a claim leaves no need for another. The anonymous one only ever grows longer.
+// replaces reports whether c is a later claim of the same owner, which makes other
+// needless. An anonymous claim replaces another only if it lasts at least as long.
 func (c claimKey) replaces(other claimKey) bool {
 	return c.Owner == other.Owner && compareClaimKeys(c, other) > 0 && (c.Owner != blob.Owner{} || expiresNoEarlier(c.Expiry, other.Expiry))
 }
 
+// expiresNoEarlier reports whether expiry is at or after other, where 0 means never.
 func expiresNoEarlier(expiry, other int64) bool { return blob.LaterExpiry(expiry, other) == expiry }
 
-// marker says that someone may be about to delete one of a blob's objects, or to write it.
+// marker is an empty object which says that a node may be about to delete, or to write, one
+// of a blob's objects.
 type marker struct {
+	// verb is verbRemoving or verbWriting. id is random, so that each operation deletes only
+	// its own markers.
 	verb, id string
 	object   blob.Suffix
 	modified time.Time
@@ -112,8 +128,10 @@ func newMarker(verb string, object blob.Suffix) marker {
 	return marker{verb: verb, id: rand.Text(), object: object}
 }
 
+// name returns the name of the marker's object, within its blob's metadataDir.
 func (m marker) name() string { return m.verb + "_" + m.id + "_" + string(m.object) }
 
+// parseMarker is the reverse of marker.name. It returns false for any other name.
 func parseMarker(name string, modified time.Time) (marker, bool) {
 	fields := strings.SplitN(name, "_", 3)
 	if len(fields) < 3 || fields[0] != verbRemoving && fields[0] != verbWriting {

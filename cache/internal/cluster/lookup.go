@@ -11,26 +11,31 @@ import (
 	"github.com/drupe-cache/drupe/internal/s3"
 )
 
-// lookupGroup lets callers share a look-up that begins after they came. Unlike with
-// singleflight, none is given an answer from before an upload that it knows of.
+// lookupGroup merges concurrent look-ups of one blob. Unlike with singleflight, a caller
+// gets only the result of a look-up that began after it called, so it never misses an
+// upload that it knows of.
 type lookupGroup struct {
 	mu sync.Mutex // guards both tables
 	// running has a blob's look-up that is under way, and queued the one that will follow it.
 	running, queued map[blob.Hash]*lookupCall
 }
 
+// lookupCall is one look-up. Its results may be read once done is closed.
 type lookupCall struct {
 	done  chan struct{}
 	found *blob.Record
 	err   error
 }
 
+// do returns the result of work, from a call that begins after do was called. If a look-up
+// of the blob is running, all who come meanwhile wait for one more. If the running one
+// fails, they get its error.
 func (l *lookupGroup) do(h blob.Hash, work func() (*blob.Record, error)) (*blob.Record, error) {
 	l.mu.Lock()
-	if shared := l.queued[h]; shared != nil {
+	if waiting := l.queued[h]; waiting != nil {
 		l.mu.Unlock()
-		<-shared.done
-		return shared.found, shared.err
+		<-waiting.done
+		return waiting.found, waiting.err
 	}
 	own, ahead := &lookupCall{done: make(chan struct{})}, l.running[h]
 	if ahead != nil {
@@ -43,7 +48,7 @@ func (l *lookupGroup) do(h blob.Hash, work func() (*blob.Record, error)) (*blob.
 
 	if ahead != nil {
 		<-ahead.done
-		own.err = ahead.err // a failure is shared, or the wait for it would double
+		own.err = ahead.err // take over a failure, or callers would wait for two time-outs
 	}
 	if own.err == nil {
 		own.found, own.err = work()
@@ -51,6 +56,8 @@ func (l *lookupGroup) do(h blob.Hash, work func() (*blob.Record, error)) (*blob.
 	return own.found, own.err
 }
 
+// finish ends a look-up, wakes its callers, and makes the queued one, if any, the running
+// one.
 func (l *lookupGroup) finish(h blob.Hash, own *lookupCall) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -61,14 +68,15 @@ func (l *lookupGroup) finish(h blob.Hash, own *lookupCall) {
 	close(own.done)
 }
 
-// LookUp returns the record of a live blob as the bucket has it now, or ErrNotFound.
+// LookUp asks the bucket for a blob's record, and updates the catalog with the answer. It
+// returns ErrNotFound for a blob that is absent, expired or blocked.
 func (n *Node) LookUp(ctx context.Context, h blob.Hash) (*blob.Record, error) {
 	found, err := n.lookups.do(h, func() (*blob.Record, error) {
 		known, err := n.Find(h)
 		if err != nil {
 			return nil, err
 		}
-		if known == nil { // then most likely there is none, which one request can tell
+		if known == nil { // the blob is most likely absent, which one request can confirm
 			if page, err := n.bucket.List(ctx, blob.Path(h, ""), ""); err != nil || len(page) == 0 {
 				return nil, err
 			}

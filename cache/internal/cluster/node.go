@@ -18,6 +18,7 @@ import (
 )
 
 const (
+	// housekeepingInterval is how often housekeep runs.
 	housekeepingInterval = 10 * time.Minute
 	// abandonedPartsAge is how long after its last part a multipart upload counts as abandoned.
 	abandonedPartsAge = 15 * time.Minute
@@ -25,7 +26,8 @@ const (
 	maxCatchUp = 3 * time.Second
 )
 
-// errCataloging is ErrIndexing in words that fit the bucket.
+// errCataloging is returned while the first full scan is under way. It matches ErrIndexing,
+// but its text speaks of the bucket.
 var errCataloging error = catalogingError{}
 
 type catalogingError struct{}
@@ -45,8 +47,9 @@ type Node struct {
 	journal  journal
 	denylist denylist
 	lookups  lookupGroup
-	gcQueue  hashSet
-	evicted  blob.EvictionCounter
+	// gcQueue holds the blobs that may have garbage in the bucket.
+	gcQueue hashSet
+	evicted blob.EvictionCounter
 
 	// PublishWorker writes this node's changes to the journal, and FollowWorker applies those
 	// of the other nodes.
@@ -60,11 +63,15 @@ type Node struct {
 
 	// connected is the index whose catalog has been checked against the bucket's identity.
 	connected atomic.Pointer[index.Index]
-	// JournalGaps counts the times that changes may have been missed, which only a survey mends.
-	JournalGaps   atomic.Int64
+	// JournalGaps counts the times that the node may have missed changes. Each increase makes a
+	// full scan due.
+	JournalGaps atomic.Int64
+	// lastTimestamp is the latest time that nextTimestamp took from the clock.
 	lastTimestamp atomic.Int64
 }
 
+// NewNode returns a Node that has sent no request yet. Call Start once the store can apply
+// updates.
 func NewNode(store Store, options Options) *Node {
 	options.PollInterval = cmp.Or(options.PollInterval, pollInterval)
 	options.RemovalPause = cmp.Or(options.RemovalPause, removalPause)
@@ -80,7 +87,9 @@ func NewNode(store Store, options Options) *Node {
 	return n
 }
 
-// Start goes on without a bucket that is down, if this folder has reached it before.
+// Start connects to the bucket and starts the workers, which run until ctx ends. It waits
+// briefly to catch up with the other nodes. If the bucket is down, Start fails unless the
+// folder has used that bucket before and this is not a sync.
 func (n *Node) Start(ctx context.Context) error {
 	address, _, err := KnownBucket(n.store)
 	if err = errors.Join(err, n.View(n.denylist.load)); err != nil {
@@ -128,7 +137,8 @@ func (n *Node) Start(ctx context.Context) error {
 // Wait returns once the workers have stopped, which they do when the context of Start ends.
 func (n *Node) Wait() { n.workers.Wait() }
 
-// checkWritable finds a key that may only read. Should the object be left, it is pruned as the journal's oldest entry.
+// checkWritable writes and deletes a test object, so that read-only credentials stop the
+// start. Should the object be left behind, it is pruned as the journal's oldest entry.
 func (n *Node) checkWritable(ctx context.Context) error {
 	key := journalKey(time.Time{}) + "-" + n.journal.node
 	err := n.bucket.Write(ctx, key, nil)
@@ -138,7 +148,8 @@ func (n *Node) checkWritable(ctx context.Context) error {
 	return err
 }
 
-// logFailure leaves an unavailable bucket to package s3, which says so once.
+// logFailure logs an error of background work, unless it is nil or comes from a shutdown, a
+// rebuild of the index, or an unavailable bucket. Package s3 logs an outage once.
 func (n *Node) logFailure(err error, message string) {
 	expected := []error{blob.ErrUnavailable, blob.ErrIndexing, blob.ErrClosed, context.Canceled}
 	if err != nil && !slices.ContainsFunc(expected, func(target error) bool { return errors.Is(err, target) }) {
@@ -146,7 +157,9 @@ func (n *Node) logFailure(err error, message string) {
 	}
 }
 
-// connect finds where in the journal to go on, and if it cannot, distrusts the catalog until a survey.
+// connect checks the bucket's identity, loads the journal's cursor and reloads the
+// denylist. If the cursor is missing or too old to go on from, it marks the catalog
+// incomplete until a full scan.
 func (n *Node) connect(ctx context.Context) error {
 	identity, err := n.identify(ctx)
 	if err != nil {
@@ -156,7 +169,8 @@ func (n *Node) connect(ctx context.Context) error {
 	err = n.store.Update(func(tx Tx) error {
 		c := tx.Catalog()
 		if _, known := c.Bucket(); known != "" && known != identity {
-			// What this bucket never had was not deleted from it, nor a bar lifted.
+			// The catalog describes another bucket. Start again, or all that this one lacks would be
+			// taken for deleted, and its blocks and bans for lifted.
 			tx.MarkDirty(tx.EmptyCatalog())
 		}
 		cursor, err := c.JournalCursor()
@@ -185,12 +199,14 @@ func (n *Node) connect(ctx context.Context) error {
 	return err
 }
 
+// housekeep reloads the denylist, prunes the journal, and aborts Drupe's abandoned
+// multipart uploads.
 func (n *Node) housekeep(ctx context.Context) error {
 	isOurs := func(key string) bool {
 		_, isBlob := hashOfObject(key)
 		return isBlob || strings.HasPrefix(key, disk.StateDir+"/")
 	}
-	// The bars too, in case a node died between changing one and saying so.
+	// The denylist is reloaded in case a node died between changing it and writing the journal.
 	return errors.Join(n.reloadDenylist(ctx), n.pruneJournal(ctx), n.bucket.AbortAbandoned(ctx, n.bucket.Now().Add(-abandonedPartsAge), isOurs))
 }
 

@@ -8,27 +8,33 @@ import (
 	"github.com/drupe-cache/drupe/internal/s3"
 )
 
-// pager reads a listing one page at a time.
+// pager reads a listing of the bucket one page at a time, for a full scan.
 type pager struct {
 	prefix, after string
-	hashOf        func(key string) (blob.Hash, bool)
+	// hashOf returns the blob that a key belongs to, or false for a stray key.
+	hashOf func(key string) (blob.Hash, bool)
 
-	page   []s3.Object
+	page []s3.Object
+	// listed is when the request for the current page began, by the bucket's clock.
 	listed time.Time
 	done   bool
 }
 
+// hashOfObject returns the blob whose bytes are at a key, or false for any other key.
 func hashOfObject(key string) (blob.Hash, bool) {
 	h, _, ok := blob.ParsePath(key)
 	return h, ok
 }
 
+// hashOfMetadata returns the blob that a claim's or marker's key belongs to, or false for
+// any other key.
 func hashOfMetadata(key string) (blob.Hash, bool) {
 	h, _, ok := parseMetadataKey(key)
 	return h, ok
 }
 
-// peek passes over strays, and returns the blob that page[0] then belongs to, or nil at the end.
+// peek returns the blob that the next key belongs to, or nil at the end of the listing. It
+// fetches pages as needed, and skips stray keys.
 func (p *pager) peek(ctx context.Context, bucket *s3.Bucket) (_ *blob.Hash, err error) {
 	for len(p.page) > 0 || !p.done {
 		if len(p.page) == 0 {
@@ -48,7 +54,7 @@ func (p *pager) peek(ctx context.Context, bucket *s3.Bucket) (_ *blob.Hash, err 
 	return nil, nil
 }
 
-// drainInto moves the keys at the front that belong to a sighting's blob.
+// drainInto moves the next keys into a snapshot for as long as they belong to its blob.
 func (p *pager) drainInto(ctx context.Context, bucket *s3.Bucket, snap *snapshot) error {
 	for ; ; p.page = p.page[1:] {
 		if h, err := p.peek(ctx, bucket); err != nil || h == nil || *h != snap.hash {

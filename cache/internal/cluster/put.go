@@ -19,28 +19,33 @@ import (
 )
 
 const (
-	// maxPutAttempts is how often a deposit starts over because of removals.
+	// maxPutAttempts bounds how often a put starts over because a delete got in its way.
 	maxPutAttempts = 8
-	// A removal is waited for briefly, since else the object needs another name than the usual.
+	// A put waits briefly for a delete of the same blob to end, in removalPolls pauses of
+	// removalPause. Otherwise its object would need an unusual name.
 	removalPolls = 3
 	removalPause = 200 * time.Millisecond
 )
 
-// putOp is a blob and claims on their way into the bucket.
+// putOp is the state of one put of a blob and its claims into the bucket.
 type putOp struct {
 	content s3.Content
 	claims  []claimKey
-	// overwrite sends the bytes even if the bucket seems to have them, which mends an object that has rotted.
+	// overwrite sends the bytes even if the bucket seems to have them, which repairs a damaged
+	// object.
 	overwrite bool
-	// outdated are claims to remove once the new ones stand.
+	// outdated are claims to delete once the new ones are written.
 	outdated []claimKey
 	// sent says that the bytes were sent.
 	sent bool
-	// doneMarkers are the marks of writes that cannot arrive again.
+	// doneMarkers are the markers of writes that are certainly over, and so can be deleted.
 	doneMarkers []marker
 }
 
-// Put returns once the blob and its claim are in the bucket, and that is within its limit.
+// Put stores an upload and its claim in the bucket, and reports whether the blob is new
+// there. It returns once both are stored and the change is in the journal. overwrite sends
+// the bytes even if the bucket seems to have them. The caller checks quotas before, and
+// calls TrimAndWait after.
 func (n *Node) Put(ctx context.Context, in *blob.Incoming, bytes io.ReaderAt, overwrite bool) (info blob.Info, created bool, err error) {
 	snap, err := n.snapshotForPut(ctx, in.Hash)
 	if err != nil {
@@ -69,10 +74,11 @@ func (n *Node) Put(ctx context.Context, in *blob.Incoming, bytes io.ReaderAt, ov
 	return snap.record().Info(made.StoredClaim, n.options.MaxAge), held == nil, nil
 }
 
-// nextTimestamp is later than the blob's other claims, and than the newest blob unless that is far ahead. Else
-// an upload on a node whose clock is behind could be the first to be evicted.
+// nextTimestamp returns the time for a new claim, in Unix nanoseconds. It is later than
+// after, and than the newest blob in the catalog unless that is far in the future.
+// Otherwise an upload on a node whose clock is behind could be the first to be evicted.
 func (n *Node) nextTimestamp(now time.Time, after int64) int64 {
-	_ = n.View(func(c index.Catalog) error { // the clock will do
+	_ = n.View(func(c index.Catalog) error { // after an error the clock alone decides
 		after = max(after, min(c.Newest(), now.Add(blob.MaxClockAhead).UnixNano()))
 		return nil
 	})
@@ -84,7 +90,9 @@ func (n *Node) nextTimestamp(now time.Time, after int64) int64 {
 	}
 }
 
-// snapshotForPut looks twice at what seems adopted, since an upload may have come between the two listings.
+// snapshotForPut takes a snapshot of a blob before a put. If the blob seems to be another
+// program's, it takes a second one, since an upload that came between a snapshot's two
+// listings looks the same.
 func (n *Node) snapshotForPut(ctx context.Context, h blob.Hash) (*snapshot, error) {
 	snap, err := n.takeSnapshot(ctx, h)
 	if err == nil && snap.isForeign() {
@@ -93,7 +101,9 @@ func (n *Node) snapshotForPut(ctx context.Context, h blob.Hash) (*snapshot, erro
 	return snap, err
 }
 
-// adopt writes down the anonymous claim of an adopted blob, so that the next uploader's delete leaves it.
+// adopt writes an anonymous claim for a blob that another program put in the bucket, so
+// that the next uploader's delete leaves the blob. It sets held's media type from bytes.
+// For any other blob it does nothing.
 func (n *Node) adopt(ctx context.Context, snap *snapshot, held *blob.Record, bytes io.ReaderAt) error {
 	if !snap.isForeign() {
 		return nil
@@ -104,8 +114,12 @@ func (n *Node) adopt(ctx context.Context, snap *snapshot, held *blob.Record, byt
 	return n.bucket.Write(ctx, metadataDir(snap.hash)+anonymous.name(), nil)
 }
 
-// put writes the claims, then the object, and then looks. If that shows both and no removal
-// of the object, whoever marks it later will see a claim. It returns that last sighting, once it is announced.
+// put writes claims and, if needed, the blob's object, announces the result, and returns
+// the last snapshot.
+//
+// It writes the claims, then the object, and then takes a snapshot. If that shows both, and
+// no marker for removing the object, any delete that marks it later will see a claim.
+// Otherwise it starts over.
 func (n *Node) put(ctx context.Context, op *putOp, snap *snapshot) (_ *snapshot, err error) {
 	defer n.queueGCOnFailure(snap.hash, &err)
 	ctx, cancel := context.WithTimeoutCause(ctx, garbageAge/2, fmt.Errorf("%w: the upload to it took too long", blob.ErrUnavailable))
@@ -135,11 +149,14 @@ func (n *Node) put(ctx context.Context, op *putOp, snap *snapshot) (_ *snapshot,
 	return nil, fmt.Errorf("%w: the blob was removed from it each time that it was stored", blob.ErrUnavailable)
 }
 
+// tryPut is one attempt of put. It writes the claims and the object that snap lacks, and
+// returns a new snapshot. The first attempt also deletes the claims that the new ones
+// replace.
 func (n *Node) tryPut(ctx context.Context, op *putOp, snap *snapshot, attempt int) (_ *snapshot, err error) {
 	var missing []claimKey
 	for i := range op.claims {
 		if c := &op.claims[i]; !snap.hasClaim(*c) {
-			c.Made += int64(min(attempt, 1)) // a second remover may still have the old name in hand
+			c.Made += int64(min(attempt, 1)) // a new name, since another delete may yet remove the old one
 			missing = append(missing, *c)
 		}
 	}
@@ -168,7 +185,8 @@ func (n *Node) tryPut(ctx context.Context, op *putOp, snap *snapshot, attempt in
 	return n.takeSnapshot(ctx, snap.hash)
 }
 
-// writeObject marks the object first, or one that arrives after its claim was deleted would pass for another program's.
+// writeObject uploads the blob's bytes under a name. It writes a "writing" marker first, or
+// an object that arrived after its claim was deleted would pass for another program's.
 func (n *Node) writeObject(ctx context.Context, op *putOp, name blob.Suffix) error {
 	h, made := blob.Hash(op.content.SHA256), newMarker(verbWriting, name)
 	if err := n.bucket.Write(ctx, metadataDir(h)+made.name(), nil); err != nil {
@@ -184,11 +202,12 @@ func (n *Node) writeObject(ctx context.Context, op *putOp, name blob.Suffix) err
 	return err
 }
 
-// objectNameFor returns the name for a deposit's bytes, and whether they seem to be there. The name
-// is never marked for removal, and its expiry is not before that of the claims, so that it holds without Drupe too.
+// objectNameFor returns the name for a put's object, and whether the bytes seem to be there
+// already. The name is never one that is marked for removal. Its expiry is not before that
+// of the claims, so that a program which reads only the names keeps the blob long enough.
 func (snap *snapshot) objectNameFor(op *putOp) (name blob.Suffix, there bool) {
 	all := slices.DeleteFunc(slices.Concat(snap.claims, op.claims), func(c claimKey) bool { return slices.Contains(op.outdated, c) })
-	needed := lastExpiryOf(op.claims) // whoever else needs a later one sees to that
+	needed := lastExpiryOf(op.claims) // an uploader who needs a later expiry writes that object
 	if live := snap.liveObjects(); len(live) > 0 && expiresNoEarlier(live[0].Suffix.Expiry(), needed) {
 		return live[0].Suffix, live[0].Size == op.content.Size
 	}
@@ -199,6 +218,8 @@ func (snap *snapshot) objectNameFor(op *putOp) (name blob.Suffix, there bool) {
 	return blob.NewSuffix(expiry, extension), false
 }
 
+// lastExpiryOf returns when the longest of the current claims expires, in Unix seconds, or
+// 0 for never.
 func lastExpiryOf(claims []claimKey) int64 {
 	return (&snapshot{claims: claims}).claimsRecord().LastExpiry()
 }

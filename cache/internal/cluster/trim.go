@@ -10,25 +10,26 @@ import (
 	"github.com/drupe-cache/drupe/cache/internal/index"
 )
 
-// victimsPerStep are removed between two looks at the journal.
+// victimsPerStep is how many blobs a trim removes before it reads the journal again.
 const victimsPerStep = 64
 
-// Every node trims the bucket. They choose by the same order and from the same
-// journal, so at worst they remove the same blob, and never more than is needed.
-
-// victim is a blob that the catalog would remove, or drop an expired claim of.
+// victim is a blob that, going by the catalog, should be removed or lose an expired claim.
 type victim struct {
 	*blob.Record
-	// forSpace is set for one that has not ended.
+	// forSpace is set if the blob was chosen to make room, and not because it has expired.
 	forSpace bool
 }
 
+// overLimit reports whether blobs with these totals, together with the rooms, are over the
+// bucket's limit. It is false while the catalog is incomplete.
 func (n *Node) overLimit(totals index.Totals) bool {
 	limit := n.options.MaxBytes
 	return totals.Complete && limit > 0 && totals.All().Bytes > max(limit-n.store.RoomBytes(), 0)
 }
 
-// TrimAndWait waits until the bucket is within its limit, but only so long. The upload is safe either way.
+// TrimAndWait has the bucket trimmed until it is within its size limit, and waits for that
+// for at most Options.TrimWait. It returns no error, since the upload that calls it is safe
+// either way.
 func (n *Node) TrimAndWait(ctx context.Context) {
 	if n.options.MaxBytes == 0 {
 		return
@@ -42,7 +43,11 @@ func (n *Node) TrimAndWait(ctx context.Context) {
 	}
 }
 
-// trim does one step, and asks for another if that found work.
+// trim catches up with the journal, removes one step's worth of victims and garbage, and
+// triggers another run if there may be more.
+//
+// Every node trims the bucket. They choose in the same order and from the same journal, so
+// at worst they remove the same blob, and never more than is needed.
 func (n *Node) trim(ctx context.Context) error {
 	if err := n.FollowWorker.Trigger().Wait(ctx); err != nil {
 		return err
@@ -59,8 +64,10 @@ func (n *Node) trim(ctx context.Context) error {
 	return err
 }
 
-// chooseVictimsWithRecount takes for room only what it would take both before and after the rooms are counted again.
-// The catalog goes on meanwhile, and may hear of a blob that came after a room which this node still counts was given up.
+// chooseVictimsWithRecount chooses victims, and if any is for space, has the rooms counted
+// again and chooses once more. It keeps a victim for space only if both choices have it.
+// Another node may have given up a room that this one still counts, and the catalog may
+// hear meanwhile of a blob that took its place.
 func (n *Node) chooseVictimsWithRecount(ctx context.Context) ([]victim, error) {
 	before, err := n.chooseVictims()
 	if err != nil || !slices.ContainsFunc(before, func(v victim) bool { return v.forSpace }) {
@@ -75,7 +82,9 @@ func (n *Node) chooseVictimsWithRecount(ctx context.Context) ([]victim, error) {
 	}), err
 }
 
-// chooseVictims takes what has ended before anything that has not.
+// chooseVictims returns up to victimsPerStep blobs from the catalog: those with an expired
+// claim, then those past the age limit, then the oldest for as long as the bucket would be
+// over its size limit.
 func (n *Node) chooseVictims() (victims []victim, err error) {
 	now, maxAge := n.options.Now(), n.options.MaxAge
 	leaves := func(v victim) bool { return v.forSpace || v.Expired(now, maxAge) }
@@ -111,7 +120,8 @@ func (n *Node) chooseVictims() (victims []victim, err error) {
 	return victims, err
 }
 
-// evict goes by the bucket, which may have had a new upload of the blob since the catalog heard of it.
+// evict removes a victim, or its expired claims, if a fresh snapshot still calls for that.
+// The blob may have been uploaded again since the catalog heard of it.
 func (n *Node) evict(ctx context.Context, chosen victim) error {
 	snap, err := n.takeSnapshot(ctx, chosen.Hash)
 	if err != nil {

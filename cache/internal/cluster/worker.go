@@ -9,10 +9,11 @@ import (
 	"golang.org/x/sync/errgroup"
 )
 
-// maxParallelRequests is how many requests to the bucket one job has under way.
+// maxParallelRequests is how many requests to the bucket one job may have under way.
 const maxParallelRequests = 16
 
-// Worker is background work that is done in rounds, which all who wait for one share.
+// Worker runs one background job over and over: when it is triggered, and otherwise at an
+// interval. All who trigger it before a run begins wait for that same run.
 type Worker struct {
 	wanted chan struct{}
 
@@ -20,6 +21,7 @@ type Worker struct {
 	next *Run
 }
 
+// Run is one execution of a Worker's job.
 type Run struct {
 	done chan struct{}
 	err  error
@@ -29,7 +31,8 @@ func newWorker() *Worker {
 	return &Worker{wanted: make(chan struct{}, 1), next: &Run{done: make(chan struct{})}}
 }
 
-// Trigger returns a round that has not begun.
+// Trigger asks for the job to run soon. It returns a run that has not begun yet, and so
+// will see all that happened before the call.
 func (w *Worker) Trigger() *Run {
 	w.mu.Lock()
 	defer w.mu.Unlock()
@@ -40,6 +43,8 @@ func (w *Worker) Trigger() *Run {
 	return w.next
 }
 
+// Wait waits for the run to end and returns its error, or the cause of ctx if that ends
+// first.
 func (run *Run) Wait(ctx context.Context) error {
 	select {
 	case <-run.done:
@@ -49,7 +54,8 @@ func (run *Run) Wait(ctx context.Context) error {
 	}
 }
 
-// loop does a round when one is asked for, and after a rest with none, until ctx ends.
+// loop runs work whenever the worker is triggered, or has been idle for interval, until ctx
+// ends.
 func (w *Worker) loop(ctx context.Context, interval time.Duration, work func(context.Context) error) {
 	for {
 		select {
@@ -71,7 +77,8 @@ func (w *Worker) loop(ctx context.Context, interval time.Duration, work func(con
 	}
 }
 
-// parallelMap stops at the first failure.
+// parallelMap calls do for each item, maxParallelRequests at a time, and returns the
+// results in order. The first error cancels the other calls.
 func parallelMap[In, Out any](ctx context.Context, items []In, do func(context.Context, In) (Out, error)) ([]Out, error) {
 	results := make([]Out, len(items))
 	group, ctx := errgroup.WithContext(ctx)
@@ -87,12 +94,15 @@ func parallelMap[In, Out any](ctx context.Context, items []In, do func(context.C
 	return results, group.Wait()
 }
 
+// ParallelEach calls do for each item, maxParallelRequests at a time. The first error
+// cancels the other calls.
 func ParallelEach[In any](ctx context.Context, items []In, do func(context.Context, In) error) error {
 	_, err := parallelMap(ctx, items, func(ctx context.Context, item In) (struct{}, error) { return struct{}{}, do(ctx, item) })
 	return err
 }
 
-// parallelAll lets no failure cut the others short, and returns the first.
+// parallelAll calls do for each item, maxParallelRequests at a time. An error cancels
+// nothing, and that of the earliest item is returned.
 func parallelAll[In any](ctx context.Context, items []In, do func(context.Context, In) error) error {
 	failures, err := parallelMap(ctx, items, func(ctx context.Context, item In) (error, error) { return do(ctx, item), nil })
 	return cmp.Or(append(failures, err)...)

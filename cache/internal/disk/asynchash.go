@@ -9,22 +9,27 @@ import (
 )
 
 const (
-	// inlineHashBytes is how much of a blob is hashed as it is written. A small one gains nothing from a second core.
+	// inlineHashBytes is how much of a blob is hashed on the writer's own goroutine. A small
+	// blob gains nothing from a second core.
 	inlineHashBytes = 1 << 20
-	// A write under minSideBytes comes from a slow sender, or is not worth a goroutine.
+	// minAsyncBytes is the smallest write that an idle hasher hands to another goroutine. A
+	// smaller one comes from a slow sender, or is not worth the goroutine.
 	minAsyncBytes  = 32 << 10
 	hashBufferSize = 256 << 10
-	// maxHashBuffers is for the whole store, and maxSideLag for one blob.
+	// maxHashBuffers bounds the buffers in use by the whole store, and maxPendingBuffers those
+	// of one blob.
 	maxHashBuffers, maxPendingBuffers = 32, 16
 )
 
-// HashBuffers lends the memory in which bytes wait to be hashed.
+// HashBuffers is the bounded pool of buffers in which bytes wait to be hashed. One serves
+// all the AsyncHashers of a store.
 type HashBuffers struct {
-	// inUse has a token for each block that is in use.
+	// inUse has a token for each buffer that is in use.
 	inUse chan struct{}
 	pool  sync.Pool
 }
 
+// NewHashBuffers returns an empty pool.
 func NewHashBuffers() *HashBuffers {
 	return &HashBuffers{inUse: make(chan struct{}, maxHashBuffers), pool: sync.Pool{New: func() any { return new([hashBufferSize]byte) }}}
 }
@@ -32,13 +37,15 @@ func NewHashBuffers() *HashBuffers {
 // Lent returns how many buffers hold bytes that are waiting to be hashed.
 func (b *HashBuffers) Lent() int { return len(b.inUse) }
 
-// AsyncHasher hashes a copy of the bytes on another core, while its caller receives and writes the next.
-// It has a goroutine only for each block that is waiting, so a sender that pauses holds nothing.
+// AsyncHasher computes a SHA-256 on another core, from copies of the bytes, while its
+// caller receives and writes the next ones. It has a goroutine only for each buffer that is
+// waiting, so a sender that pauses holds nothing. One goroutine at a time may use it.
 type AsyncHasher struct {
 	hash    hash.Hash
 	buffers *HashBuffers
 	added   int64
-	// pending are closed in turn, as their blocks are hashed.
+	// pending has a channel for each buffer that was handed off, in order. Each is closed once
+	// its buffer is hashed.
 	pending []chan struct{}
 }
 
@@ -50,6 +57,7 @@ func NewAsyncHasher(state hash.Hash, buffers *HashBuffers) AsyncHasher {
 // Flush returns once all added bytes are hashed and their buffers are given back.
 func (h *AsyncHasher) Flush() { h.wait(0) }
 
+// Add feeds bytes to the hash. The caller may reuse p at once.
 func (h *AsyncHasher) Add(p []byte) {
 	for part := range slices.Chunk(p, hashBufferSize) {
 		if h.added += int64(len(part)); h.added <= inlineHashBytes || !h.addAsync(part) {
@@ -59,6 +67,8 @@ func (h *AsyncHasher) Add(p []byte) {
 	}
 }
 
+// addAsync copies part and hashes it on a new goroutine, after the earlier parts. It
+// returns false, having done nothing, if part is too small or no buffer is free.
 func (h *AsyncHasher) addAsync(part []byte) bool {
 	if len(part) < minAsyncBytes && h.isIdle() {
 		return false
@@ -88,6 +98,7 @@ func (h *AsyncHasher) addAsync(part []byte) bool {
 	return true
 }
 
+// isIdle reports whether all the buffers that were handed off have been hashed.
 func (h *AsyncHasher) isIdle() bool {
 	if len(h.pending) == 0 {
 		return true
@@ -100,7 +111,7 @@ func (h *AsyncHasher) isIdle() bool {
 	}
 }
 
-// wait returns once at most lag blocks are not yet hashed.
+// wait returns once at most lag buffers are not yet hashed.
 func (h *AsyncHasher) wait(lag int) {
 	if excess := len(h.pending) - lag; excess > 0 {
 		<-h.pending[excess-1]
@@ -108,6 +119,7 @@ func (h *AsyncHasher) wait(lag int) {
 	}
 }
 
+// Sum waits for the pending bytes, and returns the hash of all that were added.
 func (h *AsyncHasher) Sum() blob.Hash {
 	h.wait(0)
 	return blob.Hash(h.hash.Sum(nil))

@@ -5,12 +5,14 @@ import "os"
 const (
 	// BackgroundSyncStride is the least that is written between two syncs of a file that is still growing.
 	BackgroundSyncStride = 16 << 20
-	// pageCacheBytes is how much of a new blob is left in the system's cache. The rest makes way once
-	// it is on the disk, so that one huge blob does not push out the many that are being read.
+	// pageCacheBytes is how much of a new blob is left in the system's page cache. The rest is
+	// dropped once it is on the disk, so that one huge blob does not push out the many that are
+	// being read.
 	pageCacheBytes = 128 << 20
 )
 
-// BackgroundSync syncs a large file while it is being written, so that the last sync has little to wait for.
+// BackgroundSync syncs a large file from time to time while it is being written, so that
+// the last sync has little to wait for. The zero value is ready for use.
 type BackgroundSync struct {
 	// sizeAtStart is the file's size when the latest sync began.
 	sizeAtStart int64
@@ -18,16 +20,18 @@ type BackgroundSync struct {
 	Result chan error
 }
 
-// SyncIfDue returns the failure of an earlier sync, which the system does not report twice.
-func (e *BackgroundSync) SyncIfDue(file *os.File, size int64, sync func(*os.File) error) error {
-	if size-e.sizeAtStart < BackgroundSyncStride || e.Result != nil && len(e.Result) == 0 {
+// SyncIfDue starts a sync in the background if the file has grown by backgroundSyncStride
+// and no sync is running. It returns the error of the previous sync, which the system would
+// not report a second time.
+func (b *BackgroundSync) SyncIfDue(file *os.File, size int64, sync func(*os.File) error) error {
+	if size-b.sizeAtStart < BackgroundSyncStride || b.Result != nil && len(b.Result) == 0 {
 		return nil
 	}
-	if err := e.Wait(); err != nil {
+	if err := b.Wait(); err != nil {
 		return err
 	}
-	result, synced := make(chan error, 1), e.sizeAtStart
-	e.sizeAtStart, e.Result = size, result
+	result, synced := make(chan error, 1), b.sizeAtStart
+	b.sizeAtStart, b.Result = size, result
 	go func() {
 		if synced > pageCacheBytes {
 			dropPageCache(file, pageCacheBytes, synced-pageCacheBytes)
@@ -37,9 +41,10 @@ func (e *BackgroundSync) SyncIfDue(file *os.File, size int64, sync func(*os.File
 	return nil
 }
 
-func (e *BackgroundSync) Wait() (err error) {
-	if e.Result != nil {
-		err, e.Result = <-e.Result, nil
+// Wait waits for the running sync, if there is one, and returns its error.
+func (b *BackgroundSync) Wait() (err error) {
+	if b.Result != nil {
+		err, b.Result = <-b.Result, nil
 	}
 	return err
 }

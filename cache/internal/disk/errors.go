@@ -9,7 +9,8 @@ import (
 	"github.com/drupe-cache/drupe/cache/internal/blob"
 )
 
-// WrapDiskFull names a full disk as such, and passes other errors on.
+// WrapDiskFull turns the system's error for a full disk into ErrNoSpace, and returns any
+// other error unchanged.
 func WrapDiskFull(err error) error {
 	if isDiskFull(err) {
 		return fmt.Errorf("%w: the disk is full", blob.ErrNoSpace)
@@ -17,7 +18,8 @@ func WrapDiskFull(err error) error {
 	return err
 }
 
-// IsNotExist also holds when a stray file stands where a shard folder should be.
+// IsNotExist reports whether an error means that a file is missing. That includes the error
+// for a stray file that stands where a shard's folder should be.
 func IsNotExist(err error) bool {
 	return errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscall.ENOTDIR)
 }

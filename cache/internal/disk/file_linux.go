@@ -10,9 +10,11 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// HasChangeTime says that changeTime also moves when a file is renamed or removed.
+// HasChangeTime says whether, on this system, ChangeTime also moves when a file is renamed
+// or removed.
 const HasChangeTime = true
 
+// ChangeTime returns a file's ctime on Linux, and its mtime elsewhere.
 func ChangeTime(file fs.FileInfo) time.Time {
 	return time.Unix(file.Sys().(*syscall.Stat_t).Ctim.Unix())
 }
@@ -34,7 +36,8 @@ func openBeneath(folder *os.File, path string) (file *os.File, err error) {
 	return file, errors.Join(closed, err)
 }
 
-// dropPageCache has the system drop a part of a file from memory.
+// dropPageCache asks the system to drop a range of a file from memory. It does something
+// only on Linux.
 func dropPageCache(file *os.File, offset, length int64) {
 	if raw, err := file.SyscallConn(); err == nil {
 		_ = raw.Control(func(fd uintptr) { _ = unix.Fadvise(int(fd), offset, length, unix.FADV_DONTNEED) })

@@ -9,10 +9,16 @@ import (
 	"time"
 )
 
+// HasChangeTime says whether, on this system, ChangeTime also moves when a file is renamed
+// or removed.
 const HasChangeTime = false
 
+// ChangeTime returns a file's ctime on Linux, and its mtime elsewhere.
 func ChangeTime(file fs.FileInfo) time.Time { return file.ModTime() }
 
+// openBeneath always fails, since only Linux has the system call. The caller then uses os.Root.
 func openBeneath(*os.File, string) (*os.File, error) { return nil, errors.ErrUnsupported }
 
+// dropPageCache asks the system to drop a range of a file from memory. It does something
+// only on Linux.
 func dropPageCache(*os.File, int64, int64) {}

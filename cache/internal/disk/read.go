@@ -12,18 +12,19 @@ import (
 	"github.com/drupe-cache/drupe/internal/mediatype"
 )
 
-// Reading a storage folder with no help from the index.
-
-// hashStride is how many bytes are hashed between looks at whether to stop.
+// hashStride is how many bytes HashFile reads between two reports of progress.
 const hashStride = 8 << 20
 
-// ReadShard returns the blob names that belong in a shard's folder and are there.
+// ReadShard lists the blob files in a shard's folder, as the suffixes that each hash has
+// there. It leaves out files that belong in another shard.
 func ReadShard(root *os.Root, shard byte) (map[blob.Hash][]blob.Suffix, error) {
 	blobs, err := ReadBlobNames(root, blob.ShardDir(shard))
 	maps.DeleteFunc(blobs, func(h blob.Hash, _ []blob.Suffix) bool { return h[0] != shard })
 	return blobs, err
 }
 
+// ReadBlobNames lists the entries of a folder that are named like blobs, as the suffixes
+// that each hash has there. A missing folder counts as empty.
 func ReadBlobNames(root *os.Root, dir string) (map[blob.Hash][]blob.Suffix, error) {
 	blobs := map[blob.Hash][]blob.Suffix{}
 	// The dot makes the open fail on a stray file of the folder's name.
@@ -47,6 +48,8 @@ func ReadBlobNames(root *os.Root, dir string) (map[blob.Hash][]blob.Suffix, erro
 	return blobs, nil
 }
 
+// OpenRegular opens a regular file for reading. Anything else at the path counts as a
+// missing file.
 func OpenRegular(root *os.Root, path string) (*os.File, fs.FileInfo, error) {
 	file, err := root.Open(path)
 	if err != nil {
@@ -55,7 +58,8 @@ func OpenRegular(root *os.Root, path string) (*os.File, fs.FileInfo, error) {
 	return requireRegular(file)
 }
 
-// requireRegular closes a file that is not.
+// requireRegular returns an open file with its FileInfo if it is a regular file. Otherwise
+// it closes the file and returns an error.
 func requireRegular(file *os.File) (*os.File, fs.FileInfo, error) {
 	stat, err := file.Stat()
 	if err == nil && !stat.Mode().IsRegular() {
@@ -68,7 +72,8 @@ func requireRegular(file *os.File) (*os.File, fs.FileInfo, error) {
 	return file, stat, nil
 }
 
-// HashFile tells goOn of each stride that it has read, and stops on its error.
+// HashFile returns the SHA-256 of a file of the given size. It calls progress with the
+// length of each part that it has read, and stops if that returns an error.
 func HashFile(file *os.File, size int64, progress func(read int64) error) (blob.Hash, error) {
 	hasher := sha256.New()
 	for offset := int64(0); offset < size; offset += hashStride {
@@ -83,7 +88,8 @@ func HashFile(file *os.File, size int64, progress func(read int64) error) (blob.
 	return blob.Hash(hasher.Sum(nil)), nil
 }
 
-// ReadHead returns the bytes that tell a file's type. If they cannot be read, its name or its uploader decides.
+// ReadHead returns a file's first bytes, from which its media type is detected. After a
+// read error it returns what it got, and the file's name or uploader then decides the type.
 func ReadHead(file io.ReaderAt) []byte {
 	head := make([]byte, mediatype.HeadSize)
 	n, _ := file.ReadAt(head, 0)

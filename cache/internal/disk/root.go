@@ -1,3 +1,6 @@
+// Package disk does the blob store's file-system work: it opens the storage folder (root.go),
+// lists and hashes the files in it (read.go), and hashes and syncs a large file while that is
+// being written. It knows nothing of the index.
 package disk
 
 import (
@@ -17,8 +20,8 @@ const (
 	freeSpaceStride = 4 << 20
 )
 
-// Root is an open storage folder. All paths are relative to it and cannot leave it. Being
-// an os.Root, it lets files be renamed and removed while they are open on Windows too.
+// Root is an open storage folder. All paths are relative to it and cannot leave it. Because
+// it is an os.Root, files can be renamed and removed while they are open on Windows too.
 type Root struct {
 	*os.Root
 	// dir is the same folder as a plain file, for openBeneath.

@@ -7,6 +7,7 @@ import (
 	"golang.org/x/sys/windows"
 )
 
+// freeBytes returns how much of the disk that holds dir the process may still use.
 func freeBytes(dir string) (int64, error) {
 	name, err := windows.UTF16PtrFromString(dir)
 	if err != nil {
@@ -17,9 +18,12 @@ func freeBytes(dir string) (int64, error) {
 	return int64(free), err
 }
 
-// AllocatedBytes is the whole size, since files here are not sparse unless asked to be.
+// AllocatedBytes returns how much of the disk a file takes. That is its whole size, since files
+// on Windows are not sparse unless asked to be.
 func AllocatedBytes(file fs.FileInfo) int64 { return file.Size() }
 
+// isDiskFull reports whether an error means that the disk, or the user's quota on it, is
+// full.
 func isDiskFull(err error) bool {
 	return errors.Is(err, windows.ERROR_DISK_FULL) || errors.Is(err, windows.ERROR_HANDLE_DISK_FULL)
 }

@@ -7,7 +7,8 @@ import (
 	"github.com/drupe-cache/drupe/cache/internal/blob"
 )
 
-// Audit reads the whole index and returns the first fault in it.
+// Audit reads all the tables but the catalog, and returns ErrDamaged if a value does not
+// decode or they disagree with each other.
 func (t Tables) Audit() error {
 	totals, err := t.Totals()
 	if err != nil {
@@ -52,7 +53,8 @@ func (t Tables) Audit() error {
 	return t.Table(tableRejects).ForEach(func(_, _ []byte) error { return nil })
 }
 
-// AuditWithCatalog is for when damage is suspected, since the catalog can be far too large to read at each start.
+// AuditWithCatalog audits the catalog too, if there is one. It is run only when damage is
+// suspected, since the catalog can be far too large to read at each start.
 func (t Tables) AuditWithCatalog() error {
 	if err := t.Audit(); err != nil || !t.HasCatalog() {
 		return err

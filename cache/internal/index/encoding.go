@@ -10,12 +10,13 @@ import (
 )
 
 // The byte layout of the index. docs/storage.md describes it; a change to it
-// needs a new formatVersion and a migration.
+// needs a new FormatVersion and a migration.
 
+// FormatVersion is the format of the index that this version of Drupe writes.
 const FormatVersion = 2
 
-// AppendChecksum appends a checksum, as bbolt keeps none for its data pages. It also covers
-// the key, where that is data.
+// AppendChecksum appends a CRC-32 of key and value to value, since bbolt keeps no checksum
+// for its data pages. key may be nil.
 func AppendChecksum(key, value []byte) []byte {
 	return binary.BigEndian.AppendUint32(value, checksum(key, value))
 }
@@ -24,12 +25,15 @@ func checksum(key, value []byte) uint32 {
 	return crc32.Update(crc32.ChecksumIEEE(key), crc32.IEEETable, value)
 }
 
-// Decoder reads a sealed value. After a fault it yields zeros, and finish reports it.
+// Decoder reads the fields of a value that AppendChecksum has ended. A field that cannot be
+// read gives zero, and Finish then reports the damage.
 type Decoder struct {
 	rest   []byte
 	failed bool
 }
 
+// NewDecoder checks a value's checksum, and returns a Decoder for its fields. If the
+// checksum is wrong, every read fails.
 func NewDecoder(key, value []byte) Decoder {
 	end := len(value) - crc32.Size
 	if end < 0 || checksum(key, value[:end]) != binary.BigEndian.Uint32(value[end:]) {
@@ -38,6 +42,7 @@ func NewDecoder(key, value []byte) Decoder {
 	return Decoder{rest: value[:end]}
 }
 
+// Number reads a number that AppendNumbers wrote.
 func (d *Decoder) Number() int64 {
 	n, size := binary.Varint(d.rest)
 	if size <= 0 {
@@ -48,7 +53,8 @@ func (d *Decoder) Number() int64 {
 	return n
 }
 
-// length reads a count of things that each take at least a byte.
+// length reads a count of items. Each takes at least a byte, so a count above the bytes
+// that are left is damage.
 func (d *Decoder) length() int {
 	n := d.Number()
 	if n < 0 || n > int64(len(d.rest)) {
@@ -58,6 +64,7 @@ func (d *Decoder) length() int {
 	return int(n)
 }
 
+// Bytes reads a field that AppendBytes wrote. The result points into the value.
 func (d *Decoder) Bytes() []byte {
 	n := d.length()
 	value := d.rest[:n]
@@ -65,6 +72,7 @@ func (d *Decoder) Bytes() []byte {
 	return value
 }
 
+// Finish returns ErrDamaged if a read has failed, or bytes are left over.
 func (d *Decoder) Finish() error {
 	if d.failed || len(d.rest) > 0 {
 		return fmt.Errorf("%w: a value does not decode", ErrDamaged)
@@ -72,6 +80,7 @@ func (d *Decoder) Finish() error {
 	return nil
 }
 
+// AppendNumbers appends each number as a varint.
 func AppendNumbers(value []byte, numbers ...int64) []byte {
 	for _, n := range numbers {
 		value = binary.AppendVarint(value, n)
@@ -79,6 +88,7 @@ func AppendNumbers(value []byte, numbers ...int64) []byte {
 	return value
 }
 
+// AppendBytes appends a field's length and then its bytes.
 func AppendBytes[T ~string | ~[]byte](value []byte, field T) []byte {
 	return append(AppendNumbers(value, int64(len(field))), field...)
 }
@@ -141,6 +151,7 @@ func decodeTotals(value []byte) (Totals, error) {
 	return s, d.Finish()
 }
 
+// decodeUsage decodes an owner's entry in the usage table. A nil value means no usage.
 func decodeUsage(owner, value []byte) (blob.Usage, error) {
 	if value == nil {
 		return blob.Usage{}, nil
@@ -150,6 +161,8 @@ func decodeUsage(owner, value []byte) (blob.Usage, error) {
 	return used, d.Finish()
 }
 
+// SameRecord reports whether two records would be stored as the same bytes. Either may be
+// nil.
 func SameRecord(a, b *blob.Record) bool {
 	return a == b || a != nil && b != nil && bytes.Equal(encodeRecord(a), encodeRecord(b))
 }

@@ -1,3 +1,8 @@
+// Package index is the schema of the blob store's bbolt file: a record for each blob, and
+// ordered tables that say which blob is oldest, which expires next, and who owns what. A table
+// is what bbolt calls a bucket; here "bucket" means only an S3 bucket.
+//
+// Begin with Index (index.go) and Tables (tables.go). encoding.go has the byte layout.
 package index
 
 import (
@@ -14,22 +19,27 @@ import (
 // a huge transaction nor keeps uploads waiting.
 const StepSize = 512
 
+// ErrDamaged means that the index file cannot be trusted, and must be rebuilt from the blob
+// files.
 var ErrDamaged = boltfile.ErrDamaged
 
-// Index is one open index file, and how far it is known to match the blob files.
-// A damaged one is replaced whole.
+// Index is one open index file, with flags that say how far it is known to match the blob
+// files. The store replaces a damaged Index with a new one.
 type Index struct {
 	db *boltfile.File
 
-	// Scanned marks the shards where a blob that is not indexed is not there.
+	// Scanned marks the shards that have been scanned. In those, a blob with no record has no
+	// file either.
 	Scanned [blob.ShardCount]atomic.Bool
 	// Ready is closed once writes and lists may rely on the index.
-	Ready     chan struct{}
+	Ready chan struct{}
+	// MarkReady closes Ready. It may be called more than once.
 	MarkReady func()
-	// Verified is set once the scan is over and what it adopted has been verified.
+	// Verified is set once the scan is over and the files that it adopted have been hashed.
 	Verified atomic.Bool
 }
 
+// IsReady reports whether Ready is closed.
 func (x *Index) IsReady() bool {
 	select {
 	case <-x.Ready:
@@ -39,8 +49,11 @@ func (x *Index) IsReady() bool {
 	}
 }
 
+// Close closes the index file.
 func (x *Index) Close() error { return x.db.Close() }
 
+// Open opens the index file at path. It creates a missing one, and migrates one of an older
+// format.
 func Open(path string) (*Index, error) {
 	db, err := boltfile.Open(path, boltfile.Layout{Create: createSchema, Check: checkSchema, Migrate: migrateSchema})
 	if err != nil {
@@ -51,11 +64,12 @@ func Open(path string) (*Index, error) {
 	return x, nil
 }
 
+// View calls read in a read transaction.
 func (x *Index) View(read func(Tables) error) error {
 	return x.db.View(func(tx *bolt.Tx) error { return read(Tables{tx}) })
 }
 
-// Write runs a transaction, and commits it if fill says so.
+// Write calls fill in a write transaction, and commits if fill returns true and no error.
 func (x *Index) Write(fill func(Tables) (commit bool, err error)) error {
 	return x.db.Write(func(tx *bolt.Tx) (bool, error) { return fill(Tables{tx}) })
 }

@@ -6,7 +6,8 @@ import (
 	"github.com/drupe-cache/drupe/cache/internal/blob"
 )
 
-// Position is a blob's position in a bucket that is ordered by time.
+// Position is a blob's key in a table that is ordered by time, and then by hash. Time is in
+// Unix seconds in TableExpiry, and in nanoseconds elsewhere.
 type Position struct {
 	Time int64
 	Hash blob.Hash
@@ -14,12 +15,14 @@ type Position struct {
 
 const positionSize = 8 + len(blob.Hash{})
 
+// Key encodes the position as a table key, after a prefix that may be nil.
 func (p Position) Key(prefix []byte) []byte {
 	key := append(make([]byte, 0, len(prefix)+positionSize), prefix...)
 	return append(binary.BigEndian.AppendUint64(key, uint64(p.Time)), p.Hash[:]...)
 }
 
-// PositionOfKey gives a zero place, which has no record, for a key that is too short.
+// PositionOfKey decodes the position at the end of a table key. For a key that is too short
+// it returns the zero Position, which has no record.
 func PositionOfKey(key []byte) Position {
 	if len(key) < positionSize {
 		return Position{}
@@ -28,6 +31,7 @@ func PositionOfKey(key []byte) Position {
 	return Position{Time: int64(binary.BigEndian.Uint64(key)), Hash: blob.Hash(key[8:])}
 }
 
+// Before reports whether p sorts before other.
 func (p Position) Before(other Position) bool {
 	if p.Time != other.Time {
 		return p.Time < other.Time

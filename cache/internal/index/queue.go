@@ -6,40 +6,46 @@ import (
 	bolt "go.etcd.io/bbolt"
 )
 
-// QueueIterator goes through some queues, taken as one, from a place to the newest blob.
+// QueueIterator walks one or more eviction queues, merged, from older blobs to newer. It is
+// valid within one transaction.
 type QueueIterator []struct {
 	queue  string
 	cursor *bolt.Cursor
 	key    []byte
 }
 
+// NewQueueIterator starts at a position in the given queues, which are TableUploads,
+// TableCopies or both.
 func NewQueueIterator(t Tables, from Position, queues []string) QueueIterator {
-	walk := make(QueueIterator, len(queues))
+	it := make(QueueIterator, len(queues))
 	for i, queue := range queues {
-		walk[i].queue, walk[i].cursor = queue, t.Table(queue).Cursor()
-		walk[i].key, _ = walk[i].cursor.Seek(from.Key(nil))
+		it[i].queue, it[i].cursor = queue, t.Table(queue).Cursor()
+		it[i].key, _ = it[i].cursor.Seek(from.Key(nil))
 	}
-	return walk
+	return it
 }
 
-// Next returns "" at the end.
-func (w QueueIterator) Next() (queue string, at Position) {
+// Next returns the next blob's position and the queue that it is in. The queue is "" at the
+// end.
+func (it QueueIterator) Next() (queue string, at Position) {
 	oldest := -1
-	for i := range w {
-		if w[i].key != nil && (oldest < 0 || string(w[i].key) < string(w[oldest].key)) {
+	for i := range it {
+		if it[i].key != nil && (oldest < 0 || string(it[i].key) < string(it[oldest].key)) {
 			oldest = i
 		}
 	}
 	if oldest < 0 {
 		return "", Position{}
 	}
-	at = PositionOfKey(w[oldest].key)
-	w[oldest].key, _ = w[oldest].cursor.Next()
-	return w[oldest].queue, at
+	at = PositionOfKey(it[oldest].key)
+	it[oldest].key, _ = it[oldest].cursor.Next()
+	return it[oldest].queue, at
 }
 
-func (w QueueIterator) Any(wanted func(Position) bool) bool {
-	for queue, at := w.Next(); queue != ""; queue, at = w.Next() {
+// Any reports whether wanted is true of any position that is left. It advances the iterator
+// to the first such one.
+func (it QueueIterator) Any(wanted func(Position) bool) bool {
+	for queue, at := it.Next(); queue != ""; queue, at = it.Next() {
 		if wanted(at) {
 			return true
 		}

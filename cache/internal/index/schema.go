@@ -9,8 +9,7 @@ import (
 	"github.com/drupe-cache/drupe/cache/internal/blob"
 )
 
-// What an index file holds when it is opened: nothing, this format, or an older one.
-
+// createSchema lays out the tables in a new index file.
 func createSchema(tx *bolt.Tx) error {
 	for _, name := range allTables {
 		if _, err := tx.CreateBucket([]byte(name)); err != nil {
@@ -21,11 +20,14 @@ func createSchema(tx *bolt.Tx) error {
 	return errors.Join(t.putVersion(), t.PutTotals(Totals{}))
 }
 
+// putVersion records that the index has the current format.
 func (t Tables) putVersion() error {
 	return t.Table(TableMeta).Put([]byte(KeyVersion), AppendChecksum(nil, AppendNumbers(nil, FormatVersion)))
 }
 
-// checkSchema checks only what is cheap.
+// checkSchema reports whether an index file needs migrating, and returns an error for one
+// that is damaged or has a newer format. It reads only a few pages, so that a start is
+// quick.
 func checkSchema(tx *bolt.Tx) (outdated bool, err error) {
 	t := Tables{tx}
 	if t.Table(TableMeta) != nil {
@@ -49,7 +51,7 @@ func checkSchema(tx *bolt.Tx) (outdated bool, err error) {
 	return outdated, err
 }
 
-// migrateSchema adds what format 1 lacks: each owner's total.
+// migrateSchema upgrades format 1 to format 2, by adding the table of each owner's usage.
 func migrateSchema(tx *bolt.Tx) error {
 	if _, err := tx.CreateBucket([]byte(tableUsage)); err != nil {
 		return err

@@ -10,6 +10,7 @@ import (
 	"github.com/drupe-cache/drupe/cache/internal/blob"
 )
 
+// The names of the tables, each with what its keys and values are.
 const (
 	TableMeta    = "meta"    // keyVersion, keySummary
 	TableBlobs   = "blobs"   // hash -> record
@@ -26,17 +27,19 @@ const (
 
 var allTables = []string{TableMeta, TableBlobs, TableUploads, TableCopies, TableExpiry, tableOwned, tableRejects, tableUsage}
 
-// Tables reads and writes the buckets of the index within one transaction.
+// Tables reads and writes the tables of the index, or those of its catalog, within one
+// transaction.
 type Tables struct {
-	// root is the transaction itself, or the bucket of the catalog.
+	// root is the transaction itself, or the bbolt bucket that holds the catalog.
 	root interface {
 		Bucket(name []byte) *bolt.Bucket
 	}
 }
 
+// Table returns the bbolt bucket of a table, or nil if there is none.
 func (t Tables) Table(name string) *bolt.Bucket { return t.root.Bucket([]byte(name)) }
 
-// Record returns nil for a blob that is not indexed.
+// Record returns a blob's record, or nil if the blob is not indexed.
 func (t Tables) Record(h blob.Hash) (*blob.Record, error) {
 	value := t.Table(TableBlobs).Get(h[:])
 	if value == nil {
@@ -45,7 +48,8 @@ func (t Tables) Record(h blob.Hash) (*blob.Record, error) {
 	return decodeRecord(h[:], value)
 }
 
-// RecordAt returns the record that a key in an ordered bucket promises.
+// RecordAt returns the record that a position in an ordered table points at. It returns
+// ErrDamaged if the record is missing or does not belong at that position.
 func (t Tables) RecordAt(table string, p Position) (*blob.Record, error) {
 	r, err := t.Record(p.Hash)
 	if err == nil && (r == nil || !isAt(r, table, p.Time)) {
@@ -54,6 +58,7 @@ func (t Tables) RecordAt(table string, p Position) (*blob.Record, error) {
 	return r, err
 }
 
+// isAt reports whether a record should have a key with this time in an ordered table.
 func isAt(r *blob.Record, table string, time int64) bool {
 	switch table {
 	case TableExpiry:
@@ -64,6 +69,7 @@ func isAt(r *blob.Record, table string, time int64) bool {
 	return queueTable(r) == table && r.Stored == time
 }
 
+// queueTable returns the eviction queue that a record belongs in.
 func queueTable(r *blob.Record) string {
 	if r.IsCopy() {
 		return TableCopies
@@ -71,6 +77,7 @@ func queueTable(r *blob.Record) string {
 	return TableUploads
 }
 
+// EachRecord visits the records of one shard, in the order of their hashes.
 func (t Tables) EachRecord(shard byte, visit func(*blob.Record)) error {
 	cursor := t.Table(TableBlobs).Cursor()
 	for key, value := cursor.Seek([]byte{shard}); len(key) > 0 && key[0] == shard; key, value = cursor.Next() {
@@ -83,22 +90,26 @@ func (t Tables) EachRecord(shard byte, visit func(*blob.Record)) error {
 	return nil
 }
 
-// First returns the earliest place in an ordered bucket.
+// First returns the earliest position in an ordered table, or false if the table is empty.
 func (t Tables) First(table string) (Position, bool) {
 	key, _ := t.Table(table).Cursor().First()
 	return PositionOfKey(key), key != nil
 }
 
-// Newest returns the time at the back of the queues, or 0.
+// Newest returns the stored time of the newest blob, in Unix nanoseconds, or 0 if there is
+// none.
 func (t Tables) Newest() int64 {
 	upload, _ := t.Table(TableUploads).Cursor().Last()
 	cached, _ := t.Table(TableCopies).Cursor().Last()
 	return max(PositionOfKey(upload).Time, PositionOfKey(cached).Time)
 }
 
-// tableKey is a key by which an ordered bucket points at a record.
+// tableKey is a key with no value in one table, such as those by which the ordered tables
+// point at a record.
 type tableKey struct{ table, key string }
 
+// tableKeys returns the keys that a record should have in the ordered tables, starting with
+// that in its queue. A nil record has none.
 func tableKeys(r *blob.Record) []tableKey {
 	if r == nil {
 		return nil
@@ -115,7 +126,9 @@ func tableKeys(r *blob.Record) []tableKey {
 	return entries
 }
 
-// Replace turns the record old into updated in every bucket. Either may be nil.
+// Replace changes a blob's record from old to updated, and with it the ordered tables and
+// the owners' usage. old is nil for a new blob, and updated for a removed one. The caller
+// updates the Totals.
 func (t Tables) Replace(old, updated *blob.Record) error {
 	delta := UsageByOwner{}
 	delta.add(old, -1)

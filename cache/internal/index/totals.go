@@ -8,17 +8,19 @@ import (
 	"github.com/drupe-cache/drupe/cache/internal/blob"
 )
 
-// Totals is what the index knows about the store as a whole.
+// Totals is what the indexed blobs take up, by kind.
 type Totals struct {
-	// Complete is set once every file has been indexed. Until then the oldest
-	// blob is unknown, and writes wait.
+	// Complete is set once every file has been indexed. Until then the oldest blob is unknown,
+	// and writes wait.
 	Complete        bool
 	Uploads, Copies blob.Usage
 }
 
+// All returns the usage of uploads and cached copies together.
 func (s *Totals) All() blob.Usage { return blob.AddUsage(s.Uploads, s.Copies) }
 
-// Add counts a record in (sign +1) or out (-1). It may be nil.
+// Add adds a record's files to the totals if sign is +1, and subtracts them if it is -1. A
+// nil record changes nothing.
 func (s *Totals) Add(r *blob.Record, sign int64) {
 	if r == nil {
 		return
@@ -33,18 +35,22 @@ func (s *Totals) Add(r *blob.Record, sign int64) {
 	}
 }
 
+// Totals reads the stored totals.
 func (t Tables) Totals() (Totals, error) {
 	return decodeTotals(t.Table(TableMeta).Get([]byte(keyTotals)))
 }
 
+// PutTotals writes the totals.
 func (t Tables) PutTotals(s Totals) error {
 	return t.Table(TableMeta).Put([]byte(keyTotals), s.encode())
 }
 
-// UsageByOwner are what owners have claims on. Each owner of a blob is charged all of it.
+// UsageByOwner maps owners to an amount of storage. A blob with several owners counts in
+// full for each.
 type UsageByOwner map[blob.Owner]blob.Usage
 
-// add counts a record in (sign +1) or out (-1). It may be nil.
+// add adds a record to the usage of each known owner if sign is +1, and subtracts it if
+// sign is -1. A nil record changes nothing.
 func (c UsageByOwner) add(r *blob.Record, sign int64) {
 	if r == nil {
 		return
@@ -56,10 +62,13 @@ func (c UsageByOwner) add(r *blob.Record, sign int64) {
 	}
 }
 
+// OwnerUsage returns what an owner has claims on, counting expired claims that have not
+// been dropped yet.
 func (t Tables) OwnerUsage(owner blob.Owner) (blob.Usage, error) {
 	return decodeUsage(owner[:], t.Table(tableUsage).Get(owner[:]))
 }
 
+// addOwnerUsage adds a change, which may be negative, to each owner's stored usage.
 func (t Tables) addOwnerUsage(change UsageByOwner) error {
 	maps.DeleteFunc(change, func(_ blob.Owner, u blob.Usage) bool { return u == blob.Usage{} })
 	// In any other order, many inserts in one transaction take bbolt quadratic time.

@@ -8,18 +8,20 @@ import (
 )
 
 const (
+	// Format is the format that Encode writes.
 	Format = 1
-	// visitedEntrySize is a shard and a mark.
+	// visitedEntrySize is the encoded size of one visited blob: its shard and its shortHash.
 	visitedEntrySize = 1 + len(shortHash{})
 )
 
+// Encode returns the hands and the visited bits as bytes, which New can read.
 func (s *Sieve) Encode() []byte {
-	var marks []byte
+	var hashes []byte
 	for i := range s.visited {
 		shard := &s.visited[i]
 		shard.mu.Lock()
-		for m := range shard.marks {
-			marks = append(append(marks, byte(i)), m[:]...)
+		for m := range shard.hashes {
+			hashes = append(append(hashes, byte(i)), m[:]...)
 		}
 		shard.mu.Unlock()
 	}
@@ -27,18 +29,18 @@ func (s *Sieve) Encode() []byte {
 	for _, hand := range s.hands {
 		value = index.AppendBytes(value, hand.Key(nil))
 	}
-	return index.AppendChecksum(nil, index.AppendBytes(value, marks))
+	return index.AppendChecksum(nil, index.AppendBytes(value, hashes))
 }
 
-// decode ignores a file that is damaged or has another format.
+// decode loads what Encode wrote. It ignores a value that is damaged or has another format.
 func (s *Sieve) decode(value []byte) {
 	d := index.NewDecoder(nil, value)
-	format, hands, marks := d.Number(), [2]index.Position{index.PositionOfKey(d.Bytes()), index.PositionOfKey(d.Bytes())}, d.Bytes()
-	if d.Finish() != nil || format != Format || len(marks)%visitedEntrySize != 0 {
+	format, hands, hashes := d.Number(), [2]index.Position{index.PositionOfKey(d.Bytes()), index.PositionOfKey(d.Bytes())}, d.Bytes()
+	if d.Finish() != nil || format != Format || len(hashes)%visitedEntrySize != 0 {
 		return
 	}
 	s.hands = hands
-	for start := range slices.Chunk(marks, visitedEntrySize) {
+	for start := range slices.Chunk(hashes, visitedEntrySize) {
 		var h blob.Hash
 		copy(h[:], start)
 		s.Visit(h)

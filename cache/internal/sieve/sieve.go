@@ -11,25 +11,28 @@ import (
 	"github.com/drupe-cache/drupe/cache/internal/index"
 )
 
-// maxVisitedPerShard allows 4 million visited blobs, in about 50 MB.
+// maxVisitedPerShard bounds the visited bits, to 4 million blobs in about 50 MB.
 const maxVisitedPerShard = 1 << 14
 
-// sieve is the state of the SIEVE policy (Zhang et al., NSDI 2024). The queue keeps its order.
-// A hand goes round it from old to new, clears the mark of each visited blob, and evicts the others.
+// Sieve is the state of the policy: which blobs were visited, and where the hands stand.
 type Sieve struct {
+	// visited has, for each shard, the set of blobs whose visited bit is on.
 	visited [blob.ShardCount]struct {
-		mu    sync.Mutex // guards marks
-		marks map[shortHash]struct{}
+		mu     sync.Mutex // guards hashes
+		hashes map[shortHash]struct{}
 	}
-	// hands belong to the goroutine that applies changes. The second is for protected uploads.
+	// hands are used only by the goroutine that applies the store's changes. The second is for
+	// protected uploads, which are evicted apart from copies.
 	hands [2]index.Position
 
-	mu sync.Mutex // guards arriving
-	// writing counts the writes of each blob that are not yet answered. They must not evict themselves or each other.
+	mu sync.Mutex // guards writing
+	// writing counts the writes of each blob that are not yet answered. Those must not evict
+	// themselves or each other.
 	writing map[blob.Hash]int
 }
 
-// shortHash is the bytes of a hash that follow its shard's. A clash spares a blob for one round.
+// shortHash is the four bytes of a hash that follow its shard's byte. A clash only spares a
+// blob for one more pass of the hand.
 type shortHash [4]byte
 
 // New returns a Sieve in the state that Encode saved. If saved is empty or damaged, no blob has
@@ -40,29 +43,33 @@ func New(saved []byte) *Sieve {
 	return s
 }
 
+// Visit sets a blob's visited bit, so that the hand passes over it once.
 func (s *Sieve) Visit(h blob.Hash) {
 	shard := &s.visited[h[0]]
 	shard.mu.Lock()
 	defer shard.mu.Unlock()
-	if shard.marks == nil {
-		shard.marks = map[shortHash]struct{}{}
+	if shard.hashes == nil {
+		shard.hashes = map[shortHash]struct{}{}
 	}
-	if len(shard.marks) < maxVisitedPerShard {
-		shard.marks[shortHash(h[1:])] = struct{}{}
+	if len(shard.hashes) < maxVisitedPerShard {
+		shard.hashes[shortHash(h[1:])] = struct{}{}
 	}
 }
 
+// Clear clears a blob's visited bit, and reports whether it was set.
 func (s *Sieve) Clear(h blob.Hash) (wasVisited bool) {
 	shard := &s.visited[h[0]]
 	shard.mu.Lock()
 	defer shard.mu.Unlock()
-	_, wasVisited = shard.marks[shortHash(h[1:])]
-	delete(shard.marks, shortHash(h[1:]))
+	_, wasVisited = shard.hashes[shortHash(h[1:])]
+	delete(shard.hashes, shortHash(h[1:]))
 	return wasVisited
 }
 
-// RecordChanged gives an upload its first visit. Without it, one that came when
-// the hand was near could be gone before its link had been opened.
+// RecordChanged is called when a blob's record changes from old to updated, and newest is
+// the store's latest timestamp. It clears the bit of a removed blob, and sets that of a new
+// or renewed upload. Without that, an upload that came when the hand was near could be
+// evicted before its link had been opened.
 func (s *Sieve) RecordChanged(old, updated *blob.Record, newest int64) {
 	switch {
 	case updated == nil:
@@ -72,7 +79,8 @@ func (s *Sieve) RecordChanged(old, updated *blob.Record, newest int64) {
 	}
 }
 
-// CountWrite is given +1 when a write begins, and -1 when it is over.
+// CountWrite must be called with +1 when a write of a blob begins, and with -1 when it is
+// over. The hand passes over the blob meanwhile.
 func (s *Sieve) CountWrite(h blob.Hash, change int) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -87,18 +95,19 @@ func (s *Sieve) isBeingWritten(h blob.Hash) bool {
 	return s.writing[h] > 0
 }
 
-// nextVictim moves a hand over some queues, taken as one, to the next blob to evict. After two rounds
-// all that is left is arriving or is read without pause, and then the oldest goes.
+// NextVictim moves hand 0 or 1 over the given queues, merged, and returns the next blob to
+// evict. If two whole passes find only blobs that are being written or are read without
+// pause, it returns the oldest.
 func (s *Sieve) NextVictim(t index.Tables, handNumber int, queues []string) (*blob.Record, error) {
 	hand := &s.hands[handNumber]
 	for wraps := 0; ; wraps++ {
-		walk := index.NewQueueIterator(t, *hand, queues)
-		for queue, at := walk.Next(); queue != ""; queue, at = walk.Next() {
+		blobs := index.NewQueueIterator(t, *hand, queues)
+		for queue, at := blobs.Next(); queue != ""; queue, at = blobs.Next() {
 			if wraps < 3 && (s.isBeingWritten(at.Hash) || s.Clear(at.Hash)) {
 				continue
 			}
 			// In the paper a blob arrives after the eviction, so a hand that has taken the newest starts again.
-			if *hand = at; !walk.Any(func(p index.Position) bool { return !s.isBeingWritten(p.Hash) }) {
+			if *hand = at; !blobs.Any(func(p index.Position) bool { return !s.isBeingWritten(p.Hash) }) {
 				*hand = index.Position{}
 			}
 			return t.RecordAt(queue, at)
