@@ -85,7 +85,10 @@ func (b *bucketBackend) remove(h Hash) error {
 	return thenLocal(b.node.Remove(b.store.closing, h), func() error { return b.local.remove(h) })
 }
 
-// thenLocal follows a removal from the bucket with that from the disk, which may have what the bucket never had.
+// thenLocal follows a removal from the bucket, whose result is fromBucket, with
+// removeLocal, since the folder may hold an upload that the bucket never had. It returns
+// nil if either place had something to remove and the other did not fail. If the bucket
+// failed, it leaves the folder alone.
 func thenLocal(fromBucket error, removeLocal func() error) error {
 	if fromBucket != nil && !errors.Is(fromBucket, ErrNotFound) && !errors.Is(fromBucket, ErrNotOwner) {
 		return fromBucket

@@ -10,13 +10,16 @@ import (
 	"github.com/drupe-cache/drupe/cache/internal/index"
 )
 
-// reservations are the bytes that each owner with a quota has on their way to the bucket.
+// reservations counts the bytes that each owner with a quota has on their way to the bucket
+// from this node. The catalog does not count those yet.
 type reservations struct {
 	mu    sync.Mutex // guards bytes, and is held for the check
 	bytes map[Owner]int64
 }
 
-// reserve is AdmitClaim with this node's last word. release may be called more than once.
+// reserve checks the limits, blocks, bans and quota for an upload, and holds its size
+// against the owner's quota until release is called. It is the last check that this node
+// makes. release may be called more than once.
 func (b *bucketBackend) reserve(wanted Claim, size int64, h Hash) (release func(), err error) {
 	if err := b.store.checkUploadFits(size); err != nil {
 		return nil, err
@@ -43,7 +46,8 @@ func (b *bucketBackend) reserve(wanted Claim, size int64, h Hash) (release func(
 	}), nil
 }
 
-// checkClaimWithReserved is called with the reservations' lock.
+// checkClaimWithReserved is checkClaim with the owner's reserved bytes counted too. The
+// caller holds b.reserved.mu.
 func (b *bucketBackend) checkClaimWithReserved(wanted Claim, size int64, oneOf ...Hash) error {
 	if err := b.checkClaim(wanted, size, oneOf...); err != nil || wanted.Quota == 0 {
 		return err
@@ -54,6 +58,8 @@ func (b *bucketBackend) checkClaimWithReserved(wanted Claim, size int64, oneOf .
 	return nil
 }
 
+// checkClaim returns an error if the owner is banned, the blob is blocked, the bucket is
+// down, or the catalog shows that the claim would pass the owner's quota.
 func (b *bucketBackend) checkClaim(wanted Claim, size int64, oneOf ...Hash) error {
 	if err := cmp.Or(b.store.checkDenylist(&wanted, oneOf...), b.store.options.Bucket.Err()); err != nil || wanted.Quota == 0 {
 		return err
@@ -61,7 +67,9 @@ func (b *bucketBackend) checkClaim(wanted Claim, size int64, oneOf ...Hash) erro
 	return b.node.View(func(c index.Catalog) error { return b.store.checkQuota(c.Tables, wanted, size, oneOf...) })
 }
 
-// admitClaim does not refuse for a blob that was just deleted on another node, or a claim that has just ended.
+// admitClaim calls checkClaim. If the quota is full it has the bucket trimmed and checks
+// again, so that a blob just deleted on another node, or a claim that has just expired,
+// causes no refusal.
 func (b *bucketBackend) admitClaim(wanted Claim, size int64, oneOf ...Hash) error {
 	err := b.checkClaim(wanted, size, oneOf...)
 	if !errors.Is(err, ErrQuota) || size > wanted.Quota {

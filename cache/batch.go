@@ -15,44 +15,48 @@ import (
 )
 
 const (
-	// maxBatch is how many waiting changes share one index commit.
+	// maxBatch is how many waiting changes are applied in one index commit.
 	maxBatch = 64
 	// maxSyncs is how many folders are synced at once.
 	maxSyncs = 16
 )
 
-// change is a request to the goroutine that alters files and index.
+// change is a request to the goroutine that alters the files and the index.
 type change struct {
-	// apply alters files first and the index second, so that a crash in between
-	// leaves only what a scan puts right.
+	// apply makes the change. It alters files first and the index second, so that a crash in
+	// between leaves only what a scan puts right.
 	apply func(*batch) error
 	done  chan error
 }
 
-// batch is one index transaction, and the file work that must be durable before it.
+// batch is one write transaction on the index, with the file work that must be durable
+// before it commits. Only the goroutine that applies changes uses it.
 type batch struct {
 	index.Tables
 	store  *Store
 	index  *index.Index
 	now    time.Time
 	totals index.Totals
-	// evictions count once the batch is committed.
+	// evictions are added to the store's count once the batch is committed.
 	evictions Evictions
 
 	// throttled is set while a change does a step of a long eviction.
 	throttled bool
 
+	// dirty is set once there is something to commit.
 	dirty bool
-	// failure spoils the whole batch, unlike an error that one change returns.
+	// failure fails the whole batch, unlike an error that one change returns.
 	failure       error
 	dirsToSync    map[string]bool
 	changedShards [blob.ShardCount]bool
-	// renames are taken back if the commit fails, and trash is removed if it does not.
+	// renames are undone if the commit fails. The temp files in toUnlink are removed
+	// afterwards.
 	renames  []renamedFile
 	toUnlink []string
 }
 
-// update applies a change and returns once it is durable.
+// update has apply called in a batch, and returns once that is durable. An error from apply
+// is returned, but does not undo what apply wrote.
 func (s *Store) update(apply func(*batch) error) error {
 	return s.withIndex(func(*index.Index) error {
 		c := &change{apply: apply, done: make(chan error, 1)}
@@ -65,8 +69,8 @@ func (s *Store) update(apply func(*batch) error) error {
 	})
 }
 
-// updateBlob is update for what a client asks. That must see the blob's file if
-// there is one, and needs an index that knows the other blobs.
+// updateBlob is update for a client's change to one blob. It first indexes the blob's file
+// if the scan has not reached it, and waits until the index knows all the other blobs.
 func (s *Store) updateBlob(h Hash, apply func(*batch) error) error {
 	if err := retryAfterRebuild(func() error { _, err := s.find(h); return err }); err != nil {
 		return err
@@ -82,6 +86,8 @@ func (s *Store) updateBlob(h Hash, apply func(*batch) error) error {
 	})
 }
 
+// applyChanges is the goroutine that makes every change to the files and the index, in
+// batches, until the store closes.
 func (s *Store) applyChanges() {
 	for {
 		select {
@@ -93,7 +99,8 @@ func (s *Store) applyChanges() {
 	}
 }
 
-// collectBatch adds the changes that are already waiting, and waits for none.
+// collectBatch returns first with the changes that are already waiting, up to maxBatch. It
+// waits for none.
 func (s *Store) collectBatch(first *change) []*change {
 	changes := []*change{first}
 	for len(changes) < maxBatch {
@@ -107,6 +114,8 @@ func (s *Store) collectBatch(first *change) []*change {
 	return changes
 }
 
+// applyBatch applies changes in one transaction, commits it or rolls it back, and sends
+// each change its result.
 func (s *Store) applyBatch(changes []*change) {
 	b := &batch{store: s, index: s.index.Load(), now: s.options.Now(), dirsToSync: map[string]bool{}}
 	results := make([]error, len(changes))
@@ -123,7 +132,8 @@ func (s *Store) applyBatch(changes []*change) {
 		}
 		return true, b.prepareCommit()
 	})
-	// The files stay as the index now has them, or blobs brought back would have no claims.
+	// A commit that is in doubt is visible already, so it is not rolled back: the blobs that
+	// came back would have no claims.
 	if failure != nil && !errors.Is(failure, boltfile.ErrInDoubt) {
 		b.rollBack()
 	} else {
@@ -138,6 +148,7 @@ func (s *Store) applyBatch(changes []*change) {
 	}
 }
 
+// prepareCommit syncs the folders whose names have changed, and writes the totals.
 func (b *batch) prepareCommit() error {
 	// Syncs that wait together share the disk's flushes.
 	var syncs errgroup.Group
@@ -156,7 +167,8 @@ func (b *batch) prepareCommit() error {
 	return b.PutTotals(b.totals)
 }
 
-// rollBack takes back what it can of a failed batch, and leaves the rest to the scan.
+// rollBack undoes the renames of a failed batch as far as it can, and marks the shards that
+// it changed for another scan.
 func (b *batch) rollBack() {
 	for _, m := range slices.Backward(b.renames) {
 		_ = b.store.root.Rename(m.to, m.from)
@@ -168,7 +180,9 @@ func (b *batch) rollBack() {
 	}
 }
 
-// save turns the record old into updated. Either may be nil.
+// save changes a blob's record from old to updated, and keeps the totals, the tiers and the
+// sieve in step. old is nil for a new blob, and updated for a removed one. It touches no
+// file.
 func (b *batch) save(old, updated *blob.Record) {
 	b.totals.Add(old, -1)
 	b.totals.Add(updated, +1)
@@ -182,19 +196,23 @@ func (b *batch) save(old, updated *blob.Record) {
 	b.markDirty(b.Replace(old, updated))
 }
 
+// markDirty must be given the result of each write to the index, or nothing is committed.
+// An error fails the whole batch.
 func (b *batch) markDirty(err error) {
 	b.dirty = true
 	b.failure = errors.Join(b.failure, err)
 }
 
-// nextTimestamp returns the time for the back of the queue. It is later than any before it
-// whatever the clock says, or a new blob could be the first to be evicted.
+// nextTimestamp returns the stored time for a blob that goes to the back of the queue. It
+// is later than any before it whatever the clock says, or a new blob could be the first to
+// be evicted.
 func (b *batch) nextTimestamp() int64 {
 	b.store.lastTimestamp = max(b.now.UnixNano(), b.store.lastTimestamp+1)
 	return b.store.lastTimestamp
 }
 
-// visibleRecord returns the record of a blob that has not ended and is not blocked, or ErrNotFound.
+// visibleRecord returns a blob's record, or ErrNotFound if the blob is absent, expired or
+// blocked.
 func (b *batch) visibleRecord(h Hash) (*blob.Record, error) {
 	r, err := b.Record(h)
 	if err == nil && !b.store.isVisible(r, b.now) {

@@ -13,17 +13,20 @@ import (
 // The part of the API that is only about a bucket. A store with none answers as if its bucket
 // were empty.
 
-// Object is a blob in the bucket. Its bytes are not verified. Its Type is empty if another program wrote it.
+// Object is a blob in the bucket, as Locate found it. Its bytes are not verified. Its Type
+// is empty if another program wrote it.
 type Object struct {
 	Info
-	// Oversized is set if the store's own disk can never hold it.
+	// Oversized is set if the blob is larger than the folder's size limit, so no copy can be
+	// kept.
 	Oversized bool
 
 	node *cluster.Node
 	name blob.Suffix
 }
 
-// InBucket reports whether a blob is known to be in the bucket, without asking that.
+// InBucket reports whether this node's catalog has the blob as present in the bucket, and
+// not expired or blocked. It sends no request.
 func (s *Store) InBucket(h Hash) bool {
 	b, ok := s.backend.(*bucketBackend)
 	if !ok {
@@ -33,8 +36,8 @@ func (s *Store) InBucket(h Hash) bool {
 	return err == nil && s.isVisible(r, s.options.Now())
 }
 
-// Locate finds a blob in the bucket, even one that was acknowledged by another
-// node just before the call. With no bucket it returns ErrNotFound.
+// Locate finds a blob in the bucket, even one that another node acknowledged just before
+// the call. It returns ErrNotFound if the blob is not there, or there is no bucket.
 func (s *Store) Locate(ctx context.Context, h Hash) (*Object, error) {
 	b, ok := s.backend.(*bucketBackend)
 	if !ok {
@@ -48,12 +51,14 @@ func (s *Store) Locate(ctx context.Context, h Hash) (*Object, error) {
 	return &Object{Info: s.info(found), Oversized: !s.limits.disk.allows(Usage{Bytes: size}), node: b.node, name: found.Files[0].Suffix}, nil
 }
 
-// Open returns the bytes from start up to end, or ErrNotFound if the blob has gone.
+// Open returns the object's bytes from start up to but not including end, or ErrNotFound if
+// the blob has gone.
 func (o *Object) Open(ctx context.Context, start, end int64) (io.ReadCloser, error) {
 	return o.node.Open(ctx, o.Hash, blob.File{Suffix: o.name, Size: o.Size}, start, end)
 }
 
-// Describe returns the Info with a type, given the blob's first bytes.
+// Describe returns the object's Info. If that has no type, it detects one from head, the
+// blob's first bytes, and from the object's name.
 func (o *Object) Describe(head []byte) Info {
 	info := o.Info
 	if info.Type == "" {
@@ -62,7 +67,8 @@ func (o *Object) Describe(head []byte) Info {
 	return info
 }
 
-// CommitCopy is Commit for bytes that came from an Object.
+// CommitCopy stores the written bytes as a cached copy of an Object, if they have its hash.
+// It returns ErrNotFound if the blob has left the bucket meanwhile.
 func (w *Writer) CommitCopy(o *Object) error {
 	if err := w.verifyAndSync(o.Hash); err != nil {
 		return err

@@ -8,19 +8,21 @@ import (
 // Claim adds a claim to a blob that is held, as uploading it again would, or
 // returns ErrNotFound. It returns once the claim is durable.
 func (s *Store) Claim(h Hash, wanted Claim) (info Info, err error) {
-	// This shows that the file is there and sound, which the index alone does not.
+	// Opening the blob shows that its file is there and intact, which the index alone does not.
 	opened, err := s.Get(h)
 	if err != nil {
 		return Info{}, err
 	}
 	defer opened.File.Close()
-	// This clears ended claims out of a full quota, which the change below does not.
+	// AdmitClaim drops expired claims to free a full quota, which the check in the batch does not.
 	if err := s.AdmitClaim(wanted, opened.Size, h); err != nil {
 		return Info{}, err
 	}
 	return s.backend.claim(opened, wanted)
 }
 
+// claim adds a claim to a blob that is held and verified, moves the blob to the back of the
+// queue, and renames its file for its new expiry.
 func (b *batch) claim(old *blob.Record, wanted Claim) (Info, error) {
 	if !old.Verified {
 		return Info{}, ErrNotFound

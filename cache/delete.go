@@ -7,19 +7,21 @@ import (
 	"github.com/drupe-cache/drupe/cache/internal/disk"
 )
 
-// Release drops an owner's claim on a blob, and the last claim takes the file.
-// No one can release the anonymous claim.
+// Release drops an owner's claim on a blob, and removes the blob if that was its last
+// claim. It returns ErrNotFound or ErrNotOwner if there is no such claim. No one can
+// release the anonymous claim.
 func (s *Store) Release(h Hash, owner Owner) error {
 	return s.backend.release(h, owner)
 }
 
-// Remove takes a blob away, whoever holds it.
+// Remove deletes a blob, whoever has claims on it, or returns ErrNotFound.
 func (s *Store) Remove(h Hash) error {
 	return s.backend.remove(h)
 }
 
-// changeBlob applies a change to a blob that must be held, and makes it survive
-// a power loss: a file that came back would be adopted as nobody's.
+// changeBlob calls apply in a batch with the record of a visible blob, or returns
+// ErrNotFound. It syncs the blob's folder too, since a file that came back after a power
+// loss would be adopted as an anonymous upload.
 func (s *Store) changeBlob(h Hash, apply func(*batch, *blob.Record) error) error {
 	return s.updateBlob(h, func(b *batch) error {
 		r, err := b.visibleRecord(h)
@@ -31,8 +33,9 @@ func (s *Store) changeBlob(h Hash, apply func(*batch, *blob.Record) error) error
 	})
 }
 
-// dropClaims removes a blob that is left with no claim. Otherwise it keeps the
-// expiry in the file's name true, for the day the index is rebuilt.
+// dropClaims removes the claims for which drop returns true, and the blob if none is left.
+// Otherwise it renames the file for the blob's new expiry, which a rebuilt index would go
+// by.
 func (b *batch) dropClaims(old *blob.Record, drop func(blob.StoredClaim) bool) error {
 	r := *old
 	r.DropClaims(drop)

@@ -8,9 +8,10 @@ import (
 	"github.com/drupe-cache/drupe/internal/ledger"
 )
 
-// Blocks on hashes and bans on owners. They are files of their own, and not in
-// the index, so that rebuilding that lifts none of them.
+// The denylist is the blocks on hashes and the bans on owners. In the folder each is a file of
+// its own, outside the index, so that rebuilding the index lifts none of them.
 
+// loadDenylist opens the folder's blocks and bans.
 func (s *Store) loadDenylist() (err error) {
 	if s.blocks, err = ledger.Open[Hash, storedBlock](s.StatePath("blocks")); err == nil {
 		s.bans, err = ledger.Open[Owner, blob.StoredDecision](s.StatePath("bans"))
@@ -18,7 +19,8 @@ func (s *Store) loadDenylist() (err error) {
 	return err
 }
 
-// checkDenylist refuses a banned owner, and a blob that is blocked whichever of these it is.
+// checkDenylist returns ErrBanned if the claim's owner is banned, and ErrBlocked if every
+// hash in oneOf is blocked. wanted may be nil, and oneOf empty.
 func (s *Store) checkDenylist(wanted *Claim, oneOf ...Hash) error {
 	switch {
 	case wanted != nil && wanted.Owner != (Owner{}) && s.Banned(wanted.Owner):
@@ -35,7 +37,7 @@ type Ban struct {
 	Decision
 }
 
-// Ban refuses an owner new claims, durably. The claims that it has stay.
+// Ban durably refuses an owner any new claim. The claims that the owner has stay.
 func (s *Store) Ban(owner Owner, d Decision) error {
 	return s.backend.ban(owner, d)
 }
@@ -45,7 +47,7 @@ func (s *Store) Unban(owner Owner) error {
 	return s.backend.unban(owner)
 }
 
-// Banned does not touch the disk.
+// Banned reports whether an owner is banned. It answers from memory.
 func (s *Store) Banned(owner Owner) bool {
 	return s.backend.isBanned(owner)
 }
@@ -57,6 +59,7 @@ func (s *Store) Bans() ([]Ban, error) {
 	return bans, err
 }
 
+// localBans returns the bans that are kept in the folder.
 func (s *Store) localBans() (bans []Ban, err error) {
 	for _, owner := range s.bans.Keys() {
 		note, err := s.bans.Get(owner)
@@ -76,7 +79,7 @@ type Block struct {
 	Quarantined bool
 }
 
-// Blocked does not touch the disk.
+// Blocked reports whether a hash is blocked. It answers from memory.
 func (s *Store) Blocked(h Hash) bool { return s.backend.isBlocked(h) }
 
 // Blocks returns every block, newest first.
@@ -86,6 +89,7 @@ func (s *Store) Blocks() ([]Block, error) {
 	return blocks, err
 }
 
+// localBlocks returns the blocks that are kept in the folder.
 func (s *Store) localBlocks() ([]Block, error) {
 	names, err := s.readQuarantine()
 	if err != nil {

@@ -9,7 +9,9 @@ import (
 	"github.com/drupe-cache/drupe/cache/internal/index"
 )
 
-// maintain scans what needs it, and cleans up, at the start and at each interval.
+// maintain is the goroutine that drops abandoned chunked uploads, scans the shards that
+// need it, and cleans up. It does so at each CleanupInterval, and whenever a scan is
+// requested.
 func (s *Store) maintain() {
 	ticker := time.NewTicker(s.options.CleanupInterval)
 	defer ticker.Stop()
@@ -26,20 +28,26 @@ func (s *Store) maintain() {
 	}
 }
 
+// cleanUp removes the expired blobs and those over the limits. It lets readers go first
+// throughout.
 func (s *Store) cleanUp() { s.cleanUpUrgentAfter(math.MaxInt64) }
 
-// cleanUpUrgentAfter gives way to readers only for so long.
+// cleanUpUrgentAfter is cleanUp for a caller who is waiting: once timeout has passed, it
+// stops letting readers go first.
 func (s *Store) cleanUpUrgentAfter(timeout time.Duration) {
 	s.logFailure(s.trim(Usage{Bytes: math.MaxInt64, Files: math.MaxInt64}, timeout, true), "cleanup failed")
 }
 
+// logFailure logs an error of background work, unless it is nil or comes from a shutdown or
+// a rebuild of the index.
 func (s *Store) logFailure(err error, message string) {
 	if err != nil && !errors.Is(err, blob.ErrClosed) && !errors.Is(err, errIndexReplaced) {
 		s.options.Log.Error().Err(err).Msg(message)
 	}
 }
 
-// addAndTrim applies a change that adds verified bytes, and returns once the store is within its limits.
+// addAndTrim calls add in a batch to store the verified blob h, and then evicts. It returns
+// once the store is within its limits.
 func (s *Store) addAndTrim(h Hash, add func(*batch) error) error {
 	if s.sieve != nil {
 		s.sieve.CountWrite(h, +1)
@@ -63,8 +71,9 @@ func (s *Store) addAndTrim(h Hash, add func(*batch) error) error {
 	return err
 }
 
-// trim repeats batch.trim until the store is within its limits and, if thorough, nothing that has ended
-// is left. Once it has run out of patience, no eviction gives way to readers until it is done.
+// trim evicts in throttled steps until overLimit(baseline) is false and, if thorough is
+// set, no expired blob is left. Once timeout has passed, every eviction runs unthrottled
+// until this call returns.
 func (s *Store) trim(baseline Usage, timeout time.Duration, thorough bool) (err error) {
 	for began, urgent, more := time.Now(), false, true; more && err == nil; {
 		if !urgent && time.Since(began) >= timeout {
@@ -82,8 +91,10 @@ func (s *Store) trim(baseline Usage, timeout time.Duration, thorough bool) (err 
 	return err
 }
 
-// overLimit lets the store stay as large as tolerated until adopted files are
-// verified, since till then an excess may be junk, which must not evict.
+// overLimit reports whether blobs should be evicted, because they and the committed rooms
+// are over the folder's limits. Until adopted files are verified, the blobs may also stay
+// as large as baseline, since the excess may be damaged files, which must not evict good
+// ones.
 func (b *batch) overLimit(baseline Usage) bool {
 	if b.index.Verified.Load() {
 		baseline = Usage{}
@@ -98,9 +109,9 @@ func (b *batch) overLimit(baseline Usage) bool {
 		total.Files > max(baseline.Files, 0) && !s.limits.disk.allows(Usage{Files: all.Files})
 }
 
-// trim removes what has ended and what is over the limits, and reports whether it
-// stopped with more to do. It looks only at the fronts of the ordered buckets, so
-// it costs what it removes.
+// trim removes up to budget blobs or claims: expired ones first, and then the oldest while
+// overLimit(baseline) holds. It returns true if it used up the budget. It reads only the
+// fronts of the ordered tables, so its cost is in proportion to what it removes.
 func (b *batch) trim(baseline Usage, budget int) (more bool, err error) {
 	budget, err = b.removeExpired(budget)
 	for ; err == nil && budget > 0 && b.overLimit(baseline); budget-- {
@@ -112,7 +123,9 @@ func (b *batch) trim(baseline Usage, budget int) (more bool, err error) {
 	return budget == 0, err
 }
 
-// removeExpired drops up to budget expired claims and aged blobs, and returns the budget left.
+// removeExpired drops expired claims, and removes the blobs that are left with none or have
+// reached the age limit. It handles up to budget blobs, and returns the budget that is
+// left.
 func (b *batch) removeExpired(budget int) (int, error) {
 	for ; budget > 0; budget-- {
 		next, ok := b.First(index.TableExpiry)
@@ -144,6 +157,8 @@ func (b *batch) removeExpired(budget int) (int, error) {
 	return budget, nil
 }
 
+// nextVictim returns the blob to evict next for room: the oldest, or the sieve's choice. If
+// uploads are protected, it picks one only when no cached copy is left.
 func (b *batch) nextVictim() (*blob.Record, error) {
 	hand, queues := 0, []string{index.TableUploads, index.TableCopies}
 	if b.store.limits.protectUploads {
@@ -161,13 +176,14 @@ func (b *batch) nextVictim() (*blob.Record, error) {
 	return b.RecordAt(queue, oldest)
 }
 
-// evict forgets even a file that cannot be removed, which would otherwise hold
-// up the queue for good. The next start finds it again.
+// evict removes a blob, adds it to count, and logs why. If the file cannot be removed, the
+// record is dropped all the same, or it would hold up the queue for good. The next start
+// finds the file again.
 func (b *batch) evict(r *blob.Record, count *Usage, why string) {
 	*count = blob.AddUsage(*count, Usage{Bytes: r.Files[0].Size, Files: 1})
 	log := &b.store.options.Log
-	// An upload that fails must cost no other blob. Plain cleanup unlinks at once,
-	// since a full disk may need the space to commit.
+	// If the batch stores a blob, remove undoably, since an upload that fails must cost no other
+	// blob. A plain cleanup unlinks at once, since a full disk may need the space to commit.
 	remove := b.remove
 	if len(b.renames) > 0 {
 		remove = b.stageRemoval

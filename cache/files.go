@@ -9,13 +9,14 @@ import (
 	"github.com/drupe-cache/drupe/cache/internal/disk"
 )
 
-// What a batch does to files.
-
+// renamedFile records a rename, so that rollBack can undo it.
 type renamedFile struct{ from, to string }
 
+// newTempPath returns an unused path in the temp folder.
 func newTempPath() string { return tempDir + "/" + rand.Text() }
 
-// rename gives a file a name in a shard, and has that name made durable.
+// rename moves a file into a folder, which it creates if need be, and has that folder
+// synced before the commit.
 func (b *batch) rename(from, to string) error {
 	root, dir := b.store.root, path.Dir(to)
 	err := root.Rename(from, to)
@@ -30,7 +31,7 @@ func (b *batch) rename(from, to string) error {
 	return err
 }
 
-// renameUndoably is a rename that a failed commit takes back.
+// renameUndoably is a rename that rollBack undoes if the commit fails.
 func (b *batch) renameUndoably(from, to string) error {
 	if from == to {
 		return nil
@@ -42,7 +43,8 @@ func (b *batch) renameUndoably(from, to string) error {
 	return err
 }
 
-// stageRemoval removes a blob in a way that a failed commit takes back, and a crash does not.
+// stageRemoval removes a blob by moving its files to the temp folder. A failed commit moves
+// them back, and after a crash they are gone.
 func (b *batch) stageRemoval(r *blob.Record) error {
 	for _, f := range r.Files {
 		from, to := blob.Path(r.Hash, f.Suffix), newTempPath()
@@ -55,6 +57,8 @@ func (b *batch) stageRemoval(r *blob.Record) error {
 	return nil
 }
 
+// unlink deletes some of a blob's files, and leaves its record alone. A missing file is no
+// error.
 func (b *batch) unlink(h Hash, files []blob.File) error {
 	for _, f := range files {
 		if err := b.store.root.Remove(blob.Path(h, f.Suffix)); err != nil && !disk.IsNotExist(err) {
@@ -64,8 +68,7 @@ func (b *batch) unlink(h Hash, files []blob.File) error {
 	return nil
 }
 
-// remove takes a blob off the disk and out of the index. Readers that have it
-// open keep their bytes.
+// remove deletes a blob's files and its record. Readers that have it open keep their bytes.
 func (b *batch) remove(r *blob.Record) error {
 	if err := b.unlink(r.Hash, r.Files); err != nil {
 		return err

@@ -1,6 +1,7 @@
 package cache
 
 import (
+	"errors"
 	"fmt"
 	"io/fs"
 	"os"
@@ -21,11 +22,12 @@ type Blob struct {
 	stat fs.FileInfo
 }
 
-// maxOpenAttempts covers a blob that Almond left under several names, some of them damaged.
+// maxOpenAttempts is how many files one read tries, for a blob that Almond left under
+// several names, some of them damaged.
 const maxOpenAttempts = 16
 
-// Get opens a blob, or returns ErrNotFound. It does not change the blob's place
-// in the queue. A file that the store did not write is hashed first.
+// Get opens a blob in the folder, or returns ErrNotFound. It does not change the blob's
+// place in the queue. A file that the store did not write is hashed first.
 func (s *Store) Get(h Hash) (opened *Blob, err error) {
 	if s.Blocked(h) {
 		return nil, fmt.Errorf("%w: %w", ErrNotFound, ErrBlocked)
@@ -37,18 +39,21 @@ func (s *Store) Get(h Hash) (opened *Blob, err error) {
 	return opened, err
 }
 
-// Holds reports whether a blob is indexed and has not ended. Unlike Get it opens and hashes nothing.
+// Holds reports whether a blob is in the folder or known to be in the bucket, and has
+// neither expired nor been blocked. Unlike Get, it opens and hashes nothing.
 func (s *Store) Holds(h Hash) bool {
 	r, err := s.find(h)
 	return err == nil && s.isVisible(r, s.options.Now()) || s.InBucket(h)
 }
 
-// isVisible reports whether clients may see a blob. Its record, which may be nil,
-// outlasts its end until the cleanup, and its block until the takedown.
+// isVisible reports whether clients may see a blob: r is not nil, has not expired and is
+// not blocked. Reads must ask, since a record stays until the next cleanup or takedown.
 func (s *Store) isVisible(r *blob.Record, now time.Time) bool {
 	return r != nil && !r.Expired(now, s.options.MaxAge) && !s.Blocked(r.Hash)
 }
 
+// get opens a blob's file, and hashes it first if it is unverified or has changed size.
+// After a damaged file it tries the blob's next one.
 func (s *Store) get(h Hash) (*Blob, error) {
 	for range maxOpenAttempts {
 		r, file, stat, err := s.open(h)
@@ -57,11 +62,11 @@ func (s *Store) get(h Hash) (*Blob, error) {
 		}
 		path := r.Path()
 		if r.Verified && stat.Size() == r.Files[0].Size {
-			return s.opened(r, &Blob{File: file, path: path, stat: stat})
+			return s.withInfo(r, &Blob{File: file, path: path, stat: stat})
 		}
 		v, err := s.verifyNow(r, file, stat)
 		if err == nil && v.intact {
-			return s.opened(v.appliedTo(r), &Blob{File: file, path: path, stat: stat})
+			return s.withInfo(v.appliedTo(r), &Blob{File: file, path: path, stat: stat})
 		}
 		if _ = file.Close(); err != nil {
 			return nil, err
@@ -70,6 +75,8 @@ func (s *Store) get(h Hash) (*Blob, error) {
 	return nil, fmt.Errorf("the files of %s are damaged", h)
 }
 
+// open returns the record and the open file of a blob that has not expired, or ErrNotFound.
+// It does not verify the file.
 func (s *Store) open(h Hash) (*blob.Record, *os.File, fs.FileInfo, error) {
 	r, err := s.find(h)
 	if err != nil {
@@ -85,8 +92,9 @@ func (s *Store) open(h Hash) (*blob.Record, *os.File, fs.FileInfo, error) {
 	return r, file, stat, err
 }
 
-// reconcileAndOpen is for a file that was not where the index said. Between two
-// changes nothing can move it, so one that is still missing is really gone.
+// reconcileAndOpen opens a blob whose file was not where the index said. It looks again
+// from within a batch, where nothing can be renaming the file, so one that is still missing
+// is really gone and loses its record.
 func (s *Store) reconcileAndOpen(h Hash) (r *blob.Record, file *os.File, stat fs.FileInfo, err error) {
 	names, err := disk.ReadShard(s.root.Root, h[0])
 	if err != nil {
@@ -102,22 +110,23 @@ func (s *Store) reconcileAndOpen(h Hash) (r *blob.Record, file *os.File, stat fs
 		return err
 	})
 	if file != nil {
-		err = nil // a commit that failed takes nothing from an open file
+		err = nil // an open file can be served even if the commit failed
 	}
 	return r, file, stat, err
 }
 
+// openFile opens the file that a record serves.
 func (s *Store) openFile(r *blob.Record) (*os.File, fs.FileInfo, error) {
 	return s.root.OpenBlob(r.Path())
 }
 
-// find returns a blob's record, or nil. Where the scan has not been yet, it
-// looks in the folder too.
+// find returns a blob's record in the index, or nil. If the scan has not reached the blob's
+// shard yet, it looks in the folder too, and indexes a file that it finds.
 func (s *Store) find(h Hash) (*blob.Record, error) {
 	var r *blob.Record
 	var scanned bool
 	lookUp := func(x *index.Index) error {
-		// Read first: the scan may finish between the look-up and this flag.
+		// Read the flag first, or the scan could add the record and finish just after the look-up.
 		scanned = x.Scanned[h[0]].Load()
 		return x.View(func(t index.Tables) (err error) {
 			r, err = t.Record(h)
@@ -138,8 +147,19 @@ func (s *Store) find(h Hash) (*blob.Record, error) {
 	return r, err
 }
 
+// info describes a blob as a whole.
 func (s *Store) info(r *blob.Record) Info { return s.claimInfo(r, r.MergedClaim()) }
 
+// claimInfo describes a blob with the times of one claim.
 func (s *Store) claimInfo(r *blob.Record, c blob.StoredClaim) Info {
 	return r.Info(c, s.options.MaxAge)
+}
+
+// withInfo fills in the Info of a blob that has just been opened. If clients may not see
+// the blob, it closes the file and returns an error.
+func (s *Store) withInfo(local *blob.Record, opened *Blob) (_ *Blob, err error) {
+	if opened.Info, err = s.backend.describe(local); err != nil {
+		return nil, errors.Join(err, opened.File.Close())
+	}
+	return opened, nil
 }

@@ -14,7 +14,7 @@ var ErrUnknownCursor = errors.New("the cursor names no blob in this list")
 
 // Query selects a page of blobs.
 type Query struct {
-	// Owner, if set, keeps to the blobs that this owner has a claim on.
+	// Owner limits the page, if set, to the blobs that this owner has a claim on.
 	Owner *Owner
 	// Since and Until bound Info.Stored, by whole seconds and inclusively. Zero is no bound.
 	Since, Until time.Time
@@ -24,7 +24,8 @@ type Query struct {
 	Limit int
 }
 
-// List returns a page of blobs, newest first, and whether more follow it. With a bucket it lists that.
+// List returns a page of blobs, newest first, and whether more follow it. With a bucket it
+// lists the bucket's blobs, and not the folder's.
 func (s *Store) List(q Query) (page []Info, more bool, err error) {
 	var untyped map[int]*blob.Record
 	err = s.backend.viewList(func(t index.Tables) error {
@@ -46,6 +47,8 @@ func (s *Store) List(q Query) (page []Info, more bool, err error) {
 	return page, more, err
 }
 
+// viewWhenReady calls read in a read transaction, once the index knows every blob. It
+// returns ErrIndexing if that takes too long.
 func (s *Store) viewWhenReady(read func(index.Tables) error) error {
 	return retryAfterRebuild(func() error {
 		if err := s.awaitIndex(); err != nil {
@@ -60,7 +63,8 @@ func (s *Store) viewWhenReady(read func(index.Tables) error) error {
 	})
 }
 
-// eachListed visits the live blobs that q selects, newest first, while visit returns true.
+// eachListed visits the visible blobs that q selects, newest first, for as long as visit
+// returns true.
 func (s *Store) eachListed(t index.Tables, q Query, visit func(*blob.Record, Info) bool) error {
 	start, err := s.pageStart(t, q)
 	if err != nil {
@@ -87,7 +91,9 @@ func (s *Store) eachListed(t index.Tables, q Query, visit func(*blob.Record, Inf
 	return nil
 }
 
-// pageStart returns the place that all of the page comes before.
+// pageStart returns the position just after the newest blob that q's page may hold, from
+// its Until and After. It returns ErrUnknownCursor if After is not in the list and did not
+// leave it recently.
 func (s *Store) pageStart(t index.Tables, q Query) (index.Position, error) {
 	start := index.Position{Time: math.MaxInt64}
 	if until := q.Until.Unix(); !q.Until.IsZero() && until < math.MaxInt64/int64(time.Second) {

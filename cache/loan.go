@@ -14,47 +14,55 @@ import (
 )
 
 const (
-	// hotRecheckInterval is how long bytes in memory are lent with no look at whether someone else has removed their file.
+	// hotRecheckInterval is how long a blob is served from memory without checking whether
+	// another program has removed its file.
 	hotRecheckInterval = time.Second
-	// pathRecheckInterval is for an open file, which shows all that is done to it but not to its folder.
+	// pathRecheckInterval is how long an open file is served without checking that its path
+	// still leads to it. An fstat shows changes to the file, but not a folder that was moved.
 	pathRecheckInterval = 10 * time.Second
 )
 
-// Loan is a blob that is ready to be sent, and may be shared by many readers. None
-// of them may change it. It stays readable whatever becomes of the blob, until Return.
+// Loan is a blob that is ready to be sent, from memory or from an open file. Many readers
+// may use it at once, and none may change it. It stays readable whatever becomes of the
+// blob, until Return.
 type Loan struct {
 	Info
 	// Bytes has the blob if File is nil.
 	Bytes []byte
-	// File may be read only at given offsets, and not closed.
+	// File may be read only at given offsets, and must not be closed.
 	File *os.File
 
 	sieve *sieve.Sieve
 	// refs counts File's readers and its tier. The last of them closes it.
 	refs atomic.Int32
 
-	// The file at path, within the storage folder, was as in stat when it was opened, and again when checked.
+	// path is the file's, within the storage folder, and stat its state when it was opened.
+	// checked is when the two last agreed, in Unix nanoseconds.
 	path    string
 	stat    fs.FileInfo
 	checked atomic.Int64
-	reads   atomic.Uint32
+	// reads counts the reads from the tier of open files.
+	reads atomic.Uint32
 }
 
-// Visit notes that a client wanted the blob's bytes, for Options.Sieve.
+// Visit records that a client wanted the blob's bytes, so that Options.Sieve keeps the blob
+// longer.
 func (l *Loan) Visit() {
 	if l.sieve != nil {
 		l.sieve.Visit(l.Hash)
 	}
 }
 
-// Return must be called once for each Borrow.
+// Return gives the loan back, and closes its file if no one else is using it. It must be
+// called once for each Borrow.
 func (l *Loan) Return() {
 	if l.File != nil && l.refs.Add(-1) == 0 {
 		_ = l.File.Close()
 	}
 }
 
-// acquire fails for a file that has been closed.
+// acquire adds a reference to the loan's file. It returns false if the file has been closed
+// already.
 func (l *Loan) acquire() bool {
 	for {
 		if n := l.refs.Load(); n == 0 || l.refs.CompareAndSwap(n, n+1) {
@@ -63,12 +71,15 @@ func (l *Loan) acquire() bool {
 	}
 }
 
+// sinceChecked returns how long ago the loan's path was last checked.
 func (l *Loan) sinceChecked(now time.Time) time.Duration {
 	return time.Duration(now.UnixNano() - l.checked.Load()).Abs()
 }
 
-// isFresh reports whether a blob has not ended, and no one else has touched its file. Bytes
-// in memory stay right, but a file that was cut short would spoil an answer, so that is looked at each time.
+// isFresh reports whether a loan from a tier may still be served: the blob has not expired,
+// and no other program has touched its file. Bytes in memory stay right, so they are
+// checked seldom. An open file is checked each time, since one that was cut short would
+// spoil the answer.
 func (s *Store) isFresh(l *Loan, now time.Time) bool {
 	switch {
 	case !l.Ends.IsZero() && !now.Before(l.Ends):
@@ -84,12 +95,15 @@ func (s *Store) isFresh(l *Loan, now time.Time) bool {
 	return true
 }
 
+// isUnchanged reports whether the result of a stat shows the loan's own file, with the same
+// size and change time.
 func (l *Loan) isUnchanged(stat fs.FileInfo, err error) bool {
 	return err == nil && os.SameFile(stat, l.stat) && stat.Size() == l.Size && disk.ChangeTime(stat).Equal(disk.ChangeTime(l.stat))
 }
 
-// Borrow is Get for sending a blob to a client. One that is asked for often comes
-// from memory or from a file that is kept open, and from memory costs no allocation.
+// Borrow returns a blob in the folder for sending to a client, or ErrNotFound. The caller
+// must Return it. A blob that is asked for often comes from memory, with no allocation, or
+// from a file that is kept open.
 func (s *Store) Borrow(h Hash) (*Loan, error) {
 	if s.Blocked(h) {
 		return nil, fmt.Errorf("%w: %w", ErrNotFound, ErrBlocked)
@@ -116,11 +130,12 @@ func (s *Store) Borrow(h Hash) (*Loan, error) {
 	return loan, nil
 }
 
-// loadIntoMemory returns a loan of the same blob that needs no file.
+// loadIntoMemory reads the loan's file, and returns a new loan of the same blob that holds
+// the bytes.
 func (l *Loan) loadIntoMemory() (*Loan, error) {
 	copied := &Loan{Info: l.Info, sieve: l.sieve, path: l.path, stat: l.stat}
 	copied.checked.Store(l.checked.Load())
-	copied.Bytes = slices.Grow(copied.Bytes, int(l.Size))[:l.Size] // unlike make, this shows what was really allocated
+	copied.Bytes = slices.Grow(copied.Bytes, int(l.Size))[:l.Size] // unlike with make, cap is what was really allocated
 	_, err := l.File.ReadAt(copied.Bytes, 0)
 	return copied, err
 }

@@ -11,10 +11,12 @@ import (
 	"github.com/drupe-cache/drupe/internal/bytesize"
 )
 
-// How the files on this node's disk relate to the bucket. A blob from there is a cached copy here.
-// An upload from before the bucket stays one, and is protected, until Sync has copied it.
+// This file keeps a node's folder in step with its bucket. A blob from the bucket is a cached
+// copy in the folder. An upload from before the folder had a bucket stays an upload, and is
+// safe from eviction, until Sync has copied it.
 
-// putLocalCopy is put for bytes that the bucket has, unless they have left it meanwhile.
+// putLocalCopy stores bytes as a cached copy of a blob in the bucket. It returns
+// ErrNotFound if the blob has left the catalog meanwhile.
 func (b *batch) putLocalCopy(in blob.Incoming) error {
 	if cataloged, err := b.Catalog().Record(in.Hash); err != nil || cataloged == nil {
 		return cmp.Or(err, ErrNotFound)
@@ -24,7 +26,8 @@ func (b *batch) putLocalCopy(in blob.Incoming) error {
 	return err
 }
 
-// dropCopy leaves an upload that the bucket never had.
+// dropCopy removes the folder's copy of a blob that has left the bucket. It keeps an upload
+// that the bucket never had and, during a sync, every upload.
 func (b *batch) dropCopy(h Hash) error {
 	local, err := b.Record(h)
 	if err != nil || local == nil {
@@ -38,15 +41,8 @@ func (b *batch) dropCopy(h Hash) error {
 	return err
 }
 
-// opened closes the file if there is no blob to return.
-func (s *Store) opened(local *blob.Record, opened *Blob) (_ *Blob, err error) {
-	if opened.Info, err = s.backend.describe(local); err != nil {
-		return nil, errors.Join(err, opened.File.Close())
-	}
-	return opened, nil
-}
-
-// eachUpload visits the local uploads a step at a time, oldest first, outside any transaction.
+// eachUpload visits the hashes of the folder's uploads, oldest first, a step at a time and
+// outside any transaction.
 func (s *Store) eachUpload(visit func(step []Hash) error) error {
 	for after := []byte{}; ; {
 		var step []Hash
@@ -66,7 +62,8 @@ func (s *Store) eachUpload(visit func(step []Hash) error) error {
 	}
 }
 
-// demoteUploads needs a complete catalog.
+// demoteUploads calls demoteUpload for each of the folder's uploads, and warns if some are
+// not in the bucket. The catalog must be complete.
 func (s *Store) demoteUploads() error {
 	var left Usage
 	err := s.eachUpload(func(step []Hash) error {
@@ -84,7 +81,9 @@ func (s *Store) demoteUploads() error {
 	return err
 }
 
-// demoteUpload makes a local upload a copy if the bucket speaks for it, and else counts it.
+// demoteUpload turns an upload in the folder into a cached copy if the bucket has taken it
+// over, or removes it if it was synced and has since left the bucket. Otherwise it adds the
+// upload to left.
 func (b *batch) demoteUpload(h Hash, left *Usage) error {
 	local, err := b.Record(h)
 	if err != nil || local == nil || local.IsCopy() {
@@ -95,7 +94,7 @@ func (b *batch) demoteUpload(h Hash, left *Usage) error {
 		return err
 	}
 	synced, err := b.Catalog().IsSynced(local)
-	// A rebuilt index takes every copy for nobody's upload.
+	// A rebuilt index adopts every cached copy as an anonymous upload, so those become copies again.
 	anonymous := !slices.ContainsFunc(local.Claims, func(c blob.StoredClaim) bool { return c.Owner != Owner{} })
 	switch {
 	case err != nil:
@@ -112,6 +111,8 @@ func (b *batch) demoteUpload(h Hash, left *Usage) error {
 	return nil
 }
 
+// commitLocalCopy stores the writer's verified bytes as a cached copy of a blob in the
+// bucket.
 func (w *Writer) commitLocalCopy(in blob.Incoming) error {
 	return w.commitLocal(in.Hash, func(b *batch) error { return b.putLocalCopy(in) })
 }

@@ -10,8 +10,11 @@ import (
 	"github.com/drupe-cache/drupe/internal/mediatype"
 )
 
+// put makes an incoming temp file a blob, with its claim if it has one, and reports whether
+// the blob is new. It makes the binding check of blocks, bans, the quota and the limits.
+// The caller evicts afterwards.
 func (b *batch) put(in *blob.Incoming) (info Info, created bool, err error) {
-	// What has ended makes room first, before a copy is refused or a live blob evicted.
+	// Remove expired blobs first, before a copy is refused or a live blob evicted.
 	if _, err := b.removeExpired(index.StepSize); err != nil {
 		return Info{}, false, err
 	}
@@ -54,35 +57,37 @@ func (b *batch) put(in *blob.Incoming) (info Info, created bool, err error) {
 	return b.store.claimInfo(r, made), !held, nil
 }
 
-// hasRoomForCopy is false when a cached copy could only stay in a protected upload's place.
+// hasRoomForCopy reports whether a cached copy of this size may be stored. It may not if
+// protected uploads and rooms leave it no space.
 func (b *batch) hasRoomForCopy(size int64) bool {
 	rooms, _ := b.store.backend.roomsOnDisk()
 	uploads := blob.AddUsage(b.totals.Uploads, rooms)
 	return !b.store.limits.protectUploads || b.store.limits.disk.allows(Usage{Bytes: uploads.Bytes + size, Files: uploads.Files + 1})
 }
 
-// install gives a temp file the name and time of the record r. The new bytes
-// replace any we hold, which mends a file that has rotted.
+// install moves a temp file to the path of the record r, and gives it r's time. The new
+// bytes replace those of old, which may be nil, and so repair a damaged file.
 func (b *batch) install(temp string, old, r *blob.Record) error {
 	b.setModTime(temp, r)
 	if old == nil {
 		return b.renameUndoably(temp, r.Path())
 	}
-	// By way of the old name, so that there is never a moment without the blob.
+	// Replace the old file under its own name first, so that the blob is never missing.
 	if err := b.rename(temp, old.Path()); err != nil {
 		return err
 	}
 	return b.keepOneFile(old, r)
 }
 
-// setModTime sets the mtime, which carries the queue's order into a rebuilt index. A
-// file system that refuses it costs only that order's precision.
+// setModTime sets a file's mtime to the record's stored time, from which a rebuilt index
+// gets the queue's order. A failure is ignored, since it costs only that order's precision.
 func (b *batch) setModTime(path string, r *blob.Record) {
 	stored := time.Unix(0, r.Stored)
 	_ = b.store.root.Chtimes(path, stored, stored)
 }
 
-// keepOneFile moves the file that old serves to the one name of r, and removes old's others.
+// keepOneFile renames the file that old serves to the path of r, and deletes old's other
+// files. If that fails, r keeps them.
 func (b *batch) keepOneFile(old, r *blob.Record) error {
 	if err := b.renameUndoably(old.Path(), r.Path()); err != nil {
 		return err

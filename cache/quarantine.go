@@ -9,14 +9,16 @@ import (
 	"github.com/drupe-cache/drupe/internal/mediatype"
 )
 
-// quarantineDir is where Almond puts reported blobs too. Its files are the truth:
-// a block's note only adds what their names cannot say.
+// quarantineDir is the folder for the files of blocked blobs. Almond puts reported blobs
+// there too. The files say what is in quarantine, and a storedBlock only adds what their
+// names cannot.
 const quarantineDir = "quarantine"
 
 func quarantinePath(h Hash, s blob.Suffix) string {
 	return quarantineDir + "/" + h.String() + string(s)
 }
 
+// readQuarantine lists the files in quarantine, as the suffixes that each hash has there.
 func (s *Store) readQuarantine() (map[Hash][]blob.Suffix, error) {
 	if stat, err := s.root.Lstat(quarantineDir); disk.IsNotExist(err) || err == nil && !stat.IsDir() {
 		return nil, nil
@@ -24,6 +26,7 @@ func (s *Store) readQuarantine() (map[Hash][]blob.Suffix, error) {
 	return disk.ReadBlobNames(s.root.Root, quarantineDir)
 }
 
+// emptyQuarantine durably deletes one blob's files from quarantine.
 func (s *Store) emptyQuarantine(h Hash) error {
 	names, err := s.readQuarantine()
 	if err != nil || len(names[h]) == 0 {
@@ -37,7 +40,8 @@ func (s *Store) emptyQuarantine(h Hash) error {
 	return s.root.SyncDir(quarantineDir)
 }
 
-// quarantine overwrites nothing, since what is there may be the only sound copy.
+// quarantine moves a blob's files into quarantine, and drops its record. It overwrites
+// nothing, since a file that is there already may be the only intact one.
 func (b *batch) quarantine(r *blob.Record) error {
 	names, err := b.store.readQuarantine()
 	if err != nil {
@@ -58,7 +62,10 @@ func (b *batch) quarantine(r *blob.Record) error {
 	return nil
 }
 
-// restoreFromQuarantine hashes what is in quarantine first, since an operator may have opened and saved it.
+// restoreFromQuarantine stores a quarantined blob again, with the type and claims that its
+// block saved, and reports whether it did. It hashes the file first, since an operator may
+// have opened and saved it. Damaged files are left in quarantine unless an intact one is
+// found.
 func (s *Store) restoreFromQuarantine(h Hash, stored storedBlock) (restored bool, err error) {
 	names, err := s.readQuarantine()
 	if err != nil {
@@ -95,7 +102,9 @@ func (s *Store) restoreFromQuarantine(h Hash, stored storedBlock) (restored bool
 	return false, nil
 }
 
-// restore is given the type and claims that the blob had.
+// restore moves a verified file from quarantine to the back of the queue, with the type and
+// claims in r. It returns false, and moves nothing, if all the claims have expired or a
+// cached copy has no room.
 func (b *batch) restore(v verifyResult, r blob.Record) (bool, error) {
 	r.Hash, r.Stored, r.Verified = v.hash, b.nextTimestamp(), true
 	if r.MediaType == "" {

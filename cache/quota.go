@@ -8,8 +8,9 @@ import (
 	"github.com/drupe-cache/drupe/internal/bytesize"
 )
 
-// checkQuota says whether a claim may be made on size bytes that are one of
-// these blobs. Renewing a claim adds nothing, and so is always allowed.
+// checkQuota returns ErrQuota if a claim on size bytes would take its owner past the quota.
+// The blob is one of oneOf, if any are given. Renewing a claim on one of those adds
+// nothing, and so is always allowed.
 func (s *Store) checkQuota(t index.Tables, wanted Claim, size int64, oneOf ...Hash) error {
 	if wanted.Quota == 0 || wanted.Owner == (Owner{}) {
 		return nil
@@ -37,14 +38,16 @@ func (s *Store) checkQuota(t index.Tables, wanted Claim, size int64, oneOf ...Ha
 	}
 }
 
-// AdmitClaim returns the refusal that a claim would get now, if any, on at least size
-// bytes that are one of the given blobs or, with none given, any blob. It
-// reserves nothing: the verdict that counts is given when the claim is made.
+// AdmitClaim checks blocks, bans and the quota before an upload is read, and returns the
+// error that the claim would get now. The blob has at least size bytes, and is one of oneOf
+// or, with none given, any blob. It reserves nothing, and the binding check comes when the
+// claim is made.
 func (s *Store) AdmitClaim(wanted Claim, size int64, oneOf ...Hash) error {
 	return s.backend.admitClaim(wanted, size, oneOf...)
 }
 
-// admit is AdmitClaim with the last word. wanted is nil for a cached copy.
+// admit checks blocks, bans and the quota inside the write transaction. AdmitClaim is the
+// same check made early, and only this one is binding. wanted is nil for a cached copy.
 func (b *batch) admit(wanted *Claim, size int64, oneOf ...Hash) error {
 	if err := b.store.checkDenylist(wanted, oneOf...); err != nil || wanted == nil {
 		return err

@@ -12,6 +12,8 @@ import (
 	"github.com/drupe-cache/drupe/internal/boltfile"
 )
 
+// errIndexReplaced means that the index was found damaged and replaced during a call, which
+// can be tried again.
 var errIndexReplaced = fmt.Errorf("%w, because its index was damaged", ErrIndexing)
 
 func (s *Store) indexPath() string { return s.StatePath("index.db") }
@@ -28,7 +30,8 @@ func (s *Store) loadIndex() error {
 	return err
 }
 
-// resetIndex keeps the damaged file, as it may be the only record of who owns what.
+// resetIndex starts an empty index in place of a damaged one. It keeps the damaged file
+// under another name, since that may be the only record of who owns what.
 func (s *Store) resetIndex(damage error) error {
 	aside, err := boltfile.SetAside(s.indexPath(), s.options.Now())
 	if err != nil {
@@ -44,7 +47,7 @@ func (s *Store) resetIndex(damage error) error {
 	return nil
 }
 
-// openIndex adds a catalog only for a store with a bucket.
+// openIndex opens the index file, and lets the backend add its own tables.
 func (s *Store) openIndex() (*index.Index, error) {
 	x, err := index.Open(s.indexPath())
 	if err != nil {
@@ -56,8 +59,9 @@ func (s *Store) openIndex() (*index.Index, error) {
 	return x, nil
 }
 
-// withIndex runs use. If that meets real damage it replaces the index and returns
-// errIndexReplaced, since what the caller had learnt from the old one no longer holds.
+// withIndex calls use with the open index. If that finds real damage, it replaces the index
+// and returns errIndexReplaced, since what the caller had learnt from the old one no longer
+// holds.
 func (s *Store) withIndex(use func(*index.Index) error) error {
 	x := s.index.Load()
 	err := use(x)
@@ -67,7 +71,8 @@ func (s *Store) withIndex(use func(*index.Index) error) error {
 	return cmp.Or(s.replaceIndex(x, err), errIndexReplaced)
 }
 
-// retryAfterRebuild repeats a read that the replacement of the index cut short.
+// retryAfterRebuild calls read, and calls it once more if the index was replaced during the
+// first call.
 func retryAfterRebuild(read func() error) error {
 	if err := read(); !errors.Is(err, errIndexReplaced) {
 		return err
@@ -75,11 +80,14 @@ func retryAfterRebuild(read func() error) error {
 	return read()
 }
 
+// view calls read in a read transaction, without waiting for the index to be ready.
 func (s *Store) view(read func(index.Tables) error) error {
 	return s.withIndex(func(x *index.Index) error { return x.View(read) })
 }
 
-// replaceIndex replaces the suspect index, unless another caller already has.
+// replaceIndex audits an index that has shown a symptom of damage, and starts a new one if
+// the audit confirms it or the index cannot be written. If the audit finds nothing, it
+// returns an error. It does nothing if another caller has replaced the index already.
 func (s *Store) replaceIndex(suspect *index.Index, symptom error) error {
 	s.rebuildMu.Lock()
 	defer s.rebuildMu.Unlock()

@@ -8,39 +8,44 @@ import (
 	"github.com/drupe-cache/drupe/cache/internal/index"
 )
 
-// Room is taken by something that is not a blob, and that the store knows nothing else of. It counts toward
-// the limits, which with a bucket are the bucket's, and toward its owner's quota. Blobs are evicted for it,
-// and never the other way round. It is not stored, so whoever took it says so again after a start.
+// Room is a reservation of storage for something that is not a blob, such as the content of
+// a private link. It counts toward the store's limits, which with a bucket are the
+// bucket's, and toward its owner's quota. Blobs are evicted for it, and never the other way
+// round. A Room is not stored, so its holder calls CountRoom again after each start.
 type Room struct {
 	store *Store
 	owner Owner
 	usage Usage
-	// The rooms' mutex guards these.
+	// rooms.mu guards these.
 	committed, released bool
 }
 
-// rooms are the totals of those that are taken.
+// rooms keeps the totals of all the Rooms that have not been released.
 type rooms struct {
 	mu sync.Mutex // guards the rest
-	// Only the filled ones evict, since the others' contents may yet fail to be stored.
+	// taken counts them all, and committed those whose contents are stored. Only the committed
+	// ones evict blobs, since the others' contents may yet fail to be stored.
 	taken, committed Usage
 	byOwner          index.UsageByOwner
 	recount          func(context.Context) error
 }
 
+// totals returns the usage of all rooms, and of the committed ones.
 func (r *rooms) totals() (taken, committed Usage) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	return r.taken, r.committed
 }
 
+// ownerUsage returns the usage of one owner's rooms.
 func (r *rooms) ownerUsage(owner Owner) Usage {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	return r.byOwner[owner]
 }
 
-// charge is called with the mutex.
+// charge adds a change to the total of all rooms, and to the owner's. The caller holds
+// r.mu.
 func (r *rooms) charge(owner Owner, change Usage) {
 	r.taken = blob.AddUsage(r.taken, change)
 	if r.byOwner[owner] = blob.AddUsage(r.byOwner[owner], change); r.byOwner[owner] == (Usage{}) {
@@ -48,14 +53,17 @@ func (r *rooms) charge(owner Owner, change Usage) {
 	}
 }
 
-// RecountRoomsWith names what brings the rooms up to date. It is called before a blob
-// is evicted from a bucket for them, since another node may have given some up.
+// RecountRoomsWith registers a function that brings the rooms up to date. The store calls
+// it before it evicts a blob from a bucket for their sake, since another node may have
+// released some.
 func (s *Store) RecountRoomsWith(recount func(context.Context) error) {
 	s.rooms.mu.Lock()
 	defer s.rooms.mu.Unlock()
 	s.rooms.recount = recount
 }
 
+// refresh calls the function that RecountRoomsWith registered, if there is one and any room
+// is committed.
 func (r *rooms) refresh(ctx context.Context) error {
 	r.mu.Lock()
 	recount, isEmpty := r.recount, r.committed == Usage{}
@@ -66,13 +74,15 @@ func (r *rooms) refresh(ctx context.Context) error {
 	return recount(ctx)
 }
 
-// CountRoom is for what is stored already, and so cannot be refused.
+// CountRoom returns a Room for content that is stored already. It checks no limit, and does
+// not itself evict.
 func (s *Store) CountRoom(owner Owner, size int64) *Room {
 	room := s.newRoom(owner, size)
 	room.commit()
 	return room
 }
 
+// newRoom counts a Room as taken, with no check.
 func (s *Store) newRoom(owner Owner, size int64) *Room {
 	room := &Room{store: s, owner: owner, usage: Usage{Bytes: size, Files: 1}}
 	s.rooms.mu.Lock()
@@ -81,6 +91,7 @@ func (s *Store) newRoom(owner Owner, size int64) *Room {
 	return room
 }
 
+// commit marks the room's contents as stored, so that blobs may be evicted for it.
 func (r *Room) commit() {
 	all := &r.store.rooms
 	all.mu.Lock()
@@ -90,7 +101,9 @@ func (r *Room) commit() {
 	}
 }
 
-// TakeRoom is the last word on what Admit and AdmitClaim foretell. It evicts nothing.
+// TakeRoom reserves size bytes for the claim's owner, if the limits, bans and quota allow
+// it. This is the binding check, of which Admit and AdmitClaim are the early forms. It
+// evicts nothing: call Room.Clear for that.
 func (s *Store) TakeRoom(wanted Claim, size int64) (room *Room, err error) {
 	err = s.backend.reserveRoom(wanted, size, func() error {
 		err := s.checkUploadFits(size)
@@ -106,13 +119,14 @@ func (s *Store) TakeRoom(wanted Claim, size int64) (room *Room, err error) {
 	return room, err
 }
 
-// Clear evicts blobs until the store is within its limits. It is called once the room's contents are safe.
+// Clear evicts blobs until the store, with this room counted, is within its limits. Call it
+// once the room's contents are safely stored.
 func (r *Room) Clear() error {
 	r.commit()
 	return r.store.backend.evictFor(r.usage)
 }
 
-// Release may be called more than once.
+// Release gives the room's space back. It may be called more than once.
 func (r *Room) Release() {
 	all := &r.store.rooms
 	all.mu.Lock()

@@ -12,13 +12,16 @@ import (
 )
 
 const (
-	// startGrace is how long writes and lists wait for a complete index to settle.
-	// A small folder has by then, and a large one must not keep them waiting.
+	// startGrace is how long writes and lists wait, once the index is complete, for adopted
+	// files to be verified. A small folder is done by then, and a large one must not keep them
+	// waiting.
 	startGrace = 500 * time.Millisecond
-	// maxIndexWait is how long they wait for an index to be complete before ErrIndexing.
+	// maxIndexWait is how long writes and lists wait for the index to be ready before they fail
+	// with ErrIndexing.
 	maxIndexWait = 5 * time.Second
 )
 
+// requestScan asks maintain to scan soon, and does not wait.
 func (s *Store) requestScan() {
 	select {
 	case s.scanWanted <- struct{}{}:
@@ -26,7 +29,8 @@ func (s *Store) requestScan() {
 	}
 }
 
-// awaitIndex waits until the index can tell which blobs there are and which is oldest.
+// awaitIndex waits until the index can tell which blobs there are and which is oldest. It
+// returns ErrIndexing if that takes too long.
 func (s *Store) awaitIndex() error {
 	timeout := time.After(s.options.indexWait)
 	for {
@@ -44,8 +48,9 @@ func (s *Store) awaitIndex() error {
 	}
 }
 
-// scan makes the index agree with the files in each shard where that is in doubt:
-// all of them after a start, and none in the ordinary course.
+// scan makes the index agree with the files in each shard that is not marked as scanned.
+// That is every shard after a start, and usually none later. It then finishes takedowns,
+// and has the adopted files verified.
 func (s *Store) scan() {
 	x := s.index.Load()
 	totals, err := s.totals()
@@ -79,13 +84,15 @@ func (s *Store) scan() {
 	}
 }
 
+// scanShard compares a shard's folder with its records, reconciles the blobs that differ,
+// and marks the shard as scanned.
 func (s *Store) scanShard(x *index.Index, shard byte) error {
 	if s.closing.Err() != nil {
 		return blob.ErrClosed
 	}
 	names, err := disk.ReadShard(s.root.Root, shard)
 	if err != nil {
-		// One unreadable folder must not keep the limits from the others.
+		// One unreadable folder must not stop the limits from being applied to the others.
 		s.logFailure(err, "cannot read a folder of blobs")
 		x.Scanned[shard].Store(true)
 		return nil
@@ -119,13 +126,15 @@ func (s *Store) scanShard(x *index.Index, shard byte) error {
 	return nil
 }
 
+// hasFiles reports whether a record's files have exactly these suffixes, in any order.
 func hasFiles(r *blob.Record, suffixes []blob.Suffix) bool {
 	return len(r.Files) == len(suffixes) &&
 		!slices.ContainsFunc(r.Files, func(f blob.File) bool { return !slices.Contains(suffixes, f.Suffix) })
 }
 
-// reconcile makes a blob's record agree with its files. The suffixes that a scan
-// saw may be stale by now, so each is looked at again.
+// reconcile makes a blob's record agree with its files: it drops those that are gone, and
+// adopts those in seen that are new. seen may be out of date by now, so each file is looked
+// at again.
 func (b *batch) reconcile(h Hash, seen []blob.Suffix) error {
 	old, err := b.Record(h)
 	if err != nil {
@@ -161,8 +170,9 @@ func (b *batch) reconcile(h Hash, seen []blob.Suffix) error {
 	return nil
 }
 
-// statFile returns nil for a name that holds no blob file. One that cannot be
-// looked at counts as there, since a passing fault must not cost a blob its claims.
+// statFile returns a blob's file with this suffix and its mtime, or nil if it is missing,
+// not a regular file, or known to be damaged. A file that cannot be looked at counts as
+// there, since a passing fault must not cost a blob its claims.
 func (b *batch) statFile(h Hash, s blob.Suffix) (*blob.File, time.Time) {
 	path := blob.Path(h, s)
 	stat, err := b.store.root.Lstat(path)
@@ -178,8 +188,9 @@ func (b *batch) statFile(h Hash, s blob.Suffix) (*blob.File, time.Time) {
 	return &blob.File{Suffix: s, Size: stat.Size()}, stat.ModTime()
 }
 
-// adopt adds a file that the index did not know. Whoever put it there has an
-// anonymous claim for as long as its name says, unless the claims already cover that.
+// adopt adds to r a file that the index did not know, and dates the blob by the file's
+// mtime. The blob gets an anonymous claim with the expiry in the file's name, unless its
+// claims already last that long.
 func (b *batch) adopt(r *blob.Record, f blob.File, modified time.Time) {
 	stored := b.now.UnixNano()
 	if modified.Before(b.now.Add(blob.MaxClockAhead)) {

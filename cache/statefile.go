@@ -9,14 +9,16 @@ import (
 	"github.com/drupe-cache/drupe/cache/internal/disk"
 )
 
-// Other packages keep their files among the store's own, where no scan looks.
+// The state folder, .drupe, holds the store's own files and those of other packages. No scan
+// looks for blobs there.
 
-// StatePath returns where a file or folder of this name belongs among the store's own.
+// StatePath returns the path of a file or folder of this name in the store's state folder.
 func (s *Store) StatePath(name string) string {
 	return filepath.Join(s.root.Name(), disk.StateDir, name)
 }
 
-// WriteState replaces a small file at StatePath(name), whole and durably. It may use the disk that is kept free.
+// WriteState replaces a small file at StatePath(name), atomically and durably. It ignores
+// MinFreeBytes.
 func (s *Store) WriteState(name string, data []byte) error {
 	temp := newTempPath()
 	file, err := s.root.OpenFile(temp, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
@@ -33,7 +35,8 @@ func (s *Store) WriteState(name string, data []byte) error {
 	return disk.WrapDiskFull(err)
 }
 
-// CommitState takes Commit's place for bytes that are to be no blob, but the durable file at StatePath(name).
+// CommitState makes the written bytes the durable file at StatePath(name), and not a blob.
+// Call it in place of Commit.
 func (w *Writer) CommitState(name string) error {
 	if err := w.verifyAndSync(w.Sum()); err != nil {
 		return err
@@ -41,6 +44,7 @@ func (w *Writer) CommitState(name string) error {
 	return disk.WrapDiskFull(w.store.moveToState(w.path, name))
 }
 
+// moveToState renames a synced temp file into the state folder, and syncs the folder.
 func (s *Store) moveToState(temp, name string) error {
 	target := path.Join(disk.StateDir, name)
 	if err := s.root.Rename(temp, target); err != nil {

@@ -1,11 +1,11 @@
 package cache
 
-// Stats is what a store knows beside its Usage.
+// Stats holds a store's counters and gauges, other than its Usage.
 type Stats struct {
 	Evictions Evictions
-	// Unfinished is the uploads that wait for more chunks.
+	// Unfinished is what the resumable uploads that wait for more chunks take up.
 	Unfinished Usage
-	// Rooms is what is taken by other things than blobs.
+	// Rooms is what all Rooms take up.
 	Rooms Usage
 	// HotBytes is what the blobs in memory take, and OpenFiles how many blobs are kept open.
 	HotBytes, OpenFiles int64
@@ -13,7 +13,8 @@ type Stats struct {
 	DiskFree int64
 }
 
-// Stats does not touch the index.
+// Stats returns the current counters and gauges. It does not read the index, so it works
+// while that is being rebuilt.
 func (s *Store) Stats() Stats {
 	free, err := s.root.FreeBytes()
 	if err != nil {

@@ -1,10 +1,16 @@
-// Package cache is the blob store: one file per blob, named by its SHA-256, and
-// an index of who holds what and which goes first. It knows no HTTP and no Nostr.
+// Package cache is the local blob store: one file per blob, named by its SHA-256, and an index
+// of who has claimed each blob and which is evicted first. It knows no HTTP and no Nostr.
 //
-// The files are the truth, and the index can be rebuilt from them. One goroutine
-// makes every change to either (see batch.go), so changes never race each other;
-// readers do not wait for it. With an S3 bucket (see remote.go), that is the truth
-// about uploads, and the files are a cache before it.
+// A blob is an upload if some key has a claim on it, and otherwise a cached copy. It has
+// expired once all its claims have, or it has reached the age limit.
+//
+// The files are the source of truth, and the index can be rebuilt from them. One goroutine
+// makes every change to either, so changes never race, and readers do not wait for it. With
+// an S3 bucket, the bucket is the source of truth for uploads, and the files are a cache in
+// front of it.
+//
+// Begin with Writer (writer.go) for storing a blob, Store.Borrow (loan.go) for serving one,
+// batch.go for the goroutine that makes changes, and backend.go for where uploads are kept.
 package cache
 
 import (
@@ -19,7 +25,6 @@ import (
 	"time"
 
 	"github.com/gofrs/flock"
-	"github.com/rs/zerolog"
 	"golang.org/x/sync/singleflight"
 
 	"github.com/drupe-cache/drupe/cache/internal/blob"
@@ -28,56 +33,15 @@ import (
 	"github.com/drupe-cache/drupe/cache/internal/index"
 	"github.com/drupe-cache/drupe/cache/internal/sieve"
 	"github.com/drupe-cache/drupe/internal/ledger"
-	"github.com/drupe-cache/drupe/internal/s3"
 )
 
 const (
+	// tempDir holds the files that are still being written or are being removed. Each start
+	// empties it.
 	tempDir = disk.StateDir + "/tmp"
 
 	defaultCleanupInterval = 30 * time.Second
 )
-
-// Options configures a Store. A limit of 0 is no limit.
-type Options struct {
-	// Path is the storage folder, which is made if it is missing.
-	Path string
-
-	MaxBytes int64
-	MaxFiles int64
-	MaxAge   time.Duration
-	// MinFreeBytes is how much of the disk writes leave free.
-	MinFreeBytes int64
-	// ProtectUploads evicts cached copies first, and never an upload to make room for one.
-	ProtectUploads bool
-	// Sieve makes room with blobs that have had no Visit lately, and not simply with the oldest.
-	Sieve bool
-
-	// Bucket, if set, is where uploads, claims, blocks and bans are kept. MaxAge holds there too,
-	// and MaxBucketBytes in the place of MaxBytes. Closing it ends the writes under way.
-	Bucket         *s3.Bucket
-	MaxBucketBytes int64
-
-	// HotBytes is the memory for small blobs that are borrowed often. Here 0 is none.
-	HotBytes int64
-
-	// MaxUnfinishedBytes bounds the chunks that wait for the rest of their blobs: those
-	// of listed senders and, apart from them, all others. One sender may have half.
-	MaxUnfinishedBytes int64
-	// ChunkTimeout is how long an unfinished upload is kept after its last chunk.
-	ChunkTimeout time.Duration
-
-	// CleanupInterval is how often ended blobs leave the disk. They are not served meanwhile.
-	CleanupInterval time.Duration
-	// Now defaults to time.Now.
-	Now func() time.Time
-	Log zerolog.Logger
-
-	// forSync is set by Sync, which must remove nothing from the folder or the bucket.
-	forSync bool
-	// Tests watch or break fsync, and change maxIndexWait, maxWritePatience, pollInterval and removalPause.
-	fsync                                                func(*os.File) error
-	indexWait, throttledWait, pollInterval, removalPause time.Duration
-}
 
 // Store is a folder of blobs. Its methods may be called concurrently.
 type Store struct {
@@ -90,12 +54,14 @@ type Store struct {
 	limits  limits
 
 	index atomic.Pointer[index.Index]
-	// rebuildMu guards the replacement of the index.
+	// rebuildMu guards the replacement of the index. It may be taken with any other lock held,
+	// so nothing waits for another of the store's locks while holding it.
 	rebuildMu sync.Mutex
 
 	blocks *ledger.Ledger[Hash, storedBlock]
 	bans   *ledger.Ledger[Owner, blob.StoredDecision]
-	// blocksMu keeps changes to blocks apart. It is taken before a change is queued.
+	// blocksMu serializes changes to the folder's blocks. It is held while waiting for a batch,
+	// so a batch must never take it.
 	blocksMu sync.Mutex
 
 	throttle    throttle
@@ -106,22 +72,25 @@ type Store struct {
 	// sieve is nil unless it is the policy.
 	sieve *sieve.Sieve
 
+	// changes carries requests to applyChanges.
 	changes chan *change
-	// lastTimestamp belongs to the goroutine that applies changes.
+	// lastTimestamp is the newest stored time of any blob. Only applyChanges uses it.
 	lastTimestamp int64
 
-	scanWanted    chan struct{}
-	verifyWanted  chan *index.Index
+	scanWanted   chan struct{}
+	verifyWanted chan *index.Index
+	// verifications lets concurrent readers of an unverified file hash it once.
 	verifications singleflight.Group
 	tombstones    index.Tombstones
 
+	// closing ends when Close begins. background counts the goroutines that Close waits for.
 	closing    context.Context
 	stop       context.CancelFunc
 	background sync.WaitGroup
 }
 
-// Open takes the folder for this process, and starts indexing and cleaning it
-// in the background.
+// Open locks the storage folder for this process, and starts indexing and cleaning it in
+// the background.
 func Open(options Options) (*Store, error) {
 	if options.Now == nil {
 		options.Now = time.Now
@@ -166,6 +135,8 @@ func Open(options Options) (*Store, error) {
 	return s, nil
 }
 
+// openFolder creates and locks the storage folder, empties its temp folder, and loads the
+// denylist, the index and the unfinished uploads.
 func (s *Store) openFolder() (err error) {
 	if err = os.MkdirAll(filepath.Join(s.options.Path, disk.StateDir), 0o755); err != nil {
 		return err
@@ -203,6 +174,7 @@ func (s *Store) openFolder() (err error) {
 	}))
 }
 
+// closeFolder closes whatever openFolder has opened, even if that failed halfway.
 func (s *Store) closeFolder() (err error) {
 	s.rebuildMu.Lock()
 	defer s.rebuildMu.Unlock()
@@ -218,8 +190,8 @@ func (s *Store) closeFolder() (err error) {
 	return err
 }
 
-// Close stops the background work, waits for it, and gives up the folder.
-// Blobs that are open stay readable.
+// Close stops the background work, waits for it, and unlocks the folder. Blobs that are
+// open stay readable.
 func (s *Store) Close() error {
 	first := s.closing.Err() == nil
 	s.stop()
@@ -231,7 +203,7 @@ func (s *Store) Close() error {
 	return s.closeFolder()
 }
 
-// Usage returns what the indexed blobs take up.
+// Usage returns what the indexed blobs in the folder take up.
 func (s *Store) Usage() (Usage, error) {
 	var totals index.Totals
 	err := retryAfterRebuild(func() (err error) {
@@ -241,6 +213,7 @@ func (s *Store) Usage() (Usage, error) {
 	return totals.All(), err
 }
 
+// totals reads the index's totals for the folder.
 func (s *Store) totals() (totals index.Totals, err error) {
 	err = s.view(func(t index.Tables) error {
 		totals, err = t.Totals()

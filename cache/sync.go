@@ -23,7 +23,8 @@ import (
 type SyncOptions struct {
 	Path   string
 	Bucket *s3.Bucket
-	// Progress and Failed are never called at once. Failed is for a file that cannot be copied.
+	// Progress reports the bytes and files done, and Failed each upload that cannot be copied.
+	// Either may be nil, and they are never called concurrently.
 	Progress func(done, total Usage)
 	Failed   func(Hash, error)
 	Log      zerolog.Logger
@@ -33,7 +34,8 @@ type SyncOptions struct {
 type SyncResult struct {
 	// Copied had their bytes sent, and Present needed at most their claims.
 	Copied, Present Usage
-	// Gone are blocked or have ended, or have left the bucket since an earlier Sync.
+	// Gone were not copied because they are blocked or expired, or have left the bucket since
+	// an earlier Sync. Failed could not be copied.
 	Gone, Failed Usage
 	// Bars is how many blocks and bans were copied.
 	Bars int
@@ -70,6 +72,7 @@ func Sync(ctx context.Context, options SyncOptions) (result SyncResult, err erro
 	return job.result, err
 }
 
+// syncJob is the state of one run of Sync.
 type syncJob struct {
 	SyncOptions
 	store *Store
@@ -78,13 +81,14 @@ type syncJob struct {
 	mu          sync.Mutex // guards the rest, and the calls of SyncOptions
 	done, total Usage
 	result      SyncResult
-	// failed are the blobs that have failed.
+	// failed has the blobs that were reported as failed, so that none is reported twice.
 	failed map[Hash]bool
 }
 
-var errDamaged = errors.New("its file is missing, or does not hash to its name")
+var errFileDamaged = errors.New("its file is missing, or does not hash to its name")
 
-// reportRejects accounts for the files that the index had turned down before their turn came.
+// reportRejects reports as failed the damaged files that the index had dropped before the
+// sync reached them, and makes the progress end at its total.
 func (j *syncJob) reportRejects() error {
 	err := j.store.view(func(t index.Tables) error {
 		return t.EachRejected(func(path string) error {
@@ -93,7 +97,7 @@ func (j *syncJob) reportRejects() error {
 				return err
 			}
 			if stat, err := j.store.root.Lstat(path); err == nil && t.IsRejected(path, stat) {
-				j.fail(h, stat.Size(), errDamaged)
+				j.fail(h, stat.Size(), errFileDamaged)
 			}
 			return nil
 		})
@@ -105,6 +109,7 @@ func (j *syncJob) reportRejects() error {
 	return err
 }
 
+// fail counts a blob as failed, and reports it.
 func (j *syncJob) fail(h Hash, size int64, err error) {
 	j.mu.Lock()
 	defer j.mu.Unlock()
@@ -114,7 +119,7 @@ func (j *syncJob) fail(h Hash, size int64, err error) {
 	}
 }
 
-// copyDenylist passes over those that the bucket is known to have had, which an admin may have lifted since.
+// copyDenylist copies the folder's blocks and bans into the bucket.
 func (j *syncJob) copyDenylist(ctx context.Context) error {
 	blocks, err := j.store.localBlocks()
 	if err != nil {
@@ -141,6 +146,7 @@ func (j *syncJob) copyDenylist(ctx context.Context) error {
 	return nil
 }
 
+// advance adds to the progress, and reports it.
 func (j *syncJob) advance(by Usage) {
 	j.mu.Lock()
 	defer j.mu.Unlock()
@@ -149,7 +155,8 @@ func (j *syncJob) advance(by Usage) {
 	}
 }
 
-// copyBlob fails only for what would stop the others too.
+// copyBlob copies one upload into the bucket, and counts the outcome. It returns only
+// errors that would stop the other uploads too, such as an unavailable bucket.
 func (j *syncJob) copyBlob(ctx context.Context, h Hash) error {
 	local, err := j.store.find(h)
 	if err != nil || local == nil {
@@ -175,7 +182,8 @@ func (j *syncJob) copyBlob(ctx context.Context, h Hash) error {
 	return nil
 }
 
-// send returns where the blob counts.
+// send copies one upload into the bucket, and calls sent as its bytes go. It returns the
+// field of the result that the upload counts in.
 func (j *syncJob) send(ctx context.Context, local *blob.Record, sent func(int64)) (*Usage, error) {
 	s := j.store
 	if !s.isVisible(local, s.options.Now()) {
@@ -183,7 +191,7 @@ func (j *syncJob) send(ctx context.Context, local *blob.Record, sent func(int64)
 	}
 	opened, err := s.Get(local.Hash)
 	if errors.Is(err, ErrNotFound) {
-		err = errDamaged
+		err = errFileDamaged
 	}
 	if err != nil {
 		return nil, err

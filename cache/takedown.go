@@ -7,25 +7,31 @@ import (
 	"github.com/drupe-cache/drupe/cache/internal/disk"
 )
 
-// storedBlock is how a block is stored, with what the index knew of a quarantined blob.
+// storedBlock is a block as it is written in JSON in the folder.
 type storedBlock struct {
 	blob.StoredDecision
+	// Discard says that the blob is removed, and not quarantined.
 	Discard bool             `json:"discard,omitempty"`
 	Blob    *quarantinedBlob `json:"held,omitempty"`
 }
 
+// quarantinedBlob is what the index knew of a blob when it went into quarantine, so that an
+// unblock can restore it.
 type quarantinedBlob struct {
 	Type   string             `json:"type,omitempty"`
 	Claims []quarantinedClaim `json:"claims,omitempty"`
 }
 
+// quarantinedClaim is a blob.StoredClaim in JSON.
 type quarantinedClaim struct {
 	Owner  blob.HexID `json:"owner"`
 	Made   int64      `json:"made"`
 	Expiry int64      `json:"expiry,omitempty"`
 }
 
-// recordFor gives a file that the note does not know the claim that an adopted one gets.
+// recordFor returns a record with the saved type and claims of a quarantined blob. If none
+// were saved, it has an anonymous claim with the expiry in the file's name, as an adopted
+// file would.
 func (n storedBlock) recordFor(name blob.Suffix) blob.Record {
 	if n.Blob == nil {
 		return blob.Record{Claims: []blob.StoredClaim{{Expiry: name.Expiry()}}}
@@ -37,13 +43,15 @@ func (n storedBlock) recordFor(name blob.Suffix) blob.Record {
 	return r
 }
 
-// Block durably keeps a hash from being read, listed or stored. If the blob is held
-// it goes into quarantine, which counts toward no limit. With discard it is
-// removed instead, also from there.
+// Block durably keeps a hash from being read, listed or stored. If the blob is held it goes
+// into quarantine, which counts toward no limit. With discard it is deleted instead, from
+// quarantine too.
 func (s *Store) Block(h Hash, d Decision, discard bool) (Block, error) {
 	return s.backend.block(h, d, discard)
 }
 
+// blockLocal saves a block in the folder, and quarantines or deletes the folder's file of
+// the blob.
 func (s *Store) blockLocal(h Hash, d Decision, discard bool) (Block, error) {
 	s.blocksMu.Lock()
 	defer s.blocksMu.Unlock()
@@ -54,7 +62,7 @@ func (s *Store) blockLocal(h Hash, d Decision, discard bool) (Block, error) {
 	if stored.StoredDecision, stored.Discard = blob.NewStoredDecision(d), discard; discard {
 		stored.Blob = nil
 	}
-	// The note comes first. It hides the blob at once, and after a crash has the takedown finished.
+	// Save the block first. That hides the blob at once, and after a crash finishTakedowns does the rest.
 	if err := s.blocks.Put(h, stored); err != nil {
 		return Block{}, disk.WrapDiskFull(err)
 	}
@@ -68,9 +76,10 @@ func (s *Store) blockLocal(h Hash, d Decision, discard bool) (Block, error) {
 	return Block{h, stored.Decision(), len(names[h]) > 0}, err
 }
 
-// takeDown takes a blocked blob out of its shard. It queues even if the blob is not
-// indexed, behind a write that was admitted before the block. It does not wait
-// for the index, since it needs to know no other blob. The caller holds moderating.
+// takeDown quarantines or deletes a blocked blob's files, as its block says. It queues a
+// change even if the blob is not indexed, to come after a write that was admitted before
+// the block. It does not wait for the index to be ready, since it needs to know no other
+// blob. The caller holds blocksMu.
 func (s *Store) takeDown(h Hash) error {
 	return retryAfterRebuild(func() error {
 		if _, err := s.find(h); err != nil {
@@ -80,6 +89,8 @@ func (s *Store) takeDown(h Hash) error {
 	})
 }
 
+// takeDown deletes a blocked blob if its block says to. Otherwise it saves the blob's type
+// and claims with the block, and moves its files into quarantine.
 func (b *batch) takeDown(h Hash) error {
 	r, err := b.Record(h)
 	if err != nil || r == nil {
@@ -92,7 +103,7 @@ func (b *batch) takeDown(h Hash) error {
 	if b.dirsToSync[blob.ShardDir(h[0])] = true; stored.Discard {
 		return b.remove(r)
 	}
-	if stored.Blob == nil { // else r is a file that came back, and knows less than the note
+	if stored.Blob == nil { // else r is of a file that came back, and the saved claims are better
 		stored.Blob = &quarantinedBlob{Type: r.MediaType}
 		for _, c := range r.Claims {
 			stored.Blob.Claims = append(stored.Blob.Claims, quarantinedClaim{blob.HexID(c.Owner), c.Made, c.Expiry})
@@ -104,7 +115,8 @@ func (b *batch) takeDown(h Hash) error {
 	return b.quarantine(r)
 }
 
-// finishTakedowns follows a scan. It is for blocks that a crash cut short, and for files from a backup.
+// finishTakedowns takes down every blocked blob that is still indexed. It runs after a
+// scan, for blocks that a crash cut short and for files that came from a backup.
 func (s *Store) finishTakedowns() (err error) {
 	s.blocksMu.Lock()
 	defer s.blocksMu.Unlock()
@@ -119,13 +131,15 @@ func (s *Store) finishTakedowns() (err error) {
 	return err
 }
 
-// Unblock lifts a block, or returns ErrNotBarred. A quarantined blob comes back at the
-// end of the queue with its type and claims. If those have all expired it is removed.
-// In a bucket it has kept its place.
+// Unblock lifts a block, or returns ErrNotBarred, and reports whether the blob is served
+// again. A quarantined blob comes back at the end of the queue with its type and claims. If
+// those have all expired, it is removed. In a bucket it has kept its place in the queue.
 func (s *Store) Unblock(h Hash) (restored bool, err error) {
 	return s.backend.unblock(h)
 }
 
+// unblockLocal lifts a block that is kept in the folder, and restores the blob from
+// quarantine.
 func (s *Store) unblockLocal(h Hash) (restored bool, err error) {
 	s.blocksMu.Lock()
 	defer s.blocksMu.Unlock()

@@ -8,53 +8,64 @@ import (
 )
 
 const (
-	// While readers are many, a long eviction works for minSlice at a time and then rests.
+	// While readers are busy, a long eviction works for minSlice and then sleeps for
+	// throttlePause. While they are not, the slice doubles up to maxSlice, at which it stops
+	// sleeping.
 	minSlice, maxSlice = 100 * time.Microsecond, 10 * time.Millisecond
 	throttlePause      = 300 * time.Microsecond
-	// busyReads is how many, in one slice and its rest, keep the next slice short.
+	// busyReads is how many reads, in one slice and its pause, count as busy.
 	busyReads = 4
-	// throttledStepSize takes the place of index.StepSize then, since a commit cannot stop to rest.
+	// throttledStepSize replaces index.StepSize while slices are short, since a commit cannot
+	// pause halfway.
 	throttledStepSize = 16
-	// maxThrottledWait is how long a write that waits for room lets readers go first. Clients give up after 15 s.
+	// maxThrottledWait is how long a write that waits for evictions lets readers go first.
+	// Clients give up after 15 s.
 	maxThrottledWait = 5 * time.Second
 )
 
-// throttle keeps a mass eviction from holding up readers where they share a core. Go looks at
-// the network only when nothing else can run or every 10 ms, so yielding is not enough.
+// throttle slows a mass eviction down, so that it does not hold up readers on the same
+// core. Go polls the network only when nothing else can run or every 10 ms, so
+// runtime.Gosched is not enough.
 type throttle struct {
-	// reads is counted only up to manyReads, so that readers seldom write to it.
+	// reads counts the reads since the last slice, but only up to busyReads, so that readers
+	// seldom write to it.
 	reads atomic.Int32
-	// urgent counts the writes that have waited long enough.
+	// urgent counts the callers that have waited too long. While there is one, nothing is
+	// throttled.
 	urgent atomic.Int32
 
-	// These belong to the goroutine that applies changes.
+	// slice is how long the eviction may work from the time resumed. Only the goroutine that
+	// applies changes uses them.
 	slice   time.Duration
 	resumed time.Time
 }
 
-func (p *throttle) countRead() {
-	if p.reads.Load() < busyReads {
-		p.reads.Add(1)
+// countRead records that a client is reading a blob.
+func (t *throttle) countRead() {
+	if t.reads.Load() < busyReads {
+		t.reads.Add(1)
 	}
 }
 
-func (p *throttle) stepSize() int {
-	if p.slice < maxSlice && p.urgent.Load() == 0 {
+// stepSize returns how many blobs the next step of a long eviction may remove.
+func (t *throttle) stepSize() int {
+	if t.slice < maxSlice && t.urgent.Load() == 0 {
 		return throttledStepSize
 	}
 	return index.StepSize
 }
 
-// yield rests if a slice is used up. Slices grow while few come to read, until there is no rest at all.
-func (p *throttle) yield() {
-	if time.Since(p.resumed) < p.slice || p.urgent.Load() > 0 {
+// yield is called after each eviction. Once the slice is used up, it chooses the next one
+// by how busy readers were, and sleeps briefly unless they have long been idle.
+func (t *throttle) yield() {
+	if time.Since(t.resumed) < t.slice || t.urgent.Load() > 0 {
 		return
 	}
-	if p.slice = min(max(2*p.slice, minSlice), maxSlice); p.reads.Swap(0) >= busyReads {
-		p.slice = minSlice
+	if t.slice = min(max(2*t.slice, minSlice), maxSlice); t.reads.Swap(0) >= busyReads {
+		t.slice = minSlice
 	}
-	if p.slice < maxSlice {
+	if t.slice < maxSlice {
 		time.Sleep(throttlePause)
 	}
-	p.resumed = time.Now()
+	t.resumed = time.Now()
 }

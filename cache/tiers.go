@@ -16,24 +16,30 @@ const (
 	maxHotBlob = 32 << 10
 	// hotOverhead is about what a blob in memory takes beside its bytes.
 	hotOverhead = 768
-	// readsToPromote keeps the long tail out of memory, since loading it would cost more than it saves.
+	// readsToPromote is how many reads of an open file bring a small blob into memory. It keeps
+	// the long tail out, since loading that would cost more than it saves.
 	readsToPromote = 8
 
+	// minOpenFiles and maxOpenFiles bound the size that KeepOpen gives the tier of open files.
 	minOpenFiles, maxOpenFiles = 16, 16384
-	// idleFileTimeout frees the descriptor, and the disk space of a file that someone else has removed.
+	// idleFileTimeout is how long an unread file stays open. Closing it frees the descriptor,
+	// and the disk space of a file that another program has removed.
 	idleFileTimeout = 30 * time.Second
 )
 
-// tiers keeps the blobs that are read most. A blob's second read keeps its file open, so a
-// scan keeps none, and further reads bring a small one into memory.
+// tiers caches the blobs that are read most, in two tiers: open files, and bytes in memory
+// (the hot tier). A blob's file stays open from its second read, so one pass over many
+// blobs keeps none. Further reads bring a small blob into memory.
 //
-// A reader takes a shard's version before it looks in the index, and what it found is
-// admitted only if the version still stands. So no tier has what the index no longer says.
+// A reader notes a shard's version before it looks in the index, and what it found is
+// cached only if the version is still the same. So no tier has what the index no longer
+// says.
 type tiers struct {
 	hot, open *otter.Cache[Hash, *Loan]
-	// largestHot is negative if no blob fits.
+	// largestHot is the largest blob that may go into memory. It is negative if none may.
 	largestHot int64
-	// seen has a few bytes of the hashes that were lately read from neither tier.
+	// seen has a few bytes of each hash that was lately read from neither tier, to recognize a
+	// second read.
 	seen [maxOpenFiles]atomic.Uint32
 
 	// insertMu guards additions to the tiers against beginChange.
@@ -59,15 +65,16 @@ func newTiers(hotBytes int64) *tiers {
 	}
 }
 
-// KeepOpen says how many descriptors can be spared for blobs that are borrowed often, and
-// closes any excess. The store may use 16 whatever is said, and never more than 16,384.
+// KeepOpen sets how many files are kept open for blobs that are borrowed often, and closes
+// any excess. The number is raised to 16 or lowered to 16,384 if it is outside those
+// bounds.
 func (s *Store) KeepOpen(files int) {
 	if most := uint64(min(max(files, minOpenFiles), maxOpenFiles)); most != s.tiers.open.GetMaximum() {
 		s.tiers.open.SetMaximum(most)
 	}
 }
 
-// find returns a loan that is held for the caller, or nil.
+// find returns a blob's loan from either tier, or nil. The caller must Return it.
 func (t *tiers) find(h Hash) *Loan {
 	if loan, ok := t.hot.GetIfPresent(h); ok {
 		return loan
@@ -78,9 +85,11 @@ func (t *tiers) find(h Hash) *Loan {
 	return nil
 }
 
+// version returns the version of a blob's shard, for a later call of maybeKeepOpen.
 func (t *tiers) version(h Hash) uint64 { return t.versions[h[0]].Load() }
 
-// maybeKeepOpen is given a blob that no tier had.
+// maybeKeepOpen adds a loan that no tier had to the open files, if this is the blob's
+// second recent read and its shard is still at the given version.
 func (t *tiers) maybeKeepOpen(l *Loan, version uint64) {
 	slot, mark := binary.LittleEndian.Uint32(l.Hash[4:])%maxOpenFiles, binary.LittleEndian.Uint32(l.Hash[8:])
 	if t.seen[slot].Swap(mark) != mark {
@@ -93,7 +102,9 @@ func (t *tiers) maybeKeepOpen(l *Loan, version uint64) {
 	}
 }
 
-// maybePromote is given a blob that a tier had. Its file stays open, in case the hot tier does not keep it.
+// maybePromote counts a read of a loan that a tier had, and at every readsToPromote reads
+// loads a small blob into memory. The file stays open, in case the hot tier does not keep
+// the blob.
 func (t *tiers) maybePromote(l *Loan) {
 	if l.File == nil || l.Size > t.largestHot || l.reads.Add(1)%readsToPromote != 0 {
 		return
@@ -106,12 +117,14 @@ func (t *tiers) maybePromote(l *Loan) {
 	}
 }
 
+// drop removes a blob from both tiers.
 func (t *tiers) drop(h Hash) {
 	t.hot.Invalidate(h)
 	t.open.Invalidate(h)
 }
 
-// beginChange takes a blob out of the tiers, and keeps its shard out until endChanges.
+// beginChange removes a blob from the tiers, and keeps its whole shard from being added
+// until endChanges.
 func (t *tiers) beginChange(h Hash) {
 	t.insertMu.Lock()
 	defer t.insertMu.Unlock()
@@ -119,7 +132,8 @@ func (t *tiers) beginChange(h Hash) {
 	t.drop(h)
 }
 
-// endChanges is called once readers see the index as a batch has left it.
+// endChanges lets the changed shards be cached again. It is called once readers see the
+// index as a batch has left it.
 func (t *tiers) endChanges() {
 	for shard := range t.versions {
 		if version := &t.versions[shard]; version.Load()%2 == 1 {
@@ -128,7 +142,8 @@ func (t *tiers) endChanges() {
 	}
 }
 
-// close is for a store that makes no more changes.
+// close empties the tiers and keeps anything from being added again. It is called once the
+// store makes no more changes.
 func (t *tiers) close() {
 	for shard := range blob.ShardCount {
 		t.beginChange(Hash{byte(shard)})
@@ -137,6 +152,8 @@ func (t *tiers) close() {
 	t.hot.InvalidateAll()
 }
 
+// closeIdleFiles is the goroutine that closes the kept files which no one has read for
+// about idleFileTimeout.
 func (s *Store) closeIdleFiles() {
 	ticker := time.NewTicker(min(idleFileTimeout/3, s.options.CleanupInterval))
 	defer ticker.Stop()

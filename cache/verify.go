@@ -13,10 +13,12 @@ import (
 	"github.com/drupe-cache/drupe/internal/mediatype"
 )
 
-// verifyCommitBytes is how many hashed bytes are worth an index commit of their own.
+// verifyCommitBytes is how many bytes the background verification hashes before it saves
+// its results.
 const verifyCommitBytes = 64 << 20
 
-// verifyResult is what hashing a file that we did not write, or that has changed, showed.
+// verifyResult is the result of hashing a file that the store did not write, or that has
+// changed size.
 type verifyResult struct {
 	hash      Hash
 	path      string
@@ -25,6 +27,8 @@ type verifyResult struct {
 	mediaType string
 }
 
+// appliedTo returns a copy of a record that is marked verified, with the size that was
+// found and, if it had none, the type.
 func (v verifyResult) appliedTo(old *blob.Record) *blob.Record {
 	r := *old
 	r.Verified = true
@@ -36,7 +40,8 @@ func (v verifyResult) appliedTo(old *blob.Record) *blob.Record {
 	return &r
 }
 
-// verifyNow hashes a file for a reader, once however many are waiting for it.
+// verifyNow hashes a blob's file for a reader, and saves the result. Concurrent readers of
+// one file wait for the same hashing.
 func (s *Store) verifyNow(r *blob.Record, file *os.File, stat fs.FileInfo) (verifyResult, error) {
 	key := fmt.Sprint(r.Path(), stat.Size(), stat.ModTime().UnixNano())
 	result, err, _ := s.verifications.Do(key, func() (any, error) {
@@ -44,7 +49,7 @@ func (s *Store) verifyNow(r *blob.Record, file *os.File, stat fs.FileInfo) (veri
 		if err != nil {
 			return v, err
 		}
-		// A sound file is served even when the disk is too full to note it.
+		// An intact file is served even when the disk is too full to save the result.
 		if err := s.saveVerifyResults([]verifyResult{v}); !v.intact {
 			return v, err
 		}
@@ -54,6 +59,8 @@ func (s *Store) verifyNow(r *blob.Record, file *os.File, stat fs.FileInfo) (veri
 	return v, err
 }
 
+// verifyFile hashes a blob's open file and detects its type. It saves nothing, and stops if
+// the store closes.
 func (s *Store) verifyFile(r *blob.Record, file *os.File, stat fs.FileInfo) (verifyResult, error) {
 	sum, err := disk.HashFile(file, stat.Size(), func(int64) error {
 		if s.closing.Err() != nil {
@@ -71,10 +78,13 @@ func (s *Store) verifyFile(r *blob.Record, file *os.File, stat fs.FileInfo) (ver
 	}, nil
 }
 
+// typeOfFile returns the media type of an adopted file, from its first bytes and its
+// extension.
 func typeOfFile(r *blob.Record, file *os.File) string {
 	return mediatype.OfFile(r.Files[0].Suffix.Extension(), disk.ReadHead(file))
 }
 
+// saveVerifyResults saves results in one batch.
 func (s *Store) saveVerifyResults(results []verifyResult) error {
 	if len(results) == 0 {
 		return nil
@@ -87,7 +97,9 @@ func (s *Store) saveVerifyResults(results []verifyResult) error {
 	})
 }
 
-// saveVerifyResult leaves a damaged file where it is, like any other stray.
+// saveVerifyResult marks a blob as verified, or drops a damaged file from its record and
+// rejects it. The damaged file stays on the disk, like any other stray. The result is
+// ignored if the file has changed since it was hashed.
 func (b *batch) saveVerifyResult(v verifyResult) error {
 	r, err := b.Record(v.hash)
 	if err != nil || r == nil || r.Path() != v.path {
@@ -107,7 +119,8 @@ func (b *batch) saveVerifyResult(v verifyResult) error {
 	return b.reconcile(v.hash, nil)
 }
 
-// requestVerification replaces a request that is still waiting. Only the scan calls it.
+// requestVerification asks verifyIndexes to verify an index, in place of any request that
+// is still waiting. Only the scan calls it.
 func (s *Store) requestVerification(x *index.Index) {
 	select {
 	case <-s.verifyWanted:
@@ -116,8 +129,9 @@ func (s *Store) requestVerification(x *index.Index) {
 	s.verifyWanted <- x
 }
 
-// verifyIndexes follows each scan. It audits the index, since bbolt can lose sight
-// of records without an error, and hashes adopted files so that readers seldom have to.
+// verifyIndexes is the goroutine that follows each scan. It audits the index, since bbolt
+// can lose records without an error, and hashes adopted files so that readers seldom have
+// to. Then it cleans up, and marks the index ready.
 func (s *Store) verifyIndexes() {
 	for {
 		select {
@@ -136,6 +150,7 @@ func (s *Store) verifyIndexes() {
 	}
 }
 
+// verifyShard hashes the unverified blobs of one shard, and saves the results.
 func (s *Store) verifyShard(shard byte) error {
 	if s.closing.Err() != nil {
 		return blob.ErrClosed

@@ -10,9 +10,9 @@ import (
 	"github.com/drupe-cache/drupe/internal/mediatype"
 )
 
-// Writer is the one way in: it takes bytes into a temp file, hashing them as
-// they come, and Commit makes them a blob. It must be closed either way.
-// ReadAt may be called while another goroutine writes or commits.
+// Writer stores one blob. It writes bytes to a temp file and hashes them as they come, and
+// Commit makes them a blob. Every upload and cached copy goes through one. It must be
+// closed either way. ReadAt may be called while another goroutine writes or commits.
 type Writer struct {
 	store *Store
 	path  string
@@ -20,15 +20,19 @@ type Writer struct {
 
 	hasher disk.AsyncHasher
 	syncs  disk.BackgroundSync
-	head   []byte
-	size   int64
-	// failure is kept so that a file with a gap can never be committed.
+	// head has the first bytes, from which the media type is detected.
+	head []byte
+	size int64
+	// failure is the first error of a write. It is kept so that a file with a gap can never be
+	// committed.
 	failure error
-	stored  bool
+	// stored is set once the temp file has become a blob, so that Close leaves it.
+	stored bool
 }
 
-// Admit returns the refusal that a blob of this size would get now, if any.
-// It reserves and evicts nothing, since a size is only a claim. With 0 it asks only whether anything can be written.
+// Admit checks the limits and the free disk before an upload is read, and returns the error
+// that a blob of this size would get now. It reserves and evicts nothing, since a declared
+// size cannot be trusted. With 0 it asks only whether anything can be written.
 func (s *Store) Admit(size int64) error {
 	if err := s.checkUploadFits(size); err != nil && size > 0 {
 		return err
@@ -39,7 +43,7 @@ func (s *Store) Admit(size int64) error {
 	return s.awaitIndex()
 }
 
-// Create starts a blob.
+// Create returns a Writer for a new blob.
 func (s *Store) Create() (*Writer, error) {
 	if err := s.root.CheckFreeSpace(0); err != nil {
 		return nil, err
@@ -80,11 +84,13 @@ func (w *Writer) Size() int64 { return w.size }
 // Sum returns the hash of the bytes written so far.
 func (w *Writer) Sum() Hash { return w.hasher.Sum() }
 
-// Commit stores the bytes as the blob want, if that is their hash. It returns
-// once the blob is durable and the store is within its limits.
+// Commit stores the bytes as the blob want, or returns ErrMismatch if that is not their
+// hash. It returns once the blob is durable and the store is within its limits. created
+// reports whether the blob is new.
 //
-// With a claim the blob is an upload, and one already held goes to the back of
-// the queue. With none it is a cached copy, which never goes to the bucket. declaredType is only a hint.
+// With a claim the blob is an upload, and one already held goes to the back of the queue.
+// With none it is a cached copy, which never goes to the bucket. declaredType is only a
+// hint.
 func (w *Writer) Commit(want Hash, declaredType string, claim *Claim) (info Info, created bool, err error) {
 	if err := w.verifyAndSync(want); err != nil {
 		return Info{}, false, err
@@ -108,7 +114,8 @@ func (w *Writer) commitLocal(h Hash, put func(*batch) error) error {
 	return err
 }
 
-// verifyAndSync ends the writing, and makes the bytes durable if they have the hash.
+// verifyAndSync checks that the bytes have the hash want, and makes them durable. After
+// that the Writer takes no more bytes and cannot be committed again.
 func (w *Writer) verifyAndSync(want Hash) error {
 	switch {
 	case w.failure != nil:
