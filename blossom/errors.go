@@ -52,7 +52,7 @@ func statusOf(err error) int {
 		return fiber.StatusForbidden
 	case errors.Is(err, share.ErrDead):
 		return fiber.StatusGone
-	case errors.Is(err, cache.ErrMismatch), errors.Is(err, share.ErrTaken):
+	case errors.Is(err, cache.ErrMismatch), errors.Is(err, share.ErrExists):
 		return fiber.StatusConflict
 	case errors.Is(err, upstream.ErrSourceFailed):
 		return fiber.StatusBadGateway

@@ -21,7 +21,10 @@ const (
 )
 
 // Reports keeps the reports that wait for an admin. It may be used concurrently.
-type Reports struct{ store *reports.Store }
+type Reports struct {
+	_     [0]func() // keeps the type from being comparable, which would be a promise
+	store *reports.Store
+}
 
 // OpenReports reads the reports in a folder, whose parent must exist.
 func OpenReports(dir string) (*Reports, error) {
@@ -29,7 +32,7 @@ func OpenReports(dir string) (*Reports, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Reports{store}, nil
+	return &Reports{store: store}, nil
 }
 
 // reportResponse is the JSON of PUT /report. It has the same fields as Almond's.

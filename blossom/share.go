@@ -55,8 +55,8 @@ func shareHandler(handle func(*fiber.Ctx, shareformat.ID, *shareHeaders) error) 
 
 // managerOf returns the credentials of someone who asks as a share's maker or as an admin. The
 // share's receipt is enough. Without that, the request needs a token for verb that names the share.
-func (s *Server) managerOf(id shareformat.ID, headers *shareHeaders, verb string) (share.Manager, error) {
-	m := share.Manager{Receipt: headers.optional(shareformat.HeaderReceipt)}
+func (s *Server) managerOf(id shareformat.ID, headers *shareHeaders, verb string) (share.ManagerCredentials, error) {
+	m := share.ManagerCredentials{Receipt: headers.optional(shareformat.HeaderReceipt)}
 	if headers.err != nil || shareformat.IDOf(m.Receipt) == id {
 		return m, headers.err
 	}
@@ -89,7 +89,7 @@ func (s *Server) describeShare(c *fiber.Ctx, id shareformat.ID, headers *shareHe
 		status, err := s.options.Shares.Inspect(s.aborted, id, m)
 		return s.sendShareStatus(c, id, status, err)
 	}
-	reader := share.Reader{Access: headers.required(shareformat.HeaderAccess), Ticket: headers.optional(shareformat.HeaderTicket)}
+	reader := share.ReaderCredentials{Access: headers.required(shareformat.HeaderAccess), Ticket: headers.optional(shareformat.HeaderTicket)}
 	if headers.err != nil {
 		return headers.err
 	}
@@ -100,7 +100,7 @@ func (s *Server) describeShare(c *fiber.Ctx, id shareformat.ID, headers *shareHe
 // claimShare answers POST /s/:id/claim, which spends one of the link's downloads on the reader's
 // ticket.
 func (s *Server) claimShare(c *fiber.Ctx, id shareformat.ID, headers *shareHeaders) error {
-	reader := share.Reader{
+	reader := share.ReaderCredentials{
 		Access: headers.required(shareformat.HeaderAccess), Proof: headers.required(shareformat.HeaderProof), Ticket: headers.required(shareformat.HeaderTicket),
 	}
 	if headers.err != nil {

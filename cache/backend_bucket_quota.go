@@ -75,7 +75,7 @@ func (b *bucketBackend) admitClaim(wanted Claim, size int64, oneOf ...Hash) erro
 	if !errors.Is(err, ErrQuota) || size > wanted.Quota {
 		return err
 	}
-	ctx, cancel := context.WithTimeout(b.store.closing, b.store.options.Bucket.Patience())
+	ctx, cancel := context.WithTimeout(b.store.closing, b.store.options.Bucket.Timeout())
 	defer cancel()
 	_ = b.node.TrimWorker.Trigger().Wait(ctx)
 	return b.checkClaim(wanted, size, oneOf...)

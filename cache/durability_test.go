@@ -109,7 +109,7 @@ func TestFailureOfAnEarlySyncIsNotForgotten(t *testing.T) {
 		stride := make([]byte, disk.BackgroundSyncStride)
 		for range strides {
 			_, _ = w.Write(stride)
-			testkit.Eventually(t, "the sync is over", func() bool { return w.syncs.Result == nil || len(w.syncs.Result) > 0 })
+			testkit.Eventually(t, "the sync is over", func() bool { return !w.syncs.Running() })
 		}
 		_, _, err = w.Commit(w.Sum(), "", nil)
 		wantErr(t, err, syscall.EIO)

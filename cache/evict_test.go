@@ -129,7 +129,7 @@ func TestOneWriteEvictsMoreThanOneStepAndGivesWayWhileItHasPatience(t *testing.T
 		wide := blobData("wide", size)
 		r.put(wide, by(alice))
 		if rested := !r.throttle.resumed.IsZero(); rested != wantRest || r.throttle.urgent.Load() != 0 {
-			t.Errorf("with a patience of %v, it rested: %t", timeout, rested)
+			t.Errorf("with a timeout of %v, it rested: %t", timeout, rested)
 		}
 		r.expect(wide)
 	}

@@ -20,7 +20,7 @@ import (
 // shares must still be removed when they expire. bucket may be nil.
 func openShares(ctx context.Context, s *config.Settings, store *cache.Store, bucket *s3.Bucket, log zerolog.Logger) (*share.Store, error) {
 	shares, err := share.Open(ctx, store, share.Options{
-		Bucket: bucket, Retired: blossom.Mode(s.FeatureShareEnabled) == blossom.Off, SweepInterval: time.Duration(s.CleanupIntervalSecs), Log: log,
+		Bucket: bucket, Disabled: blossom.Mode(s.FeatureShareEnabled) == blossom.Off, SweepInterval: time.Duration(s.CleanupIntervalSecs), Log: log,
 	})
 	if errors.Is(err, s3.ErrNoConditions) {
 		return nil, fmt.Errorf("FEATURE_SHARE_ENABLED: %w, so a link could be opened too often; turn the feature off, or use another store", err)

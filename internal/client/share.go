@@ -72,7 +72,7 @@ func (c *Client) Share(ctx context.Context, o ShareOptions, progress Progress) (
 }
 
 // request returns the signed HEAD or PUT request that creates the share, without a body.
-func (o ShareOptions) request(method string, link Link, keys shareformat.Unlocked) request {
+func (o ShareOptions) request(method string, link Link, keys shareformat.DerivedKeys) request {
 	header := http.Header{
 		shareformat.HeaderReceipt: {o.Receipt.Text()}, shareformat.HeaderAccess: {o.Key.Access().Text()}, shareformat.HeaderProof: {keys.Proof.Text()},
 		shareformat.HeaderDownloads: {strconv.Itoa(o.Downloads)}, shareformat.HeaderPassphrase: {strconv.FormatBool(o.Passphrase != "")},

@@ -38,7 +38,7 @@ func (r ShareReader) Peek(ctx context.Context) (shareformat.Status, error) {
 }
 
 // Claim uses one of the link's downloads. A repeat with the same ticket uses no other.
-func (r ShareReader) Claim(ctx context.Context, keys shareformat.Unlocked) (shareformat.Status, error) {
+func (r ShareReader) Claim(ctx context.Context, keys shareformat.DerivedKeys) (shareformat.Status, error) {
 	req, retries := r.request(http.MethodPost, "/claim"), r.client.retrierFor(r.link.Server.URL)
 	req.header.Set(shareformat.HeaderProof, keys.Proof.Text())
 	retries.markProgress() // a claim whose answer is lost is worth waiting for

@@ -6,8 +6,8 @@ import (
 	"time"
 )
 
-// ClockError is how far Now can be from the store's clock.
-const ClockError = 2 * time.Second
+// MaxClockError is how far Now can be from the store's clock.
+const MaxClockError = 2 * time.Second
 
 // clock estimates the store's time, as an offset from this machine's clock. The offset changes only
 // when a Date header shows it to be wrong, so the time runs evenly although Date has whole seconds.
@@ -21,12 +21,12 @@ func (c *clock) observe(header string, sent, received time.Time) {
 		return
 	}
 	// Date can be two seconds behind: servers round it down, and cache it for up to a second.
-	least, most := date.Sub(received), date.Add(ClockError).Sub(sent)
+	least, most := date.Sub(received), date.Add(MaxClockError).Sub(sent)
 	offset := time.Duration(c.offset.Load())
 	c.offset.Store(int64(min(max(offset, least), most)))
 }
 
-// Now returns the store's time, to within ClockError, so that all nodes can agree on it. Before the
+// Now returns the store's time, to within MaxClockError, so that all nodes can agree on it. Before the
 // first successful response it is this machine's time.
 func (b *Bucket) Now() time.Time {
 	return time.Now().Round(0).Add(time.Duration(b.clock.offset.Load()))

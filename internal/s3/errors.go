@@ -15,7 +15,7 @@ import (
 
 // The ways in which a request fails.
 var (
-	ErrAbsent = errors.New("the bucket has no such object")
+	ErrNotFound = errors.New("the bucket has no such object")
 	// ErrUnavailable matches every *Failure, by errors.Is.
 	ErrUnavailable = errors.New("the bucket is unavailable")
 	// ErrMismatch means that the bytes given to Upload do not have the hash given with them.
@@ -52,10 +52,10 @@ func (f *Failure) Unwrap() error { return ErrUnavailable }
 // maxDetail is the most bytes of a Failure's Detail that are taken from the library's error.
 const maxDetail = 300
 
-// classify turns an error of minio-go or of the network into ErrAbsent or a *Failure. It returns
+// classify turns an error of minio-go or of the network into ErrNotFound or a *Failure. It returns
 // nil, a cancellation and errors that are already classified as they are.
 func classify(err error) error {
-	if _, ours := errors.AsType[*Failure](err); ours || err == nil || errors.Is(err, context.Canceled) || errors.Is(err, ErrAbsent) {
+	if _, ours := errors.AsType[*Failure](err); ours || err == nil || errors.Is(err, context.Canceled) || errors.Is(err, ErrNotFound) {
 		return err
 	}
 	f := &Failure{Detail: ascii.Line(err.Error(), maxDetail), reason: "it cannot be reached"}
@@ -63,7 +63,7 @@ func classify(err error) error {
 	network, _ := errors.AsType[net.Error](err)
 	switch response, responded := errors.AsType[minio.ErrorResponse](err); {
 	case responded && response.Code == minio.NoSuchKey:
-		return ErrAbsent
+		return ErrNotFound
 	case responded:
 		f.Detail = ascii.Line(response.Code+": "+response.Error(), maxDetail)
 		f.Fault, f.reason = faultOf(response)
@@ -98,10 +98,10 @@ func isOutage(err error) bool {
 	return ok && f.Fault == Outage
 }
 
-// absentAsFailure turns ErrAbsent into a *Failure. It is for listings and writes, where "no such
+// absentAsFailure turns ErrNotFound into a *Failure. It is for listings and writes, where "no such
 // key" can only come from a server that is not an S3 store.
 func absentAsFailure(err error) error {
-	if errors.Is(err, ErrAbsent) {
+	if errors.Is(err, ErrNotFound) {
 		return &Failure{Detail: "it answered with status 404, as no S3 store would", reason: "it answered with status 404"}
 	}
 	return err

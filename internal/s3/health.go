@@ -58,9 +58,9 @@ func (b *Bucket) whileUp(ctx context.Context) (_ context.Context, release func()
 
 // monitor runs until Close, and probes the store at each tick if the bucket is down, a request has
 // failed, or calls have waited a whole tick with no progress. Two ticks and a probe add up to
-// Options.Patience. A healthy bucket costs no request.
+// Options.Timeout. A healthy bucket costs no request.
 func (b *Bucket) monitor() {
-	h, tick := &b.health, b.options.Patience/8
+	h, tick := &b.health, b.options.Timeout/8
 	ticker := time.NewTicker(tick)
 	defer ticker.Stop()
 	for progress, wasInFlight := int64(0), false; ; progress, wasInFlight = h.progress.Load(), h.inFlight.Load() > 0 {
@@ -70,7 +70,7 @@ func (b *Bucket) monitor() {
 			return
 		}
 		if silent := wasInFlight && h.inFlight.Load() > 0 && h.progress.Load() == progress; h.recentFailure.Swap(false) || silent || b.Err() != nil {
-			b.probe(b.options.Patience - 2*tick)
+			b.probe(b.options.Timeout - 2*tick)
 		}
 	}
 }

@@ -56,14 +56,14 @@ func (b *Bucket) ListAll(ctx context.Context, prefix string) (all []Object, err 
 	}
 }
 
-// Read returns up to limit bytes of a small object, or ErrAbsent.
+// Read returns up to limit bytes of a small object, or ErrNotFound.
 func (b *Bucket) Read(ctx context.Context, key string, limit int64) ([]byte, error) {
-	data, _, err := b.ReadTagged(ctx, key, limit)
+	data, _, err := b.ReadWithETag(ctx, key, limit)
 	return data, err
 }
 
-// ReadTagged is Read that also returns the object's ETag, for a Swap.
-func (b *Bucket) ReadTagged(ctx context.Context, key string, limit int64) (data []byte, etag string, err error) {
+// ReadWithETag is Read that also returns the object's ETag, for a Swap.
+func (b *Bucket) ReadWithETag(ctx context.Context, key string, limit int64) (data []byte, etag string, err error) {
 	err = b.callSmall(ctx, func(ctx context.Context) error {
 		body, info, _, err := b.client.GetObject(ctx, b.options.Name, key, minio.GetObjectOptions{})
 		if err != nil {
@@ -102,7 +102,7 @@ func (b *Bucket) Delete(ctx context.Context, key string) (final bool, err error)
 		attempts++
 		return b.client.RemoveObject(ctx, b.options.Name, key, minio.RemoveObjectOptions{})
 	})
-	if errors.Is(err, ErrAbsent) {
+	if errors.Is(err, ErrNotFound) {
 		err = nil
 	}
 	return err == nil && attempts == 1, err
@@ -124,7 +124,7 @@ func (b *Bucket) DeletePage(ctx context.Context, page []Object) error {
 			return err
 		}
 		for result := range results {
-			if result.Err != nil && !errors.Is(classify(result.Err), ErrAbsent) {
+			if result.Err != nil && !errors.Is(classify(result.Err), ErrNotFound) {
 				return result.Err
 			}
 		}
@@ -145,7 +145,7 @@ func (b *Bucket) Stream(ctx context.Context, key string, start, end, size int64)
 	ctx, release := b.whileUp(ctx)
 	ctx, cancel := context.WithCancelCause(ctx)
 	s := &stream{bucket: b, ctx: ctx, release: release}
-	timer := time.AfterFunc(b.options.Patience, func() { cancel(errTimeout) })
+	timer := time.AfterFunc(b.options.Timeout, func() { cancel(errTimeout) })
 	defer timer.Stop()
 	err := b.call(ctx, func(context.Context) (err error) {
 		var header http.Header

@@ -33,9 +33,9 @@ func (b *Bucket) call(ctx context.Context, request func(context.Context) error) 
 }
 
 // callSmall is call for a request that moves little data, and so has no reason to take long. It
-// waits for one of maxSmallRequests slots, and gives up after Options.Patience in all.
+// waits for one of maxSmallRequests slots, and gives up after Options.Timeout in all.
 func (b *Bucket) callSmall(ctx context.Context, request func(context.Context) error) error {
-	ctx, cancel := context.WithTimeoutCause(ctx, b.options.Patience, errTimeout)
+	ctx, cancel := context.WithTimeoutCause(ctx, b.options.Timeout, errTimeout)
 	defer cancel()
 	return b.call(ctx, func(ctx context.Context) error {
 		select {

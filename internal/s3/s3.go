@@ -21,7 +21,7 @@ import (
 )
 
 const (
-	// defaultTimeout is the default of Options.Patience. It lets a client be told within five
+	// defaultTimeout is the default of Options.Timeout. It lets a client be told within five
 	// seconds that the bucket is down.
 	defaultTimeout = 4 * time.Second
 	// maxSmallRequests is how many small requests, such as listings and small reads and writes, may
@@ -37,14 +37,14 @@ type Options struct {
 	AccessKey, SecretKey string
 	// Region is the bucket's region. If it is empty, the store is asked for it.
 	Region string
-	// Patience is the timeout after which a store that does not respond is given up on. It defaults
+	// Timeout is the timeout after which a store that does not respond is given up on. It defaults
 	// to 4 s.
-	Patience time.Duration
-	Log      zerolog.Logger
+	Timeout time.Duration
+	Log     zerolog.Logger
 }
 
 // Bucket is a client for one bucket. Its methods may be called concurrently. A request fails with
-// ErrUnavailable once the store has been silent for Options.Patience, and at once while the bucket
+// ErrUnavailable once the store has been silent for Options.Timeout, and at once while the bucket
 // is known to be down.
 type Bucket struct {
 	options   Options
@@ -67,12 +67,12 @@ type Bucket struct {
 // Open returns a Bucket, and starts the goroutine that monitors its health until Close. It sends no
 // request, so it succeeds even if the store is down.
 func Open(options Options) (*Bucket, error) {
-	options.Patience = cmp.Or(options.Patience, defaultTimeout)
+	options.Timeout = cmp.Or(options.Timeout, defaultTimeout)
 	b := &Bucket{options: options, smallSlots: make(chan struct{}, maxSmallRequests)}
 	b.failureLog = options.Log.Sample(&zerolog.BurstSampler{Burst: 1, Period: time.Minute})
 	b.transport = &http.Transport{
-		DialContext:         (&net.Dialer{Timeout: options.Patience}).DialContext,
-		TLSHandshakeTimeout: options.Patience,
+		DialContext:         (&net.Dialer{Timeout: options.Timeout}).DialContext,
+		TLSHandshakeTimeout: options.Timeout,
 		MaxIdleConnsPerHost: maxSmallRequests,
 		IdleConnTimeout:     time.Minute,
 		DisableCompression:  true,
@@ -107,5 +107,5 @@ func (b *Bucket) Address() string {
 	return b.options.Endpoint.Scheme + "://" + b.options.Endpoint.Host + "/" + b.options.Name
 }
 
-// Patience returns the timeout of small requests, which is the longest that Write can take.
-func (b *Bucket) Patience() time.Duration { return b.options.Patience }
+// Timeout returns the timeout of small requests, which is the longest that Write can take.
+func (b *Bucket) Timeout() time.Duration { return b.options.Timeout }

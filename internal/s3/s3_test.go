@@ -64,7 +64,7 @@ func TestLargeObjectGoesInPartsAndIsReadInRanges(t *testing.T) {
 		}
 	}
 	_, err := bucket.Stream(t.Context(), "a/absent", 0, 1, 1)
-	wantErr(t, err, s3.ErrAbsent)
+	wantErr(t, err, s3.ErrNotFound)
 }
 
 func TestWrongBytesAreNeverStored(t *testing.T) {

@@ -64,7 +64,7 @@ func (b *Bucket) CheckSwap(ctx context.Context, prefix string) error {
 		}
 	}
 	// The same bytes keep the same tag, so an attempt whose answer is lost does not spoil the next.
-	_, etag, err := b.ReadTagged(ctx, key, 0)
+	_, etag, err := b.ReadWithETag(ctx, key, 0)
 	if err == nil {
 		err = b.Swap(ctx, key, nil, etag)
 	}

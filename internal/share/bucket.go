@@ -48,8 +48,8 @@ func (b *bucketBackend) list(ctx context.Context, folder string) (items []listEn
 }
 
 func (b *bucketBackend) read(ctx context.Context, id shareformat.ID) ([]byte, string, error) {
-	text, etag, err := b.bucket.ReadTagged(ctx, bucketRoot+recordFolder+id.String(), maxRecordSize)
-	if errors.Is(err, s3.ErrAbsent) {
+	text, etag, err := b.bucket.ReadWithETag(ctx, bucketRoot+recordFolder+id.String(), maxRecordSize)
+	if errors.Is(err, s3.ErrNotFound) {
 		err = ErrUnknown
 	}
 	return text, etag, err
@@ -75,7 +75,7 @@ func (b *bucketBackend) putContent(ctx context.Context, name string, written *ca
 func (b *bucketBackend) openContent(ctx context.Context, name string, start, end, size int64) (io.ReadCloser, error) {
 	ctx, cancel := context.WithCancel(ctx)
 	body, err := b.bucket.Stream(ctx, bucketRoot+contentFolder+name, start, end, size)
-	if errors.Is(err, s3.ErrAbsent) {
+	if errors.Is(err, s3.ErrNotFound) {
 		err = errLost
 	}
 	if err != nil {

@@ -19,15 +19,15 @@ const (
 	maxLeaseLimit  = 24 * time.Hour
 )
 
-// Reader is the secrets that someone who opens a link sends. Access shows that they have the link's
+// ReaderCredentials is the secrets that someone who opens a link sends. Access shows that they have the link's
 // key, Proof that they also have its passphrase, if any, and Ticket identifies their download.
-type Reader struct {
+type ReaderCredentials struct {
 	Access, Proof, Ticket shareformat.Secret
 }
 
 // Peek returns a share's status to someone who has the link's key, and changes nothing. It does not
 // look at the proof.
-func (s *Store) Peek(ctx context.Context, id shareformat.ID, reader Reader) (shareformat.Status, error) {
+func (s *Store) Peek(ctx context.Context, id shareformat.ID, reader ReaderCredentials) (shareformat.Status, error) {
 	r, _, err := s.read(ctx, id)
 	if err != nil {
 		return shareformat.Status{}, err
@@ -40,7 +40,7 @@ func (s *Store) Peek(ctx context.Context, id shareformat.ID, reader Reader) (sha
 
 // statusForReader returns the status as a reader sees it, where Resumable is about that reader's
 // ticket alone.
-func (s *Store) statusForReader(r *record, reader Reader) shareformat.Status {
+func (s *Store) statusForReader(r *record, reader ReaderCredentials) shareformat.Status {
 	now := s.options.Now()
 	status := r.status(now, false)
 	status.Resumable = r.checkLease(reader.Ticket, now) == nil
@@ -50,7 +50,7 @@ func (s *Store) statusForReader(r *record, reader Reader) shareformat.Status {
 // Claim durably grants one of the link's downloads to the reader's ticket. A ticket that has a
 // claim may ask again, which renews its lease and spends no second download. A wrong proof counts
 // toward locking the link, and gives ErrWrongPassphrase, or ErrDead if it was the last try.
-func (s *Store) Claim(ctx context.Context, id shareformat.ID, reader Reader) (shareformat.Status, error) {
+func (s *Store) Claim(ctx context.Context, id shareformat.ID, reader ReaderCredentials) (shareformat.Status, error) {
 	// Peek comes first, so that those without the key never wait for the share's lock.
 	before, err := s.Peek(ctx, id, reader)
 	if err != nil {
@@ -74,7 +74,7 @@ func (s *Store) Claim(ctx context.Context, id shareformat.ID, reader Reader) (sh
 // applyClaim changes the record for one attempt to claim: it renews an existing claim, adds a new
 // one, or counts a wrong proof. A wrong proof is not an error here, since the count must be stored.
 // attempt is a random name that keeps a repeated call from counting twice.
-func (r *record) applyClaim(reader Reader, attempt string, now time.Time) error {
+func (r *record) applyClaim(reader ReaderCredentials, attempt string, now time.Time) error {
 	if slices.Contains(r.WrongTries, attempt) {
 		return nil
 	}

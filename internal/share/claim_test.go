@@ -18,7 +18,7 @@ import (
 )
 
 // race counts the outcomes of claims that are made at once, through several nodes.
-func race(nodes []*node, l link, count int, reader func() Reader) (won, dead int32) {
+func race(nodes []*node, l link, count int, reader func() ReaderCredentials) (won, dead int32) {
 	var wins, ended atomic.Int32
 	var all sync.WaitGroup
 	for i := range count {
@@ -61,7 +61,7 @@ func TestOnlyTheKeySpendsTriesAndTenLock(t *testing.T) {
 		n := s.start()
 		l := n.share(2)
 		for range 20 {
-			wantErr(t, n.claim(l, Reader{Proof: l.Proof}), ErrWrongKey)
+			wantErr(t, n.claim(l, ReaderCredentials{Proof: l.Proof}), ErrWrongKey)
 		}
 		guess := l.guesser()
 		for range maxWrongTries - 1 {
@@ -130,10 +130,10 @@ func TestThoseWhoAreRefusedDoNotWaitForTheLock(t *testing.T) {
 	l := n.share(1)
 	unlock, err := n.locks.lock(t.Context(), l.ID)
 	must(t, err)
-	wantErr(t, n.claim(l, Reader{}), ErrWrongKey)
+	wantErr(t, n.claim(l, ReaderCredentials{}), ErrWrongKey)
 	wantErr(t, n.fetch(l, l.reader(), 0), ErrNoClaim)
 	wantErr(t, n.Finish(t.Context(), l.ID, l.Access), ErrNoClaim)
-	_, err = n.Revoke(t.Context(), l.ID, Manager{})
+	_, err = n.Revoke(t.Context(), l.ID, ManagerCredentials{})
 	wantErr(t, err, ErrNotMaker)
 	n.wins(n.share(1))
 	if unlock(); len(n.locks.inUse) != 0 {
@@ -178,21 +178,21 @@ func TestAFullDiskGrantsNothingAndStillLetsSharesEnd(t *testing.T) {
 func TestRevokingIsForTheMakerAndCutsDownloads(t *testing.T) {
 	inBoth(t, func(t *testing.T, s *site) {
 		n := s.start()
-		revoke := func(l link, m Manager) error {
+		revoke := func(l link, m ManagerCredentials) error {
 			_, err := n.Revoke(t.Context(), l.ID, m)
 			return err
 		}
 		l, unowned := n.share(1), newLink(1)
 		unowned.Maker.Owner = cache.Owner{}
 		must(t, n.create(unowned, content))
-		wantErr(t, revoke(l, Manager{Receipt: l.Access, Signer: cache.Owner{1}}), ErrNotMaker)
-		wantErr(t, revoke(unowned, Manager{}), ErrNotMaker)
-		must(t, revoke(unowned, Manager{IsAdmin: true}))
+		wantErr(t, revoke(l, ManagerCredentials{Receipt: l.Access, Signer: cache.Owner{1}}), ErrNotMaker)
+		wantErr(t, revoke(unowned, ManagerCredentials{}), ErrNotMaker)
+		must(t, revoke(unowned, ManagerCredentials{IsAdmin: true}))
 
 		body, err := n.openFrom(l, n.wins(l), 0)
 		must(t, err)
 		defer body.Close()
-		must(t, revoke(l, Manager{Signer: alice}))
+		must(t, revoke(l, ManagerCredentials{Signer: alice}))
 		must(t, revoke(l, l.maker))
 		_, err = body.Read(make([]byte, 1))
 		wantErr(t, err, ErrDead)
@@ -267,7 +267,7 @@ func TestAStoreWithoutConditionalWritesIsRefused(t *testing.T) {
 	})
 	_, err := s.open(Options{})
 	wantErr(t, err, s3.ErrNoConditions)
-	_, err = s.open(Options{Retired: true})
+	_, err = s.open(Options{Disabled: true})
 	must(t, err)
 	s.holds(sharesFolder, 0)
 }

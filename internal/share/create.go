@@ -44,7 +44,7 @@ func (s *Store) Admit(ctx context.Context, t Terms, size int64) error {
 	}
 	switch _, _, err := s.backend.read(ctx, t.ID); {
 	case err == nil:
-		return ErrTaken
+		return ErrExists
 	case !errors.Is(err, ErrUnknown):
 		return err
 	}
@@ -78,7 +78,7 @@ func (s *Store) checkCount(ctx context.Context, t Terms) error {
 }
 
 // Create stores the bytes in written as a new share, and returns its status. It returns once the
-// share is durable and blobs have been evicted to make room for it. It returns ErrTaken if the id
+// share is durable and blobs have been evicted to make room for it. It returns ErrExists if the id
 // is in use.
 func (s *Store) Create(ctx context.Context, t Terms, written *cache.Writer) (shareformat.Status, error) {
 	if err := s.checkCount(ctx, t); err != nil {
@@ -116,7 +116,7 @@ func (s *Store) Create(ctx context.Context, t Terms, written *cache.Writer) (sha
 }
 
 // add writes the first record of a new share, and enters the share in the usage table with its
-// room. It returns ErrTaken if the id has a record of another content. A record of the same content
+// room. It returns ErrExists if the id has a record of another content. A record of the same content
 // is this call's own, from a write whose response was lost.
 func (s *Store) add(ctx context.Context, id shareformat.ID, r *record, room *cache.Room) error {
 	unlock, err := s.locks.lock(ctx, id)
@@ -128,7 +128,7 @@ func (s *Store) add(ctx context.Context, id shareformat.ID, r *record, room *cac
 	if errors.Is(err, s3.ErrChanged) {
 		var existing *record
 		if existing, _, err = s.read(ctx, id); err == nil && existing.Content != r.Content {
-			err = ErrTaken
+			err = ErrExists
 		}
 	}
 	if err == nil {

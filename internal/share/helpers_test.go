@@ -69,7 +69,7 @@ func (s *site) open(options Options) (*node, error) {
 	if err != nil {
 		return nil, err
 	}
-	if !options.Retired {
+	if !options.Disabled {
 		store.Close()
 		must(s.t, store.scanSince(s.t.Context(), time.Time{})) // which a start waits for only so long
 	}
@@ -101,7 +101,7 @@ func (s *site) holds(folder string, want int) {
 
 type link struct {
 	Terms
-	maker Manager
+	maker ManagerCredentials
 }
 
 func newLink(downloads int) link {
@@ -109,12 +109,16 @@ func newLink(downloads int) link {
 	return link{Terms{
 		ID: shareformat.IDOf(receipt), Maker: cache.Claim{Owner: alice}, Lifetime: time.Hour, Downloads: downloads,
 		Access: shareformat.NewSecret(), Proof: shareformat.NewSecret(),
-	}, Manager{Receipt: receipt}}
+	}, ManagerCredentials{Receipt: receipt}}
 }
 
-func (l link) reader() Reader { return Reader{l.Access, l.Proof, shareformat.NewSecret()} }
+func (l link) reader() ReaderCredentials {
+	return ReaderCredentials{l.Access, l.Proof, shareformat.NewSecret()}
+}
 
-func (l link) guesser() Reader { return Reader{Access: l.Access, Ticket: shareformat.NewSecret()} }
+func (l link) guesser() ReaderCredentials {
+	return ReaderCredentials{Access: l.Access, Ticket: shareformat.NewSecret()}
+}
 
 func (n *node) written(data []byte) *cache.Writer {
 	writer, err := n.blobs.Create()
@@ -137,19 +141,19 @@ func (n *node) share(downloads int) link {
 	return l
 }
 
-func (n *node) claim(l link, r Reader) error {
+func (n *node) claim(l link, r ReaderCredentials) error {
 	_, err := n.Claim(n.t.Context(), l.ID, r)
 	return err
 }
 
-func (n *node) wins(l link) Reader {
+func (n *node) wins(l link) ReaderCredentials {
 	n.t.Helper()
 	r := l.reader()
 	must(n.t, n.claim(l, r))
 	return r
 }
 
-func (n *node) openFrom(l link, r Reader, start int64) (io.ReadCloser, error) {
+func (n *node) openFrom(l link, r ReaderCredentials, start int64) (io.ReadCloser, error) {
 	d, err := n.Download(n.t.Context(), l.ID, r.Ticket)
 	if err != nil {
 		return nil, err
@@ -157,7 +161,7 @@ func (n *node) openFrom(l link, r Reader, start int64) (io.ReadCloser, error) {
 	return d.Open(start, d.Size-start)
 }
 
-func (n *node) fetch(l link, r Reader, start int64) error {
+func (n *node) fetch(l link, r ReaderCredentials, start int64) error {
 	body, err := n.openFrom(l, r, start)
 	if err != nil {
 		return err

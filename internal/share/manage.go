@@ -9,9 +9,9 @@ import (
 	"github.com/drupe-cache/drupe/internal/shareformat"
 )
 
-// Manager is the credentials of someone who asks to inspect or revoke a share, as its maker or as
+// ManagerCredentials is the credentials of someone who asks to inspect or revoke a share, as its maker or as
 // an admin.
-type Manager struct {
+type ManagerCredentials struct {
 	// Receipt is the secret from which the maker derived the share's id.
 	Receipt shareformat.Secret
 	// Signer is the key that signed the request, or zero if it was not signed.
@@ -21,7 +21,7 @@ type Manager struct {
 
 // check returns ErrNotMaker unless m is an admin, has the share's receipt, or signed with the
 // maker's key.
-func (m Manager) check(id shareformat.ID, r *record) error {
+func (m ManagerCredentials) check(id shareformat.ID, r *record) error {
 	if m.IsAdmin || shareformat.IDOf(m.Receipt) == id || m.Signer != (cache.Owner{}) && m.Signer == r.maker() {
 		return nil
 	}
@@ -29,7 +29,7 @@ func (m Manager) check(id shareformat.ID, r *record) error {
 }
 
 // Inspect returns a share's status to its maker or an admin, with the times at which it was opened.
-func (s *Store) Inspect(ctx context.Context, id shareformat.ID, m Manager) (shareformat.Status, error) {
+func (s *Store) Inspect(ctx context.Context, id shareformat.ID, m ManagerCredentials) (shareformat.Status, error) {
 	r, _, err := s.read(ctx, id)
 	if err == nil {
 		err = m.check(id, r)
@@ -43,7 +43,7 @@ func (s *Store) Inspect(ctx context.Context, id shareformat.ID, m Manager) (shar
 // Revoke durably revokes a link, which also stops the downloads under way. Revoking twice succeeds.
 // A link that is dead for another reason, with no download that can be resumed, gives ErrDead, so
 // that no one takes it for revoked unread.
-func (s *Store) Revoke(ctx context.Context, id shareformat.ID, m Manager) (shareformat.Status, error) {
+func (s *Store) Revoke(ctx context.Context, id shareformat.ID, m ManagerCredentials) (shareformat.Status, error) {
 	revoked := false
 	r, err := s.updateIfAllowed(ctx, id, func(r *record, now time.Time) error {
 		switch err := m.check(id, r); {

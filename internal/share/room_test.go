@@ -140,8 +140,8 @@ func TestAnIDIsTakenOnce(t *testing.T) {
 	inBoth(t, func(t *testing.T, s *site) {
 		n := s.start()
 		l := n.share(1)
-		wantErr(t, n.Admit(t.Context(), l.Terms, 0), ErrTaken)
-		wantErr(t, n.beside().create(l, blobNamed("other")), ErrTaken)
+		wantErr(t, n.Admit(t.Context(), l.Terms, 0), ErrExists)
+		wantErr(t, n.beside().create(l, blobNamed("other")), ErrExists)
 		must(t, n.fetch(l, n.wins(l), 0))
 		s.holds(contentFolder, 1)
 		n.counts(1)

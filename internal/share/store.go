@@ -37,7 +37,7 @@ var (
 	ErrWrongPassphrase = errors.New("the passphrase is wrong")
 	ErrNotMaker        = errors.New("only the link's maker or an admin may do that")
 	ErrNoClaim         = errors.New("this ticket has claimed no download")
-	ErrTaken           = errors.New("there is a share with this id already")
+	ErrExists          = errors.New("there is a share with this id already")
 	ErrTooMany         = errors.New("this server holds as many shares as it takes")
 	ErrContended       = errors.New("too many are opening this link at once")
 
@@ -52,7 +52,7 @@ func (e goneError) Error() string { return string(e) }
 func (goneError) Unwrap() error   { return ErrDead }
 
 // deadError returns the ErrDead for a link in the given state.
-func deadError(state shareformat.State) error { return goneError(state.Words()) }
+func deadError(state shareformat.State) error { return goneError(state.Message()) }
 
 const (
 	defaultMaxShares = 100_000
@@ -67,9 +67,9 @@ const (
 type Options struct {
 	// Bucket, if set, stores the shares. Otherwise they are in the storage folder.
 	Bucket *s3.Bucket
-	// Retired is for a server that has private links turned off. The Store then only removes what
+	// Disabled is for a server that has private links turned off. The Store then only removes what
 	// is left from before as it expires, and stops sweeping once nothing is left.
-	Retired bool
+	Disabled bool
 	// SweepInterval is how often other nodes' shares are counted, and removals that failed are
 	// tried again.
 	SweepInterval time.Duration
@@ -116,7 +116,7 @@ func Open(ctx context.Context, blobs *cache.Store, options Options) (*Store, err
 	blobs.RecountRoomsWith(func(ctx context.Context) error { return s.scanSince(ctx, time.Now()) })
 	startCtx, cancel := context.WithTimeout(ctx, maxStartWait)
 	defer cancel()
-	if !options.Retired {
+	if !options.Disabled {
 		// A bucket that is down or slow is checked before the first write.
 		if err := s.backend.prepare(startCtx); err != nil && (options.Bucket == nil || errors.Is(err, s3.ErrNoConditions)) {
 			return nil, err

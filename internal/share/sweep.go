@@ -30,7 +30,7 @@ const (
 )
 
 // sweepLoop is the background worker. It sweeps every SweepInterval, makes that a full sweep when
-// one is due, and releases shares on time in between. It returns when ctx ends, or when a retired
+// one is due, and releases shares on time in between. It returns when ctx ends, or when a disabled
 // Store has no shares left.
 func (s *Store) sweepLoop(ctx context.Context) {
 	ticker := time.NewTicker(s.options.SweepInterval)
@@ -39,7 +39,7 @@ func (s *Store) sweepLoop(ctx context.Context) {
 		sweep := s.sweep
 		if now := s.options.Now(); now.Sub(lastFullSweep) >= fullSweepInterval {
 			found, err := s.fullSweep(ctx)
-			if s.logFailure(err, "cannot review the shares"); err == nil && !found && s.options.Retired {
+			if s.logFailure(err, "cannot review the shares"); err == nil && !found && s.options.Disabled {
 				return
 			} else if err == nil {
 				lastFullSweep, sweep = now, s.releaseDue // a full sweep has just scanned

@@ -96,7 +96,7 @@ func TestSharesStillExpireWithTheFeatureOff(t *testing.T) {
 		n.share(1)
 		n.stop()
 		s.clock.Advance(time.Hour)
-		_, err := s.open(Options{Retired: true})
+		_, err := s.open(Options{Disabled: true})
 		must(t, err)
 		testkit.Eventually(t, "the content is gone", func() bool {
 			left, _ := os.ReadDir(filepath.Join(s.dir, ".drupe", contentFolder))
@@ -128,12 +128,12 @@ func TestFormat1Opens(t *testing.T) {
 	s := inFolder(t)
 	must(t, os.CopyFS(filepath.Join(s.dir, ".drupe", sharesFolder), os.DirFS("testdata/shares-1")))
 	n := s.start()
-	linkOf := func(id, key, passphrase string) (link, shareformat.Unlocked) {
+	linkOf := func(id, key, passphrase string) (link, shareformat.DerivedKeys) {
 		parsedID, _ := shareformat.ParseID(id)
 		parsedKey, _ := shareformat.ParseKey(key)
 		keys, err := parsedKey.Unlock(passphrase)
 		must(t, err)
-		return link{Terms{ID: parsedID, Access: parsedKey.Access(), Proof: keys.Proof}, Manager{IsAdmin: true}}, keys
+		return link{Terms{ID: parsedID, Access: parsedKey.Access(), Proof: keys.Proof}, ManagerCredentials{IsAdmin: true}}, keys
 	}
 	open, keys := linkOf("b460957a2fc0d7c3542a103e2d9f5ca7", "GHxxBjRqiSItcv0aouAz0Q", "sesame")
 	body, err := n.openFrom(open, n.wins(open), 0)

@@ -28,7 +28,7 @@ type Label struct {
 
 // Seal returns a reader of the encrypted share: the label as a line of JSON, and then the content.
 // It encrypts as it is read, and fails only for a label that is too long.
-func (u Unlocked) Seal(label Label, content io.Reader) (io.Reader, error) {
+func (u DerivedKeys) Seal(label Label, content io.Reader) (io.Reader, error) {
 	line, _ := json.Marshal(label) // it is two strings
 	if len(line) >= maxLabelSize {
 		return nil, errors.New("the name is too long")
@@ -40,7 +40,7 @@ func (u Unlocked) Seal(label Label, content io.Reader) (io.Reader, error) {
 
 // Open decrypts what Seal made, and returns the label and a reader of the content. The content is
 // whole only if reading it ends with io.EOF.
-func (u Unlocked) Open(sealed io.Reader) (label Label, content io.Reader, err error) {
+func (u DerivedKeys) Open(sealed io.Reader) (label Label, content io.Reader, err error) {
 	plain, err := decrypt(sealed, u.content)
 	if err != nil {
 		return label, nil, err

@@ -37,8 +37,8 @@ func (k Key) Text() string { return base64.RawURLEncoding.EncodeToString(k[:]) }
 // Access derives the secret that shows a server that the sender has the key.
 func (k Key) Access() Secret { return Secret(derive(k[:], "access", len(Secret{}))) }
 
-// Unlocked holds the secrets that are derived from a key and a passphrase together.
-type Unlocked struct {
+// DerivedKeys holds the secrets that are derived from a key and a passphrase together.
+type DerivedKeys struct {
 	// Proof is the secret that claims a download from the server.
 	Proof Secret
 	// content is the keying material with which the content is encrypted.
@@ -47,17 +47,17 @@ type Unlocked struct {
 
 // Unlock derives the proof and the content's keying material. passphrase must be in Unicode's form
 // NFC, or "" for none. It cannot tell whether the passphrase is right.
-func (k Key) Unlock(passphrase string) (Unlocked, error) {
+func (k Key) Unlock(passphrase string) (DerivedKeys, error) {
 	material := k[:]
 	if passphrase != "" {
 		// The salt is the key's, so that a server cannot begin to guess before it has the link.
 		stretched, err := pbkdf2.Key(sha256.New, passphrase, derive(k[:], "salt", 16), pbkdf2Iterations, sha256.Size)
 		if err != nil {
-			return Unlocked{}, err
+			return DerivedKeys{}, err
 		}
 		material = append(material, stretched...)
 	}
-	return Unlocked{Secret(derive(material, "proof", len(Secret{}))), derive(material, "content", sha256.Size)}, nil
+	return DerivedKeys{Secret(derive(material, "proof", len(Secret{}))), derive(material, "content", sha256.Size)}, nil
 }
 
 // derive returns length bytes that are derived from material for one named purpose.

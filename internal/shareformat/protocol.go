@@ -8,7 +8,7 @@ const (
 	HeaderReceipt = "Share-Receipt"
 	// HeaderAccess carries Key.Access.
 	HeaderAccess = "Share-Access"
-	// HeaderProof carries Unlocked.Proof.
+	// HeaderProof carries DerivedKeys.Proof.
 	HeaderProof = "Share-Proof"
 	// HeaderTicket carries a random secret that a reader chooses, by which the server recognizes
 	// the reader who claimed a download.
@@ -42,8 +42,8 @@ const (
 	Locked  State = "locked"
 )
 
-// Words returns a sentence that explains the state to a person.
-func (s State) Words() string {
+// Message returns a sentence that explains the state to a person.
+func (s State) Message() string {
 	switch s {
 	case Open:
 		return "this link can be opened"

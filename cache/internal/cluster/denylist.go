@@ -273,7 +273,7 @@ func (n *Node) Block(ctx context.Context, h blob.Hash, d blob.Decision, discard 
 // is gone or cannot be decoded.
 func (n *Node) readDenyObject(ctx context.Context, key string) (object DenyObject, err error) {
 	text, err := n.bucket.Read(ctx, key, maxJSONBytes)
-	if errors.Is(err, s3.ErrAbsent) || err == nil && json.Unmarshal(text, &object) != nil {
+	if errors.Is(err, s3.ErrNotFound) || err == nil && json.Unmarshal(text, &object) != nil {
 		return DenyObject{}, nil
 	}
 	return object, err

@@ -98,7 +98,7 @@ func (snap *snapshot) journalChange() journalChange {
 // time by the error of both nodes' clocks, but never past the time at which it was
 // received.
 func (c journalChange) snapshot(received time.Time) *snapshot {
-	const margin = int64(2 * s3.ClockError)
+	const margin = int64(2 * s3.MaxClockError)
 	latest := min(c.Seen[1]+margin, received.UnixNano())
 	snap := &snapshot{hash: blob.Hash(*c.Blob), began: index.TimeRange{Earliest: min(c.Seen[0]-margin, latest), Latest: latest}, announced: true, fromPeer: true}
 	for _, o := range c.Objects {
@@ -173,7 +173,7 @@ func (n *Node) flush(ctx context.Context) error {
 		if err := n.bucket.Write(ctx, fmt.Sprintf("%s-%s-%d", journalKey(named), j.node, j.written), text); err != nil {
 			return err
 		}
-		if n.bucket.Now().Sub(named) > n.bucket.Patience()+s3.ClockError {
+		if n.bucket.Now().Sub(named) > n.bucket.Timeout()+s3.MaxClockError {
 			return fmt.Errorf("%w: an entry in the journal came too late to be sure of", blob.ErrUnavailable)
 		}
 		j.mu.Lock()
@@ -185,7 +185,7 @@ func (n *Node) flush(ctx context.Context) error {
 
 // lookBack returns how long after the time in its key an entry can first appear in a
 // listing.
-func (n *Node) lookBack() time.Duration { return n.bucket.Patience() + 4*s3.ClockError }
+func (n *Node) lookBack() time.Duration { return n.bucket.Timeout() + 4*s3.MaxClockError }
 
 // hasFallenBehind reports whether entries after the cursor may have been pruned, or the
 // cursor came from a clock that was ahead. Either way only a full scan can catch up.
@@ -270,7 +270,7 @@ func (j *journal) isOwn(key string) bool { return strings.Contains(key, j.node) 
 // be decoded.
 func (n *Node) readEntry(ctx context.Context, entry s3.Object) ([]journalChange, error) {
 	text, err := n.bucket.Read(ctx, entry.Key, maxEntryBytes)
-	if errors.Is(err, s3.ErrAbsent) {
+	if errors.Is(err, s3.ErrNotFound) {
 		err = fmt.Errorf("%w: it lists an entry in the journal that it does not send", blob.ErrUnavailable)
 	}
 	if err != nil {

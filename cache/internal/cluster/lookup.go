@@ -120,7 +120,7 @@ func (n *Node) Locate(ctx context.Context, h blob.Hash) (*blob.Record, error) {
 func (n *Node) Open(ctx context.Context, h blob.Hash, file blob.File, start, end int64) (io.ReadCloser, error) {
 	for range maxSnapshotAttempts {
 		body, err := n.bucket.Stream(ctx, blob.Path(h, file.Suffix), start, end, file.Size)
-		if !errors.Is(err, s3.ErrAbsent) {
+		if !errors.Is(err, s3.ErrNotFound) {
 			return body, err
 		}
 		found, err := n.LookUp(ctx, h)

@@ -16,22 +16,26 @@ const (
 type BackgroundSync struct {
 	// sizeAtStart is the file's size when the latest sync began.
 	sizeAtStart int64
-	// Result is nil unless a sync has begun that no one has asked after.
-	Result chan error
+	// result delivers the result of the latest sync. It is nil if none has begun, or the result
+	// has been collected.
+	result chan error
 }
 
-// SyncIfDue starts a sync in the background if the file has grown by backgroundSyncStride
+// Running reports whether a sync is under way.
+func (b *BackgroundSync) Running() bool { return b.result != nil && len(b.result) == 0 }
+
+// SyncIfDue starts a sync in the background if the file has grown by BackgroundSyncStride
 // and no sync is running. It returns the error of the previous sync, which the system would
 // not report a second time.
 func (b *BackgroundSync) SyncIfDue(file *os.File, size int64, sync func(*os.File) error) error {
-	if size-b.sizeAtStart < BackgroundSyncStride || b.Result != nil && len(b.Result) == 0 {
+	if size-b.sizeAtStart < BackgroundSyncStride || b.Running() {
 		return nil
 	}
 	if err := b.Wait(); err != nil {
 		return err
 	}
 	result, synced := make(chan error, 1), b.sizeAtStart
-	b.sizeAtStart, b.Result = size, result
+	b.sizeAtStart, b.result = size, result
 	go func() {
 		if synced > pageCacheBytes {
 			dropPageCache(file, pageCacheBytes, synced-pageCacheBytes)
@@ -43,8 +47,8 @@ func (b *BackgroundSync) SyncIfDue(file *os.File, size int64, sync func(*os.File
 
 // Wait waits for the running sync, if there is one, and returns its error.
 func (b *BackgroundSync) Wait() (err error) {
-	if b.Result != nil {
-		err, b.Result = <-b.Result, nil
+	if b.result != nil {
+		err, b.result = <-b.result, nil
 	}
 	return err
 }

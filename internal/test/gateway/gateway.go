@@ -80,7 +80,7 @@ func Open(t testing.TB, url string, timeout time.Duration) *s3.Bucket {
 	if timeout == 0 {
 		timeout = 10 * time.Second
 	}
-	bucket, err := s3.Open(s3.Options{Endpoint: testkit.URL(t, url), Name: Name, AccessKey: AccessKey, SecretKey: SecretKey, Patience: timeout})
+	bucket, err := s3.Open(s3.Options{Endpoint: testkit.URL(t, url), Name: Name, AccessKey: AccessKey, SecretKey: SecretKey, Timeout: timeout})
 	testkit.Must(t, err)
 	t.Cleanup(bucket.Close)
 	return bucket

@@ -26,7 +26,7 @@ const holdBackBytes = 1 << 20
 // gave.
 type deadLinkError shareformat.State
 
-func (e deadLinkError) Error() string { return shareformat.State(e).Words() }
+func (e deadLinkError) Error() string { return shareformat.State(e).Message() }
 
 // linkDownload is one run of drupe get on a private link.
 type linkDownload struct {
@@ -105,7 +105,7 @@ func (r *linkDownload) run(key shareformat.Key) error {
 
 // unlock reads the passphrase, if the link has one, and derives the keys. source says where the
 // passphrase came from.
-func (r *linkDownload) unlock(key shareformat.Key, hasPassphrase bool) (keys shareformat.Unlocked, source string, err error) {
+func (r *linkDownload) unlock(key shareformat.Key, hasPassphrase bool) (keys shareformat.DerivedKeys, source string, err error) {
 	passphrase := ""
 	if hasPassphrase {
 		if passphrase, source, err = r.passphrase("Passphrase: ", true); err != nil {
@@ -143,7 +143,7 @@ func (r *linkDownload) openOutput() (closeOutput func(), err error) {
 
 // claim uses one of the link's downloads. It first sets an exit message that says how to resume,
 // and clears that if the server's answer shows that no download was used.
-func (r *linkDownload) claim(keys shareformat.Unlocked) (shareformat.Status, error) {
+func (r *linkDownload) claim(keys shareformat.DerivedKeys) (shareformat.Status, error) {
 	r.setExitMessage(fmt.Sprintf("A download may have been used. For %.0f minutes, drupe get gets it again with the link and --resume=%s",
 		shareformat.ResumeWindow.Minutes(), r.ticket.Text()))
 	status, err := r.reader.Claim(r.ctx, keys)
