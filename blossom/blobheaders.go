@@ -16,7 +16,7 @@ import (
 	"github.com/drupe-cache/drupe/blossom/internal/httpconn"
 	"github.com/drupe-cache/drupe/blossom/internal/httpparse"
 	"github.com/drupe-cache/drupe/cache"
-	"github.com/drupe-cache/drupe/internal/mediatype"
+	"github.com/drupe-cache/drupe/internal/media"
 )
 
 // This file sets the status and headers of a response with a blob, whether that comes from the
@@ -104,11 +104,11 @@ func selectSpan(ctx *fasthttp.RequestCtx, blob *cache.Info) (part httpparse.Span
 
 // appendBlobHeaders appends the header lines that describe a blob and how it may be cached, each
 // with its CRLF. Both the fast path and the ordinary path use it. The type is safe to append, since
-// package mediatype has parsed it and it holds no line break.
+// package media has parsed it and it holds no line break.
 func (s *Server) appendBlobHeaders(text []byte, blob *cache.Info, verified bool) []byte {
 	text = append(append(text, fixedBlobHeaders+"Content-Type: "...), blob.Type...)
 	text = appendETag(append(text, "\r\nEtag: "...), blob.Hash)
-	if !mediatype.Inert(blob.Type) {
+	if !media.Inert(blob.Type) {
 		text = append(text, "\r\nContent-Security-Policy: sandbox"...)
 	}
 	if !verified {

@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/drupe-cache/drupe/cache"
-	"github.com/drupe-cache/drupe/internal/mediatype"
+	"github.com/drupe-cache/drupe/internal/media"
 )
 
 // descriptor is the JSON by which Blossom describes a blob (BUD-02, BUD-08).
@@ -26,7 +26,7 @@ type descriptor struct {
 func (s *Server) describe(info cache.Info) descriptor {
 	hash := info.Hash.String()
 	return descriptor{
-		URL:        s.baseURL + "/" + hash + "." + mediatype.Extension(info.Type),
+		URL:        s.baseURL + "/" + hash + "." + media.Extension(info.Type),
 		SHA256:     hash,
 		Size:       info.Size,
 		Type:       info.Type,
@@ -52,11 +52,11 @@ func (s *Server) describeWithTags(info cache.Info, contents io.ReaderAt) descrip
 	d := s.describe(info)
 	d.NIP94 = [][2]string{
 		{"url", d.URL},
-		{"m", mediatype.Essence(d.Type)},
+		{"m", media.Essence(d.Type)},
 		{"x", d.SHA256},
 		{"size", strconv.FormatInt(d.Size, 10)},
 	}
-	if width, height := mediatype.Dimensions(d.Type, contents); width > 0 {
+	if width, height := media.Dimensions(d.Type, contents); width > 0 {
 		d.NIP94 = append(d.NIP94, [2]string{"dim", fmt.Sprintf("%dx%d", width, height)})
 	}
 	return d

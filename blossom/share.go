@@ -8,7 +8,7 @@ import (
 	"github.com/drupe-cache/drupe/blossom/internal/auth"
 	"github.com/drupe-cache/drupe/blossom/internal/httperr"
 	"github.com/drupe-cache/drupe/blossom/internal/httpparse"
-	"github.com/drupe-cache/drupe/internal/mediatype"
+	"github.com/drupe-cache/drupe/internal/media"
 	"github.com/drupe-cache/drupe/internal/share"
 	"github.com/drupe-cache/drupe/internal/shareformat"
 )
@@ -133,7 +133,7 @@ func (s *Server) sendShare(c *fiber.Ctx, id shareformat.ID, headers *shareHeader
 	if asked != nil {
 		c.Status(fiber.StatusPartialContent).Set(fiber.HeaderContentRange, string(part.AppendContentRange(nil, download.Size)))
 	}
-	c.Set(fiber.HeaderContentType, mediatype.Unknown)
+	c.Set(fiber.HeaderContentType, media.UnknownType)
 	c.Set(fiber.HeaderAcceptRanges, "bytes")
 	s.streamBody(c.Context(), body, body, part.Length)
 	return nil

@@ -8,7 +8,7 @@ import (
 	"github.com/drupe-cache/drupe/cache/internal/blob"
 	"github.com/drupe-cache/drupe/cache/internal/cluster"
 	"github.com/drupe-cache/drupe/cache/internal/index"
-	"github.com/drupe-cache/drupe/internal/mediatype"
+	"github.com/drupe-cache/drupe/internal/media"
 )
 
 // bucketBackend is the backend that keeps uploads, claims, blocks and bans in an S3 bucket. The
@@ -129,7 +129,7 @@ func (b *bucketBackend) viewList(read func(index.Tables) error) error {
 
 // guessType goes by the object's name alone, since reading it would cost a request.
 func (b *bucketBackend) guessType(r *blob.Record) string {
-	return mediatype.OfFile(r.Files[0].Suffix.Extension(), nil)
+	return media.TypeOfFile(r.Files[0].Suffix.Extension(), nil)
 }
 
 // localRecordChanged does nothing, since lists come from the catalog.

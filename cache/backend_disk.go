@@ -7,7 +7,7 @@ import (
 	"github.com/drupe-cache/drupe/cache/internal/cluster"
 	"github.com/drupe-cache/drupe/cache/internal/disk"
 	"github.com/drupe-cache/drupe/cache/internal/index"
-	"github.com/drupe-cache/drupe/internal/mediatype"
+	"github.com/drupe-cache/drupe/internal/media"
 )
 
 // diskBackend is the backend that keeps everything in the storage folder and its index.
@@ -63,7 +63,7 @@ func (d diskBackend) viewList(read func(index.Tables) error) error {
 func (d diskBackend) guessType(r *blob.Record) string {
 	file, _, err := d.store.openFile(r)
 	if err != nil {
-		return mediatype.Unknown
+		return media.UnknownType
 	}
 	defer file.Close()
 	return typeOfFile(r, file)

@@ -6,7 +6,7 @@ import (
 
 	"github.com/drupe-cache/drupe/cache/internal/blob"
 	"github.com/drupe-cache/drupe/cache/internal/cluster"
-	"github.com/drupe-cache/drupe/internal/mediatype"
+	"github.com/drupe-cache/drupe/internal/media"
 	"github.com/drupe-cache/drupe/internal/s3"
 )
 
@@ -62,7 +62,7 @@ func (o *Object) Open(ctx context.Context, start, end int64) (io.ReadCloser, err
 func (o *Object) Describe(head []byte) Info {
 	info := o.Info
 	if info.Type == "" {
-		info.Type = mediatype.OfFile(o.name.Extension(), head)
+		info.Type = media.TypeOfFile(o.name.Extension(), head)
 	}
 	return info
 }

@@ -7,7 +7,7 @@ import (
 
 	"github.com/drupe-cache/drupe/cache/internal/blob"
 	"github.com/drupe-cache/drupe/cache/internal/index"
-	"github.com/drupe-cache/drupe/internal/mediatype"
+	"github.com/drupe-cache/drupe/internal/media"
 )
 
 // put makes an incoming temp file a blob, with its claim if it has one, and reports whether
@@ -48,7 +48,7 @@ func (b *batch) put(in *blob.Incoming) (info Info, created bool, err error) {
 	if in.Claim != nil {
 		made = r.AddClaim(*in.Claim)
 	}
-	r.Files = []blob.File{{Suffix: blob.NewSuffix(r.LastExpiry(), mediatype.Extension(r.MediaType)), Size: in.Size}}
+	r.Files = []blob.File{{Suffix: blob.NewSuffix(r.LastExpiry(), media.Extension(r.MediaType)), Size: in.Size}}
 
 	if err := b.install(in.Path, old, r); err != nil {
 		return Info{}, false, err

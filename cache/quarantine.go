@@ -6,7 +6,7 @@ import (
 
 	"github.com/drupe-cache/drupe/cache/internal/blob"
 	"github.com/drupe-cache/drupe/cache/internal/disk"
-	"github.com/drupe-cache/drupe/internal/mediatype"
+	"github.com/drupe-cache/drupe/internal/media"
 )
 
 // quarantineDir is the folder for the files of blocked blobs. Almond puts reported blobs
@@ -115,7 +115,7 @@ func (b *batch) restore(v verifyResult, r blob.Record) (bool, error) {
 	if r.IsCopy() && (wasUpload || !b.hasRoomForCopy(v.stat.Size())) {
 		return false, nil
 	}
-	r.Files = []blob.File{{Suffix: blob.NewSuffix(r.LastExpiry(), mediatype.Extension(r.MediaType)), Size: v.stat.Size()}}
+	r.Files = []blob.File{{Suffix: blob.NewSuffix(r.LastExpiry(), media.Extension(r.MediaType)), Size: v.stat.Size()}}
 	old, err := b.Record(r.Hash)
 	if err == nil {
 		err = b.install(v.path, old, &r)

@@ -10,7 +10,7 @@ import (
 	"github.com/drupe-cache/drupe/cache/internal/blob"
 	"github.com/drupe-cache/drupe/cache/internal/disk"
 	"github.com/drupe-cache/drupe/cache/internal/index"
-	"github.com/drupe-cache/drupe/internal/mediatype"
+	"github.com/drupe-cache/drupe/internal/media"
 )
 
 // verifyCommitBytes is how many bytes the background verification hashes before it saves
@@ -81,7 +81,7 @@ func (s *Store) verifyFile(r *blob.Record, file *os.File, stat fs.FileInfo) (ver
 // typeOfFile returns the media type of an adopted file, from its first bytes and its
 // extension.
 func typeOfFile(r *blob.Record, file *os.File) string {
-	return mediatype.OfFile(r.Files[0].Suffix.Extension(), disk.ReadHead(file))
+	return media.TypeOfFile(r.Files[0].Suffix.Extension(), disk.ReadHead(file))
 }
 
 // saveVerifyResults saves results in one batch.

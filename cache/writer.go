@@ -7,7 +7,7 @@ import (
 
 	"github.com/drupe-cache/drupe/cache/internal/blob"
 	"github.com/drupe-cache/drupe/cache/internal/disk"
-	"github.com/drupe-cache/drupe/internal/mediatype"
+	"github.com/drupe-cache/drupe/internal/media"
 )
 
 // Writer stores one blob. It writes bytes to a temp file and hashes them as they come, and
@@ -66,7 +66,7 @@ func (w *Writer) Write(p []byte) (int, error) {
 	}
 	n, err := w.file.WriteAt(p, w.size)
 	w.hasher.Add(p[:n])
-	w.head = append(w.head, p[:min(n, mediatype.HeadSize-len(w.head))]...)
+	w.head = append(w.head, p[:min(n, media.HeadSize-len(w.head))]...)
 	w.size += int64(n)
 	if err == nil {
 		err = w.syncs.SyncIfDue(w.file, w.size, w.store.root.SyncFile)
@@ -97,8 +97,8 @@ func (w *Writer) Commit(want Hash, declaredType string, claim *Claim) (info Info
 	}
 	in := &blob.Incoming{
 		Hash: want, Path: w.path, Size: w.size, Claim: claim,
-		MediaType:   mediatype.Choose(declaredType, w.head),
-		TypeIsGuess: mediatype.Specific(declaredType) == "",
+		MediaType:   media.ChooseType(declaredType, w.head),
+		TypeIsGuess: media.SpecificType(declaredType) == "",
 	}
 	return w.store.backend.commit(w, in)
 }

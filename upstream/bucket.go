@@ -9,7 +9,7 @@ import (
 	"net/url"
 
 	"github.com/drupe-cache/drupe/cache"
-	"github.com/drupe-cache/drupe/internal/mediatype"
+	"github.com/drupe-cache/drupe/internal/media"
 )
 
 // This file makes the store's bucket a source. The bucket has a pool of its own, and
@@ -51,7 +51,7 @@ func requestBucket(ctx context.Context, req sourceRequest, resp *sourceResponse)
 	if err != nil {
 		return err
 	}
-	resp.body, resp.reader = body, bufio.NewReaderSize(body, mediatype.HeadSize)
+	resp.body, resp.reader = body, bufio.NewReaderSize(body, media.HeadSize)
 	return nil
 }
 
@@ -61,12 +61,12 @@ func describeObject(ctx context.Context, object *cache.Object) (cache.Info, erro
 	if object.Type != "" || object.Size == 0 {
 		return object.Describe(nil), nil
 	}
-	body, err := object.Open(ctx, 0, min(object.Size, mediatype.HeadSize))
+	body, err := object.Open(ctx, 0, min(object.Size, media.HeadSize))
 	if err != nil {
 		return cache.Info{}, err
 	}
 	defer body.Close()
-	head, err := io.ReadAll(io.LimitReader(body, mediatype.HeadSize))
+	head, err := io.ReadAll(io.LimitReader(body, media.HeadSize))
 	return object.Describe(head), err
 }
 

@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/drupe-cache/drupe/cache"
-	"github.com/drupe-cache/drupe/internal/mediatype"
+	"github.com/drupe-cache/drupe/internal/media"
 )
 
 const (
@@ -214,7 +214,7 @@ func (d *download) describe(s *scratch, size int64, declaredType string) cache.I
 	if d.from.object != nil {
 		return d.from.object.Describe(s.head())
 	}
-	return cache.Info{Hash: d.hash, Size: size, Type: mediatype.Choose(declaredType, s.head())}
+	return cache.Info{Hash: d.hash, Size: size, Type: media.ChooseType(declaredType, s.head())}
 }
 
 // bufferFor returns a copy buffer for a blob of this size, or -1 if the size is unknown. A

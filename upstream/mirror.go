@@ -11,7 +11,7 @@ import (
 	"slices"
 
 	"github.com/drupe-cache/drupe/cache"
-	"github.com/drupe-cache/drupe/internal/mediatype"
+	"github.com/drupe-cache/drupe/internal/media"
 )
 
 // Mirror names a blob to copy from a URL, as an upload.
@@ -180,7 +180,7 @@ func (f *Fetcher) receive(ctx context.Context, m Mirror, from source, onProgress
 	if err := t.begin(ctx, singleCandidate(from)); err != nil {
 		return nil, err
 	}
-	declaredType, s := cmp.Or(mediatype.Specific(t.current.declaredType), m.Type), f.newScratch(from)
+	declaredType, s := cmp.Or(media.SpecificType(t.current.declaredType), m.Type), f.newScratch(from)
 	err := copyToScratch(s, t, func() error {
 		onProgress()
 		return f.admit(m, max(t.size, s.size))

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/drupe-cache/drupe/cache"
-	"github.com/drupe-cache/drupe/internal/mediatype"
+	"github.com/drupe-cache/drupe/internal/media"
 )
 
 // measureTimeout bounds the request for a blob's size. It is short, since the client can
@@ -44,10 +44,10 @@ func (f *Fetcher) Probe(ctx context.Context, request Request) (cache.Info, error
 // bytes, which may be nil. If the source declared no specific type, the extension of name
 // takes its place.
 func typeOf(declared, name string, head []byte) string {
-	if mediatype.Specific(declared) == "" {
-		return mediatype.OfFile(strings.TrimPrefix(path.Ext(name), "."), head)
+	if media.SpecificType(declared) == "" {
+		return media.TypeOfFile(strings.TrimPrefix(path.Ext(name), "."), head)
 	}
-	return mediatype.Choose(declared, head)
+	return media.ChooseType(declared, head)
 }
 
 // locate races the plan's sources with HEAD, or with a one-byte GET where HEAD is refused.

@@ -14,7 +14,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/drupe-cache/drupe/internal/mediatype"
+	"github.com/drupe-cache/drupe/internal/media"
 )
 
 // minProgress is the fewest bytes that count as progress, so that a source that trickles
@@ -95,7 +95,7 @@ func (r *sourceResponse) setBody(httpResp *http.Response) error {
 	if r.encoded {
 		r.size = -1
 	}
-	r.reader = bufio.NewReaderSize(body, mediatype.HeadSize)
+	r.reader = bufio.NewReaderSize(body, media.HeadSize)
 	return nil
 }
 
@@ -104,7 +104,7 @@ func (r *sourceResponse) setBody(httpResp *http.Response) error {
 // not be decoded.
 func (r *sourceResponse) isGzipFile() bool {
 	extension := path.Ext(r.url.Path)
-	return extension == ".gz" || extension == ".tgz" || strings.HasSuffix(mediatype.Essence(r.declaredType), "gzip")
+	return extension == ".gz" || extension == ".tgz" || strings.HasSuffix(media.Essence(r.declaredType), "gzip")
 }
 
 // lazyDecoder opens a decompressor at the first read. Opening one reads the format's

@@ -5,7 +5,7 @@ import (
 	"crypto/sha256"
 
 	"github.com/drupe-cache/drupe/cache"
-	"github.com/drupe-cache/drupe/internal/mediatype"
+	"github.com/drupe-cache/drupe/internal/media"
 )
 
 // maxScratchMemory bounds the bytes that one pool's scratches hold in memory.
@@ -85,7 +85,7 @@ func (s *scratch) sum() cache.Hash {
 
 // head returns the first bytes, for detecting the media type.
 func (s *scratch) head() []byte {
-	head := make([]byte, min(s.size, mediatype.HeadSize))
+	head := make([]byte, min(s.size, media.HeadSize))
 	n, _ := s.ReadAt(head, 0) // on a failure the declared type decides
 	return head[:n]
 }

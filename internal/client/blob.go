@@ -11,7 +11,7 @@ import (
 	"path/filepath"
 	"strings"
 
-	"github.com/drupe-cache/drupe/internal/mediatype"
+	"github.com/drupe-cache/drupe/internal/media"
 )
 
 // Blob is a file that has been hashed, and is ready to upload.
@@ -38,8 +38,8 @@ func ReadBlob(ctx context.Context, file *os.File, name string, progress Progress
 	if _, err := io.CopyBuffer(hasher, b.section(ctx, span{0, b.Size}, progress), make([]byte, 256<<10)); err != nil {
 		return nil, err
 	}
-	head, err := io.ReadAll(io.NewSectionReader(file, 0, mediatype.HeadSize))
-	b.Hash, b.Type = hex.EncodeToString(hasher.Sum(nil)), mediatype.OfFile(strings.TrimPrefix(filepath.Ext(name), "."), head)
+	head, err := io.ReadAll(io.NewSectionReader(file, 0, media.HeadSize))
+	b.Hash, b.Type = hex.EncodeToString(hasher.Sum(nil)), media.TypeOfFile(strings.TrimPrefix(filepath.Ext(name), "."), head)
 	return b, err
 }
 

@@ -12,7 +12,7 @@ import (
 	"golang.org/x/net/http/httpguts"
 
 	"github.com/drupe-cache/drupe/internal/bytesize"
-	"github.com/drupe-cache/drupe/internal/mediatype"
+	"github.com/drupe-cache/drupe/internal/media"
 )
 
 const (
@@ -94,7 +94,7 @@ func (u *upload) resync(ctx context.Context, cause error) error {
 // sendChunk sends one range with PATCH. It returns the descriptor if the blob is now complete, and
 // otherwise updates uploaded and returns nil.
 func (u *upload) sendChunk(ctx context.Context, part span) (descriptor []byte, err error) {
-	r := u.request(http.MethodPatch, "Content-Type", mediatype.Unknown, "Upload-Type", u.blob.Type,
+	r := u.request(http.MethodPatch, "Content-Type", media.UnknownType, "Upload-Type", u.blob.Type,
 		"Upload-Length", strconv.FormatInt(u.blob.Size, 10), "Upload-Offset", strconv.FormatInt(part.start, 10))
 	if u.ttl == 0 { // otherwise the expiry that an earlier run asked for would stay
 		r.header.Set("Upload-Expiration", "none")

@@ -7,7 +7,7 @@ import (
 	"fmt"
 	"net/http"
 
-	"github.com/drupe-cache/drupe/internal/mediatype"
+	"github.com/drupe-cache/drupe/internal/media"
 )
 
 // Delete deletes a blob from a server, which need not be the client's own. A 404 counts as success
@@ -23,7 +23,7 @@ func (c *Client) Delete(ctx context.Context, from Server, hash string) error {
 		switch {
 		case answerLost && statusOf(err) == http.StatusNotFound: // an earlier attempt deleted it
 			return nil
-		case err == nil && mediatype.Essence(header.Get("Content-Type")) == "text/html" && bytes.Contains(bytes.ToLower(body), []byte("<html")):
+		case err == nil && media.Essence(header.Get("Content-Type")) == "text/html" && bytes.Contains(bytes.ToLower(body), []byte("<html")):
 			// Many web sites answer any request with their front page.
 			return fmt.Errorf("%s %w: it sent a web page", originOf(from.URL), ErrNotBlossom)
 		}

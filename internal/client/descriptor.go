@@ -9,7 +9,7 @@ import (
 	"strings"
 
 	"github.com/drupe-cache/drupe/internal/hex32"
-	"github.com/drupe-cache/drupe/internal/mediatype"
+	"github.com/drupe-cache/drupe/internal/media"
 )
 
 const (
@@ -62,7 +62,7 @@ func (s Server) parseDescriptor(text []byte) (Descriptor, bool) {
 		return Descriptor{}, false
 	}
 	d := Descriptor{
-		SHA256: strings.ToLower(reported.SHA256), Size: int64(reported.Size), Type: cmp.Or(mediatype.Specific(reported.Type), mediatype.Unknown),
+		SHA256: strings.ToLower(reported.SHA256), Size: int64(reported.Size), Type: cmp.Or(media.SpecificType(reported.Type), media.UnknownType),
 		Uploaded: cmp.Or(reported.Uploaded, reported.Created).seconds(), Expiration: reported.Expiration.seconds(),
 	}
 	if d.URL = reported.URL; !isPrintableURL(d.URL) {
@@ -73,7 +73,7 @@ func (s Server) parseDescriptor(text []byte) (Descriptor, bool) {
 
 // blobURL returns a blob's public URL on this server, with the extension for its media type.
 func (s Server) blobURL(hash, mediaType string) string {
-	return Server{URL: cmp.Or(s.Public, s.URL)}.urlFor(hash + "." + mediatype.Extension(mediaType)).String()
+	return Server{URL: cmp.Or(s.Public, s.URL)}.urlFor(hash + "." + media.Extension(mediaType)).String()
 }
 
 func isPrintableURL(text string) bool {

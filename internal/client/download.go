@@ -10,7 +10,7 @@ import (
 	"net/http"
 	"strings"
 
-	"github.com/drupe-cache/drupe/internal/mediatype"
+	"github.com/drupe-cache/drupe/internal/media"
 )
 
 // Scratch receives the bytes of a download before they are verified. An *os.File is one.
@@ -66,7 +66,7 @@ func (d *download) run(ctx context.Context) (Downloaded, error) {
 	if err := d.retry(ctx, func() error { return d.fetchRest(ctx) }); err != nil {
 		return Downloaded{}, err
 	}
-	got := Downloaded{hex.EncodeToString(d.hasher.Sum(nil)), d.done, mediatype.Specific(d.header.Get("Content-Type")), originOf(d.source.url)}
+	got := Downloaded{hex.EncodeToString(d.hasher.Sum(nil)), d.done, media.SpecificType(d.header.Get("Content-Type")), originOf(d.source.url)}
 	switch {
 	case d.ref.Hash == "" || got.Hash == d.ref.Hash:
 		if d.ref.size > 0 && d.done != d.ref.size {

@@ -13,7 +13,7 @@ import (
 	"time"
 
 	"github.com/drupe-cache/drupe/internal/ascii"
-	"github.com/drupe-cache/drupe/internal/mediatype"
+	"github.com/drupe-cache/drupe/internal/media"
 )
 
 const (
@@ -127,7 +127,7 @@ func reasonOf(response *http.Response) string {
 	if json.Unmarshal(body, &object) == nil {
 		return cmp.Or(object.Message, object.Error)
 	}
-	if mediatype.Essence(response.Header.Get("Content-Type")) != "text/plain" {
+	if media.Essence(response.Header.Get("Content-Type")) != "text/plain" {
 		return ""
 	}
 	line, _, _ := strings.Cut(string(body), "\n")

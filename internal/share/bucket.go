@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/drupe-cache/drupe/cache"
-	"github.com/drupe-cache/drupe/internal/mediatype"
+	"github.com/drupe-cache/drupe/internal/media"
 	"github.com/drupe-cache/drupe/internal/s3"
 	"github.com/drupe-cache/drupe/internal/shareformat"
 )
@@ -68,7 +68,7 @@ func (b *bucketBackend) removeRecord(ctx context.Context, id shareformat.ID) err
 }
 
 func (b *bucketBackend) putContent(ctx context.Context, name string, written *cache.Writer) error {
-	_, err := b.bucket.Upload(ctx, bucketRoot+contentFolder+name, s3.Content{From: written, Size: written.Size(), SHA256: written.Sum(), Type: mediatype.Unknown})
+	_, err := b.bucket.Upload(ctx, bucketRoot+contentFolder+name, s3.Content{From: written, Size: written.Size(), SHA256: written.Sum(), Type: media.UnknownType})
 	return err
 }
 

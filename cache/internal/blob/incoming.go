@@ -1,6 +1,6 @@
 package blob
 
-import "github.com/drupe-cache/drupe/internal/mediatype"
+import "github.com/drupe-cache/drupe/internal/media"
 
 // Incoming describes verified bytes that are about to be stored as a blob.
 type Incoming struct {
@@ -23,5 +23,5 @@ func (in *Incoming) MayChangeType(held *Record) bool {
 	if in.Claim == nil || in.TypeIsGuess {
 		return false
 	}
-	return held.MediaType == mediatype.Unknown || !held.claimedByOthers(in.Claim.Owner)
+	return held.MediaType == media.UnknownType || !held.claimedByOthers(in.Claim.Owner)
 }

@@ -11,7 +11,7 @@ import (
 
 	"github.com/drupe-cache/drupe/cache/internal/blob"
 	"github.com/drupe-cache/drupe/cache/internal/disk"
-	"github.com/drupe-cache/drupe/internal/mediatype"
+	"github.com/drupe-cache/drupe/internal/media"
 )
 
 // maxSpans bounds the separate ranges of bytes in one upload, and so the size of its
@@ -166,7 +166,7 @@ func (u *upload) commitChunk(file *os.File, c Chunk, part Span) (Receipt, error)
 		return Receipt{}, u.failure
 	}
 	m := u.table.manifestOf(u)
-	m.Type = cmp.Or(m.Type, mediatype.Specific(c.Type))
+	m.Type = cmp.Or(m.Type, media.SpecificType(c.Type))
 	if c.Afresh || !c.Claim.Expires.IsZero() {
 		m.Expiry = blob.UnixExpiry(c.Claim.Expires)
 	}

@@ -18,7 +18,7 @@ import (
 
 	"github.com/drupe-cache/drupe/cache/internal/blob"
 	"github.com/drupe-cache/drupe/cache/internal/index"
-	"github.com/drupe-cache/drupe/internal/mediatype"
+	"github.com/drupe-cache/drupe/internal/media"
 	"github.com/drupe-cache/drupe/internal/s3"
 	"github.com/drupe-cache/drupe/internal/test/gateway"
 	"github.com/drupe-cache/drupe/internal/test/testkit"
@@ -130,7 +130,7 @@ func (c *testCluster) expiring(owner blob.Owner, in time.Duration) *blob.Claim {
 }
 
 func (n *node) tryUpload(data []byte, claim *blob.Claim) (blob.Info, bool, error) {
-	in := &blob.Incoming{Hash: hashOf(data), Size: int64(len(data)), MediaType: mediatype.Choose("", data), TypeIsGuess: true, Claim: claim}
+	in := &blob.Incoming{Hash: hashOf(data), Size: int64(len(data)), MediaType: media.ChooseType("", data), TypeIsGuess: true, Claim: claim}
 	return n.Put(n.t.Context(), in, bytes.NewReader(data), true)
 }
 

@@ -13,7 +13,7 @@ import (
 	"github.com/drupe-cache/drupe/cache/internal/blob"
 	"github.com/drupe-cache/drupe/cache/internal/disk"
 	"github.com/drupe-cache/drupe/internal/hex32"
-	"github.com/drupe-cache/drupe/internal/mediatype"
+	"github.com/drupe-cache/drupe/internal/media"
 )
 
 // The names in a bucket. docs/s3.md describes them; a change to them needs a new bucketFormat and a migration.
@@ -63,12 +63,12 @@ type claimKey struct {
 // newClaimKey joins a claim and a media type. A type that is too long for the name loses
 // its parameters or, failing that, becomes unknown.
 func newClaimKey(c blob.StoredClaim, mediaType string) claimKey {
-	for _, fitting := range []string{mediaType, mediatype.Essence(mediaType)} {
+	for _, fitting := range []string{mediaType, media.Essence(mediaType)} {
 		if len(fitting) <= maxTypeInKey {
 			return claimKey{c, fitting}
 		}
 	}
-	return claimKey{c, mediatype.Unknown}
+	return claimKey{c, media.UnknownType}
 }
 
 // name returns the name of the claim's object, within its blob's metadataDir.
@@ -93,7 +93,7 @@ func parseClaimKey(name string) (c claimKey, ok bool) {
 	declared, _ := base64.RawURLEncoding.DecodeString(fields[3])
 	c.mediaType = string(declared)
 	// The type will be in a header, so it must be as clean as one that we would write.
-	clean := c.mediaType == cmp.Or(mediatype.Specific(c.mediaType), mediatype.Unknown)
+	clean := c.mediaType == cmp.Or(media.SpecificType(c.mediaType), media.UnknownType)
 	return c, clean && c.Made >= 0 && c.Expiry >= 0 && c.Expiry <= blob.MaxExpiry && c.name() == name
 }
 

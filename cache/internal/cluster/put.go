@@ -13,7 +13,7 @@ import (
 	"github.com/drupe-cache/drupe/cache/internal/blob"
 	"github.com/drupe-cache/drupe/cache/internal/disk"
 	"github.com/drupe-cache/drupe/cache/internal/index"
-	"github.com/drupe-cache/drupe/internal/mediatype"
+	"github.com/drupe-cache/drupe/internal/media"
 	"github.com/drupe-cache/drupe/internal/pause"
 	"github.com/drupe-cache/drupe/internal/s3"
 )
@@ -108,7 +108,7 @@ func (n *Node) adopt(ctx context.Context, snap *snapshot, held *blob.Record, byt
 	if !snap.isForeign() {
 		return nil
 	}
-	held.MediaType = mediatype.OfFile(held.Files[0].Suffix.Extension(), disk.ReadHead(bytes))
+	held.MediaType = media.TypeOfFile(held.Files[0].Suffix.Extension(), disk.ReadHead(bytes))
 	anonymous := newClaimKey(held.Claims[0], held.MediaType)
 	snap.claims = append(snap.claims, anonymous)
 	return n.bucket.Write(ctx, metadataDir(snap.hash)+anonymous.name(), nil)
@@ -211,7 +211,7 @@ func (snap *snapshot) objectNameFor(op *putOp) (name blob.Suffix, there bool) {
 	if live := snap.liveObjects(); len(live) > 0 && expiresNoEarlier(live[0].Suffix.Expiry(), needed) {
 		return live[0].Suffix, live[0].Size == op.content.Size
 	}
-	expiry, extension := blob.LaterExpiry(lastExpiryOf(all), needed), mediatype.Extension(op.content.Type)
+	expiry, extension := blob.LaterExpiry(lastExpiryOf(all), needed), media.Extension(op.content.Type)
 	if snap.isBeingRemoved(blob.NewSuffix(expiry, extension)) {
 		extension += "-" + strings.ToLower(rand.Text()[:8])
 	}

@@ -9,7 +9,7 @@ import (
 	"os"
 
 	"github.com/drupe-cache/drupe/cache/internal/blob"
-	"github.com/drupe-cache/drupe/internal/mediatype"
+	"github.com/drupe-cache/drupe/internal/media"
 )
 
 // hashStride is how many bytes HashFile reads between two reports of progress.
@@ -91,7 +91,7 @@ func HashFile(file *os.File, size int64, progress func(read int64) error) (blob.
 // ReadHead returns a file's first bytes, from which its media type is detected. After a
 // read error it returns what it got, and the file's name or uploader then decides the type.
 func ReadHead(file io.ReaderAt) []byte {
-	head := make([]byte, mediatype.HeadSize)
+	head := make([]byte, media.HeadSize)
 	n, _ := file.ReadAt(head, 0)
 	return head[:n]
 }

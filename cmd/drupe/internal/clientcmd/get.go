@@ -9,7 +9,7 @@ import (
 	"github.com/drupe-cache/drupe/cmd/drupe/internal/config"
 	"github.com/drupe-cache/drupe/cmd/drupe/internal/console"
 	"github.com/drupe-cache/drupe/internal/client"
-	"github.com/drupe-cache/drupe/internal/mediatype"
+	"github.com/drupe-cache/drupe/internal/media"
 )
 
 // Get is "drupe get", which downloads a blob or opens a private link.
@@ -72,7 +72,7 @@ func (c *Get) getBlob(s *session, ref client.Ref) error {
 	s.bar.Clear()
 	path := ""
 	if err == nil {
-		path, err = to.commit(ref.Hash + cmp.Or(ref.Extension, "."+mediatype.Extension(got.Type)))
+		path, err = to.commit(ref.Hash + cmp.Or(ref.Extension, "."+media.Extension(got.Type)))
 	}
 	if to.discard(); err != nil || path == standardStream {
 		return err
@@ -83,5 +83,5 @@ func (c *Get) getBlob(s *session, ref client.Ref) error {
 		Size   int64  `json:"size"`
 		Type   string `json:"type"`
 		Server string `json:"server"`
-	}{path, got.Hash, got.Size, cmp.Or(got.Type, mediatype.Unknown), got.Origin})
+	}{path, got.Hash, got.Size, cmp.Or(got.Type, media.UnknownType), got.Origin})
 }

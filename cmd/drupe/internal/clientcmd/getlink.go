@@ -11,7 +11,7 @@ import (
 
 	"github.com/drupe-cache/drupe/cmd/drupe/internal/console"
 	"github.com/drupe-cache/drupe/internal/client"
-	"github.com/drupe-cache/drupe/internal/mediatype"
+	"github.com/drupe-cache/drupe/internal/media"
 	"github.com/drupe-cache/drupe/internal/shareformat"
 )
 
@@ -202,8 +202,8 @@ func (r *linkDownload) save(label shareformat.Label, content io.Reader) error {
 	if r.bar.Clear(); err != nil {
 		return err
 	}
-	mediaType := cmp.Or(mediatype.Specific(label.Type), mediatype.Unknown)
-	path, err := r.temp.commitWith(r.temp.saveNumbered, cmp.Or(safeFileName(label.Name), "shared."+mediatype.Extension(mediaType)))
+	mediaType := cmp.Or(media.SpecificType(label.Type), media.UnknownType)
+	path, err := r.temp.commitWith(r.temp.saveNumbered, cmp.Or(safeFileName(label.Name), "shared."+media.Extension(mediaType)))
 	if refused, ok := errors.AsType[*os.LinkError](err); ok && r.temp.target != "" {
 		r.notice(fmt.Sprintf("warning: cannot replace %s (%v), so it is saved beside that", r.output, refused.Err))
 		path, err = r.temp.saveNumbered(r.temp.target)

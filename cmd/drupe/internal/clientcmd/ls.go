@@ -12,7 +12,7 @@ import (
 	"github.com/drupe-cache/drupe/cmd/drupe/internal/console"
 	"github.com/drupe-cache/drupe/internal/bytesize"
 	"github.com/drupe-cache/drupe/internal/client"
-	"github.com/drupe-cache/drupe/internal/mediatype"
+	"github.com/drupe-cache/drupe/internal/media"
 	"github.com/drupe-cache/drupe/internal/pubkey"
 )
 
@@ -65,7 +65,7 @@ func (c *Ls) Run(command *kong.Context, p console.Process, flags config.Flags) e
 				case table:
 					writeTableRow(&text, d, listed == 1)
 				default:
-					fmt.Fprintf(&text, "%s\t%d\t%s\t%s\t%s\t%s\n", d.SHA256, d.Size, mediatype.Essence(d.Type), utcTime(d.Uploaded), utcTime(d.Expiration), d.URL)
+					fmt.Fprintf(&text, "%s\t%d\t%s\t%s\t%s\t%s\n", d.SHA256, d.Size, media.Essence(d.Type), utcTime(d.Uploaded), utcTime(d.Expiration), d.URL)
 				}
 			}
 			return s.write(text.Bytes())
@@ -103,7 +103,7 @@ func writeTableRow(text *bytes.Buffer, d client.Descriptor, first bool) {
 		fmt.Fprintf(text, tableRow, "SIZE", "TYPE", "UPLOADED", "EXPIRES", "URL")
 	}
 	const layout = "2006-01-02 15:04"
-	fmt.Fprintf(text, tableRow, bytesize.Format(d.Size), console.Shorten(mediatype.Essence(d.Type), 24),
+	fmt.Fprintf(text, tableRow, bytesize.Format(d.Size), console.Shorten(media.Essence(d.Type), 24),
 		formatTime(d.Uploaded, time.Local, layout), formatTime(d.Expiration, time.Local, layout), d.URL)
 }
 

@@ -14,7 +14,7 @@ import (
 	"time"
 
 	"github.com/drupe-cache/drupe/internal/client"
-	"github.com/drupe-cache/drupe/internal/mediatype"
+	"github.com/drupe-cache/drupe/internal/media"
 	"github.com/drupe-cache/drupe/internal/shareformat"
 )
 
@@ -84,7 +84,7 @@ func newPayload(from io.Reader, name string, size int64, done func()) (payload, 
 		return p, err
 	}
 	extension := strings.TrimPrefix(filepath.Ext(name), ".")
-	p.label = shareformat.Label{Name: name, Type: mediatype.OfFile(extension, head[:min(len(head), mediatype.HeadSize)])}
+	p.label = shareformat.Label{Name: name, Type: media.TypeOfFile(extension, head[:min(len(head), media.HeadSize)])}
 	return p, nil
 }
 

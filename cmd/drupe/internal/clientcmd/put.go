@@ -13,7 +13,7 @@ import (
 	"github.com/drupe-cache/drupe/cmd/drupe/internal/config"
 	"github.com/drupe-cache/drupe/cmd/drupe/internal/console"
 	"github.com/drupe-cache/drupe/internal/client"
-	"github.com/drupe-cache/drupe/internal/mediatype"
+	"github.com/drupe-cache/drupe/internal/media"
 )
 
 // Put is "drupe put", which uploads files.
@@ -42,7 +42,7 @@ func (c *Put) Validate() error {
 	if first := slices.Index(c.Files, standardStream); first >= 0 && slices.Contains(c.Files[first+1:], standardStream) {
 		return errors.New("standard input (-) can be read only once")
 	}
-	if c.Type != "" && c.Type != mediatype.Unknown && mediatype.Specific(c.Type) == "" {
+	if c.Type != "" && c.Type != media.UnknownType && media.SpecificType(c.Type) == "" {
 		return errors.New("--type takes a media type such as image/png")
 	}
 	return nil
@@ -74,7 +74,7 @@ func (c *Put) put(s *session, path string) error {
 		s.notice("warning: standard input was empty; did the command before this one fail?")
 	}
 	if c.Type != "" {
-		blob.Type = cmp.Or(mediatype.Specific(c.Type), mediatype.Unknown)
+		blob.Type = cmp.Or(media.SpecificType(c.Type), media.UnknownType)
 	}
 	return s.sendAndPrint(path, c.TTL, func(ttl time.Duration) (client.Descriptor, error) {
 		return s.client.Upload(s.ctx, blob, ttl, s.bar.Callback("sending "+name))

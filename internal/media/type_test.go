@@ -1,4 +1,4 @@
-package mediatype
+package media
 
 import (
 	"bytes"
@@ -28,7 +28,7 @@ func TestChoose(t *testing.T) {
 		want     string
 	}{
 		{"", sample("photo.jpg"), "image/jpeg"},
-		{Unknown, sample("video.mp4"), "video/mp4"},
+		{UnknownType, sample("video.mp4"), "video/mp4"},
 		{"application/x-www-form-urlencoded", sample("photo.png"), "image/png"},
 		{"", sample("sound.m4a"), "audio/mp4"},
 		{"", sample("segment.m2t"), "video/mp2t"},
@@ -36,8 +36,8 @@ func TestChoose(t *testing.T) {
 		{"", playlist, "application/vnd.apple.mpegurl"},
 		{"", prose, "text/plain; charset=utf-8"},
 		{"", bytes.Repeat([]byte("G"), 999), "text/plain; charset=utf-8"},
-		{"", noise, Unknown},
-		{"", nil, Unknown},
+		{"", noise, UnknownType},
+		{"", nil, UnknownType},
 
 		{apk, archive, apk},
 		{"application/x-mpegURL", playlist, "application/x-mpegurl"},
@@ -57,13 +57,13 @@ func TestChoose(t *testing.T) {
 		{"application/json", sample("sound.mp3"), "audio/mpeg"},
 		{"text/vnd.trolltech.linguist", sample("segment.m2t"), "video/mp2t"},
 
-		{"image/png, text/html", noise, Unknown},
+		{"image/png, text/html", noise, UnknownType},
 		{`image/png; charset="x,text/html"`, noise, "image/png"},
 		{"image/*", sample("photo.gif"), "image/gif"},
-		{"jpeg", noise, Unknown},
-		{"a/" + strings.Repeat("b", 300), noise, Unknown},
+		{"jpeg", noise, UnknownType},
+		{"a/" + strings.Repeat("b", 300), noise, UnknownType},
 	} {
-		if got := Choose(c.declared, c.data); got != c.want {
+		if got := ChooseType(c.declared, c.data); got != c.want {
 			t.Errorf("Choose(%q, %.12q) = %q, want %q", c.declared, c.data, got, c.want)
 		}
 	}
@@ -81,7 +81,7 @@ func TestOfFile(t *testing.T) {
 		{"mp4a", sample("sound.m4a"), "audio/mp4"},
 		{"oga", sample("sound.ogg"), "audio/ogg"},
 		{"mk3d", sample("video.mkv"), "video/x-matroska"},
-		{"aaf", noise, Unknown},
+		{"aaf", noise, UnknownType},
 		{"aaf", sample("photo.webp"), "image/webp"},
 		{"", sample("video.mp4"), "video/mp4"},
 		{"txt", sample("photo.png"), "image/png"},
@@ -92,7 +92,7 @@ func TestOfFile(t *testing.T) {
 		{"ts", noise, "video/mp2t"},
 		{"m4s", fragment, "video/iso.segment"},
 	} {
-		if got := OfFile(c.extension, c.data); got != c.want {
+		if got := TypeOfFile(c.extension, c.data); got != c.want {
 			t.Errorf("OfFile(%q, %.12q) = %q, want %q", c.extension, c.data, got, c.want)
 		}
 	}
@@ -113,7 +113,7 @@ func TestExtensionAndInert(t *testing.T) {
 		{"image/svg+xml", "svg", false},
 		{"video/made-up+xml", "bin", false},
 		{"text/html", "html", false},
-		{Unknown, "bin", false},
+		{UnknownType, "bin", false},
 	} {
 		if extension, inert := Extension(c.mediaType), Inert(c.mediaType); extension != c.extension || inert != c.inert {
 			t.Errorf("%s: got %q, inert %v; want %q, %v", c.mediaType, extension, inert, c.extension, c.inert)
@@ -142,7 +142,7 @@ func TestDimensions(t *testing.T) {
 		"cut jpeg":     {sample("photo.jpg")[:30], 0, 0},
 		"video":        {sample("video.mp4"), 0, 0},
 	} {
-		if width, height := Dimensions(Choose("", c.data), bytes.NewReader(c.data)); width != c.width || height != c.height {
+		if width, height := Dimensions(ChooseType("", c.data), bytes.NewReader(c.data)); width != c.width || height != c.height {
 			t.Errorf("%s: got %dx%d, want %dx%d", name, width, height, c.width, c.height)
 		}
 	}
@@ -155,7 +155,7 @@ func FuzzTypeAndDimensions(f *testing.F) {
 	f.Add("image/jpeg; charset=x", withOrientation(sample("photo.jpg"), 6)[:500])
 	f.Add("image/bmp", noise)
 	f.Fuzz(func(t *testing.T, declared string, data []byte) {
-		chosen := Choose(declared, data)
+		chosen := ChooseType(declared, data)
 		if !strings.Contains(chosen, "/") || strings.ContainsFunc(chosen, func(r rune) bool { return r < ' ' || r > '~' }) {
 			t.Errorf("chose %q, which cannot go in a header", chosen)
 		}

@@ -1,4 +1,4 @@
-package mediatype
+package media
 
 import "slices"
 

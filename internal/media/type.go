@@ -1,6 +1,6 @@
-// Package mediatype decides a blob's media type, from its declared type or extension and its first
+// Package media decides a blob's media type, from its declared type or extension and its first
 // bytes. It also reads an image's dimensions.
-package mediatype
+package media
 
 import (
 	"bytes"
@@ -12,8 +12,8 @@ import (
 )
 
 const (
-	// Unknown is the type of bytes that nothing is known about.
-	Unknown = "application/octet-stream"
+	// UnknownType is the type of bytes that nothing is known about.
+	UnknownType = "application/octet-stream"
 	// HeadSize is how many leading bytes are enough to decide a type.
 	HeadSize = 4096
 
@@ -22,10 +22,10 @@ const (
 	maxLength = 255
 )
 
-// Choose returns the type to store for a blob that starts with head. That is the declared type,
+// ChooseType returns the type to store for a blob that starts with head. That is the declared type,
 // unless it says nothing specific or the bytes contradict it, and then it is the sniffed type.
-func Choose(declared string, head []byte) string {
-	declared = Specific(declared)
+func ChooseType(declared string, head []byte) string {
+	declared = SpecificType(declared)
 	sniffed := sniff(head)
 	if declared == "" || contradicts(Essence(declared), Essence(sniffed), head) {
 		return sniffed
@@ -33,9 +33,9 @@ func Choose(declared string, head []byte) string {
 	return declared
 }
 
-// OfFile returns the type of a file from its extension and its first bytes. The extension's type
+// TypeOfFile returns the type of a file from its extension and its first bytes. The extension's type
 // is used only if the bytes are unrecognized, are plain text, or have the same container format.
-func OfFile(extension string, head []byte) string {
+func TypeOfFile(extension string, head []byte) string {
 	sniffed := sniff(head)
 	essence := Essence(sniffed)
 	named, ok := formatOfExtension(strings.ToLower(extension))
@@ -43,15 +43,15 @@ func OfFile(extension string, head []byte) string {
 		return sniffed
 	}
 	found, _ := formatOfType(essence)
-	if essence == Unknown || essence == "text/plain" || found.container == named.container {
+	if essence == UnknownType || essence == "text/plain" || found.container == named.container {
 		return named.types[0]
 	}
 	return sniffed
 }
 
-// Specific normalizes a declared type, and keeps only its charset and codecs parameters. It
+// SpecificType normalizes a declared type, and keeps only its charset and codecs parameters. It
 // returns "" for a type that is malformed, or that programs send when they do not know the type.
-func Specific(declared string) string {
+func SpecificType(declared string) string {
 	if len(declared) > maxLength {
 		return ""
 	}
@@ -60,7 +60,7 @@ func Specific(declared string) string {
 		return ""
 	}
 	switch essence {
-	case Unknown, "binary/octet-stream", "application/x-www-form-urlencoded":
+	case UnknownType, "binary/octet-stream", "application/x-www-form-urlencoded":
 		return ""
 	}
 	if !strings.Contains(essence, "/") || strings.Contains(essence, "*") {
@@ -133,19 +133,19 @@ func contradicts(declared, sniffed string, head []byte) bool {
 	return !isMedia(declared)
 }
 
-// sniff returns the type that a blob's first bytes show, or Unknown.
+// sniff returns the type that a blob's first bytes show, or UnknownType.
 func sniff(head []byte) (sniffed string) {
 	// The library parses untrusted bytes, also on goroutines where no request handler would
 	// recover a panic.
 	defer func() {
 		if recover() != nil {
-			sniffed = Unknown
+			sniffed = UnknownType
 		}
 	}()
 	head = head[:min(len(head), HeadSize)]
 	switch {
 	case len(head) == 0:
-		return Unknown
+		return UnknownType
 	case isTransportStream(head):
 		return "video/mp2t"
 	case isMP4Fragment(head):
