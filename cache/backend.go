@@ -9,9 +9,11 @@ import (
 // storage folder. bucketBackend keeps them in an S3 bucket, and wraps a diskBackend for cached
 // copies and for what the folder held before it was given a bucket.
 //
-// A method that is named after a method of Store has that method's contract. All that write
-// return once the write is durable.
+// A method with no comment has the contract of the Store method of the same name. All that
+// write return once the write is durable.
 type backend interface {
+	denylistBackend
+
 	// prepareIndex adds the backend's own tables to an index that has just been opened.
 	prepareIndex(x *index.Index) error
 	// start is called once the store can apply changes. It starts any background work.
@@ -21,7 +23,7 @@ type backend interface {
 
 	// commit stores the verified bytes of a Writer, as an upload or as a cached copy.
 	commit(w *Writer, in *blob.Incoming) (info Info, created bool, err error)
-	// claim adds a claim to a blob that the caller has open.
+	// claim adds a claim to a blob that the caller has opened, once admitClaim has allowed it.
 	claim(opened *Blob, wanted Claim) (Info, error)
 	release(h Hash, owner Owner) error
 	remove(h Hash) error
@@ -49,7 +51,10 @@ type backend interface {
 	// roomsOnDisk returns the rooms that count toward the folder's limits: all that are taken,
 	// and those of them that are committed.
 	roomsOnDisk() (taken, committed Usage)
+}
 
+// denylistBackend is the part of a backend that keeps blocks and bans.
+type denylistBackend interface {
 	block(h Hash, d Decision, discard bool) (Block, error)
 	unblock(h Hash) (restored bool, err error)
 	ban(owner Owner, d Decision) error

@@ -77,7 +77,7 @@ func (b *bucketBackend) admitClaim(wanted Claim, size int64, oneOf ...Hash) erro
 	}
 	ctx, cancel := context.WithTimeout(b.store.closing, b.store.options.Bucket.Timeout())
 	defer cancel()
-	_ = b.node.TrimWorker.Trigger().Wait(ctx)
+	_ = b.node.TrimOnce(ctx)
 	return b.checkClaim(wanted, size, oneOf...)
 }
 

@@ -4,7 +4,6 @@ import (
 	"errors"
 
 	"github.com/drupe-cache/drupe/cache/internal/blob"
-	"github.com/drupe-cache/drupe/cache/internal/cluster"
 	"github.com/drupe-cache/drupe/cache/internal/disk"
 	"github.com/drupe-cache/drupe/cache/internal/index"
 	"github.com/drupe-cache/drupe/internal/media"
@@ -17,7 +16,12 @@ func (diskBackend) prepareIndex(*index.Index) error { return nil }
 
 // start warns if the folder has been used with a bucket, whose settings may have been lost.
 func (d diskBackend) start() error {
-	if address, _, _ := cluster.KnownBucket(clusterStore{d.store}); address != "" {
+	var address string
+	_ = d.store.view(func(t index.Tables) error { // an index that was just replaced knows no bucket
+		address, _ = t.KnownBucket()
+		return nil
+	})
+	if address != "" {
 		d.store.options.Log.Warn().Str("bucket", address).
 			Msg("this folder has been used with a bucket, and none is set; the blobs, claims, blocks and bans that are only there do not count here")
 	}

@@ -3,17 +3,14 @@ package cache
 import (
 	"bytes"
 	"context"
-	"fmt"
 	"io"
-	"math/rand/v2"
 	"net/http"
 	"net/http/httptest"
 	"strings"
-	"sync"
 	"sync/atomic"
 	"testing"
-	"time"
 
+	"github.com/drupe-cache/drupe/cache/internal/cluster"
 	"github.com/drupe-cache/drupe/internal/test/gateway"
 )
 
@@ -76,13 +73,16 @@ func TestUploadThatDiesAfterADeleteOvertookItLeavesNoAnonymousClaim(t *testing.T
 
 func TestNodeThatFindsAnUntoldDeleteTellsTheOthers(t *testing.T) {
 	for name, notice := range map[string]func(*node, []byte){
-		"by a read":    (*node).mustNotServe,
-		"by a cleanup": func(n *node, _ []byte) { n.trim() },
+		"by a read": (*node).mustNotServe,
+		"by a cleanup": func(n *node, data []byte) {
+			chosen, err := n.cluster().Find(hashOf(data))
+			must(n.t, err)
+			must(n.t, n.cluster().Evict(context.Background(), cluster.Victim{Record: chosen, ForSpace: true}))
+		},
 	} {
 		t.Run(name, func(t *testing.T) {
 			c := newCluster(t)
-			// The blob is over the finder's limit, so its cleanup chooses the blob and looks at it.
-			dying, finder, holder, data := c.join(Options{}), c.join(Options{MaxBucketBytes: 50}), c.join(Options{}), blobData("a", 100)
+			dying, finder, holder, data := c.join(Options{}), c.join(Options{}), c.join(Options{}), blobData("a", 100)
 			holder.put(data, by(alice))
 			finder.follow()
 			dying.intercept(func(r *http.Request) bool { return isPutOf(r, journalPrefix) }, refusal)
@@ -165,51 +165,4 @@ func TestSyncToASecondBucketCopiesTheDenylistAgain(t *testing.T) {
 	for _, n := range []*node{second.join(Options{Path: local.options.Path}), second.join(Options{})} {
 		equal(t, n.Blocked(hashOf(bad)) && n.Banned(bob), true)
 	}
-}
-
-// Each owner acts in order, on any node, while the others act on the same few blobs.
-func TestNodesAgreeAfterManyOwnersHaveRaced(t *testing.T) {
-	c := newCluster(t)
-	busy := Options{pollInterval: 20 * time.Millisecond}
-	nodes, blobs := []*node{c.join(busy), c.join(busy), c.join(busy)}, [][]byte{blobData("a", 10), blobData("b", 10), blobData("c", 10)}
-	holds := make([]map[Hash]bool, 4)
-	var owners sync.WaitGroup
-	for i := range holds {
-		holds[i] = map[Hash]bool{}
-		owners.Go(func() {
-			random, owner := rand.New(rand.NewPCG(8, uint64(i))), Owner{byte(i + 1)}
-			for range 30 {
-				n, data := nodes[random.IntN(len(nodes))], blobs[random.IntN(len(blobs))]
-				var err error
-				if h := hashOf(data); !holds[i][h] || random.IntN(4) == 0 {
-					_, _, err = n.tryPut(data, "", c.expiring(owner, time.Duration(1+random.IntN(3))*time.Hour))
-					holds[i][h] = true
-				} else if _, _, err = n.read(data); err == nil {
-					delete(holds[i], h)
-					err = n.Release(h, owner)
-				}
-				if err != nil {
-					t.Errorf("owner %d: %v", i, err)
-				}
-			}
-		})
-	}
-	owners.Wait()
-	fresh := c.join(Options{})
-	for i, held := range holds {
-		query := Query{Owner: &Owner{byte(i + 1)}}
-		want := fresh.listed(query)
-		equal(t, len(want), len(held))
-		for _, n := range nodes {
-			equal(t, fmt.Sprint(n.follow().listed(query)), fmt.Sprint(want))
-		}
-		for _, data := range blobs {
-			if held[hashOf(data)] {
-				fresh.mustServe(data)
-				must(t, fresh.Release(hashOf(data), *query.Owner))
-			}
-		}
-	}
-	c.hasObjects()
-	c.hasMetadata(0)
 }

@@ -36,7 +36,8 @@ type Receipt = chunks.Receipt
 //	Commit() (Receipt, error)    // returns once the chunk is durable, and the blob too if it is whole
 //	Close() error                // must be called once, whether or not Commit was
 //
-// ErrMismatch from Commit drops the upload. After another error the chunk can be sent again.
+// ErrMismatch from Commit drops the upload, and so does a fault of the disk. After a refusal
+// the chunk can be sent again. Store.Held tells what is left.
 type ChunkWriter = chunks.Writer
 
 // AdmitChunk returns the error that a chunk would get now, before any of its bytes are read.

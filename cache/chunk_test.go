@@ -56,7 +56,7 @@ func (r *rig) partFiles() []string {
 
 func (r *rig) expectNothingUnfinished() {
 	r.t.Helper()
-	if left := r.partFiles(); len(left) > 0 || r.chunks.Usage() != (Usage{}) {
+	if left := r.partFiles(); len(left) > 0 || !r.chunks.IsIdle() {
 		r.t.Fatalf("the folder has %v, and the table counts %v", left, r.chunks.Usage())
 	}
 }

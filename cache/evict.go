@@ -109,9 +109,10 @@ func (b *batch) overLimit(baseline Usage) bool {
 		total.Files > max(baseline.Files, 0) && !s.limits.disk.allows(Usage{Files: all.Files})
 }
 
-// trim removes up to budget blobs or claims: expired ones first, and then the oldest while
-// overLimit(baseline) holds. It returns true if it used up the budget. It reads only the
-// fronts of the ordered tables, so its cost is in proportion to what it removes.
+// trim removes up to budget blobs or claims: expired ones first, and then those that
+// nextVictim picks while overLimit(baseline) holds. It returns true if it used up the
+// budget. It reads only the fronts of the ordered tables, so its cost is in proportion to
+// what it removes.
 func (b *batch) trim(baseline Usage, budget int) (more bool, err error) {
 	budget, err = b.removeExpired(budget)
 	for ; err == nil && budget > 0 && b.overLimit(baseline); budget-- {

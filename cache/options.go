@@ -49,7 +49,8 @@ type Options struct {
 	Now func() time.Time
 	Log zerolog.Logger
 
-	// forSync is set by Sync, which must remove nothing from the folder or the bucket.
+	// forSync is set by Sync. The store then evicts nothing, and removes no blob that has not
+	// expired from the folder or the bucket.
 	forSync bool
 	// Tests set these, to watch or fail each fsync and to shorten or lengthen waits.
 	fsync                                                func(*os.File) error

@@ -47,7 +47,9 @@ func (s *Store) AdmitClaim(wanted Claim, size int64, oneOf ...Hash) error {
 }
 
 // admit checks blocks, bans and the quota inside the write transaction. AdmitClaim is the
-// same check made early, and only this one is binding. wanted is nil for a cached copy.
+// same check made early, and only this one is binding for an upload that is kept in the
+// folder. For one that goes to a bucket, bucketBackend.reserve is. wanted is nil for a
+// cached copy.
 func (b *batch) admit(wanted *Claim, size int64, oneOf ...Hash) error {
 	if err := b.store.checkDenylist(wanted, oneOf...); err != nil || wanted == nil {
 		return err

@@ -119,8 +119,9 @@ func (s *Store) TakeRoom(wanted Claim, size int64) (room *Room, err error) {
 	return room, err
 }
 
-// Clear evicts blobs until the store, with this room counted, is within its limits. Call it
-// once the room's contents are safely stored.
+// Clear evicts blobs until the store, with this room counted, is within its limits. With a
+// bucket it waits for that for only a few seconds. Call it once the room's contents are
+// safely stored.
 func (r *Room) Clear() error {
 	r.commit()
 	return r.store.backend.evictFor(r.usage)

@@ -83,7 +83,8 @@ type Store struct {
 	verifications singleflight.Group
 	tombstones    index.Tombstones
 
-	// closing ends when Close begins. background counts the goroutines that Close waits for.
+	// closing ends when Close begins. background counts the store's own goroutines, which Close
+	// waits for. The backend counts its own.
 	closing    context.Context
 	stop       context.CancelFunc
 	background sync.WaitGroup

@@ -41,8 +41,9 @@ type SyncResult struct {
 	Bars int
 }
 
-// Sync copies a folder's uploads with their claims, and its blocks and bans, into a bucket. It only adds,
-// and leaves the folder's blobs as they are. No server may be running on the folder.
+// Sync copies a folder's uploads with their claims, and its blocks and bans, into a bucket.
+// It evicts nothing, and removes no blob that has not expired. No server may be running on
+// the folder.
 func Sync(ctx context.Context, options SyncOptions) (result SyncResult, err error) {
 	if _, err := os.Stat(options.Path); err != nil {
 		return result, err

@@ -69,7 +69,7 @@ func (w *Writer) Write(p []byte) (int, error) {
 	w.head = append(w.head, p[:min(n, media.HeadSize-len(w.head))]...)
 	w.size += int64(n)
 	if err == nil {
-		err = w.syncs.SyncIfDue(w.file, w.size, w.store.root.SyncFile)
+		err = w.syncs.SyncIfDue(w.store.root, w.file, w.size)
 	}
 	w.failure = disk.WrapDiskFull(err)
 	return n, w.failure
@@ -85,8 +85,9 @@ func (w *Writer) Size() int64 { return w.size }
 func (w *Writer) Sum() Hash { return w.hasher.Sum() }
 
 // Commit stores the bytes as the blob want, or returns ErrMismatch if that is not their
-// hash. It returns once the blob is durable and the store is within its limits. created
-// reports whether the blob is new.
+// hash. It returns once the blob is durable and the store is within its limits, though it
+// waits for a bucket's limit for only a few seconds. created reports whether the blob is
+// new.
 //
 // With a claim the blob is an upload, and one already held goes to the back of the queue.
 // With none it is a cached copy, which never goes to the bucket. declaredType is only a

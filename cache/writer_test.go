@@ -5,6 +5,8 @@ import (
 	"math/rand/v2"
 	"sync"
 	"testing"
+
+	"github.com/drupe-cache/drupe/internal/media"
 )
 
 func TestLargeBlobsHashRightHoweverTheyAreCutUp(t *testing.T) {
@@ -31,7 +33,17 @@ func TestLargeBlobsHashRightHoweverTheyAreCutUp(t *testing.T) {
 			}
 		})
 	}
-	if writers.Wait(); r.hashBuffers.Lent() != 0 {
+	if writers.Wait(); r.hashBuffers.InUse() != 0 {
 		t.Error("blocks were not given back")
+	}
+}
+
+func TestWriteAllocatesNothing(t *testing.T) {
+	w, err := newRig(t, Options{}).Create()
+	must(t, err)
+	defer w.Close()
+	part := make([]byte, media.HeadSize) // AllocsPerRun does not count the first write, which fills the head
+	if got := testing.AllocsPerRun(20, func() { _, err = w.Write(part) }); got != 0 || err != nil {
+		t.Errorf("%v allocations for each write: %v", got, err)
 	}
 }

@@ -4,6 +4,8 @@
 // file is hashed as its gaps close, and when it is whole the Store makes it a blob. The hash's
 // state is not saved, so after a restart the file is hashed from its start.
 //
+// The names and formats of its files are exported for the tests of package cache.
+//
 // Begin with Table (table.go), which holds the uploads, and Writer (writer.go), which takes
 // one chunk.
 package chunks

@@ -91,3 +91,10 @@ func (t *Table) Usage() blob.Usage {
 	defer t.mu.Unlock()
 	return blob.AddUsage(t.used[quotaGroup{}], t.used[quotaGroup{listed: true}])
 }
+
+// IsIdle reports whether nothing is counted against any sender, client or pool.
+func (t *Table) IsIdle() bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return len(t.used) == 0
+}

@@ -80,7 +80,8 @@ func (w *Writer) Write(p []byte) (int, error) {
 }
 
 // Commit returns once the chunk is durable, and the blob too if it is now whole.
-// ErrMismatch drops the upload. After another error the chunk can be sent again.
+// ErrMismatch drops the upload, and so does a fault of the disk. After a refusal the chunk
+// can be sent again.
 func (w *Writer) Commit() (Receipt, error) {
 	receipt, err := w.upload.commitChunk(w.file, w.chunk, w.written)
 	return receipt, disk.WrapDiskFull(err)

@@ -28,8 +28,8 @@ type Options struct {
 	// MaxBytes and MaxAge are the limits on the blobs in the bucket.
 	MaxBytes int64
 	MaxAge   time.Duration
-	// ForSync makes a node that only adds to the bucket: it neither follows the journal nor
-	// removes anything, and it accepts a bucket other than the one that the folder last used.
+	// ForSync makes a node that evicts nothing and does not follow the journal. It also accepts
+	// a bucket other than the one that the folder last used.
 	ForSync bool
 
 	// CleanupInterval is how often the node looks for blobs to remove from the bucket.
@@ -73,7 +73,9 @@ type Store interface {
 type Tx interface {
 	// Index returns the index that the transaction writes to.
 	Index() *index.Index
+	// Catalog, KnownBucket and EmptyCatalog are those of index.Tables.
 	Catalog() index.Catalog
+	KnownBucket() (address, identity string)
 	EmptyCatalog() error
 	// MarkDirty must be given the result of each write, or nothing is committed. An error rolls
 	// the whole transaction back.

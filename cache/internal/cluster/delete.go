@@ -11,7 +11,7 @@ import (
 )
 
 // maxRemovalTime is how long after it began a removal may still delete an object. Its
-// markers last far longer, for garbageAge.
+// markers last far longer, for GarbageAge.
 const maxRemovalTime = time.Hour
 
 // removeClaims deletes the claims that choose picks from a blob, and the blob too if none

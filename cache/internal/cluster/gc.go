@@ -13,10 +13,10 @@ import (
 )
 
 const (
-	// garbageAge is the age at which a marker, or a claim with no object, can no longer belong
+	// GarbageAge is the age at which a marker, or a claim with no object, can no longer belong
 	// to work under way. No request can take effect so late, since its signature lasts 15
 	// minutes.
-	garbageAge = 24 * time.Hour
+	GarbageAge = 24 * time.Hour
 	// maxGCQueue bounds the blobs that wait for garbage collection. The next full scan finds
 	// the rest again.
 	maxGCQueue = 16 << 10
@@ -74,14 +74,14 @@ func (n *Node) garbageOf(snap *snapshot) (claims []claimKey, due bool) {
 	case held == nil && len(snap.objects) > 0:
 		return nil, true
 	}
-	abandoned := held == nil && n.bucket.Now().Sub(snap.lastClaimed) > garbageAge
+	abandoned := held == nil && n.bucket.Now().Sub(snap.lastClaimed) > GarbageAge
 	claims = snap.claimsToDrop(func(c blob.StoredClaim) bool { return abandoned || c.Expired(now) })
 	return claims, len(claims) > 0
 }
 
-// staleMarkers returns the markers of a blob that are older than garbageAge.
+// staleMarkers returns the markers of a blob that are older than GarbageAge.
 func (n *Node) staleMarkers(snap *snapshot) []marker {
-	return slices.DeleteFunc(slices.Clone(snap.markers), func(m marker) bool { return n.bucket.Now().Sub(m.modified) <= garbageAge })
+	return slices.DeleteFunc(slices.Clone(snap.markers), func(m marker) bool { return n.bucket.Now().Sub(m.modified) <= GarbageAge })
 }
 
 // collectGarbage deletes what a snapshot shows to be garbage: an expired blob, expired or

@@ -8,7 +8,6 @@ import (
 	"fmt"
 	"io"
 	"math"
-	"net/http"
 	"path/filepath"
 	"slices"
 	"testing"
@@ -200,8 +199,6 @@ func (c *testCluster) hasMetadata(count int) {
 	c.t.Helper()
 	equal(c.t, len(c.Keys(metadataPrefix)), count)
 }
-
-func refuse(w http.ResponseWriter) { http.Error(w, "refused by the test", http.StatusForbidden) }
 
 func equal[T comparable](t *testing.T, got, want T) {
 	t.Helper()

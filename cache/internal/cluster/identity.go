@@ -17,13 +17,11 @@ import (
 // Package cache exports it.
 var ErrOtherBucket = errors.New("the storage folder belongs to another bucket")
 
-// KnownBucket returns the address and identity of the bucket that a store's folder last used.
-// Both are empty for a folder that has never reached one.
-func KnownBucket(store Store) (address, identity string, err error) {
-	err = store.View(func(t index.Tables) error {
-		if t.HasCatalog() {
-			address, identity = t.Catalog().Bucket()
-		}
+// knownBucket returns the address and identity of the bucket that the folder last used. Both
+// are empty for a folder that has never reached one.
+func (n *Node) knownBucket() (address, identity string, err error) {
+	err = n.store.View(func(t index.Tables) error {
+		address, identity = t.KnownBucket()
 		return nil
 	})
 	return address, identity, err
@@ -41,7 +39,7 @@ type formatObject struct {
 // It returns ErrOtherBucket if the bucket lacks the identity that this folder knows, except
 // for a sync.
 func (n *Node) identify(ctx context.Context) (identity string, err error) {
-	address, known, err := KnownBucket(n.store)
+	address, known, err := n.knownBucket()
 	if err != nil {
 		return "", err
 	}

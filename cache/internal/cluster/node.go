@@ -51,6 +51,8 @@ type Node struct {
 	gcQueue hashSet
 	evicted blob.EvictionCounter
 
+	// The workers and JournalGaps are exported so that package cache's tests can drive a node.
+
 	// PublishWorker writes this node's changes to the journal, and FollowWorker applies those
 	// of the other nodes.
 	PublishWorker, FollowWorker *Worker
@@ -91,7 +93,7 @@ func NewNode(store Store, options Options) *Node {
 // briefly to catch up with the other nodes. If the bucket is down, Start fails unless the
 // folder has used that bucket before and this is not a sync.
 func (n *Node) Start(ctx context.Context) error {
-	address, _, err := KnownBucket(n.store)
+	address, _, err := n.knownBucket()
 	if err = errors.Join(err, n.View(n.denylist.load)); err != nil {
 		return err
 	}
@@ -168,7 +170,7 @@ func (n *Node) connect(ctx context.Context) error {
 	var x *index.Index
 	err = n.store.Update(func(tx Tx) error {
 		c := tx.Catalog()
-		if _, known := c.Bucket(); known != "" && known != identity {
+		if _, known := tx.KnownBucket(); known != "" && known != identity {
 			// The catalog describes another bucket. Start again, or all that this one lacks would be
 			// taken for deleted, and its blocks and bans for lifted.
 			tx.MarkDirty(tx.EmptyCatalog())

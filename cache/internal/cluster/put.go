@@ -122,7 +122,7 @@ func (n *Node) adopt(ctx context.Context, snap *snapshot, held *blob.Record, byt
 // Otherwise it starts over.
 func (n *Node) put(ctx context.Context, op *putOp, snap *snapshot) (_ *snapshot, err error) {
 	defer n.queueGCOnFailure(snap.hash, &err)
-	ctx, cancel := context.WithTimeoutCause(ctx, garbageAge/2, fmt.Errorf("%w: the upload to it took too long", blob.ErrUnavailable))
+	ctx, cancel := context.WithTimeoutCause(ctx, GarbageAge/2, fmt.Errorf("%w: the upload to it took too long", blob.ErrUnavailable))
 	defer cancel()
 	for attempt := range maxPutAttempts {
 		if snap, err = n.tryPut(ctx, op, snap, attempt); err != nil {

@@ -13,11 +13,11 @@ import (
 // victimsPerStep is how many blobs a trim removes before it reads the journal again.
 const victimsPerStep = 64
 
-// victim is a blob that, going by the catalog, should be removed or lose an expired claim.
-type victim struct {
+// Victim is a blob that, going by the catalog, should be removed or lose an expired claim.
+type Victim struct {
 	*blob.Record
-	// forSpace is set if the blob was chosen to make room, and not because it has expired.
-	forSpace bool
+	// ForSpace is set if the blob was chosen to make room, and not because it has expired.
+	ForSpace bool
 }
 
 // overLimit reports whether blobs with these totals, together with the rooms, are over the
@@ -43,6 +43,9 @@ func (n *Node) TrimAndWait(ctx context.Context) {
 	}
 }
 
+// TrimOnce has one step of trimming run, and waits for it.
+func (n *Node) TrimOnce(ctx context.Context) error { return n.TrimWorker.Trigger().Wait(ctx) }
+
 // trim catches up with the journal, removes one step's worth of victims and garbage, and
 // triggers another run if there may be more.
 //
@@ -57,7 +60,7 @@ func (n *Node) trim(ctx context.Context) error {
 		return err
 	}
 	queued := n.gcQueue.take(victimsPerStep)
-	err = cmp.Or(parallelAll(ctx, victims, n.evict), parallelAll(ctx, queued, n.snapshotAndCollect))
+	err = cmp.Or(parallelAll(ctx, victims, n.Evict), parallelAll(ctx, queued, n.snapshotAndCollect))
 	if err == nil && (len(victims) > 0 || len(queued) == victimsPerStep) {
 		n.TrimWorker.Trigger()
 	}
@@ -68,26 +71,26 @@ func (n *Node) trim(ctx context.Context) error {
 // again and chooses once more. It keeps a victim for space only if both choices have it.
 // Another node may have given up a room that this one still counts, and the catalog may
 // hear meanwhile of a blob that took its place.
-func (n *Node) chooseVictimsWithRecount(ctx context.Context) ([]victim, error) {
+func (n *Node) chooseVictimsWithRecount(ctx context.Context) ([]Victim, error) {
 	before, err := n.chooseVictims()
-	if err != nil || !slices.ContainsFunc(before, func(v victim) bool { return v.forSpace }) {
+	if err != nil || !slices.ContainsFunc(before, func(v Victim) bool { return v.ForSpace }) {
 		return before, err
 	}
 	if err := n.store.RecountRooms(ctx); err != nil {
 		return nil, err
 	}
 	after, err := n.chooseVictims()
-	return slices.DeleteFunc(after, func(v victim) bool {
-		return v.forSpace && !slices.ContainsFunc(before, func(earlier victim) bool { return earlier.Hash == v.Hash })
+	return slices.DeleteFunc(after, func(v Victim) bool {
+		return v.ForSpace && !slices.ContainsFunc(before, func(earlier Victim) bool { return earlier.Hash == v.Hash })
 	}), err
 }
 
 // chooseVictims returns up to victimsPerStep blobs from the catalog: those with an expired
 // claim, then those past the age limit, then the oldest for as long as the bucket would be
 // over its size limit.
-func (n *Node) chooseVictims() (victims []victim, err error) {
+func (n *Node) chooseVictims() (victims []Victim, err error) {
 	now, maxAge := n.options.Now(), n.options.MaxAge
-	leaves := func(v victim) bool { return v.forSpace || v.Expired(now, maxAge) }
+	leaves := func(v Victim) bool { return v.ForSpace || v.Expired(now, maxAge) }
 	err = n.View(func(c index.Catalog) error {
 		victims = nil
 		totals, err := c.Totals()
@@ -98,7 +101,7 @@ func (n *Node) chooseVictims() (victims []victim, err error) {
 				if found, err = c.RecordAt(table, index.PositionOfKey(key)); err != nil {
 					return
 				}
-				chosen, i := victim{found, forSpace}, slices.IndexFunc(victims, func(v victim) bool { return v.Hash == found.Hash })
+				chosen, i := Victim{found, forSpace}, slices.IndexFunc(victims, func(v Victim) bool { return v.Hash == found.Hash })
 				switch {
 				case i < 0:
 					victims = append(victims, chosen)
@@ -120,9 +123,9 @@ func (n *Node) chooseVictims() (victims []victim, err error) {
 	return victims, err
 }
 
-// evict removes a victim, or its expired claims, if a fresh snapshot still calls for that.
+// Evict removes a victim, or its expired claims, if a fresh snapshot still calls for that.
 // The blob may have been uploaded again since the catalog heard of it.
-func (n *Node) evict(ctx context.Context, chosen victim) error {
+func (n *Node) Evict(ctx context.Context, chosen Victim) error {
 	snap, err := n.takeSnapshot(ctx, chosen.Hash)
 	if err != nil {
 		return err
@@ -135,7 +138,7 @@ func (n *Node) evict(ctx context.Context, chosen victim) error {
 		counted.Expired = one
 	case held.Expired(now, n.options.MaxAge):
 		counted.Aged = one
-	case chosen.forSpace && held.Stored <= chosen.Stored:
+	case chosen.ForSpace && held.Stored <= chosen.Stored:
 		counted.Full = one
 	}
 	if counted.Full.Files > 0 {

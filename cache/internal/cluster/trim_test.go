@@ -24,14 +24,14 @@ func TestSteadyExpiryDoesNotKeepTheBucketOverItsLimit(t *testing.T) {
 	a.options.MaxBytes = 2500
 	oneStep, err := a.chooseVictims()
 	must(t, err)
-	must(t, parallelAll(t.Context(), oneStep, a.evict))
+	must(t, parallelAll(t.Context(), oneStep, a.Evict))
 	a.lists(lasting[1:]...)
 	c.hasObjects(keyOf(lasting[1], ".bin"), keyOf(lasting[2], ".bin"))
 }
 
 func TestOldClaimThatSyncHasJustWrittenIsNotTakenForAbandoned(t *testing.T) {
 	c := newCluster(t)
-	old := newClaimKey(blob.StoredClaim{Owner: alice, Made: time.Now().Add(-2 * garbageAge).UnixNano()}, "text/plain")
+	old := newClaimKey(blob.StoredClaim{Owner: alice, Made: time.Now().Add(-2 * GarbageAge).UnixNano()}, "text/plain")
 	c.write(metadataDir(blob.Hash{})+old.name(), nil)
 	c.join()
 	c.hasMetadata(1)

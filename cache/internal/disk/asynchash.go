@@ -34,8 +34,8 @@ func NewHashBuffers() *HashBuffers {
 	return &HashBuffers{inUse: make(chan struct{}, maxHashBuffers), pool: sync.Pool{New: func() any { return new([hashBufferSize]byte) }}}
 }
 
-// Lent returns how many buffers hold bytes that are waiting to be hashed.
-func (b *HashBuffers) Lent() int { return len(b.inUse) }
+// InUse returns how many buffers hold bytes that are waiting to be hashed.
+func (b *HashBuffers) InUse() int { return len(b.inUse) }
 
 // AsyncHasher computes a SHA-256 on another core, from copies of the bytes, while its
 // caller receives and writes the next ones. It has a goroutine only for each buffer that is
@@ -68,7 +68,8 @@ func (h *AsyncHasher) Add(p []byte) {
 }
 
 // addAsync copies part and hashes it on a new goroutine, after the earlier parts. It
-// returns false, having done nothing, if part is too small or no buffer is free.
+// returns false, having done nothing, if no buffer is free, or if part is small and the
+// hasher is idle.
 func (h *AsyncHasher) addAsync(part []byte) bool {
 	if len(part) < minAsyncBytes && h.isIdle() {
 		return false

@@ -27,7 +27,7 @@ func (b *BackgroundSync) Running() bool { return b.result != nil && len(b.result
 // SyncIfDue starts a sync in the background if the file has grown by BackgroundSyncStride
 // and no sync is running. It returns the error of the previous sync, which the system would
 // not report a second time.
-func (b *BackgroundSync) SyncIfDue(file *os.File, size int64, sync func(*os.File) error) error {
+func (b *BackgroundSync) SyncIfDue(root *Root, file *os.File, size int64) error {
 	if size-b.sizeAtStart < BackgroundSyncStride || b.Running() {
 		return nil
 	}
@@ -40,7 +40,7 @@ func (b *BackgroundSync) SyncIfDue(file *os.File, size int64, sync func(*os.File
 		if synced > pageCacheBytes {
 			dropPageCache(file, pageCacheBytes, synced-pageCacheBytes)
 		}
-		result <- sync(file)
+		result <- root.SyncFile(file)
 	}()
 	return nil
 }

@@ -77,7 +77,7 @@ func (r *Root) CheckFreeSpace(size int64) error {
 	return nil // where free space cannot be measured, the write itself will tell
 }
 
-// CheckFreeSpaceInStrides calls checkFreeSpace for a write at an offset in a file, but only
+// CheckFreeSpaceInStrides calls CheckFreeSpace for a write at an offset in a file, but only
 // if the write reaches a multiple of freeSpaceStride, so that most writes cost no system call.
 func (r *Root) CheckFreeSpaceInStrides(offset int64, size int) error {
 	if (offset+int64(size))/freeSpaceStride == offset/freeSpaceStride {

@@ -56,7 +56,7 @@ func (t Tables) Audit() error {
 // AuditWithCatalog audits the catalog too, if there is one. It is run only when damage is
 // suspected, since the catalog can be far too large to read at each start.
 func (t Tables) AuditWithCatalog() error {
-	if err := t.Audit(); err != nil || !t.HasCatalog() {
+	if err := t.Audit(); err != nil || !t.hasCatalog() {
 		return err
 	}
 	c := t.Catalog()

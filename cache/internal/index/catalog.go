@@ -34,13 +34,13 @@ type TimeRange struct{ Earliest, Latest int64 }
 // Catalog returns the catalog, which must exist.
 func (t Tables) Catalog() Catalog { return Catalog{Tables{t.Table(tableCatalog)}} }
 
-// HasCatalog reports whether the folder has ever been opened with an S3 bucket.
-func (t Tables) HasCatalog() bool { return t.Table(tableCatalog) != nil }
+// hasCatalog reports whether the folder has ever been opened with an S3 bucket.
+func (t Tables) hasCatalog() bool { return t.Table(tableCatalog) != nil }
 
 // CreateCatalog adds an empty catalog to the index, unless it has one.
 func (x *Index) CreateCatalog() error {
 	return x.db.Write(func(tx *bolt.Tx) (created bool, err error) {
-		if (Tables{tx}).HasCatalog() {
+		if (Tables{tx}).hasCatalog() {
 			return false, nil
 		}
 		root, err := tx.CreateBucket([]byte(tableCatalog))
@@ -85,10 +85,13 @@ func (c Catalog) SetComplete(complete bool) error {
 	return c.PutTotals(totals)
 }
 
-// Bucket returns the address and identity of the S3 bucket that the catalog describes. Both
-// are empty if the folder has never reached one.
-func (c Catalog) Bucket() (address, identity string) {
-	meta := c.Table(TableMeta)
+// KnownBucket returns the address and identity of the S3 bucket that the catalog describes.
+// Both are empty if the folder has never reached one.
+func (t Tables) KnownBucket() (address, identity string) {
+	if !t.hasCatalog() {
+		return "", ""
+	}
+	meta := t.Catalog().Table(TableMeta)
 	return string(meta.Get([]byte(keyAddress))), string(meta.Get([]byte(keyIdentity)))
 }
 
@@ -106,7 +109,7 @@ func (c Catalog) JournalCursor() (time.Time, error) {
 	return time.Unix(0, nanoseconds), err
 }
 
-// SetJournalCursor saves the time that journalCursor returns.
+// SetJournalCursor saves the time that JournalCursor returns.
 func (c Catalog) SetJournalCursor(at time.Time) error {
 	return c.putNumbers(TableMeta, []byte(keyCursor), at.UnixNano())
 }
@@ -118,12 +121,12 @@ func (c Catalog) Seen(h blob.Hash) (began TimeRange, err error) {
 	return began, err
 }
 
-// SetSeen saves the time that seen returns.
+// SetSeen saves the time that Seen returns.
 func (c Catalog) SetSeen(h blob.Hash, began TimeRange) error {
 	return c.putNumbers(TableSeen, h[:], began.Earliest, began.Latest)
 }
 
-// DeleteSeen forgets the time that seen returns.
+// DeleteSeen forgets the time that Seen returns.
 func (c Catalog) DeleteSeen(h blob.Hash) error { return c.Table(TableSeen).Delete(h[:]) }
 
 // EachHash visits the hashes in a table that is keyed by hash, from the key start up to and

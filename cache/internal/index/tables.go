@@ -12,7 +12,7 @@ import (
 
 // The names of the tables, each with what its keys and values are.
 const (
-	TableMeta    = "meta"    // keyVersion, keySummary
+	TableMeta    = "meta"    // KeyVersion, keyTotals
 	TableBlobs   = "blobs"   // hash -> record
 	TableUploads = "uploads" // stored, hash: the queue of claimed blobs
 	TableCopies  = "copies"  // stored, hash: the queue of cached copies

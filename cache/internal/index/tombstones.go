@@ -57,7 +57,7 @@ func (t *Tombstones) Add(old, updated *blob.Record) {
 	}
 }
 
-// TimeOf returns what listedAt returned for a blob before it left the list, if that is
+// TimeOf returns what ListedAt returned for a blob before it left the list, if that is
 // still remembered.
 func (t *Tombstones) TimeOf(h blob.Hash, owner blob.Owner) (int64, bool) {
 	t.mu.Lock()

@@ -10,8 +10,8 @@ import (
 
 // Totals is what the indexed blobs take up, by kind.
 type Totals struct {
-	// Complete is set once every file has been indexed. Until then the oldest blob is unknown,
-	// and writes wait.
+	// Complete is set once every file in the folder has been indexed or, in the catalog, once
+	// the whole bucket has been listed. Until then the oldest blob is unknown.
 	Complete        bool
 	Uploads, Copies blob.Usage
 }
