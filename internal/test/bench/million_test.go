@@ -155,8 +155,11 @@ func (t *table) evictionByUpload(b *testing.B, server *launch.Server, tail func(
 // evictionByLimit measures read latency during an eviction that no write waits for. The server
 // must have just started with a limit below what it holds.
 func (t *table) evictionByLimit(b *testing.B, server *launch.Server, tail func() float64, quiet float64) {
+	deadline := time.Now().Add(30 * time.Minute)
 	for runs := 0; runs < 2*warmingRuns || evictions(b, server) == 0; runs++ {
-		tail()
+		if tail(); time.Now().After(deadline) {
+			b.Fatal("the eviction never began")
+		}
 	}
 	var busy float64
 	before := evictions(b, server)

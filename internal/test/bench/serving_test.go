@@ -64,7 +64,8 @@ func (t *table) compare(b *testing.B, what string, h comparison, figure func(out
 
 // awaitQuiet waits until a server has used no CPU for a second, and then flushes the disk.
 func awaitQuiet(b *testing.B, pid int) {
-	for before := time.Duration(-1); ; time.Sleep(time.Second) {
+	deadline := time.Now().Add(30 * time.Minute)
+	for before := time.Duration(-1); time.Now().Before(deadline); time.Sleep(time.Second) {
 		used := cpuTime(b, pid)
 		if used == before {
 			syscall.Sync()
@@ -72,6 +73,7 @@ func awaitQuiet(b *testing.B, pid int) {
 		}
 		before = used
 	}
+	b.Fatal("the server never went idle")
 }
 
 // serving compares Drupe's hits with those of nginx and Varnish.
