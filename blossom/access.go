@@ -15,7 +15,8 @@ import (
 	"github.com/drupe-cache/drupe/wot"
 )
 
-// Mode says who may use a feature. Any other value, the empty one too, means Off.
+// Mode says who may use a feature. A value that is not one of the constants, such as "", means
+// Off.
 type Mode string
 
 // The modes, from closed to open.

@@ -10,7 +10,8 @@ import (
 	"github.com/drupe-cache/drupe/cache"
 )
 
-// Takedown is what becomes of a blob whose hash is blocked. Any other value, the empty one too, means Quarantine.
+// Takedown is what becomes of a blob whose hash is blocked. A value that is not one of the
+// constants, such as "", means Quarantine.
 type Takedown string
 
 // The takedowns.

@@ -22,8 +22,8 @@ func checkMirrorBodySize(size int64) error {
 	return nil
 }
 
-// permitMirror checks the headers of PUT /mirror: the mode, the token and the size of the JSON
-// body.
+// permitMirror checks the headers of PUT /mirror: the access mode, the token and the size of the
+// JSON body.
 func (s *Server) permitMirror(ctx *fasthttp.RequestCtx) (*permit, error) {
 	// 404 is what makes Amethyst upload instead.
 	if !s.options.Mirror.isOn() && s.options.Upload.isOn() {

@@ -50,8 +50,8 @@ func checkReportSize(size int64) error {
 	return nil
 }
 
-// permitReport checks the headers of PUT /report. It can check only the mode and the size, since
-// the signature is in the body.
+// permitReport checks the headers of PUT /report. It can check only the access mode and the size,
+// since the signature is in the body.
 func (s *Server) permitReport(ctx *fasthttp.RequestCtx) (*permit, error) {
 	if !s.options.Report.isOn() {
 		return nil, httperr.New(fiber.StatusNotFound, "reports are turned off on this server")

@@ -56,6 +56,7 @@ type shareHeaders struct {
 	err    error
 }
 
+// has reports whether the request has the named header, with a value that is not empty.
 func (h *shareHeaders) has(name string) bool { return len(h.header.Peek(name)) > 0 }
 
 // required returns the secret in a header, and records an error if it is absent or malformed.

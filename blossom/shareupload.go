@@ -49,8 +49,9 @@ func (s *Server) shareTerms(ctx *fasthttp.RequestCtx) (t share.Terms, err error)
 	return t, nil
 }
 
-// permitShare checks the headers of HEAD and PUT /s/:id/upload: the mode, the token, the terms, the
-// size limit, and whether the store would take the share.
+// permitShare checks the headers of HEAD and PUT /s/:id/upload: the token, whether its signer may
+// make private links, the link's settings (share.Terms), the size limit, and whether the store
+// would take the share.
 func (s *Server) permitShare(ctx *fasthttp.RequestCtx) (p *permit, err error) {
 	header := &ctx.Request.Header
 	p = &permit{}

@@ -46,9 +46,9 @@ type backend interface {
 	// reserveRoom checks bans and the quota for a Room and, if they allow it, calls take before
 	// any other write can use up the quota.
 	reserveRoom(wanted Claim, size int64, take func() error) error
-	// evictFor evicts blobs for a room that has just been committed.
+	// evictFor evicts blobs for a Room that has just been committed.
 	evictFor(room Usage) error
-	// roomsOnDisk returns the rooms that count toward the folder's limits: all that are taken,
+	// roomsOnDisk returns the Rooms that count toward the folder's limits: all that are taken,
 	// and those of them that are committed.
 	roomsOnDisk() (taken, committed Usage)
 }

@@ -33,14 +33,17 @@ func newBucketBackend(s *Store) *bucketBackend {
 	return &bucketBackend{store: s, local: diskBackend{s}, node: node}
 }
 
+// prepareIndex creates the catalog's tables, in which this node records what the bucket holds.
 func (b *bucketBackend) prepareIndex(x *index.Index) error { return x.CreateCatalog() }
 
+// start starts the cluster node, which keeps the catalog in step with the bucket.
 func (b *bucketBackend) start() error { return b.node.Start(b.store.closing) }
 
+// wait returns once the cluster node's background work has stopped.
 func (b *bucketBackend) wait() { b.node.Wait() }
 
-// commit sends an upload to the bucket, and keeps a copy in the folder if there is room. A
-// cached copy goes only to the folder.
+// commit sends an upload to the bucket, and keeps a copy in the folder if there is room. A cached
+// copy goes only to the folder. The bool reports whether the blob is new.
 func (b *bucketBackend) commit(w *Writer, in *blob.Incoming) (Info, bool, error) {
 	if in.Claim == nil {
 		return b.local.commit(w, in)
@@ -64,6 +67,7 @@ func (b *bucketBackend) claim(opened *Blob, wanted Claim) (Info, error) {
 
 // upload reserves the owner's quota, puts a blob and its claim in the bucket, and waits for the
 // bucket to be within its limit. overwrite sends the bytes even if the bucket seems to have them.
+// created reports whether the blob is new.
 func (b *bucketBackend) upload(in *blob.Incoming, bytes io.ReaderAt, overwrite bool) (info Info, created bool, err error) {
 	release, err := b.reserve(*in.Claim, in.Size, in.Hash)
 	if err != nil {
@@ -77,10 +81,12 @@ func (b *bucketBackend) upload(in *blob.Incoming, bytes io.ReaderAt, overwrite b
 	return info, created, err
 }
 
+// release drops an owner's claim on a blob, in the bucket and then in the folder.
 func (b *bucketBackend) release(h Hash, owner Owner) error {
 	return thenLocal(b.node.Release(b.store.closing, h, owner), func() error { return b.local.release(h, owner) })
 }
 
+// remove deletes a blob whatever its claims, from the bucket and then from the folder.
 func (b *bucketBackend) remove(h Hash) error {
 	return thenLocal(b.node.Remove(b.store.closing, h), func() error { return b.local.remove(h) })
 }
@@ -123,6 +129,7 @@ func (b *bucketBackend) describe(local *blob.Record) (Info, error) {
 	return info, nil
 }
 
+// viewList calls read with the index, once the catalog covers the whole bucket.
 func (b *bucketBackend) viewList(read func(index.Tables) error) error {
 	return b.node.ViewWhenComplete(b.store.closing, read)
 }
@@ -135,10 +142,11 @@ func (b *bucketBackend) guessType(r *blob.Record) string {
 // localRecordChanged does nothing, since lists come from the catalog.
 func (b *bucketBackend) localRecordChanged(_, _ *blob.Record) {}
 
+// evictFor has the bucket trimmed to its limit, and waits a limited time for that.
 func (b *bucketBackend) evictFor(Usage) error {
 	b.node.TrimAndWait(b.store.closing)
 	return nil
 }
 
-// roomsOnDisk returns zeros, since the rooms are in the bucket.
+// roomsOnDisk returns zeros, since the contents of Rooms are in the bucket and not in the folder.
 func (b *bucketBackend) roomsOnDisk() (taken, committed Usage) { return Usage{}, Usage{} }

@@ -15,6 +15,8 @@ func blockEntry(h Hash) cluster.DenyEntry { return cluster.DenyEntry{ID: h} }
 
 func banEntry(owner Owner) cluster.DenyEntry { return cluster.DenyEntry{IsBan: true, ID: owner} }
 
+// block records a block in the bucket, and in the folder too if that has the blob or a block on
+// it. With discard the blob is deleted, and otherwise it is quarantined.
 func (b *bucketBackend) block(h Hash, d Decision, discard bool) (Block, error) {
 	quarantined, err := b.node.Block(b.store.closing, h, d, discard)
 	if err != nil {
@@ -28,6 +30,8 @@ func (b *bucketBackend) block(h Hash, d Decision, discard bool) (Block, error) {
 	return block, err
 }
 
+// unblock lifts a block in the bucket and in the folder, or returns ErrNotBarred if neither has
+// one. restored reports whether the blob is held again.
 func (b *bucketBackend) unblock(h Hash) (restored bool, err error) {
 	switch err := b.node.Undeny(b.store.closing, blockEntry(h)); {
 	case err == nil && !b.local.isBlocked(h):
@@ -42,6 +46,7 @@ func (b *bucketBackend) ban(owner Owner, d Decision) error {
 	return b.node.Deny(b.store.closing, banEntry(owner), cluster.DenyObject{StoredDecision: blob.NewStoredDecision(d)})
 }
 
+// unban lifts a ban in the bucket and in the folder, or returns ErrNotBarred if neither has one.
 func (b *bucketBackend) unban(owner Owner) error {
 	err := b.node.Undeny(b.store.closing, banEntry(owner))
 	if (err == nil || errors.Is(err, ErrNotBarred)) && b.local.isBanned(owner) {

@@ -81,6 +81,8 @@ func (b *bucketBackend) admitClaim(wanted Claim, size int64, oneOf ...Hash) erro
 	return b.checkClaim(wanted, size, oneOf...)
 }
 
+// reserveRoom checks bans and the quota for a Room and, if they allow it, calls take. It holds
+// b.reserved.mu throughout, so no upload to this node can use up the quota in between.
 func (b *bucketBackend) reserveRoom(wanted Claim, size int64, take func() error) error {
 	b.reserved.mu.Lock()
 	defer b.reserved.mu.Unlock()

@@ -12,6 +12,7 @@ import (
 // diskBackend is the backend that keeps everything in the storage folder and its index.
 type diskBackend struct{ store *Store }
 
+// prepareIndex does nothing, since this backend has no tables of its own.
 func (diskBackend) prepareIndex(*index.Index) error { return nil }
 
 // start warns if the folder has been used with a bucket, whose settings may have been lost.
@@ -28,8 +29,11 @@ func (d diskBackend) start() error {
 	return nil
 }
 
+// wait returns at once, since the Store itself waits for all the work on the folder.
 func (diskBackend) wait() {}
 
+// commit moves a Writer's verified temp file into place as a blob, and evicts what is then over
+// the limits. created reports whether the blob is new.
 func (diskBackend) commit(w *Writer, in *blob.Incoming) (info Info, created bool, err error) {
 	err = w.commitLocal(in.Hash, func(b *batch) (err error) {
 		info, created, err = b.put(in)
@@ -55,10 +59,13 @@ func (d diskBackend) release(h Hash, owner Owner) error {
 
 func (d diskBackend) remove(h Hash) error { return d.store.changeBlob(h, (*batch).remove) }
 
+// lookUp returns a blob's record in the index, or nil. The blob may have expired or be blocked.
 func (d diskBackend) lookUp(h Hash) (*blob.Record, error) { return d.store.find(h) }
 
+// describe returns what clients are told about a blob. It never fails.
 func (d diskBackend) describe(local *blob.Record) (Info, error) { return d.store.info(local), nil }
 
+// viewList calls read with the index, once that knows every blob in the folder.
 func (d diskBackend) viewList(read func(index.Tables) error) error {
 	return d.store.viewWhenReady(read)
 }
@@ -78,6 +85,8 @@ func (d diskBackend) localRecordChanged(old, updated *blob.Record) {
 	d.store.tombstones.Add(old, updated)
 }
 
+// admitClaim checks blocks, bans and the quota early, for Store.AdmitClaim. If the quota is full,
+// it drops expired claims and checks once more.
 func (d diskBackend) admitClaim(wanted Claim, size int64, oneOf ...Hash) error {
 	s := d.store
 	if err := s.checkDenylist(&wanted, oneOf...); err != nil || wanted.Quota == 0 {
@@ -92,6 +101,8 @@ func (d diskBackend) admitClaim(wanted Claim, size int64, oneOf ...Hash) error {
 	return err
 }
 
+// reserveRoom checks bans and the quota for a Room and, if they allow it, calls take. Both happen
+// in one batch, so no other write can use up the quota in between.
 func (d diskBackend) reserveRoom(wanted Claim, size int64, take func() error) error {
 	if err := d.store.awaitIndex(); err != nil {
 		return err
@@ -104,6 +115,7 @@ func (d diskBackend) reserveRoom(wanted Claim, size int64, take func() error) er
 	})
 }
 
+// evictFor evicts blobs to make space for a Room of this size that has just been committed.
 func (d diskBackend) evictFor(room Usage) error {
 	blobs, err := d.store.Usage()
 	if err != nil {
@@ -112,6 +124,7 @@ func (d diskBackend) evictFor(room Usage) error {
 	return d.store.trim(blob.AddUsage(blobs, blob.NegateUsage(room)), d.store.options.throttledWait, false)
 }
 
+// roomsOnDisk returns the usage of all Rooms, and of those whose contents are stored.
 func (d diskBackend) roomsOnDisk() (taken, committed Usage) { return d.store.rooms.totals() }
 
 func (d diskBackend) block(h Hash, decision Decision, discard bool) (Block, error) {

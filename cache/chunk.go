@@ -60,6 +60,7 @@ func (s *Store) loadChunks() (err error) {
 // chunkStore implements chunks.Store, so that Store itself need not export these methods.
 type chunkStore struct{ store *Store }
 
+// CheckSize returns ErrTooLarge if an upload of this size could never be stored.
 func (c chunkStore) CheckSize(size int64) error {
 	if !c.store.limits.uploads.allows(Usage{Bytes: size}) {
 		return ErrTooLarge
@@ -67,7 +68,8 @@ func (c chunkStore) CheckSize(size int64) error {
 	return nil
 }
 
-// Commit wraps the upload's file in a Writer, so that it is stored like any other upload.
+// Commit wraps the upload's file in a Writer, so that it is stored like any other upload. The
+// bool reports whether the blob is new.
 func (c chunkStore) Commit(whole chunks.Assembled, claim Claim) (Info, bool, error) {
 	w := Writer{
 		store: c.store, path: whole.Path, file: whole.File, size: whole.Size,
@@ -80,6 +82,7 @@ func (c chunkStore) Commit(whole chunks.Assembled, claim Claim) (Info, bool, err
 	return info, created, err
 }
 
+// CheckHeld returns nil if the blob's file can be opened, and otherwise the error of Store.Get.
 func (c chunkStore) CheckHeld(h Hash) error {
 	opened, err := c.store.Get(h)
 	if err != nil {
@@ -90,6 +93,8 @@ func (c chunkStore) CheckHeld(h Hash) error {
 
 func (c chunkStore) Claim(h Hash, wanted Claim) (Info, error) { return c.store.Claim(h, wanted) }
 
+// ClaimSince describes an owner's claim on a blob, and reports whether the claim is in force and
+// was made no earlier than since, which is in Unix nanoseconds.
 func (c chunkStore) ClaimSince(h Hash, owner Owner, since int64) (Info, bool) {
 	s := c.store
 	now := s.options.Now()

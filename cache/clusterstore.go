@@ -23,6 +23,7 @@ func (c clusterStore) Update(apply func(cluster.Tx) error) error {
 
 func (c clusterStore) Blocked(h Hash) bool { return c.store.Blocked(h) }
 
+// LiftLocal lifts the folder's own block or ban, if it has one from before it used the bucket.
 func (c clusterStore) LiftLocal(entry cluster.DenyEntry) (err error) {
 	switch s := c.store; {
 	case entry.IsBan && s.bans.Has(entry.ID):
@@ -33,6 +34,7 @@ func (c clusterStore) LiftLocal(entry cluster.DenyEntry) (err error) {
 	return err
 }
 
+// RoomBytes returns the size of the Rooms whose contents are stored.
 func (c clusterStore) RoomBytes() int64 {
 	_, committed := c.store.rooms.totals()
 	return committed.Bytes
@@ -40,6 +42,7 @@ func (c clusterStore) RoomBytes() int64 {
 
 func (c clusterStore) RecountRooms(ctx context.Context) error { return c.store.rooms.refresh(ctx) }
 
+// CatalogComplete is called after each full scan of the bucket. It runs demoteUploads.
 func (c clusterStore) CatalogComplete() error { return c.store.demoteUploads() }
 
 // clusterTx implements cluster.Tx on a batch.

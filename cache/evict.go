@@ -91,10 +91,10 @@ func (s *Store) trim(baseline Usage, timeout time.Duration, thorough bool) (err 
 	return err
 }
 
-// overLimit reports whether blobs should be evicted, because they and the committed rooms
-// are over the folder's limits. Until adopted files are verified, the blobs may also stay
-// as large as baseline, since the excess may be damaged files, which must not evict good
-// ones.
+// overLimit reports whether blobs should be evicted, because they and the committed Rooms (space
+// reserved for private links) are over the folder's limits. Until adopted files are verified, the
+// blobs may also stay as large as baseline, since the excess may be damaged files, which must not
+// evict good ones.
 func (b *batch) overLimit(baseline Usage) bool {
 	if b.index.Verified.Load() {
 		baseline = Usage{}
@@ -158,7 +158,7 @@ func (b *batch) removeExpired(budget int) (int, error) {
 	return budget, nil
 }
 
-// nextVictim returns the blob to evict next for room: the oldest, or the sieve's choice. If
+// nextVictim returns the blob to evict next to make space: the oldest, or the sieve's choice. If
 // uploads are protected, it picks one only when no cached copy is left.
 func (b *batch) nextVictim() (*blob.Record, error) {
 	hand, queues := 0, []string{index.TableUploads, index.TableCopies}

@@ -19,7 +19,7 @@ const (
 type limits struct {
 	// disk bounds the files in the storage folder.
 	disk capacity
-	// uploads bounds uploads and rooms, wherever the backend keeps them.
+	// uploads bounds uploads and Rooms, wherever the backend keeps them.
 	uploads capacity
 	// protectUploads evicts cached copies first, and never an upload to make room for a copy.
 	protectUploads bool
@@ -59,8 +59,8 @@ func (c capacity) allows(u Usage) bool {
 	return (c.bytes == 0 || u.Bytes <= c.bytes) && (c.files == 0 || u.Files <= c.files)
 }
 
-// checkFits returns an error if a file of this size would not fit even with every blob
-// evicted: ErrTooLarge if it never can, and ErrNoSpace if the given rooms are in its way.
+// checkFits returns an error if a file of this size would not fit even with every blob evicted:
+// ErrTooLarge if it never can, and ErrNoSpace if the space reserved by Rooms is in its way.
 func (c capacity) checkFits(size int64, rooms Usage) error {
 	switch {
 	case !c.allows(Usage{Bytes: size}):

@@ -52,7 +52,7 @@ type Options struct {
 	// forSync is set by Sync. The store then evicts nothing, and removes no blob that has not
 	// expired from the folder or the bucket.
 	forSync bool
-	// Tests set these, to watch or fail each fsync and to shorten or lengthen waits.
+	// fsync and the waits below are set by tests, to watch or fail each sync and to change timing.
 	fsync                                                func(*os.File) error
 	indexWait, throttledWait, pollInterval, removalPause time.Duration
 }

@@ -57,8 +57,9 @@ func (b *batch) put(in *blob.Incoming) (info Info, created bool, err error) {
 	return b.store.claimInfo(r, made), !held, nil
 }
 
-// hasRoomForCopy reports whether a cached copy of this size may be stored. It may not if
-// protected uploads and rooms leave it no space.
+// hasRoomForCopy reports whether a cached copy of this size may be stored. With
+// Options.ProtectUploads, it must fit beside all uploads and Rooms (space reserved for private
+// links), since neither is evicted for it.
 func (b *batch) hasRoomForCopy(size int64) bool {
 	rooms, _ := b.store.backend.roomsOnDisk()
 	uploads := blob.AddUsage(b.totals.Uploads, rooms)

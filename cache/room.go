@@ -16,11 +16,11 @@ type Room struct {
 	store *Store
 	owner Owner
 	usage Usage
-	// rooms.mu guards these.
+	// committed and released are guarded by rooms.mu.
 	committed, released bool
 }
 
-// rooms keeps the totals of all the Rooms that have not been released.
+// rooms keeps the totals of all the Rooms (reservations of storage) that have not been released.
 type rooms struct {
 	mu sync.Mutex // guards the rest
 	// taken counts them all, and committed those whose contents are stored. Only the committed
@@ -30,22 +30,22 @@ type rooms struct {
 	recount          func(context.Context) error
 }
 
-// totals returns the usage of all rooms, and of the committed ones.
+// totals returns the usage of all Rooms, and of the committed ones.
 func (r *rooms) totals() (taken, committed Usage) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	return r.taken, r.committed
 }
 
-// ownerUsage returns the usage of one owner's rooms.
+// ownerUsage returns the usage of one owner's Rooms.
 func (r *rooms) ownerUsage(owner Owner) Usage {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	return r.byOwner[owner]
 }
 
-// charge adds a change to the total of all rooms, and to the owner's. The caller holds
-// r.mu.
+// charge adds change, which may be negative, to the space that all Rooms have reserved, and to
+// the owner's part of it. The caller holds r.mu.
 func (r *rooms) charge(owner Owner, change Usage) {
 	r.taken = blob.AddUsage(r.taken, change)
 	if r.byOwner[owner] = blob.AddUsage(r.byOwner[owner], change); r.byOwner[owner] == (Usage{}) {

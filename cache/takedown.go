@@ -138,8 +138,8 @@ func (s *Store) Unblock(h Hash) (restored bool, err error) {
 	return s.backend.unblock(h)
 }
 
-// unblockLocal lifts a block that is kept in the folder, and restores the blob from
-// quarantine.
+// unblockLocal lifts a block that is kept in the folder, and restores the blob from quarantine.
+// restored reports whether the blob is held again.
 func (s *Store) unblockLocal(h Hash) (restored bool, err error) {
 	s.blocksMu.Lock()
 	defer s.blocksMu.Unlock()

@@ -20,9 +20,10 @@ const verifyCommitBytes = 64 << 20
 // verifyResult is the result of hashing a file that the store did not write, or that has
 // changed size.
 type verifyResult struct {
-	hash      Hash
-	path      string
-	stat      fs.FileInfo
+	hash Hash
+	path string
+	stat fs.FileInfo
+	// intact is set if the file hashes to its name.
 	intact    bool
 	mediaType string
 }

@@ -130,9 +130,9 @@ func (d *download) fetchAndStore() (info cache.Info, stored bool, err error) {
 	return info, true, nil
 }
 
-// copyToSpool copies the transfer into the scratch, and tells the spool's readers of each
-// write. If the disk has no room, a small blob moves to memory and a large one fails with
-// errNoRoom. It returns nil at the end of the bytes, and does not check the hash.
+// copyToSpool copies the transfer into s, the download's temporary storage, and tells the spool's
+// readers of each write. If the disk has no room, a small blob moves to memory and a large one
+// fails with errNoRoom. It returns nil at the end of the bytes, and does not check the hash.
 func (d *download) copyToSpool(s *scratch, t *transfer, declaredType string) error {
 	buffer, checked, checkedSize := bufferFor(t.size), time.Now(), int64(0)
 	for large, ended := false, false; !ended; {

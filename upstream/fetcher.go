@@ -35,7 +35,8 @@ import (
 	"github.com/drupe-cache/drupe/cache"
 )
 
-// Mode says how a miss is answered. Any other value, the empty one too, means Proxy.
+// Mode says how a miss is answered. A value that is not one of the constants, such as "", means
+// Proxy.
 type Mode string
 
 // The modes.

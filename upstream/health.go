@@ -30,7 +30,7 @@ type Health struct {
 	Requests, Failures int64
 	// Latency is the time to an answer's headers, averaged over recent requests.
 	Latency time.Duration
-	// Each of these times is zero if there is none.
+	// LastSuccess, LastFailure and RestingUntil are each zero if there is no such time.
 	LastSuccess, LastFailure, RestingUntil time.Time
 	LastError                              string
 }

@@ -70,7 +70,8 @@ type playlistJob struct {
 	seen             map[cache.Hash]bool
 	mirrored, failed int
 	lastFailure      error
-	tooLong          bool
+	// tooLong is set if files were left out, because there were more than maxPlaylistFiles.
+	tooLong bool
 }
 
 // run mirrors the playlist's files level by level, HLSConcurrency at a time and down to

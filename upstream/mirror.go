@@ -41,9 +41,9 @@ func (f *Fetcher) Mirror(ctx context.Context, m Mirror) (info cache.Info, create
 	return info, created, err
 }
 
-// mirror stores or claims one blob, without following a playlist, and charges the blob's
-// size to allowance. Concurrent mirrors of the same hash and URL wait for one download,
-// and each fetches for itself only if that did not store the blob.
+// mirror stores or claims one blob, without following a playlist, and charges the blob's size to
+// allowance. Concurrent mirrors of the same hash and URL wait for one download, and each fetches
+// for itself only if that did not store the blob. created reports whether the blob is new.
 func (f *Fetcher) mirror(ctx context.Context, m Mirror, allowance *budget) (info cache.Info, created bool, err error) {
 	if err := f.admit(m, 0); err != nil {
 		return cache.Info{}, false, err
@@ -168,9 +168,8 @@ func (f *Fetcher) serverCandidates(m Mirror) (*candidates, error) {
 	return nil, fmt.Errorf("%w: the URL is this server's own, and it does not hold the blob", ErrSourceFailed)
 }
 
-// receive downloads a mirror's whole blob from one source into a scratch, and checks its
-// hash. It stops early if the store would refuse the claim. The caller must close the
-// result.
+// receive downloads a mirror's whole blob from one source into temporary storage, and checks its
+// hash. It stops early if the store would refuse the claim. The caller must close the result.
 func (f *Fetcher) receive(ctx context.Context, m Mirror, from source, onProgress func()) (*receivedBlob, error) {
 	t := &transfer{fetcher: f, ctx: ctx, fallbacks: func() *candidates { return &candidates{} }, limit: f.limitFor(from), end: -1, size: -1}
 	if m.MaxBytes > 0 && (t.limit == 0 || m.MaxBytes < t.limit) {

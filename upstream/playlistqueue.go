@@ -12,7 +12,7 @@ import (
 const (
 	maxRunningPlaylists         = 8
 	maxRunningPlaylistsPerOwner = 2
-	// These count the playlists that wait as well as those that run.
+	// maxPlaylists and maxPlaylistsPerOwner count the playlists that wait as well as those that run.
 	maxPlaylists         = 256
 	maxPlaylistsPerOwner = 32
 )

@@ -14,13 +14,15 @@ const tooLargeGrace = time.Second
 // attempt tries one source until ctx ends. It calls onProgress whenever the source makes
 // progress, which delays the start of the next candidate. The value that it returns must
 // stay usable after ctx ends.
-type attempt[T io.Closer] func(ctx context.Context, from source, alive func()) (T, error)
+type attempt[T io.Closer] func(ctx context.Context, from source, onProgress func()) (T, error)
 
 // outcome is the result of one candidate in a race: a value or an error from a source, or
 // the sources that an author's look-up found.
 type outcome[T io.Closer] struct {
 	// number is the candidate's place in the order of starting, from 1.
-	number  int
+	number int
+	// won is set if the source gave a value. Several candidates may do so: the race returns the
+	// first value, and closes the others.
 	won     bool
 	value   T
 	err     error

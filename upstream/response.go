@@ -45,7 +45,8 @@ type sourceResponse struct {
 	url          *url.URL
 	declaredType string
 	// size is the whole blob's, or -1 if the source does not give it.
-	size    int64
+	size int64
+	// partial is set if the source answered with a range (206), or is the bucket.
 	partial bool
 	// encoded is set for a compressed body. Such a body cannot be asked for in parts,
 	// since a range would count compressed bytes.

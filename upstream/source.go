@@ -97,7 +97,8 @@ func parseHint(hint string, h cache.Hash) (parsed parsedHint, ok bool) {
 	return parsed, true
 }
 
-// HashInURL returns the blob that a URL names by ending in /<sha256>[.<extension>].
+// HashInURL returns the blob that a URL names by ending in /<sha256>[.<extension>], or false if
+// it names none.
 func HashInURL(u *url.URL) (cache.Hash, bool) {
 	digits, _, _ := strings.Cut(path.Base(u.Path), ".")
 	return cache.ParseHash(digits)

@@ -65,6 +65,7 @@ type transfer struct {
 // transfer reads on.
 type position struct{ offset, size int64 }
 
+// position returns the transfer's current offset, with the blob's size as far as it is known.
 func (t *transfer) position() position { return position{t.offset, t.size} }
 
 // begin races the candidates for the transfer's first response. It must succeed before

@@ -28,6 +28,7 @@ type Policy struct {
 // address returns the public URL with no trailing slash.
 func (p Policy) address() string { return strings.TrimRight(p.PublicURL.String(), "/") }
 
+// hasShares reports whether the server offers private links.
 func (p Policy) hasShares() bool { return p.Share != "" && p.Share != "off" }
 
 // infoResponse is the JSON of /_info.

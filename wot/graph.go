@@ -47,7 +47,7 @@ func (s Standing) Trusted() bool {
 
 // GraphStatus describes the web of trust that is in use.
 type GraphStatus struct {
-	// These count keys by their Reason.
+	// Listed, Followed, FollowedByFollows and Muted count keys by their Reason.
 	Listed, Followed, FollowedByFollows, Muted int
 	// FollowLists is how many of the followed keys have a list that is known.
 	FollowLists  int

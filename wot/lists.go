@@ -83,7 +83,8 @@ type lookUp struct {
 	deadline time.Time
 
 	pendingRelays int
-	anyAnswered   bool
+	// anyAnswered is set once a relay has finished without failing, with a list or with none.
+	anyAnswered bool
 }
 
 // shortenWait moves the clients' deadline to wait from now, if that is earlier.

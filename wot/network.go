@@ -46,7 +46,7 @@ type Options struct {
 	Now func() time.Time
 	Log zerolog.Logger
 
-	// Tests shorten these.
+	// timing and maxLists are fields so that tests can lower them.
 	timing   timing
 	maxLists int
 }

@@ -30,6 +30,8 @@ type session struct {
 	// early rather than back off, and waits less for a silent relay.
 	interactive bool
 
+	// sawEvent and sawEOSE record whether the relay has sent a wanted event, and an EOSE (end of
+	// stored events), in this session.
 	sawEvent, sawEOSE bool
 	// omitsEOSE is set for a relay that sends no EOSE, so that only its silence shows that
 	// it has no more.

@@ -30,7 +30,8 @@ type socket struct {
 
 	// authID is the id of the event that we sent in answer to the relay's challenge
 	// (NIP-42), or "" before that.
-	authID        string
+	authID string
+	// authenticated is set once the relay has accepted that event.
 	authenticated bool
 }
 

@@ -22,6 +22,7 @@ type healthCommand struct {
 	AcmeDomains config.Domains `type:"setting" placeholder:"NAMES" help:"If there are any, it speaks TLS."`
 }
 
+// Run prints "ok" if the server answers /healthz with 200, and otherwise returns an error.
 func (c *healthCommand) Run(command *kong.Context, p console.Process, flags config.Flags) error {
 	if err := config.LoadSubset(command, p, flags); err != nil {
 		return err

@@ -27,6 +27,8 @@ func (*verifyCommand) Help() string {
 	return "A server may be running on the folder. The exit code is 1 if damaged or unreadable files are left in place."
 }
 
+// Run hashes every blob and prints the damage and a summary. It returns an error if a file could
+// not be read, or is damaged and was not set aside.
 func (c *verifyCommand) Run(command *kong.Context, p console.Process, flags config.Flags) error {
 	if err := config.LoadSubset(command, p, flags); err != nil {
 		return err

@@ -76,6 +76,8 @@ func (s Server) blobURL(hash, mediaType string) string {
 	return Server{URL: cmp.Or(s.Public, s.URL)}.urlFor(hash + "." + media.Extension(mediaType)).String()
 }
 
+// isPrintableURL reports whether text is an http or https URL that is safe to show: visible
+// ASCII, no longer than maxURLLength, and with no user or password.
 func isPrintableURL(text string) bool {
 	u, err := url.Parse(text)
 	return err == nil && (u.Scheme == "http" || u.Scheme == "https") && u.Host != "" && u.User == nil &&

@@ -139,7 +139,7 @@ func (d *download) open(ctx context.Context) (*http.Response, error) {
 	return d.open(ctx)
 }
 
-// begin empties the scratch and resets the hash, for a response that starts at the first byte. It
+// begin empties d.into and resets the hash, for a response that starts at the first byte. It
 // fails if the response's length differs from the URI's sz.
 func (d *download) begin(response *http.Response) error {
 	d.hasher.Reset()
@@ -153,8 +153,8 @@ func (d *download) begin(response *http.Response) error {
 	return d.into.Truncate(0)
 }
 
-// Write appends p to the scratch and hashes it. It returns ErrMismatch for bytes beyond the
-// expected size.
+// Write appends p to d.into, where the bytes wait to be verified, and hashes it. It returns
+// ErrMismatch for bytes beyond the expected size.
 func (d *download) Write(p []byte) (int, error) {
 	if d.total >= 0 && d.done+int64(len(p)) > d.total {
 		return 0, fmt.Errorf("%w: %s sent more than the blob's %d bytes", ErrMismatch, originOf(d.source.url), d.total)

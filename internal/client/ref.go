@@ -35,7 +35,7 @@ type Ref struct {
 	// hashAt is where in the URL's path the hash begins.
 	hashAt int
 
-	// These are the xs, as and sz of a URI. An unknown size is 0.
+	// hints, authors and size are the xs, as and sz of a URI. An unknown size is 0.
 	hints   []string
 	authors [][32]byte
 	size    int64

@@ -18,11 +18,12 @@ var errStalled = errors.New("nothing came or went for too long")
 // watchdog cancels a request when no bytes have moved for the idle time, and works out why a
 // request failed.
 type watchdog struct {
-	ctx       context.Context
-	cancel    context.CancelCauseFunc
-	timer     *time.Timer
-	idle      time.Duration
-	origin    string
+	ctx    context.Context
+	cancel context.CancelCauseFunc
+	timer  *time.Timer
+	idle   time.Duration
+	origin string
+	// connected is set once the request has a connection.
 	connected atomic.Bool
 }
 

@@ -66,6 +66,8 @@ var formats = []format{
 	{[]string{"text/xml", "application/xml"}, []string{"xml"}, "text"},
 }
 
+// formatOfType returns the format for essence, a media type without its parameters, or false if
+// it is not in formats.
 func formatOfType(essence string) (format, bool) {
 	for _, f := range formats {
 		if slices.Contains(f.types, essence) {

@@ -106,6 +106,8 @@ func Inert(mediaType string) bool {
 	return essence == "application/pdf" || isMedia(essence) && !strings.Contains(essence, "xml")
 }
 
+// isMedia reports whether essence, a media type without its parameters, is an image, audio or
+// video type.
 func isMedia(essence string) bool {
 	major, _, _ := strings.Cut(essence, "/")
 	return major == "image" || major == "audio" || major == "video"

@@ -39,6 +39,7 @@ func (b *bucketBackend) prepare(ctx context.Context) error {
 	return err
 }
 
+// list returns the objects in recordFolder or contentFolder.
 func (b *bucketBackend) list(ctx context.Context, folder string) (items []listEntry, err error) {
 	objects, err := b.bucket.ListAll(ctx, bucketRoot+folder)
 	for _, object := range objects {
@@ -47,6 +48,7 @@ func (b *bucketBackend) list(ctx context.Context, folder string) (items []listEn
 	return items, err
 }
 
+// read returns a share's record and its ETag as the version, or ErrUnknown if there is no record.
 func (b *bucketBackend) read(ctx context.Context, id shareformat.ID) ([]byte, string, error) {
 	text, etag, err := b.bucket.ReadWithETag(ctx, bucketRoot+recordFolder+id.String(), maxRecordSize)
 	if errors.Is(err, s3.ErrNotFound) {
@@ -55,6 +57,8 @@ func (b *bucketBackend) read(ctx context.Context, id shareformat.ID) ([]byte, st
 	return text, etag, err
 }
 
+// swap writes a record if the stored one has the ETag version or, for "", if there is none.
+// Otherwise it returns s3.ErrChanged.
 func (b *bucketBackend) swap(ctx context.Context, id shareformat.ID, text []byte, version string) error {
 	if err := b.prepare(ctx); err != nil {
 		return err
@@ -72,6 +76,8 @@ func (b *bucketBackend) putContent(ctx context.Context, name string, written *ca
 	return err
 }
 
+// openContent streams a content's bytes from start up to end, or returns errLost if it is absent.
+// size is that of the whole content. A read that takes longer than stallTimeout fails.
 func (b *bucketBackend) openContent(ctx context.Context, name string, start, end, size int64) (io.ReadCloser, error) {
 	ctx, cancel := context.WithCancel(ctx)
 	body, err := b.bucket.Stream(ctx, bucketRoot+contentFolder+name, start, end, size)

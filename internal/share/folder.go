@@ -20,6 +20,7 @@ type folderBackend struct{ blobs *cache.Store }
 // anyVersion is the version of every record that exists in a folder.
 const anyVersion = "present"
 
+// prepare durably creates the folders for records and contents, if they are missing.
 func (f folderBackend) prepare(context.Context) (err error) {
 	for _, folder := range []string{recordFolder, contentFolder} {
 		err = errors.Join(err, os.MkdirAll(f.blobs.StatePath(folder), 0o700))
@@ -30,6 +31,7 @@ func (f folderBackend) prepare(context.Context) (err error) {
 	return err
 }
 
+// list returns the entries of recordFolder or contentFolder. A missing folder counts as empty.
 func (f folderBackend) list(_ context.Context, folder string) (items []listEntry, err error) {
 	entries, err := os.ReadDir(f.blobs.StatePath(folder))
 	for _, entry := range entries {
@@ -50,6 +52,8 @@ func (f folderBackend) open(name string, ifAbsent error) (*os.File, error) {
 	return file, err
 }
 
+// read returns a share's record, or ErrUnknown if there is none. The version is always
+// anyVersion.
 func (f folderBackend) read(_ context.Context, id shareformat.ID) ([]byte, string, error) {
 	file, err := f.open(recordFolder+id.String(), ErrUnknown)
 	if err != nil {
@@ -60,6 +64,8 @@ func (f folderBackend) read(_ context.Context, id shareformat.ID) ([]byte, strin
 	return text, anyVersion, err
 }
 
+// swap writes a record. The version "" means that there must be none yet, and gives s3.ErrChanged
+// if there is. Other versions are not compared, since the caller holds the share's lock.
 func (f folderBackend) swap(_ context.Context, id shareformat.ID, text []byte, version string) error {
 	name := recordFolder + id.String()
 	if _, err := os.Lstat(f.blobs.StatePath(name)); err == nil && version == "" {
@@ -76,6 +82,7 @@ func (f folderBackend) putContent(_ context.Context, name string, written *cache
 	return written.CommitState(contentFolder + name)
 }
 
+// openContent returns a content's bytes from start up to end, or errLost if it is absent.
 func (f folderBackend) openContent(_ context.Context, name string, start, end, _ int64) (io.ReadCloser, error) {
 	file, err := f.open(contentFolder+name, errLost)
 	if err != nil {

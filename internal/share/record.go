@@ -127,9 +127,10 @@ func (r *record) checkOpen(now time.Time) error {
 	return nil
 }
 
-// neededUntil returns the time until which the content must be kept, unless the record changes.
-// That is the later of an open link's expiry and the expiry of the last lease. It is 0 for a link
-// that is revoked or released.
+// neededUntil returns the Unix time until which the content must be kept, unless the record
+// changes. That is the later of the link's expiry, if it can still be claimed, and the expiry of
+// the last lease (a reader's time to finish a download). It is 0 if the link is revoked, or its
+// content has been given up (Released).
 func (r *record) neededUntil(now time.Time) (until int64) {
 	if r.Released || r.Revoked != 0 {
 		return 0

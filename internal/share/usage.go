@@ -8,9 +8,9 @@ import (
 	"github.com/drupe-cache/drupe/internal/shareformat"
 )
 
-// usageTable is this node's table of the shares that have content: the room that each takes in the
-// blob store, and when each is due to be released. It may be out of date, so claims go by the
-// stored records and never by this table.
+// usageTable is this node's table of the shares that have content: the cache.Room that each takes
+// in the blob store, and when each is due to be released. It may be out of date, so claims go by
+// the stored records and never by this table.
 type usageTable struct {
 	mu      sync.Mutex // guards the fields below
 	entries map[shareformat.ID]*usageEntry
@@ -34,8 +34,8 @@ type usageEntry struct {
 	seen time.Time
 }
 
-// put adds or replaces a share's entry. The entry keeps its old room if its owner and content are
-// unchanged. Otherwise any old room is released, and count is called, with mu held, for the new
+// put adds or replaces a share's entry. The entry keeps its old Room if its owner and content are
+// unchanged. Otherwise any old Room is released, and count is called, with mu held, for the new
 // one.
 func (t *usageTable) put(id shareformat.ID, e usageEntry, count func() *cache.Room) {
 	t.mu.Lock()
@@ -72,7 +72,7 @@ func (t *usageTable) firstDueAfter(now time.Time) time.Time {
 	return time.Unix(t.nextDue, 0)
 }
 
-// remove deletes a share's entry, if it has one, and releases its room.
+// remove deletes a share's entry, if it has one, and releases its Room.
 func (t *usageTable) remove(id shareformat.ID) {
 	t.mu.Lock()
 	defer t.mu.Unlock()

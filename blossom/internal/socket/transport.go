@@ -57,6 +57,8 @@ type fastReader interface {
 // netTransport is the transport for any net.Conn. It sends bytes from memory only, and no files.
 type netTransport struct{ net.Conn }
 
+// send writes p's Head and Body, and removes from p what was written. If p has bytes of a file
+// too, it returns errors.ErrUnsupported, and the caller copies them.
 func (t *netTransport) send(p *SendBuffer) error {
 	buffers := net.Buffers{p.Head, p.Body}
 	sent, err := buffers.WriteTo(t.Conn)

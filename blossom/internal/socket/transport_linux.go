@@ -89,6 +89,8 @@ func (t *rawTransport) receive(fd uintptr) (done bool) {
 	return true
 }
 
+// send writes all of p, its file included, and removes from p what was written. While the socket
+// is full it waits, until the write deadline.
 func (t *rawTransport) send(p *SendBuffer) error {
 	t.outgoing, t.sendErr = p, nil
 	if err := t.raw.Write(t.trySend); err != nil {

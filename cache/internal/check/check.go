@@ -25,7 +25,8 @@ const damagedDir = "damaged"
 type Damage struct {
 	// Path and MovedTo are relative to the storage folder. MovedTo is empty unless the file was set aside.
 	Path, MovedTo string
-	Mismatch      bool
+	// Mismatch is set if the file was read, and has the wrong hash.
+	Mismatch bool
 	// Err says why the file or its folder could not be read, or a mismatched file not moved.
 	Err error
 }

@@ -19,8 +19,8 @@ const (
 	maxUnfinished          = 1024
 	maxUnfinishedPerSender = 64
 
-	// A finalized upload counts toward neither. The newest maxFinalized of them are remembered,
-	// each for FinalizedRetention, so that retries can be answered.
+	// maxFinalized is how many of the newest finalized uploads are remembered, each for
+	// FinalizedRetention, so that retries can be answered. They count toward neither limit above.
 	maxFinalized       = 1024
 	FinalizedRetention = 30 * time.Minute
 

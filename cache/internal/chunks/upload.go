@@ -33,7 +33,9 @@ type upload struct {
 	// commitMu guards the fields from here to writeMu, and is held for all that a chunk's
 	// commit does.
 	commitMu sync.Mutex
-	hasFile  bool
+	// hasFile is set once the upload's file has been created, so that a missing file means a
+	// loss.
+	hasFile bool
 	// statAtClose is the state in which the last chunk left the file. It is nil while a chunk
 	// has the file open.
 	statAtClose fs.FileInfo

@@ -44,6 +44,8 @@ func (t *Table) NewWriter(c Chunk) (*Writer, error) {
 	return w, err
 }
 
+// tryNewWriter is one attempt of NewWriter. It returns ErrUploadLost if the earlier chunks are
+// gone.
 func (t *Table) tryNewWriter(c Chunk) (*Writer, error) {
 	if err := t.Admit(c); err != nil {
 		return nil, err

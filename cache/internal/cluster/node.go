@@ -30,6 +30,7 @@ const (
 // but its text speaks of the bucket.
 var errCataloging error = catalogingError{}
 
+// catalogingError is the type of errCataloging.
 type catalogingError struct{}
 
 func (catalogingError) Error() string { return "this node is still listing the bucket" }

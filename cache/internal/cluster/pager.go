@@ -17,7 +17,8 @@ type pager struct {
 	page []s3.Object
 	// listed is when the request for the current page began, by the bucket's clock.
 	listed time.Time
-	done   bool
+	// done is set once the listing's last page has been fetched.
+	done bool
 }
 
 // hashOfObject returns the blob whose bytes are at a key, or false for any other key.

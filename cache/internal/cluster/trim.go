@@ -20,8 +20,8 @@ type Victim struct {
 	ForSpace bool
 }
 
-// overLimit reports whether blobs with these totals, together with the rooms, are over the
-// bucket's limit. It is false while the catalog is incomplete.
+// overLimit reports whether blobs with these totals, together with the space reserved for private
+// links, are over the bucket's limit. It is false while the catalog is incomplete.
 func (n *Node) overLimit(totals index.Totals) bool {
 	limit := n.options.MaxBytes
 	return totals.Complete && limit > 0 && totals.All().Bytes > max(limit-n.store.RoomBytes(), 0)

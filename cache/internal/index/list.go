@@ -43,9 +43,11 @@ type reverseCursor struct {
 	prefix []byte
 	cursor *bolt.Cursor
 	at     Position
-	done   bool
+	// done is set once no key with the prefix is left, and at then means nothing.
+	done bool
 }
 
+// newReverseCursor returns a cursor at the last key before start.
 func newReverseCursor(t Tables, table string, prefix []byte, start Position) *reverseCursor {
 	c := &reverseCursor{table: table, prefix: prefix, cursor: t.Table(table).Cursor()}
 	if key, _ := c.cursor.Seek(start.Key(prefix)); key == nil {

@@ -57,8 +57,8 @@ func (t *Tombstones) Add(old, updated *blob.Record) {
 	}
 }
 
-// TimeOf returns what ListedAt returned for a blob before it left the list, if that is
-// still remembered.
+// TimeOf returns what ListedAt returned for a blob before it left the list, or false if that is
+// not remembered.
 func (t *Tombstones) TimeOf(h blob.Hash, owner blob.Owner) (int64, bool) {
 	t.mu.Lock()
 	defer t.mu.Unlock()

@@ -102,6 +102,7 @@ func openTempFile(s *session, path string, mode fs.FileMode) (*tempFile, error) 
 
 func (d *tempFile) scratch() *os.File { return d.file }
 
+// commit moves the download to its place, and returns the path that was written.
 func (d *tempFile) commit(name string) (string, error) { return d.commitWith(d.saveAs, name) }
 
 // commitWith syncs and closes the temp file, moves it into place, and returns its path. A file that

@@ -119,6 +119,8 @@ func writeZip(into io.Writer, paths []string) error {
 	return archive.Close()
 }
 
+// addToZip compresses the file at path into the archive under name, with its time and
+// permissions.
 func addToZip(archive *zip.Writer, path, name string) error {
 	file, err := openChangeChecked(path)
 	if err != nil {
@@ -144,6 +146,8 @@ type changeCheckedFile struct {
 	opened fs.FileInfo
 }
 
+// openChangeChecked opens a file whose last read fails with client.ErrChanged if the file's size
+// or time has changed meanwhile.
 func openChangeChecked(path string) (changeCheckedFile, error) {
 	file, err := os.Open(path)
 	if err != nil {

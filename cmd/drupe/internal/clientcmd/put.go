@@ -59,6 +59,7 @@ func (c *Put) Run(command *kong.Context, p console.Process, flags config.Flags) 
 	})
 }
 
+// put hashes and uploads one file, or standard input, and prints the result.
 func (c *Put) put(s *session, path string) error {
 	file, err := openInput(s, path)
 	if err != nil {

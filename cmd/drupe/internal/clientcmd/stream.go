@@ -19,6 +19,7 @@ type stream struct {
 	path    string
 }
 
+// openStream returns a destination that keeps the download in a temp file until it is committed.
 func openStream(s *session, path string) (destination, error) {
 	spool, err := openSpool()
 	return &stream{s, spool, path}, err
@@ -28,6 +29,7 @@ func (s *stream) scratch() *os.File { return s.spool }
 
 func (s *stream) discard() { _ = s.spool.Close() }
 
+// commit copies the download to standard output or to s.path, and returns s.path.
 func (s *stream) commit(string) (string, error) {
 	return s.path, s.session.runBlocking(func() error {
 		if s.path == standardStream {

@@ -65,6 +65,7 @@ func (a *addressOrOff) Set(text string) error {
 	return nil
 }
 
+// isUnset reports whether the setting is neither an address nor "off".
 func (a *addressOrOff) isUnset() bool { return *a == addressOrOff{} }
 
 func (a *addressOrOff) String() string {
