@@ -67,23 +67,23 @@ func chunkOf(data []byte, sender blob.Owner) Chunk {
 	return Chunk{Sender: sender, Hash: sha256.Sum256(data), Size: int64(len(data)), Claim: blob.Claim{Owner: sender}}
 }
 
-func (r *rig) trySend(c Chunk, offset int, part []byte) (Receipt, error) {
+func (r *rig) trySend(c Chunk, offset int, part []byte) error {
 	c.Offset = int64(offset)
 	w, err := r.NewWriter(c)
 	if err != nil {
-		return Receipt{}, err
+		return err
 	}
 	defer w.Close()
 	if _, err := w.Write(part); err != nil {
-		return Receipt{}, err
+		return err
 	}
-	return w.Commit()
+	_, err = w.Commit()
+	return err
 }
 
 func (r *rig) send(sender blob.Owner, data []byte, start, end int) {
 	r.t.Helper()
-	_, err := r.trySend(chunkOf(data, sender), start, data[start:end])
-	must(r.t, err)
+	must(r.t, r.trySend(chunkOf(data, sender), start, data[start:end]))
 }
 
 func (r *rig) partFiles() []string {

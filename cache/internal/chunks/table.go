@@ -19,9 +19,10 @@ const (
 	maxUnfinished          = 1024
 	maxUnfinishedPerSender = 64
 
-	// maxFinalized is how many of the newest finalized uploads are remembered, each for
-	// FinalizedRetention, so that retries can be answered. They count toward neither limit above.
-	maxFinalized       = 1024
+	// maxFinalized bounds the finalized uploads that are remembered, so that retries can be
+	// answered. They count toward neither of the limits above.
+	maxFinalized = 1024
+	// FinalizedRetention is how long a finalized upload is remembered.
 	FinalizedRetention = 30 * time.Minute
 
 	// blockSlack is how much more of the disk than its counted bytes a file may take before

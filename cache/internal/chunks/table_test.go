@@ -31,7 +31,7 @@ func TestCutChunksNeverEscapeTheCount(t *testing.T) {
 
 	open := writeUncommitted()
 	defer open.Close()
-	_, err := r.trySend(chunkOf(data, alice), 0, make([]byte, len(data)))
+	err := r.trySend(chunkOf(data, alice), 0, make([]byte, len(data)))
 	wantErr(t, err, blob.ErrMismatch)
 	_, err = open.Write(data[:1])
 	wantErr(t, err, blob.ErrMismatch)
@@ -43,8 +43,7 @@ func TestCutChunksNeverEscapeTheCount(t *testing.T) {
 func TestUnfinishedBytesAreBounded(t *testing.T) {
 	r := newRig(t, Options{MaxBytes: 100})
 	try := func(c Chunk, size int) error {
-		_, err := r.trySend(c, 500, make([]byte, size))
-		return err
+		return r.trySend(c, 500, make([]byte, size))
 	}
 	a, b := testkit.Bytes("a", 1000), testkit.Bytes("b", 1000)
 	fromClient := func(sender blob.Owner) Chunk {
@@ -126,7 +125,7 @@ func TestNothingIsCountedOnceAnUploadHasEnded(t *testing.T) {
 	data := testkit.Bytes("ending", 100)
 	for name, end := range map[string]func(*rig){
 		"finalized":   func(r *rig) { r.send(alice, data, 50, 100) },
-		"wrong bytes": func(r *rig) { _, _ = r.trySend(chunkOf(data, alice), 50, make([]byte, 50)) },
+		"wrong bytes": func(r *rig) { _ = r.trySend(chunkOf(data, alice), 50, make([]byte, 50)) },
 		"timed out":   func(r *rig) { r.clock.Advance(time.Hour); r.Sweep() },
 		"file lost": func(r *rig) {
 			must(r.t, os.Remove(r.partFiles()[0]))
@@ -136,7 +135,7 @@ func TestNothingIsCountedOnceAnUploadHasEnded(t *testing.T) {
 		for _, restarted := range []bool{false, true} {
 			r, first := newRig(t, Options{Timeout: time.Hour}), chunkOf(data, alice)
 			first.Client = "one address"
-			_, err := r.trySend(first, 0, data[:50])
+			err := r.trySend(first, 0, data[:50])
 			if must(t, err); restarted {
 				r.restart()
 			}

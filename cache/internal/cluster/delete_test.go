@@ -16,7 +16,7 @@ func TestDeleteThatArrivesLateHitsNoLaterUpload(t *testing.T) {
 	a.upload(data, by(alice))
 	late := make(chan func(), 1)
 	a.tap.Set(func(w http.ResponseWriter, r *http.Request, server http.Handler) {
-		if r.Method != http.MethodDelete || !strings.HasSuffix(r.URL.Path, keyOf(data, ".bin")) || len(late) > 0 {
+		if r.Method != http.MethodDelete || !strings.HasSuffix(r.URL.Path, keyOf(data)) || len(late) > 0 {
 			server.ServeHTTP(w, r)
 			return
 		}

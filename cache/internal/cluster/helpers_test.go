@@ -120,7 +120,7 @@ func (n *node) follow() *node { return n.run(n.FollowWorker) }
 
 func hashOf(data []byte) blob.Hash { return sha256.Sum256(data) }
 
-func keyOf(data []byte, name blob.Suffix) string { return blob.Path(hashOf(data), name) }
+func keyOf(data []byte) string { return blob.Path(hashOf(data), ".bin") }
 
 func by(owner blob.Owner) *blob.Claim { return &blob.Claim{Owner: owner} }
 
@@ -176,13 +176,12 @@ func (n *node) listed(owner *blob.Owner) (hashes []blob.Hash) {
 }
 
 // lists checks that the catalog has exactly these blobs, and is sound.
-func (n *node) lists(oldestFirst ...[]byte) *node {
+func (n *node) lists(oldestFirst ...[]byte) {
 	n.t.Helper()
 	if got := n.listed(nil); !slices.EqualFunc(got, oldestFirst, func(h blob.Hash, data []byte) bool { return h == hashOf(data) }) {
 		n.t.Fatalf("the list is %.6s, want %.12q", got, oldestFirst)
 	}
 	must(n.t, n.store.View(index.Tables.AuditWithCatalog))
-	return n
 }
 
 func (c *testCluster) write(key string, data []byte) {

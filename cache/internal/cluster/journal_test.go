@@ -33,7 +33,7 @@ func TestListingGoesPastAThousandKeysOfEveryKind(t *testing.T) {
 		snap.began = index.TimeRange{Earliest: now.UnixNano(), Latest: now.UnixNano()}
 		entry, _ := json.Marshal(journalEntry{[]journalChange{snap.journalChange()}})
 		crowd := newClaimKey(blob.StoredClaim{Owner: blob.Owner(snap.hash), Made: 1}, "text/plain")
-		return errors.Join(c.direct.Write(ctx, metadataDir(snap.hash)+snap.claims[0].name(), nil), c.direct.Write(ctx, keyOf(data, ".bin"), data),
+		return errors.Join(c.direct.Write(ctx, metadataDir(snap.hash)+snap.claims[0].name(), nil), c.direct.Write(ctx, keyOf(data), data),
 			c.direct.Write(ctx, metadataDir(hashOf(blobs[0]))+crowd.name(), nil), c.direct.Write(ctx, DenyEntry{IsBan: true, ID: snap.hash}.key(), nil),
 			c.direct.Write(ctx, journalKey(now)+snap.hash.String(), entry))
 	}))

@@ -26,7 +26,7 @@ func TestSteadyExpiryDoesNotKeepTheBucketOverItsLimit(t *testing.T) {
 	must(t, err)
 	must(t, parallelAll(t.Context(), oneStep, a.Evict))
 	a.lists(lasting[1:]...)
-	c.hasObjects(keyOf(lasting[1], ".bin"), keyOf(lasting[2], ".bin"))
+	c.hasObjects(keyOf(lasting[1]), keyOf(lasting[2]))
 }
 
 func TestOldClaimThatSyncHasJustWrittenIsNotTakenForAbandoned(t *testing.T) {
