@@ -76,34 +76,49 @@ func awaitQuiet(b *testing.B, pid int) {
 	b.Fatal("the server never went idle")
 }
 
-// serving compares Drupe's hits with those of nginx and Varnish.
-func (t *table) serving(b *testing.B) {
-	dir, flat := b.TempDir(), b.TempDir()
-	// All read the very same files, which nginx finds by their plain names.
+// hitSet has the requests of the loads on stored blobs, in the form that wrkLoad takes.
+type hitSet struct {
+	small, middling, large string
+	ranges, zipf           []string
+}
+
+// writeHitSet writes the blobs for those loads into the storage folder of a server that will run
+// in dir. It calls link with each file's path within dir, so that other servers can read it too.
+func writeHitSet(b *testing.B, dir string, link func(stored string) error) hitSet {
 	hold := func(name string, size int) (path string) {
 		data := testkit.Bytes(name, size)
 		stored := filepath.Join("files", testkit.ShardPath(data, ".bin"))
 		testkit.WriteFile(b, dir, stored, data, time.Now())
-		testkit.Must(b, os.Link(filepath.Join(dir, stored), filepath.Join(flat, filepath.Base(stored))))
+		testkit.Must(b, link(stored))
 		return "/" + filepath.Base(stored)
 	}
-	small, middling, large, huge := hold("small", 4<<10), hold("middling", 256<<10), hold("large", 4<<20), hold("huge", 1<<30)
-	var many, zipf, ranges []string
+	hits := hitSet{small: hold("small", 4<<10), middling: hold("middling", 256<<10), large: hold("large", 4<<20)}
+	huge := hold("huge", 1<<30)
+	var many []string
 	for i := range 50_000 {
 		many = append(many, hold(fmt.Sprint(i), 16<<10))
 	}
 	for _, i := range testkit.Zipf(24242, len(many), 0.9, 1_000_000) {
-		zipf = append(zipf, many[i])
+		hits.zipf = append(hits.zipf, many[i])
 	}
 	for _, i := range rand.New(rand.NewPCG(24242, 0)).Perm(1024) {
-		ranges = append(ranges, fmt.Sprintf("%s bytes=%d-%d", huge, i<<20, (i+1)<<20-1))
+		hits.ranges = append(hits.ranges, fmt.Sprintf("%s bytes=%d-%d", huge, i<<20, (i+1)<<20-1))
 	}
+	return hits
+}
 
+// serving compares Drupe's hits with those of nginx and Varnish.
+func (t *table) serving(b *testing.B) {
+	dir, flat := b.TempDir(), b.TempDir()
+	// All read the very same files, which nginx finds by their plain names.
+	hits := writeHitSet(b, dir, func(stored string) error {
+		return os.Link(filepath.Join(dir, stored), filepath.Join(flat, filepath.Base(stored)))
+	})
 	server, drupe := startDrupe(b, dir)
-	exposed := server.Do("GET", small, nil).Is(b, 200).Header.Get("Access-Control-Expose-Headers")
+	exposed := server.Do("GET", hits.small, nil).Is(b, 200).Header.Get("Access-Control-Expose-Headers")
 	all := append([]benchServer{drupe}, startPeers(b, flat, exposed)...)
 	for _, peer := range all {
-		expectLikeAnswer(b, server, peer, small)
+		expectLikeAnswer(b, server, peer, hits.small)
 	}
 	awaitQuiet(b, drupe.pid)
 
@@ -114,11 +129,11 @@ func (t *table) serving(b *testing.B) {
 			t.compare(b, what+": p99 (µs) to nginx's", h, outcome.tail, atMost(1), nginxPlain, nginxNopush)
 		})
 	}
-	hot("4KiB", "GET 4 KiB", wrkLoad(b, small))
-	hot("lean-GET", "GET 4 KiB, lean client", epollLoad("GET", small, 4<<10))
-	hot("lean-HEAD", "HEAD, lean client", epollLoad("HEAD", small, 0))
+	hot("4KiB", "GET 4 KiB", wrkLoad(b, hits.small))
+	hot("epoll-GET", "GET 4 KiB, epoll client", epollLoad("GET", hits.small, 4<<10))
+	hot("epoll-HEAD", "HEAD, epoll client", epollLoad("HEAD", hits.small, 0))
 	b.Run("256KiB", func(b *testing.B) {
-		t.compare(b, "GET 256 KiB: requests/s to the better peer's", runInterleaved(b, all, wrkLoad(b, middling), 1), outcome.rate, atLeast(0.95))
+		t.compare(b, "GET 256 KiB: requests/s to the better peer's", runInterleaved(b, all, wrkLoad(b, hits.middling), 1), outcome.rate, atLeast(0.95))
 	})
 	// On loopback a segment is paid for by the core that lets it go, and the two nginxes share that out differently.
 	bulk := func(name, what string, l load) {
@@ -128,10 +143,10 @@ func (t *table) serving(b *testing.B) {
 			t.compare(b, what+": CPU (ms/GiB) to nginx's without", h, outcome.cpuPerGiB, atMost(1.15), nginxPlain)
 		})
 	}
-	bulk("4MiB", "GET 4 MiB", wrkLoad(b, large))
-	bulk("ranges", "1 MiB ranges of 1 GiB", wrkLoad(b, ranges...))
+	bulk("4MiB", "GET 4 MiB", wrkLoad(b, hits.large))
+	bulk("ranges", "1 MiB ranges of 1 GiB", wrkLoad(b, hits.ranges...))
 	b.Run("zipf", func(b *testing.B) {
-		t.compare(b, "50,000 of 16 KiB, Zipf 0.9: requests/s to nginx's", runInterleaved(b, all, wrkLoad(b, zipf...), warmingRuns), outcome.rate, atLeast(1), nginxPlain, nginxNopush)
+		t.compare(b, "50,000 of 16 KiB, Zipf 0.9: requests/s to nginx's", runInterleaved(b, all, wrkLoad(b, hits.zipf...), warmingRuns), outcome.rate, atLeast(1), nginxPlain, nginxNopush)
 	})
 }
 
