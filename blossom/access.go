@@ -29,7 +29,8 @@ const (
 	WebOfTrust Mode = "wot"
 	// Public admits any valid signature.
 	Public Mode = "public"
-	// Open needs no signature. One that is sent must be valid, and makes its signer the owner.
+	// Open needs no signature. One that is sent must be valid, and makes its signer the owner
+	// unless ForgetUploaders is set.
 	Open Mode = "open"
 )
 

@@ -71,8 +71,10 @@ func (s *Server) permitShare(ctx *fasthttp.RequestCtx) (p *permit, err error) {
 	return p, rewordForShare(err)
 }
 
-// termsWithMaker returns the request's terms with the token's signer as the maker, and checks that
-// the token names the share. An unsigned request has no maker.
+// termsWithMaker returns the settings that the request asks for in a new share, with Maker (whose
+// quota pays) and Listed filled in from the token's signer. It fails if the request has a token
+// that does not name the share. Maker has no owner if the request is unsigned or the server
+// forgets uploaders.
 func (s *Server) termsWithMaker(ctx *fasthttp.RequestCtx, p *permit) (share.Terms, error) {
 	terms, err := s.shareTerms(ctx)
 	if err != nil || p.token == nil {

@@ -70,7 +70,8 @@ func (d diskBackend) viewList(read func(index.Tables) error) error {
 	return d.store.viewWhenReady(read)
 }
 
-// guessType reads the first bytes of an adopted file that has not been verified yet.
+// guessType returns the media type of an adopted file that has not been verified yet, for which it
+// reads the file's first bytes. It returns media.UnknownType if the file cannot be opened.
 func (d diskBackend) guessType(r *blob.Record) string {
 	file, _, err := d.store.openFile(r)
 	if err != nil {

@@ -48,9 +48,9 @@ func (s *Store) awaitIndex() error {
 	}
 }
 
-// scan makes the index agree with the files in each shard that is not marked as scanned.
-// That is every shard after a start, and usually none later. It then finishes takedowns,
-// and has the adopted files verified.
+// scan makes the index agree with the files in each shard that is not marked as scanned. That is
+// every shard after a start, and usually none later. If it had work to do and succeeded, it then
+// finishes takedowns, and has the adopted files verified.
 func (s *Store) scan() {
 	x := s.index.Load()
 	totals, err := s.totals()
@@ -84,8 +84,8 @@ func (s *Store) scan() {
 	}
 }
 
-// scanShard compares a shard's folder with its records, reconciles the blobs that differ,
-// and marks the shard as scanned.
+// scanShard compares a shard's folder with its records, reconciles the blobs that differ, and
+// marks the shard as scanned. A folder that cannot be read is logged, and marked as scanned too.
 func (s *Store) scanShard(x *index.Index, shard byte) error {
 	if s.closing.Err() != nil {
 		return blob.ErrClosed
@@ -132,9 +132,9 @@ func hasFiles(r *blob.Record, suffixes []blob.Suffix) bool {
 		!slices.ContainsFunc(r.Files, func(f blob.File) bool { return !slices.Contains(suffixes, f.Suffix) })
 }
 
-// reconcile makes a blob's record agree with its files: it drops those that are gone, and
-// adopts those in seen that are new. seen may be out of date by now, so each file is looked
-// at again.
+// reconcile makes a blob's record agree with its files: it drops from the record the files that
+// are gone, and adopts the new files whose suffixes are in seen. seen may be out of date, so each
+// file is looked at again.
 func (b *batch) reconcile(h Hash, seen []blob.Suffix) error {
 	old, err := b.Record(h)
 	if err != nil {
@@ -188,9 +188,9 @@ func (b *batch) statFile(h Hash, s blob.Suffix) (*blob.File, time.Time) {
 	return &blob.File{Suffix: s, Size: stat.Size()}, stat.ModTime()
 }
 
-// adopt adds to r a file that the index did not know, and dates the blob by the file's
-// mtime. The blob gets an anonymous claim with the expiry in the file's name, unless its
-// claims already last that long.
+// adopt adds to r a file that the index did not know, and dates the blob by the file's mtime
+// unless r has a later date. An mtime too far in the future counts as the present. The blob gets
+// an anonymous claim with the expiry in the file's name, unless its claims already last that long.
 func (b *batch) adopt(r *blob.Record, f blob.File, modified time.Time) {
 	stored := b.now.UnixNano()
 	if modified.Before(b.now.Add(blob.MaxClockAhead)) {

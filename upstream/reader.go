@@ -183,15 +183,16 @@ func (r *reader) waitLimit(state progress, seeking bool) (time.Duration, bool) {
 	return 0, true
 }
 
-// hasMoreSources reports whether the reader's plan has more sources or authors than the
-// download may use. The download hedges only with those that all its readers allow.
+// hasMoreSources reports whether this reader's request allows a source or an author that the
+// shared download may not use, so that a direct fetch could help. The download may use only the
+// sources and authors that every request which joined it allows.
 func (r *reader) hasMoreSources() (more bool) {
 	r.download.withLock(func(s *inflight) { more = s.plan.choiceCount() < r.plan.choiceCount() })
 	return more
 }
 
-// raceDownload tries to start a direct fetch, and gives up if the download gets past the
-// reader's offset first.
+// raceDownload tries to start a direct fetch. It gives up if the download first gets minProgress
+// bytes past the reader's offset, or to the end of the reader's range.
 func (r *reader) raceDownload(seeking bool) {
 	ctx, cancel := context.WithCancel(r.ctx)
 	goal, watched := r.offset+minProgress, make(chan struct{})

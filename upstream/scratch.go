@@ -83,7 +83,8 @@ func (s *scratch) sum() cache.Hash {
 	return s.writer.Sum()
 }
 
-// head returns the first bytes, for detecting the media type.
+// head returns the first bytes, for detecting the media type. After a read error it returns the
+// bytes that it got, which may be none.
 func (s *scratch) head() []byte {
 	head := make([]byte, min(s.size, media.HeadSize))
 	n, _ := s.ReadAt(head, 0) // on a failure the declared type decides

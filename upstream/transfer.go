@@ -180,8 +180,8 @@ func (t *transfer) madeProgress() bool {
 	return t.closedIdle || t.currentStart >= 0 && t.offset-t.currentStart >= retryResetBytes
 }
 
-// Read reads the next bytes, and changes to another response when needed. For a direct
-// fetch it then starts the idle timer.
+// Read reads the next bytes, and changes to another response when needed. For a direct fetch whose
+// source serves ranges, it then starts the idle timer.
 func (t *transfer) Read(p []byte) (int, error) {
 	t.stopIdleTimer()
 	n, err := t.read(p)

@@ -122,9 +122,9 @@ func (s *socket) read(ctx context.Context) {
 	}
 }
 
-// parseMessage splits a relay's JSON array into its label and raw fields. It does not use
-// nostr.ParseMessage, whose stack and memory grow with a message's depth and width.
-// encoding/json bounds the depth, and skips the extra elements.
+// parseMessage splits a relay's JSON array into its label and raw fields. The label is "" if the
+// text is malformed. It does not use nostr.ParseMessage, whose stack and memory grow with a
+// message's depth and width. encoding/json bounds the depth, and skips the extra elements.
 func parseMessage(text []byte) message {
 	m := message{size: int64(len(text))}
 	var parts [4]json.RawMessage

@@ -28,8 +28,8 @@ func IsLink(text string) bool {
 	return match != nil && !hashInText.MatchString(match[1])
 }
 
-// ParseLink parses a private link, which may lack its key. Its errors complete a sentence about the
-// text, and never repeat it.
+// ParseLink parses a private link. If the link has no key, link.Key is nil. An error's text lacks
+// a subject, as in "is not a private link", for the caller to add. It never quotes the input.
 func ParseLink(text string) (link Link, err error) {
 	match := linkPattern.FindStringSubmatch(strings.TrimSpace(text))
 	if match == nil {

@@ -41,8 +41,9 @@ type Ref struct {
 	size    int64
 }
 
-// ParseRef reads a URL, a hash with or without an extension, or a blossom: URI (BUD-10).
-// Its errors complete a sentence about the text, and never repeat it.
+// ParseRef reads a URL, a hash with or without an extension, or a blossom: URI (BUD-10). An
+// error's text lacks a subject, as in "is not a valid http or https address", for the caller to
+// add. It never quotes the input.
 func ParseRef(text string) (Ref, error) {
 	text = strings.TrimSpace(text)
 	switch scheme, rest, _ := strings.Cut(text, ":"); strings.ToLower(scheme) {

@@ -52,8 +52,9 @@ func (s Server) urlFor(path string) *url.URL {
 	return &url.URL{Scheme: s.URL.Scheme, Host: s.URL.Host, Path: s.URL.Path + "/" + path}
 }
 
-// ParseServer reads a URL or a bare host, which means https, or http on loopback.
-// Its errors complete a sentence about the text, and never repeat it.
+// ParseServer reads a URL or a bare host, which means https, or http on loopback. An error's text
+// lacks a subject, as in "is not a valid http or https address", for the caller to add. It never
+// quotes the input.
 func ParseServer(text string) (Server, error) {
 	bare := !strings.Contains(text, "://")
 	if bare {

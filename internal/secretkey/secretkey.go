@@ -17,7 +17,8 @@ import (
 // Key is a Nostr secret key, which signs tokens. It prints as its npub.
 type Key struct{ secret [32]byte }
 
-// Parse reads an nsec or hex. Its errors complete a sentence about the text, and never repeat it.
+// Parse reads a secret key as an nsec or hex. An error's text lacks a subject, as in "is empty",
+// for the caller to add. It never quotes the input.
 func Parse(text string) (*Key, error) {
 	text = strings.TrimPrefix(strings.ToLower(strings.Trim(text, "\"' \t\r\n")), "nostr:")
 	switch {

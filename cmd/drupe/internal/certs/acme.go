@@ -89,9 +89,11 @@ func startACME(ctx context.Context, s *config.Settings, folder string, checkInte
 	return tlsConfig, stop, nil
 }
 
-// acmeIssuer returns certmagic's settings for the CA. They name the server's own port, so certmagic
-// finds it taken and leaves the challenges to the server's listener. TestCA stays unset, so retries
-// go to a staging server only with Let's Encrypt.
+// acmeIssuer returns the settings with which certmagic, the ACME library, asks the CA for
+// certificates. The port for TLS-ALPN challenges is the server's own, so certmagic finds that port
+// taken and leaves the challenges to the server's listener. The field TestCA stays unset, so
+// certmagic retries against a staging server only if the CA is Let's Encrypt. acmeIssuer fails if
+// ACME_CA_ROOT names a file that cannot be read or holds no certificate.
 func acmeIssuer(s *config.Settings) (certmagic.ACMEIssuer, error) {
 	issuer := certmagic.ACMEIssuer{CA: s.AcmeCA.URL.String(), Email: string(s.AcmeEmail), Agreed: true, ListenHost: s.BindAddr.Host}
 	issuer.AltTLSALPNPort, _ = strconv.Atoi(s.BindAddr.Port)
