@@ -25,9 +25,9 @@ const (
 	Off Mode = "off"
 	// Allowlist admits the keys in Options.Allowed.
 	Allowlist Mode = "allowlist"
-	// WebOfTrust admits those, and the keys that Options.Trust trusts.
+	// WebOfTrust admits the keys in Options.Allowed, and the keys that Options.Trust trusts.
 	WebOfTrust Mode = "wot"
-	// Public admits any valid signature.
+	// Public admits any key that signs and is not banned.
 	Public Mode = "public"
 	// Open needs no signature. One that is sent must be valid, and makes its signer the owner
 	// unless ForgetUploaders is set.

@@ -186,8 +186,8 @@ func (s *Server) takeDown(h cache.Hash, d cache.Decision, action Takedown) (cach
 	return block, err
 }
 
-// unblock answers DELETE /_admin/blocks/:hash. It lifts the block, and restores the blob if that is
-// in quarantine.
+// unblock answers DELETE /_admin/blocks/:hash. It lifts the block, and restores a quarantined blob
+// unless its claims have all expired.
 func (s *Server) unblock(c *fiber.Ctx, admin cache.Owner) error {
 	h, err := parseHash(c.Params("hash"))
 	if err != nil {

@@ -123,7 +123,8 @@ func (s *Server) uploadChunk(c *fiber.Ctx) error {
 }
 
 // setUploadRanges sets the Upload-Ranges header to the parts of an unfinished upload that the
-// server has, if any. Each range is named by its first and last byte, as in Range.
+// server has, if any, up to maxRangesShown of them. Each range is named by its first and last byte,
+// as in Range.
 func setUploadRanges(c *fiber.Ctx, held []cache.Span) {
 	var ranges []string
 	for _, part := range held[:min(len(held), maxRangesShown)] {

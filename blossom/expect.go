@@ -44,8 +44,9 @@ func (s *Server) permitFuncOf(ctx *fasthttp.RequestCtx) permitFunc {
 }
 
 // handleExpect answers "Expect: 100-continue", so that a client need not send a body that would be
-// refused. It returns 100 if the headers are permitted. Otherwise it prepares the final response,
-// which fasthttp sends as it is left here, and returns its status.
+// refused. It returns 100 if the route reads a body and the headers are permitted. Otherwise it
+// prepares the final response, which fasthttp sends unchanged, and returns its status. A route that
+// reads no body gets its usual response.
 func (s *Server) handleExpect(ctx *fasthttp.RequestCtx) int {
 	if check := s.permitFuncOf(ctx); check == nil {
 		s.app.Server().Handler(ctx)

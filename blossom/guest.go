@@ -34,7 +34,9 @@ type guestResponse struct {
 func guestKey(secret [32]byte) [32]byte { return signed.Derive(secret, "drupe guest key") }
 
 // signForGuest answers POST /_guest with the guest's public key. Given a verb in the query's t, and
-// a blob or share in x, it also signs a short-lived token for those.
+// a blob or share in x, it also signs a short-lived token for those. It answers 404 unless
+// Options.Guests is set and the mode is Public: Options.Share if x names a share, and otherwise
+// Options.Upload.
 func (s *Server) signForGuest(c *fiber.Ctx) error {
 	id, forShare := shareformat.ParseID(c.Query("x"))
 	mode := s.options.Upload

@@ -36,8 +36,8 @@ func (s *Server) permitMirror(ctx *fasthttp.RequestCtx) (*permit, error) {
 	return p, err
 }
 
-// mirror answers PUT /mirror. It fetches the blob at the URL in the body, and stores it as the
-// signer's upload.
+// mirror answers PUT /mirror. It fetches the blob at the URL in the body, and stores it as an
+// upload. The signer, if there is one, becomes an owner unless the server forgets uploaders.
 func (s *Server) mirror(c *fiber.Ctx) error {
 	p, err := permitOnce(c.Context(), s.permitMirror)
 	if err != nil {

@@ -26,7 +26,8 @@ type Reports struct {
 	store *reports.Store
 }
 
-// OpenReports reads the reports in a folder, whose parent must exist.
+// OpenReports reads the reports in the folder dir, whose parent must exist. It also keeps a second
+// folder beside dir, with "-acted" added to the name.
 func OpenReports(dir string) (*Reports, error) {
 	store, err := reports.Open(dir)
 	if err != nil {
@@ -59,8 +60,8 @@ func (s *Server) permitReport(ctx *fasthttp.RequestCtx) (*permit, error) {
 	return &permit{}, checkReportSize(int64(ctx.Request.Header.ContentLength()))
 }
 
-// report answers PUT /report. An admin's recent report takes its blobs down at once, and any other
-// waits for an admin.
+// report answers PUT /report. An admin's recent report takes its blobs down at once. Any other
+// report waits for an admin, if queueReport accepts it.
 func (s *Server) report(c *fiber.Ctx) error {
 	if _, err := permitOnce(c.Context(), s.permitReport); err != nil {
 		return err

@@ -67,7 +67,7 @@ func sendUncachedJSON(c *fiber.Ctx, value any) error {
 }
 
 // preflight answers OPTIONS on any path with the CORS headers. On /upload it also gives the largest
-// chunk size.
+// chunk size, if there is a limit.
 func (s *Server) preflight(c *fiber.Ctx) error {
 	if s.options.MaxChunkBytes > 0 && hasPath(c.Context(), "upload") {
 		c.Set("Max-Chunk-Size", strconv.FormatInt(s.options.MaxChunkBytes, 10))

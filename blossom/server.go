@@ -64,7 +64,8 @@ type Options struct {
 	// Hints is Public if a request may name the servers and authors to ask for its
 	// blob, and WebOfTrust if it may name only trusted authors.
 	Hints Mode
-	// Admins may delete any blob, block hashes and ban keys. Their reports take blobs down.
+	// Admins may delete any blob, block hashes and ban keys. Unless Report is Off, an admin's
+	// report that is less than an hour old takes its blobs down.
 	Admins []cache.Owner
 	// Takedown is what becomes of a blob that an admin blocks or reports.
 	Takedown Takedown
@@ -77,15 +78,18 @@ type Options struct {
 	// Guests makes the server sign tokens for browsers with no signer, where Upload or Share is
 	// Public.
 	Guests bool
-	// ForgetUploaders records no owner for uploads, and lets only admins delete.
+	// ForgetUploaders records no owner for uploads and private links, so no quota applies and only
+	// admins may delete blobs.
 	ForgetUploaders bool
-	// MaxUploadBytes is the largest blob to accept, or 0 for no limit.
+	// MaxUploadBytes is the largest blob or private link to accept, or 0 for no limit.
 	MaxUploadBytes int64
 	// MaxUserBytes is how much one key that is not in Allowed may hold, or 0 for no limit.
+	// Unsigned uploads count toward no key.
 	MaxUserBytes int64
 	// MaxChunkBytes is the largest part of a blob to accept in one PATCH, or 0 for no limit.
 	MaxChunkBytes int64
-	// RateLimit is how many writes, misses and lists a public address may ask for in a minute, or 0 for no limit.
+	// RateLimit is how many writes, misses and lists a public address may ask for in a minute, or 0
+	// for no limit. With 0 there is also no limit on the connections from one address.
 	RateLimit int64
 	// MaxConnections is how many connections may be open at once. It is at most, and by default,
 	// 131,072. The server assumes that two file descriptors are free for each, and lets the store
@@ -111,7 +115,8 @@ type Options struct {
 	// Now defaults to time.Now.
 	Now func() time.Time
 	Log zerolog.Logger
-	// AccessLog, if set, gets a line at the end of each response.
+	// AccessLog, if set, gets a line at the end of each response. Setting it turns off the fast
+	// path, which makes hits slower.
 	AccessLog *zerolog.Logger
 	// Meter, if set, is where requests and bytes are counted.
 	Meter *traffic.Meter

@@ -54,7 +54,8 @@ func shareHandler(handle func(*fiber.Ctx, shareformat.ID, *shareHeaders) error) 
 }
 
 // managerOf returns the credentials of someone who asks as a share's maker or as an admin. The
-// share's receipt is enough. Without that, the request needs a token for verb that names the share.
+// share's receipt is enough. Without that, the request needs a token for verb that names the share,
+// and share.Store then checks that its signer is the maker or an admin.
 func (s *Server) managerOf(id shareformat.ID, headers *shareHeaders, verb string) (share.ManagerCredentials, error) {
 	m := share.ManagerCredentials{Receipt: headers.optional(shareformat.HeaderReceipt)}
 	if headers.err != nil || shareformat.IDOf(m.Receipt) == id {
@@ -98,7 +99,7 @@ func (s *Server) describeShare(c *fiber.Ctx, id shareformat.ID, headers *shareHe
 }
 
 // claimShare answers POST /s/:id/claim, which spends one of the link's downloads on the reader's
-// ticket.
+// ticket, unless that ticket has claimed one already.
 func (s *Server) claimShare(c *fiber.Ctx, id shareformat.ID, headers *shareHeaders) error {
 	reader := share.ReaderCredentials{
 		Access: headers.required(shareformat.HeaderAccess), Proof: headers.required(shareformat.HeaderProof), Ticket: headers.required(shareformat.HeaderTicket),

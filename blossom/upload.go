@@ -135,7 +135,7 @@ func (s *Server) checkUploadSize(size int64) error {
 }
 
 // checkHash returns an error unless h, the hash of the bytes that came, agrees with X-SHA-256 and
-// with the token.
+// with the token. A request with neither passes for any hash.
 func (p *permit) checkHash(h cache.Hash) error {
 	if p.declared.hash != nil && *p.declared.hash != h {
 		return httperr.New(fiber.StatusConflict, "the body's SHA-256 is %s, which is not the X-SHA-256", h)
@@ -166,7 +166,8 @@ func (s *Server) claimFor(p *permit) cache.Claim {
 }
 
 // headUpload answers HEAD /upload (BUD-06) with the refusal that a PUT with these headers would
-// get, or with 200. It also lists the ranges that the server has of an unfinished chunked upload.
+// get, or with 200. If the request names exactly one hash, it also lists the ranges that the server
+// has of the sender's unfinished chunked upload of that blob.
 func (s *Server) headUpload(c *fiber.Ctx) error {
 	c.Set(fiber.HeaderCacheControl, "no-store")
 	p, err := s.permitUpload(c.Context())

@@ -33,8 +33,8 @@ func offersChunks(header http.Header) bool {
 }
 
 // sendChunks sends the missing ranges in order, in chunks of at most limit bytes, and returns the
-// blob's descriptor as JSON. Chunks shrink after a failure, and grow again after a success. It
-// returns errNoChunks if chunks do not work with this server.
+// blob's descriptor as JSON. Chunks shrink after a 413 or a network failure, and grow again after a
+// success. It returns errNoChunks if chunks do not work with this server.
 func (u *upload) sendChunks(ctx context.Context, limit int64) ([]byte, error) {
 	resumed := len(u.uploaded) > 0
 	if resumed {
@@ -91,8 +91,8 @@ func (u *upload) resync(ctx context.Context, cause error) error {
 	return u.retry(ctx, func() error { return u.preflight(ctx) })
 }
 
-// sendChunk sends one range with PATCH. It returns the descriptor if the blob is now complete, and
-// otherwise updates uploaded and returns nil.
+// sendChunk sends one range with PATCH. It returns the descriptor if the server answers with one.
+// Otherwise it updates uploaded and returns nil, even if the blob is complete.
 func (u *upload) sendChunk(ctx context.Context, part span) (descriptor []byte, err error) {
 	r := u.request(http.MethodPatch, "Content-Type", media.UnknownType, "Upload-Type", u.blob.Type,
 		"Upload-Length", strconv.FormatInt(u.blob.Size, 10), "Upload-Offset", strconv.FormatInt(part.start, 10))
@@ -113,8 +113,9 @@ func (u *upload) sendChunk(ctx context.Context, part span) (descriptor []byte, e
 	return nil, nil
 }
 
-// describeAssembled builds a descriptor for a server that has every chunk but has sent none. It
-// first checks with HEAD that the server has the blob, and returns errNoChunks if not.
+// describeAssembled builds a descriptor for a server that has every chunk but has sent no
+// descriptor. It first checks with HEAD that the server has the blob, and returns errNoChunks if
+// not.
 func (u *upload) describeAssembled(ctx context.Context) ([]byte, error) {
 	header, err := u.client.sendForHeader(ctx, request{action: Uploading, method: http.MethodHead, url: u.client.options.Server.urlFor(u.blob.Hash)})
 	if err != nil || header.Get("Content-Length") != strconv.FormatInt(u.blob.Size, 10) {

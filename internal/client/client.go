@@ -83,8 +83,8 @@ func New(options Options) *Client {
 func (c *Client) Close() { c.httpClient.CloseIdleConnections() }
 
 // splitTransport sends requests for the server on this machine through one transport, and all
-// others through another. So that server's TLS settings and its lack of a proxy apply to no other
-// host.
+// others through another. This keeps the local server's TLS settings, and its lack of a proxy, from
+// applying to any other host.
 type splitTransport struct {
 	server        Server
 	local, remote *http.Transport

@@ -28,9 +28,9 @@ type Downloaded struct {
 	Type, Origin string
 }
 
-// Download writes a blob to into, from the first source that has the right bytes. With
-// askOwnServer, the client's server is tried after the sources that the reference names. After an
-// error the contents of into are undefined.
+// Download writes a blob to into, from the first source that has the right bytes. For a URL with no
+// hash, any bytes count as right. The client's server is tried first if the URL is on it. Otherwise
+// it is tried last if askOwnServer is set. After an error the contents of into are undefined.
 func (c *Client) Download(ctx context.Context, ref Ref, askOwnServer bool, into Scratch, progress Progress) (got Downloaded, err error) {
 	err = c.trySources(c.downloadSources(ctx, ref, askOwnServer), isSourceError, func(from source) error {
 		d := &download{

@@ -12,8 +12,8 @@ import (
 )
 
 // Mirror has the server fetch a blob (BUD-04), and tries the reference's sources in order. The
-// token must name the hash, so Mirror first downloads a URL that has none to hash it. progress
-// reports only that download.
+// token must name the hash, so for a URL with no hash Mirror first downloads the file and hashes
+// it. progress reports only that download.
 func (c *Client) Mirror(ctx context.Context, ref Ref, ttl time.Duration, progress Progress) (d Descriptor, err error) {
 	if ref.Hash == "" {
 		got, err := c.Download(ctx, ref, false, discardScratch{}, progress)

@@ -14,8 +14,8 @@ import (
 type source struct {
 	server Server
 	url    *url.URL
-	// httpFallback marks the http form of a hint that has no scheme. It is tried only if the https
-	// form gave no response.
+	// httpFallback marks the http form of a hint that has no scheme. A download tries it only if
+	// the https form gave no response. A mirror cannot tell, and tries both.
 	httpFallback bool
 }
 
@@ -52,7 +52,7 @@ func yieldHints(ref Ref, hints []string, yield func(source) bool) (more bool) {
 }
 
 // downloadSources yields the reference's sources and the client's own server. That server comes
-// first if the URL is on it, and otherwise last, and then only with askOwnServer.
+// first if the URL is on it, and otherwise comes last if askOwnServer is set.
 func (c *Client) downloadSources(ctx context.Context, ref Ref, askOwnServer bool) iter.Seq[source] {
 	server := c.options.Server
 	return func(yield func(source) bool) {

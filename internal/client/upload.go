@@ -30,8 +30,8 @@ type upload struct {
 	noChunks bool
 }
 
-// Upload stores a blob on the server, and asks for it to expire after ttl unless that is 0. Of an
-// unfinished upload it sends only what the server lacks.
+// Upload stores a blob on the server, and asks for it to expire after ttl unless that is 0. If the
+// server takes chunks and reports an unfinished upload, Upload sends only the missing ranges.
 func (c *Client) Upload(ctx context.Context, blob *Blob, ttl time.Duration, progress Progress) (Descriptor, error) {
 	u := &upload{retrier: c.retrierFor(c.options.Server.URL), blob: blob, ttl: ttl, progress: progress}
 	answer, err := u.run(ctx)
@@ -72,7 +72,8 @@ func (u *upload) run(ctx context.Context) (answer []byte, err error) {
 
 // preflight asks with HEAD /upload (BUD-06) whether the server would accept the blob, and records
 // the ranges that it has already. Servers that lack the route give all kinds of statuses, 400 and
-// 401 among them, so only a clear refusal or a network failure is an error.
+// 401 among them, so only a clear refusal or a network failure is an error. Even a refusal is
+// ignored if it lists ranges.
 func (u *upload) preflight(ctx context.Context) error {
 	header, err := u.client.sendForHeader(ctx, u.request(http.MethodHead, "X-Content-Length", strconv.FormatInt(u.blob.Size, 10), "X-Content-Type", u.blob.Type))
 	statusErr, isStatus := errors.AsType[*StatusError](err)

@@ -48,8 +48,9 @@ func (s *Store) statusForReader(r *record, reader ReaderCredentials) shareformat
 }
 
 // Claim durably grants one of the link's downloads to the reader's ticket. A ticket that has a
-// claim may ask again, which renews its lease and spends no second download. A wrong proof counts
-// toward locking the link, and gives ErrWrongPassphrase, or ErrDead if it was the last try.
+// claim may ask again, which renews its lease and spends no second download. A wrong proof gives
+// ErrWrongPassphrase, or ErrDead if no tries are left. It counts toward locking the link only if
+// the ticket has no claim yet.
 func (s *Store) Claim(ctx context.Context, id shareformat.ID, reader ReaderCredentials) (shareformat.Status, error) {
 	// Peek comes first, so that those without the key never wait for the share's lock.
 	before, err := s.Peek(ctx, id, reader)
@@ -125,7 +126,8 @@ func (s *Store) refuseGuess(id shareformat.ID, r *record) error {
 	return fmt.Errorf("%w; %d tries are left", ErrWrongPassphrase, left)
 }
 
-// Finish gives up a ticket's lease, so that the content of a dead link can be removed at once.
+// Finish gives up a ticket's lease, so that the content of a dead link can be removed at once if no
+// other reader has a lease.
 func (s *Store) Finish(ctx context.Context, id shareformat.ID, ticket shareformat.Secret) error {
 	_, err := s.updateIfAllowed(ctx, id, func(r *record, _ time.Time) error {
 		c := r.claimOf(ticket)

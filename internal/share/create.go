@@ -14,7 +14,8 @@ import (
 // Terms are the settings that a maker asks for in a new share.
 type Terms struct {
 	ID shareformat.ID
-	// Maker says whose quota the share is charged to. Its Expires is not used.
+	// Maker.Owner is recorded as the maker, and the share is charged to that key's quota. With a
+	// zero Owner, only the receipt identifies the maker. Maker.Expires is not used.
 	Maker cache.Claim
 	// Listed says that the maker is on the allow list. That lifts the bound on the number of
 	// shares, which strangers could otherwise use up.
@@ -77,9 +78,9 @@ func (s *Store) checkCount(ctx context.Context, t Terms) error {
 	return nil
 }
 
-// Create stores the bytes in written as a new share, and returns its status. It returns once the
-// share is durable and blobs have been evicted to make room for it. It returns ErrExists if the id
-// is in use.
+// Create stores the bytes in written as a new share, and returns its status. Once the share is
+// durable it evicts blobs to make room, and only logs a failure of that. It returns ErrExists if
+// the id is in use.
 func (s *Store) Create(ctx context.Context, t Terms, written *cache.Writer) (shareformat.Status, error) {
 	if err := s.checkCount(ctx, t); err != nil {
 		return shareformat.Status{}, err

@@ -40,9 +40,10 @@ func (s *Store) Inspect(ctx context.Context, id shareformat.ID, m ManagerCredent
 	return r.status(s.options.Now(), true), nil
 }
 
-// Revoke durably revokes a link, which also stops the downloads under way. Revoking twice succeeds.
-// A link that is dead for another reason, with no download that can be resumed, gives ErrDead, so
-// that no one takes it for revoked unread.
+// Revoke durably revokes a link, which also stops the downloads under way; other nodes stop theirs
+// within renewalInterval. Revoking twice succeeds. A link that is dead for another reason, with no
+// download that can be resumed, gives ErrDead, so that the caller does not think that it was
+// revoked before anyone read it.
 func (s *Store) Revoke(ctx context.Context, id shareformat.ID, m ManagerCredentials) (shareformat.Status, error) {
 	revoked := false
 	r, err := s.updateIfAllowed(ctx, id, func(r *record, now time.Time) error {

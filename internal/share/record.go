@@ -47,7 +47,7 @@ type record struct {
 	// WrongTries has a random name for each wrong passphrase, so that a write that is repeated
 	// counts once.
 	WrongTries []string `json:"misses,omitempty"`
-	// Locked and Revoked are the times at which that happened, or 0.
+	// Locked and Revoked are when the link was locked and when it was revoked, or 0 if it was not.
 	Locked  int64 `json:"locked,omitempty"`
 	Revoked int64 `json:"revoked,omitempty"`
 	// Released says that the content is no longer needed. It is stored before the content is

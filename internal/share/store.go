@@ -8,6 +8,7 @@
 //
 // A link is dead once it is used up, expired, revoked or locked. A reader who claims a download
 // gets a lease, which keeps the content there while the download runs, even if the link is dead.
+// Only revoking the link cancels its leases.
 package share
 
 import (
@@ -71,7 +72,7 @@ type Options struct {
 	// is left from before as it expires, and stops sweeping once nothing is left.
 	Disabled bool
 	// SweepInterval is how often other nodes' shares are counted, and removals that failed are
-	// tried again.
+	// tried again. It must be positive.
 	SweepInterval time.Duration
 	// Now defaults to time.Now.
 	Now func() time.Time
@@ -102,6 +103,7 @@ type Store struct {
 
 // Open returns a Store, and starts sweeping in the background until Close. It fails if the folders
 // cannot be made, or if the bucket does not honour the conditional writes that keep a claim atomic.
+// It does not fail for a bucket that is down, and checks nothing if Options.Disabled is set.
 func Open(ctx context.Context, blobs *cache.Store, options Options) (*Store, error) {
 	if options.Now == nil {
 		options.Now = time.Now

@@ -26,7 +26,8 @@ const (
 	// MaxDownloads is the most downloads that one link may allow. It bounds the share's record,
 	// which has an entry for each.
 	MaxDownloads = 1000
-	// ResumeWindow is how long a reader who has claimed a download may pause, and still resume it.
+	// ResumeWindow is how long a reader who has claimed a download may pause, and still resume it,
+	// unless the link is revoked or the download reaches the server's limit on its total time.
 	ResumeWindow = 5 * time.Minute
 )
 
@@ -68,7 +69,7 @@ type Status struct {
 	Size    int64 `json:"size"`
 	Created int64 `json:"created"`
 	Expires int64 `json:"expires"`
-	// Ended is when the link left the state Open, or 0.
+	// Ended is when the link entered its present state, or 0 while that is Open.
 	Ended         int64 `json:"ended,omitempty"`
 	Downloads     int   `json:"downloads"`
 	DownloadsLeft int   `json:"downloads_left"`

@@ -139,7 +139,7 @@ func (t *Token) CheckBlob(h cache.Hash) error { return t.checkXTag("blob", h.Str
 // CheckShare returns an error unless an x tag names the private link with this id, given in hex.
 func (t *Token) CheckShare(id string) error { return t.checkXTag("share", id) }
 
-// checkXTag returns an error unless an x tag equals want, in either case. kind is the noun for the
+// checkXTag returns an error unless an x tag equals want, ignoring case. kind is the noun for the
 // error's text. A blob's token can never pass for a share's, or the reverse, since an id is half as
 // long as a hash.
 func (t *Token) checkXTag(kind, want string) error {

@@ -80,8 +80,8 @@ func Open(dir string) (*Store, error) {
 // one. If they do not all fit, Add refuses them all with status 429, so that spam pushes out
 // nothing.
 //
-// allHeld says that the server holds every reported blob. Reports of other blobs, which anyone can
-// make up, may fill only half of the store.
+// allHeld says that the server holds every reported blob. Without that, new reports are refused if
+// they would leave the store more than half full, since anyone can make up a hash.
 func (s *Store) Add(reporter string, reports []Report, allHeld bool) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()

@@ -128,8 +128,9 @@ func (s *Socket) Write(p []byte) (int, error) {
 }
 
 // Send writes p, and returns the part of it that was not sent. It tries again after each timeout,
-// until the client has made no progress for the stall timeout. The error errors.ErrUnsupported
-// means that the file cannot be sent directly, and the caller must copy it.
+// until the client has made no progress for the stall timeout, which is longer after
+// LongTransferBytes. After BeginClosing it tries only once. The error errors.ErrUnsupported means
+// that the file cannot be sent directly, and the caller must copy it.
 func (s *Socket) Send(p SendBuffer) (left SendBuffer, err error) {
 	timeout, closing := s.stallTimeout/stallTries, s.closing.Load()
 	if closing {

@@ -37,8 +37,8 @@ func safeFileName(name string) string {
 	return name
 }
 
-// splitName splits a file name before its extension. One longer than maxExtension counts as part of
-// the stem.
+// splitName splits a file name before its extension. An extension longer than maxExtension counts
+// as part of the stem.
 func splitName(name string) (stem, extension string) {
 	if extension = path.Ext(name); len(extension) > maxExtension {
 		extension = ""

@@ -34,13 +34,13 @@ func (s *session) withServer(link client.Link) client.Link {
 }
 
 // receiptFor derives the receipt, the secret that proves who created a share, from the creator's
-// key and the link's key. So the creator has nothing to keep but their key.
+// key and the link's key. So the creator need keep only their own key and the whole link.
 func receiptFor(creator *secretkey.Key, key shareformat.Key) shareformat.Secret {
 	return creator.Derive("drupe share 1 receipt " + key.Text())
 }
 
-// manageShare inspects or revokes a private link. It sends the receipt if this key created the
-// link, and otherwise signs the request.
+// manageShare inspects or revokes a private link. It sends the receipt if the link includes its key
+// and was created with the user's key, and otherwise signs the request.
 func (s *session) manageShare(action client.Action, link client.Link) (shareformat.Status, error) {
 	if s.key != nil && link.Key != nil {
 		if receipt := receiptFor(s.key, *link.Key); shareformat.IDOf(receipt) == link.ID {

@@ -103,8 +103,8 @@ type oneByteReader struct{ from io.Reader }
 
 func (b oneByteReader) Read(p []byte) (int, error) { return b.from.Read(p[:min(len(p), 1)]) }
 
-// readHidden prints a prompt and reads a line without echo. If terminal is not one, it opens the
-// process's controlling terminal. A signal restores the echo and gives context.Canceled.
+// readHidden prints a prompt and reads a line without echo. If the file given is not a terminal, it
+// opens the process's controlling terminal. A signal restores the echo and gives context.Canceled.
 func (s *session) readHidden(prompt string, terminal *os.File) (string, error) {
 	if !console.IsTerminal(terminal) {
 		path := "/dev/tty"

@@ -31,8 +31,9 @@ type payload struct {
 	close func()
 }
 
-// checkPayloadPaths rejects a missing file or a folder before anything is prompted for or sent. Its
-// error does not repeat a name that is no file, which may be the very secret that was to be shared.
+// checkPayloadPaths rejects a missing file or a folder before anything is prompted for or sent. The
+// error does not quote a missing path, since the user may have typed the secret to share in its
+// place.
 func checkPayloadPaths(paths []string) error {
 	for i, path := range paths {
 		stat, err := os.Stat(path)
@@ -119,8 +120,7 @@ func writeZip(into io.Writer, paths []string) error {
 	return archive.Close()
 }
 
-// addToZip compresses the file at path into the archive under name, with its time and
-// permissions.
+// addToZip copies the file at path into the archive under name, with its time and permissions.
 func addToZip(archive *zip.Writer, path, name string) error {
 	file, err := openChangeChecked(path)
 	if err != nil {
@@ -140,14 +140,15 @@ func addToZip(archive *zip.Writer, path, name string) error {
 }
 
 // changeCheckedFile reads a file, and returns client.ErrChanged in place of io.EOF if the file's
-// size or modification time has changed since it was opened.
+// size or modification time has changed since it was opened. Only a regular file that was not empty
+// is checked.
 type changeCheckedFile struct {
 	file   *os.File
 	opened fs.FileInfo
 }
 
-// openChangeChecked opens a file whose last read fails with client.ErrChanged if the file's size
-// or time has changed meanwhile.
+// openChangeChecked opens path for reading, and records its size and time for the check that
+// changeCheckedFile makes at the end.
 func openChangeChecked(path string) (changeCheckedFile, error) {
 	file, err := os.Open(path)
 	if err != nil {

@@ -11,7 +11,8 @@ import (
 // Settings are the server's settings. Each field is a flag and, in upper case with underscores, an
 // environment variable; docs/settings.md must list it. A default goes in the "preset" tag, since
 // kong's own "default" would beat the environment and .env. A tag with a command's name replaces
-// the preset under that command, and the "acme" tag replaces it when ACME_DOMAINS is set.
+// the preset under that command. Under other commands, the "acme" tag replaces the preset when
+// ACME_DOMAINS is set.
 type Settings struct {
 	BindAddr           Address   `type:"setting" group:"Network" placeholder:"HOST:PORT" preset:"127.0.0.1:3000" cache:"127.0.0.1:24242" acme:":443" help:"Where to listen. With ACME domains, unset: port 443 of every interface."`
 	PublicURL          publicURL `type:"setting" group:"Network" placeholder:"URL" help:"Where clients reach the server. Unset, it follows the address."`

@@ -108,8 +108,9 @@ func (s Sources) ServerSettings(names ...string) (*Settings, error) {
 }
 
 // applyEach sets the settings among flags, each with its default under the command. A setting's
-// "acme" tag replaces the usual default when ACME_DOMAINS is set. A command's own storage limits
-// give way to the usual ones, with a warning, where they could evict a server's uploads.
+// "acme" tag replaces the usual default when ACME_DOMAINS is set. If STORAGE_PATH comes from .env,
+// the usual storage defaults replace the command's own, with a warning, since the command's could
+// evict a server's uploads.
 func (s Sources) applyEach(flags []*kong.Flag, command *kong.Node) (warnings []string, err error) {
 	acmeDomains, _ := s.Lookup("ACME_DOMAINS")
 	for _, flag := range flags {
