@@ -103,7 +103,7 @@ func (f *Fetcher) inflightSource(p *plan) (source, bool) {
 		if i := slices.IndexFunc(p.sources, func(s source) bool { return s.base == d.from.base }); i >= 0 {
 			return p.sources[i], true
 		}
-		return d.from, true // one of an author's
+		return d.from, true // a server from an author's list
 	}
 	return source{}, false
 }

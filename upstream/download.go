@@ -42,7 +42,7 @@ type download struct {
 	outcomeKnown     context.Context
 	markOutcomeKnown context.CancelFunc
 	// usedSources is the transfer's usedSources as of its last read, for other goroutines
-	// to load.
+	// to load. It is nil until a read has succeeded.
 	usedSources atomic.Pointer[[]source]
 
 	// noRanges is set once the sources of the plan with planKey have shown that none of
@@ -217,7 +217,7 @@ func (d *download) describe(s *scratch, size int64, declaredType string) cache.I
 	return cache.Info{Hash: d.hash, Size: size, Type: media.ChooseType(declaredType, s.head())}
 }
 
-// bufferFor returns a copy buffer for a blob of this size, or -1 if the size is unknown. A
+// bufferFor returns a copy buffer for a blob of the given size, which is -1 if unknown. A
 // small blob gets a buffer only one byte larger than itself.
 func bufferFor(size int64) []byte {
 	if size < 0 {

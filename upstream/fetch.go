@@ -14,9 +14,10 @@ const (
 )
 
 // Fetch gets a blob from the request's sources, and returns as soon as there are bytes
-// that may be sent. From then on the download continues even if ctx ends or the Stream is
-// closed, and the blob is stored if its hash is right and there is room. The error may be
-// a *Redirect.
+// that may be sent. The caller must close the Stream. The download continues even if ctx
+// ends or the Stream is closed, unless a server that a client named then sends too slowly.
+// The blob is stored if its hash is right and there is room. The error may be a *Redirect
+// in the redirect modes, and in any mode for a blob larger than MaxBytes.
 func (f *Fetcher) Fetch(ctx context.Context, request Request) (*Stream, error) {
 	p, err := f.planFor(request)
 	if err != nil {
@@ -46,9 +47,9 @@ func (f *Fetcher) Fetch(ctx context.Context, request Request) (*Stream, error) {
 }
 
 // redirect finds a source that has the blob and returns a *Redirect to it, or the error of
-// the miss. In RedirectAndCache mode it also starts a prefetch. It returns nil if the
-// source needs the operator's password, which clients lack, so that the caller proxies the
-// blob.
+// the miss. In RedirectAndCache mode it also starts a prefetch, unless the blob is known
+// to exceed MaxBytes. It returns nil if the source needs the operator's password, which
+// clients lack, so that the caller proxies the blob.
 func (f *Fetcher) redirect(ctx context.Context, p *plan) error {
 	found, err := f.locate(ctx, p)
 	if err != nil || found.url.User != nil {
@@ -60,9 +61,9 @@ func (f *Fetcher) redirect(ctx context.Context, p *plan) error {
 	return &Redirect{URL: redactURL(found.url)}
 }
 
-// prefetch downloads a blob into the store in the background, asking first before the
-// plan's other sources. It does nothing if the same prefetch is running, or too many are:
-// the next miss will try again.
+// prefetch downloads a blob into the store in the background. It asks the source given as
+// first, and then the plan's others. It does nothing if the same prefetch is running, or
+// too many are: the next miss will try again.
 func (f *Fetcher) prefetch(p *plan, first source) {
 	key := string(p.hash[:]) + p.key()
 	f.mu.Lock()
@@ -135,7 +136,8 @@ type streamCondition struct {
 	// size is the size that the client gave, or 0. If the download has another size, the
 	// request waits for the hash check.
 	size int64
-	// verifyFirst makes the request wait for the hash check however large the blob is.
+	// verifyFirst makes the request wait for the hash check however large the blob is,
+	// unless there is no room to spool the blob.
 	verifyFirst bool
 }
 
@@ -147,7 +149,8 @@ func (e streamCondition) sizeDiffers(state progress) bool {
 
 // await waits until the download is verified, has failed, or may be streamed unverified.
 // It calls onProgress as bytes arrive. A download that ran out of room counts as success,
-// with errNoRoom in the returned state, since the reader can fetch the rest directly.
+// with errNoRoom in the returned state, since the reader can fetch the rest directly. If
+// such a download has another size than the client gave, the error is errSizeHinted.
 func (e streamCondition) await(ctx context.Context, d *download, onProgress func()) (progress, error) {
 	var seen int64
 	state, err := d.spool.await(ctx, func(state progress) bool {

@@ -43,7 +43,8 @@ type Mode string
 const (
 	// Proxy passes the blob on to the client, and stores it.
 	Proxy Mode = "proxy"
-	// RedirectOnly sends the client to a source that has the blob.
+	// RedirectOnly sends the client to a source that has the blob. The blob is proxied
+	// instead if that source is the bucket, or needs the operator's password.
 	RedirectOnly Mode = "redirect"
 	// RedirectAndCache redirects the client as RedirectOnly does, and also fetches the
 	// blob in the background for later requests.
@@ -62,7 +63,7 @@ type Options struct {
 	// Servers are the operator's upstreams, in the order in which they are asked.
 	Servers []*url.URL
 	Mode    Mode
-	// MaxBytes is the largest blob to download.
+	// MaxBytes is the largest blob to download from a server. It does not apply to the bucket.
 	MaxBytes int64
 	// MaxTempBytes bounds the temp files of downloads from the operator's servers.
 	// Downloads from servers that clients name have a separate limit of the same size.
@@ -73,7 +74,7 @@ type Options struct {
 	AllowNets []netip.Prefix
 	// ServerLists, if set, lets a request name authors.
 	ServerLists ServerLists
-	// HLSConcurrency is how many files of one playlist are mirrored at once.
+	// HLSConcurrency is how many files of one playlist are mirrored at once. 0 means 1.
 	HLSConcurrency int
 	// Now is the clock for the negative cache and the sources' health. It defaults to
 	// time.Now.
@@ -90,8 +91,10 @@ type Request struct {
 	Via string
 
 	// Hints are servers to ask before the operator's: hosts, origins, or URLs with a path.
+	// Only as many are used as fit in MaxSources beside the operator's servers.
 	Hints []string
-	// Authors are keys whose servers are asked after the operator's.
+	// Authors are keys whose servers are asked after the operator's. Only the first
+	// maxAuthors are used, and none without Options.ServerLists.
 	Authors [][32]byte
 	// Size is how large the client expects the blob to be, or 0.
 	Size int64

@@ -54,8 +54,9 @@ func (g *guard) permits(address netip.Addr) bool {
 	return isPublic(address) || within(g.allowed, address.Unmap().WithZone(""))
 }
 
-// checkDial sees each address just before it is dialled, so no answer from DNS and no
-// redirect gets round it. Go gives it an IPv4-mapped address as the IPv4 that it dials.
+// checkDial returns ErrAddressRefused unless the guard permits the address. The dialer
+// calls it just before each connection, so no DNS answer or redirect can bypass the guard.
+// Go passes an IPv4-mapped address as the IPv4 address that it dials.
 func (g *guard) checkDial(_, address string, _ syscall.RawConn) error {
 	if target, err := netip.ParseAddrPort(address); err != nil || !g.permits(target.Addr()) {
 		return ErrAddressRefused

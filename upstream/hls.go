@@ -16,7 +16,8 @@ import (
 
 const (
 	maxPlaylistFiles = 10000
-	// maxPlaylistDepth is one more than a master playlist, its variants and their segments need.
+	// maxPlaylistDepth is how many levels of files are mirrored below the first playlist.
+	// A master playlist needs two: its variants, and their segments.
 	maxPlaylistDepth = 3
 	// maxPlaylistFailures keeps a made-up playlist from sending thousands of requests to someone's server.
 	maxPlaylistFailures = 32
@@ -131,9 +132,10 @@ func (j *playlistJob) mirror(ctx context.Context, file playlistEntry) bool {
 	return err == nil
 }
 
-// mirrorWithRetry mirrors one file, and backs off and tries again while the source limits
-// its rate, as the source of a long video will. It returns errPlaylistGone once the root
-// playlist has left the store.
+// mirrorWithRetry mirrors one file. It waits out the source's Retry-After, and tries again
+// up to maxOverloadRetries times after an overload, since the source of a long video will
+// limit its rate. It returns errPlaylistGone once the root playlist has left the local
+// store.
 func (j *playlistJob) mirrorWithRetry(ctx context.Context, file playlistEntry) error {
 	f := j.fetcher
 	m := Mirror{URL: file.url, Hash: &file.hash, Claim: j.claim, MaxBytes: j.allowance.limit}

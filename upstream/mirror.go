@@ -22,16 +22,18 @@ type Mirror struct {
 	// Candidates, if there are any.
 	Hash       *cache.Hash
 	Candidates []cache.Hash
-	// Type is used if the source declares none.
+	// Type is used if the source declares no specific type.
 	Type  string
 	Claim cache.Claim
-	// MaxBytes bounds the blob and, for an HLS playlist, all that it names together. 0 is no limit.
+	// MaxBytes bounds the blob and, for an HLS playlist, all that it names together. 0 is
+	// no limit. Options.MaxBytes applies to each download from a server as well.
 	MaxBytes int64
 }
 
-// Mirror stores a blob under a claim, and fetches it only if the store does not hold it.
-// created reports whether the blob is new. For an HLS playlist, Mirror then queues a
-// background job that mirrors the files that the playlist names.
+// Mirror stores a blob under a claim. It asks no server if m.Hash is set and the store
+// holds that blob. created reports whether the blob is new. For an HLS playlist, Mirror
+// then queues a background job that mirrors the files that the playlist names. If that
+// queue is full, the error is ErrBusy although the playlist is stored.
 func (f *Fetcher) Mirror(ctx context.Context, m Mirror) (info cache.Info, created bool, err error) {
 	ctx, cancel := mergeContexts(ctx, f.closing)
 	defer cancel()

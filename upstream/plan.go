@@ -37,7 +37,8 @@ type plan struct {
 
 // planFor builds the plan for a request. It returns cache.ErrNotFound if there is no
 // source to ask or the blob is blocked, and ErrNotFound if the request has looped back to
-// this server.
+// this server. A request with an Object skips those checks, and has the bucket as its only
+// source.
 func (f *Fetcher) planFor(request Request) (*plan, error) {
 	if request.Object != nil {
 		return &plan{hash: request.Hash, sources: []source{f.bucketSource(request.Object)}}, nil

@@ -55,7 +55,8 @@ func (f *Fetcher) openPlaylist(h cache.Hash) *cache.Blob {
 	return blob
 }
 
-// holdsPlaylist reports whether the local store has the blob h, and it is an HLS playlist.
+// holdsPlaylist reports whether the local store has the blob h, and it is an HLS playlist
+// of at most maxPlaylistSize.
 func (f *Fetcher) holdsPlaylist(h cache.Hash) bool {
 	blob := f.openPlaylist(h)
 	if blob != nil {

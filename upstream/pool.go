@@ -16,8 +16,8 @@ const (
 )
 
 // pool is the connections, limits and health records for one class of sources. The
-// operator's servers have their own, so that strangers can neither use up its limits nor
-// reuse a connection that skipped the address guard.
+// operator's servers have a pool of their own, so that strangers' servers can neither use
+// up that pool's limits nor reuse a connection that skipped the address guard.
 type pool struct {
 	transport *http.Transport
 	// requests and directRequests limit the requests under way. Direct fetches have their

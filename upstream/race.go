@@ -31,8 +31,9 @@ type outcome[T io.Closer] struct {
 
 // race tries the candidates in order, and returns the first success. It starts the next
 // candidate when the latest has failed, or in parallel when all have been silent for the
-// hedge time. If none succeeds, the error is a raceError, or ctx's. It returns only once
-// it has stopped the other attempts and closed their values.
+// hedge time. It gives up tooLargeGrace after the first ErrTooLarge. If none succeeds, the
+// error is a raceError, or ctx's. It returns only once it has stopped the other attempts
+// and closed their values.
 func race[T io.Closer](ctx context.Context, order *candidates, hedge time.Duration, try attempt[T]) (none T, err error) {
 	ctx, cancel := context.WithCancel(ctx)
 	outcomes, progressed := make(chan outcome[T]), make(chan struct{}, 1)

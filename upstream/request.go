@@ -42,9 +42,10 @@ func (req sourceRequest) byteRange() string {
 }
 
 // openSource waits for a request slot, sends a request, and returns the source's 200 or
-// 206. It fails without a request if the negative cache has a failure or the source's
-// Retry-After still lasts. The response stays open until it is closed or bodyCtx ends.
-// Until its detach is called, the end of attemptCtx cancels it too.
+// 206. It fails without a request if the source's Retry-After still lasts, or the negative
+// cache has a failure; a HEAD ignores a cached ErrTooLarge. The response stays open until
+// it is closed or bodyCtx ends. Until its detach is called, the end of attemptCtx cancels
+// it too.
 func (f *Fetcher) openSource(bodyCtx, attemptCtx context.Context, req sourceRequest) (*sourceResponse, error) {
 	health := f.healthOf(req.from)
 	if failure := f.negativeCache.failureOf(req.from); failure != nil && (req.method == http.MethodGet || !errors.Is(failure, ErrTooLarge)) {
@@ -131,7 +132,7 @@ func (f *Fetcher) handleResponse(req sourceRequest, httpResp *http.Response, res
 	discard(httpResp)
 	switch {
 	case status == http.StatusNotFound && retryAfter != "":
-		return sourceError("it could not ask all of its own sources") // Drupe itself answers so in that case
+		return sourceError("it could not ask all of its own sources") // what Drupe means by a 404 with Retry-After
 	case status == http.StatusNotFound, status == http.StatusGone:
 		f.negativeCache.addFailure(req.from, errAbsent)
 		f.recordSuccess(req.from)

@@ -91,9 +91,9 @@ func (s *scratch) head() []byte {
 	return head[:n]
 }
 
-// commit stores the bytes as the blob h: as an upload with a claim, and as a cached copy
-// with nil. The bool reports whether the blob is new. Bytes in memory cannot be stored,
-// and give errNoRoom.
+// commit stores the bytes as the blob h: as an upload under claim or, if claim is nil, as
+// a cached copy. The bool reports whether the blob is new. Bytes in memory cannot be
+// stored, and give errNoRoom.
 func (s *scratch) commit(h cache.Hash, declaredType string, claim *cache.Claim) (cache.Info, bool, error) {
 	if s.writer == nil {
 		return cache.Info{}, false, errNoRoom

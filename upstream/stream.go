@@ -36,11 +36,13 @@ func newStream(d *download, p *plan, state progress, expectedSize int64) *Stream
 	return s
 }
 
-// Info describes the blob. Until the blob is verified, the size is only what the source or
-// the client says, or -1 if neither gives one.
+// Info describes the blob as of Fetch, or of the last Measure or Await. Until the blob is
+// verified, the size is only what the source or the client says, or -1 if neither gives
+// one.
 func (s *Stream) Info() (info cache.Info, verified bool) { return s.info, s.verified }
 
-// Measure tries to learn a size that the source left out, by asking it for a range.
+// Measure tries to learn a size that the source left out, for Info to return. It asks the
+// source for a range, but only once for each download.
 func (s *Stream) Measure() {
 	d := s.download
 	d.measureOnce.Do(func() {
@@ -86,14 +88,16 @@ func (s *Stream) refresh(state progress) {
 }
 
 // Open returns a reader of length bytes from start on. With start 0 and length -1 it reads
-// all of a blob of unknown size. The reader gives bytes as they arrive, but never
-// completes the whole blob unless its hash is right. Open may be called once.
+// all of a blob of unknown size. The reader gives bytes as they arrive. It completes the
+// whole blob only if the hash is right, but may complete a smaller range unverified. Open
+// may be called once.
 func (s *Stream) Open(start, length int64) io.Reader {
 	s.reader = &reader{Stream: s, offset: start, end: start + length, whole: start == 0 && length == s.info.Size}
 	return s.reader
 }
 
-// Close releases the Stream and ends its reader's own requests. The download continues.
+// Close releases the Stream and ends its reader's own requests. If the Stream came from
+// Fetch, the download continues.
 func (s *Stream) Close() error {
 	s.closeOnce.Do(func() {
 		if s.reader != nil {

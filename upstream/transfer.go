@@ -249,8 +249,9 @@ func (t *transfer) readCurrent(p []byte) (int, error) {
 }
 
 // resume replaces a response that ended early with cause. It takes the hedged request's
-// response if there is one, and otherwise races the fallbacks and the same source,
-// repeatedly within retryWindow. An error means that the transfer is over.
+// response if there is one. Otherwise it races the fallbacks and the same source,
+// repeatedly within retryWindow, but not after a stall or maxRetries. An error means that
+// the transfer is over.
 func (t *transfer) resume(cause error) error {
 	f, broken := t.fetcher, t.current.from
 	if next := t.stopHedge(); next != nil {

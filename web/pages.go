@@ -16,8 +16,7 @@ import (
 	"github.com/gofiber/fiber/v2"
 )
 
-// assetFolder is the source folder of the pages' files. They are served under its name with an
-// underscore before it.
+// assetFolder is the source folder of the pages' files, which are served under /_app/.
 const assetFolder = "app"
 
 //go:embed app
@@ -80,7 +79,8 @@ func (p page) send(c *fiber.Ctx, index *template.Template) error {
 	return index.Execute(c, p)
 }
 
-// mountPages adds the routes of the embedded files, the home page and the page of a private link.
+// mountPages adds the routes of the embedded files, of the home page if o.Pages is set, and of the
+// page that opens a private link if the policy allows such links.
 func (o Options) mountPages(router fiber.Router) {
 	types := map[string]string{".js": "text/javascript; charset=utf-8", ".css": "text/css; charset=utf-8", ".svg": "image/svg+xml"}
 	workers := workerSources(o.Policy.PublicURL)

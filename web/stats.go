@@ -149,7 +149,7 @@ func (p *statsResponse) addStore(stats cache.Stats) {
 func (p *statsResponse) addNetwork(status wot.Status) {
 	p.ServerLists = status.ServerLists
 	for _, r := range status.Relays {
-		// The zero time is before 1970, and so is left out.
+		// The zero time is before 1970, so max makes it 0, which the JSON leaves out.
 		p.Relays = append(p.Relays, relayStats{r.URL, r.State, r.Events, r.Rejected, max(r.LastSuccess.Unix(), 0), max(r.LastFailure.Unix(), 0), r.LastError})
 	}
 	g := status.Graph

@@ -38,8 +38,8 @@ type Options struct {
 	Pages bool
 }
 
-// Mount adds /_stats and /metrics to the router, and /_info and the pages if the options ask for
-// them.
+// Mount adds /_stats and /metrics to the router. If Policy.PublicURL is set, it also adds /_info,
+// and the pages that the options ask for.
 func Mount(router fiber.Router, options Options) {
 	if options.Meter == nil {
 		options.Meter = traffic.NewMeter(time.Now)

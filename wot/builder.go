@@ -163,9 +163,9 @@ func (b *graphBuilder) allIdle() bool {
 }
 
 // publish puts a graph of the stored events in use, unless a refresh has found new follows
-// and crawlers are still fetching their lists; that wait lasts for timing.holdBack. If the
-// crawl has finished, publish also sets Crawled, stores that time and deletes the orphans.
-// b.mu must be held.
+// and crawlers are still fetching their lists. It no longer holds back once
+// timing.holdBack has passed since a run succeeded. If the crawl has finished, publish
+// also sets Crawled, stores that time and deletes the orphans. b.mu must be held.
 func (b *graphBuilder) publish(ctx context.Context) error {
 	current, succeeded := b.graph.Load(), !b.unpublishedSince.IsZero()
 	first, overdue := current.Crawled.IsZero(), succeeded && time.Since(b.unpublishedSince) >= b.options.timing.holdBack
@@ -190,7 +190,8 @@ func (b *graphBuilder) publish(ctx context.Context) error {
 		b.warned = true
 		b.options.Log.Warn().Msg("no relay has given a follow list of any listed key; check ALLOWED_NPUBS, and name a relay that has one in NOSTR_RELAYS")
 	}
-	// That there are no lists is believed at once only if every relay says so.
+	// A first crawl that found no followed key's list finishes only if every relay's run
+	// was complete, or timing.holdBack has passed.
 	believable := g.FollowLists > 0 || overdue || !slices.ContainsFunc(b.crawlers, func(c *crawler) bool { return !c.complete })
 	finished := succeeded && (!first || b.allIdle() && believable)
 	if finished {

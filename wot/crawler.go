@@ -50,9 +50,9 @@ type crawlState struct {
 	complete bool
 }
 
-// loop crawls the relay until ctx ends. It starts a run at each refresh, after a back-off
-// if the last run was incomplete, and when the roots' lists change, unless the last run
-// failed.
+// loop crawls the relay until ctx ends. It starts a run at each refresh, and after a
+// back-off if the last run was incomplete. A change in the roots' lists also starts one,
+// but only if the last run did not fail.
 func (c *crawler) loop(ctx context.Context) {
 	options := c.builder.options
 	var refreshAt time.Time

@@ -25,7 +25,7 @@ const (
 	Followed Reason = "followed"
 	// FollowedByFollows is a key that at least MinFollowers of the Followed keys follow.
 	FollowedByFollows Reason = "followed_by_follows"
-	// Muted is a key that a root publicly mutes, whoever follows it.
+	// Muted is a key that a root publicly mutes, whoever follows it. A root is never Muted.
 	Muted Reason = "muted"
 	// TooFewFollowers is any other key.
 	TooFewFollowers Reason = "too_few_followers"
@@ -63,7 +63,7 @@ func (s GraphStatus) Trusted() int { return s.Listed + s.Followed + s.FollowedBy
 type firstHop struct {
 	// reasons maps each of those keys to Listed, Followed or Muted.
 	reasons map[key]Reason
-	// hasFollowList is set if any root's list is known.
+	// hasFollowList is set if any root's follow list is known.
 	hasFollowList bool
 }
 

@@ -86,7 +86,7 @@ func eachStored(ctx context.Context, store eventstore.Store, filter nostr.Filter
 			visit(ref, event)
 		}
 	}
-	return ctx.Err() // which would have closed the channel early
+	return ctx.Err() // the end of ctx closes the channel early
 }
 
 // applyAll calls change, which saves or deletes, for all the events concurrently, so that

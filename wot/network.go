@@ -33,9 +33,10 @@ type Options struct {
 	// Roots are the keys that the operator listed, from which trust spreads. Without any,
 	// no graph is crawled.
 	Roots [][32]byte
-	// MinFollowers is how many of the roots' follows must follow a key for it to be trusted.
+	// MinFollowers is how many of the roots' follows must follow a key for it to be
+	// trusted, if no root follows or mutes the key. 0 means 1.
 	MinFollowers int
-	// Refresh is the time between crawls.
+	// Refresh is the time between crawls. It defaults to 4 hours.
 	Refresh time.Duration
 
 	// ServerListTTL is how long an author's list is used before relays are asked again. 0 is no limit.
@@ -132,12 +133,14 @@ func (n *Network) Close() {
 	n.events.Close()
 }
 
-// Standing says whether a key is trusted and why. It takes no lock, and allocates nothing.
+// Standing says whether a key is trusted and why. With no roots, every key stays Pending.
+// It takes no lock, and allocates nothing.
 func (n *Network) Standing(key [32]byte) Standing { return n.builder.graph.Load().standing(key) }
 
-// Servers returns the servers in an author's list (BUD-03), or none if it cannot find out.
-// The strings are whatever the author wrote, so they need not be URLs. The caller must not
-// change the slice.
+// Servers returns the first maxServers servers in an author's list (BUD-03), or none if it
+// cannot find out. It may wait some seconds for the relays, unless their answer is cached
+// and fresh. The strings are whatever the author wrote, so they need not be URLs. The
+// caller must not change the slice.
 func (n *Network) Servers(ctx context.Context, author [32]byte) []string {
 	return n.lists.serversOf(ctx, author)
 }

@@ -109,8 +109,8 @@ func (q *query) silenceTimeout() time.Duration {
 }
 
 // handleSilence decides how a query ends when silenceTimeout has passed. It returns
-// errQueryDone if the relay has sent events, or seems to be one that never sends EOSE.
-// Otherwise it returns the relay's refusal or errSilent.
+// errQueryDone if the relay has sent events for this query, or has not refused it and
+// seems never to send EOSE. Otherwise it returns the relay's refusal or errSilent.
 func (q *query) handleSilence() error {
 	switch {
 	case len(q.answered) == len(q.asked): // too short a silence to learn from
@@ -268,7 +268,7 @@ func (q *query) handleOK(ctx context.Context, m message) error {
 	case q.socket.authenticated || q.socket.authID == "" || m.text(0) != q.socket.authID:
 		return nil
 	case string(m.fields[1]) != "true":
-		return q.refusal // with none, the query may be answered anyway
+		return q.refusal // nil keeps waiting, since the relay may answer the query anyway
 	}
 	q.socket.authenticated, q.refusal, q.notice = true, nil, ""
 	q.unsubscribe(ctx)

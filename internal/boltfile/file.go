@@ -71,7 +71,8 @@ func (f *File) releaseReadLocks() {
 }
 
 // Write runs fill in a write transaction. It commits if fill returns true and no error, and
-// otherwise rolls back. It returns a panic as ErrDamaged.
+// otherwise rolls back. It returns a panic as ErrDamaged. After ErrInDoubt, readers see the change
+// in spite of the error.
 func (f *File) Write(fill func(*bolt.Tx) (commit bool, err error)) error {
 	f.writing.Lock()
 	defer f.writing.Unlock()

@@ -16,8 +16,8 @@ const prefixes = "KMGTP"
 
 var sizePattern = regexp.MustCompile(`^(\d+(?:\.\d+)?|\.\d+)\s*(?:([KMGTP])(?:I?B)?|(B))?$`)
 
-// Parse reads a size such as "100", "1.5GB" or "512 KiB", and returns it in bytes. ok is false for
-// malformed text, an overflow, or a size between 0 and 1 byte.
+// Parse reads a size such as "100", "1.5GB" or "512 KiB", and returns it in bytes. A number with no
+// unit is in MB. ok is false for malformed text, an overflow, or a size between 0 and 1 byte.
 func Parse(text string) (size int64, ok bool) {
 	match := sizePattern.FindStringSubmatch(strings.ToUpper(text))
 	if match == nil {

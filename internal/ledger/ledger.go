@@ -107,7 +107,8 @@ func (l *Ledger[K, Note]) Put(key K, note Note) error {
 	return syncFolder(l.dir)
 }
 
-// Delete removes keys, and returns once that is durable.
+// Delete removes keys, and returns once that is durable. A key that is not in the set is no
+// error, unless the folder does not exist yet.
 func (l *Ledger[K, Note]) Delete(keys ...K) error {
 	if len(keys) == 0 {
 		return nil

@@ -22,8 +22,8 @@ const (
 	maxMetadata = 128 << 10
 )
 
-// Dimensions returns the size at which an image is shown, reading only its
-// header. It returns zeros for other types and for headers it cannot read.
+// Dimensions returns the size at which a JPEG, PNG, GIF, WebP, BMP, AVIF or HEIF image is shown,
+// reading only its header. It returns zeros for other types and for headers it cannot read.
 func Dimensions(mediaType string, r io.ReaderAt) (width, height int) {
 	var config image.Config
 	var rotated bool

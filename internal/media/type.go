@@ -81,7 +81,8 @@ func unsafeInParameter(r rune) bool {
 	return r < ' ' || r > '~' || strings.ContainsRune(`/\";`, r)
 }
 
-// Essence returns a type without its parameters.
+// Essence returns a type without its parameters. It neither trims nor lower-cases the type, which
+// SpecificType does.
 func Essence(mediaType string) string {
 	essence, _, _ := strings.Cut(mediaType, ";")
 	return essence

@@ -53,7 +53,7 @@ func (f *Failure) Unwrap() error { return ErrUnavailable }
 const maxDetail = 300
 
 // classify turns an error of minio-go or of the network into ErrNotFound or a *Failure. It returns
-// nil, a cancellation and errors that are already classified as they are.
+// err unchanged if that is nil, a cancellation, or already classified.
 func classify(err error) error {
 	if _, ours := errors.AsType[*Failure](err); ours || err == nil || errors.Is(err, context.Canceled) || errors.Is(err, ErrNotFound) {
 		return err

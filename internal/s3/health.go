@@ -30,7 +30,8 @@ type health struct {
 	markDown context.CancelCauseFunc
 }
 
-// current returns the context that is cancelled when, or since, the bucket is down.
+// current returns a context that is cancelled when the bucket is found down or closed. While the
+// bucket is down, the context is already cancelled.
 func (h *health) current() context.Context {
 	h.mu.Lock()
 	defer h.mu.Unlock()

@@ -18,7 +18,8 @@ const (
 )
 
 // call runs request with retries, and returns its classified error. It gives up when the bucket is
-// found down. A failure is logged, and makes the monitor probe.
+// found down. While the bucket counts as up, a failure goes to failureLog and makes the monitor
+// probe.
 func (b *Bucket) call(ctx context.Context, request func(context.Context) error) error {
 	ctx, release := b.whileUp(ctx)
 	defer release()

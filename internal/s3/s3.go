@@ -37,8 +37,7 @@ type Options struct {
 	AccessKey, SecretKey string
 	// Region is the bucket's region. If it is empty, the store is asked for it.
 	Region string
-	// Timeout is the timeout after which a store that does not respond is given up on. It defaults
-	// to 4 s.
+	// Timeout is how long the store may be silent before a request fails. It defaults to 4 s.
 	Timeout time.Duration
 	Log     zerolog.Logger
 }

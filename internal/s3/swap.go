@@ -20,7 +20,8 @@ var (
 
 // Swap is a compare-and-swap of a small object. It stores data if the object has this ETag or, for
 // the ETag "", if there is no object. Otherwise it returns ErrChanged. That error may also be due
-// to an earlier attempt of the same call, which took effect but whose response was lost.
+// to an earlier attempt of the same call, which took effect but whose response was lost. A store
+// without conditional writes gives ErrNoConditions, or stores data regardless; see CheckSwap.
 func (b *Bucket) Swap(ctx context.Context, key string, data []byte, etag string) error {
 	sum, options := sha256.Sum256(data), minio.PutObjectOptions{DisableContentSha256: true}
 	if etag == "" {
@@ -55,7 +56,7 @@ func (b *Bucket) CheckSwap(ctx context.Context, prefix string) error {
 	if err := b.Write(ctx, key, nil); err != nil {
 		return err
 	}
-	defer func() { _, _ = b.Delete(context.WithoutCancel(ctx), key) }() // it is empty, and in no one's way
+	defer func() { _, _ = b.Delete(context.WithoutCancel(ctx), key) }() // an empty object left behind does no harm
 	for _, wrong := range []string{"", "00000000000000000000000000000000"} {
 		if err := b.Swap(ctx, key, nil, wrong); err == nil {
 			return ErrNoConditions

@@ -21,7 +21,8 @@ import (
 
 const maxFileBytes = 4096
 
-// Read returns the key in a file, and whether other users may read or change the file.
+// Read returns the key in a file, and whether other users may read or change the file. On Windows,
+// exposed is always false.
 func Read(path string) (key *Key, exposed bool, err error) {
 	file, err := os.Open(path)
 	if err != nil {
@@ -62,7 +63,8 @@ func Create(path string) error {
 	if err != nil {
 		return err
 	}
-	// The folder may be new too. The one above it need not be ours to open.
+	// The folder may be new too, so sync its parent. Ignore a failure, since this user may not be
+	// allowed to open the parent.
 	_ = fsync.Folder(filepath.Dir(folder), os.Open, (*os.File).Sync)
 	return fsync.Folder(folder, os.Open, (*os.File).Sync)
 }

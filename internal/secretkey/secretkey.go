@@ -57,7 +57,7 @@ func (k Key) String() string {
 	return npub
 }
 
-// Sign returns the value of an Authorization header.
+// Sign signs a token for the grant, and returns it as the value of an Authorization header.
 func (k Key) Sign(grant signed.Grant, now time.Time) (string, error) {
 	return grant.Sign(k.secret, now)
 }

@@ -66,7 +66,7 @@ func (g Grant) Sign(secret [32]byte, now time.Time) (string, error) {
 		return "", err
 	}
 	// Servers disagree on the form of base64. Whole groups of three bytes need no padding, and
-	// ASCII without > ? or ~ is the same in both alphabets, so every one of them reads this.
+	// ASCII without > ? or ~ is the same in both alphabets, so every server can decode the token.
 	text := event.String()
 	text += "  "[:(3-len(text)%3)%3]
 	return "Nostr " + base64.RawURLEncoding.EncodeToString([]byte(text)), nil
