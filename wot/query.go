@@ -26,7 +26,7 @@ const (
 
 // errQueryDone is returned by a query's handlers to end it successfully. run turns it into
 // nil.
-var errQueryDone = errors.New("the round is over")
+var errQueryDone = errors.New("the query is over")
 
 var (
 	rateLimitWords = regexp.MustCompile(`(?i)rate.?limit|too fast|slow down|too many (requests|concurrent)`)

@@ -130,12 +130,12 @@ func (c *Client) sendCleanup(ctx context.Context, r request) {
 }
 
 // fetchStatus calls readStatus with retries.
-func (r *retrier) fetchStatus(ctx context.Context, req request) (fetchStatus shareformat.Status, err error) {
+func (r *retrier) fetchStatus(ctx context.Context, req request) (status shareformat.Status, err error) {
 	err = r.retry(ctx, func() error {
-		fetchStatus, err = r.client.readStatus(ctx, req)
+		status, err = r.client.readStatus(ctx, req)
 		return err
 	})
-	return fetchStatus, err
+	return status, err
 }
 
 // readStatus sends one request, and parses the response as a share's status.
