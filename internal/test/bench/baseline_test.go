@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"testing"
 
 	"github.com/drupe-cache/drupe/internal/test/launch"
@@ -35,7 +36,14 @@ func BenchmarkBaseline(b *testing.B) {
 		awaitQuiet(b, server.pid)
 	}
 	compare := func(what string, l load, warming int) {
-		t.compare(b, what+": requests/s to the baseline's", runInterleaved(b, both, l, warming), outcome.rate, atLeast(0.95))
+		runs := runInterleaved(b, both, l, warming).runs
+		// Each run is divided by its neighbour, since the machine's speed drifts by more than 5%.
+		var ratios []float64
+		for i, o := range runs[0] {
+			ratios = append(ratios, o.rate()/runs[1][i].rate())
+		}
+		slices.Sort(ratios)
+		t.add(b, what+": requests/s to the baseline's", median(ratios), atLeast(0.95), "quartiles %.2f and %.2f", ratios[len(ratios)/4], ratios[len(ratios)*3/4])
 	}
 	compare("GET 4 KiB", wrkLoad(b, hits.small), 1)
 	compare("GET 4 KiB, epoll client", epollLoad("GET", hits.small, 4<<10), 1)
