@@ -35,21 +35,23 @@ func BenchmarkBaseline(b *testing.B) {
 	for _, server := range both {
 		awaitQuiet(b, server.pid)
 	}
-	compare := func(what string, l load, warming int) {
-		runs := runInterleaved(b, both, l, warming).runs
-		// Each run is divided by its neighbour, since the machine's speed drifts by more than 5%.
-		var ratios []float64
-		for i, o := range runs[0] {
-			ratios = append(ratios, o.rate()/runs[1][i].rate())
-		}
-		slices.Sort(ratios)
-		t.add(b, what+": requests/s to the baseline's", median(ratios), atLeast(0.95), "quartiles %.2f and %.2f", ratios[len(ratios)/4], ratios[len(ratios)*3/4])
+	compare := func(name, what string, l load, warming int) {
+		b.Run(name, func(b *testing.B) {
+			runs := runInterleaved(b, both, l, warming).runs
+			// Each run is divided by its neighbour, since the machine's speed drifts by more than 5%.
+			var ratios []float64
+			for i, o := range runs[0] {
+				ratios = append(ratios, o.rate()/runs[1][i].rate())
+			}
+			slices.Sort(ratios)
+			t.add(b, what+": requests/s to the baseline's", median(ratios), atLeast(0.95), "quartiles %.2f and %.2f", ratios[len(ratios)/4], ratios[len(ratios)*3/4])
+		})
 	}
-	compare("GET 4 KiB", wrkLoad(b, hits.small), 1)
-	compare("GET 4 KiB, epoll client", epollLoad("GET", hits.small, 4<<10), 1)
-	compare("HEAD, epoll client", epollLoad("HEAD", hits.small, 0), 1)
-	compare("GET 256 KiB", wrkLoad(b, hits.middling), 1)
-	compare("GET 4 MiB", wrkLoad(b, hits.large), 1)
-	compare("1 MiB ranges of 1 GiB", wrkLoad(b, hits.ranges...), 1)
-	compare("50,000 of 16 KiB, Zipf 0.9", wrkLoad(b, hits.zipf...), warmingRuns)
+	compare("4KiB", "GET 4 KiB", wrkLoad(b, hits.small), 1)
+	compare("epoll-GET", "GET 4 KiB, epoll client", epollLoad("GET", hits.small, 4<<10), 1)
+	compare("epoll-HEAD", "HEAD, epoll client", epollLoad("HEAD", hits.small, 0), 1)
+	compare("256KiB", "GET 256 KiB", wrkLoad(b, hits.middling), 1)
+	compare("4MiB", "GET 4 MiB", wrkLoad(b, hits.large), 1)
+	compare("ranges", "1 MiB ranges of 1 GiB", wrkLoad(b, hits.ranges...), 1)
+	compare("zipf", "50,000 of 16 KiB, Zipf 0.9", wrkLoad(b, hits.zipf...), warmingRuns)
 }
