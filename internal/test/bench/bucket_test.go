@@ -12,7 +12,6 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
-	"syscall"
 	"testing"
 	"time"
 
@@ -81,7 +80,7 @@ func (t *table) outage(b *testing.B) {
 	var refusals, recoveries []float64
 	for i := range 2 * *runCount {
 		data := fmt.Append(nil, i)
-		bucket.Signal(syscall.SIGSTOP)
+		bucket.Pause()
 		began := time.Now()
 		if i%2 == 0 {
 			node.Get(data).Is(b, 503)
@@ -89,7 +88,7 @@ func (t *table) outage(b *testing.B) {
 			node.Put(uploader, data).Is(b, 503)
 		}
 		refusals = append(refusals, time.Since(began).Seconds())
-		bucket.Signal(syscall.SIGCONT)
+		bucket.Resume()
 		recoveries = append(recoveries, secondsUntil(b, func() bool { return node.Get([]byte("absent")).Status == 404 }))
 	}
 	t.add(b, "The longest until a silent bucket gives 503, s", slices.Max(refusals), atMost(5), "back after at most %.2f", slices.Max(recoveries))

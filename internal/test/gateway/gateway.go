@@ -108,7 +108,3 @@ func (s *Server) Parts() int {
 	parts, _ := filepath.Glob(filepath.Join(s.Dir, ".sgwtmp", "multipart", "*", "*", "*"))
 	return len(parts)
 }
-
-// Signal sends a signal to the server. To a client, the time from SIGSTOP to SIGCONT looks like a
-// network that drops all packets.
-func (s *Server) Signal(signal os.Signal) { testkit.Must(s.t, s.command.Process.Signal(signal)) }

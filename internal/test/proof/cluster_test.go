@@ -13,7 +13,6 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
-	"syscall"
 	"testing"
 	"time"
 
@@ -148,7 +147,7 @@ func TestThreeNodesBehindNginxLoseNothingWhenANodeAndTheBucketDie(t *testing.T) 
 	await(&acknowledged)
 	for _, outage := range [][2]func(){
 		{bucket.Kill, bucket.Restart},
-		{func() { bucket.Signal(syscall.SIGSTOP) }, func() { bucket.Signal(syscall.SIGCONT) }},
+		{bucket.Pause, bucket.Resume},
 	} {
 		outage[0]()
 		for _, node := range nodes {
