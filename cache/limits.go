@@ -23,6 +23,8 @@ type limits struct {
 	uploads capacity
 	// protectUploads evicts cached copies first, and never an upload to make room for a copy.
 	protectUploads bool
+	// listed are the owners whose uploads are evicted last. There are none without protectUploads.
+	listed []Owner
 	// evictOnlyCopies leaves the folder over its limits once only uploads are left in it.
 	evictOnlyCopies bool
 }
@@ -30,7 +32,11 @@ type limits struct {
 // diskLimits returns the limits of a store that keeps its uploads in the folder.
 func diskLimits(o Options) limits {
 	folder := capacity{bytes: o.MaxBytes, files: o.MaxFiles}
-	return limits{disk: folder, uploads: folder, protectUploads: o.ProtectUploads}
+	l := limits{disk: folder, uploads: folder, protectUploads: o.ProtectUploads}
+	if o.ProtectUploads {
+		l.listed = o.Listed
+	}
+	return l
 }
 
 // bucketLimits returns the limits of a store whose folder is a cache in front of a bucket. An

@@ -19,10 +19,20 @@ type Options struct {
 	MaxBytes int64
 	MaxFiles int64
 	MaxAge   time.Duration
+	// MaxCopyAge, if set, replaces MaxAge for cached copies.
+	MaxCopyAge *time.Duration
+	// TrashTime is how long the uploads that a start removes for a new or tighter limit are kept, so
+	// that a start with a looser one can bring them back. Unlike with the limits, 0 keeps none.
+	TrashTime time.Duration
+	// ScrubPeriod is the time in which every blob in the folder is hashed again. 0 is never.
+	ScrubPeriod time.Duration
 	// MinFreeBytes is how much of the disk writes leave free.
 	MinFreeBytes int64
 	// ProtectUploads evicts cached copies first, and never an upload to make room for one.
 	ProtectUploads bool
+	// Listed are the owners whose uploads ProtectUploads evicts last, and never to make room for a
+	// Claim that is Unlisted. The zero Owner among them stands for the anonymous claim.
+	Listed []Owner
 	// Sieve evicts the blobs that have had no Loan.Visit lately, and not simply the oldest.
 	Sieve bool
 

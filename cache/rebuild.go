@@ -49,7 +49,7 @@ func (s *Store) resetIndex(damage error) error {
 
 // openIndex opens the index file, and lets the backend add its own tables.
 func (s *Store) openIndex() (*index.Index, error) {
-	x, err := index.Open(s.indexPath())
+	x, err := index.Open(s.indexPath(), s.limits.listed)
 	if err != nil {
 		return nil, err
 	}

@@ -11,6 +11,14 @@ type Stats struct {
 	HotBytes, OpenFiles int64
 	// DiskFree is in bytes, or -1 where that cannot be measured.
 	DiskFree int64
+
+	// Trash is the uploads that a tightened limit has removed, Missing those whose files are gone, and
+	// Damaged the blobs that wait to be healed.
+	Trash, Missing, Damaged Usage
+	// Checked is the stored files that have been hashed again since the start. DamageFound counts the
+	// ones that were damaged, and Healed the damaged blobs that have been made whole.
+	Checked             Usage
+	DamageFound, Healed int64
 }
 
 // Stats returns the current counters and gauges. It does not read the index, so it works

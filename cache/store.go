@@ -82,6 +82,7 @@ type Store struct {
 	// verifications lets concurrent readers of an unverified file hash it once.
 	verifications singleflight.Group
 	tombstones    index.Tombstones
+	damageFound   chan struct{}
 
 	// closing ends when Close begins. background counts the store's own goroutines, which Close
 	// waits for. The backend counts its own.
@@ -111,6 +112,7 @@ func Open(options Options) (*Store, error) {
 		rooms:        rooms{byOwner: index.UsageByOwner{}},
 		changes:      make(chan *change),
 		scanWanted:   make(chan struct{}, 1),
+		damageFound:  make(chan struct{}, 1),
 		verifyWanted: make(chan *index.Index, 1),
 	}
 	s.backend, s.limits = diskBackend{s}, diskLimits(options)

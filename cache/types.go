@@ -22,6 +22,7 @@ type Owner = blob.Owner
 //	Expires    time.Time // zero for a claim that does not expire
 //	KeepLonger bool      // keep the expiry of the owner's earlier claim, if that is later
 //	Quota      int64     // the bytes that a known owner may have claims on, with this one; 0 is no limit
+//	Unlisted   bool      // the uploader is not on the allow list; see Options.Listed
 //
 // A quota also bounds the number of an owner's blobs.
 type Claim = blob.Claim

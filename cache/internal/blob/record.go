@@ -20,6 +20,9 @@ type Claim struct {
 	// Quota is how many bytes a known owner may have claims on, this one included.
 	// It bounds their number too. 0 is no limit.
 	Quota int64
+	// Unlisted says that the uploader is not on the allow list. The upload is then refused if a
+	// listed owner's would have to make room for it.
+	Unlisted bool
 }
 
 // MaxClaims is the most claims that one blob may have, which bounds what strangers with
@@ -42,6 +45,15 @@ type Record struct {
 	Files []File
 	// Claims is empty for a cached copy.
 	Claims []StoredClaim
+
+	// State is Held for a blob that is served. Since is when the blob got any other state, in Unix
+	// nanoseconds.
+	State State
+	Since int64
+	// FileTime is the mtime that the served file had when it was last hashed, in Unix nanoseconds,
+	// or 0 if that is Stored. For a Damaged blob it is the file's change time instead, which a repair
+	// that keeps the mtime moves too.
+	FileTime int64
 }
 
 // File is one file, or one object in a bucket, that holds a blob's bytes.
@@ -71,7 +83,7 @@ func LaterExpiry(a, b int64) int64 {
 }
 
 // Path returns the path of the file that is served, relative to the storage folder.
-func (r *Record) Path() string { return Path(r.Hash, r.Files[0].Suffix) }
+func (r *Record) Path() string { return r.PathOf(r.Files[0]) }
 
 // IsCopy reports whether the blob is a cached copy, which has no claims, and not an upload.
 func (r *Record) IsCopy() bool { return len(r.Claims) == 0 }

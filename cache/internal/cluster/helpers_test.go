@@ -91,7 +91,7 @@ type node struct {
 
 func (c *testCluster) join() *node {
 	c.t.Helper()
-	x, err := index.Open(filepath.Join(c.t.TempDir(), "index.db"))
+	x, err := index.Open(filepath.Join(c.t.TempDir(), "index.db"), nil)
 	must(c.t, err)
 	c.t.Cleanup(func() { must(c.t, x.Close()) })
 	must(c.t, x.CreateCatalog())

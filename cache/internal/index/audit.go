@@ -14,17 +14,17 @@ func (t Tables) Audit() error {
 	if err != nil {
 		return err
 	}
-	counted, queued := Totals{Complete: totals.Complete}, true
+	counted, queued := Totals{Complete: totals.Complete, Sequence: totals.Sequence, listed: t.listed}, true
 	var claimed int64 // less what is charged, in one sum so that the audit needs no table of owners
 	for shard := range blob.ShardCount {
 		err := t.EachRecord(byte(shard), func(r *blob.Record) {
 			counted.Add(r, +1)
 			for _, c := range r.Claims {
-				if c.Owner != (blob.Owner{}) {
+				if c.Owner != (blob.Owner{}) && !r.IsAbsent() {
 					claimed += r.Files[0].Size
 				}
 			}
-			queued = queued && t.has(tableKeys(r)[0])
+			queued = queued && t.has(t.tableKeys(r, nil)[0])
 		})
 		if err != nil {
 			return err
@@ -41,7 +41,7 @@ func (t Tables) Audit() error {
 	if counted != totals || !queued || claimed != 0 {
 		return fmt.Errorf("%w: its records do not match its totals or queues", ErrDamaged)
 	}
-	for _, table := range []string{TableUploads, TableCopies, TableExpiry, tableOwned} {
+	for _, table := range []string{TableUploads, TableCopies, TableExpiry, tableOwned, TableUnlisted, TableDamaged, TableMissing, TableTrash} {
 		err := t.Table(table).ForEach(func(key, _ []byte) error {
 			_, err := t.RecordAt(table, PositionOfKey(key))
 			return err

@@ -32,7 +32,7 @@ type Catalog struct{ Tables }
 type TimeRange struct{ Earliest, Latest int64 }
 
 // Catalog returns the catalog, which must exist.
-func (t Tables) Catalog() Catalog { return Catalog{Tables{t.Table(tableCatalog)}} }
+func (t Tables) Catalog() Catalog { return Catalog{Tables{t.Table(tableCatalog), t.listed}} }
 
 // hasCatalog reports whether the folder has ever been opened with an S3 bucket.
 func (t Tables) hasCatalog() bool { return t.Table(tableCatalog) != nil }
@@ -40,7 +40,7 @@ func (t Tables) hasCatalog() bool { return t.Table(tableCatalog) != nil }
 // CreateCatalog adds an empty catalog to the index, unless it has one.
 func (x *Index) CreateCatalog() error {
 	return x.db.Write(func(tx *bolt.Tx) (created bool, err error) {
-		if (Tables{tx}).hasCatalog() {
+		if (Tables{root: tx}).hasCatalog() {
 			return false, nil
 		}
 		root, err := tx.CreateBucket([]byte(tableCatalog))
@@ -61,7 +61,7 @@ func createCatalogTables(root *bolt.Bucket) error {
 			return err
 		}
 	}
-	return Tables{root}.PutTotals(Totals{})
+	return Tables{root: root}.PutTotals(Totals{})
 }
 
 // EmptyCatalog removes all that the catalog holds, and leaves the local records alone.

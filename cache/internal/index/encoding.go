@@ -13,7 +13,7 @@ import (
 // needs a new FormatVersion and a migration.
 
 // FormatVersion is the format of the index that this version of Drupe writes.
-const FormatVersion = 2
+const FormatVersion = 3
 
 // AppendChecksum appends a CRC-32 of key and value to value, since bbolt keeps no checksum
 // for its data pages. key may be nil.
@@ -100,7 +100,8 @@ func boolToInt(b bool) int64 {
 	return 0
 }
 
-func encodeRecord(r *blob.Record) []byte {
+// EncodeRecord returns a record as it is stored, with a checksum that covers its hash too.
+func EncodeRecord(r *blob.Record) []byte {
 	value := AppendNumbers(nil, r.Stored, boolToInt(r.Verified))
 	value = AppendBytes(value, r.MediaType)
 	value = AppendNumbers(value, int64(len(r.Files)))
@@ -115,10 +116,15 @@ func encodeRecord(r *blob.Record) []byte {
 		}
 		value = AppendNumbers(AppendBytes(value, owner), c.Made, c.Expiry)
 	}
+	if r.State != blob.Held || r.FileTime != 0 {
+		value = AppendNumbers(value, int64(r.State), r.Since, r.FileTime)
+	}
 	return AppendChecksum(r.Hash[:], value)
 }
 
-func decodeRecord(key, value []byte) (*blob.Record, error) {
+// DecodeRecord is the reverse of EncodeRecord, for a key that is the blob's hash. It returns
+// ErrDamaged if the two do not go together.
+func DecodeRecord(key, value []byte) (*blob.Record, error) {
 	d := NewDecoder(key, value)
 	r := &blob.Record{Stored: d.Number(), Verified: d.Number() == 1, MediaType: string(d.Bytes())}
 	r.Files = make([]blob.File, d.length())
@@ -131,6 +137,9 @@ func decodeRecord(key, value []byte) (*blob.Record, error) {
 		copy(c.Owner[:], d.Bytes())
 		c.Made, c.Expiry = d.Number(), d.Number()
 	}
+	if len(d.rest) > 0 {
+		r.State, r.Since, r.FileTime = blob.State(d.Number()), d.Number(), d.Number()
+	}
 	if copy(r.Hash[:], key) != len(r.Hash) || len(r.Files) == 0 {
 		d.failed = true
 	}
@@ -138,7 +147,11 @@ func decodeRecord(key, value []byte) (*blob.Record, error) {
 }
 
 func (s *Totals) encode() []byte {
-	return AppendChecksum(nil, AppendNumbers(nil, boolToInt(s.Complete), s.Uploads.Bytes, s.Uploads.Files, s.Copies.Bytes, s.Copies.Files))
+	value := AppendNumbers(nil, boolToInt(s.Complete), s.Uploads.Bytes, s.Uploads.Files, s.Copies.Bytes, s.Copies.Files, s.Sequence)
+	for _, u := range []blob.Usage{s.Unlisted, s.Damaged, s.Missing, s.Trash} {
+		value = AppendNumbers(value, u.Bytes, u.Files)
+	}
+	return AppendChecksum(nil, value)
 }
 
 func decodeTotals(value []byte) (Totals, error) {
@@ -147,6 +160,12 @@ func decodeTotals(value []byte) (Totals, error) {
 		Complete: d.Number() == 1,
 		Uploads:  blob.Usage{Bytes: d.Number(), Files: d.Number()},
 		Copies:   blob.Usage{Bytes: d.Number(), Files: d.Number()},
+	}
+	if len(d.rest) > 0 { // else it is from format 1 or 2
+		s.Sequence = d.Number()
+		for _, u := range []*blob.Usage{&s.Unlisted, &s.Damaged, &s.Missing, &s.Trash} {
+			*u = blob.Usage{Bytes: d.Number(), Files: d.Number()}
+		}
 	}
 	return s, d.Finish()
 }
@@ -164,5 +183,5 @@ func decodeUsage(owner, value []byte) (blob.Usage, error) {
 // SameRecord reports whether two records would be stored as the same bytes. Either may be
 // nil.
 func SameRecord(a, b *blob.Record) bool {
-	return a == b || a != nil && b != nil && bytes.Equal(encodeRecord(a), encodeRecord(b))
+	return a == b || a != nil && b != nil && bytes.Equal(EncodeRecord(a), EncodeRecord(b))
 }

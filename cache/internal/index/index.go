@@ -6,6 +6,7 @@
 package index
 
 import (
+	"errors"
 	"sync"
 	"sync/atomic"
 
@@ -26,7 +27,8 @@ var ErrDamaged = boltfile.ErrDamaged
 // Index is one open index file, with flags that say how far it is known to match the blob
 // files. The store replaces a damaged Index with a new one.
 type Index struct {
-	db *boltfile.File
+	db     *boltfile.File
+	listed *listedOwners
 
 	// Scanned marks the shards that have been scanned. In those, a blob with no record has no
 	// file either.
@@ -53,23 +55,27 @@ func (x *Index) IsReady() bool {
 func (x *Index) Close() error { return x.db.Close() }
 
 // Open opens the index file at path. It creates a missing one, and migrates one of an older
-// format.
-func Open(path string) (*Index, error) {
+// format. The uploads on which none of the listed owners has a claim go into TableUnlisted, unless
+// no owner is listed.
+func Open(path string, listed []blob.Owner) (*Index, error) {
 	db, err := boltfile.Open(path, boltfile.Layout{Create: createSchema, Check: checkSchema, Migrate: migrateSchema})
 	if err != nil {
 		return nil, err
 	}
-	x := &Index{db: db, Ready: make(chan struct{})}
+	x := &Index{db: db, listed: newListedOwners(listed), Ready: make(chan struct{})}
 	x.MarkReady = sync.OnceFunc(func() { close(x.Ready) })
+	if err := x.relist(); err != nil {
+		return nil, errors.Join(err, x.Close())
+	}
 	return x, nil
 }
 
 // View calls read in a read transaction.
 func (x *Index) View(read func(Tables) error) error {
-	return x.db.View(func(tx *bolt.Tx) error { return read(Tables{tx}) })
+	return x.db.View(func(tx *bolt.Tx) error { return read(Tables{tx, x.listed}) })
 }
 
 // Write calls fill in a write transaction, and commits if fill returns true and no error.
 func (x *Index) Write(fill func(Tables) (commit bool, err error)) error {
-	return x.db.Write(func(tx *bolt.Tx) (bool, error) { return fill(Tables{tx}) })
+	return x.db.Write(func(tx *bolt.Tx) (bool, error) { return fill(Tables{tx, x.listed}) })
 }

@@ -2,6 +2,7 @@ package index
 
 import (
 	"encoding/binary"
+	"math"
 
 	"github.com/drupe-cache/drupe/cache/internal/blob"
 )
@@ -12,6 +13,9 @@ type Position struct {
 	Time int64
 	Hash blob.Hash
 }
+
+// End is a position after all that a table has.
+var End = Position{Time: math.MaxInt64}
 
 const positionSize = 8 + len(blob.Hash{})
 

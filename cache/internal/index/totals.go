@@ -14,6 +14,17 @@ type Totals struct {
 	// the whole bucket has been listed. Until then the oldest blob is unknown.
 	Complete        bool
 	Uploads, Copies blob.Usage
+	// Unlisted is the part of Uploads that is in TableUnlisted, and Damaged the part of Uploads and
+	// Copies that is damaged.
+	Unlisted, Damaged blob.Usage
+	// Missing is the uploads whose files are missing, and Trash those in the trash. Neither is part
+	// of Uploads.
+	Missing, Trash blob.Usage
+	// Sequence grows with each commit that changes a record. It tells an index that is older than
+	// the record log.
+	Sequence int64
+
+	listed *listedOwners
 }
 
 // All returns the usage of uploads and cached copies together.
@@ -25,19 +36,33 @@ func (s *Totals) Add(r *blob.Record, sign int64) {
 	if r == nil {
 		return
 	}
-	class := &s.Uploads
-	if r.IsCopy() {
-		class = &s.Copies
+	count := func(class *blob.Usage, belongs bool) {
+		for i := 0; belongs && i < len(r.Files); i++ {
+			class.Bytes += sign * r.Files[i].Size
+			class.Files += sign
+		}
 	}
-	for _, f := range r.Files {
-		class.Bytes += sign * f.Size
-		class.Files += sign
+	count(&s.Uploads, !r.IsAbsent() && !r.IsCopy())
+	count(&s.Copies, !r.IsAbsent() && r.IsCopy())
+	count(&s.Unlisted, s.listed.isUnlisted(r))
+	count(&s.Damaged, r.State == blob.Damaged)
+	count(&s.Missing, r.State == blob.Missing && !r.IsCopy())
+	count(&s.Trash, r.State == blob.Trashed)
+}
+
+// Listed returns what the uploads of listed owners take up, or nothing if no owner is listed.
+func (s *Totals) Listed() blob.Usage {
+	if s.listed == nil {
+		return blob.Usage{}
 	}
+	return blob.AddUsage(s.Uploads, blob.NegateUsage(s.Unlisted))
 }
 
 // Totals reads the stored totals.
 func (t Tables) Totals() (Totals, error) {
-	return decodeTotals(t.Table(TableMeta).Get([]byte(keyTotals)))
+	totals, err := decodeTotals(t.Table(TableMeta).Get([]byte(keyTotals)))
+	totals.listed = t.listed
+	return totals, err
 }
 
 // PutTotals writes the totals.
@@ -49,13 +74,10 @@ func (t Tables) PutTotals(s Totals) error {
 // full for each.
 type UsageByOwner map[blob.Owner]blob.Usage
 
-// add adds a record to the usage of each known owner if sign is +1, and subtracts it if
-// sign is -1. A nil record changes nothing.
-func (c UsageByOwner) add(r *blob.Record, sign int64) {
-	if r == nil {
-		return
-	}
-	for _, held := range r.Claims {
+// add adds a record to the usage of the known owners of some of its claims if sign is +1, and
+// subtracts it if sign is -1.
+func (c UsageByOwner) add(r *blob.Record, claims []blob.StoredClaim, sign int64) {
+	for _, held := range claims {
 		if held.Owner != (blob.Owner{}) {
 			c[held.Owner] = blob.AddUsage(c[held.Owner], blob.Usage{Bytes: sign * r.Files[0].Size, Files: sign})
 		}

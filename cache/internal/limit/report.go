@@ -1,0 +1,112 @@
+package limit
+
+import (
+	"fmt"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/rs/zerolog"
+
+	"github.com/drupe-cache/drupe/cache/internal/blob"
+	"github.com/drupe-cache/drupe/internal/bytesize"
+)
+
+// summaryInterval is the least time between two summaries of everyday eviction.
+const summaryInterval = time.Minute
+
+// Removed counts uploads by the setting that removed them.
+type Removed map[Setting]blob.Usage
+
+// Add counts some more uploads. The map may be nil before.
+func (r *Removed) Add(setting Setting, more blob.Usage) {
+	if *r == nil {
+		*r = Removed{}
+	}
+	(*r)[setting] = blob.AddUsage((*r)[setting], more)
+}
+
+// Report logs the uploads that limits remove. Its methods may be called concurrently, and its
+// zero value is ready for use once Log is set.
+type Report struct {
+	Log zerolog.Logger
+
+	mu sync.Mutex // guards the rest
+	// everyday and tightened have not been logged yet.
+	everyday, tightened Removed
+	lastSummary         time.Time
+}
+
+// CountEveryday counts uploads that were evicted in the ordinary course, for Summarize.
+func (r *Report) CountEveryday(more Removed) { r.count(&r.everyday, more) }
+
+// CountTightened counts uploads that a start has removed because of a new or tighter limit, for Warn.
+func (r *Report) CountTightened(more Removed) { r.count(&r.tightened, more) }
+
+func (r *Report) count(into *Removed, more Removed) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for setting, usage := range more {
+		into.Add(setting, usage)
+	}
+}
+
+// Summarize logs one line for the everyday evictions since the last such line, unless there were
+// none or that line is less than a minute old.
+func (r *Report) Summarize(now time.Time) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if len(r.everyday) == 0 || now.Sub(r.lastSummary).Abs() < summaryInterval {
+		return
+	}
+	var total blob.Usage
+	var settings []string
+	for _, setting := range slices.Sorted(maps.Keys(r.everyday)) {
+		total, settings = blob.AddUsage(total, r.everyday[setting]), append(settings, string(setting))
+	}
+	WithUsage(r.Log.Info(), total).Strs("settings", settings).Msg("evicted uploads to keep within the limits")
+	r.everyday, r.lastSummary = nil, now
+}
+
+// Warn logs a warning for each setting whose tightening has removed uploads since the last call.
+// trashTime is how long they can be brought back, or 0 if they were deleted.
+func (r *Report) Warn(trashTime time.Duration) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for _, setting := range slices.Sorted(maps.Keys(r.tightened)) {
+		removed := r.tightened[setting]
+		fate := "they are deleted for good, since TRASH_HOURS is 0"
+		if trashTime > 0 {
+			fate = fmt.Sprintf("they stay in the trash for %.4g hours; to undo this, raise %s and restart", trashTime.Hours(), setting)
+		}
+		WithUsage(r.Log.Warn(), removed).Str("setting", string(setting)).
+			Msgf("%s is new or tighter than before, and has removed %s; %s", setting, Uploads(removed), fate)
+	}
+	r.tightened = nil
+}
+
+// Restored logs that a looser limit has brought uploads back, and how many are left in the trash.
+// It logs nothing if there are none of either.
+func (r *Report) Restored(restored, left blob.Usage) {
+	if restored.Files > 0 {
+		WithUsage(r.Log.Info(), restored).Msgf("a looser limit has brought %s back from the trash", Uploads(restored))
+	}
+	if left.Files > 0 {
+		WithUsage(r.Log.Warn(), left).Msgf("the trash still has %s that the limits have no room for; to bring them back, raise the limits and restart", Uploads(left))
+	}
+}
+
+// WithUsage adds a number of uploads and their size to a log event.
+func WithUsage(event *zerolog.Event, u blob.Usage) *zerolog.Event {
+	return event.Int64("uploads", u.Files).Str("size", bytesize.Format(u.Bytes))
+}
+
+// Uploads words an amount of uploads, as in "18 uploads (4.5 MB)".
+func Uploads(u blob.Usage) string {
+	noun := "uploads"
+	if u.Files == 1 {
+		noun = "upload"
+	}
+	return fmt.Sprintf("%d %s (%s)", u.Files, noun, bytesize.Format(u.Bytes))
+}
