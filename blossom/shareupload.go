@@ -77,10 +77,11 @@ func (s *Server) permitShare(ctx *fasthttp.RequestCtx) (p *permit, err error) {
 // forgets uploaders.
 func (s *Server) termsWithMaker(ctx *fasthttp.RequestCtx, p *permit) (share.Terms, error) {
 	terms, err := s.shareTerms(ctx)
+	terms.Maker = s.claimFor(p)
+	terms.Listed = !terms.Maker.Unlisted
 	if err != nil || p.token == nil {
 		return terms, err
 	}
-	terms.Maker, terms.Listed = s.claimFor(p), slices.Contains(s.options.Allowed, p.token.Signer)
 	return terms, p.token.CheckShare(terms.ID.String())
 }
 

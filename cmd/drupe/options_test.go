@@ -18,7 +18,7 @@ func TestDefaults(t *testing.T) {
 	s, warnings, err := tryLoad(t, nil, "")
 	must(t, err)
 	wantStore := cache.Options{Path: "./files", MaxBytes: 99999 << 20, MaxFiles: 99999999, MinFreeBytes: 128 << 20, CleanupInterval: 30 * time.Second,
-		MaxUnfinishedBytes: 40 << 30, ChunkTimeout: 30 * time.Minute, HotBytes: 64 << 20}
+		MaxUnfinishedBytes: 40 << 30, ChunkTimeout: 30 * time.Minute, HotBytes: 64 << 20, TrashTime: 72 * time.Hour, ScrubPeriod: 30 * 24 * time.Hour}
 	if got := storeOptions(s, zerolog.Logger{}); !reflect.DeepEqual(got, wantStore) || warnings != nil {
 		t.Errorf("got %+v, with warnings %q", got, warnings)
 	}
@@ -68,6 +68,39 @@ func TestEvictionPolicyAndHotTier(t *testing.T) {
 	}
 	if _, _, err := tryLoad(t, env{"EVICTION_POLICY": "lru"}, ""); err == nil || !strings.Contains(err.Error(), "EVICTION_POLICY") || !strings.Contains(err.Error(), "fifo or sieve") {
 		t.Errorf("got %v", err)
+	}
+}
+
+func TestTrashScrubAndCopyAge(t *testing.T) {
+	for dotenv, want := range map[string][3]time.Duration{
+		"TRASH_HOURS=0.5\nSCRUB_DAYS=0.25\nMAX_CACHE_AGE_DAYS=1.5":               {30 * time.Minute, 6 * time.Hour, 36 * time.Hour},
+		"TRASH_HOURS=0\nSCRUB_DAYS=0\nMAX_CACHE_AGE_DAYS=0\nMAX_FILE_AGE_DAYS=1": {},
+	} {
+		o := storeOptions(load(t, nil, dotenv), zerolog.Logger{})
+		if o.MaxCopyAge == nil || [3]time.Duration{o.TrashTime, o.ScrubPeriod, *o.MaxCopyAge} != want {
+			t.Errorf("%q gave %+v", dotenv, o)
+		}
+	}
+	for name, mentions := range map[string]string{"TRASH_HOURS": "keep none", "SCRUB_DAYS": "never", "MAX_CACHE_AGE_DAYS": "no limit"} {
+		if _, _, err := tryLoad(t, env{name: "-1"}, ""); err == nil || !strings.Contains(err.Error(), name) || !strings.Contains(err.Error(), mentions) {
+			t.Errorf("%s=-1 gave %v", name, err)
+		}
+	}
+}
+
+func TestProtectionFollowsTheUploadMode(t *testing.T) {
+	withAnonymous := []cache.Owner{alice.Bytes(), {}}
+	for dotenv, want := range map[string]cache.Options{
+		"":                              {ProtectUploads: true, Listed: withAnonymous},
+		"FEATURE_UPLOAD_ENABLED=wot":    {ProtectUploads: true, Listed: withAnonymous},
+		"PROTECT_UPLOADS=false":         {Listed: withAnonymous},
+		"FEATURE_UPLOAD_ENABLED=public": {Listed: withAnonymous[:1]},
+		"FEATURE_UPLOAD_ENABLED=open\nPROTECT_UPLOADS=true": {ProtectUploads: true, Listed: withAnonymous[:1]},
+	} {
+		got := storeOptions(load(t, env{"ALLOWED_NPUBS": alice.Npub()}, dotenv), zerolog.Logger{})
+		if got.ProtectUploads != want.ProtectUploads || !reflect.DeepEqual(got.Listed, want.Listed) {
+			t.Errorf("%q gave %v, %x", dotenv, got.ProtectUploads, got.Listed)
+		}
 	}
 }
 

@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/drupe-cache/drupe/blossom"
+	"github.com/drupe-cache/drupe/cache"
 )
 
 // This file checks that the access settings fit together.
@@ -46,7 +47,39 @@ func (s *Settings) checkAccess() (warnings []string, err error) {
 		warnings = append(warnings, "FEATURE_REPORT_ENABLED is on, but no one can read reports or act on them until ADMIN_NPUBS is set")
 	}
 	more, err := s.checkQuota()
-	return append(warnings, more...), errors.Join(err, s.checkRelays())
+	return slices.Concat(warnings, s.checkProtection(), more), errors.Join(err, s.checkRelays())
+}
+
+// restrictsUploads reports whether only the listed keys, or their web of trust, may upload.
+func (s *Settings) restrictsUploads() bool {
+	upload := blossom.Mode(s.FeatureUploadEnabled)
+	return upload == blossom.Allowlist || upload == blossom.WebOfTrust
+}
+
+// ListedOwners returns the owners whose uploads PROTECT_UPLOADS evicts last: the allow list and,
+// where strangers cannot upload, the zero Owner. A blob with no known owner is then likely to be the
+// operator's, adopted from a folder or uploaded while ownership was off.
+func (s *Settings) ListedOwners() []cache.Owner {
+	if s.restrictsUploads() {
+		return slices.Concat(s.AllowedNpubs, keys{{}})
+	}
+	return s.AllowedNpubs
+}
+
+// checkProtection warns if PROTECT_UPLOADS cannot tell the listed keys' blobs from strangers',
+// because both are stored with no owner.
+func (s *Settings) checkProtection() (warnings []string) {
+	if !bool(s.ProtectUploads) || len(s.AllowedNpubs) == 0 {
+		return nil
+	}
+	admitsAnyone := func(m mode) bool { return m == mode(blossom.Public) || m == mode(blossom.Open) }
+	switch {
+	case !bool(s.FeatureOwnershipEnabled) && (admitsAnyone(s.FeatureUploadEnabled) || admitsAnyone(s.FeatureMirrorEnabled)):
+		return []string{"with FEATURE_OWNERSHIP_ENABLED=false, PROTECT_UPLOADS cannot tell the listed keys' uploads from strangers'"}
+	case s.restrictsUploads() && s.FeatureMirrorEnabled == mode(blossom.Open):
+		return []string{"FEATURE_MIRROR_ENABLED is open, and PROTECT_UPLOADS keeps unsigned mirrors as if they were the listed keys' uploads"}
+	}
+	return nil
 }
 
 // checkQuota warns of each way in which other settings let users evade MAX_USER_SIZE_MB. It fails

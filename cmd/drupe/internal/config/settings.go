@@ -33,8 +33,11 @@ type Settings struct {
 	MaxTotalSize               megabytes      `type:"setting" group:"Storage" placeholder:"SIZE" preset:"99999" cache:"5000" help:"The oldest blobs leave above this size."`
 	MaxTotalFiles              count          `type:"setting" group:"Storage" placeholder:"N" preset:"99999999" help:"The oldest blobs leave above this number."`
 	MaxFileAgeDays             days           `type:"setting" group:"Storage" placeholder:"DAYS" preset:"0" cache:"30" help:"Blobs leave at this age."`
+	MaxCacheAgeDays            optionalDays   `type:"setting" group:"Storage" placeholder:"DAYS" help:"Cached copies leave at this age. Unset: the age limit of all blobs."`
+	TrashHours                 trashHours     `type:"setting" group:"Storage" placeholder:"HOURS" preset:"72" help:"How long uploads that a tightened limit removed can come back. 0 keeps none."`
+	ScrubDays                  scrubDays      `type:"setting" group:"Storage" placeholder:"DAYS" preset:"30" help:"Every stored blob is hashed again once in this time. 0 is never."`
 	EvictionPolicy             evictionPolicy `type:"setting" group:"Storage" placeholder:"POLICY" preset:"fifo" help:"Which blobs make room: fifo takes the oldest, and sieve spares those that are being read."`
-	ProtectUploads             Toggle         `type:"switch" group:"Storage" preset:"false" help:"Cached copies leave first, and never push out an upload."`
+	ProtectUploads             Toggle         `type:"switch" group:"Storage" preset:"false" help:"Cached copies never push out an upload, nor other keys' uploads a listed key's. Unset, it is on if the upload mode is allowlist or wot."`
 	HotCacheMB                 megabytes      `type:"setting" group:"Storage" placeholder:"SIZE" preset:"64" help:"Memory for the small blobs that are read most. 0 is none."`
 	MinFreeDiskMB              megabytes      `type:"setting" group:"Storage" placeholder:"SIZE" preset:"128" help:"Refuse writes that would leave less of the disk free."`
 	CleanupIntervalSecs        seconds        `type:"setting" group:"Storage" placeholder:"SECONDS" preset:"30" help:"How often expired blobs leave the disk."`
@@ -78,7 +81,7 @@ type Settings struct {
 
 // complete fills in the settings whose defaults depend on others, and checks that the settings fit
 // together.
-func (s *Settings) complete() (warnings []string, err error) {
+func (s *Settings) complete(from Sources) (warnings []string, err error) {
 	if err := s.Bucket.check(); err != nil {
 		return nil, err
 	}
@@ -89,6 +92,9 @@ func (s *Settings) complete() (warnings []string, err error) {
 		if s.FeatureUploadEnabled = mode(blossom.Public); len(s.AllowedNpubs) > 0 {
 			s.FeatureUploadEnabled = mode(blossom.Allowlist)
 		}
+	}
+	if text, _ := from.Lookup("PROTECT_UPLOADS"); text == "" {
+		s.ProtectUploads = Toggle(s.restrictsUploads())
 	}
 	if warnings, err = s.checkAccess(); err != nil {
 		return nil, err

@@ -142,6 +142,23 @@ func TestWarnings(t *testing.T) {
 	}
 }
 
+func TestWarnsWhenListedKeysUploadsCannotBeToldApart(t *testing.T) {
+	for dotenv, want := range map[string]bool{
+		"FEATURE_OWNERSHIP_ENABLED=false\nFEATURE_UPLOAD_ENABLED=public\nPROTECT_UPLOADS=true": true,
+		"FEATURE_OWNERSHIP_ENABLED=false\nFEATURE_MIRROR_ENABLED=public":                       true,
+		"FEATURE_MIRROR_ENABLED=open":                                    true,
+		"FEATURE_OWNERSHIP_ENABLED=false\nFEATURE_UPLOAD_ENABLED=public": false,
+		"FEATURE_OWNERSHIP_ENABLED=false":                                false,
+		"FEATURE_UPLOAD_ENABLED=open\nPROTECT_UPLOADS=true":              false,
+	} {
+		_, warnings, err := tryLoad(t, env{"ALLOWED_NPUBS": alice.Npub()}, dotenv)
+		must(t, err)
+		if strings.Contains(fmt.Sprint(warnings), "PROTECT_UPLOADS") != want {
+			t.Errorf("%q: warned %q", dotenv, warnings)
+		}
+	}
+}
+
 func TestSettingsPageListsEverySettingWithItsDefault(t *testing.T) {
 	page, err := os.ReadFile("../../../../docs/settings.md")
 	must(t, err)

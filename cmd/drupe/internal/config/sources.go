@@ -174,7 +174,7 @@ func (s *Settings) Load(ctx *kong.Context, p console.Process, flags Flags) (warn
 		names := console.Printable(strings.Join(slices.Sorted(maps.Keys(unknown)), ", "))
 		warnings = append(warnings, ".env has names that are not settings of this version, and are ignored: "+names)
 	}
-	more, err := s.complete()
+	more, err := s.complete(from)
 	if err != nil {
 		return nil, console.UsageError{Err: err}
 	}

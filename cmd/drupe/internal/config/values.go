@@ -178,6 +178,34 @@ func (d *days) Set(text string) error {
 	return nil
 }
 
+// optionalDays is like days, but its Limit is nil if the setting is unset.
+type optionalDays struct{ Limit *time.Duration }
+
+func (o *optionalDays) Set(text string) error {
+	o.Limit = new(time.Duration)
+	return (*days)(o.Limit).Set(text)
+}
+
+// scrubDays is a period that is written in days, or 0 for never.
+type scrubDays time.Duration
+
+func (d *scrubDays) Set(text string) error {
+	if (*days)(d).Set(text) != nil {
+		return errors.New("takes a number of days such as 30 or 0.5, or 0 for never")
+	}
+	return nil
+}
+
+// trashHours is a duration that is written in hours, or 0 for no trash.
+type trashHours time.Duration
+
+func (h *trashHours) Set(text string) error {
+	if (*hours)(h).Set(text) != nil {
+		return errors.New("takes a number of hours such as 72 or 0.5, or 0 to keep none")
+	}
+	return nil
+}
+
 // hours is a duration that is written in hours, or 0 for no limit.
 type hours time.Duration
 
