@@ -30,7 +30,6 @@ import (
 	"time"
 
 	"github.com/rs/zerolog"
-	"golang.org/x/sync/singleflight"
 
 	"github.com/drupe-cache/drupe/cache"
 )
@@ -135,7 +134,9 @@ type Fetcher struct {
 	isPublic      func(netip.Addr) bool
 	negativeCache *negativeCache
 
-	mirrors   singleflight.Group
+	// mirrors has a channel for each hash and URL that is being mirrored, which is closed when that
+	// mirror ends.
+	mirrors   sync.Map
 	playlists *playlistQueue
 
 	// mu guards downloads, prefetches and each download's inflight state. It also keeps

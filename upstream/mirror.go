@@ -57,14 +57,18 @@ func (f *Fetcher) mirror(ctx context.Context, m Mirror, allowance *budget) (info
 		return info, false, err
 	}
 	// A client that times out and tries again must not cause a second download.
-	var leader bool
-	_, _, _ = f.mirrors.Do(fmt.Sprint(m.Hash, m.URL), func() (any, error) {
-		leader = true
-		info, created, err = f.fetchAndClaim(ctx, m, allowance)
-		return nil, nil
-	})
-	if leader {
-		return info, created, err
+	key, done := fmt.Sprint(m.Hash, m.URL), make(chan struct{})
+	first, isRunning := f.mirrors.LoadOrStore(key, done)
+	if !isRunning {
+		defer close(done)
+		defer f.mirrors.Delete(key)
+		return f.fetchAndClaim(ctx, m, allowance)
+	}
+	// The first mirror may be that of a playlist's job, which outlasts every request.
+	select {
+	case <-first.(chan struct{}):
+	case <-ctx.Done():
+		return cache.Info{}, false, ctx.Err()
 	}
 	if info, err = f.claimStored(m, allowance); !errors.Is(err, cache.ErrNotFound) {
 		return info, false, err

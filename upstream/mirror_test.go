@@ -1,9 +1,12 @@
 package upstream
 
 import (
+	"context"
 	"errors"
 	"net/http"
 	"testing"
+	"testing/synctest"
+	"time"
 
 	"github.com/drupe-cache/drupe/cache"
 	"github.com/drupe-cache/drupe/internal/test/origin"
@@ -66,6 +69,26 @@ func TestMirrorsAtOnceCoalesceIntoOneDownload(t *testing.T) {
 		}
 	}
 	server.WasAsked(t, "GET")
+}
+
+func TestMirrorThatWaitsForAnotherEndsWithItsContext(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r := start(t, setup{pipes: true})
+		gate, first := make(chan struct{}), make(chan error)
+		m := r.mirrorOf(small, r.serve(origin.Wait(gate, origin.Hold(small))), cache.Owner{1})
+		go func() {
+			_, _, err := r.Mirror(t.Context(), m)
+			first <- err
+		}()
+		synctest.Wait()
+		ctx, cancel := context.WithTimeout(t.Context(), time.Second)
+		defer cancel()
+		if _, _, err := r.Mirror(ctx, m); !errors.Is(err, context.DeadlineExceeded) {
+			t.Errorf("got %v", err)
+		}
+		close(gate)
+		must(t, <-first)
+	})
 }
 
 func TestMirrorSkipsTheNegativeCache(t *testing.T) {
