@@ -1,6 +1,7 @@
 package blossom
 
 import (
+	"net/url"
 	"slices"
 	"strings"
 	"testing"
@@ -94,5 +95,22 @@ func TestBanAndUnban(t *testing.T) {
 		r.admin("DELETE", "bans/"+bob.Hex()).is(200)
 		r.admin("DELETE", "bans/"+bob.Hex()).is(404)
 		r.upload(bob, video).is(201)
+	}
+}
+
+func TestAdminRoutesEscapeWhatIsNotVisible(t *testing.T) {
+	const text = "é\u009b2J\u202egpj"
+	r := moderated(t, setup{})
+	r.upload(alice, photo).is(201)
+	r.report(bob, text, photo).is(200)
+	r.report(admin, text, video).is(200)
+	r.admin("PUT", "bans/"+alice.Hex()+"?reason="+url.QueryEscape(text)).is(200)
+	for _, list := range []string{"reports", "blocks", "bans"} {
+		if body := string(r.admin("GET", list).is(200).body); !strings.Contains(body, `é\u009b2J\u202egpj`) {
+			t.Errorf("%s gave %+q", list, body)
+		}
+	}
+	if got := r.openReports()[0].Content; got != text {
+		t.Errorf("the report says %+q", got)
 	}
 }

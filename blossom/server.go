@@ -26,6 +26,7 @@ import (
 	"github.com/drupe-cache/drupe/blossom/internal/ratelimit"
 	"github.com/drupe-cache/drupe/blossom/internal/reports"
 	"github.com/drupe-cache/drupe/cache"
+	"github.com/drupe-cache/drupe/internal/ascii"
 	"github.com/drupe-cache/drupe/internal/share"
 	"github.com/drupe-cache/drupe/internal/traffic"
 	"github.com/drupe-cache/drupe/upstream"
@@ -65,7 +66,7 @@ type Options struct {
 	// blob, and WebOfTrust if it may name only trusted authors.
 	Hints Mode
 	// Admins may delete any blob, block hashes and ban keys. Unless Report is Off, an admin's
-	// report that is less than an hour old takes its blobs down.
+	// report that is less than an hour old, and at most five minutes ahead, takes its blobs down.
 	Admins []cache.Owner
 	// Takedown is what becomes of a blob that an admin blocks or reports.
 	Takedown Takedown
@@ -189,6 +190,7 @@ func New(store *cache.Store, options Options) *Server {
 			s.writeError(c.Context(), err)
 			return nil
 		},
+		JSONEncoder:                  ascii.MarshalJSON,
 		StreamRequestBody:            true,
 		DisablePreParseMultipartForm: true,
 		// With streaming this refuses nothing. It is how much of a body fasthttp

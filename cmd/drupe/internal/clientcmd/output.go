@@ -12,6 +12,7 @@ import (
 	"syscall"
 
 	"github.com/drupe-cache/drupe/cmd/drupe/internal/console"
+	"github.com/drupe-cache/drupe/internal/ascii"
 )
 
 // This file prints for the client commands: results on stdout, and all else on stderr.
@@ -83,7 +84,7 @@ func jsonLine(object any) []byte {
 	encoder := json.NewEncoder(&line)
 	encoder.SetEscapeHTML(false)
 	_ = encoder.Encode(object) // these are structs of strings and numbers
-	return line.Bytes()
+	return ascii.EscapeJSON(line.Bytes())
 }
 
 // reportError prints an error with advice on stderr, and with --json on stdout too, and returns it
