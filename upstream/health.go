@@ -2,7 +2,10 @@ package upstream
 
 import (
 	"net/http"
+	"net/url"
+	"path"
 	"strconv"
+	"strings"
 	"sync"
 	"time"
 
@@ -22,7 +25,8 @@ const (
 
 // Health is how one of the operator's servers has been answering.
 type Health struct {
-	// URL holds no credentials.
+	// URL holds no credentials and no path, either of which may be a secret. If a path was left
+	// out and another server has the same host, "#" and the server's position, from 1, follow.
 	URL string
 	// State is "untried", "ok", "unsteady" after a failure, "failing" while the
 	// server is asked last, or "resting" while its Retry-After lasts.
@@ -46,12 +50,38 @@ type Status struct {
 // Status returns the settings, and the health of each of the operator's servers.
 func (f *Fetcher) Status() Status {
 	status := Status{Mode: f.options.Mode, MaxBytes: f.options.MaxBytes}
-	for _, server := range f.options.Servers {
+	for i, server := range f.options.Servers {
 		report := f.healthOf(source{base: baseOf(server), pool: f.trusted}).report(f.options.Now())
-		report.URL = redactURL(server)
+		report.URL = f.publicName(i)
 		status.Servers = append(status.Servers, report)
 	}
 	return status
+}
+
+// publicName returns the name under which anyone may see one of the operator's servers, as
+// Health.URL describes it.
+func (f *Fetcher) publicName(i int) string {
+	server := f.options.Servers[i]
+	if strings.Trim(server.Path, "/") == "" {
+		return redactURL(server)
+	}
+	name := redactURL(&url.URL{Scheme: server.Scheme, Host: server.Host})
+	for j, other := range f.options.Servers {
+		if j != i && strings.EqualFold(other.Host, server.Host) {
+			return name + "#" + strconv.Itoa(i+1)
+		}
+	}
+	return name
+}
+
+// loggedURL returns a source's URL for the log, without the path of one of the operator's servers.
+func (f *Fetcher) loggedURL(from source) string {
+	for i, server := range f.options.Servers {
+		if baseOf(server) == from.base {
+			return strings.TrimRight(f.publicName(i), "/") + "/" + path.Base(from.url.Path)
+		}
+	}
+	return redactURL(from.url)
 }
 
 // health is one server's record of successes and failures, over all blobs.
@@ -136,7 +166,7 @@ func (f *Fetcher) recordFailure(from source, err error) {
 		r.Failures++
 		r.LastFailure, r.LastError = f.options.Now(), safeMessage(err)
 	})
-	f.options.Log.WithLevel(level).Str("source", redactURL(from.url)).Err(err).Msg("an upstream did not give a blob")
+	f.options.Log.WithLevel(level).Str("source", f.loggedURL(from)).Err(err).Msg("an upstream did not give a blob")
 }
 
 // recordRetryAfter stops requests to a source for as long as its Retry-After header says,

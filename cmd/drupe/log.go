@@ -3,6 +3,8 @@ package main
 import (
 	"fmt"
 	"io"
+	"net/url"
+	"slices"
 	"strings"
 	"time"
 
@@ -11,19 +13,37 @@ import (
 	"github.com/drupe-cache/drupe/blossom"
 	"github.com/drupe-cache/drupe/cmd/drupe/internal/config"
 	"github.com/drupe-cache/drupe/cmd/drupe/internal/console"
+	"github.com/drupe-cache/drupe/internal/ascii"
 	"github.com/drupe-cache/drupe/internal/bytesize"
+	"github.com/drupe-cache/drupe/upstream"
 )
 
 // newLogger returns a logger that writes to out. The format is "console" or "json". An empty one
-// means console on a terminal, and JSON elsewhere.
+// means console on a terminal, and JSON elsewhere. Both escape characters that are not visible.
 func newLogger(out io.Writer, format string, level zerolog.Level) zerolog.Logger {
 	terminal := console.IsTerminal(out)
 	if format == "console" || format == "" && terminal {
 		out = zerolog.NewConsoleWriter(func(w *zerolog.ConsoleWriter) {
 			w.Out, w.NoColor, w.TimeFormat = out, !terminal, time.TimeOnly
+			// The console format quotes a field that is a string, but not the message or other fields.
+			w.FormatPrepare = func(event map[string]any) error {
+				if message, ok := event[zerolog.MessageFieldName].(string); ok {
+					event[zerolog.MessageFieldName] = escapeForConsole(message)
+				}
+				return nil
+			}
+			w.FormatFieldValue = escapeForConsole
 		})
+	} else {
+		out = ascii.EscapingWriter{Out: out}
 	}
 	return zerolog.New(zerolog.SyncWriter(out)).Level(level).With().Timestamp().Logger()
+}
+
+// escapeForConsole returns a string, or the bytes of a field's JSON, with the escapes of
+// ascii.EscapeJSON.
+func escapeForConsole(value any) string {
+	return string(ascii.EscapeJSON(fmt.Appendf(nil, "%s", value)))
 }
 
 // logStartup logs the address, limits, access modes and upstream servers, for an operator to check
@@ -53,13 +73,17 @@ func logStartup(log zerolog.Logger, s *config.Settings, server blossom.Options) 
 	if len(s.UpstreamServers) == 0 && server.Hints == blossom.Off {
 		return
 	}
-	names := make([]string, len(s.UpstreamServers))
-	for i, u := range s.UpstreamServers {
-		names[i] = u.Scheme + "://" + u.Host + u.EscapedPath() // without credentials
+	var names []string
+	for _, health := range server.Upstream.Status().Servers {
+		names = append(names, health.URL)
 	}
 	log.Info().Str("servers", strings.Join(names, ",")).Str("hints", string(server.Hints)).Str("mode", string(s.UpstreamMode)).
 		Str("max_blob", formatLimit(s.MaxUpstreamDownloadSizeMB, bytesize.Format(int64(s.MaxUpstreamDownloadSizeMB)))).
 		Msg("asking other servers for missing blobs")
+	mayRedirect := upstream.Mode(s.UpstreamMode) != upstream.Proxy || s.MaxUpstreamDownloadSizeMB > 0
+	if mayRedirect && slices.ContainsFunc(s.UpstreamServers, func(u *url.URL) bool { return strings.Trim(u.Path, "/") != "" }) {
+		log.Warn().Msg("a redirect shows clients the path of one of UPSTREAM_SERVERS; if that is a secret, set UPSTREAM_MODE=proxy and MAX_UPSTREAM_DOWNLOAD_SIZE_MB=0")
+	}
 }
 
 // formatLimit returns "none" for a limit of 0, and otherwise the formatted text.
