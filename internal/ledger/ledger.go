@@ -8,13 +8,12 @@ import (
 	"encoding/json"
 	"errors"
 	"io/fs"
-	"maps"
 	"os"
 	"path/filepath"
-	"slices"
 	"sync"
 	"sync/atomic"
 
+	"github.com/drupe-cache/drupe/internal/ascii"
 	"github.com/drupe-cache/drupe/internal/fsync"
 	"github.com/drupe-cache/drupe/internal/hex32"
 )
@@ -26,11 +25,12 @@ const tempName = ".draft"
 // notes are only on disk. Its methods may be called concurrently.
 type Ledger[K ~[32]byte, Note any] struct {
 	dir string
-	// writing guards the temp file, and the replacement of keys.
+	// writing guards the temp file, and every change to keys and count.
 	writing sync.Mutex
-	// keys is copied on each change, so that readers need no lock. Every request reads it, and it
-	// seldom changes.
-	keys atomic.Pointer[map[K]struct{}]
+	// keys holds the members. Every request reads it, and a sync.Map is read without a lock.
+	keys sync.Map
+	// count is the number of keys. It spares Has the look-up in an empty set, which most sets are.
+	count atomic.Int64
 }
 
 // Open loads the keys from the file names in dir. A missing folder is an empty set, and the first
@@ -40,15 +40,20 @@ func Open[K ~[32]byte, Note any](dir string) (*Ledger[K, Note], error) {
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return nil, err
 	}
-	keys := make(map[K]struct{}, len(entries))
+	l := &Ledger[K, Note]{dir: dir}
 	for _, entry := range entries {
 		if raw, ok := hex32.ParseLower(entry.Name()); ok {
-			keys[K(raw)] = struct{}{}
+			l.add(K(raw))
 		}
 	}
-	l := &Ledger[K, Note]{dir: dir}
-	l.keys.Store(&keys)
 	return l, nil
+}
+
+// add puts a key in the set in memory.
+func (l *Ledger[K, Note]) add(key K) {
+	if _, known := l.keys.LoadOrStore(key, nil); !known {
+		l.count.Add(1)
+	}
 }
 
 func (l *Ledger[K, Note]) path(key K) string {
@@ -57,12 +62,21 @@ func (l *Ledger[K, Note]) path(key K) string {
 
 // Has reports whether the key is in the set. It takes no lock, and does not touch the disk.
 func (l *Ledger[K, Note]) Has(key K) bool {
-	_, ok := (*l.keys.Load())[key]
+	if l.count.Load() == 0 {
+		return false
+	}
+	_, ok := l.keys.Load(key)
 	return ok
 }
 
 // Keys returns the members in no order.
-func (l *Ledger[K, Note]) Keys() []K { return slices.Collect(maps.Keys(*l.keys.Load())) }
+func (l *Ledger[K, Note]) Keys() []K {
+	var keys []K
+	for key := range l.keys.Range {
+		keys = append(keys, key.(K))
+	}
+	return keys
+}
 
 // Get reads a key's note from disk. It returns the zero Note, and no error, if the file is missing
 // or cannot be decoded.
@@ -79,7 +93,7 @@ func (l *Ledger[K, Note]) Get(key K) (none Note, err error) {
 
 // Put adds a key or replaces its note, and returns once that is durable.
 func (l *Ledger[K, Note]) Put(key K, note Note) error {
-	text, err := json.Marshal(note)
+	text, err := ascii.MarshalJSON(note)
 	if err != nil {
 		return err
 	}
@@ -101,9 +115,7 @@ func (l *Ledger[K, Note]) Put(key K, note Note) error {
 	if err := os.Rename(temp.Name(), l.path(key)); err != nil {
 		return err
 	}
-	keys := maps.Clone(*l.keys.Load())
-	keys[key] = struct{}{}
-	l.keys.Store(&keys)
+	l.add(key)
 	return syncFolder(l.dir)
 }
 
@@ -115,13 +127,13 @@ func (l *Ledger[K, Note]) Delete(keys ...K) error {
 	}
 	l.writing.Lock()
 	defer l.writing.Unlock()
-	left := maps.Clone(*l.keys.Load())
-	defer l.keys.Store(&left)
 	for _, key := range keys {
 		if err := os.Remove(l.path(key)); err != nil && !errors.Is(err, fs.ErrNotExist) {
 			return err
 		}
-		delete(left, key)
+		if _, known := l.keys.LoadAndDelete(key); known {
+			l.count.Add(-1)
+		}
 	}
 	return syncFolder(l.dir)
 }
