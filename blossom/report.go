@@ -16,8 +16,10 @@ import (
 
 const (
 	maxReportBody = 64 << 10
-	// maxTakedownAge is how old an admin's report may be and still take a blob down.
-	maxTakedownAge = time.Hour
+	// maxTakedownAge is how old an admin's report may be and still take a blob down, and
+	// maxTakedownLead how far ahead it may be dated, for a client whose clock is fast.
+	maxTakedownAge  = time.Hour
+	maxTakedownLead = 5 * time.Minute
 )
 
 // Reports keeps the reports that wait for an admin. It may be used concurrently.
@@ -75,8 +77,7 @@ func (s *Server) report(c *fiber.Ctx) error {
 		return err
 	}
 	response := reportResponse{Message: "the report is recorded for an admin", Action: "recorded"}
-	// Clients publish reports on relays too, from where anyone can send an old one here.
-	if s.isAdmin(event.Reporter) && event.CreatedAt.Time().After(s.options.Now().Add(-maxTakedownAge)) {
+	if s.isAdmin(event.Reporter) && s.isRecent(event) {
 		response = reportResponse{Message: "the blobs are taken down and blocked", Action: string(s.options.Takedown)}
 		err = s.applyAdminReport(event)
 	} else {
@@ -89,6 +90,13 @@ func (s *Server) report(c *fiber.Ctx) error {
 		response.Processed = append(response.Processed, h.String())
 	}
 	return sendUncachedJSON(c, response)
+}
+
+// isRecent reports whether an event is dated close enough to now to take blobs down. Clients
+// publish reports on relays too, from where anyone can send one here at any time.
+func (s *Server) isRecent(event *reports.Event) bool {
+	now, created := s.options.Now(), int64(event.CreatedAt)
+	return created > now.Add(-maxTakedownAge).Unix() && created <= now.Add(maxTakedownLead).Unix()
 }
 
 // applyAdminReport takes down the blobs that an admin's report names. Each event is applied only
@@ -110,7 +118,7 @@ func (s *Server) applyAdminReport(event *reports.Event) error {
 			return err
 		}
 	}
-	return s.reports.MarkApplied(id)
+	return s.reports.MarkApplied(id, int64(event.CreatedAt))
 }
 
 // queueReport stores a report for an admin to see, if its signer may report. On a server that

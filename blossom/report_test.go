@@ -103,6 +103,46 @@ func TestAdminsReportFromElsewhereDestroysNothing(t *testing.T) {
 	r.holdsFiles(1)
 }
 
+func TestAdminsReportDatedAheadOnlyWaits(t *testing.T) {
+	r := moderated(t, setup{})
+	r.upload(alice, photo).is(201)
+	now := r.clock.Now()
+	for _, date := range []time.Time{now.Add(maxTakedownLead + time.Second), now.AddDate(0, 1, 0), time.Unix(1<<53, 0)} {
+		r.do("PUT", "/report", []byte(admin.Report(date, "", hexOf(photo)).String())).is(200)
+		if r.get(photo).is(200); len(r.openReports()) != 1 {
+			t.Errorf("the report of %v is not recorded", date)
+		}
+	}
+	r.do("PUT", "/report", []byte(admin.Report(now.Add(maxTakedownLead), "", hexOf(photo)).String())).is(200)
+	r.get(photo).is(404)
+}
+
+func TestAppliedReportsAreForgottenOnceTheyCannotAct(t *testing.T) {
+	const day = 24 * time.Hour
+	dir, now := t.TempDir(), testkit.NewClock().Now()
+	// The released format has no date, and this event was dated ahead when it acted.
+	ahead := admin.Report(now.Add(30*day), "", hexOf(video))
+	testkit.WriteFile(t, dir, "reports-acted/"+ahead.ID, []byte("{}\n"), now.Add(-day))
+	restartAt := func(later time.Duration) *rig {
+		stored, err := OpenReports(filepath.Join(dir, "reports"))
+		must(t, err)
+		r := moderated(t, setup{server: Options{Reports: stored}})
+		r.clock.Advance(now.Add(later).Sub(r.clock.Now()))
+		return r
+	}
+	restartAt(0).report(admin, "first", photo).is(200)
+	restartAt(3650*day).report(bob, "under a wrong clock", photo).is(200)
+	restartAt(2*day).report(admin, "second", photo).is(200)
+	restartAt(0).report(admin, "first", photo).refused(409, "lifted")
+
+	r := restartAt(30 * day)
+	r.report(admin, "third", photo).is(200)
+	r.do("PUT", "/report", []byte(ahead.String())).refused(409, "lifted")
+	if left := testkit.Files(t, filepath.Join(dir, "reports-acted")); len(left) != 2 {
+		t.Errorf("%v are left, want the undated report and the third", left)
+	}
+}
+
 func TestOthersReportsOnlyWaitForAnAdmin(t *testing.T) {
 	r := moderated(t, setup{})
 	r.upload(alice, photo).is(201)

@@ -1,5 +1,5 @@
 // Package reports parses abuse reports (NIP-56, event.go), and keeps on disk those that wait for an
-// admin (store.go).
+// admin (store.go) and the ids of those that have taken blobs down (applied.go).
 package reports
 
 import (
@@ -46,8 +46,7 @@ func (r Report) id() reportID { return sha256.Sum256([]byte(r.Blob + r.Reporter)
 // Store keeps the reports that wait for an admin. Its methods may be called concurrently.
 type Store struct {
 	stored *ledger.Ledger[reportID, Report]
-	// acted has the event ids of the admins' reports that have taken blobs down.
-	acted *ledger.Ledger[[32]byte, struct{}]
+	*applied
 
 	mu sync.Mutex // guards open, and every change to stored
 	// open is a copy in memory of all that is in stored.
@@ -63,11 +62,11 @@ func Open(dir string) (*Store, error) {
 	if err != nil {
 		return nil, err
 	}
-	acted, err := ledger.Open[[32]byte, struct{}](filepath.Clean(dir) + "-acted")
+	acted, err := openApplied(filepath.Clean(dir) + "-acted")
 	if err != nil {
 		return nil, err
 	}
-	s := &Store{stored: stored, acted: acted, open: map[reportID]Report{}, Limit: maxOpen}
+	s := &Store{stored: stored, applied: acted, open: map[reportID]Report{}, Limit: maxOpen}
 	for _, id := range stored.Keys() {
 		if s.open[id], err = stored.Get(id); err != nil {
 			return nil, err
@@ -144,9 +143,3 @@ func (s *Store) Dismiss(matches func(Report) bool) (count int, err error) {
 	maps.DeleteFunc(s.open, func(id reportID, _ Report) bool { return !s.stored.Has(id) })
 	return len(ids), err
 }
-
-// WasApplied reports whether MarkApplied was called for an event, in this run or an earlier one.
-func (s *Store) WasApplied(eventID [32]byte) bool { return s.acted.Has(eventID) }
-
-// MarkApplied records durably that an admin's report has taken its blobs down.
-func (s *Store) MarkApplied(eventID [32]byte) error { return s.acted.Put(eventID, struct{}{}) }
