@@ -1,5 +1,6 @@
 // Package boltfile opens bbolt files that may be damaged. It turns bbolt's panics, memory faults
-// and errors about a file's contents into one error, ErrDamaged.
+// and errors about a file's contents into one error, ErrDamaged. It also reads the pages itself,
+// to find the damage that bbolt would not survive (check.go), and to save what is left (salvage.go).
 package boltfile
 
 import (
@@ -44,30 +45,45 @@ type Layout struct {
 // Open opens the database at path, and creates or migrates it as the layout says. It returns
 // ErrDamaged for a corrupt file, and waits at most a second for another process's lock.
 func Open(path string, layout Layout) (*File, error) {
-	var db *bolt.DB
-	var file *os.File
+	// Opened for reading, bbolt takes the lock and looks at nothing but the meta pages.
+	if stat, err := os.Stat(path); err == nil && stat.Size() > 0 {
+		f, err := open(path, true, func(f *File) error { return checkPages(f.file, readWholeUpTo) })
+		if err == nil {
+			err = f.Close()
+		}
+		if err != nil {
+			return nil, err
+		}
+	}
+	return open(path, false, func(f *File) error { return layout.prepare(f.db) })
+}
+
+// open opens the database and calls prepare. If either fails, it closes the file again.
+func open(path string, readOnly bool, prepare func(*File) error) (*File, error) {
+	f := &File{}
 	err := Guard(func() (err error) {
-		db, err = bolt.Open(path, 0o600, &bolt.Options{
+		f.db, err = bolt.Open(path, 0o600, &bolt.Options{
+			ReadOnly:     readOnly,
 			Timeout:      time.Second,
 			FreelistType: bolt.FreelistMapType,
 			NoStatistics: true,
 			OpenFile: func(name string, flag int, mode os.FileMode) (opened *os.File, err error) {
-				file, err = os.OpenFile(name, flag, mode)
-				return file, err
+				f.file, err = os.OpenFile(name, flag, mode)
+				return f.file, err
 			},
 		})
 		if err != nil {
 			return classifyOpenError(err)
 		}
-		return layout.prepare(db, file)
+		return prepare(f)
 	})
 	switch {
 	case err == nil:
-		return &File{db: db, file: file}, nil
-	case db != nil:
-		_ = db.Close()
-	case file != nil:
-		_ = file.Close() // bbolt leaves it open when it panics
+		return f, nil
+	case f.db != nil:
+		_ = f.db.Close()
+	case f.file != nil:
+		_ = f.file.Close() // bbolt leaves it open when it panics
 	}
 	return nil, err
 }
@@ -83,17 +99,10 @@ func classifyOpenError(err error) error {
 	return fmt.Errorf("%w: %w", ErrDamaged, err)
 }
 
-// prepare checks that the file is not truncated, and then creates, checks or migrates the schema.
-func (l Layout) prepare(db *bolt.DB, file *os.File) error {
-	stat, err := file.Stat()
-	if err != nil {
-		return err
-	}
+// prepare creates, checks or migrates the schema.
+func (l Layout) prepare(db *bolt.DB) error {
 	var empty, outdated bool
-	err = db.View(func(tx *bolt.Tx) (err error) {
-		if tx.Size() > stat.Size() {
-			return fmt.Errorf("%w: the file is cut short", ErrDamaged)
-		}
+	err := db.View(func(tx *bolt.Tx) (err error) {
 		name, _ := tx.Cursor().First()
 		if empty = name == nil; !empty {
 			outdated, err = l.Check(tx)
