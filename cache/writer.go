@@ -104,6 +104,21 @@ func (w *Writer) Commit(want Hash, declaredType string, claim *Claim) (info Info
 	return w.store.backend.commit(w, in)
 }
 
+// Heal puts the bytes in place of the file of the damaged blob h. Unlike Commit, it returns
+// ErrNotFound if the blob has gone meanwhile, and does not bring it back as a cached copy.
+func (w *Writer) Heal(h Hash) error {
+	if err := w.verifyAndSync(h); err != nil {
+		return err
+	}
+	return w.commitLocal(h, func(b *batch) error {
+		r, err := b.visibleRecord(h)
+		if err == nil {
+			_, _, err = b.put(&blob.Incoming{Hash: h, Path: w.path, Size: w.size, MediaType: r.MediaType, TypeIsGuess: true})
+		}
+		return err
+	})
+}
+
 // commitLocal stores the bytes in the folder by calling put in a batch, and then evicts what
 // is over the limits.
 func (w *Writer) commitLocal(h Hash, put func(*batch) error) error {

@@ -17,7 +17,8 @@
 //     a range that the download cannot serve.
 //
 // negativecache.go and health.go remember how sources have failed. Fetcher.Mirror,
-// in mirror.go and hls.go, copies blobs in as uploads.
+// in mirror.go and hls.go, copies blobs in as uploads, and heal.go fetches the
+// store's damaged blobs again.
 package upstream
 
 import (
@@ -71,7 +72,8 @@ type Options struct {
 	MaxBucketTempBytes int64
 	// AllowNets are ranges that hints and mirrors may reach although they are not public.
 	AllowNets []netip.Prefix
-	// ServerLists, if set, lets a request name authors.
+	// ServerLists, if set, lets a request name authors, and a damaged blob be healed from its
+	// owners' servers.
 	ServerLists ServerLists
 	// HLSConcurrency is how many files of one playlist are mirrored at once. 0 means 1.
 	HLSConcurrency int
@@ -149,9 +151,12 @@ type Fetcher struct {
 	closing context.Context
 	stop    context.CancelFunc
 	running sync.WaitGroup
+	// healing counts the healer's goroutines, one of which runs until Close.
+	healing sync.WaitGroup
 }
 
-// New returns a Fetcher, which must be closed before its store.
+// New returns a Fetcher, which must be closed before its store. Until then it heals the store's
+// damaged blobs in the background.
 func New(store *cache.Store, options Options) *Fetcher {
 	if options.Now == nil {
 		options.Now = time.Now
@@ -177,6 +182,7 @@ func New(store *cache.Store, options Options) *Fetcher {
 		downloads:     map[cache.Hash][]*download{},
 	}
 	f.closing, f.stop = context.WithCancel(context.Background())
+	f.healing.Go(newHealer(f).run)
 	return f
 }
 
@@ -185,6 +191,7 @@ func (f *Fetcher) Close() {
 	f.mu.Lock()
 	f.stop()
 	f.mu.Unlock()
+	f.healing.Wait()
 	f.running.Wait()
 	f.trusted.transport.CloseIdleConnections()
 	f.guarded.transport.CloseIdleConnections()

@@ -142,6 +142,20 @@ func TestValueForms(t *testing.T) {
 	}
 }
 
+func TestHealingAloneNeverDialsTheDefaultRelays(t *testing.T) {
+	for dotenv, want := range map[string]bool{
+		"":                                 false,
+		"ALLOWED_NPUBS=" + alice.Npub():    false,
+		"NOSTR_RELAYS=off":                 false,
+		"NOSTR_RELAYS=ws://127.0.0.1:7777": true,
+		"FEATURE_CUSTOM_UPSTREAM_ORIGIN_ENABLED=public": true,
+	} {
+		if got := load(t, nil, dotenv).NeedsServerLists(); got != want {
+			t.Errorf("with %q, server lists are looked up: %t", dotenv, got)
+		}
+	}
+}
+
 func TestRelaySettings(t *testing.T) {
 	got := networkOptions(load(t, env{
 		"ALLOWED_NPUBS": alice.Npub(), "FEATURE_REPORT_ENABLED": "WoT", "WOT_MIN_FOLLOWERS": "4", "BLOSSOM_SERVER_LIST_CACHE_TTL_HOURS": "0.5",

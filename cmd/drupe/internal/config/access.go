@@ -110,10 +110,11 @@ func (s *Settings) NeedsTrust() bool {
 	return slices.ContainsFunc(s.features(), func(f feature) bool { return f.mode == blossom.WebOfTrust })
 }
 
-// NeedsServerLists reports whether authors' server lists are to be looked up, which takes both
-// hints and relays.
+// NeedsServerLists reports whether authors' server lists are to be looked up: for hints, or for
+// healing if the operator has named the relays. Healing alone never dials the default relays, which
+// would learn of a server whose operator has not chosen them.
 func (s *Settings) NeedsServerLists() bool {
-	return blossom.Mode(s.FeatureCustomUpstreamOriginEnabled) != blossom.Off && len(s.NostrRelays) > 0
+	return (blossom.Mode(s.FeatureCustomUpstreamOriginEnabled) != blossom.Off || s.namesRelays) && len(s.NostrRelays) > 0
 }
 
 // checkRelays fails if the wot mode is used while the relays are off.

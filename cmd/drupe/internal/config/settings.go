@@ -69,7 +69,7 @@ type Settings struct {
 	UpstreamAllowNets                  networks     `type:"setting" group:"Upstreams" placeholder:"CIDRS" help:"Private ranges that hints and mirrors may reach."`
 	HLSMirrorConcurrency               concurrency  `type:"setting" group:"Upstreams" placeholder:"N" preset:"4" help:"How many files of a mirrored playlist are fetched at once."`
 
-	NostrRelays                    relays        `type:"setting" group:"Relays" placeholder:"URLS" preset:"wss://purplepag.es,wss://relay.damus.io,wss://nos.lol,wss://relay.primal.net" help:"Where follow and server lists come from, or off. They are dialled only for the wot mode and for as."`
+	NostrRelays                    relays        `type:"setting" group:"Relays" placeholder:"URLS" preset:"wss://purplepag.es,wss://relay.damus.io,wss://nos.lol,wss://relay.primal.net" help:"Where follow and server lists come from, or off. They are dialled only for the wot mode, for as and, if set, to heal a damaged upload."`
 	WotMinFollowers                followerCount `type:"setting" group:"Relays" placeholder:"N" preset:"1" help:"How many of the listed keys' follows must follow a key for it to be trusted."`
 	WotRefreshMinutes              minutes       `type:"setting" group:"Relays" placeholder:"MINUTES" preset:"240" help:"How often the web of trust is refreshed."`
 	BlossomServerListCacheTTLHours hours         `type:"setting" group:"Relays" placeholder:"HOURS" preset:"24" help:"How long an author's server list is used before it is asked for again."`
@@ -77,6 +77,9 @@ type Settings struct {
 	LogLevel  logLevel  `type:"setting" group:"Logging" placeholder:"LEVEL" preset:"info" help:"debug, info, warn or error."`
 	LogFormat logFormat `type:"setting" group:"Logging" placeholder:"FORMAT" help:"console or json. Unset: console on a terminal, else json."`
 	AccessLog Toggle    `type:"switch" group:"Logging" preset:"false" help:"Log each request, with its client's address, at any log level."`
+
+	// namesRelays is set if NOSTR_RELAYS is the operator's choice, and not the default.
+	namesRelays bool
 }
 
 // complete fills in the settings whose defaults depend on others, and checks that the settings fit
@@ -96,6 +99,8 @@ func (s *Settings) complete(from Sources) (warnings []string, err error) {
 	if text, _ := from.Lookup("PROTECT_UPLOADS"); text == "" {
 		s.ProtectUploads = Toggle(s.restrictsUploads())
 	}
+	relays, _ := from.Lookup("NOSTR_RELAYS")
+	s.namesRelays = relays != ""
 	if warnings, err = s.checkAccess(); err != nil {
 		return nil, err
 	}
