@@ -1,5 +1,7 @@
 package cache
 
+import "time"
+
 // Stats holds a store's counters and gauges, other than its Usage.
 type Stats struct {
 	Evictions Evictions
@@ -19,6 +21,9 @@ type Stats struct {
 	// ones that were damaged, and Healed the damaged blobs that have been made whole.
 	Checked             Usage
 	DamageFound, Healed int64
+	// ScrubProgress is how much of the scrub's pass is done, from 0 to 1, and ScrubFinished when one last ended.
+	ScrubProgress float64
+	ScrubFinished time.Time
 }
 
 // Stats returns the current counters and gauges. It does not read the index, so it works

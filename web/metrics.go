@@ -94,6 +94,23 @@ func (c collector) collectStorage(sink metricsSink) {
 		sink.counter("evictions_total", "Blobs that left by a limit or their expiry.", gone.Files, "reason", reason)
 		sink.counter("evicted_bytes_total", "Bytes of those blobs.", gone.Bytes, "reason", reason)
 	}
+	sink.gauge("trash_files", "Uploads that a tightened limit has removed, and that can come back.", stats.Trash.Files)
+	sink.gauge("trash_bytes", "Bytes of those uploads.", stats.Trash.Bytes)
+	collectIntegrity(sink, stats)
+}
+
+// collectIntegrity sends the metrics of checking and healing the stored files.
+func collectIntegrity(sink metricsSink, stats cache.Stats) {
+	sink.counter("checked_files_total", "Stored files that were hashed again.", stats.Checked.Files)
+	sink.counter("checked_bytes_total", "Bytes of those files.", stats.Checked.Bytes)
+	sink.counter("damage_found_total", "Stored files that did not hash to their names.", stats.DamageFound)
+	sink.counter("healed_total", "Damaged blobs that were made whole.", stats.Healed)
+	sink.gauge("damaged_files", "Blobs that wait to be healed.", stats.Damaged.Files)
+	sink.gauge("missing_files", "Blobs whose files are gone.", stats.Missing.Files)
+	sink.add(prometheus.GaugeValue, "scrub_progress_ratio", "The part of the scrub's current pass that is done.", stats.ScrubProgress, nil)
+	if !stats.ScrubFinished.IsZero() {
+		sink.gauge("scrub_finished_timestamp_seconds", "When the scrub's last pass ended.", stats.ScrubFinished.Unix())
+	}
 }
 
 // collectPeers sends the metrics of the upstream servers, the relays and the web of trust.
@@ -128,21 +145,21 @@ func (c collector) collectPeers(sink metricsSink) {
 type metricsSink chan<- prometheus.Metric
 
 func (p metricsSink) counter(name, help string, value int64, labels ...string) {
-	p.add(prometheus.CounterValue, name, help, value, labels)
+	p.add(prometheus.CounterValue, name, help, float64(value), labels)
 }
 
 func (p metricsSink) gauge(name, help string, value int64, labels ...string) {
-	p.add(prometheus.GaugeValue, name, help, value, labels)
+	p.add(prometheus.GaugeValue, name, help, float64(value), labels)
 }
 
-func (p metricsSink) add(kind prometheus.ValueType, name, help string, value int64, labels []string) {
+func (p metricsSink) add(kind prometheus.ValueType, name, help string, value float64, labels []string) {
 	named := prometheus.Labels{}
 	for i := 0; i < len(labels); i += 2 {
 		named[labels[i]] = labels[i+1]
 	}
 	// A bad metric is dropped. MustNewConstMetric would panic on one of the registry's own
 	// goroutines, and end the process.
-	if metric, err := prometheus.NewConstMetric(prometheus.NewDesc("drupe_"+name, help, nil, named), kind, float64(value)); err == nil {
+	if metric, err := prometheus.NewConstMetric(prometheus.NewDesc("drupe_"+name, help, nil, named), kind, value); err == nil {
 		p <- metric
 	}
 }

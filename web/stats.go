@@ -20,11 +20,13 @@ type statsResponse struct {
 	UploadRate   int64 `json:"upload_throughput"`
 	DownloadRate int64 `json:"download_throughput"`
 
-	UptimeSeconds int64        `json:"uptime_seconds"`
-	Traffic       trafficStats `json:"traffic"`
-	Cache         cacheStats   `json:"cache"`
-	Unfinished    amount       `json:"unfinished_uploads"`
-	Shares        amount       `json:"shares"`
+	UptimeSeconds int64          `json:"uptime_seconds"`
+	Traffic       trafficStats   `json:"traffic"`
+	Cache         cacheStats     `json:"cache"`
+	Unfinished    amount         `json:"unfinished_uploads"`
+	Shares        amount         `json:"shares"`
+	Trash         amount         `json:"trash"`
+	Integrity     integrityStats `json:"integrity"`
 	// Trust is null unless a feature uses the web of trust.
 	Trust       *trustStats  `json:"trust"`
 	ServerLists int          `json:"server_lists"`
@@ -66,11 +68,26 @@ type cacheStats struct {
 	EvictedBytes int64   `json:"evicted_bytes"`
 }
 
+// integrityStats holds what has been hashed again, found damaged and healed since the start, the
+// blobs that are damaged or missing now, and how far the scrub has come.
+type integrityStats struct {
+	Checked amount `json:"checked"`
+	Found   int64  `json:"found"`
+	Healed  int64  `json:"healed"`
+	Damaged amount `json:"damaged"`
+	Missing amount `json:"missing"`
+	// ScrubProgress is from 0 to 1. ScrubFinished is in Unix seconds, and 0 until a pass has ended.
+	ScrubProgress float64 `json:"scrub_progress"`
+	ScrubFinished int64   `json:"scrub_finished"`
+}
+
 // amount is a number of items, and their total size.
 type amount struct {
 	Count int64 `json:"count"`
 	Bytes int64 `json:"bytes"`
 }
+
+func amountOf(u cache.Usage) amount { return amount{u.Files, u.Bytes} }
 
 // trustStats holds the counts of the web of trust.
 type trustStats struct {
@@ -142,8 +159,12 @@ func (p *statsResponse) addTraffic(m *traffic.Meter) {
 func (p *statsResponse) addStore(stats cache.Stats) {
 	evicted := stats.Evictions.Total()
 	p.Cache.Evictions, p.Cache.EvictedBytes = evicted.Files, evicted.Bytes
-	p.Unfinished = amount{stats.Unfinished.Files, stats.Unfinished.Bytes}
-	p.Shares = amount{stats.Rooms.Files, stats.Rooms.Bytes}
+	p.Unfinished, p.Shares, p.Trash = amountOf(stats.Unfinished), amountOf(stats.Rooms), amountOf(stats.Trash)
+	p.Integrity = integrityStats{
+		Checked: amountOf(stats.Checked), Found: stats.DamageFound, Healed: stats.Healed,
+		Damaged: amountOf(stats.Damaged), Missing: amountOf(stats.Missing),
+		ScrubProgress: stats.ScrubProgress, ScrubFinished: max(stats.ScrubFinished.Unix(), 0),
+	}
 }
 
 func (p *statsResponse) addNetwork(status wot.Status) {
