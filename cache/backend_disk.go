@@ -57,7 +57,7 @@ func (d diskBackend) release(h Hash, owner Owner) error {
 	return d.store.changeBlob(h, func(b *batch, old *blob.Record) error { return b.release(old, owner) })
 }
 
-func (d diskBackend) remove(h Hash) error { return d.store.changeBlob(h, (*batch).remove) }
+func (d diskBackend) remove(h Hash) error { return d.store.changeBlob(h, (*batch).delete) }
 
 // lookUp returns a blob's record in the index, or nil. The blob may have expired or be blocked.
 func (d diskBackend) lookUp(h Hash) (*blob.Record, error) { return d.store.find(h) }
@@ -86,16 +86,16 @@ func (d diskBackend) localRecordChanged(old, updated *blob.Record) {
 	d.store.tombstones.Add(old, updated)
 }
 
-// admitClaim checks blocks, bans and the quota early, for Store.AdmitClaim. If the quota is full,
+// admitClaim checks blocks, bans and the quota early, for Store.AdmitClaim. If there is no room,
 // it drops expired claims and checks once more.
 func (d diskBackend) admitClaim(wanted Claim, size int64, oneOf ...Hash) error {
 	s := d.store
-	if err := s.checkDenylist(&wanted, oneOf...); err != nil || wanted.Quota == 0 {
+	if err := s.checkDenylist(&wanted, oneOf...); err != nil || wanted.Quota == 0 && !s.mustSpareListed(wanted) {
 		return err
 	}
 	check := func(t index.Tables) error { return s.checkQuota(t, wanted, size, oneOf...) }
 	err := s.viewWhenReady(check)
-	if errors.Is(err, ErrQuota) {
+	if errors.Is(err, ErrQuota) || errors.Is(err, ErrNoSpace) {
 		s.cleanUpUrgentAfter(s.options.throttledWait) // expired claims count until a cleanup drops them
 		err = s.viewWhenReady(check)
 	}

@@ -3,23 +3,20 @@ package cache
 import (
 	"cmp"
 	"errors"
+	"maps"
 	"slices"
 	"time"
-
-	"golang.org/x/sync/errgroup"
 
 	"github.com/drupe-cache/drupe/cache/internal/blob"
 	"github.com/drupe-cache/drupe/cache/internal/disk"
 	"github.com/drupe-cache/drupe/cache/internal/index"
+	"github.com/drupe-cache/drupe/cache/internal/limit"
+	"github.com/drupe-cache/drupe/cache/internal/recordlog"
 	"github.com/drupe-cache/drupe/internal/boltfile"
 )
 
-const (
-	// maxBatch is how many waiting changes are applied in one index commit.
-	maxBatch = 64
-	// maxSyncs is how many folders are synced at once.
-	maxSyncs = 16
-)
+// maxBatch is how many waiting changes are applied in one index commit.
+const maxBatch = 64
 
 // change is a request to the goroutine that alters the files and the index.
 type change struct {
@@ -37,8 +34,16 @@ type batch struct {
 	index  *index.Index
 	now    time.Time
 	totals index.Totals
-	// evictions are added to the store's count once the batch is committed.
-	evictions Evictions
+	files  *disk.Changes
+	// saved has every change to a record, for the record log.
+	saved []recordlog.Change
+
+	// These counts are added to the store's once the batch is committed. everyday and tightened are
+	// evicted uploads, and gaveWay those that a low disk has cost their place in the trash.
+	evictions           Evictions
+	everyday, tightened limit.Removed
+	adopted, gaveWay    Usage
+	damageFound, healed int64
 
 	// throttled is set while a change does a step of a long eviction.
 	throttled bool
@@ -46,13 +51,7 @@ type batch struct {
 	// dirty is set once there is something to commit.
 	dirty bool
 	// failure fails the whole batch, unlike an error that one change returns.
-	failure       error
-	dirsToSync    map[string]bool
-	changedShards [blob.ShardCount]bool
-	// renames are undone if the commit fails. The temp files in toUnlink are removed
-	// afterwards.
-	renames  []renamedFile
-	toUnlink []string
+	failure error
 }
 
 // update has apply called in a batch, and returns once that is durable. An error from apply
@@ -66,6 +65,33 @@ func (s *Store) update(apply func(*batch) error) error {
 		case <-s.closing.Done():
 			return blob.ErrClosed
 		}
+	})
+}
+
+// updateInSteps calls step until it returns false or an error, in as many batches as it takes to
+// keep each short.
+func (s *Store) updateInSteps(step func(*batch) (more bool, err error)) (err error) {
+	for more := true; more && err == nil; {
+		err = s.update(func(b *batch) (err error) {
+			for i := 0; i < index.StepSize && more && err == nil; i++ {
+				more, err = step(b)
+			}
+			return err
+		})
+	}
+	return err
+}
+
+// updateEach calls apply for each hash in a listing, in as many batches as it takes to keep each short.
+func (s *Store) updateEach(names map[Hash][]blob.Suffix, apply func(*batch, Hash) error) error {
+	left := slices.Collect(maps.Keys(names))
+	if len(left) == 0 {
+		return nil
+	}
+	return s.updateInSteps(func(b *batch) (bool, error) {
+		h := left[0]
+		left = left[1:]
+		return len(left) > 0, apply(b, h)
 	})
 }
 
@@ -117,12 +143,18 @@ func (s *Store) collectBatch(first *change) []*change {
 // applyBatch applies changes in one transaction, commits it or rolls it back, and sends
 // each change its result.
 func (s *Store) applyBatch(changes []*change) {
-	b := &batch{store: s, index: s.index.Load(), now: s.options.Now(), dirsToSync: map[string]bool{}}
+	b := &batch{store: s, index: s.index.Load(), now: s.options.Now(), files: s.root.NewChanges()}
 	results := make([]error, len(changes))
 	failure := b.index.Write(func(t index.Tables) (commit bool, err error) {
 		b.Tables = t
 		if b.totals, err = t.Totals(); err != nil {
 			return false, err
+		}
+		for _, c := range s.records.TakeUnfinished() {
+			if c.Record == nil { // a failed batch undoes its renames, but cannot bring a deleted file back
+				b.intend(c.Hash, nil)
+				b.failure = errors.Join(b.failure, b.finish(c))
+			}
 		}
 		for i, c := range changes {
 			results[i] = c.apply(b)
@@ -130,70 +162,70 @@ func (s *Store) applyBatch(changes []*change) {
 		if b.failure != nil || !b.dirty {
 			return false, b.failure
 		}
-		return true, b.prepareCommit()
+		b.totals.Sequence = max(b.totals.Sequence, s.records.Head().Sequence) + 1
+		return true, errors.Join(b.files.Sync(), b.PutTotals(b.totals))
 	})
 	// A commit that is in doubt is visible already, so it is not rolled back: the blobs that
 	// came back would have no claims.
 	if failure != nil && !errors.Is(failure, boltfile.ErrInDoubt) {
 		b.rollBack()
-	} else {
-		s.evictions.Add(b.evictions)
+	} else if b.dirty {
+		b.afterCommit()
 	}
 	s.tiers.endChanges()
-	for _, name := range b.toUnlink {
-		_ = s.root.Remove(name) // else the next start empties the temp folder
-	}
+	b.files.Finish()
 	for i, c := range changes {
 		c.done <- cmp.Or(failure, results[i])
 	}
 }
 
-// prepareCommit syncs the folders whose names have changed, and writes the totals.
-func (b *batch) prepareCommit() error {
-	// Syncs that wait together share the disk's flushes.
-	var syncs errgroup.Group
-	syncs.SetLimit(maxSyncs)
-	for dir := range b.dirsToSync {
-		syncs.Go(func() error {
-			if err := b.store.root.SyncDir(dir); !disk.IsNotExist(err) {
-				return err
-			}
-			return nil
-		})
-	}
-	if err := syncs.Wait(); err != nil {
-		return err
-	}
-	return b.PutTotals(b.totals)
+// afterCommit writes a committed batch's records to the record log, and adds its counts to the
+// store's.
+func (b *batch) afterCommit() {
+	s := b.store
+	s.records.Append(b.totals.Sequence, b.saved)
+	s.lastTotals.Store(new(b.totals))
+	s.evictions.Add(b.evictions)
+	s.damage.add(b.damageFound, b.healed)
+	s.report.CountTightened(b.tightened)
+	s.report.CountEveryday(b.everyday)
+	s.report.CountAdopted(b.adopted)
+	s.report.CountGaveWay(b.gaveWay)
+	s.report.Summarize(b.now)
 }
 
 // rollBack undoes the renames of a failed batch as far as it can, and marks the shards that
 // it changed for another scan.
 func (b *batch) rollBack() {
-	for _, m := range slices.Backward(b.renames) {
-		_ = b.store.root.Rename(m.to, m.from)
-	}
-	for shard, written := range b.changedShards {
-		if written {
-			b.index.Scanned[shard].Store(false)
-		}
+	b.files.Undo()
+	for _, c := range b.saved {
+		b.index.Scanned[c.Hash[0]].Store(false)
 	}
 }
+
+// Totals returns the totals as the batch has changed them so far.
+func (b *batch) Totals() (index.Totals, error) { return b.totals, nil }
 
 // save changes a blob's record from old to updated, and keeps the totals, the tiers and the
 // sieve in step. old is nil for a new blob, and updated for a removed one. It touches no
 // file.
 func (b *batch) save(old, updated *blob.Record) {
+	s, h := b.store, cmp.Or(old, updated).Hash
 	b.totals.Add(old, -1)
 	b.totals.Add(updated, +1)
-	h := cmp.Or(old, updated).Hash
-	b.changedShards[h[0]] = true
-	b.store.tiers.beginChange(h)
-	b.store.backend.localRecordChanged(old, updated)
-	if b.store.sieve != nil {
-		b.store.sieve.RecordChanged(old, updated, b.store.lastTimestamp)
-	}
+	b.saved = append(b.saved, recordlog.Change{Hash: h, Record: updated})
 	b.markDirty(b.Replace(old, updated))
+	if old, updated = blob.Present(old), blob.Present(updated); old == nil && updated == nil {
+		return
+	}
+	s.tiers.beginChange(h)
+	s.backend.localRecordChanged(old, updated)
+	if s.sieve != nil {
+		s.sieve.RecordChanged(old, updated, s.lastTimestamp)
+	}
+	if updated != nil {
+		s.lastTimestamp = max(s.lastTimestamp, updated.Stored)
+	}
 }
 
 // markDirty must be given the result of each write to the index, or nothing is committed.
@@ -211,11 +243,30 @@ func (b *batch) nextTimestamp() int64 {
 	return b.store.lastTimestamp
 }
 
-// visibleRecord returns a blob's record, or ErrNotFound if the blob is absent, expired or
+// currentRecord returns a blob's record whatever its state, or nil. It first does what a cleanup
+// would to a blob that is aged or in the trash, so that no claim which the trash keeps is lost.
+func (b *batch) currentRecord(h Hash) (r *blob.Record, err error) {
+	switch r, err = b.AnyRecord(h); {
+	case err != nil || r == nil:
+		return nil, err
+	case r.State == blob.Trashed:
+		_, err = b.checkTrashed(r)
+	case !r.IsAbsent() && b.store.isAged(r, b.now):
+		err = b.evictAged(r)
+	default:
+		return r, nil
+	}
+	if err != nil {
+		return nil, err
+	}
+	return b.AnyRecord(h)
+}
+
+// visibleRecord returns a blob's current record, or ErrNotFound if the blob is absent, expired or
 // blocked.
 func (b *batch) visibleRecord(h Hash) (*blob.Record, error) {
-	r, err := b.Record(h)
-	if err == nil && !b.store.isVisible(r, b.now) {
+	r, err := b.currentRecord(h)
+	if err == nil && !b.store.isVisible(blob.Present(r), b.now) {
 		return nil, ErrNotFound
 	}
 	return r, err

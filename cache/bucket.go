@@ -48,7 +48,7 @@ func (s *Store) Locate(ctx context.Context, h Hash) (*Object, error) {
 		return nil, err
 	}
 	size := found.Files[0].Size
-	return &Object{Info: s.info(found), Oversized: !s.limits.disk.allows(Usage{Bytes: size}), node: b.node, name: found.Files[0].Suffix}, nil
+	return &Object{Info: s.info(found), Oversized: !s.limits.disk.Allows(Usage{Bytes: size}), node: b.node, name: found.Files[0].Suffix}, nil
 }
 
 // Open returns the object's bytes from start up to but not including end, or ErrNotFound if

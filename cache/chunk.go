@@ -62,7 +62,7 @@ type chunkStore struct{ store *Store }
 
 // CheckSize returns ErrTooLarge if an upload of this size could never be stored.
 func (c chunkStore) CheckSize(size int64) error {
-	if !c.store.limits.uploads.allows(Usage{Bytes: size}) {
+	if !c.store.limits.uploads.Allows(Usage{Bytes: size}) {
 		return ErrTooLarge
 	}
 	return nil
@@ -91,7 +91,9 @@ func (c chunkStore) CheckHeld(h Hash) error {
 	return opened.File.Close()
 }
 
-func (c chunkStore) Claim(h Hash, wanted Claim) (Info, error) { return c.store.Claim(h, wanted) }
+func (c chunkStore) Claim(h Hash, wanted Claim) (Info, error) {
+	return c.store.claimUnchecked(h, wanted)
+}
 
 // ClaimSince describes an owner's claim on a blob, and reports whether the claim is in force and
 // was made no earlier than since, which is in Unix nanoseconds.

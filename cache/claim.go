@@ -6,9 +6,18 @@ import (
 )
 
 // Claim adds a claim to a blob that is held, as uploading it again would, or
-// returns ErrNotFound. It returns once the claim is durable.
-func (s *Store) Claim(h Hash, wanted Claim) (info Info, err error) {
-	// Opening the blob shows that its file is there and intact, which the index alone does not.
+// returns ErrNotFound. It hashes the blob's file first, so a damaged one is not found. It
+// returns once the claim is durable.
+func (s *Store) Claim(h Hash, wanted Claim) (Info, error) {
+	if err := s.recheck(h, nil); err != nil {
+		return Info{}, err
+	}
+	return s.claimUnchecked(h, wanted)
+}
+
+// claimUnchecked is Claim for a blob that has just been hashed.
+func (s *Store) claimUnchecked(h Hash, wanted Claim) (Info, error) {
+	// Opening the blob shows that its file is there and unmodified, which the index alone does not.
 	opened, err := s.Get(h)
 	if err != nil {
 		return Info{}, err
@@ -24,7 +33,7 @@ func (s *Store) Claim(h Hash, wanted Claim) (info Info, err error) {
 // claim adds a claim to a blob that is held and verified, moves the blob to the back of the
 // queue, and renames its file for its new expiry.
 func (b *batch) claim(old *blob.Record, wanted Claim) (Info, error) {
-	if !old.Verified {
+	if !old.Verified || old.State != blob.Held {
 		return Info{}, ErrNotFound
 	}
 	if err := b.admit(&wanted, old.Files[0].Size, old.Hash); err != nil {
@@ -37,7 +46,7 @@ func (b *batch) claim(old *blob.Record, wanted Claim) (Info, error) {
 	held := old.Files[0]
 	r.Files = []blob.File{{Suffix: blob.NewSuffix(r.LastExpiry(), held.Suffix.Extension()), Size: held.Size}}
 
-	b.setModTime(old.Path(), &r)
+	b.stamp(old.Path(), &r)
 	if err := b.keepOneFile(old, &r); disk.IsNotExist(err) {
 		return Info{}, ErrNotFound
 	} else if err != nil {

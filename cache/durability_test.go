@@ -27,7 +27,7 @@ func watchSyncs(t *testing.T, options Options) (*rig, func(func(isTemp bool, nam
 		inTurn.Lock()
 		defer inTurn.Unlock()
 		if watch := watcher.Load(); watch != nil && *watch != nil {
-			return (*watch)(strings.Contains(f.Name(), tempDir), filepath.Clean(f.Name()))
+			return (*watch)(strings.Contains(f.Name(), disk.TempDir), filepath.Clean(f.Name()))
 		}
 		return nil
 	}

@@ -9,9 +9,13 @@ import (
 	"github.com/drupe-cache/drupe/cache/internal/index"
 )
 
+// maxThrottledWait is how long a write that waits for evictions lets readers go first. Clients give
+// up after 15 s.
+const maxThrottledWait = 5 * time.Second
+
 // maintain is the goroutine that drops abandoned chunked uploads, scans the shards that
-// need it, and cleans up. It does so at each CleanupInterval, and whenever a scan is
-// requested.
+// need it, cleans up, and compacts the record log. It does so at each CleanupInterval, and
+// whenever a scan is requested.
 func (s *Store) maintain() {
 	ticker := time.NewTicker(s.options.CleanupInterval)
 	defer ticker.Stop()
@@ -19,21 +23,34 @@ func (s *Store) maintain() {
 		select {
 		case <-s.scanWanted:
 		case <-ticker.C:
+		case <-s.records.Due:
+			s.compactRecordLog()
+			continue
 		case <-s.closing.Done():
 			return
 		}
 		s.chunks.Sweep()
 		s.scan()
 		s.cleanUp()
+		s.compactRecordLog()
 	}
 }
 
-// cleanUp removes the expired blobs and those over the limits. It lets readers go first
-// throughout.
-func (s *Store) cleanUp() { s.cleanUpUrgentAfter(math.MaxInt64) }
+// cleanUp removes the expired blobs and those over the limits, and lets readers go first
+// throughout. It then tends the trash and the missing blobs, and logs what the operator should know.
+func (s *Store) cleanUp() {
+	s.cleanUpUrgentAfter(math.MaxInt64)
+	err := errors.Join(s.update((*batch).settle), s.purgeTrash(0), s.update((*batch).lookForMissing))
+	if _ = s.root.MakeFreeSpace(0); !errors.Is(err, ErrNoSpace) { // writes warn of a full disk
+		s.logFailure(err, "cleanup failed")
+	}
+	s.report.Warn(s.options.TrashTime)
+	s.report.WarnOfFolder(s.lastTotals.Load().Missing)
+	s.report.Summarize(s.options.Now())
+}
 
-// cleanUpUrgentAfter is cleanUp for a caller who is waiting: once timeout has passed, it
-// stops letting readers go first.
+// cleanUpUrgentAfter removes the expired blobs and those over the limits. It lets readers go first
+// until timeout has passed.
 func (s *Store) cleanUpUrgentAfter(timeout time.Duration) {
 	s.logFailure(s.trim(Usage{Bytes: math.MaxInt64, Files: math.MaxInt64}, timeout, true), "cleanup failed")
 }
@@ -78,12 +95,11 @@ func (s *Store) trim(baseline Usage, timeout time.Duration, thorough bool) (err 
 	for began, urgent, more := time.Now(), false, true; more && err == nil; {
 		if !urgent && time.Since(began) >= timeout {
 			urgent = true
-			s.throttle.urgent.Add(1)
-			defer s.throttle.urgent.Add(-1)
+			defer s.throttle.Hurry()()
 		}
 		err = s.update(func(b *batch) (err error) {
 			b.throttled = true
-			more, err = b.trim(baseline, s.throttle.stepSize())
+			more, err = b.trim(baseline, s.throttle.StepSize())
 			b.throttled, more = false, more && (thorough || b.overLimit(baseline))
 			return err
 		})
@@ -103,10 +119,15 @@ func (b *batch) overLimit(baseline Usage) bool {
 	if s.limits.evictOnlyCopies && b.totals.Copies.Files == 0 {
 		return false // only uploads that the bucket lacks are left
 	}
-	_, rooms := s.backend.roomsOnDisk()
-	all := blob.AddUsage(total, rooms)
-	return total.Bytes > max(baseline.Bytes, 0) && !s.limits.disk.allows(Usage{Bytes: all.Bytes}) ||
-		total.Files > max(baseline.Files, 0) && !s.limits.disk.allows(Usage{Files: all.Files})
+	all := b.withRooms()
+	return total.Bytes > max(baseline.Bytes, 0) && !s.limits.disk.Allows(Usage{Bytes: all.Bytes}) ||
+		total.Files > max(baseline.Files, 0) && !s.limits.disk.Allows(Usage{Files: all.Files})
+}
+
+// withRooms returns what the blobs and the committed Rooms take up in the folder.
+func (b *batch) withRooms() Usage {
+	_, rooms := b.store.backend.roomsOnDisk()
+	return blob.AddUsage(b.totals.All(), rooms)
 }
 
 // trim removes up to budget blobs or claims: expired ones first, and then those that
@@ -118,7 +139,8 @@ func (b *batch) trim(baseline Usage, budget int) (more bool, err error) {
 	for ; err == nil && budget > 0 && b.overLimit(baseline); budget-- {
 		var victim *blob.Record
 		if victim, err = b.nextVictim(); err == nil {
-			b.evict(victim, &b.evictions.Full, "the store is full")
+			setting, isTighter := b.store.limits.applied.Exceeded(b.withRooms(), b.store.settling.before)
+			err = b.evictFor(victim, &b.evictions.Full, setting, isTighter)
 		}
 	}
 	return budget == 0, err
@@ -128,6 +150,10 @@ func (b *batch) trim(baseline Usage, budget int) (more bool, err error) {
 // reached the age limit. It handles up to budget blobs, and returns the budget that is
 // left.
 func (b *batch) removeExpired(budget int) (int, error) {
+	budget, err := b.redateFuture(budget)
+	if err != nil {
+		return budget, err
+	}
 	for ; budget > 0; budget-- {
 		next, ok := b.First(index.TableExpiry)
 		if !ok || next.Time > b.now.Unix() {
@@ -144,26 +170,17 @@ func (b *batch) removeExpired(budget int) (int, error) {
 			b.save(old, &r)
 		}
 	}
-	for maxAge := b.store.options.MaxAge; budget > 0 && maxAge > 0; budget-- {
-		queue, oldest := index.NewQueueIterator(b.Tables, index.Position{}, []string{index.TableUploads, index.TableCopies}).Next()
-		if queue == "" || b.now.Sub(time.Unix(0, oldest.Time)) < maxAge {
-			break
-		}
-		r, err := b.RecordAt(queue, oldest)
-		if err != nil {
-			return budget, err
-		}
-		b.evict(r, &b.evictions.Aged, "it reached the age limit")
-	}
-	return budget, nil
+	return b.removeAged(budget)
 }
 
 // nextVictim returns the blob to evict next to make space: the oldest, or the sieve's choice. If
-// uploads are protected, it picks one only when no cached copy is left.
+// uploads are protected, it picks one only when no cached copy is left, and a listed owner's last.
 func (b *batch) nextVictim() (*blob.Record, error) {
 	hand, queues := 0, []string{index.TableUploads, index.TableCopies}
 	if b.store.limits.protectUploads {
-		if queues = queues[1:]; b.totals.Copies.Files == 0 {
+		if queues = queues[1:]; b.totals.Copies.Files == 0 && b.totals.Unlisted.Files > 0 {
+			hand, queues = 2, []string{index.TableUnlisted}
+		} else if b.totals.Copies.Files == 0 {
 			hand, queues = 1, []string{index.TableUploads}
 		}
 	}
@@ -185,16 +202,16 @@ func (b *batch) evict(r *blob.Record, count *Usage, why string) {
 	log := &b.store.options.Log
 	// If the batch stores a blob, remove undoably, since an upload that fails must cost no other
 	// blob. A plain cleanup unlinks at once, since a full disk may need the space to commit.
-	remove := b.remove
-	if len(b.renames) > 0 {
-		remove = b.stageRemoval
+	removeFile := b.store.root.Remove
+	if b.files.CanUndo() {
+		removeFile = b.files.RemoveUndoably
 	}
-	if err := remove(r); err != nil {
+	if err := b.removeWith(r, removeFile); err != nil {
 		log.Error().Err(err).Msg("cannot remove a blob's file")
 		b.save(r, nil)
 	}
 	log.Debug().Stringer("blob", r.Hash).Str("why", why).Msg("evicted")
 	if b.throttled {
-		b.store.throttle.yield()
+		b.store.throttle.Yield()
 	}
 }

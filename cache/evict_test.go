@@ -128,7 +128,7 @@ func TestOneWriteEvictsMoreThanOneStepAndGivesWayWhileItHasPatience(t *testing.T
 		r := newRig(t, Options{Path: dir, MaxBytes: int64(size), throttledWait: timeout})
 		wide := blobData("wide", size)
 		r.put(wide, by(alice))
-		if rested := !r.throttle.resumed.IsZero(); rested != wantRest || r.throttle.urgent.Load() != 0 {
+		if rested, hurried := r.throttle.State(); rested != wantRest || hurried {
 			t.Errorf("with a timeout of %v, it rested: %t", timeout, rested)
 		}
 		r.expect(wide)
@@ -185,23 +185,6 @@ func TestUntilAdoptedFilesAreVerifiedAWriteOnlyMakesRoomForItself(t *testing.T) 
 	r.cleanUp()
 	r.put(b[4], by(alice))
 	r.expect(b[1:]...)
-}
-
-func TestEvictionTakesSmallStepsOnlyWhileReadersAreMany(t *testing.T) {
-	var p throttle
-	endSlices := func(count, reads int) int {
-		for range count {
-			for range reads {
-				p.countRead()
-			}
-			p.resumed = time.Time{}
-			p.yield()
-		}
-		return p.stepSize()
-	}
-	if few, many, fewAgain := endSlices(10, busyReads-1), endSlices(1, busyReads), endSlices(10, 0); few != index.StepSize || many != throttledStepSize || fewAgain != index.StepSize {
-		t.Errorf("the steps are %d, %d and %d", few, many, fewAgain)
-	}
 }
 
 func TestEvictionsAreCountedByCause(t *testing.T) {

@@ -1,78 +1,89 @@
 package cache
 
 import (
-	"crypto/rand"
-	"fmt"
-	"path"
+	"slices"
+	"time"
 
 	"github.com/drupe-cache/drupe/cache/internal/blob"
 	"github.com/drupe-cache/drupe/cache/internal/disk"
+	"github.com/drupe-cache/drupe/cache/internal/recordlog"
 )
 
-// renamedFile records a rename, so that rollBack can undo it.
-type renamedFile struct{ from, to string }
+// These methods change a blob's files within a batch. Each first notes in the record log what the
+// record will be, so that a crash before the commit costs no owner and leaves no blob missing.
 
-// newTempPath returns an unused path in the temp folder.
-func newTempPath() string { return tempDir + "/" + rand.Text() }
-
-// rename moves a file into a folder, which it creates if need be, and has that folder
-// synced before the commit.
-func (b *batch) rename(from, to string) error {
-	root, dir := b.store.root, path.Dir(to)
-	err := root.Rename(from, to)
-	if disk.IsNotExist(err) {
-		if err = root.MkdirAll(dir, 0o755); err != nil {
-			return fmt.Errorf("cannot make the folder %s for blobs; is a file in its way? %w", dir, err)
-		}
-		b.dirsToSync[path.Dir(dir)], b.dirsToSync["."] = true, true
-		err = root.Rename(from, to)
+// install moves a temp file to the path of the record r, and gives it r's time. The new
+// bytes replace those of old, which may be nil, and so repair a damaged file.
+func (b *batch) install(temp string, old, r *blob.Record) error {
+	b.stamp(temp, r)
+	if old == nil {
+		return b.files.RenameUndoably(temp, r.Path())
 	}
-	b.dirsToSync[dir] = true
-	return err
+	// Replace the old file under its own name first, so that the blob is never missing.
+	if err := b.files.Rename(temp, old.Path()); err != nil {
+		return err
+	}
+	return b.keepOneFile(old, r)
 }
 
-// renameUndoably is a rename that rollBack undoes if the commit fails.
-func (b *batch) renameUndoably(from, to string) error {
-	if from == to {
-		return nil
-	}
-	err := b.rename(from, to)
-	if err == nil {
-		b.renames = append(b.renames, renamedFile{from, to})
-	}
-	return err
+// stamp notes that the file at path is about to become that of r, and sets its mtime to r's stored
+// time. A failure is ignored, since it only makes the next reader hash the file.
+func (b *batch) stamp(path string, r *blob.Record) {
+	r.FileTime = 0
+	b.intend(r.Hash, r)
+	stored := time.Unix(0, r.Stored)
+	_ = b.store.root.Chtimes(path, stored, stored)
 }
 
-// stageRemoval removes a blob by moving its files to the temp folder. A failed commit moves
-// them back, and after a crash they are gone.
-func (b *batch) stageRemoval(r *blob.Record) error {
-	for _, f := range r.Files {
-		from, to := blob.Path(r.Hash, f.Suffix), newTempPath()
-		if err := b.store.root.Rename(from, to); err != nil && !disk.IsNotExist(err) {
-			return err
-		}
-		b.renames, b.toUnlink = append(b.renames, renamedFile{from, to}), append(b.toUnlink, to)
+// keepOneFile renames the file that old serves to the path of r, and deletes old's other
+// files. If that fails, r keeps them.
+func (b *batch) keepOneFile(old, r *blob.Record) error {
+	if err := b.files.RenameUndoably(old.Path(), r.Path()); err != nil {
+		return err
 	}
-	b.save(r, nil)
-	return nil
-}
-
-// unlink deletes some of a blob's files, and leaves its record alone. A missing file is no
-// error.
-func (b *batch) unlink(h Hash, files []blob.File) error {
-	for _, f := range files {
-		if err := b.store.root.Remove(blob.Path(h, f.Suffix)); err != nil && !disk.IsNotExist(err) {
-			return err
+	for _, f := range old.Files[1:] {
+		if path := old.PathOf(f); path != r.Path() {
+			if err := b.store.root.Remove(path); err != nil && !disk.IsNotExist(err) {
+				r.Files = append(r.Files, f)
+			}
 		}
 	}
 	return nil
 }
 
 // remove deletes a blob's files and its record. Readers that have it open keep their bytes.
-func (b *batch) remove(r *blob.Record) error {
-	if err := b.unlink(r.Hash, r.Files); err != nil {
-		return err
+func (b *batch) remove(r *blob.Record) error { return b.removeWith(r, b.store.root.Remove) }
+
+// removeWith is remove with a function that gets rid of one file. A missing file is no error.
+func (b *batch) removeWith(r *blob.Record, removeFile func(path string) error) error {
+	b.intend(r.Hash, nil)
+	for _, f := range r.Files {
+		if err := removeFile(r.PathOf(f)); err != nil && !disk.IsNotExist(err) {
+			return err
+		}
 	}
 	b.save(r, nil)
+	return nil
+}
+
+// intend notes in the record log what a blob's record is about to be, which is nil for a removal.
+func (b *batch) intend(h Hash, r *blob.Record) {
+	b.store.records.Intend(recordlog.Change{Hash: h, Record: r})
+}
+
+// finish brings the index into line with a change that a batch intended and never committed, if
+// the files show that it was made.
+func (b *batch) finish(c recordlog.Change) error {
+	old, err := b.AnyRecord(c.Hash)
+	if err != nil {
+		return err
+	}
+	if c.Record != nil {
+		if stat, err := b.store.root.Lstat(c.Record.Path()); err == nil && c.Record.IsUnmodified(stat) {
+			b.save(old, c.Record)
+		}
+	} else if old != nil && !slices.ContainsFunc(old.Files, func(f blob.File) bool { return b.store.root.Exists(old.PathOf(f)) }) {
+		b.save(old, nil)
+	}
 	return nil
 }

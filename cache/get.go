@@ -1,6 +1,7 @@
 package cache
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -27,7 +28,8 @@ type Blob struct {
 const maxOpenAttempts = 16
 
 // Get opens a blob in the folder, or returns ErrNotFound. It does not change the blob's
-// place in the queue. A file that the store did not write is hashed first.
+// place in the queue. A file that the store did not write, or that has been modified since, is
+// hashed first.
 func (s *Store) Get(h Hash) (opened *Blob, err error) {
 	if s.Blocked(h) {
 		return nil, fmt.Errorf("%w: %w", ErrNotFound, ErrBlocked)
@@ -49,27 +51,30 @@ func (s *Store) Holds(h Hash) bool {
 // isVisible reports whether clients may see a blob: r is not nil, has not expired and is
 // not blocked. Reads must ask, since a record stays until the next cleanup or takedown.
 func (s *Store) isVisible(r *blob.Record, now time.Time) bool {
-	return r != nil && !r.Expired(now, s.options.MaxAge) && !s.Blocked(r.Hash)
+	return r != nil && !s.hasEnded(r, now) && !s.Blocked(r.Hash)
 }
 
-// get opens a blob's file, and hashes it first if it is unverified or has changed size.
-// After a damaged file it tries the blob's next one.
+// get opens a blob's file, and hashes it first if it is unverified or has been modified. After a
+// damaged file it tries the blob's next one.
 func (s *Store) get(h Hash) (*Blob, error) {
 	for range maxOpenAttempts {
 		r, file, stat, err := s.open(h)
 		if err != nil {
 			return nil, err
 		}
-		path := r.Path()
-		if r.Verified && stat.Size() == r.Files[0].Size {
-			return s.withInfo(r, &Blob{File: file, path: path, stat: stat})
+		opened := &Blob{File: file, path: r.Path(), stat: stat}
+		if r.State == blob.Held && r.Verified && r.IsUnmodified(stat) {
+			return s.withInfo(r, opened)
 		}
-		v, err := s.verifyNow(r, file, stat)
+		var v verifyResult
+		if r.State == blob.Held || r.FileTime != disk.ChangeTime(stat).UnixNano() { // else it is as damaged as it was
+			v, err = s.verifyNow(r, file, stat, nil)
+		}
 		if err == nil && v.intact {
-			return s.withInfo(v.appliedTo(r), &Blob{File: file, path: path, stat: stat})
+			return s.withInfo(v.appliedTo(r), opened)
 		}
-		if _ = file.Close(); err != nil {
-			return nil, err
+		if _ = file.Close(); err != nil || r.State == blob.Damaged {
+			return nil, cmp.Or(err, errDamaged)
 		}
 	}
 	return nil, fmt.Errorf("the files of %s are damaged", h)
@@ -78,37 +83,48 @@ func (s *Store) get(h Hash) (*Blob, error) {
 // open returns the record and the open file of a blob that has not expired, or ErrNotFound.
 // It does not verify the file.
 func (s *Store) open(h Hash) (*blob.Record, *os.File, fs.FileInfo, error) {
-	r, err := s.find(h)
-	if err != nil {
-		return nil, nil, nil, err
-	}
-	if r == nil || r.Expired(s.options.Now(), s.options.MaxAge) {
+	r, err := s.findAny(h)
+	switch now := s.options.Now(); {
+	case err != nil || r == nil:
+		return nil, nil, nil, cmp.Or(err, ErrNotFound)
+	case r.State == blob.Missing && s.root.Exists(r.Path()), r.State == blob.Held && s.redatedByFile(r, now) != nil:
+		return s.reconcileAndOpen(h)
+	case r.IsAbsent() || s.hasEnded(r, now):
 		return nil, nil, nil, ErrNotFound
 	}
 	file, stat, err := s.openFile(r)
-	if disk.IsNotExist(err) {
+	if disk.IsNotExist(err) && r.State == blob.Damaged {
+		return nil, nil, nil, errDamaged
+	} else if disk.IsNotExist(err) {
 		return s.reconcileAndOpen(h)
 	}
 	return r, file, stat, err
 }
 
-// reconcileAndOpen opens a blob whose file was not where the index said. It looks again
-// from within a batch, where nothing can be renaming the file, so one that is still missing
-// is really gone and loses its record.
+// reconcileAndOpen opens a blob whose file was not as the index said. It looks again from within a
+// batch, where nothing can be renaming the file, so one that is still missing is really gone.
 func (s *Store) reconcileAndOpen(h Hash) (r *blob.Record, file *os.File, stat fs.FileInfo, err error) {
 	names, err := disk.ReadShard(s.root.Root, h[0])
 	if err != nil {
 		return nil, nil, nil, err
 	}
+	var changed bool
 	err = s.update(func(b *batch) (err error) {
-		if err = b.reconcile(h, names[h]); err != nil {
+		saved := len(b.saved)
+		if err = b.reconcile(h, names[h], nil); err == nil {
+			r, err = b.visibleRecord(h)
+		}
+		if changed = len(b.saved) > saved; err != nil {
 			return err
 		}
-		if r, err = b.visibleRecord(h); err == nil {
-			file, stat, err = s.openFile(r)
+		if file, stat, err = s.openFile(r); disk.IsNotExist(err) {
+			return errDamaged
 		}
 		return err
 	})
+	if changed {
+		s.requestScan() // the cleanup after it warns of a missing file, and looks for others that are back
+	}
 	if file != nil {
 		err = nil // an open file can be served even if the commit failed
 	}
@@ -120,16 +136,22 @@ func (s *Store) openFile(r *blob.Record) (*os.File, fs.FileInfo, error) {
 	return s.root.OpenBlob(r.Path())
 }
 
-// find returns a blob's record in the index, or nil. If the scan has not reached the blob's
-// shard yet, it looks in the folder too, and indexes a file that it finds.
+// find returns a blob's record in the index, or nil if there is none or the blob is absent.
 func (s *Store) find(h Hash) (*blob.Record, error) {
+	r, err := s.findAny(h)
+	return blob.Present(r), err
+}
+
+// findAny returns a blob's record in the index whatever its state, or nil. If the scan has not
+// reached the blob's shard yet, it looks in the folder too, and indexes a file that it finds.
+func (s *Store) findAny(h Hash) (*blob.Record, error) {
 	var r *blob.Record
 	var scanned bool
 	lookUp := func(x *index.Index) error {
 		// Read the flag first, or the scan could add the record and finish just after the look-up.
 		scanned = x.Scanned[h[0]].Load()
 		return x.View(func(t index.Tables) (err error) {
-			r, err = t.Record(h)
+			r, err = t.AnyRecord(h)
 			return err
 		})
 	}
@@ -140,7 +162,8 @@ func (s *Store) find(h Hash) (*blob.Record, error) {
 	if err != nil || len(names[h]) == 0 {
 		return nil, err
 	}
-	if err := s.update(func(b *batch) error { return b.reconcile(h, names[h]) }); err != nil {
+	logged := s.readRecordLog(h[0])[h]
+	if err := s.update(func(b *batch) error { return b.reconcile(h, names[h], logged) }); err != nil {
 		return nil, err
 	}
 	err = s.withIndex(lookUp)
@@ -152,7 +175,7 @@ func (s *Store) info(r *blob.Record) Info { return s.claimInfo(r, r.MergedClaim(
 
 // claimInfo describes a blob with the times of one claim.
 func (s *Store) claimInfo(r *blob.Record, c blob.StoredClaim) Info {
-	return r.Info(c, s.options.MaxAge)
+	return r.Info(c, s.maxAge(r))
 }
 
 // withInfo fills in the Info of a blob that has just been opened. If clients may not see

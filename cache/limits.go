@@ -1,9 +1,12 @@
 package cache
 
 import (
+	"cmp"
 	"fmt"
+	"time"
 
 	"github.com/drupe-cache/drupe/cache/internal/blob"
+	"github.com/drupe-cache/drupe/cache/internal/limit"
 )
 
 // A quota bounds the number of an owner's blobs too, or tiny ones could fill the disk or push
@@ -18,9 +21,13 @@ const (
 // Options, so that eviction and quotas need not know where uploads are kept.
 type limits struct {
 	// disk bounds the files in the storage folder.
-	disk capacity
+	disk limit.Capacity
 	// uploads bounds uploads and Rooms, wherever the backend keeps them.
-	uploads capacity
+	uploads limit.Capacity
+	// copyAge is the age limit of cached copies.
+	copyAge time.Duration
+	// applied is the limits that remove uploads from the folder, which the next start compares with.
+	applied limit.Applied
 	// protectUploads evicts cached copies first, and never an upload to make room for a copy.
 	protectUploads bool
 	// listed are the owners whose uploads are evicted last. There are none without protectUploads.
@@ -31,8 +38,9 @@ type limits struct {
 
 // diskLimits returns the limits of a store that keeps its uploads in the folder.
 func diskLimits(o Options) limits {
-	folder := capacity{bytes: o.MaxBytes, files: o.MaxFiles}
+	folder := limit.Capacity{Bytes: o.MaxBytes, Files: o.MaxFiles}
 	l := limits{disk: folder, uploads: folder, protectUploads: o.ProtectUploads}
+	l.copyAge, l.applied = *cmp.Or(o.MaxCopyAge, &o.MaxAge), limit.Applied{Bytes: o.MaxBytes, Files: o.MaxFiles, Age: o.MaxAge}
 	if o.ProtectUploads {
 		l.listed = o.Listed
 	}
@@ -43,7 +51,8 @@ func diskLimits(o Options) limits {
 // upload in that folder is one that the bucket lacks, so it is never evicted to make room.
 func bucketLimits(o Options) limits {
 	l := diskLimits(o)
-	l.uploads, l.protectUploads, l.evictOnlyCopies = capacity{bytes: o.MaxBucketBytes}, true, true
+	l.uploads, l.protectUploads, l.evictOnlyCopies = limit.Capacity{Bytes: o.MaxBucketBytes}, true, true
+	l.applied = limit.Applied{Age: o.MaxAge}
 	return l
 }
 
@@ -51,27 +60,19 @@ func bucketLimits(o Options) limits {
 // never more than half of the limit on all uploads.
 func (l limits) fileQuota(quota int64) int64 {
 	files := max(quota/diskBlock, minFileQuota)
-	if l.uploads.files > 0 {
-		return min(files, max(l.uploads.files/2, 1))
+	if l.uploads.Files > 0 {
+		return min(files, max(l.uploads.Files/2, 1))
 	}
 	return files
 }
 
-// capacity is a limit on bytes and on files. 0 is no limit.
-type capacity struct{ bytes, files int64 }
-
-// allows reports whether an amount is within the capacity.
-func (c capacity) allows(u Usage) bool {
-	return (c.bytes == 0 || u.Bytes <= c.bytes) && (c.files == 0 || u.Files <= c.files)
-}
-
 // checkFits returns an error if a file of this size would not fit even with every blob evicted:
 // ErrTooLarge if it never can, and ErrNoSpace if the space reserved by Rooms is in its way.
-func (c capacity) checkFits(size int64, rooms Usage) error {
+func checkFits(c limit.Capacity, size int64, rooms Usage) error {
 	switch {
-	case !c.allows(Usage{Bytes: size}):
+	case !c.Allows(Usage{Bytes: size}):
 		return ErrTooLarge
-	case !c.allows(blob.AddUsage(rooms, Usage{Bytes: size, Files: 1})):
+	case !c.Allows(blob.AddUsage(rooms, Usage{Bytes: size, Files: 1})):
 		return fmt.Errorf("%w: the store is full of what may not be evicted", ErrNoSpace)
 	}
 	return nil
@@ -81,5 +82,5 @@ func (c capacity) checkFits(size int64, rooms Usage) error {
 // blob evicted.
 func (s *Store) checkUploadFits(size int64) error {
 	taken, _ := s.rooms.totals()
-	return s.limits.uploads.checkFits(size, taken)
+	return checkFits(s.limits.uploads, size, taken)
 }

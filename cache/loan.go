@@ -108,7 +108,7 @@ func (s *Store) Borrow(h Hash) (*Loan, error) {
 	if s.Blocked(h) {
 		return nil, fmt.Errorf("%w: %w", ErrNotFound, ErrBlocked)
 	}
-	s.throttle.countRead()
+	s.throttle.CountRead()
 	now := s.options.Now()
 	if loan := s.tiers.find(h); loan != nil {
 		if s.isFresh(loan, now) {

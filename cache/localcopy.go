@@ -29,13 +29,18 @@ func (b *batch) putLocalCopy(in blob.Incoming) error {
 // dropCopy removes the folder's copy of a blob that has left the bucket. It keeps an upload
 // that the bucket never had and, during a sync, every upload.
 func (b *batch) dropCopy(h Hash) error {
-	local, err := b.Record(h)
+	local, err := b.AnyRecord(h)
 	if err != nil || local == nil {
 		return err
 	}
+	if local.State == blob.Missing && local.IsCopy() {
+		return b.delete(local)
+	} else if local.IsAbsent() {
+		return nil
+	}
 	synced, err := b.Catalog().IsSynced(local)
 	if err == nil && (local.IsCopy() || synced && !b.store.options.forSync) {
-		b.dirsToSync[blob.ShardDir(h[0])] = true
+		b.files.SyncLater(blob.ShardDir(h[0]))
 		b.evict(local, new(Usage), "it has left the bucket")
 	}
 	return err
@@ -94,7 +99,7 @@ func (b *batch) demoteUpload(h Hash, left *Usage) error {
 		return err
 	}
 	synced, err := b.Catalog().IsSynced(local)
-	// A rebuilt index adopts every cached copy as an anonymous upload, so those become copies again.
+	// An index rebuilt without the record log adopts every cached copy as an anonymous upload, so those become copies again.
 	anonymous := !slices.ContainsFunc(local.Claims, func(c blob.StoredClaim) bool { return c.Owner != Owner{} })
 	switch {
 	case err != nil:

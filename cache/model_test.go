@@ -2,6 +2,7 @@ package cache
 
 import (
 	"cmp"
+	"errors"
 	"flag"
 	"maps"
 	"os"
@@ -160,7 +161,7 @@ func (m *model) release(data []byte, owner Owner) error {
 	return nil
 }
 
-// forgetOwners is what losing the index does.
+// forgetOwners is what losing both the index and the record log does.
 func (m *model) forgetOwners() {
 	for _, b := range m.queue {
 		var longest time.Time
@@ -264,7 +265,7 @@ func TestStoreAgreesWithModel(t *testing.T) {
 			"restart": func(t *rapid.T) {
 				r.restart(func() {
 					if rapid.IntRange(0, 3).Draw(t, "index lost") == 3 {
-						must(t, os.Remove(r.indexPath()))
+						must(t, errors.Join(os.Remove(r.indexPath()), os.RemoveAll(r.StatePath("records"))))
 						m.forgetOwners()
 					}
 				})
@@ -305,7 +306,7 @@ func expectModel(t *rapid.T, r *rig, m *model, pool [][]byte) {
 			}
 		}
 	}
-	if onDisk := r.expectConsistent(); !r.limits.disk.allows(onDisk) {
+	if onDisk := r.expectConsistent(); !r.limits.disk.Allows(onDisk) {
 		t.Fatalf("the folder holds %+v", onDisk)
 	}
 }

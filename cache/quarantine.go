@@ -47,6 +47,7 @@ func (b *batch) quarantine(r *blob.Record) error {
 	if err != nil {
 		return err
 	}
+	b.intend(r.Hash, nil)
 	taken := names[r.Hash]
 	for _, f := range r.Files {
 		name := f.Suffix
@@ -54,7 +55,7 @@ func (b *batch) quarantine(r *blob.Record) error {
 			name = blob.NewSuffix(f.Suffix.Expiry(), fmt.Sprint("copy-", n))
 		}
 		taken = append(taken, name)
-		if err := b.renameUndoably(blob.Path(r.Hash, f.Suffix), quarantinePath(r.Hash, name)); err != nil && !disk.IsNotExist(err) {
+		if err := b.files.RenameUndoably(r.PathOf(f), quarantinePath(r.Hash, name)); err != nil && !disk.IsNotExist(err) {
 			return err
 		}
 	}
@@ -77,7 +78,7 @@ func (s *Store) restoreFromQuarantine(h Hash, stored storedBlock) (restored bool
 		if err != nil {
 			return false, err
 		}
-		v, err := s.verifyFile(&blob.Record{Hash: h, Files: []blob.File{{Suffix: name}}}, file, stat)
+		v, err := s.verifyFile(&blob.Record{Hash: h, Files: []blob.File{{Suffix: name}}}, file, stat, nil)
 		_ = file.Close()
 		switch v.path = path; {
 		case err != nil:
@@ -87,7 +88,7 @@ func (s *Store) restoreFromQuarantine(h Hash, stored storedBlock) (restored bool
 			continue
 		}
 		rooms, _ := s.backend.roomsOnDisk()
-		if err := s.limits.disk.checkFits(stat.Size(), rooms); err != nil {
+		if err := checkFits(s.limits.disk, stat.Size(), rooms); err != nil {
 			return false, err
 		}
 		err = s.addAndTrim(h, func(b *batch) (err error) {
@@ -116,7 +117,7 @@ func (b *batch) restore(v verifyResult, r blob.Record) (bool, error) {
 		return false, nil
 	}
 	r.Files = []blob.File{{Suffix: blob.NewSuffix(r.LastExpiry(), media.Extension(r.MediaType)), Size: v.stat.Size()}}
-	old, err := b.Record(r.Hash)
+	old, err := b.AnyRecord(r.Hash)
 	if err == nil {
 		err = b.install(v.path, old, &r)
 	}

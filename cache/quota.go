@@ -8,12 +8,43 @@ import (
 	"github.com/drupe-cache/drupe/internal/bytesize"
 )
 
-// checkQuota returns ErrQuota if a claim on size bytes would take its owner past the quota.
-// The blob is one of oneOf, if any are given. Renewing a claim on one of those adds
-// nothing, and so is always allowed.
-func (s *Store) checkQuota(t index.Tables, wanted Claim, size int64, oneOf ...Hash) error {
-	if wanted.Quota == 0 || wanted.Owner == (Owner{}) {
+// usageTables is what a check of the quota reads: index.Tables, or a batch with its own changes.
+type usageTables interface {
+	Totals() (index.Totals, error)
+	OwnerUsage(Owner) (Usage, error)
+	Record(Hash) (*blob.Record, error)
+}
+
+// mustSpareListed reports whether a claim is one for which listed owners' uploads are not evicted.
+func (s *Store) mustSpareListed(wanted Claim) bool {
+	return wanted.Unlisted && len(s.limits.listed) > 0
+}
+
+// checkRoomForUnlisted returns ErrNoSpace if a claim on size bytes must spare the listed owners'
+// uploads, and would not fit beside them. A blob in oneOf that is an upload already needs no room.
+func (s *Store) checkRoomForUnlisted(t usageTables, wanted Claim, size int64, oneOf ...Hash) error {
+	if !s.mustSpareListed(wanted) || !s.limits.uploads.Allows(Usage{Bytes: size}) { // that one is ErrTooLarge
 		return nil
+	}
+	totals, err := t.Totals()
+	rooms, _ := s.rooms.totals()
+	if err != nil || s.limits.uploads.Allows(blob.AddUsage(blob.AddUsage(totals.Listed(), rooms), Usage{Bytes: size, Files: 1})) {
+		return err
+	}
+	for _, h := range oneOf {
+		if r, err := t.Record(h); err != nil || r != nil && !r.IsCopy() && size <= r.Files[0].Size {
+			return err
+		}
+	}
+	return fmt.Errorf("%w: the uploads of the server's own keys fill the store", ErrNoSpace)
+}
+
+// checkQuota returns the error of checkRoomForUnlisted, or ErrQuota if a claim on size bytes would
+// take its owner past the quota. The blob is one of oneOf, if any are given. Renewing a claim on one of those adds
+// nothing, and so is always allowed.
+func (s *Store) checkQuota(t usageTables, wanted Claim, size int64, oneOf ...Hash) error {
+	if err := s.checkRoomForUnlisted(t, wanted, size, oneOf...); err != nil || wanted.Quota == 0 || wanted.Owner == (Owner{}) {
+		return err
 	}
 	used, err := t.OwnerUsage(wanted.Owner)
 	used = blob.AddUsage(used, s.rooms.ownerUsage(wanted.Owner))
@@ -54,5 +85,5 @@ func (b *batch) admit(wanted *Claim, size int64, oneOf ...Hash) error {
 	if err := b.store.checkDenylist(wanted, oneOf...); err != nil || wanted == nil {
 		return err
 	}
-	return b.store.checkQuota(b.Tables, *wanted, size, oneOf...)
+	return b.store.checkQuota(b, *wanted, size, oneOf...)
 }

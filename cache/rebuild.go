@@ -4,11 +4,15 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"maps"
+	"path/filepath"
 
 	bolterrors "go.etcd.io/bbolt/errors"
 
 	"github.com/drupe-cache/drupe/cache/internal/blob"
+	"github.com/drupe-cache/drupe/cache/internal/disk"
 	"github.com/drupe-cache/drupe/cache/internal/index"
+	"github.com/drupe-cache/drupe/cache/internal/recordlog"
 	"github.com/drupe-cache/drupe/internal/boltfile"
 )
 
@@ -16,47 +20,113 @@ import (
 // can be tried again.
 var errIndexReplaced = fmt.Errorf("%w, because its index was damaged", ErrIndexing)
 
-func (s *Store) indexPath() string { return s.StatePath("index.db") }
+// errIndexOutdated means that the index lacks changes which the record log has, as one from a backup does.
+var errIndexOutdated = errors.New("the index is older than the record log")
 
-// loadIndex opens the index, or starts an empty one in place of a damaged one.
-func (s *Store) loadIndex() error {
-	x, err := s.openIndex()
-	if errors.Is(err, index.ErrDamaged) {
-		return s.resetIndex(err)
+const indexName = "index.db"
+
+func (s *Store) indexPath() string { return s.StatePath(indexName) }
+
+// loadIndex opens the record log and the index. It starts an empty index in place of one that is
+// damaged, or older than the log.
+func (s *Store) loadIndex() (err error) {
+	if s.records, err = recordlog.Open(filepath.Join(s.root.Name(), recordlog.Dir)); err != nil {
+		return err
 	}
-	if err == nil {
-		s.index.Store(x)
+	s.skipLoggedCopies = s.options.forSync && !s.root.Exists(disk.StateDir+"/"+indexName)
+	if err = s.openIndex(); errors.Is(err, index.ErrDamaged) || errors.Is(err, errIndexOutdated) {
+		return s.resetIndex(err)
 	}
 	return err
 }
 
-// resetIndex starts an empty index in place of a damaged one. It keeps the damaged file
-// under another name, since that may be the only record of who owns what.
+// resetIndex starts an empty index in place of one that cannot be used, for the next scan to fill
+// from the record log. It keeps the old file under another name.
 func (s *Store) resetIndex(damage error) error {
+	s.records.Salvage(s.indexPath(), s.root.Exists)
 	aside, err := boltfile.SetAside(s.indexPath(), s.options.Now())
 	if err != nil {
 		return fmt.Errorf("%w, and cannot be set aside: %w", damage, err)
 	}
-	s.options.Log.Error().Err(damage).Str("kept_as", aside).
-		Msg("rebuilding the index from the files; blobs are kept, but who uploaded them is forgotten")
-	x, err := s.openIndex()
+	s.options.Log.Error().Err(damage).Str("kept_as", aside).Msg("rebuilding the index from the files and the record log")
+	return s.openIndex()
+}
+
+// openIndex opens the index file, lets the backend add its own tables, and makes it the store's.
+func (s *Store) openIndex() error {
+	x, err := index.Open(s.indexPath(), s.limits.listed)
 	if err != nil {
 		return err
 	}
+	var totals index.Totals
+	err = errors.Join(s.backend.prepareIndex(x), x.View(func(t index.Tables) (err error) {
+		totals, err = t.Totals()
+		return err
+	}))
+	if isNew := !totals.Complete && totals.Sequence == 0; err == nil && !isNew && totals.Sequence < s.records.Head().Sequence {
+		err = errIndexOutdated
+	}
+	if err != nil {
+		return errors.Join(err, x.Close())
+	}
+	s.records.Append(totals.Sequence, nil) // what the log holds as unfinished may have been committed
+	s.lastTotals.Store(&totals)
 	s.index.Store(x)
 	return nil
 }
 
-// openIndex opens the index file, and lets the backend add its own tables.
-func (s *Store) openIndex() (*index.Index, error) {
-	x, err := index.Open(s.indexPath(), s.limits.listed)
-	if err != nil {
-		return nil, err
+// finishInterrupted finishes the changes of a batch that a crash cut short.
+func (s *Store) finishInterrupted() {
+	if unfinished := s.records.TakeUnfinished(); len(unfinished) > 0 {
+		s.logFailure(s.update(func(b *batch) (err error) {
+			for _, c := range unfinished {
+				err = errors.Join(err, b.finish(c))
+			}
+			return err
+		}), "cannot finish the writes that a crash cut short")
 	}
-	if err := s.backend.prepareIndex(x); err != nil {
-		return nil, errors.Join(err, x.Close())
+}
+
+// readRecordLog returns the record log's records of one shard. A failure is logged and gives none,
+// since the files can be served without them.
+func (s *Store) readRecordLog(shard byte) recordlog.Records {
+	logged, err := s.records.Read(shard)
+	s.logFailure(err, "cannot read the record log")
+	maps.DeleteFunc(logged, func(_ Hash, r *blob.Record) bool { return s.skipLoggedCopies && r != nil && r.IsCopy() })
+	return logged
+}
+
+// syncRecordLog makes the record log say what an audited index does.
+func (s *Store) syncRecordLog(x *index.Index) (err error) {
+	for shard := 0; shard < blob.ShardCount && err == nil; shard++ {
+		if s.closing.Err() != nil {
+			return blob.ErrClosed
+		}
+		err = s.records.Rewrite(byte(shard), x.Records)
 	}
-	return x, nil
+	if err == nil {
+		s.records.MarkComplete()
+	}
+	return err
+}
+
+// compactRecordLog keeps the record log's size bounded, and puts right what it has missed. It waits
+// for the index to be verified, since a half-built one must not replace the log.
+func (s *Store) compactRecordLog() {
+	if x := s.index.Load(); x.Verified.Load() {
+		err := s.records.Compact(x.Records)
+		if err == nil && !s.records.Head().Complete {
+			err = s.syncRecordLog(x)
+		}
+		s.logRecordLogFailure(err)
+	}
+}
+
+// logRecordLogFailure logs a failure to write the record log, unless the disk is full.
+func (s *Store) logRecordLogFailure(err error) {
+	if !errors.Is(disk.WrapDiskFull(err), ErrNoSpace) && !errors.Is(err, bolterrors.ErrDatabaseNotOpen) {
+		s.logFailure(err, "cannot write the record log")
+	}
 }
 
 // withIndex calls use with the open index. If that finds real damage, it replaces the index
@@ -97,7 +167,7 @@ func (s *Store) replaceIndex(suspect *index.Index, symptom error) error {
 	case s.index.Load() != suspect:
 		return nil
 	}
-	// A panic may be our own bug, which must not cost everyone their claims.
+	// A panic may be our own bug, which must not cost a rebuild.
 	damage := symptom
 	if !errors.Is(symptom, boltfile.ErrUnwritable) {
 		damage = suspect.View(index.Tables.AuditWithCatalog)

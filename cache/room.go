@@ -75,10 +75,15 @@ func (r *rooms) refresh(ctx context.Context) error {
 }
 
 // CountRoom returns a Room for content that is stored already. It checks no limit, and does
-// not itself evict.
+// not wait for an eviction.
 func (s *Store) CountRoom(owner Owner, size int64) *Room {
 	room := s.newRoom(owner, size)
+	// The content was there before this start, so what it pushes out is the start's doing. A cleanup
+	// may end the settling at any moment before the commit.
+	s.settling.active.Store(true)
 	room.commit()
+	s.settling.active.Store(true)
+	s.requestScan()
 	return room
 }
 

@@ -3,12 +3,12 @@ package cache
 import (
 	"errors"
 	"maps"
-	"slices"
 	"time"
 
 	"github.com/drupe-cache/drupe/cache/internal/blob"
 	"github.com/drupe-cache/drupe/cache/internal/disk"
 	"github.com/drupe-cache/drupe/cache/internal/index"
+	"github.com/drupe-cache/drupe/cache/internal/recordlog"
 )
 
 const (
@@ -50,7 +50,7 @@ func (s *Store) awaitIndex() error {
 
 // scan makes the index agree with the files in each shard that is not marked as scanned. That is
 // every shard after a start, and usually none later. If it had work to do and succeeded, it then
-// finishes takedowns, and has the adopted files verified.
+// finishes takedowns, restores from the trash, and has the adopted files verified.
 func (s *Store) scan() {
 	x := s.index.Load()
 	totals, err := s.totals()
@@ -80,12 +80,14 @@ func (s *Store) scan() {
 		s.logFailure(err, "indexing the storage folder failed, and will be tried again")
 	} else if scanned {
 		s.logFailure(s.finishTakedowns(), "cannot take down a blocked blob; it is not served")
+		s.logFailure(errors.Join(s.adoptTrash(), s.restoreFromTrash()), "cannot bring uploads back from the trash")
 		s.requestVerification(x)
 	}
 }
 
 // scanShard compares a shard's folder with its records, reconciles the blobs that differ, and
-// marks the shard as scanned. A folder that cannot be read is logged, and marked as scanned too.
+// marks the shard as scanned. While the index is being built, it adds those of the record log.
+// A folder that cannot be read is logged, and its records' files are then looked for one by one.
 func (s *Store) scanShard(x *index.Index, shard byte) error {
 	if s.closing.Err() != nil {
 		return blob.ErrClosed
@@ -94,115 +96,33 @@ func (s *Store) scanShard(x *index.Index, shard byte) error {
 	if err != nil {
 		// One unreadable folder must not stop the limits from being applied to the others.
 		s.logFailure(err, "cannot read a folder of blobs")
-		x.Scanned[shard].Store(true)
-		return nil
+		names = map[Hash][]blob.Suffix{}
 	}
 	var unsure map[Hash][]blob.Suffix
+	var rebuilding bool
 	err = s.view(func(t index.Tables) error {
-		unsure = maps.Clone(names)
-		return t.EachRecord(shard, func(r *blob.Record) {
-			if found := names[r.Hash]; hasFiles(r, found) {
+		totals, err := t.Totals()
+		unsure, rebuilding = maps.Clone(names), !totals.Complete
+		return errors.Join(err, t.EachRecord(shard, func(r *blob.Record) {
+			if found := names[r.Hash]; r.IsAbsent() && found == nil || !r.IsAbsent() && r.HasFiles(found) {
 				delete(unsure, r.Hash)
 			} else {
 				unsure[r.Hash] = found
 			}
-		})
+		}))
 	})
-	if err != nil {
-		return err
+	var logged recordlog.Records
+	if err == nil && (rebuilding || len(unsure) > 0) {
+		logged = s.readRecordLog(shard)
 	}
-	for step := range slices.Chunk(slices.Collect(maps.Keys(unsure)), index.StepSize) {
-		err := s.update(func(b *batch) (err error) {
-			for _, h := range step {
-				err = errors.Join(err, b.reconcile(h, unsure[h]))
-			}
-			return err
-		})
-		if err != nil {
-			return err
+	for h, r := range logged {
+		if rebuilding && r != nil {
+			unsure[h] = names[h]
 		}
 	}
-	x.Scanned[shard].Store(true)
-	return nil
-}
-
-// hasFiles reports whether a record's files have exactly these suffixes, in any order.
-func hasFiles(r *blob.Record, suffixes []blob.Suffix) bool {
-	return len(r.Files) == len(suffixes) &&
-		!slices.ContainsFunc(r.Files, func(f blob.File) bool { return !slices.Contains(suffixes, f.Suffix) })
-}
-
-// reconcile makes a blob's record agree with its files: it drops from the record the files that
-// are gone, and adopts the new files whose suffixes are in seen. seen may be out of date, so each
-// file is looked at again.
-func (b *batch) reconcile(h Hash, seen []blob.Suffix) error {
-	old, err := b.Record(h)
-	if err != nil {
-		return err
+	if err == nil {
+		err = s.updateEach(unsure, func(b *batch, h Hash) error { return b.reconcile(h, unsure[h], logged[h]) })
 	}
-	r := blob.Record{Hash: h}
-	var known []blob.File
-	if old != nil {
-		r, known = *old, old.Files
-		r.Files = nil
-	}
-	for _, f := range known {
-		if found, _ := b.statFile(h, f.Suffix); found != nil {
-			r.Files = append(r.Files, f)
-		}
-	}
-	for _, suffix := range slices.Sorted(slices.Values(seen)) {
-		if slices.ContainsFunc(known, func(f blob.File) bool { return f.Suffix == suffix }) {
-			continue
-		}
-		if found, modified := b.statFile(h, suffix); found != nil {
-			b.adopt(&r, *found, modified)
-		}
-	}
-	switch {
-	case slices.Equal(r.Files, known):
-	case len(r.Files) == 0:
-		b.save(old, nil)
-	default:
-		r.Verified = r.Verified && r.Files[0] == known[0]
-		b.save(old, &r)
-	}
-	return nil
-}
-
-// statFile returns a blob's file with this suffix and its mtime, or nil if it is missing,
-// not a regular file, or known to be damaged. A file that cannot be looked at counts as
-// there, since a passing fault must not cost a blob its claims.
-func (b *batch) statFile(h Hash, s blob.Suffix) (*blob.File, time.Time) {
-	path := blob.Path(h, s)
-	stat, err := b.store.root.Lstat(path)
-	switch {
-	case disk.IsNotExist(err):
-		return nil, time.Time{}
-	case err != nil:
-		b.store.logFailure(err, "cannot look at a blob's file")
-		return &blob.File{Suffix: s}, b.now
-	case !stat.Mode().IsRegular() || b.IsRejected(path, stat):
-		return nil, time.Time{}
-	}
-	return &blob.File{Suffix: s, Size: stat.Size()}, stat.ModTime()
-}
-
-// adopt adds to r a file that the index did not know, and dates the blob by the file's mtime
-// unless r has a later date. An mtime too far in the future counts as the present. The blob gets
-// an anonymous claim with the expiry in the file's name, unless its claims already last that long.
-func (b *batch) adopt(r *blob.Record, f blob.File, modified time.Time) {
-	stored := b.now.UnixNano()
-	if modified.Before(b.now.Add(blob.MaxClockAhead)) {
-		stored = 0
-		if modified.Unix() > 0 {
-			stored = modified.UnixNano()
-		}
-	}
-	r.Stored = max(r.Stored, stored)
-	b.store.lastTimestamp = max(b.store.lastTimestamp, stored)
-	r.Files = append(r.Files, f)
-	if expiry := f.Suffix.Expiry(); r.IsCopy() || blob.LaterExpiry(expiry, r.LastExpiry()) != r.LastExpiry() {
-		r.PutClaim(blob.StoredClaim{Made: stored, Expiry: expiry})
-	}
+	x.Scanned[shard].Store(err == nil)
+	return err
 }

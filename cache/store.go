@@ -4,8 +4,8 @@
 // A blob is an upload if some key has a claim on it, and otherwise a cached copy. It has
 // expired once all its claims have, or it has reached the age limit.
 //
-// The files are the source of truth, and the index can be rebuilt from them. One goroutine
-// makes every change to either, so changes never race, and readers do not wait for it. With
+// The index can be rebuilt from the files and from the record log, a second copy of its records.
+// One goroutine makes every change to all three, so changes never race, and readers do not wait for it. With
 // an S3 bucket, the bucket is the source of truth for uploads, and the files are a cache in
 // front of it.
 //
@@ -31,17 +31,14 @@ import (
 	"github.com/drupe-cache/drupe/cache/internal/chunks"
 	"github.com/drupe-cache/drupe/cache/internal/disk"
 	"github.com/drupe-cache/drupe/cache/internal/index"
+	"github.com/drupe-cache/drupe/cache/internal/limit"
+	"github.com/drupe-cache/drupe/cache/internal/recordlog"
 	"github.com/drupe-cache/drupe/cache/internal/sieve"
+	"github.com/drupe-cache/drupe/cache/internal/throttle"
 	"github.com/drupe-cache/drupe/internal/ledger"
 )
 
-const (
-	// tempDir holds the files that are still being written or are being removed. Each start
-	// empties it.
-	tempDir = disk.StateDir + "/tmp"
-
-	defaultCleanupInterval = 30 * time.Second
-)
+const defaultCleanupInterval = 30 * time.Second
 
 // Store is a folder of blobs. Its methods may be called concurrently.
 type Store struct {
@@ -57,6 +54,12 @@ type Store struct {
 	// rebuildMu guards the replacement of the index. It may be taken with any other lock held,
 	// so nothing waits for another of the store's locks while holding it.
 	rebuildMu sync.Mutex
+	records   *recordlog.Log
+	// skipLoggedCopies keeps the record log's cached copies out of a new index, so that they are
+	// adopted as uploads. Removing the index is how an operator has Sync copy all that a node holds.
+	skipLoggedCopies bool
+	// lastTotals is the index's totals as the last commit left them.
+	lastTotals atomic.Pointer[index.Totals]
 
 	blocks *ledger.Ledger[Hash, storedBlock]
 	bans   *ledger.Ledger[Owner, blob.StoredDecision]
@@ -64,25 +67,29 @@ type Store struct {
 	// so a batch must never take it.
 	blocksMu sync.Mutex
 
-	throttle    throttle
+	throttle    throttle.Throttle
 	hashBuffers *disk.HashBuffers
 	chunks      *chunks.Table
 	evictions   blob.EvictionCounter
+	report      limit.Report
+	settling    settling
 	rooms       rooms
 	// sieve is nil unless it is the policy.
 	sieve *sieve.Sieve
 
 	// changes carries requests to applyChanges.
 	changes chan *change
-	// lastTimestamp is the newest stored time of any blob. Only applyChanges uses it.
+	// lastTimestamp is the newest stored time of any blob, and nextMissing where lookForMissing goes
+	// on. Only applyChanges uses them.
 	lastTimestamp int64
+	nextMissing   index.Position
 
 	scanWanted   chan struct{}
 	verifyWanted chan *index.Index
 	// verifications lets concurrent readers of an unverified file hash it once.
 	verifications singleflight.Group
 	tombstones    index.Tombstones
-	damageFound   chan struct{}
+	damage        damageCounts
 
 	// closing ends when Close begins. background counts the store's own goroutines, which Close
 	// waits for. The backend counts its own.
@@ -112,7 +119,8 @@ func Open(options Options) (*Store, error) {
 		rooms:        rooms{byOwner: index.UsageByOwner{}},
 		changes:      make(chan *change),
 		scanWanted:   make(chan struct{}, 1),
-		damageFound:  make(chan struct{}, 1),
+		damage:       damageCounts{signal: make(chan struct{}, 1)},
+		report:       limit.Report{Log: options.Log},
 		verifyWanted: make(chan *index.Index, 1),
 	}
 	s.backend, s.limits = diskBackend{s}, diskLimits(options)
@@ -123,17 +131,22 @@ func Open(options Options) (*Store, error) {
 		return nil, errors.Join(fmt.Errorf("storage folder %s: %w", options.Path, err), s.closeFolder())
 	}
 	if newest := time.Unix(0, s.lastTimestamp); newest.After(options.Now().Add(blob.MaxClockAhead)) {
-		options.Log.Warn().Time("newest_blob", newest).Msg("the clock is behind the newest blob; new blobs are dated just after that one")
+		options.Log.Warn().Time("newest_blob", newest).Msg("the clock is behind the newest blob; new blobs will still be evicted after that one")
 	}
 	s.loadSieve()
 	s.closing, s.stop = context.WithCancel(context.Background())
+	s.root.Trash = trash{s}
 	s.requestScan()
 	s.background.Go(s.applyChanges)
+	s.finishInterrupted()
 	s.background.Go(s.maintain)
 	s.background.Go(s.verifyIndexes)
 	s.background.Go(s.closeIdleFiles)
 	if err := s.backend.start(); err != nil {
 		return nil, errors.Join(err, s.Close())
+	}
+	if s.settling.mayRestore.Load() && s.root.Trash.Bytes() > 0 {
+		_ = s.awaitIndex() // so that a small trash is back before the first request
 	}
 	return s, nil
 }
@@ -155,13 +168,10 @@ func (s *Store) openFolder() (err error) {
 	if !locked {
 		return errors.New("it is in use by another Drupe process; stop that one, or give this one a folder of its own")
 	}
-	// Whatever is in the temp folder was never acknowledged, or has been evicted.
-	if err = s.root.RemoveAll(tempDir); err != nil {
+	if err = s.root.EmptyTempDir(); err != nil {
 		return err
 	}
-	if err = s.root.Mkdir(tempDir, 0o755); err != nil {
-		return err
-	}
+	s.loadSettling()
 	if err = s.loadDenylist(); err != nil {
 		return err
 	}
@@ -183,6 +193,9 @@ func (s *Store) closeFolder() (err error) {
 	defer s.rebuildMu.Unlock()
 	if x := s.index.Load(); x != nil {
 		err = x.Close()
+	}
+	if s.records != nil {
+		s.records.Close()
 	}
 	if s.root != nil {
 		err = errors.Join(err, s.root.Close())

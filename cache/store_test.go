@@ -13,6 +13,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/drupe-cache/drupe/cache/internal/disk"
 	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
@@ -41,7 +42,9 @@ func TestWrongOrAbandonedBytesLeaveNothing(t *testing.T) {
 	must(t, w.Close())
 	r.expect()
 
-	r.restart(func() { testkit.WriteFile(t, r.options.Path, tempDir+"/left-by-a-crash", blobData("x", 9), time.Now()) })
+	r.restart(func() {
+		testkit.WriteFile(t, r.options.Path, disk.TempDir+"/left-by-a-crash", blobData("x", 9), time.Now())
+	})
 	r.expect()
 }
 
@@ -127,7 +130,7 @@ func TestConcurrentChangesKeepLimitsAndTotals(t *testing.T) {
 				if _, _, err := r.tryPut(data, "", by(owner)); err != nil {
 					t.Error(err)
 				}
-				if usage, err := r.Usage(); err != nil || !r.limits.disk.allows(usage) {
+				if usage, err := r.Usage(); err != nil || !r.limits.disk.Allows(usage) {
 					t.Errorf("after a write the store holds %+v: %v", usage, err)
 				}
 				if i%3 == 0 {

@@ -2,6 +2,7 @@ package cache
 
 import (
 	"errors"
+	"path"
 
 	"github.com/drupe-cache/drupe/cache/internal/blob"
 	"github.com/drupe-cache/drupe/cache/internal/disk"
@@ -92,16 +93,19 @@ func (s *Store) takeDown(h Hash) error {
 // takeDown deletes a blocked blob if its block says to. Otherwise it saves the blob's type
 // and claims with the block, and moves its files into quarantine.
 func (b *batch) takeDown(h Hash) error {
-	r, err := b.Record(h)
-	if err != nil || r == nil {
+	r, err := b.AnyRecord(h)
+	if err != nil || r == nil || r.State == blob.Deleted {
 		return err
 	}
 	stored, err := b.store.blocks.Get(h)
 	if err != nil {
 		return err
 	}
-	if b.dirsToSync[blob.ShardDir(h[0])] = true; stored.Discard {
-		return b.remove(r)
+	if b.files.SyncLater(path.Dir(r.Path())); stored.Discard {
+		return b.delete(r)
+	}
+	if r.State == blob.Missing || r.State == blob.Damaged {
+		return nil // an unblock could not restore it from quarantine, and its claims would be lost
 	}
 	if stored.Blob == nil { // else r is of a file that came back, and the saved claims are better
 		stored.Blob = &quarantinedBlob{Type: r.MediaType}

@@ -1,11 +1,13 @@
 package cache
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
 	"os"
 	"slices"
+	"syscall"
 
 	"github.com/drupe-cache/drupe/cache/internal/blob"
 	"github.com/drupe-cache/drupe/cache/internal/disk"
@@ -17,37 +19,35 @@ import (
 // its results.
 const verifyCommitBytes = 64 << 20
 
-// verifyResult is the result of hashing a file that the store did not write, or that has
-// changed size.
+// verifyResult is the result of hashing a stored file.
 type verifyResult struct {
 	hash Hash
 	path string
 	stat fs.FileInfo
-	// intact is set if the file hashes to its name.
-	intact    bool
-	mediaType string
+	// intact is set if the file hashes to its name. unreadable is set if the disk could not give its
+	// bytes, and inBucket if it is not intact and the bucket has the blob.
+	intact, unreadable, inBucket bool
+	mediaType                    string
 }
 
-// appliedTo returns a copy of a record that is marked verified, with the size that was
+// appliedTo returns a copy of a record that is held and verified, with the size and mtime that were
 // found and, if it had none, the type.
 func (v verifyResult) appliedTo(old *blob.Record) *blob.Record {
-	r := *old
-	r.Verified = true
-	r.Files = slices.Clone(r.Files)
-	r.Files[0].Size = v.stat.Size()
-	if r.MediaType == "" {
-		r.MediaType = v.mediaType
+	r := old.WithState(blob.Held, 0)
+	r.Verified, r.MediaType, r.Files = true, cmp.Or(r.MediaType, v.mediaType), slices.Clone(r.Files)
+	if r.Files[0].Size = v.stat.Size(); !r.IsUnmodified(v.stat) {
+		r.FileTime = v.stat.ModTime().UnixNano()
 	}
-	return &r
+	return r
 }
 
-// verifyNow hashes a blob's file for a reader, and saves the result. Concurrent readers of
-// one file wait for the same hashing.
-func (s *Store) verifyNow(r *blob.Record, file *os.File, stat fs.FileInfo) (verifyResult, error) {
-	key := fmt.Sprint(r.Path(), stat.Size(), stat.ModTime().UnixNano())
+// verifyNow hashes a blob's file, and saves the result. Concurrent readers of one file wait for the
+// same hashing, unless progress is set, since that may slow it down.
+func (s *Store) verifyNow(r *blob.Record, file *os.File, stat fs.FileInfo, progress func(read int64) error) (verifyResult, error) {
+	key := fmt.Sprint(r.Path(), stat.Size(), disk.ChangeTime(stat).UnixNano(), progress == nil)
 	result, err, _ := s.verifications.Do(key, func() (any, error) {
-		v, err := s.verifyFile(r, file, stat)
-		if err != nil {
+		v, err := s.verifyFile(r, file, stat, progress)
+		if err != nil || v.intact && index.SameRecord(r, v.appliedTo(r)) {
 			return v, err
 		}
 		// An intact file is served even when the disk is too full to save the result.
@@ -60,23 +60,24 @@ func (s *Store) verifyNow(r *blob.Record, file *os.File, stat fs.FileInfo) (veri
 	return v, err
 }
 
-// verifyFile hashes a blob's open file and detects its type. It saves nothing, and stops if
-// the store closes.
-func (s *Store) verifyFile(r *blob.Record, file *os.File, stat fs.FileInfo) (verifyResult, error) {
-	sum, err := disk.HashFile(file, stat.Size(), func(int64) error {
-		if s.closing.Err() != nil {
+// verifyFile hashes a blob's open file and detects its type. It calls progress, if that is set,
+// after each part. It saves nothing, and stops if the store closes.
+func (s *Store) verifyFile(r *blob.Record, file *os.File, stat fs.FileInfo, progress func(read int64) error) (verifyResult, error) {
+	sum, err := disk.HashFile(file, stat.Size(), func(read int64) error {
+		if s.damage.checkedBytes.Add(read); s.closing.Err() != nil {
 			return blob.ErrClosed
+		} else if progress != nil {
+			return progress(read)
 		}
 		return nil
 	})
-	if err != nil {
+	v := verifyResult{hash: r.Hash, path: r.Path(), stat: stat, intact: err == nil && sum == r.Hash}
+	if v.unreadable = errors.Is(err, syscall.EIO) && r.WasVerified(); err != nil && !v.unreadable {
 		return verifyResult{}, err
 	}
-	return verifyResult{
-		hash: r.Hash, path: r.Path(), stat: stat,
-		intact:    sum == r.Hash,
-		mediaType: typeOfFile(r, file),
-	}, nil
+	s.damage.checkedFiles.Add(1)
+	v.mediaType, v.inBucket = typeOfFile(r, file), !v.intact && s.InBucket(r.Hash)
+	return v, nil
 }
 
 // typeOfFile returns the media type of an adopted file, from its first bytes and its
@@ -98,26 +99,23 @@ func (s *Store) saveVerifyResults(results []verifyResult) error {
 	})
 }
 
-// saveVerifyResult marks a blob as verified, or drops a damaged file from its record and
-// rejects it. The damaged file stays on the disk, like any other stray. The result is
-// ignored if the file has changed since it was hashed.
+// saveVerifyResult marks a blob as verified, or deals with its damage. The result is ignored if the
+// file has changed since it was hashed.
 func (b *batch) saveVerifyResult(v verifyResult) error {
 	r, err := b.Record(v.hash)
 	if err != nil || r == nil || r.Path() != v.path {
 		return err
 	}
 	current, err := b.store.root.Lstat(v.path)
-	if err != nil || !os.SameFile(current, v.stat) || !current.ModTime().Equal(v.stat.ModTime()) {
-		return b.reconcile(v.hash, nil) // the file was replaced or removed while we hashed it
+	switch {
+	case err != nil || !os.SameFile(current, v.stat) || !current.ModTime().Equal(v.stat.ModTime()):
+		return b.reconcile(v.hash, nil, nil) // the file was replaced or removed while we hashed it
+	case !v.intact:
+		return b.saveDamage(r, v)
 	}
-	if v.intact {
-		b.save(r, v.appliedTo(r))
-		return nil
-	}
-	b.store.options.Log.Warn().Str("file", v.path).
-		Msg("a file does not hash to its name; it is left in place and will not be served")
-	b.markDirty(b.Reject(v.path, current))
-	return b.reconcile(v.hash, nil)
+	b.countHealed(r)
+	b.save(r, v.appliedTo(r))
+	return nil
 }
 
 // requestVerification asks verifyIndexes to verify an index, in place of any request that
@@ -131,13 +129,17 @@ func (s *Store) requestVerification(x *index.Index) {
 }
 
 // verifyIndexes is the goroutine that follows each scan. It audits the index, since bbolt
-// can lose records without an error, and hashes adopted files so that readers seldom have
-// to. Then it cleans up, and marks the index ready.
+// can lose records without an error, brings the record log up to date, and hashes adopted files so
+// that readers seldom have to. Then it cleans up, and marks the index ready.
 func (s *Store) verifyIndexes() {
 	for {
 		select {
 		case x := <-s.verifyWanted:
 			err := s.view(index.Tables.Audit)
+			if err == nil {
+				s.logRecordLogFailure(s.syncRecordLog(x))
+				s.logFailure(s.update((*batch).pruneRejected), "cannot forget rejected files")
+			}
 			for shard := 0; shard < blob.ShardCount && err == nil; shard++ {
 				err = s.verifyShard(byte(shard))
 			}
@@ -159,7 +161,7 @@ func (s *Store) verifyShard(shard byte) error {
 	var pending []*blob.Record
 	err := s.view(func(t index.Tables) error {
 		return t.EachRecord(shard, func(r *blob.Record) {
-			if !r.Verified {
+			if !r.Verified && r.State == blob.Held {
 				pending = append(pending, r)
 			}
 		})
@@ -174,7 +176,7 @@ func (s *Store) verifyShard(shard byte) error {
 		if err != nil {
 			continue // gone since, or for a reader to report
 		}
-		v, err := s.verifyFile(r, file, stat)
+		v, err := s.verifyFile(r, file, stat, nil)
 		_ = file.Close()
 		if err != nil {
 			s.logFailure(err, "cannot read an adopted file")

@@ -45,13 +45,12 @@ func (s *Store) Admit(size int64) error {
 
 // Create returns a Writer for a new blob.
 func (s *Store) Create() (*Writer, error) {
-	if err := s.root.CheckFreeSpace(0); err != nil {
+	if err := s.root.MakeFreeSpace(0); err != nil {
 		return nil, err
 	}
-	path := newTempPath()
-	file, err := s.root.OpenFile(path, os.O_RDWR|os.O_CREATE|os.O_EXCL, 0o644)
+	file, path, err := s.root.CreateTemp(0o644)
 	if err != nil {
-		return nil, disk.WrapDiskFull(err)
+		return nil, err
 	}
 	return &Writer{store: s, path: path, file: file, hasher: disk.NewAsyncHasher(sha256.New(), s.hashBuffers)}, nil
 }
@@ -122,7 +121,7 @@ func (w *Writer) Heal(h Hash) error {
 // commitLocal stores the bytes in the folder by calling put in a batch, and then evicts what
 // is over the limits.
 func (w *Writer) commitLocal(h Hash, put func(*batch) error) error {
-	if !w.store.limits.disk.allows(Usage{Bytes: w.size}) {
+	if !w.store.limits.disk.Allows(Usage{Bytes: w.size}) {
 		return ErrTooLarge
 	}
 	err := w.store.addAndTrim(h, put)

@@ -149,6 +149,16 @@ func (r *Record) ClaimOf(owner Owner) (StoredClaim, bool) {
 	return StoredClaim{}, false
 }
 
+// Owners returns the known owners of the blob's claims.
+func (r *Record) Owners() (owners []Owner) {
+	for _, c := range r.Claims {
+		if c.Owner != (Owner{}) {
+			owners = append(owners, c.Owner)
+		}
+	}
+	return owners
+}
+
 // DropClaims removes the claims for which drop returns true.
 func (r *Record) DropClaims(drop func(StoredClaim) bool) {
 	r.Claims = slices.DeleteFunc(slices.Clone(r.Claims), drop)
@@ -177,6 +187,42 @@ func (r *Record) AddClaim(wanted Claim) StoredClaim {
 		c.Expiry = LaterExpiry(c.Expiry, earlier.Expiry)
 	}
 	return r.PutClaim(c)
+}
+
+// WasVerified reports whether the blob's bytes were ever known to be right, even if its file has
+// been replaced since.
+func (r *Record) WasVerified() bool { return r.MediaType != "" }
+
+// Size returns what all of the blob's files take up.
+func (r *Record) Size() (total Usage) {
+	for _, f := range r.Files {
+		total = AddUsage(total, Usage{Bytes: f.Size, Files: 1})
+	}
+	return total
+}
+
+// HasFiles reports whether the record's files have exactly these suffixes, in any order.
+func (r *Record) HasFiles(suffixes []Suffix) bool {
+	return len(r.Files) == len(suffixes) &&
+		!slices.ContainsFunc(r.Files, func(f File) bool { return !slices.Contains(suffixes, f.Suffix) })
+}
+
+// Adopt adds a file that another program wrote, and dates the blob by the file's mtime unless it has
+// a later date. An mtime too far in the future counts as the present. The blob gets an anonymous
+// claim with the expiry in the file's name, unless its claims already last that long.
+func (r *Record) Adopt(f File, modified, now time.Time) {
+	stored := now.UnixNano()
+	if modified.Before(now.Add(MaxClockAhead)) {
+		stored = 0
+		if modified.Unix() > 0 {
+			stored = modified.UnixNano()
+		}
+	}
+	r.Stored = max(r.Stored, stored)
+	r.Files = append(slices.Clip(r.Files), f)
+	if expiry := f.Suffix.Expiry(); r.IsCopy() || LaterExpiry(expiry, r.LastExpiry()) != r.LastExpiry() {
+		r.PutClaim(StoredClaim{Made: stored, Expiry: expiry})
+	}
 }
 
 // claimedByOthers reports whether anyone but owner has a claim. The anonymous claim always

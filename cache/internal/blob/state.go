@@ -1,7 +1,9 @@
 package blob
 
 import (
+	"cmp"
 	"io/fs"
+	"slices"
 	"time"
 )
 
@@ -60,10 +62,7 @@ func (r *Record) PathOf(f File) string {
 // IsUnmodified reports whether a file still has the size and the mtime that it had when its
 // hash was last known to be right.
 func (r *Record) IsUnmodified(file fs.FileInfo) bool {
-	want := time.Unix(0, r.FileTime)
-	if r.FileTime == 0 {
-		want = time.Unix(0, r.Stored)
-	}
+	want := time.Unix(0, cmp.Or(r.FileTime, r.Stored))
 	// Some file systems and archives keep times less precisely.
 	for _, unit := range []time.Duration{time.Nanosecond, 100 * time.Nanosecond, time.Microsecond, time.Second} {
 		if file.ModTime().Equal(want.Truncate(unit)) {
@@ -71,4 +70,15 @@ func (r *Record) IsUnmodified(file fs.FileInfo) bool {
 		}
 	}
 	return false
+}
+
+// Redated returns a copy of the record that was stored at another time, in Unix nanoseconds, and
+// none of whose claims was made after that. The file is expected to keep its mtime.
+func (r *Record) Redated(stored int64) *Record {
+	changed := *r
+	changed.Stored, changed.FileTime, changed.Claims = stored, cmp.Or(r.FileTime, r.Stored), slices.Clone(r.Claims)
+	for i, c := range r.Claims {
+		changed.Claims[i].Made = min(c.Made, stored)
+	}
+	return &changed
 }

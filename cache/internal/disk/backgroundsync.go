@@ -38,7 +38,7 @@ func (b *BackgroundSync) SyncIfDue(root *Root, file *os.File, size int64) error 
 	b.sizeAtStart, b.result = size, result
 	go func() {
 		if synced > pageCacheBytes {
-			dropPageCache(file, pageCacheBytes, synced-pageCacheBytes)
+			DropPageCache(file, pageCacheBytes, synced-pageCacheBytes)
 		}
 		result <- root.SyncFile(file)
 	}()

@@ -36,9 +36,9 @@ func openBeneath(folder *os.File, path string) (file *os.File, err error) {
 	return file, errors.Join(closed, err)
 }
 
-// dropPageCache asks the system to drop a range of a file from memory. It does something
+// DropPageCache asks the system to drop a range of a file from memory. It does something
 // only on Linux.
-func dropPageCache(file *os.File, offset, length int64) {
+func DropPageCache(file *os.File, offset, length int64) {
 	if raw, err := file.SyscallConn(); err == nil {
 		_ = raw.Control(func(fd uintptr) { _ = unix.Fadvise(int(fd), offset, length, unix.FADV_DONTNEED) })
 	}

@@ -19,6 +19,6 @@ func ChangeTime(file fs.FileInfo) time.Time { return file.ModTime() }
 // openBeneath always fails, since only Linux has the system call. The caller then uses os.Root.
 func openBeneath(*os.File, string) (*os.File, error) { return nil, errors.ErrUnsupported }
 
-// dropPageCache asks the system to drop a range of a file from memory. It does something
+// DropPageCache asks the system to drop a range of a file from memory. It does something
 // only on Linux.
-func dropPageCache(*os.File, int64, int64) {}
+func DropPageCache(*os.File, int64, int64) {}

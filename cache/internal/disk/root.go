@@ -1,29 +1,31 @@
 // Package disk does the blob store's file-system work: it opens the storage folder (root.go),
-// lists and hashes the files in it (read.go), and hashes and syncs a large file while that is
-// being written. It knows nothing of the index.
+// lists and hashes the files in it (read.go), renames them undoably (changes.go), watches the free
+// space (space.go), and hashes and syncs a large file while that is being written.
+// It knows nothing of the index.
 package disk
 
 import (
 	"errors"
-	"fmt"
 	"io/fs"
 	"os"
 
-	"github.com/drupe-cache/drupe/cache/internal/blob"
 	"github.com/drupe-cache/drupe/internal/fsync"
 )
 
 const (
 	// StateDir is the folder, within the storage folder, that holds all that is not a blob.
 	StateDir = ".drupe"
-	// freeSpaceStride is how many bytes are written between two checks of the free space.
-	freeSpaceStride = 4 << 20
+	// DamagedDir is where `drupe verify --repair` moves damaged files. It is beside the shards and not
+	// in the state folder, which a repair run by root could otherwise create as root's.
+	DamagedDir = "damaged"
 )
 
 // Root is an open storage folder. All paths are relative to it and cannot leave it. Because
 // it is an os.Root, files can be renamed and removed while they are open on Windows too.
 type Root struct {
 	*os.Root
+	// Trash, if set, gives way when the disk is low.
+	Trash Trash
 	// dir is the same folder as a plain file, for openBeneath.
 	dir          *os.File
 	minFreeBytes int64
@@ -59,29 +61,14 @@ func (r *Root) OpenBlob(path string) (*os.File, fs.FileInfo, error) {
 	return OpenRegular(r.Root, path)
 }
 
+// Exists reports whether there is anything at a path. What cannot be looked at counts as there.
+func (r *Root) Exists(path string) bool {
+	_, err := r.Lstat(path)
+	return !IsNotExist(err)
+}
+
 // SyncFile makes a file's bytes durable.
 func (r *Root) SyncFile(file *os.File) error { return r.fsync(file) }
 
 // SyncDir makes the names in a folder durable.
 func (r *Root) SyncDir(dir string) error { return fsync.Folder(dir, r.Open, r.fsync) }
-
-// FreeBytes returns how much of the disk the process may still use.
-func (r *Root) FreeBytes() (int64, error) { return freeBytes(r.Name()) }
-
-// CheckFreeSpace returns ErrNoSpace if a write of size bytes would leave too little of the disk.
-func (r *Root) CheckFreeSpace(size int64) error {
-	free, err := r.FreeBytes()
-	if err == nil && free-size < r.minFreeBytes {
-		return fmt.Errorf("%w: the disk is low", blob.ErrNoSpace)
-	}
-	return nil // where free space cannot be measured, the write itself will tell
-}
-
-// CheckFreeSpaceInStrides calls CheckFreeSpace for a write at an offset in a file, but only
-// if the write reaches a multiple of freeSpaceStride, so that most writes cost no system call.
-func (r *Root) CheckFreeSpaceInStrides(offset int64, size int) error {
-	if (offset+int64(size))/freeSpaceStride == offset/freeSpaceStride {
-		return nil
-	}
-	return r.CheckFreeSpace(int64(size))
-}

@@ -79,3 +79,11 @@ func (x *Index) View(read func(Tables) error) error {
 func (x *Index) Write(fill func(Tables) (commit bool, err error)) error {
 	return x.db.Write(func(tx *bolt.Tx) (bool, error) { return fill(Tables{tx, x.listed}) })
 }
+
+// Records returns the records of one shard, absent ones too, in the order of their hashes.
+func (x *Index) Records(shard byte) (records []*blob.Record, err error) {
+	err = x.View(func(t Tables) error {
+		return t.EachRecord(shard, func(r *blob.Record) { records = append(records, r) })
+	})
+	return records, err
+}

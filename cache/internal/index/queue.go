@@ -14,8 +14,7 @@ type QueueIterator []struct {
 	key    []byte
 }
 
-// NewQueueIterator starts at a position in the given queues, which are TableUploads,
-// TableCopies or both.
+// NewQueueIterator starts at a position in the given ordered tables.
 func NewQueueIterator(t Tables, from Position, queues []string) QueueIterator {
 	it := make(QueueIterator, len(queues))
 	for i, queue := range queues {
@@ -51,6 +50,15 @@ func (it QueueIterator) Any(wanted func(Position) bool) bool {
 		}
 	}
 	return false
+}
+
+// Take returns the next positions, up to limit of them.
+func (it QueueIterator) Take(limit int) (taken []Position) {
+	it.Any(func(p Position) bool {
+		taken = append(taken, p)
+		return len(taken) == limit
+	})
+	return taken
 }
 
 // ErrEmptyQueues is the damage that an eviction finds if the totals count blobs that are in no queue.

@@ -1,6 +1,9 @@
 package index
 
-import "io/fs"
+import (
+	"errors"
+	"io/fs"
+)
 
 // rejectKey returns the key under which a file is rejected. It includes the size and mtime,
 // so that a file which has been repaired is hashed again.
@@ -20,4 +23,21 @@ func (t Tables) EachRejected(visit func(path string) error) error {
 	return t.Table(tableRejects).ForEach(func(key, _ []byte) error {
 		return visit(string((&Decoder{rest: key}).Bytes()))
 	})
+}
+
+// PruneRejected forgets the rejected files that have changed or are gone, and reports whether there
+// were any. lstat describes the file at a path.
+func (t Tables) PruneRejected(lstat func(path string) (fs.FileInfo, error)) (pruned bool, err error) {
+	var obsolete []string
+	err = t.Table(tableRejects).ForEach(func(key, _ []byte) error {
+		path := string((&Decoder{rest: key}).Bytes())
+		if file, err := lstat(path); err != nil || rejectKey(path, file).key != string(key) {
+			obsolete = append(obsolete, string(key))
+		}
+		return nil
+	})
+	for _, key := range obsolete {
+		err = errors.Join(err, t.Table(tableRejects).Delete([]byte(key)))
+	}
+	return len(obsolete) > 0, err
 }

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"time"
 
 	bolt "go.etcd.io/bbolt"
 
@@ -82,6 +83,14 @@ func (t Tables) RecordAt(table string, p Position) (*blob.Record, error) {
 	return r, err
 }
 
+// RecordIf is RecordAt for the results of First or LastBefore. It returns nil unless found is set.
+func (t Tables) RecordIf(found bool, table string, p Position) (*blob.Record, error) {
+	if !found {
+		return nil, nil
+	}
+	return t.RecordAt(table, p)
+}
+
 // isAt reports whether a record should have a key with this time in an ordered table.
 func isAt(r *blob.Record, table string, time int64) bool {
 	switch table {
@@ -133,10 +142,20 @@ func (t Tables) LastBefore(table string, p Position) (Position, bool) {
 
 // Newest returns the stored time of the newest blob, in Unix nanoseconds, or 0 if there is
 // none.
-func (t Tables) Newest() int64 {
-	upload, _ := t.Table(TableUploads).Cursor().Last()
-	cached, _ := t.Table(TableCopies).Cursor().Last()
-	return max(PositionOfKey(upload).Time, PositionOfKey(cached).Time)
+func (t Tables) Newest() int64 { return t.NewestBefore(End) }
+
+// NewestBefore is Newest for the blobs before a position in the queues.
+func (t Tables) NewestBefore(p Position) int64 {
+	upload, _ := t.LastBefore(TableUploads, p)
+	cached, _ := t.LastBefore(TableCopies, p)
+	return max(upload.Time, cached.Time)
+}
+
+// LastSince returns the latest time before limit at which a blob got a state other than Held, in
+// Unix nanoseconds, or 0 if there is none.
+func (t Tables) LastSince(state blob.State, limit time.Time) int64 {
+	last, _ := t.LastBefore(stateTables[state], Position{Time: limit.UnixNano()})
+	return last.Time
 }
 
 // tableKey is a key with no value in one table, such as those by which the ordered tables

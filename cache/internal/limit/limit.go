@@ -1,5 +1,5 @@
 // Package limit has the arithmetic of a store's limits: what fits and whether a start
-// has tightened them (limit.go), and what the log says of the uploads that they remove (report.go).
+// has tightened them (limit.go), and what the log says of uploads that are removed or lost (report.go).
 // The folder and the bucket both use it. It does no I/O but logging.
 package limit
 
@@ -35,6 +35,19 @@ func IsTighter[T ~int64](limit, than T) bool { return limit != 0 && (than == 0 |
 // AllowsMoreThan reports whether any of the limits is looser than its counterpart in other.
 func (a Applied) AllowsMoreThan(other Applied) bool {
 	return IsTighter(other.Bytes, a.Bytes) || IsTighter(other.Files, a.Files) || IsTighter(other.Age, a.Age)
+}
+
+// Exceeded names the limit that an amount is over, and reports whether that is tighter than it was
+// before. If the amount is over both, it prefers one that is tighter.
+func (a Applied) Exceeded(u blob.Usage, before Applied) (setting Setting, isTighter bool) {
+	overBytes, overFiles := a.Bytes > 0 && u.Bytes > a.Bytes, a.Files > 0 && u.Files > a.Files
+	switch {
+	case overBytes && IsTighter(a.Bytes, before.Bytes):
+		return TotalSize, true
+	case overFiles:
+		return TotalFiles, IsTighter(a.Files, before.Files)
+	}
+	return TotalSize, false
 }
 
 // Capacity is a limit on bytes and on files. 0 is no limit.

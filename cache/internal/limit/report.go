@@ -35,7 +35,10 @@ type Report struct {
 	mu sync.Mutex // guards the rest
 	// everyday and tightened have not been logged yet.
 	everyday, tightened Removed
+	adopted, gaveWay    blob.Usage
 	lastSummary         time.Time
+	// missing is how many uploads were missing at the last call of WarnOfFolder.
+	missing int64
 }
 
 // CountEveryday counts uploads that were evicted in the ordinary course, for Summarize.
@@ -43,6 +46,19 @@ func (r *Report) CountEveryday(more Removed) { r.count(&r.everyday, more) }
 
 // CountTightened counts uploads that a start has removed because of a new or tighter limit, for Warn.
 func (r *Report) CountTightened(more Removed) { r.count(&r.tightened, more) }
+
+// CountAdopted counts files that were taken in with no known owner, for WarnOfFolder.
+func (r *Report) CountAdopted(more blob.Usage) { r.add(&r.adopted, more) }
+
+// CountGaveWay counts uploads that were deleted from the trash because the disk was low, for
+// WarnOfFolder.
+func (r *Report) CountGaveWay(more blob.Usage) { r.add(&r.gaveWay, more) }
+
+func (r *Report) add(total *blob.Usage, more blob.Usage) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	*total = blob.AddUsage(*total, more)
+}
 
 func (r *Report) count(into *Removed, more Removed) {
 	r.mu.Lock()
@@ -84,6 +100,23 @@ func (r *Report) Warn(trashTime time.Duration) {
 			Msgf("%s is new or tighter than before, and has removed %s; %s", setting, Uploads(removed), fate)
 	}
 	r.tightened = nil
+}
+
+// WarnOfFolder logs a warning for the files that were adopted and those that gave way since the
+// last call, and one for all the missing uploads if there are more of them than there were.
+func (r *Report) WarnOfFolder(missing blob.Usage) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.adopted.Files > 0 {
+		WithUsage(r.Log.Warn(), r.adopted).Msgf("adopted %s with no known owner; they are served, but are in no key's list, and only an admin can delete them", Uploads(r.adopted))
+	}
+	if r.gaveWay.Files > 0 {
+		WithUsage(r.Log.Warn(), r.gaveWay).Msgf("the disk is low, so the trash has given up %s for good", Uploads(r.gaveWay))
+	}
+	if missing.Files > r.missing {
+		WithUsage(r.Log.Warn(), missing).Msgf("the files of %s are missing; is a folder not mounted? Their owners are kept for when they come back, and drupe verify names them", Uploads(missing))
+	}
+	r.adopted, r.gaveWay, r.missing = blob.Usage{}, blob.Usage{}, missing.Files
 }
 
 // Restored logs that a looser limit has brought uploads back, and how many are left in the trash.

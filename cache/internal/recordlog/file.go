@@ -1,13 +1,11 @@
 package recordlog
 
 import (
-	"bufio"
 	"bytes"
 	"encoding/base64"
 	"encoding/hex"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -79,25 +77,28 @@ func encodeAll(records []*blob.Record) (text []byte) {
 // Read returns what the log in dir says of one shard. It skips damaged lines, and takes a missing
 // file for an empty one. It may be called while a server writes the log.
 func Read(dir string, shard byte) (Records, error) {
+	text, err := readFile(shardPath(dir, shard))
+	return parseAll(text, shard), err
+}
+
+// parseAll returns the last change to each blob in the contents of a shard's file.
+func parseAll(text []byte, shard byte) Records {
 	records := Records{}
-	file, err := os.Open(shardPath(dir, shard))
-	if errors.Is(err, fs.ErrNotExist) {
-		return records, nil
-	} else if err != nil {
-		return nil, err
-	}
-	defer file.Close()
-	for lines := bufio.NewReader(file); err == nil; {
-		var line []byte
-		line, err = lines.ReadBytes('\n')
+	for line := range bytes.Lines(text) {
 		if c, ok := parseLine(line); ok && c.Hash[0] == shard {
 			records[c.Hash] = c.Record
 		}
 	}
-	if !errors.Is(err, io.EOF) {
-		return nil, err
+	return records
+}
+
+// readFile reads a file of the log, and takes a missing one for an empty one.
+func readFile(path string) ([]byte, error) {
+	text, err := os.ReadFile(path)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, nil
 	}
-	return records, nil
+	return text, err
 }
 
 // openAppending opens a file of the log for appending, and creates it and its folder if need be.

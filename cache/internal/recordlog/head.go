@@ -2,10 +2,8 @@ package recordlog
 
 import (
 	"bytes"
-	"errors"
 	"fmt"
 	"hash/crc32"
-	"io/fs"
 	"os"
 	"path/filepath"
 	"strconv"
@@ -49,8 +47,8 @@ func ReadHead(dir string) (Head, error) {
 
 // readHead is ReadHead, and also returns the intents that no commit has followed.
 func readHead(dir string) (head Head, unfinished []Change, err error) {
-	text, err := os.ReadFile(filepath.Join(dir, headName))
-	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+	text, err := readFile(filepath.Join(dir, headName))
+	if err != nil {
 		return Head{}, nil, err
 	}
 	lines := bytes.Split(text, []byte("\n"))
@@ -59,11 +57,10 @@ func readHead(dir string) (head Head, unfinished []Change, err error) {
 		return Head{}, nil, nil
 	}
 	var format, complete int
-	_, _ = fmt.Sscan(string(bytes.TrimLeft(fields, "0")), &format)
+	_, _ = fmt.Sscanf(string(fields), "%d %d %d", &format, &head.Sequence, &complete)
 	if format > Format {
 		return Head{}, nil, fmt.Errorf("%s has format %d and this version of Drupe reads format %d; use a newer version", dir, format, Format)
 	}
-	_, _ = fmt.Sscanf(string(fields), "%d %d %d", &format, &head.Sequence, &complete)
 	head.Complete = complete == 1
 	for i := 2; i < len(lines); i++ {
 		if c, ok := parseLine(lines[i]); ok && string(lines[i-1]) == strconv.FormatInt(head.Sequence, 10) {

@@ -13,8 +13,8 @@ import (
 	"bytes"
 	"errors"
 	"io"
-	"io/fs"
 	"os"
+	"path/filepath"
 	"sync"
 
 	"github.com/drupe-cache/drupe/cache/internal/blob"
@@ -26,7 +26,7 @@ const (
 	// Dir is the log's folder, within the storage folder.
 	Dir = disk.StateDir + "/records"
 	// slack is how many bytes a shard's file may have beyond twice what its records need.
-	slack = 16 << 10
+	slack = 4 << 10
 )
 
 // Log is the open log of one storage folder. Its methods may be called concurrently.
@@ -134,36 +134,38 @@ func (l *Log) Compact(fromIndex func(shard byte) ([]*blob.Record, error)) error 
 }
 
 // Rewrite makes a shard's file hold the records that current returns, in the order of their
-// hashes. Appends go on meanwhile, and are kept. It writes nothing if the file is right already.
-func (l *Log) Rewrite(shard byte, current func(shard byte) ([]*blob.Record, error)) (err error) {
+// hashes. Appends go on meanwhile, and are kept. It writes nothing if the file says the same already
+// and is not oversized.
+func (l *Log) Rewrite(shard byte, current func(shard byte) ([]*blob.Record, error)) error {
 	l.rewriting.Lock()
 	defer l.rewriting.Unlock()
 	path, state := shardPath(l.dir, shard), &l.shards[shard]
 
 	l.mu.Lock()
-	old, err := os.ReadFile(path)
+	old, err := readFile(path)
 	wasStale := state.stale
 	state.stale, state.appended = false, 0
 	l.mu.Unlock()
-	var text []byte
-	defer func() {
-		l.mu.Lock()
-		defer l.mu.Unlock()
-		if state.stale = state.stale || wasStale && err != nil; err == nil {
-			state.needed = int64(len(text))
-		}
-	}()
-	if err != nil && !errors.Is(err, fs.ErrNotExist) {
-		return err
+
+	var records []*blob.Record
+	if err == nil {
+		records, err = current(shard)
 	}
-	records, err := current(shard)
-	if text = encodeAll(records); err != nil || bytes.Equal(text, old) {
-		return err
+	text := encodeAll(records)
+	left := shardState{needed: int64(len(text)), appended: int64(len(old) - len(text))}
+	if err == nil && (left.isOversized() || !bytes.Equal(text, old) && !bytes.Equal(text, encodeAll(parseAll(old, shard).Sorted()))) {
+		left.appended, err = 0, l.replace(path, text, int64(len(old)))
 	}
-	return l.replace(path, text, int64(len(old)))
+
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	state.needed, state.appended = left.needed, state.appended+left.appended
+	state.stale = state.stale || wasStale && err != nil
+	return err
 }
 
-// replace durably replaces the first replaced bytes of a shard's file with text.
+// replace replaces the first replaced bytes of a shard's file with text. It syncs text first if a
+// power loss could otherwise cost more than the log's last few changes.
 func (l *Log) replace(path string, text []byte, replaced int64) error {
 	draft, err := create(path+".draft", os.O_WRONLY|os.O_TRUNC)
 	if err != nil {
@@ -171,8 +173,10 @@ func (l *Log) replace(path string, text []byte, replaced int64) error {
 	}
 	defer os.Remove(draft.Name())
 	defer draft.Close()
-	_, err = draft.Write(text)
-	if err = errors.Join(err, draft.Sync()); err != nil {
+	if _, err = draft.Write(text); err == nil && replaced > 0 && len(text) > slack {
+		err = draft.Sync()
+	}
+	if err != nil {
 		return err
 	}
 	l.mu.Lock()
@@ -190,12 +194,14 @@ func (l *Log) replace(path string, text []byte, replaced int64) error {
 	return os.Rename(draft.Name(), path)
 }
 
-// Sync makes the Head and the names of the log's files durable.
-func (l *Log) Sync() (err error) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if l.headFile != nil {
-		err = l.headFile.Sync()
+// Sync makes the whole log durable.
+func (l *Log) Sync() error {
+	entries, err := os.ReadDir(l.dir)
+	for _, entry := range entries {
+		file, openErr := os.OpenFile(filepath.Join(l.dir, entry.Name()), os.O_WRONLY, 0)
+		if err = errors.Join(err, openErr); openErr == nil {
+			err = errors.Join(err, file.Sync(), file.Close())
+		}
 	}
 	return errors.Join(err, fsync.Folder(l.dir, os.Open, (*os.File).Sync))
 }

@@ -14,7 +14,7 @@ const (
 	visitedEntrySize = 1 + len(shortHash{})
 )
 
-// Encode returns the hands and the visited bits as bytes, which New can read.
+// Encode returns the first two hands and the visited bits as bytes, which New can read.
 func (s *Sieve) Encode() []byte {
 	var hashes []byte
 	for i := range s.visited {
@@ -26,7 +26,7 @@ func (s *Sieve) Encode() []byte {
 		shard.mu.Unlock()
 	}
 	value := index.AppendNumbers(nil, Format)
-	for _, hand := range s.hands {
+	for _, hand := range s.hands[:2] {
 		value = index.AppendBytes(value, hand.Key(nil))
 	}
 	return index.AppendChecksum(nil, index.AppendBytes(value, hashes))
@@ -39,7 +39,7 @@ func (s *Sieve) decode(value []byte) {
 	if d.Finish() != nil || format != Format || len(hashes)%visitedEntrySize != 0 {
 		return
 	}
-	s.hands = hands
+	copy(s.hands[:], hands[:])
 	for start := range slices.Chunk(hashes, visitedEntrySize) {
 		var h blob.Hash
 		copy(h[:], start)

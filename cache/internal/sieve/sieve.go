@@ -22,8 +22,8 @@ type Sieve struct {
 		hashes map[shortHash]struct{}
 	}
 	// hands are used only by the goroutine that applies the store's changes. The second is for
-	// protected uploads, which are evicted apart from copies.
-	hands [2]index.Position
+	// protected uploads, which are evicted apart from copies, and the third for the unlisted among them.
+	hands [3]index.Position
 
 	mu sync.Mutex // guards writing
 	// writing counts the writes of each blob that are not yet answered. Those must not evict
@@ -95,7 +95,7 @@ func (s *Sieve) isBeingWritten(h blob.Hash) bool {
 	return s.writing[h] > 0
 }
 
-// NextVictim moves hand 0 or 1 over the given queues, merged, and returns the next blob to
+// NextVictim moves hand 0, 1 or 2 over the given queues, merged, and returns the next blob to
 // evict. If two whole passes find only blobs that are being written or are read without
 // pause, it returns the oldest.
 func (s *Sieve) NextVictim(t index.Tables, handNumber int, queues []string) (*blob.Record, error) {

@@ -1,4 +1,5 @@
-package cache
+// Package throttle slows long background work in the blob store down while clients are reading.
+package throttle
 
 import (
 	"sync/atomic"
@@ -18,15 +19,12 @@ const (
 	// throttledStepSize replaces index.StepSize while slices are short, since a commit cannot
 	// pause halfway.
 	throttledStepSize = 16
-	// maxThrottledWait is how long a write that waits for evictions lets readers go first.
-	// Clients give up after 15 s.
-	maxThrottledWait = 5 * time.Second
 )
 
-// throttle slows a mass eviction down, so that it does not hold up readers on the same
+// Throttle slows a mass eviction down, so that it does not hold up readers on the same
 // core. Go polls the network only when nothing else can run or every 10 ms, so
 // runtime.Gosched is not enough.
-type throttle struct {
+type Throttle struct {
 	// reads counts the reads since the last slice, but only up to busyReads, so that readers
 	// seldom write to it.
 	reads atomic.Int32
@@ -40,28 +38,40 @@ type throttle struct {
 	resumed time.Time
 }
 
-// countRead records that a client is reading a blob.
-func (t *throttle) countRead() {
+// CountRead records that a client is reading a blob.
+func (t *Throttle) CountRead() {
 	if t.reads.Load() < busyReads {
 		t.reads.Add(1)
 	}
 }
 
-// stepSize returns how many blobs the next step of a long eviction may remove.
-func (t *throttle) stepSize() int {
+// TakeReads returns the number of reads since it was last called or a slice ended, up to busyReads.
+func (t *Throttle) TakeReads() int { return int(t.reads.Swap(0)) }
+
+// Hurry lifts the throttle for a caller who has waited too long, until done is called.
+func (t *Throttle) Hurry() (done func()) {
+	t.urgent.Add(1)
+	return func() { t.urgent.Add(-1) }
+}
+
+// State reports whether the throttle has ever ended a slice, and whether anyone is hurrying it.
+func (t *Throttle) State() (yielded, hurried bool) { return !t.resumed.IsZero(), t.urgent.Load() != 0 }
+
+// StepSize returns how many blobs the next step of a long eviction may remove.
+func (t *Throttle) StepSize() int {
 	if t.slice < maxSlice && t.urgent.Load() == 0 {
 		return throttledStepSize
 	}
 	return index.StepSize
 }
 
-// yield is called after each eviction. Once the slice is used up, it chooses the next one
+// Yield is called after each eviction. Once the slice is used up, it chooses the next one
 // by how busy readers were, and sleeps briefly unless they have long been idle.
-func (t *throttle) yield() {
+func (t *Throttle) Yield() {
 	if time.Since(t.resumed) < t.slice || t.urgent.Load() > 0 {
 		return
 	}
-	if t.slice = min(max(2*t.slice, minSlice), maxSlice); t.reads.Swap(0) >= busyReads {
+	if t.slice = min(max(2*t.slice, minSlice), maxSlice); t.TakeReads() >= busyReads {
 		t.slice = minSlice
 	}
 	if t.slice < maxSlice {

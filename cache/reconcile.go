@@ -1,0 +1,143 @@
+package cache
+
+import (
+	"cmp"
+	"path"
+	"slices"
+	"time"
+
+	"github.com/drupe-cache/drupe/cache/internal/blob"
+	"github.com/drupe-cache/drupe/cache/internal/disk"
+	"github.com/drupe-cache/drupe/cache/internal/index"
+)
+
+// missingTime is how long the record of a blob whose file is gone waits for that file.
+const missingTime = 90 * 24 * time.Hour
+
+// reconcile makes a blob's record agree with the files in its shard: it drops from the record the
+// files that are gone, and adopts the new files whose suffixes are in seen. seen may be out of
+// date, so each file is looked at again. logged is the blob's record in the record log, or nil. It
+// counts only if the index has none.
+func (b *batch) reconcile(h Hash, seen []blob.Suffix, logged *blob.Record) error {
+	old, err := b.AnyRecord(h)
+	if err != nil {
+		return err
+	}
+	known := cmp.Or(old, logged, &blob.Record{Hash: h})
+	r := b.withFilesFound(known, seen)
+	switch {
+	case len(r.Files) == 0 && old == nil && (logged == nil || b.totals.Complete):
+		return nil
+	case len(r.Files) == 0:
+		r = b.withoutFile(known)
+	case known.State == blob.Deleted:
+		b.save(old, r)
+		return b.remove(r)
+	case known.IsAbsent():
+		b.unsettle(true)
+		fallthrough
+	case !slices.Equal(r.Files, known.Files):
+		r.Verified = r.Verified && r.Files[0] == known.Files[0]
+		r = r.WithState(blob.Held, 0)
+	}
+	if !index.SameRecord(old, r) {
+		b.save(old, r)
+	}
+	return nil
+}
+
+// withFilesFound returns a copy of a record with those of its files that are in its shard, and with
+// the others in seen adopted.
+func (b *batch) withFilesFound(known *blob.Record, seen []blob.Suffix) *blob.Record {
+	r := *known
+	r.Files = nil
+	for _, f := range known.Files {
+		if found, _ := b.statFile(r.Hash, f.Suffix); found != nil {
+			r.Files = append(r.Files, f)
+		}
+	}
+	for _, suffix := range slices.Sorted(slices.Values(seen)) {
+		if slices.ContainsFunc(known.Files, func(f blob.File) bool { return f.Suffix == suffix }) {
+			continue
+		}
+		if found, modified := b.statFile(r.Hash, suffix); found != nil {
+			b.adopt(&r, *found, modified)
+		}
+	}
+	return &r
+}
+
+// withoutFile returns what a record becomes when its shard has no file of the blob, or nil if it is
+// to be dropped.
+func (b *batch) withoutFile(r *blob.Record) *blob.Record {
+	switch root := b.store.root; {
+	case r.State == blob.Trashed && !root.Exists(r.Path()): // someone has emptied the trash
+		return nil
+	case r.State != blob.Held:
+		return r
+	case !r.IsCopy() && root.Exists(disk.DamagedDir+"/"+path.Base(r.Path())): // drupe verify has set it aside
+		b.damageFound++
+		return b.withState(r, blob.Damaged)
+	}
+	return b.withState(r, blob.Missing)
+}
+
+// withState returns a copy of a record that gets a state now, after every other blob that has it.
+func (b *batch) withState(r *blob.Record, state blob.State) *blob.Record {
+	return r.WithState(state, max(b.now.UnixNano(), b.LastSince(state, b.now.Add(blob.MaxClockAhead))+1))
+}
+
+// statFile returns a blob's file with this suffix and its mtime, or nil if it is missing,
+// not a regular file, or rejected. A file that cannot be looked at counts as there, since a
+// passing fault must not hide a blob.
+func (b *batch) statFile(h Hash, s blob.Suffix) (*blob.File, time.Time) {
+	path := blob.Path(h, s)
+	stat, err := b.store.root.Lstat(path)
+	switch {
+	case disk.IsNotExist(err):
+		return nil, time.Time{}
+	case err != nil:
+		b.store.logFailure(err, "cannot look at a blob's file")
+		return &blob.File{Suffix: s}, b.now
+	case !stat.Mode().IsRegular() || b.IsRejected(path, stat):
+		return nil, time.Time{}
+	}
+	return &blob.File{Suffix: s, Size: stat.Size()}, stat.ModTime()
+}
+
+// adopt adds to r a file that the index did not know. No limit has been applied to that file yet.
+func (b *batch) adopt(r *blob.Record, f blob.File, modified time.Time) {
+	if r.Stored == 0 && r.IsCopy() {
+		b.adopted = blob.AddUsage(b.adopted, Usage{Bytes: f.Size, Files: 1})
+	}
+	r.Adopt(f, modified, b.now)
+	b.unsettle(true)
+}
+
+// lookForMissing drops the records that have waited missingTime for their files, and looks for the
+// files of the next few others. If one has come back, as with a late mount, it has all shards
+// scanned again.
+func (b *batch) lookForMissing() error {
+	s, came := b.store, false
+	it := index.NewQueueIterator(b.Tables, s.nextMissing, []string{index.TableMissing})
+	step := it.Take(index.StepSize + 1)
+	if s.nextMissing = (index.Position{}); len(step) > index.StepSize {
+		s.nextMissing, step = step[index.StepSize], step[:index.StepSize]
+	}
+	for _, at := range step {
+		r, err := b.RecordAt(index.TableMissing, at)
+		if err != nil {
+			return err
+		}
+		if stat, err := s.root.Lstat(r.Path()); err == nil && stat.Mode().IsRegular() && !b.IsRejected(r.Path(), stat) {
+			came = true
+		} else if b.now.Sub(time.Unix(0, r.Since)) >= missingTime {
+			b.save(r, nil)
+		}
+	}
+	for shard := 0; came && shard < blob.ShardCount; shard++ {
+		b.index.Scanned[shard].Store(false)
+		s.requestScan()
+	}
+	return nil
+}
