@@ -4,7 +4,6 @@ import (
 	"crypto/sha256"
 	"fmt"
 	"math"
-	"slices"
 	"strings"
 
 	"github.com/gofiber/fiber/v2"
@@ -51,9 +50,10 @@ func (s *Server) permitChunk(ctx *fasthttp.RequestCtx) (*permit, error) {
 	}
 	c.Hash, c.Type, c.Claim, c.Sender = *p.declared.hash, string(header.Peek("Upload-Type")), s.claimFor(p), s.senderOf(ctx, p)
 	c.Afresh = strings.EqualFold(string(header.Peek("Upload-Expiration")), "none")
-	c.Listed = p.token != nil && slices.Contains(s.options.Allowed, p.token.Signer)
-	if client := s.clientOf(ctx); !clientip.IsPrivate(client) && !c.Listed {
-		c.Client = clientip.Network(client).String()
+	client := s.clientOf(ctx)
+	c.Listed, c.Address = !c.Claim.Unlisted, clientip.Network(client).String()
+	if !clientip.IsPrivate(client) && !c.Listed {
+		c.Client = c.Address
 	}
 	if err = s.checkUploadSize(c.Size); err == nil {
 		err = s.checkChunkSize(c, p.declared.size)

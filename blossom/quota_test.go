@@ -8,6 +8,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/drupe-cache/drupe/blossom/internal/auth"
 	"github.com/drupe-cache/drupe/cache"
 	"github.com/drupe-cache/drupe/internal/test/origin"
 	"github.com/drupe-cache/drupe/internal/test/testkit"
@@ -73,5 +74,17 @@ func TestUploadsAdmittedTogetherCannotPassTheQuota(t *testing.T) {
 	}
 	if r.holdsFiles(3); statuses[201] != 3 || statuses[413] != 9 {
 		t.Errorf("got %v", statuses)
+	}
+}
+
+func TestEveryUploaderOffTheAllowListMakesAnUnlistedClaim(t *testing.T) {
+	for _, forget := range []bool{false, true} {
+		s := &Server{options: Options{Allowed: []cache.Owner{alice.Bytes()}, ForgetUploaders: forget}}
+		s.options.PublicURL = parseURL(t, testURL)
+		for token, want := range map[*auth.Token]bool{nil: true, {Signer: bob.Bytes()}: true, {Signer: alice.Bytes()}: false} {
+			if got := s.claimFor(&permit{token: token}); got.Unlisted != want {
+				t.Errorf("%+v gave %+v", token, got)
+			}
+		}
 	}
 }

@@ -154,9 +154,11 @@ func (p *permit) namesEmptyBlob() bool {
 
 // claimFor returns the claim that an upload under this permit makes: its owner, expiry and quota.
 // It has no owner if the upload is unsigned or the server forgets uploaders. Keys on the allow list
-// have no quota, and every other uploader's claim is Unlisted.
+// have no quota, and every other uploader's claim is Unlisted. X-Expiration is not signed, so it may
+// shorten an earlier claim only under a token that no other server can have been given.
 func (s *Server) claimFor(p *permit) cache.Claim {
 	claim := cache.Claim{Expires: p.declared.expires, Unlisted: p.token == nil || !slices.Contains(s.options.Allowed, p.token.Signer)}
+	claim.KeepLonger = p.token != nil && !p.token.IsOnlyFor(s.options.PublicURL.Hostname())
 	if p.token != nil && !s.options.ForgetUploaders {
 		if claim.Owner = p.token.Signer; claim.Unlisted {
 			claim.Quota = s.options.MaxUserBytes

@@ -16,6 +16,7 @@ import (
 //	Claim  Claim  // made once the blob is whole; without an expiry it takes an earlier chunk's
 //	Afresh bool   // keeps Claim from taking the expiry of an earlier chunk
 //	Client string // where the chunk comes from, if known; it has the same limits as a sender
+//	Address string // the sender's; an expiry given with Claim.KeepLonger passes only to such chunks from there
 //	Listed bool   // listed senders have room for unfinished uploads apart from all others
 type Chunk = chunks.Chunk
 

@@ -133,6 +133,13 @@ func (t *Token) Check(verb string, host string, now time.Time) error {
 	return nil
 }
 
+// IsOnlyFor reports whether the token has a server tag, and no such tag names another host. Any
+// other token may have been sent to other servers too, which can replay it.
+func (t *Token) IsOnlyFor(host string) bool {
+	servers := t.values("server")
+	return len(servers) > 0 && !slices.ContainsFunc(servers, func(server string) bool { return !SameHost(HostOf(server), host) })
+}
+
 // CheckBlob returns an error unless an x tag names the blob h.
 func (t *Token) CheckBlob(h cache.Hash) error { return t.checkXTag("blob", h.String()) }
 

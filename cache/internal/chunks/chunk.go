@@ -14,6 +14,9 @@ type Chunk struct {
 	// Claim is made once the blob is whole. Without an expiry it takes that of an earlier chunk, unless Afresh is set.
 	Claim  blob.Claim
 	Afresh bool
+	// Address is the network address that the chunk came from. An expiry that is given with
+	// Claim.KeepLonger may be a replay, so only such chunks from the same Address take it.
+	Address string
 
 	// Client names where the chunk comes from, or is empty. A client has the same limits as a
 	// sender, since new keys cost nothing.

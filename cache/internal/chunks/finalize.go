@@ -81,14 +81,16 @@ func (u *upload) retryFinalized(m manifest, claim blob.Claim, part Span) (Receip
 	}
 	earlier, claimed := u.table.store.ClaimSince(u.key.hash, claim.Owner, m.LastChunk)
 	claimed = claimed && !u.claimUncertain
-	if claimed && part == *m.FinalChunk && m.Expiry == u.table.manifestOf(u).Expiry {
+	saved := u.table.manifestOf(u)
+	sameExpiry := m.Expiry == saved.Expiry && m.ExpiryFrom == saved.ExpiryFrom
+	if claimed && part == *m.FinalChunk && sameExpiry {
 		return Receipt{Blob: &earlier}, nil
 	}
 	info, err := u.table.store.Claim(u.key.hash, claim)
 	if u.claimUncertain = err != nil; err != nil {
 		return Receipt{}, u.failIfNotFound(err)
 	}
-	if m.Expiry != u.table.manifestOf(u).Expiry {
+	if !sameExpiry {
 		err = u.table.save(u, m)
 	}
 	return Receipt{Blob: &info, Claimed: !claimed}, err

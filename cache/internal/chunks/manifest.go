@@ -1,6 +1,7 @@
 package chunks
 
 import (
+	"crypto/sha256"
 	"errors"
 	"slices"
 
@@ -29,6 +30,8 @@ type manifest struct {
 	Type   string     `json:"type,omitempty"`
 	// Expiry is that of the claim to be made, in Unix seconds, or 0.
 	Expiry int64 `json:"expiry,omitempty"`
+	// ExpiryFrom is a digest of the address that gave Expiry, if it did so with Claim.KeepLonger.
+	ExpiryFrom string `json:"expiry_from,omitempty"`
 	// LastChunk is when the latest chunk was committed, in Unix nanoseconds.
 	LastChunk int64 `json:"last_chunk"`
 	// Held lists the ranges that are durable in the upload's file.
@@ -39,6 +42,21 @@ type manifest struct {
 
 func newManifest(c Chunk) manifest {
 	return manifest{Format: Format, Sender: blob.HexID(c.Sender), Hash: c.Hash.String(), Size: c.Size}
+}
+
+// updateExpiry sets the upload's expiry to the one that a chunk gives. A chunk that gives none keeps
+// the earlier one, unless that may come from someone else who has replayed the sender's token.
+func (n *manifest) updateExpiry(c Chunk) {
+	var from string
+	if c.Claim.KeepLonger {
+		from = blob.Hash(sha256.Sum256([]byte(n.Hash + c.Address))).String()
+	}
+	switch {
+	case !c.Claim.Expires.IsZero():
+		n.Expiry, n.ExpiryFrom = blob.UnixExpiry(c.Claim.Expires), from
+	case c.Afresh, n.ExpiryFrom != "" && n.ExpiryFrom != from:
+		n.Expiry, n.ExpiryFrom = 0, ""
+	}
 }
 
 func (n manifest) key() uploadKey {

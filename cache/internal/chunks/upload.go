@@ -169,9 +169,7 @@ func (u *upload) commitChunk(file *os.File, c Chunk, part Span) (Receipt, error)
 	}
 	m := u.table.manifestOf(u)
 	m.Type = cmp.Or(m.Type, media.SpecificType(c.Type))
-	if c.Afresh || !c.Claim.Expires.IsZero() {
-		m.Expiry = blob.UnixExpiry(c.Claim.Expires)
-	}
+	m.updateExpiry(c)
 	if u.finalized {
 		return u.retryFinalized(m, c.Claim, part)
 	}

@@ -67,8 +67,8 @@ func (n *Node) Put(ctx context.Context, in *blob.Incoming, bytes io.ReaderAt, ov
 	updated.DropClaims(func(c blob.StoredClaim) bool { return c.Expired(now) })
 	updated.Stored = n.nextTimestamp(now, updated.Stored)
 	made := newClaimKey(updated.AddClaim(*in.Claim), mediaType)
-	op.claims, op.content = []claimKey{made}, s3.Content{From: bytes, Size: in.Size, SHA256: in.Hash, Type: made.mediaType}
-	if snap, err = n.put(ctx, op, snap); err != nil {
+	op.content = s3.Content{From: bytes, Size: in.Size, SHA256: in.Hash, Type: made.mediaType}
+	if snap, err = n.putClaim(ctx, op, snap, &made, in.Claim.KeepLonger); err != nil {
 		return blob.Info{}, false, err
 	}
 	return snap.record().Info(made.StoredClaim, n.options.MaxAge), held == nil, nil
