@@ -73,7 +73,7 @@ func (w *Writer) CommitCopy(o *Object) error {
 	if err := w.verifyAndSync(o.Hash); err != nil {
 		return err
 	}
-	return w.commitLocalCopy(blob.Incoming{Hash: o.Hash, Path: w.path, Size: w.size, MediaType: o.Describe(w.head).Type})
+	return w.commitLocalCopy(blob.Incoming{Hash: o.Hash, Path: w.path, Size: w.size, Head: w.head, MediaType: o.Describe(w.head).Type})
 }
 
 // BucketStats is what a store knows of its bucket.

@@ -43,7 +43,7 @@ func TestClaimsAreSharedAndTheLastTakesTheBlobFromEveryNode(t *testing.T) {
 	if _, created, err := b.tryPut(data, "image/x-other", by(bob)); err != nil || created {
 		t.Fatal(created, err)
 	}
-	equal(t, third.mustServe(data).Type, "image/x-other") // the first gave none
+	equal(t, third.mustServe(data).Type, "application/octet-stream") // the bytes do not bear out the second key's type
 	third.mustHold(data)
 	wantErr(t, third.Release(hashOf(data), Owner{9}), ErrNotOwner)
 	must(t, b.Release(hashOf(data), alice))

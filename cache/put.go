@@ -43,9 +43,7 @@ func (b *batch) put(in *blob.Incoming) (info Info, created bool, err error) {
 		if in.Claim == nil {
 			r.Stored = old.Stored // a fetch is a read, and reads do not change the order
 		}
-		if old.WasVerified() && !in.MayChangeType(old) {
-			r.MediaType = old.MediaType
-		}
+		r.MediaType = in.TypeAfter(*old)
 	}
 	made := r.MergedClaim()
 	if in.Claim != nil {

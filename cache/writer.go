@@ -96,7 +96,7 @@ func (w *Writer) Commit(want Hash, declaredType string, claim *Claim) (info Info
 		return Info{}, false, err
 	}
 	in := &blob.Incoming{
-		Hash: want, Path: w.path, Size: w.size, Claim: claim,
+		Hash: want, Path: w.path, Size: w.size, Head: w.head, Claim: claim,
 		MediaType:   media.ChooseType(declaredType, w.head),
 		TypeIsGuess: media.SpecificType(declaredType) == "",
 	}

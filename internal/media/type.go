@@ -49,6 +49,15 @@ func TypeOfFile(extension string, head []byte) string {
 	return sniffed
 }
 
+// BearsOut reports whether a blob's first bytes show that it has this type, or a binary format that
+// they cannot be told from. Bytes that are unrecognized bear out nothing, and plain text only itself.
+func BearsOut(head []byte, mediaType string) bool {
+	claimed, sniffed := Essence(mediaType), Essence(sniff(head))
+	named, isKnown := formatOfType(claimed)
+	found, _ := formatOfType(sniffed)
+	return claimed == sniffed && sniffed != UnknownType || isKnown && named.container == found.container && named.container != "text"
+}
+
 // SpecificType normalizes a declared type, and keeps only its charset and codecs parameters. It
 // returns "" for a type that is malformed, or that programs send when they do not know the type.
 func SpecificType(declared string) string {

@@ -164,3 +164,28 @@ func FuzzTypeAndDimensions(f *testing.F) {
 		}
 	})
 }
+
+func TestBearsOut(t *testing.T) {
+	photo, video, text := testkit.Sample("photo.jpg"), testkit.Sample("video.mp4"), []byte("some words")
+	for _, c := range []struct {
+		head      []byte
+		mediaType string
+		want      bool
+	}{
+		{photo, "image/jpg", true},
+		{photo, "image/png", false},
+		{video, "audio/mp4; codecs=mp4a", true},
+		{video, "video/x-other", false},
+		{text, "text/plain; charset=utf-8", true},
+		{text, "text/html", false},
+		{text, "image/svg+xml", false},
+		{text, "application/xhtml+xml", false},
+		{[]byte{0, 1, 2}, "text/html", false},
+		{[]byte{0, 1, 2}, "application/x-other", false},
+		{nil, UnknownType, false},
+	} {
+		if BearsOut(c.head, c.mediaType) != c.want {
+			t.Errorf("%.10q as %s: want %v", c.head, c.mediaType, c.want)
+		}
+	}
+}
