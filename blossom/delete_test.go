@@ -54,3 +54,21 @@ func TestOwnershipTurnedOff(t *testing.T) {
 	r.delete(admin, photo).is(204)
 	r.holdsFiles(0)
 }
+
+func TestAdminCanDropOnlyItsOwnClaim(t *testing.T) {
+	onDiskAndInBucket(t, setup{server: Options{Admins: []cache.Owner{admin.Bytes()}}}, func(t *testing.T, r *rig) {
+		drop := func(query string) reply {
+			return r.do("DELETE", "/"+hexOf(photo)+query, nil, "Authorization", r.token(admin, "delete", photo))
+		}
+		drop("?only=claim").is(404)
+		r.upload(alice, photo).is(201)
+		r.upload(admin, photo).is(200)
+		drop("?only=mine").refused(400, "claim")
+		drop("?only=claim").is(204)
+		drop("?only=claim").refused(403, "did not upload")
+		r.get(photo).is(200)
+		r.upload(admin, photo).is(200)
+		drop("").is(204)
+		r.get(photo).is(404)
+	})
+}

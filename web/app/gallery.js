@@ -100,17 +100,17 @@ export class Gallery {
   #deleteButton({ sha256 }, name) {
     const owner = this.#owner;
     if (!owner) return undefined;
-    const consequence = "Its link will stop working, unless someone else has uploaded the same file." +
-      (this.#info.has_admins && !owner.isGuest ? " If you are an admin here, it is deleted for them too." : "");
+    const consequence = "Its link will stop working, unless someone else has uploaded the same file.";
     const remove = async () => {
       if (!(await confirmed(`Delete ${name}?`, consequence, "Delete"))) return;
       const details = self.closest(".details");
       details?.querySelector(".notice")?.remove();
       try {
         const { authorization } = await owner.token("delete", sha256, this.#signal);
-        await fetchOK(sha256, { method: "DELETE", headers: { Authorization: authorization } });
+        await fetchOK(`${sha256}?only=claim`, { method: "DELETE", headers: { Authorization: authorization } });
       } catch (error) {
-        if (!(error instanceof ServerError && error.status === 404 && error.header("X-Reason"))) return details?.append(errorNotice(error));
+        // The server's own 403 or 404 means that the claim has gone already.
+        if (!(error instanceof ServerError && [403, 404].includes(error.status) && error.header("X-Reason"))) return details?.append(errorNotice(error));
       }
       setFileName(sha256);
       publish("deleted", sha256);

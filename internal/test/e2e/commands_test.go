@@ -222,3 +222,28 @@ func TestMirrorTakesURLsWithAndWithoutAHashAndURIs(t *testing.T) {
 	guarded := launch.Start(t, t.TempDir())
 	mustMention(t, u.run(refused, "mirror", "--server", guarded.URL, site.URL+"/notes").stderr, "UPSTREAM_ALLOW_NETS")
 }
+
+func TestAdminsRmDropsItsOwnClaimOrElseRemovesTheBlob(t *testing.T) {
+	t.Parallel()
+	server := launch.Start(t, t.TempDir(), "ADMIN_NPUBS="+alice.Npub())
+	u, hash := aliceAt(t, server.URL), testkit.Hex(photo)
+	server.Put("bob", photo).Is(t, 201)
+	link := u.run(done, "put", u.write("a.jpg", photo)).lines()[0]
+	u.run(done, "rm", link, hash)
+	same(t, u.run(done, "ls"), outcome{})
+	server.Do("GET", "/"+hash, nil).Is(t, 200)
+	u.run(done, "rm", hash)
+	server.Do("GET", "/"+hash, nil).Is(t, 404)
+}
+
+func TestPutAndMirrorCanShortenAClaim(t *testing.T) {
+	t.Parallel()
+	u := aliceAt(t, launch.Start(t, t.TempDir(), "MAX_CHUNK_SIZE_MB=64KB").URL)
+	for _, size := range []int{100, 200 << 10} {
+		name := u.write("a", testkit.Bytes("a", size))
+		link := u.run(done, "put", name).lines()[0]
+		// Each would warn if the server kept a longer claim.
+		same(t, u.run(done, "put", "--ttl", "2h", name).stderr, "")
+		same(t, u.run(done, "mirror", "--ttl", "1h", link).stderr, "")
+	}
+}

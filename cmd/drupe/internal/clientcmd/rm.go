@@ -18,7 +18,7 @@ type Rm struct {
 
 // Help returns the details and examples that kong prints for --help.
 func (*Rm) Help() string {
-	return `A URL is deleted from the server that it names, unless --server is given. A hash or a URI is deleted from your server. A blob that others have uploaded too may stay for them. A private link is revoked, for its maker or an admin.
+	return `A URL is deleted from the server that it names, unless --server is given. A hash or a URI is deleted from your server. A blob that others have uploaded too may stay for them. An admin who did not upload it removes it for everyone. A private link is revoked, for its maker or an admin.
 
 Examples:
 
@@ -43,9 +43,16 @@ func (c *Rm) Run(command *kong.Context, p console.Process, flags config.Flags) e
 		if s.keyErr != nil {
 			return s.keyErr
 		}
+		// A blob that is named twice is deleted once, since an admin's second delete would remove it
+		// for everyone.
+		results := map[string]error{}
 		return forEach(s, refs, func(ref client.Ref) error {
 			server := s.serverOf(ref)
-			if err := s.client.Delete(s.ctx, server, ref.Hash); err != nil {
+			target := server.URL.JoinPath(ref.Hash).String()
+			if _, sent := results[target]; !sent {
+				results[target] = s.client.Delete(s.ctx, server, ref.Hash)
+			}
+			if err := results[target]; err != nil {
 				return err
 			}
 			return s.printResult("", struct {

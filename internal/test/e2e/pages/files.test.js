@@ -79,7 +79,7 @@ test("a guest's files last over a reload, are no one else's, and are kept beside
   assert.deepEqual((await (await fetch(`${url}/list`)).json()).map(({ sha256 }) => sha256), [note(1).sha256]);
 });
 
-test("a late signer leaves what is being typed, and an admin is told what a delete does", async (t) => {
+test("a late signer leaves what is being typed", async (t) => {
   const { url } = await startDrupe(t, { ALLOWED_NPUBS: getPublicKey(alice) });
   await put(url, alice, photo);
   const page = await newPage(t);
@@ -90,9 +90,23 @@ test("a late signer leaves what is being typed, and an admin is told what a dele
   await page.getByRole("button", { name: "Show my files" }).waitFor();
   await page.keyboard.type("sh");
   assert.equal(await field.inputValue(), "half a hash");
-  await page.getByRole("button", { name: "Show my files" }).click();
-  await page.getByRole("button", { name: "Delete" }).click();
-  await page.getByRole("dialog").getByText("If you are an admin here, it is deleted for them too.").waitFor();
+});
+
+test("an admin's delete leaves other keys' claims, also when its own has gone already", async (t) => {
+  const { url } = await startDrupe(t, { ADMIN_NPUBS: getPublicKey(alice) });
+  for (const key of [generateSecretKey(), alice]) await put(url, key, note(0));
+  const pages = [await newPage(t), await newPage(t)];
+  for (const page of pages) {
+    await addSigner(page, alice);
+    await page.goto(`${url}/#/files`);
+    await page.getByRole("button", { name: "Show my files" }).click();
+    await tiles(page).first().waitFor();
+  }
+  for (const page of pages) {
+    await deleteFirst(page);
+    await page.getByText("No files yet").waitFor();
+    assert.equal((await fetch(`${url}/${note(0).sha256}`)).status, 200);
+  }
 });
 
 test("video plays and seeks by ranges, and audio plays", async (t) => {
