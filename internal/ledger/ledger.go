@@ -120,7 +120,7 @@ func (l *Ledger[K, Note]) Put(key K, note Note) error {
 }
 
 // Delete removes keys, and returns once that is durable. A key that is not in the set is no
-// error, unless the folder does not exist yet.
+// error, and nor is a missing folder.
 func (l *Ledger[K, Note]) Delete(keys ...K) error {
 	if len(keys) == 0 {
 		return nil
@@ -135,7 +135,10 @@ func (l *Ledger[K, Note]) Delete(keys ...K) error {
 			l.count.Add(-1)
 		}
 	}
-	return syncFolder(l.dir)
+	if err := syncFolder(l.dir); !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	return nil
 }
 
 func syncFolder(dir string) error { return fsync.Folder(dir, os.Open, (*os.File).Sync) }

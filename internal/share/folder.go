@@ -31,6 +31,14 @@ func (f folderBackend) prepare(context.Context) (err error) {
 	return err
 }
 
+// ensure creates the folders again if this one has been removed since the start.
+func (f folderBackend) ensure(ctx context.Context, folder string) error {
+	if _, err := os.Stat(f.blobs.StatePath(folder)); err != nil {
+		return f.prepare(ctx)
+	}
+	return nil
+}
+
 // list returns the entries of recordFolder or contentFolder. A missing folder counts as empty.
 func (f folderBackend) list(_ context.Context, folder string) (items []listEntry, err error) {
 	entries, err := os.ReadDir(f.blobs.StatePath(folder))
@@ -66,10 +74,13 @@ func (f folderBackend) read(_ context.Context, id shareformat.ID) ([]byte, strin
 
 // swap writes a record. The version "" means that there must be none yet, and gives s3.ErrChanged
 // if there is. Other versions are not compared, since the caller holds the share's lock.
-func (f folderBackend) swap(_ context.Context, id shareformat.ID, text []byte, version string) error {
+func (f folderBackend) swap(ctx context.Context, id shareformat.ID, text []byte, version string) error {
 	name := recordFolder + id.String()
 	if _, err := os.Lstat(f.blobs.StatePath(name)); err == nil && version == "" {
 		return s3.ErrChanged
+	}
+	if err := f.ensure(ctx, recordFolder); err != nil {
+		return err
 	}
 	return f.blobs.WriteState(name, text)
 }
@@ -78,7 +89,10 @@ func (f folderBackend) removeRecord(_ context.Context, id shareformat.ID) error 
 	return f.remove(recordFolder + id.String())
 }
 
-func (f folderBackend) putContent(_ context.Context, name string, written *cache.Writer) error {
+func (f folderBackend) putContent(ctx context.Context, name string, written *cache.Writer) error {
+	if err := f.ensure(ctx, contentFolder); err != nil {
+		return err
+	}
 	return written.CommitState(contentFolder + name)
 }
 
