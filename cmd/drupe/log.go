@@ -51,10 +51,15 @@ func escapeForConsole(value any) string {
 func logStartup(log zerolog.Logger, s *config.Settings, server blossom.Options) {
 	log.Info().Str("address", s.BindAddr.String()).Stringer("url", server.PublicURL).Str("version", console.Version()).Msg("Drupe is listening")
 
-	log.Info().Str("path", console.AbsPath(string(s.StoragePath))).
+	formatAge := func(age time.Duration) string { return formatLimit(age, fmt.Sprintf("%.6g days", age.Hours()/24)) }
+	storing := log.Info()
+	if copies := s.MaxCacheAgeDays.Limit; copies != nil {
+		storing = storing.Str("max_cache_age", formatAge(*copies))
+	}
+	storing.Str("path", console.AbsPath(string(s.StoragePath))).
 		Str("max_size", formatLimit(s.MaxTotalSize, bytesize.Format(int64(s.MaxTotalSize)))).
 		Str("max_files", formatLimit(s.MaxTotalFiles, fmt.Sprint(s.MaxTotalFiles))).
-		Str("max_age", formatLimit(s.MaxFileAgeDays, fmt.Sprintf("%.6g days", time.Duration(s.MaxFileAgeDays).Hours()/24))).
+		Str("max_age", formatAge(time.Duration(s.MaxFileAgeDays))).
 		Bool("protect_uploads", bool(s.ProtectUploads)).
 		Msg("storing blobs; the oldest leave first")
 	if b := s.Bucket; b.Enabled() {

@@ -104,8 +104,18 @@ func pageOptions(s *config.Settings, store *cache.Store, server blossom.Options)
 			Guests: server.Guests && server.Upload == blossom.Public, List: !server.DisableList, Ownership: !server.ForgetUploaders,
 			HasAdmins: len(server.Admins) > 0, LocalCache: server.LocalCache,
 			MaxUploadBytes: server.MaxUploadBytes, MaxUserBytes: server.MaxUserBytes, MaxChunkBytes: server.MaxChunkBytes,
-			MaxAge: time.Duration(s.MaxFileAgeDays),
+			MaxAge: shownAgeLimit(s),
 			Share:  string(server.Share), ShareGuests: server.Guests && server.Share == blossom.Public, MaxShareLifetime: server.MaxShareLifetime,
 		},
 	}
+}
+
+// shownAgeLimit returns the age limit that the pages and /_info show. It is that of uploads or, on
+// a server that takes none, that of cached copies.
+func shownAgeLimit(s *config.Settings) time.Duration {
+	takesUploads := blossom.Mode(s.FeatureUploadEnabled) != blossom.Off || blossom.Mode(s.FeatureMirrorEnabled) != blossom.Off
+	if copies := s.MaxCacheAgeDays.Limit; copies != nil && !takesUploads {
+		return *copies
+	}
+	return time.Duration(s.MaxFileAgeDays)
 }

@@ -175,3 +175,12 @@ func TestRelaySettings(t *testing.T) {
 		}
 	}
 }
+
+func TestPagesOfACacheShowTheAgeLimitOfCopies(t *testing.T) {
+	for command, want := range map[string]time.Duration{"serve": 48 * time.Hour, "cache": 24 * time.Hour} {
+		s := load(t, env{"MAX_FILE_AGE_DAYS": "2", "MAX_CACHE_AGE_DAYS": "1"}, "", command)
+		if got := pageOptions(s, nil, blossom.Options{}).Policy.MaxAge; got != want {
+			t.Errorf("drupe %s shows %v", command, got)
+		}
+	}
+}
