@@ -172,7 +172,7 @@ func (s *Store) applyBatch(changes []*change) {
 	} else if b.dirty {
 		b.afterCommit()
 	}
-	s.tiers.endChanges()
+	s.tiers.EndChanges()
 	b.files.Finish()
 	for i, c := range changes {
 		c.done <- cmp.Or(failure, results[i])
@@ -218,7 +218,7 @@ func (b *batch) save(old, updated *blob.Record) {
 	if old, updated = blob.Present(old), blob.Present(updated); old == nil && updated == nil {
 		return
 	}
-	s.tiers.beginChange(h)
+	s.tiers.BeginChange(h)
 	s.backend.localRecordChanged(old, updated)
 	if s.sieve != nil {
 		s.sieve.RecordChanged(old, updated, s.lastTimestamp)

@@ -58,7 +58,7 @@ func (tx clusterTx) CatalogChanged(old, updated *blob.Record) error {
 	if updated == nil {
 		return tx.dropCopy(old.Hash)
 	}
-	tx.store.tiers.beginChange(updated.Hash)
+	tx.store.tiers.BeginChange(updated.Hash)
 	return nil
 }
 

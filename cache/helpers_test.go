@@ -13,6 +13,7 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/drupe-cache/drupe/cache/internal/index"
+	"github.com/drupe-cache/drupe/cache/internal/tiers"
 	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
@@ -114,7 +115,7 @@ func (r *rig) mustHold(data []byte) Info {
 	if err != nil || !bytes.Equal(got, data) || b.Size != int64(len(data)) {
 		r.t.Fatalf("read %d bytes of a blob of %d, said to have %d: %v", len(got), len(data), b.Size, err)
 	}
-	for range 2 + readsToPromote { // by way of every tier
+	for range 2 + tiers.ReadsToPromote { // by way of every tier
 		loan, err := r.Borrow(hashOf(data))
 		must(r.t, err)
 		if loan.Info != b.Info || !bytes.Equal(contentsOf(r.t, loan), data) {

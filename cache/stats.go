@@ -34,11 +34,12 @@ func (s *Store) Stats() Stats {
 		free = -1
 	}
 	_, rooms := s.rooms.totals()
+	hotBytes, openFiles := s.tiers.Sizes()
 	totals := s.lastTotals.Load()
 	return Stats{
 		Trash: totals.Trash, Missing: totals.Missing, Damaged: totals.Damaged, DamageFound: s.damage.found.Load(), Healed: s.damage.healed.Load(),
 		Checked:   Usage{Bytes: s.damage.checkedBytes.Load(), Files: s.damage.checkedFiles.Load()},
 		Evictions: s.evictions.Add(Evictions{}), Unfinished: s.chunks.Usage(), Rooms: rooms, DiskFree: free,
-		HotBytes: int64(s.tiers.hot.WeightedSize()), OpenFiles: int64(s.tiers.open.EstimatedSize()),
+		HotBytes: hotBytes, OpenFiles: openFiles,
 	}
 }

@@ -9,7 +9,7 @@
 // an S3 bucket, the bucket is the source of truth for uploads, and the files are a cache in
 // front of it.
 //
-// Begin with Writer (writer.go) for storing a blob, Store.Borrow (loan.go) for serving one,
+// Begin with Writer (writer.go) for storing a blob, Store.Borrow (borrow.go) for serving one,
 // batch.go for the goroutine that makes changes, and backend.go for where uploads are kept.
 package cache
 
@@ -35,6 +35,7 @@ import (
 	"github.com/drupe-cache/drupe/cache/internal/recordlog"
 	"github.com/drupe-cache/drupe/cache/internal/sieve"
 	"github.com/drupe-cache/drupe/cache/internal/throttle"
+	"github.com/drupe-cache/drupe/cache/internal/tiers"
 	"github.com/drupe-cache/drupe/internal/ledger"
 )
 
@@ -45,7 +46,7 @@ type Store struct {
 	options Options
 	root    *disk.Root
 	lock    *flock.Flock
-	tiers   *tiers
+	tiers   *tiers.Tiers
 	// backend keeps the uploads, claims, blocks and bans.
 	backend backend
 	limits  limits
@@ -114,7 +115,7 @@ func Open(options Options) (*Store, error) {
 	}
 	s := &Store{
 		options:      options,
-		tiers:        newTiers(options.HotBytes),
+		tiers:        tiers.New(options.Path, options.HotBytes),
 		hashBuffers:  disk.NewHashBuffers(),
 		rooms:        rooms{byOwner: index.UsageByOwner{}},
 		changes:      make(chan *change),
@@ -213,7 +214,7 @@ func (s *Store) Close() error {
 	s.stop()
 	s.background.Wait()
 	s.backend.wait()
-	if s.tiers.close(); first {
+	if s.tiers.Close(); first {
 		s.saveSieve()
 	}
 	return s.closeFolder()

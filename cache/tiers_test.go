@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/drupe-cache/drupe/cache/internal/blob"
+	"github.com/drupe-cache/drupe/cache/internal/tiers"
 	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
@@ -18,7 +19,7 @@ import (
 func (r *rig) warm(data []byte) *Loan {
 	r.t.Helper()
 	r.mustHold(data)
-	loan := r.tiers.find(hashOf(data))
+	loan := r.tiers.Borrow(hashOf(data), r.clock.Now())
 	if loan == nil {
 		r.t.Fatalf("no tier has the blob")
 	}
@@ -26,7 +27,7 @@ func (r *rig) warm(data []byte) *Loan {
 }
 
 func eachTier(t *testing.T, test func(t *testing.T, data []byte)) {
-	for name, size := range map[string]int{"hot": maxHotBlob, "open": maxHotBlob + 1} {
+	for name, size := range map[string]int{"hot": tiers.MaxHotBlob, "open": tiers.MaxHotBlob + 1} {
 		t.Run(name, func(t *testing.T) { test(t, blobData("tiered", size)) })
 	}
 }
@@ -47,7 +48,7 @@ func TestWhatRemovesABlobTakesItFromEveryTierAtOnce(t *testing.T) {
 				r.put(data, r.expiring(alice, time.Minute))
 				r.clock.Advance(time.Minute - time.Millisecond)
 				loan := r.warm(data)
-				if (loan.File == nil) != (len(data) <= maxHotBlob) {
+				if (loan.File == nil) != (len(data) <= tiers.MaxHotBlob) {
 					t.Fatal("the blob is in the wrong tier")
 				}
 				remove(r, hashOf(data))
@@ -55,7 +56,7 @@ func TestWhatRemovesABlobTakesItFromEveryTierAtOnce(t *testing.T) {
 				wantErr(t, err, ErrNotFound)
 
 				r.cleanUp()
-				if !bytes.Equal(contentsOf(t, loan), data) || r.tiers.find(hashOf(data)) != nil {
+				if !bytes.Equal(contentsOf(t, loan), data) || r.tiers.Borrow(hashOf(data), loan.Stored) != nil {
 					t.Error("a reader lost its bytes, or a tier still has them")
 				}
 				if loan.Return(); loan.File != nil && !errors.Is(loan.File.Close(), os.ErrClosed) {
@@ -95,7 +96,7 @@ func TestTiersNoticeWhatOthersDoToAFile(t *testing.T) {
 				awaitFileClockTick(t)
 				must(t, damage(filepath.Join(r.options.Path, testkit.ShardPath(data, ".bin"))))
 				if loan.File == nil {
-					r.clock.Advance(hotRecheckInterval)
+					r.clock.Advance(tiers.HotRecheckInterval)
 				}
 				_, err := r.Borrow(hashOf(data))
 				wantErr(t, err, ErrNotFound)
@@ -110,7 +111,7 @@ func TestTiersNoticeAMovedFolder(t *testing.T) {
 		r.put(data, by(alice))
 		r.warm(data).Return()
 		must(t, os.Rename(filepath.Join(r.options.Path, blob.ShardDir(hashOf(data)[0])), filepath.Join(r.options.Path, "aside")))
-		r.clock.Advance(pathRecheckInterval)
+		r.clock.Advance(tiers.PathRecheckInterval)
 		_, err := r.Borrow(hashOf(data))
 		wantErr(t, err, ErrNotFound)
 	})
@@ -150,25 +151,6 @@ func TestReadersThatRaceADeleteLeaveNothingBehind(t *testing.T) {
 	}
 }
 
-func TestWhatWasFoundBeforeOrDuringAChangeIsNotAdmitted(t *testing.T) {
-	tiers, loan := newTiers(0), &Loan{Info: Info{Hash: hashOf(nil)}}
-	loan.refs.Store(1)
-	admits := func(version uint64) bool {
-		tiers.maybeKeepOpen(loan, version)
-		tiers.maybeKeepOpen(loan, version)
-		return tiers.find(loan.Hash) != nil
-	}
-	before := tiers.version(loan.Hash)
-	tiers.beginChange(loan.Hash)
-	during := tiers.version(loan.Hash)
-	if admits(before) || admits(during) {
-		t.Error("admitted during the change")
-	}
-	if tiers.endChanges(); admits(before) || admits(during) || !admits(tiers.version(loan.Hash)) {
-		t.Error("after the change, only what is found afresh must be admitted")
-	}
-}
-
 func TestTiersKeepToTheirBounds(t *testing.T) {
 	const hotBytes = 20 << 10
 	r := newRig(t, Options{HotBytes: hotBytes, CleanupInterval: 10 * time.Millisecond})
@@ -182,7 +164,7 @@ func TestTiersKeepToTheirBounds(t *testing.T) {
 	}
 	expect := func(when string, files int) {
 		t.Helper()
-		if open, hot := r.tiers.open.EstimatedSize(), r.tiers.hot.WeightedSize(); open != files || hot > hotBytes || (hot > 0) != (files > 0) {
+		if hot, open := r.tiers.Sizes(); open != int64(files) || hot > hotBytes || (hot > 0) != (files > 0) {
 			t.Fatalf("%s, %d files are open and %d bytes are hot", when, open, hot)
 		}
 	}
@@ -192,7 +174,7 @@ func TestTiersKeepToTheirBounds(t *testing.T) {
 	}
 	expect("after many reads", 40)
 	r.KeepOpen(-1)
-	expect("with no descriptor to spare", minOpenFiles)
-	r.clock.Advance(idleFileTimeout)
-	testkit.Eventually(t, "idle files are closed", func() bool { return r.tiers.open.EstimatedSize() == 0 })
+	expect("with no descriptor to spare", tiers.MinOpenFiles)
+	r.clock.Advance(tiers.IdleFileTimeout)
+	testkit.Eventually(t, "idle files are closed", func() bool { return r.Stats().OpenFiles == 0 })
 }

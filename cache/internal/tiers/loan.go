@@ -1,7 +1,6 @@
-package cache
+package tiers
 
 import (
-	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -9,24 +8,25 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/drupe-cache/drupe/cache/internal/blob"
 	"github.com/drupe-cache/drupe/cache/internal/disk"
 	"github.com/drupe-cache/drupe/cache/internal/sieve"
 )
 
 const (
-	// hotRecheckInterval is how long a blob is served from memory without checking whether
+	// HotRecheckInterval is how long a blob is served from memory without checking whether
 	// another program has removed its file.
-	hotRecheckInterval = time.Second
-	// pathRecheckInterval is how long an open file is served without checking that its path
+	HotRecheckInterval = time.Second
+	// PathRecheckInterval is how long an open file is served without checking that its path
 	// still leads to it. An fstat shows changes to the file, but not a folder that was moved.
-	pathRecheckInterval = 10 * time.Second
+	PathRecheckInterval = 10 * time.Second
 )
 
 // Loan is a blob that is ready to be sent, from memory or from an open file. Many readers
 // may use it at once, and none may change it. It stays readable whatever becomes of the
-// blob, until Return.
+// blob, until Return. Package cache exports it.
 type Loan struct {
-	Info
+	blob.Info
 	// Bytes has the blob if File is nil.
 	Bytes []byte
 	// File may be read only at given offsets, and must not be closed.
@@ -45,8 +45,8 @@ type Loan struct {
 	reads atomic.Uint32
 }
 
-// Visit records that a client wanted the blob's bytes, so that Options.Sieve keeps the blob
-// longer.
+// Visit records that a client wanted the blob's bytes, so that the sieve, if there is one, keeps
+// the blob longer.
 func (l *Loan) Visit() {
 	if l.sieve != nil {
 		l.sieve.Visit(l.Hash)
@@ -54,7 +54,7 @@ func (l *Loan) Visit() {
 }
 
 // Return gives the loan back, and closes its file if no one else is using it. It must be
-// called once for each Borrow.
+// called once for each loan.
 func (l *Loan) Return() {
 	if l.File != nil && l.refs.Add(-1) == 0 {
 		_ = l.File.Close()
@@ -80,15 +80,15 @@ func (l *Loan) sinceChecked(now time.Time) time.Duration {
 // and no other program has touched its file. Bytes in memory stay right, so they are
 // checked seldom. An open file is checked each time, since one that was cut short would
 // spoil the answer.
-func (s *Store) isFresh(l *Loan, now time.Time) bool {
+func (t *Tiers) isFresh(l *Loan, now time.Time) bool {
 	switch {
 	case !l.Ends.IsZero() && !now.Before(l.Ends):
 		return false
-	case l.File == nil && l.sinceChecked(now) < hotRecheckInterval:
+	case l.File == nil && l.sinceChecked(now) < HotRecheckInterval:
 		return true
-	case l.File != nil && disk.HasChangeTime && l.sinceChecked(now) < pathRecheckInterval:
+	case l.File != nil && disk.HasChangeTime && l.sinceChecked(now) < PathRecheckInterval:
 		return l.isUnchanged(l.File.Stat())
-	case !l.isUnchanged(os.Lstat(filepath.Join(s.root.Name(), l.path))):
+	case !l.isUnchanged(os.Lstat(filepath.Join(t.dir, l.path))):
 		return false
 	}
 	l.checked.Store(now.UnixNano())
@@ -99,35 +99,6 @@ func (s *Store) isFresh(l *Loan, now time.Time) bool {
 // size and change time.
 func (l *Loan) isUnchanged(stat fs.FileInfo, err error) bool {
 	return err == nil && os.SameFile(stat, l.stat) && stat.Size() == l.Size && disk.ChangeTime(stat).Equal(disk.ChangeTime(l.stat))
-}
-
-// Borrow returns a blob in the folder for sending to a client, or ErrNotFound. The caller
-// must Return it. A blob that is asked for often comes from memory, with no allocation, or
-// from a file that is kept open.
-func (s *Store) Borrow(h Hash) (*Loan, error) {
-	if s.Blocked(h) {
-		return nil, fmt.Errorf("%w: %w", ErrNotFound, ErrBlocked)
-	}
-	s.throttle.CountRead()
-	now := s.options.Now()
-	if loan := s.tiers.find(h); loan != nil {
-		if s.isFresh(loan, now) {
-			s.tiers.maybePromote(loan)
-			return loan, nil
-		}
-		loan.Return()
-		s.tiers.drop(h)
-	}
-	version := s.tiers.version(h)
-	opened, err := s.Get(h)
-	if err != nil {
-		return nil, err
-	}
-	loan := &Loan{Info: opened.Info, File: opened.File, sieve: s.sieve, path: opened.path, stat: opened.stat}
-	loan.refs.Store(1)
-	loan.checked.Store(now.UnixNano())
-	s.tiers.maybeKeepOpen(loan, version)
-	return loan, nil
 }
 
 // loadIntoMemory reads the loan's file, and returns a new loan of the same blob that holds
