@@ -2,6 +2,7 @@ package blossom
 
 import (
 	"fmt"
+	"math"
 	"net/url"
 	"strconv"
 	"strings"
@@ -43,7 +44,7 @@ func (s *Server) list(c *fiber.Ctx) error {
 		descriptors[i] = s.describe(info)
 	}
 	if more {
-		c.Set(fiber.HeaderLink, fmt.Sprintf(`<%s>; rel="next"`, s.nextPageURL(query, page[len(page)-1].Hash)))
+		c.Set(fiber.HeaderLink, fmt.Sprintf(`<%s>; rel="next"`, s.nextPageURL(query, page[len(page)-1])))
 	}
 	return sendUncachedJSON(c, descriptors)
 }
@@ -60,8 +61,7 @@ func (s *Server) isCrossSite(c *fiber.Ctx) bool {
 	return origin != "" && !strings.EqualFold(site, host) && !strings.EqualFold(site, public.Host)
 }
 
-// parseListQuery parses the owner, cursor, since, until and limit of a list request. Its errors are
-// 400s.
+// parseListQuery parses the owner and the query of a list request. Its errors are 400s.
 func parseListQuery(c *fiber.Ctx) (query cache.Query, err error) {
 	if text := c.Params("pubkey"); text != "" {
 		key, err := parseKey(text)
@@ -76,6 +76,13 @@ func parseListQuery(c *fiber.Ctx) (query cache.Query, err error) {
 			return query, httperr.New(fiber.StatusBadRequest, "cursor must be the SHA-256 of the last blob of the page before")
 		}
 		query.After = &h
+	}
+	if text := c.Query("cursor_ns"); text != "" {
+		nanoseconds, ok := httpparse.Decimal(text, math.MaxInt64)
+		if !ok || query.After == nil {
+			return query, httperr.New(fiber.StatusBadRequest, "cursor_ns must come with its cursor, as the Link header gives them")
+		}
+		query.AfterStored = time.Unix(0, nanoseconds)
 	}
 	if query.Since, err = timeParameter(c, "since"); err != nil {
 		return query, err
@@ -108,11 +115,16 @@ func timeParameter(c *fiber.Ctx, name string) (time.Time, error) {
 	return time.Unix(seconds, 0), nil
 }
 
-// nextPageURL returns the URL of the page that follows the blob last.
-func (s *Server) nextPageURL(query cache.Query, last cache.Hash) string {
-	parameters := url.Values{"cursor": {last.String()}, "limit": {strconv.Itoa(query.Limit)}}
-	if !query.Since.IsZero() {
-		parameters.Set("since", strconv.FormatInt(query.Since.Unix(), 10))
+// nextPageURL returns the URL of the page that follows the entry last. It gives that entry's exact
+// time too, so that the link holds whatever becomes of the blob, and across a restart.
+func (s *Server) nextPageURL(query cache.Query, last cache.Info) string {
+	parameters := url.Values{
+		"cursor": {last.Hash.String()}, "cursor_ns": {strconv.FormatInt(last.Stored.UnixNano(), 10)}, "limit": {strconv.Itoa(query.Limit)},
+	}
+	for name, bound := range map[string]time.Time{"since": query.Since, "until": query.Until} {
+		if !bound.IsZero() {
+			parameters.Set(name, strconv.FormatInt(bound.Unix(), 10))
+		}
 	}
 	path := "/list"
 	if query.Owner != nil {

@@ -58,6 +58,7 @@ func TestList(t *testing.T) {
 	for path, mentions := range map[string]string{
 		"/list/bob": "npub", "/list/" + alice.Nsec(): "secret", "/list?limit=0": "limit", "/list?limit=-1": "limit",
 		"/list?since=yesterday": "since", "/list?until=1.5": "until", "/list?cursor=abc": "cursor", "/list?cursor=" + hexOf(photo): "cursor",
+		"/list?cursor_ns=1": "cursor_ns", "/list?cursor_ns=-1&cursor=" + hexOf(photo): "cursor_ns",
 	} {
 		r.do("GET", path, nil).refused(400, mentions)
 	}
@@ -75,6 +76,62 @@ func TestLinkLeadsThroughEveryPage(t *testing.T) {
 	}
 	if got := strings.Join(pages, " "); got != "gfe dcb" {
 		t.Errorf("the pages are %q", got)
+	}
+}
+
+// nextPath returns the path and query of the next page's link.
+func (g reply) nextPath() string {
+	return strings.TrimSuffix(strings.TrimPrefix(g.Header.Get("Link"), "<"+testURL), `>; rel="next"`)
+}
+
+// lists checks the letters that a list's path gives.
+func (r *rig) lists(path, want string) reply {
+	r.t.Helper()
+	page := r.do("GET", path, nil)
+	if got := lettersOf(page.descriptors()); got != want {
+		r.t.Errorf("%s gave %q, want %q", path, got, want)
+	}
+	return page
+}
+
+func TestLinkKeepsUntil(t *testing.T) {
+	r := start(t, setup{})
+	until := fmt.Sprint("until=", r.clock.Now().Unix()+2)
+	r.uploadLetters(alice, "abcd")
+	if next := r.lists("/list?limit=1&"+until, "c").nextPath(); !strings.Contains(next, until) {
+		t.Errorf("the link is %s", next)
+	}
+}
+
+func TestCursorKeepsItsPlaceWhenItsBlobIsUploadedAgain(t *testing.T) {
+	for _, list := range []string{"/list", "/list/" + alice.Hex()} {
+		for _, deleted := range []bool{false, true} {
+			r := start(t, setup{})
+			uploadAgain := func(letter string) {
+				if deleted {
+					r.delete(alice, []byte(letter)).is(204)
+				}
+				r.uploadLetters(alice, letter)
+			}
+			after := func(letter string) string { return list + "?cursor=" + hexOf([]byte(letter)) }
+			r.uploadLetters(alice, "abcde")
+			link := r.lists(list+"?limit=2", "ed").nextPath()
+			uploadAgain("d")
+			r.lists(link, "cb")
+			r.lists(after("d"), "cba")
+			uploadAgain("a") // the last page's end is a cursor too, for a client that asks until it gets none
+			r.lists(after("a"), "")
+
+			// A client that sees the blob in its new place must miss nothing, and the link still holds.
+			r.lists(list+"?limit=3", "ade")
+			r.lists(after("d"), "ecb")
+			r.lists(link, "cb")
+
+			uploadAgain("e")
+			r.clock.Advance(time.Hour)
+			r.lists(after("e"), "adcb")
+			r.lists(link, "cb")
+		}
 	}
 }
 

@@ -1,8 +1,7 @@
 package cache
 
 import (
-	"errors"
-	"math"
+	"slices"
 	"time"
 
 	"github.com/drupe-cache/drupe/cache/internal/blob"
@@ -10,7 +9,7 @@ import (
 )
 
 // ErrUnknownCursor means that a Query's After is not in the list.
-var ErrUnknownCursor = errors.New("the cursor names no blob in this list")
+var ErrUnknownCursor = index.ErrUnknownCursor
 
 // Query selects a page of blobs.
 type Query struct {
@@ -20,6 +19,9 @@ type Query struct {
 	Since, Until time.Time
 	// After, if set, is the last blob of the page before.
 	After *Hash
+	// AfterStored, if set, is the Info.Stored that After had in that page. The page then starts at
+	// that place, whatever has become of After since.
+	AfterStored time.Time
 	// Limit is the most blobs that the page may hold.
 	Limit int
 }
@@ -28,23 +30,27 @@ type Query struct {
 // lists the bucket's blobs, and not the folder's.
 func (s *Store) List(q Query) (page []Info, more bool, err error) {
 	var untyped map[int]*blob.Record
-	err = s.backend.viewList(func(t index.Tables) error {
-		page, more, untyped = nil, false, map[int]*blob.Record{}
-		return s.eachListed(t, q, func(r *blob.Record, info Info) bool {
-			if more = len(page) >= q.Limit; more {
-				return false
+	err = s.backend.viewList(func(t index.Tables) (err error) {
+		now := s.options.Now()
+		untyped = map[int]*blob.Record{}
+		page, more, err = t.List(index.Query(q), &s.tombstones, now, func(place int, r *blob.Record, c blob.StoredClaim) (Info, bool) {
+			if !s.isVisible(r, now) {
+				return Info{}, false
 			}
-			if info.Type == "" {
-				untyped[len(page)] = r
+			if r.MediaType == "" && place < q.Limit {
+				untyped[place] = &blob.Record{Hash: r.Hash, Files: slices.Clone(r.Files)}
 			}
-			page = append(page, info)
-			return true
+			return s.claimInfo(r, c), true
 		})
+		return err
 	})
+	if err != nil {
+		return nil, false, err
+	}
 	for i, r := range untyped {
 		page[i].Type = s.backend.guessType(r)
 	}
-	return page, more, err
+	return page, more, nil
 }
 
 // viewWhenReady calls read in a read transaction, once the index knows every blob. It
@@ -61,64 +67,4 @@ func (s *Store) viewWhenReady(read func(index.Tables) error) error {
 			return x.View(read)
 		})
 	})
-}
-
-// eachListed visits the visible blobs that q selects, newest first, for as long as visit
-// returns true.
-func (s *Store) eachListed(t index.Tables, q Query, visit func(*blob.Record, Info) bool) error {
-	start, err := s.pageStart(t, q)
-	if err != nil {
-		return err
-	}
-	list := index.NewListIterator(t, q.Owner, start)
-	now := s.options.Now()
-	for table, at := list.Next(); table != ""; table, at = list.Next() {
-		if at.Time/int64(time.Second) < q.Since.Unix() {
-			return nil
-		}
-		r, err := t.RecordAt(table, at)
-		if err != nil {
-			return err
-		}
-		listed := r.MergedClaim()
-		if q.Owner != nil {
-			listed, _ = r.ClaimOf(*q.Owner)
-		}
-		if !listed.Expired(now) && s.isVisible(r, now) && !visit(r, s.claimInfo(r, listed)) {
-			return nil
-		}
-	}
-	return nil
-}
-
-// pageStart returns the position just after the newest blob that q's page may hold, from
-// its Until and After. It returns ErrUnknownCursor if After is not in the list and did not
-// leave it recently.
-func (s *Store) pageStart(t index.Tables, q Query) (index.Position, error) {
-	start := index.Position{Time: math.MaxInt64}
-	if until := q.Until.Unix(); !q.Until.IsZero() && until < math.MaxInt64/int64(time.Second) {
-		start.Time = max(until+1, 0) * int64(time.Second)
-	}
-	if q.After == nil {
-		return start, nil
-	}
-	r, err := t.Record(*q.After)
-	if err != nil {
-		return start, err
-	}
-	var owner Owner
-	if q.Owner != nil {
-		owner = *q.Owner
-	}
-	at, ok := index.ListedAt(r, owner)
-	if !ok {
-		at, ok = s.tombstones.TimeOf(*q.After, owner)
-	}
-	if !ok {
-		return start, ErrUnknownCursor
-	}
-	if cursor := (index.Position{Time: at, Hash: *q.After}); cursor.Before(start) {
-		return cursor, nil
-	}
-	return start, nil
 }

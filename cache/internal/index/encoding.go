@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"fmt"
 	"hash/crc32"
+	"slices"
 
 	"github.com/drupe-cache/drupe/cache/internal/blob"
 )
@@ -102,7 +103,8 @@ func boolToInt(b bool) int64 {
 
 // EncodeRecord returns a record as it is stored, with a checksum that covers its hash too.
 func EncodeRecord(r *blob.Record) []byte {
-	value := AppendNumbers(nil, r.Stored, boolToInt(r.Verified))
+	const usualSize, claimSize = 96, 48
+	value := AppendNumbers(make([]byte, 0, usualSize+claimSize*len(r.Claims)), r.Stored, boolToInt(r.Verified))
 	value = AppendBytes(value, r.MediaType)
 	value = AppendNumbers(value, int64(len(r.Files)))
 	for _, f := range r.Files {
@@ -125,16 +127,25 @@ func EncodeRecord(r *blob.Record) []byte {
 // DecodeRecord is the reverse of EncodeRecord, for a key that is the blob's hash. It returns
 // ErrDamaged if the two do not go together.
 func DecodeRecord(key, value []byte) (*blob.Record, error) {
+	r := &blob.Record{Claims: []blob.StoredClaim{}}
+	return r, decodeRecordInto(r, key, value)
+}
+
+// resized returns a slice of this length, in the memory of old if that has room.
+func resized[T any](old []T, length int) []T { return slices.Grow(old[:0], length)[:length] }
+
+// decodeRecordInto is DecodeRecord into a record whose slices it overwrites.
+func decodeRecordInto(r *blob.Record, key, value []byte) error {
 	d := NewDecoder(key, value)
-	r := &blob.Record{Stored: d.Number(), Verified: d.Number() == 1, MediaType: string(d.Bytes())}
-	r.Files = make([]blob.File, d.length())
+	*r = blob.Record{Stored: d.Number(), Verified: d.Number() == 1, MediaType: string(d.Bytes()), Files: r.Files, Claims: r.Claims}
+	r.Files = resized(r.Files, d.length())
 	for i := range r.Files {
 		r.Files[i] = blob.File{Suffix: blob.Suffix(d.Bytes()), Size: d.Number()}
 	}
-	r.Claims = make([]blob.StoredClaim, d.length())
+	r.Claims = resized(r.Claims, d.length())
 	for i := range r.Claims {
 		c := &r.Claims[i]
-		copy(c.Owner[:], d.Bytes())
+		clear(c.Owner[copy(c.Owner[:], d.Bytes()):])
 		c.Made, c.Expiry = d.Number(), d.Number()
 	}
 	if len(d.rest) > 0 {
@@ -143,7 +154,7 @@ func DecodeRecord(key, value []byte) (*blob.Record, error) {
 	if copy(r.Hash[:], key) != len(r.Hash) || len(r.Files) == 0 {
 		d.failed = true
 	}
-	return r, d.Finish()
+	return d.Finish()
 }
 
 func (s *Totals) encode() []byte {
