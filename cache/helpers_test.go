@@ -12,6 +12,9 @@ import (
 
 	"go.uber.org/goleak"
 
+	"github.com/rs/zerolog"
+
+	"github.com/drupe-cache/drupe/cache/internal/blob"
 	"github.com/drupe-cache/drupe/cache/internal/index"
 	"github.com/drupe-cache/drupe/cache/internal/tiers"
 	"github.com/drupe-cache/drupe/internal/test/testkit"
@@ -60,7 +63,7 @@ func (r *rig) open() {
 	must(r.t, err)
 	r.Store = store
 	deadline := time.Now().Add(10 * time.Minute)
-	for x := r.index.Load(); !x.Verified.Load() || !x.IsReady(); x = r.index.Load() {
+	for x := r.index.Load(); !x.Verified.Load() || !x.IsReady() || x != r.index.Load(); x = r.index.Load() {
 		if time.Sleep(time.Millisecond); time.Now().After(deadline) {
 			r.t.Fatalf("the index was never ready")
 		}
@@ -198,4 +201,20 @@ func wantErr(t testingT, got, want error) {
 	if !errors.Is(got, want) {
 		t.Fatalf("got error %v, want %v", got, want)
 	}
+}
+
+// scanNow returns once every shard that needs it has been scanned.
+func (r *rig) scanNow() {
+	for shard := range blob.ShardCount {
+		if x := r.index.Load(); !x.Scanned[shard].Load() {
+			must(r.t, r.scanShard(x, byte(shard)))
+		}
+	}
+}
+
+// logTo makes a rig's later starts log to the returned buffer.
+func (r *rig) logTo() *testkit.Buffer {
+	log := &testkit.Buffer{}
+	r.options.Log = zerolog.New(log).Level(zerolog.InfoLevel)
+	return log
 }

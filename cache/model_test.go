@@ -2,15 +2,17 @@ package cache
 
 import (
 	"cmp"
-	"errors"
 	"flag"
 	"maps"
 	"os"
+	"path/filepath"
 	"slices"
 	"testing"
 	"time"
 
 	"pgregory.net/rapid"
+
+	"github.com/drupe-cache/drupe/cache/internal/blob"
 )
 
 // model is the store's contract written the slow, plain way.
@@ -20,16 +22,24 @@ type model struct {
 	queue   []*modelBlob // oldest first
 	// blocked has the quarantined blob, or nil, by its contents.
 	blocked map[string]*modelBlob
+	trash   []*modelBlob // in the order in which they came
+	ticks   int
 }
 
 type modelBlob struct {
-	data   []byte
-	stored time.Time
-	claims map[Owner]time.Time // nil for a cached copy
+	data            []byte
+	stored, trashed time.Time
+	place           int                 // in the queue
+	claims          map[Owner]time.Time // nil for a cached copy
 }
 
-func (m *model) find(data []byte) *modelBlob {
-	for _, b := range m.queue {
+func (m *model) find(data []byte) *modelBlob { return findIn(m.queue, data) }
+
+// findAny looks in the trash too.
+func (m *model) findAny(data []byte) *modelBlob { return findIn(slices.Concat(m.queue, m.trash), data) }
+
+func findIn(blobs []*modelBlob, data []byte) *modelBlob {
+	for _, b := range blobs {
 		if slices.Equal(b.data, data) {
 			return b
 		}
@@ -39,6 +49,7 @@ func (m *model) find(data []byte) *modelBlob {
 
 func (m *model) remove(gone *modelBlob) {
 	m.queue = slices.DeleteFunc(m.queue, func(b *modelBlob) bool { return b == gone })
+	m.trash = slices.DeleteFunc(m.trash, func(b *modelBlob) bool { return b == gone })
 }
 
 func (m *model) fits(blobs []*modelBlob) bool {
@@ -57,25 +68,72 @@ func (m *model) dropExpired(b *modelBlob) (noneLeft bool) {
 
 func (m *model) expire() {
 	for _, b := range slices.Clone(m.queue) {
-		if m.dropExpired(b) || m.options.MaxAge > 0 && m.now().Sub(b.stored) >= m.options.MaxAge {
+		if m.dropExpired(b) || m.isAged(b) {
+			m.remove(b)
+		}
+	}
+	for _, b := range slices.Clone(m.trash) {
+		if m.dropExpired(b) || m.now().Sub(b.trashed) >= m.options.TrashTime {
 			m.remove(b)
 		}
 	}
 }
 
+func (m *model) isAged(b *modelBlob) bool {
+	maxAge := m.options.MaxAge
+	if isCopy(b) && m.options.MaxCopyAge != nil {
+		maxAge = *m.options.MaxCopyAge
+	}
+	return maxAge > 0 && m.now().Sub(b.stored) >= maxAge
+}
+
+// startWith is what a start with other limits does.
+func (m *model) startWith(options Options) {
+	isLooser := func(now, before int64) bool { return before != 0 && (now == 0 || now > before) }
+	looser := isLooser(options.MaxBytes, m.options.MaxBytes) || isLooser(options.MaxFiles, m.options.MaxFiles) || isLooser(int64(options.MaxAge), int64(m.options.MaxAge))
+	m.options = options
+	for _, b := range slices.Backward(slices.Clone(m.trash)) {
+		if !looser || m.isAged(b) || !m.fitsBeside(isUpload, b) {
+			continue
+		}
+		m.remove(b)
+		m.queue = append(m.queue, b)
+		slices.SortFunc(m.queue, func(a, b *modelBlob) int { return a.place - b.place })
+		for !m.fits(m.queue) {
+			m.remove(m.queue[slices.IndexFunc(m.queue, isCopy)])
+		}
+	}
+	discard := func(b *modelBlob) {
+		if m.remove(b); isUpload(b) && options.TrashTime > 0 {
+			b.trashed, m.trash = m.now(), append(m.trash, b)
+		}
+	}
+	for _, b := range slices.Clone(m.queue) {
+		if m.isAged(b) {
+			discard(b)
+		}
+	}
+	for !m.fits(m.queue) {
+		discard(m.victim())
+	}
+}
+
 func (m *model) put(data []byte, claim *Claim) error {
-	b, added := m.find(data), &modelBlob{data: data}
+	b, added := m.findAny(data), &modelBlob{data: data}
+	held := m.find(data) != nil
 	_, blocked := m.blocked[string(data)]
 	switch {
 	case !m.fits([]*modelBlob{added}):
 		return ErrTooLarge
 	case blocked:
 		return ErrBlocked
+	case claim != nil && claim.Unlisted && !(held && isUpload(b)) && !m.fitsBeside(m.isListed, added):
+		return ErrNoSpace
 	case m.overQuota(data, claim):
 		return ErrQuota
-	case claim == nil && b != nil:
+	case claim == nil && held:
 		return nil
-	case claim == nil && !m.hasRoomForCopy(added):
+	case claim == nil && (b != nil || !m.hasRoomForCopy(added)):
 		return ErrNoSpace
 	case b == nil:
 		b = added
@@ -96,19 +154,36 @@ func (m *model) put(data []byte, claim *Claim) error {
 
 func isCopy(b *modelBlob) bool { return b.claims == nil }
 
+func isUpload(b *modelBlob) bool { return !isCopy(b) }
+
+func (m *model) isListed(b *modelBlob) bool {
+	return m.options.ProtectUploads && slices.ContainsFunc(m.options.Listed, func(owner Owner) bool { _, held := b.claims[owner]; return held })
+}
+
+// fitsBeside reports whether b fits once only the blobs that stay are left.
+func (m *model) fitsBeside(stays func(*modelBlob) bool, b *modelBlob) bool {
+	return m.fits(append(slices.DeleteFunc(slices.Clone(m.queue), func(other *modelBlob) bool { return !stays(other) }), b))
+}
+
 func (m *model) hasRoomForCopy(b *modelBlob) bool {
-	return !m.options.ProtectUploads || m.fits(append(slices.DeleteFunc(slices.Clone(m.queue), isCopy), b))
+	return !m.options.ProtectUploads || m.fitsBeside(isUpload, b)
+}
+
+func (m *model) victim() *modelBlob {
+	for _, goesFirst := range []func(*modelBlob) bool{isCopy, func(b *modelBlob) bool { return !m.isListed(b) }} {
+		if i := slices.IndexFunc(m.queue, goesFirst); i >= 0 && m.options.ProtectUploads {
+			return m.queue[i]
+		}
+	}
+	return m.queue[0]
 }
 
 func (m *model) enqueue(b *modelBlob) {
 	m.remove(b)
-	b.stored, m.queue = m.now(), append(m.queue, b)
+	m.ticks++
+	b.stored, b.place, m.queue = m.now(), m.ticks, append(m.queue, b)
 	for !m.fits(m.queue) {
-		victim := 0
-		if m.options.ProtectUploads {
-			victim = max(slices.IndexFunc(m.queue, isCopy), 0)
-		}
-		m.remove(m.queue[victim])
+		m.remove(m.victim())
 	}
 }
 
@@ -128,7 +203,7 @@ func (m *model) overQuota(data []byte, claim *Claim) bool {
 }
 
 func (m *model) block(data []byte, discard bool) {
-	kept := cmp.Or(m.find(data), m.blocked[string(data)])
+	kept := cmp.Or(m.findAny(data), m.blocked[string(data)])
 	if m.remove(kept); discard {
 		kept = nil
 	}
@@ -137,6 +212,9 @@ func (m *model) block(data []byte, discard bool) {
 
 func (m *model) unblock(data []byte) (restored bool, err error) {
 	b, blocked := m.blocked[string(data)]
+	if b != nil && !m.fits([]*modelBlob{b}) {
+		return false, ErrTooLarge
+	}
 	if delete(m.blocked, string(data)); !blocked {
 		return false, ErrNotBarred
 	}
@@ -148,11 +226,14 @@ func (m *model) unblock(data []byte) (restored bool, err error) {
 }
 
 func (m *model) release(data []byte, owner Owner) error {
-	b := m.find(data)
+	b := m.findAny(data)
 	if b == nil {
 		return ErrNotFound
 	}
 	if _, held := b.claims[owner]; !held || owner == (Owner{}) {
+		if m.find(data) == nil {
+			return ErrNotFound
+		}
 		return ErrNotOwner
 	}
 	if delete(b.claims, owner); len(b.claims) == 0 {
@@ -183,6 +264,7 @@ func TestStoreAgreesWithModel(t *testing.T) {
 	}
 	anyBlob := rapid.Map(rapid.IntRange(0, len(pool)-1), func(i int) []byte { return pool[i] })
 	anyOwner := rapid.SampledFrom([]Owner{alice, bob, {}})
+	anyList := rapid.SampledFrom([][]Owner{nil, {alice}, {bob, {}}})
 	newDir := t.TempDir
 
 	rapid.Check(t, func(t *rapid.T) {
@@ -192,7 +274,10 @@ func TestStoreAgreesWithModel(t *testing.T) {
 			MaxFiles: rapid.SampledFrom([]int64{3, 5, 0}).Draw(t, "max files"),
 			// The half second keeps the nanoseconds that order one instant's blobs from deciding their age.
 			MaxAge:         rapid.SampledFrom([]time.Duration{0, 20500 * time.Millisecond}).Draw(t, "max age"),
+			MaxCopyAge:     rapid.SampledFrom([]*time.Duration{nil, new(time.Duration), new(9500 * time.Millisecond)}).Draw(t, "max copy age"),
+			TrashTime:      rapid.SampledFrom([]time.Duration{time.Hour, 15500 * time.Millisecond, 0}).Draw(t, "trash time"),
 			ProtectUploads: rapid.Bool().Draw(t, "protect uploads"),
+			Listed:         anyList.Draw(t, "listed"),
 			HotBytes:       rapid.SampledFrom([]int64{1 << 20, 0}).Draw(t, "hot bytes"),
 		})
 		m := &model{options: r.options, now: r.clock.Now, blocked: map[string]*modelBlob{}}
@@ -209,10 +294,12 @@ func TestStoreAgreesWithModel(t *testing.T) {
 				claim = r.expiring(claim.Owner, time.Duration(life)*time.Second)
 			}
 			claim.KeepLonger = rapid.Bool().Draw(t, "keep longer")
+			claim.Unlisted = !slices.Contains(r.options.Listed, claim.Owner)
 			claim.Quota = rapid.SampledFrom([]int64{0, 0, 170, 300}).Draw(t, "quota")
 			return claim
 		}
 		upload := func(t *rapid.T) { put(anyBlob.Draw(t, "blob"), anyClaim(t)) }
+		slips := &slips{r: r, m: m, anyBlob: anyBlob, aside: newDir()}
 		t.Repeat(map[string]func(*rapid.T){
 			"upload":       upload,
 			"upload again": upload,
@@ -232,7 +319,7 @@ func TestStoreAgreesWithModel(t *testing.T) {
 			"remove": func(t *rapid.T) {
 				data := anyBlob.Draw(t, "blob")
 				want := ErrNotFound
-				if b := m.find(data); b != nil {
+				if b := m.findAny(data); b != nil {
 					m.remove(b)
 					want = nil
 				}
@@ -262,16 +349,20 @@ func TestStoreAgreesWithModel(t *testing.T) {
 				r.cleanUp()
 				r.expect(m.contents()...)
 			},
-			"restart": func(t *rapid.T) {
-				r.restart(func() {
-					if rapid.IntRange(0, 3).Draw(t, "index lost") == 3 {
-						must(t, errors.Join(os.Remove(r.indexPath()), os.RemoveAll(r.StatePath("records"))))
-						m.forgetOwners()
-					}
-				})
+			"restart": slips.restart,
+			"change the limits": func(t *rapid.T) {
+				r.cleanUp() // or a looser age limit would save blobs that have ended
+				r.options.MaxBytes = rapid.SampledFrom([]int64{0, 0, 700, 400, 110}).Draw(t, "max bytes")
+				r.options.MaxFiles = rapid.SampledFrom([]int64{0, 0, 5, 2}).Draw(t, "max files")
+				r.options.MaxAge = rapid.SampledFrom([]time.Duration{0, 0, 20500 * time.Millisecond, 3500 * time.Millisecond}).Draw(t, "max age")
+				r.options.Listed = anyList.Draw(t, "listed")
+				r.restart()
 				r.cleanUp()
+				m.startWith(r.options)
 			},
-			"": func(t *rapid.T) { expectModel(t, r, m, pool) },
+			"lose the shards":       slips.loseShards,
+			"flip a byte in a file": slips.damageFile,
+			"":                      func(t *rapid.T) { expectModel(t, r, m, pool) },
 		})
 	})
 }
@@ -306,7 +397,19 @@ func expectModel(t *rapid.T, r *rig, m *model, pool [][]byte) {
 			}
 		}
 	}
+	r.expectInTrash(len(m.trash))
 	if onDisk := r.expectConsistent(); !r.limits.disk.Allows(onDisk) {
 		t.Fatalf("the folder holds %+v", onDisk)
+	}
+}
+
+// expectInTrash checks the number of blobs in the trash. Those whose time is up may wait there for a cleanup.
+func (r *rig) expectInTrash(want int) {
+	if r.Stats().Trash.Files != int64(want) {
+		r.cleanUp()
+	}
+	files, _ := os.ReadDir(filepath.Join(r.options.Path, blob.TrashDir))
+	if counted := r.Stats().Trash.Files; counted != int64(want) || len(files) != want {
+		r.t.Fatalf("the trash has %d files and counts %d, want %d", len(files), counted, want)
 	}
 }

@@ -3,6 +3,7 @@ package index
 import (
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/drupe-cache/drupe/cache/internal/blob"
 )
@@ -19,12 +20,13 @@ func (t Tables) Audit() error {
 	for shard := range blob.ShardCount {
 		err := t.EachRecord(byte(shard), func(r *blob.Record) {
 			counted.Add(r, +1)
-			for _, c := range r.Claims {
-				if c.Owner != (blob.Owner{}) && !r.IsAbsent() {
+			_, claims := changedClaims(nil, r)
+			for _, c := range claims {
+				if c.Owner != (blob.Owner{}) {
 					claimed += r.Files[0].Size
 				}
 			}
-			queued = queued && t.has(t.tableKeys(r, nil)[0])
+			queued = queued && !slices.ContainsFunc(t.tableKeys(r, claims), func(key tableKey) bool { return !t.has(key) })
 		})
 		if err != nil {
 			return err

@@ -162,9 +162,8 @@ func (t Tables) LastSince(state blob.State, limit time.Time) int64 {
 // point at a record.
 type tableKey struct{ table, key string }
 
-// tableKeys returns the keys that a record should have in the ordered tables, starting with that in
-// its queue or, for an absent blob, in its state's table. A nil record has none. Of the keys in the
-// owners' lists, it returns only those for these claims.
+// tableKeys returns the keys that a record should have in the ordered tables. A nil record has none. Of
+// the keys in the owners' lists, it returns only those for these claims.
 func (t Tables) tableKeys(r *blob.Record, claims []blob.StoredClaim) (keys []tableKey) {
 	if r == nil {
 		return nil

@@ -94,7 +94,7 @@ func (r *Report) Warn(trashTime time.Duration) {
 		removed := r.tightened[setting]
 		fate := "they are deleted for good, since TRASH_HOURS is 0"
 		if trashTime > 0 {
-			fate = fmt.Sprintf("they stay in the trash for %.4g hours; to undo this, raise %s and restart", trashTime.Hours(), setting)
+			fate = fmt.Sprintf("they stay in the trash for TRASH_HOURS (%.6g); to undo this, raise %s and restart", trashTime.Hours(), setting)
 		}
 		WithUsage(r.Log.Warn(), removed).Str("setting", string(setting)).
 			Msgf("%s is new or tighter than before, and has removed %s; %s", setting, Uploads(removed), fate)

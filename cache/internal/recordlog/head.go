@@ -34,8 +34,12 @@ func (h Head) encode() []byte {
 	if h.Complete {
 		complete = 1
 	}
-	text := fmt.Appendf(nil, headLine, Format, h.Sequence, complete)
-	return fmt.Appendf(text, " %08x\n", crc32.ChecksumIEEE(text))
+	return withChecksum(fmt.Appendf(nil, headLine, Format, h.Sequence, complete))
+}
+
+// withChecksum returns a line with these fields and their CRC-32.
+func withChecksum(fields []byte) []byte {
+	return fmt.Appendf(nil, "%s %08x\n", fields, crc32.ChecksumIEEE(fields))
 }
 
 // ReadHead returns the Head of the log in dir. It is zero if the file is missing or damaged, and
@@ -53,7 +57,7 @@ func readHead(dir string) (head Head, unfinished []Change, err error) {
 	}
 	lines := bytes.Split(text, []byte("\n"))
 	fields := lines[0][:max(bytes.LastIndexByte(lines[0], ' '), 0)]
-	if string(lines[0]) != fmt.Sprintf("%s %08x", fields, crc32.ChecksumIEEE(fields)) {
+	if !bytes.HasPrefix(text, withChecksum(fields)) {
 		return Head{}, nil, nil
 	}
 	var format, complete int

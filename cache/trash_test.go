@@ -1,0 +1,171 @@
+package cache
+
+import (
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/drupe-cache/drupe/cache/internal/blob"
+	"github.com/drupe-cache/drupe/internal/test/testkit"
+)
+
+// startWith restarts the store with changed options, and waits for its cleanup.
+func (r *rig) startWith(change func(*Options)) {
+	r.t.Helper()
+	r.restart(func() { change(&r.options) })
+	r.cleanUp()
+}
+
+func (r *rig) trashFiles() int {
+	entries, _ := os.ReadDir(filepath.Join(r.options.Path, blob.TrashDir))
+	return len(entries)
+}
+
+// newFilledRig returns a store with a trash, and Alice's uploads of 10 bytes, an hour apart.
+func newFilledRig(t *testing.T, count int) (*rig, [][]byte) {
+	r, b := newRig(t, Options{TrashTime: 72 * time.Hour}), numbered(count, 10)
+	for _, data := range b {
+		_, _, err := r.tryPut(data, "text/x-exact", by(alice))
+		must(t, err)
+		r.clock.Advance(time.Hour)
+	}
+	return r, b
+}
+
+func TestTightenedLimitIsToldAndCanBeUndone(t *testing.T) {
+	for setting, tighten := range map[string]func(*Options){
+		"MAX_TOTAL_SIZE":    func(o *Options) { o.MaxBytes = 20 },
+		"MAX_TOTAL_FILES":   func(o *Options) { o.MaxFiles = 2 },
+		"MAX_FILE_AGE_DAYS": func(o *Options) { o.MaxAge = 150 * time.Minute },
+	} {
+		t.Run(setting, func(t *testing.T) {
+			r, b := newFilledRig(t, 5)
+			log, loose := r.logTo(), r.options
+			before, _, err := r.List(Query{Owner: &alice, Limit: 9})
+			must(t, err)
+
+			r.startWith(tighten)
+			r.expect(b[3:]...)
+			if want := setting + " is new or tighter than before, and has removed 3 uploads (30 bytes); they stay in the trash for TRASH_HOURS (72); to undo this, raise " + setting; strings.Count(log.String(), want) != 1 {
+				t.Errorf("the log is %s", log)
+			}
+			r.startWith(func(*Options) { must(t, os.Remove(r.indexPath())) })
+			r.expect(b[3:]...)
+
+			r.startWith(func(o *Options) { *o = loose })
+			r.expect(b...)
+			if after, _, _ := r.List(Query{Owner: &alice, Limit: 9}); !slices.Equal(after, before) || r.trashFiles() != 0 || r.Stats().Checked.Files != 0 {
+				t.Errorf("the list went from %v to %v", before, after)
+			}
+		})
+	}
+}
+
+func TestFirstLimitOnAnAdoptedFolderCanBeUndone(t *testing.T) {
+	r, b := newRig(t, Options{MaxFiles: 1, TrashTime: time.Hour}), numbered(3, 10)
+	log := r.logTo()
+	r.startWith(func(o *Options) {
+		for i, data := range b {
+			testkit.WriteFile(t, o.Path, testkit.ShardPath(data, ""), data, r.clock.Now().Add(time.Duration(i-9)*time.Minute))
+		}
+	})
+	r.expect(b[2])
+	if !strings.Contains(log.String(), "adopted 3 uploads (30 bytes) with no known owner") {
+		t.Errorf("the log is %s", log)
+	}
+	r.startWith(func(o *Options) { o.MaxFiles = 3 })
+	r.expect(b...)
+}
+
+func TestEverydayEvictionIsSummedUpAndSkipsTheTrash(t *testing.T) {
+	r, b := newRig(t, Options{TrashTime: time.Hour}), numbered(6, 10)
+	log := r.logTo()
+	r.startWith(func(o *Options) { o.MaxFiles, o.MaxAge = 2, time.Hour })
+	for _, data := range b {
+		r.put(data, by(alice))
+	}
+	r.cleanUp()
+	equal(t, strings.Count(log.String(), "evicted uploads"), 1)
+	r.clock.Advance(time.Minute)
+	r.cleanUp()
+	if text := log.String(); strings.Count(text, "evicted uploads") != 2 || !strings.Contains(text, `"uploads":3,"size":"30 bytes","settings":["MAX_TOTAL_FILES"]`) {
+		t.Errorf("the log is %s", text)
+	}
+	r.startWith(func(*Options) { r.clock.Advance(time.Hour) })
+	r.expect()
+	equal(t, r.trashFiles(), 0)
+}
+
+func TestWhatIsDeletedOrBlockedInTheTrashDoesNotComeBack(t *testing.T) {
+	r, b := newFilledRig(t, 6)
+	r.startWith(func(o *Options) { o.MaxFiles = 1 })
+	wantErr(t, r.Release(hashOf(b[0]), bob), ErrNotFound)
+	must(t, r.Release(hashOf(b[0]), alice))
+	must(t, r.Remove(hashOf(b[1])))
+	for i, discard := range []bool{true, false} {
+		_, err := r.Block(hashOf(b[2+i]), Decision{}, discard)
+		must(t, err)
+	}
+	_, _, err := r.tryPut(b[4], "", nil) // a fetched copy would have it evicted for good
+	wantErr(t, err, ErrNoSpace)
+	equal(t, r.trashFiles(), 1)
+	r.startWith(func(o *Options) { o.MaxFiles = 0 })
+	r.expect(b[4], b[5])
+}
+
+func TestTrashEndsWithItsTimeALowDiskOrItsFiles(t *testing.T) {
+	for name, end := range map[string]func(*rig){
+		"time":     func(r *rig) { r.clock.Advance(73 * time.Hour); r.cleanUp() },
+		"low disk": func(r *rig) { r.startWith(func(o *Options) { o.MinFreeBytes = 1 << 60 }) },
+		"emptied":  func(r *rig) { must(t, os.RemoveAll(filepath.Join(r.options.Path, blob.TrashDir))); r.cleanUp() },
+	} {
+		t.Run(name, func(t *testing.T) {
+			r, b := newFilledRig(t, 3)
+			r.startWith(func(o *Options) { o.MaxFiles = 1 })
+			wantErr(t, r.Admit(1<<60), ErrNoSpace) // a declared size costs the trash nothing
+			equal(t, r.Stats().Trash, Usage{Bytes: 20, Files: 2})
+			end(r)
+			equal(t, r.Stats().Trash, Usage{})
+			equal(t, r.trashFiles(), 0)
+			r.startWith(func(o *Options) { o.MaxFiles = 0 })
+			r.expect(b[2])
+		})
+	}
+}
+
+func TestUploadsThatSharesFromBeforeTheStartPushOutGoToTheTrash(t *testing.T) {
+	r, b := newFilledRig(t, 3)
+	r.startWith(func(o *Options) { o.MaxBytes = 30 })
+	r.CountRoom(bob, 20)
+	r.cleanUp()
+	r.expect(b[2])
+	r.startWith(func(o *Options) { o.MaxBytes = 0 })
+	r.expect(b...)
+}
+
+func TestUnlistedKeyNeverEvictsAListedOne(t *testing.T) {
+	for _, sieve := range []bool{false, true} {
+		r, b := newRig(t, Options{MaxBytes: 30, ProtectUploads: true, Sieve: sieve}), numbered(5, 10)
+		r.put(b[0], by(alice))
+		r.put(b[1], by(alice))
+		r.startWith(func(o *Options) { o.Listed = []Owner{alice} })
+		follow := Claim{Owner: bob, Unlisted: true}
+		r.put(b[2], &follow)
+		r.put(b[3], &follow)
+		r.expect(b[0], b[1], b[3])
+
+		wantErr(t, r.AdmitClaim(follow, 11), ErrNoSpace)
+		_, _, err := r.tryPut(blobData("wide", 11), "", &follow)
+		wantErr(t, err, ErrNoSpace)
+		_, err = r.TakeRoom(follow, 11)
+		wantErr(t, err, ErrNoSpace)
+		r.expect(b[0], b[1], b[3])
+
+		r.put(b[4], by(alice))
+		r.put(b[0], &follow) // which takes no room
+		r.expect(b[1], b[4], b[0])
+	}
+}
