@@ -36,9 +36,10 @@ func (s *Store) Stats() Stats {
 	_, rooms := s.rooms.totals()
 	hotBytes, openFiles := s.tiers.Sizes()
 	totals := s.lastTotals.Load()
+	scrubbed, finished := s.scrubber.Status()
 	return Stats{
 		Trash: totals.Trash, Missing: totals.Missing, Damaged: totals.Damaged, DamageFound: s.damage.found.Load(), Healed: s.damage.healed.Load(),
-		Checked:   Usage{Bytes: s.damage.checkedBytes.Load(), Files: s.damage.checkedFiles.Load()},
+		Checked: Usage{Bytes: s.damage.checkedBytes.Load(), Files: s.damage.checkedFiles.Load()}, ScrubProgress: scrubbed, ScrubFinished: finished,
 		Evictions: s.evictions.Add(Evictions{}), Unfinished: s.chunks.Usage(), Rooms: rooms, DiskFree: free,
 		HotBytes: hotBytes, OpenFiles: openFiles,
 	}

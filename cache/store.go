@@ -33,6 +33,7 @@ import (
 	"github.com/drupe-cache/drupe/cache/internal/index"
 	"github.com/drupe-cache/drupe/cache/internal/limit"
 	"github.com/drupe-cache/drupe/cache/internal/recordlog"
+	"github.com/drupe-cache/drupe/cache/internal/scrub"
 	"github.com/drupe-cache/drupe/cache/internal/sieve"
 	"github.com/drupe-cache/drupe/cache/internal/throttle"
 	"github.com/drupe-cache/drupe/cache/internal/tiers"
@@ -75,8 +76,9 @@ type Store struct {
 	report      limit.Report
 	settling    settling
 	rooms       rooms
-	// sieve is nil unless it is the policy.
-	sieve *sieve.Sieve
+	// sieve is nil unless it is the policy, and scrubber unless there is a ScrubPeriod.
+	sieve    *sieve.Sieve
+	scrubber *scrub.Scrubber
 
 	// changes carries requests to applyChanges.
 	changes chan *change
@@ -143,6 +145,7 @@ func Open(options Options) (*Store, error) {
 	s.background.Go(s.maintain)
 	s.background.Go(s.verifyIndexes)
 	s.background.Go(s.closeIdleFiles)
+	s.startScrub()
 	if err := s.backend.start(); err != nil {
 		return nil, errors.Join(err, s.Close())
 	}

@@ -44,7 +44,7 @@ type Store interface {
 	// Next returns the lowest hash in the index that is not below from, or false if there is none.
 	Next(from blob.Hash) (blob.Hash, bool, error)
 	// Check hashes a blob's file, and reports whether that found new damage. It calls progress after
-	// each part, and stops if that fails. It returns blob.ErrNotFound if there is no file to hash.
+	// each part, and stops if that fails. It does nothing for a blob that has no file.
 	Check(h blob.Hash, progress func(read int64) error) (found bool, err error)
 	// TakeReads returns how many reads clients have begun since the last call.
 	TakeReads() int
@@ -165,6 +165,7 @@ func (s *Scrubber) check(ctx context.Context, h blob.Hash) error {
 		return s.pacer.pause(ctx, s.state.Tries > 1)
 	})
 	switch {
+	case err == nil && size == 0 && !found: // there was nothing to read
 	case err == nil:
 		s.state.Checked = blob.AddUsage(s.state.Checked, blob.Usage{Bytes: size, Files: 1})
 		if found {
@@ -172,7 +173,7 @@ func (s *Scrubber) check(ctx context.Context, h blob.Hash) error {
 		}
 	case ctx.Err() != nil:
 		return ctx.Err()
-	case !errors.Is(err, blob.ErrNotFound):
+	default:
 		s.state.Failed++
 		s.logFailure(fmt.Errorf("%s: %w", h, err), "the scrub cannot check a blob; drupe verify names all that cannot be read")
 	}

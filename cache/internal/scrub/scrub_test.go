@@ -33,7 +33,8 @@ type rig struct {
 	hashes []blob.Hash
 
 	mu sync.Mutex // guards the rest
-	// parts is how many parts a blob has, if not 1, and fails the error with which its check ends.
+	// parts is how many parts a blob has, if not 1, or -1 if it has no file. fails has the error with
+	// which its check ends.
 	parts   map[blob.Hash]int
 	fails   map[blob.Hash]error
 	damaged map[blob.Hash]bool
@@ -83,6 +84,9 @@ func (r *rig) Next(from blob.Hash) (blob.Hash, bool, error) {
 }
 
 func (r *rig) Check(h blob.Hash, progress func(int64) error) (found bool, err error) {
+	if r.parts[h] < 0 {
+		return false, nil
+	}
 	for range max(r.parts[h], 1) {
 		time.Sleep(10 * time.Millisecond)
 		if err := progress(1024); err != nil {
@@ -339,13 +343,13 @@ func TestAnEmptyStoreIsLeftAlone(t *testing.T) {
 
 func TestTheLogCountsAPassAndIsNotFlooded(t *testing.T) {
 	withRig(t, 10, func(_ *testing.T, r *rig) {
-		r.fails[r.hashes[0]], r.fails[r.hashes[1]], r.fails[r.hashes[2]] = errors.New("input/output error"), errors.New("again"), blob.ErrNotFound
+		r.fails[r.hashes[0]], r.fails[r.hashes[1]], r.parts[r.hashes[2]] = errors.New("input/output error"), errors.New("again"), -1
 		r.during(time.Second, func() {
 			time.Sleep(10 * time.Second)
 			r.locked(func() { r.damaged[r.hashes[7]] = true })
 			time.Sleep(10 * time.Second)
 		})
-		r.hasCheckedEach(19, 20)
+		r.hasChecked(9*19, 9*20)
 		r.hasLogged(1, r.hashes[0].String()+": input/output error")
 		r.hasLogged(1, `"checked":7,"size":"7 KB","damaged":0,"unchecked":2`)
 		r.hasLogged(1, `"damaged":1`)
