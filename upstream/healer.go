@@ -29,7 +29,9 @@ const (
 type healer struct {
 	fetcher *Fetcher
 	slots   chan struct{}
-	// records has the maxHealRecords blobs that were found last. All others share the back-off of rest.
+	// maxRecords is maxHealRecords, which a test lowers.
+	maxRecords int
+	// records has the maxRecords blobs that were found last. All others share the back-off of rest.
 	// Only run's goroutine uses the two.
 	records map[cache.Hash]*healRecord
 	rest    healRecord
@@ -53,7 +55,7 @@ func (r *healRecord) backOff() {
 }
 
 func newHealer(f *Fetcher) *healer {
-	return &healer{fetcher: f, slots: make(chan struct{}, maxHeals), records: map[cache.Hash]*healRecord{}}
+	return &healer{fetcher: f, slots: make(chan struct{}, maxHeals), maxRecords: maxHealRecords, records: map[cache.Hash]*healRecord{}}
 }
 
 // run makes a round whenever damage is found or a blob is due, until the Fetcher closes.
@@ -80,7 +82,7 @@ func (h *healer) round() (wait time.Duration, waiting bool) {
 	f, wait := h.fetcher, maxHealWait
 	records, restIsDue, hasRest := map[cache.Hash]*healRecord{}, time.Until(h.rest.due) <= 0, false
 	err := f.store.EachDamaged(func(damaged cache.DamagedBlob) bool {
-		if hasRest = len(records) == maxHealRecords; hasRest {
+		if hasRest = len(records) == h.maxRecords; hasRest {
 			return restIsDue && h.start(damaged, &healRecord{failures: h.rest.failures + 1})
 		}
 		record := cmp.Or(h.records[damaged.Hash], &healRecord{})
