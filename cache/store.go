@@ -27,6 +27,7 @@ import (
 	"github.com/gofrs/flock"
 	"golang.org/x/sync/singleflight"
 
+	"github.com/drupe-cache/drupe/cache/internal/backup"
 	"github.com/drupe-cache/drupe/cache/internal/blob"
 	"github.com/drupe-cache/drupe/cache/internal/chunks"
 	"github.com/drupe-cache/drupe/cache/internal/disk"
@@ -175,6 +176,7 @@ func (s *Store) openFolder() (err error) {
 	if err = s.root.EmptyTempDir(); err != nil {
 		return err
 	}
+	_ = s.root.Remove(backup.MarkPath) // a folder that is in use is no longer a backup to overwrite
 	s.loadSettling()
 	if err = s.loadDenylist(); err != nil {
 		return err

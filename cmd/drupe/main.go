@@ -1,8 +1,9 @@
 // Command drupe is a Blossom blob server and cache.
 //
 // This package parses the command line (main.go) and wires the server together (serve.go, from the
-// options in options.go). It also has the operator's commands: cache, verify, sync, health and version.
-// The settings are in internal/config, and the client commands in internal/clientcmd.
+// options in options.go). It also has the operator's commands: cache, verify, backup, trash, sync,
+// health and version. The settings are in internal/config, and the client commands in
+// internal/clientcmd.
 package main
 
 import (
@@ -24,7 +25,9 @@ import (
 type commands struct {
 	Serve   serveCommand   `cmd:"" default:"withargs" help:"Run the server. This is the default command."`
 	Cache   cacheCommand   `cmd:"" help:"Run a cache for the Nostr clients on this machine, at 127.0.0.1:24242."`
-	Verify  verifyCommand  `cmd:"" help:"Hash every stored blob, and name the damaged ones."`
+	Verify  verifyCommand  `cmd:"" help:"Hash every stored blob, and name the damaged and the missing ones."`
+	Backup  backupCommand  `cmd:"" help:"Make or update a copy of the storage folder."`
+	Trash   trashCommand   `cmd:"" help:"Show or empty the trash, which has the uploads that a tightened limit removed."`
 	Sync    syncCommand    `cmd:"" help:"Copy the storage folder's uploads, with their claims, into the S3 bucket."`
 	Health  healthCommand  `cmd:"" help:"Exit with 0 if the server on this machine answers."`
 	Version versionCommand `cmd:"" help:"Print the version."`

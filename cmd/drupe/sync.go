@@ -8,7 +8,6 @@ import (
 	"os/signal"
 	"strings"
 	"syscall"
-	"time"
 
 	"github.com/alecthomas/kong"
 	"github.com/rs/zerolog"
@@ -18,9 +17,6 @@ import (
 	"github.com/drupe-cache/drupe/cmd/drupe/internal/console"
 	"github.com/drupe-cache/drupe/internal/bytesize"
 )
-
-// progressInterval is the time between progress lines when stderr is not a terminal.
-const progressInterval = 5 * time.Second
 
 // syncCommand is "drupe sync", which copies the local store's uploads into the bucket.
 type syncCommand struct {
@@ -48,10 +44,11 @@ func (c *syncCommand) Run(command *kong.Context, p console.Process, flags config
 	ctx, stopSignals := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stopSignals()
 
-	report := &syncReport{Process: p, bar: console.NewProgressBar(p.Stderr)}
+	report := newCopyReport(p, "syncing")
 	result, err := cache.Sync(ctx, cache.SyncOptions{
-		Path: string(c.StoragePath), Bucket: bucket, Progress: report.showProgress, Failed: report.printFailure,
-		Log: newLogger(p.Stderr, "", zerolog.WarnLevel),
+		Path: string(c.StoragePath), Bucket: bucket, Progress: report.showProgress,
+		Failed: func(h cache.Hash, err error) { report.printFailure(h.String(), err) },
+		Log:    newLogger(p.Stderr, "", zerolog.WarnLevel),
 	})
 	report.bar.Clear()
 	if err == nil || result != (cache.SyncResult{}) {
@@ -71,27 +68,4 @@ func (c *syncCommand) Run(command *kong.Context, p console.Process, flags config
 		return errors.New("some blobs could not be copied; drupe verify checks the folder")
 	}
 	return nil
-}
-
-// syncReport prints the progress and the failures of drupe sync on stderr.
-type syncReport struct {
-	console.Process
-	bar         *console.ProgressBar
-	lastPrinted time.Time
-}
-
-// showProgress draws a bar on a terminal. Elsewhere it prints a line every progressInterval, and
-// one for the last blob.
-func (r *syncReport) showProgress(done, total cache.Usage) {
-	if console.IsTerminal(r.Stderr) {
-		r.bar.Show(fmt.Sprintf("syncing %d blobs", total.Files), done.Bytes, total.Bytes)
-	} else if time.Since(r.lastPrinted) >= progressInterval || done.Files == total.Files {
-		r.lastPrinted = time.Now()
-		r.PrintMessage(fmt.Sprintf("%d of %d blobs, %s of %s", done.Files, total.Files, bytesize.Format(done.Bytes), bytesize.Format(total.Bytes)))
-	}
-}
-
-func (r *syncReport) printFailure(h cache.Hash, err error) {
-	r.bar.Clear()
-	r.PrintMessage(fmt.Sprintf("%s is not copied: %v", h, err))
 }

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"os"
 	"os/signal"
 	"syscall"
@@ -24,11 +23,11 @@ type verifyCommand struct {
 }
 
 func (*verifyCommand) Help() string {
-	return "A server may be running on the folder. The exit code is 1 if damaged or unreadable files are left in place."
+	return "A server may be running on the folder. The exit code is 1 if damaged or unreadable files are left in place, or an upload's file is missing."
 }
 
 // Run hashes every blob and prints the damage and a summary. It returns an error if a file could
-// not be read, or is damaged and was not set aside.
+// not be read, is missing, or is damaged and was not set aside.
 func (c *verifyCommand) Run(command *kong.Context, p console.Process, flags config.Flags) error {
 	if err := config.LoadSubset(command, p, flags); err != nil {
 		return err
@@ -36,8 +35,8 @@ func (c *verifyCommand) Run(command *kong.Context, p console.Process, flags conf
 	ctx, stopSignals := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stopSignals()
 
-	report := &verifyReport{out: p.Stdout, bar: console.NewProgressBar(p.Stderr)}
-	options := cache.CheckOptions{Path: string(c.StoragePath), Repair: c.Repair, Found: report.printDamage}
+	report := &verifyReport{Process: p, bar: console.NewProgressBar(p.Stderr)}
+	options := cache.CheckOptions{Path: string(c.StoragePath), Repair: c.Repair, Found: report.printDamage, Missing: report.printMissing}
 	if console.IsTerminal(p.Stderr) {
 		options.Progress = report.showProgress
 	}
@@ -49,22 +48,28 @@ func (c *verifyCommand) Run(command *kong.Context, p console.Process, flags conf
 	if err != nil {
 		return fmt.Errorf("STORAGE_PATH: %w", err)
 	}
-	fmt.Fprintf(p.Stdout, "checked %d files (%s) in %s: %d damaged, %d set aside, %d unreadable\n", checked.Files,
-		bytesize.Format(checked.Bytes), console.Printable(console.AbsPath(options.Path)), report.damaged, report.moved, report.unreadable)
+	var missingCount string
+	var missing error
+	if report.missing > 0 {
+		missingCount = fmt.Sprintf(", %d missing", report.missing)
+		missing = errors.New("some uploads have no file; put each file back, upload it again, or delete the blob with drupe rm as its owner or an admin")
+	}
+	fmt.Fprintf(p.Stdout, "checked %d files (%s) in %s: %d damaged, %d set aside, %d unreadable%s\n", checked.Files,
+		bytesize.Format(checked.Bytes), console.Printable(console.AbsPath(options.Path)), report.damaged, report.moved, report.unreadable, missingCount)
 	switch {
 	case report.damaged > report.moved && !c.Repair:
-		return errors.New("the store has damaged files; drupe verify --repair sets them aside")
+		return errors.Join(errors.New("the store has damaged files; drupe verify --repair sets them aside"), missing)
 	case report.damaged > report.moved || report.unreadable > 0:
-		return errors.New("some files could not be read or set aside")
+		return errors.Join(errors.New("some files could not be read or set aside"), missing)
 	}
-	return nil
+	return missing
 }
 
 // verifyReport prints the progress of drupe verify, and prints and counts the bad files.
 type verifyReport struct {
-	out                        io.Writer
-	bar                        *console.ProgressBar
-	damaged, moved, unreadable int
+	console.Process
+	bar                                 *console.ProgressBar
+	damaged, moved, unreadable, missing int
 }
 
 func (r *verifyReport) showProgress(done, total cache.Usage) {
@@ -89,5 +94,16 @@ func (r *verifyReport) printDamage(d cache.Damage) {
 		r.damaged++
 	}
 	r.bar.Clear()
-	fmt.Fprintln(r.out, console.Printable(line))
+	fmt.Fprintln(r.Stdout, console.Printable(line))
+}
+
+// printMissing prints a line for an upload that has no file, and counts it. A user who may read the
+// blobs but not the records gets a warning, and the same exit code as if none were missing.
+func (r *verifyReport) printMissing(path string, err error) {
+	if r.bar.Clear(); err != nil {
+		r.PrintMessage(fmt.Sprintf("cannot look for missing files: %v", err))
+		return
+	}
+	r.missing++
+	fmt.Fprintln(r.Stdout, console.Printable("missing: "+path))
 }

@@ -1,5 +1,5 @@
-// Package check hashes every blob in a storage folder, for `drupe verify`. It uses neither the
-// index nor the folder's lock, so it can run beside a server.
+// Package check hashes every blob in a storage folder, and finds the uploads whose files are
+// missing, for `drupe verify`. It can run beside a server.
 package check
 
 import (
@@ -15,10 +15,6 @@ import (
 	"github.com/drupe-cache/drupe/cache/internal/blob"
 	"github.com/drupe-cache/drupe/cache/internal/disk"
 )
-
-// damagedDir is where a repair moves damaged files. It is beside the shards and not in the
-// state folder, which a repair run by root could otherwise create as root's.
-const damagedDir = "damaged"
 
 // Damage is a blob's file that cannot be read, or does not hash to its name. Package cache
 // exports it.
@@ -39,10 +35,13 @@ type Options struct {
 	// Progress and Found may be nil. The total is as it was when the check began.
 	Progress func(done, total blob.Usage)
 	Found    func(Damage)
+	// Missing, unless it is nil, gets the path of each upload that has a record and no file. If the
+	// records cannot be read, it is called with the reason instead.
+	Missing func(path string, err error)
 }
 
 // Folder hashes every blob in a storage folder, and returns how much it has read.
-// It takes no lock and leaves the index alone, so a server may be running there.
+// It holds no lock and does not change the index, so a server may be running there.
 func Folder(ctx context.Context, options Options) (blob.Usage, error) {
 	root, err := os.OpenRoot(options.Path)
 	if err != nil {
@@ -60,6 +59,13 @@ func Folder(ctx context.Context, options Options) (blob.Usage, error) {
 	}
 	if err == nil {
 		err = c.eachFile(ctx, c.Found, func(h blob.Hash, name string) { c.check(ctx, h, name) })
+	}
+	if err == nil && c.Missing != nil {
+		if failure := c.findMissing(ctx); ctx.Err() != nil {
+			err = ctx.Err()
+		} else if failure != nil {
+			c.Missing("", failure)
+		}
 	}
 	// An unmounted volume must not pass for a sound store.
 	if _, stateErr := root.Lstat(disk.StateDir); err == nil && c.done.Files == 0 && disk.IsNotExist(stateErr) {
@@ -133,22 +139,22 @@ func (c *checker) check(ctx context.Context, h blob.Hash, name string) {
 	}
 }
 
-// setAside moves a damaged file into damagedDir, and returns its new path. It overwrites
+// setAside moves a damaged file into disk.DamagedDir, and returns its new path. It overwrites
 // nothing there, and fails if an upload has replaced the file since it was hashed.
 func (c *checker) setAside(name string, hashed fs.FileInfo) (string, error) {
 	isHashed := func(name string) bool {
 		stat, err := c.root.Lstat(name)
 		return err == nil && os.SameFile(stat, hashed)
 	}
-	if err := c.root.MkdirAll(damagedDir, 0o755); err != nil {
+	if err := c.root.MkdirAll(disk.DamagedDir, 0o755); err != nil {
 		return "", err
 	}
-	aside := path.Join(damagedDir, path.Base(name))
+	aside := path.Join(disk.DamagedDir, path.Base(name))
 	for n := 2; ; n++ {
 		if _, err := c.root.Lstat(aside); err != nil {
 			break
 		}
-		aside = fmt.Sprintf("%s/%s.copy-%d", damagedDir, path.Base(name), n)
+		aside = fmt.Sprintf("%s/%s.copy-%d", disk.DamagedDir, path.Base(name), n)
 	}
 	errReplaced := errors.New("it was replaced or renamed meanwhile; check again")
 	if !isHashed(name) {

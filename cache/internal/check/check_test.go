@@ -3,6 +3,7 @@ package check_test
 import (
 	"crypto/sha256"
 	"errors"
+	"io/fs"
 	"os"
 	"path/filepath"
 	"slices"
@@ -36,7 +37,7 @@ func TestCheckNamesDamageAndRepairOverwritesNothing(t *testing.T) {
 		var found []cache.Damage
 		var total cache.Usage
 		read, err := cache.Check(t.Context(), cache.CheckOptions{
-			Path: dir, Repair: repair,
+			Path: dir, Repair: repair, Missing: func(path string, err error) { t.Errorf("%s is missing: %v", path, err) },
 			Found: func(d cache.Damage) { found = append(found, d) }, Progress: func(_, all cache.Usage) { total = all },
 		})
 		if files := int64(1 + len(want)); err != nil || !slices.Equal(found, want) || read != total || read != (cache.Usage{Bytes: 50 + 50*files, Files: files}) {
@@ -55,7 +56,41 @@ func TestCheckNamesDamageAndRepairOverwritesNothing(t *testing.T) {
 			t.Fatalf("after the repair, Get gave %v and Borrow %v", getErr, err)
 		}
 	}
-	if usage, _ := store.Usage(); usage != (cache.Usage{Bytes: 100, Files: 1}) {
+	// The upload that was set aside keeps its claim and its room until it is healed.
+	if usage, _ := store.Usage(); usage != (cache.Usage{Bytes: 150, Files: 2}) {
 		t.Errorf("the store counts %+v", usage)
+	}
+}
+
+func TestOnlyUploadsThatSomeoneMissesAreNamed(t *testing.T) {
+	dir, clock := t.TempDir(), testkit.NewClock()
+	clock.Advance(time.Since(clock.Now()) - time.Hour)
+	store, err := cache.Open(cache.Options{Path: dir, Now: clock.Now})
+	testkit.Must(t, err)
+	paths := map[string]string{}
+	for name, claim := range map[string]*cache.Claim{"upload": {}, "blocked": {}, "expired": {Expires: clock.Now().Add(time.Minute)}, "copy": nil} {
+		w, err := store.Create()
+		testkit.Must(t, err)
+		_, err = w.Write([]byte(name))
+		testkit.Must(t, err)
+		_, _, err = w.Commit(w.Sum(), "", claim)
+		testkit.Must(t, errors.Join(err, w.Close()))
+		files, _ := fs.Glob(os.DirFS(dir), testkit.ShardPath([]byte(name), "*"))
+		paths[name] = files[0]
+	}
+	testkit.Must(t, store.Close())
+	testkit.WriteFile(t, dir, ".drupe/blocks/"+testkit.Hex([]byte("blocked")), nil, time.Now())
+	for _, path := range paths {
+		testkit.Must(t, os.Remove(filepath.Join(dir, path)))
+	}
+	// Either of the two copies of the records is enough.
+	for _, away := range []string{"records", "index.db"} {
+		testkit.Must(t, os.Rename(store.StatePath(away), store.StatePath("away")))
+		var missing []string
+		_, err := cache.Check(t.Context(), cache.CheckOptions{Path: dir, Missing: func(path string, _ error) { missing = append(missing, path) }})
+		if err != nil || !slices.Equal(missing, []string{paths["upload"]}) {
+			t.Errorf("without %s, found %q: %v", away, missing, err)
+		}
+		testkit.Must(t, os.Rename(store.StatePath("away"), store.StatePath(away)))
 	}
 }

@@ -104,7 +104,7 @@ func TestVerifyNamesDamageBesideARunningServer(t *testing.T) {
 	if serves(t, server, photo) || !serves(t, server, video) {
 		t.Error("the server does not hold exactly the sound blob")
 	}
-	upload(t, server, photo)
+	server.Put(alice, photo).Is(t, 200) // the damaged blob has kept its record
 	mustMention(t, run(t, dir, 0, []string{"verify"}), "checked 2 files", "0 damaged")
 }
 

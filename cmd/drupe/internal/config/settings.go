@@ -34,7 +34,7 @@ type Settings struct {
 	MaxTotalFiles              count          `type:"setting" group:"Storage" placeholder:"N" preset:"99999999" help:"The oldest blobs leave above this number."`
 	MaxFileAgeDays             days           `type:"setting" group:"Storage" placeholder:"DAYS" preset:"0" cache:"30" help:"Blobs leave at this age."`
 	MaxCacheAgeDays            optionalDays   `type:"setting" group:"Storage" placeholder:"DAYS" help:"Cached copies leave at this age. Unset: the age limit of all blobs."`
-	TrashHours                 trashHours     `type:"setting" group:"Storage" placeholder:"HOURS" preset:"72" help:"How long uploads that a tightened limit removed can come back. 0 keeps none."`
+	TrashHours                 TrashHours     `type:"setting" group:"Storage" placeholder:"HOURS" preset:"72" help:"How long uploads that a tightened limit removed can come back. 0 keeps none."`
 	ScrubDays                  scrubDays      `type:"setting" group:"Storage" placeholder:"DAYS" preset:"30" help:"Every stored blob is hashed again once in this time. 0 is never."`
 	EvictionPolicy             evictionPolicy `type:"setting" group:"Storage" placeholder:"POLICY" preset:"fifo" help:"Which blobs make room: fifo takes the oldest, and sieve spares those that are being read."`
 	ProtectUploads             Toggle         `type:"switch" group:"Storage" preset:"false" help:"Cached copies never push out an upload, nor other keys' uploads a listed key's. Unset, it is on if the upload mode is allowlist or wot."`

@@ -196,10 +196,10 @@ func (d *scrubDays) Set(text string) error {
 	return nil
 }
 
-// trashHours is a duration that is written in hours, or 0 for no trash.
-type trashHours time.Duration
+// TrashHours is a duration that is written in hours, or 0 for no trash.
+type TrashHours time.Duration
 
-func (h *trashHours) Set(text string) error {
+func (h *TrashHours) Set(text string) error {
 	if (*hours)(h).Set(text) != nil {
 		return errors.New("takes a number of hours such as 72 or 0.5, or 0 to keep none")
 	}
