@@ -15,9 +15,9 @@ import (
 // gets only the result of a look-up that began after it called, so it never misses an
 // upload that it knows of.
 type lookupGroup struct {
-	mu sync.Mutex // guards both tables
-	// running has a blob's look-up that is under way, and queued the one that will follow it.
-	running, queued map[blob.Hash]*lookupCall
+	mu sync.Mutex // guards running, and each call's next
+	// running has a blob's look-up that is under way.
+	running map[blob.Hash]*lookupCall
 }
 
 // lookupCall is one look-up. Its results may be read once done is closed.
@@ -25,53 +25,68 @@ type lookupCall struct {
 	done  chan struct{}
 	found *blob.Record
 	err   error
+	// abandoned is set if the caller who ran the look-up gave up, so that err is that caller's alone.
+	abandoned bool
+	// next is the look-up that serves those who came while this one ran, once one of them has begun it.
+	next *lookupCall
 }
 
-// do returns the result of work, from a call that begins after do was called. If a look-up
-// of the blob is running, all who come meanwhile wait for one more. If the running one
-// fails, they get its error.
-func (l *lookupGroup) do(h blob.Hash, work func() (*blob.Record, error)) (*blob.Record, error) {
+// do returns the result of a look-up that begins after do was called. If one of the blob is
+// running, all who come meanwhile share one more, which one of them runs by calling its own work.
+// If the running one fails, they get its error, unless its caller had given up. Each caller stops
+// waiting when its own ctx ends.
+func (l *lookupGroup) do(ctx context.Context, h blob.Hash, work func() (*blob.Record, error)) (*blob.Record, error) {
+	for waited := (*lookupCall)(nil); ; {
+		call, own := l.join(h, waited)
+		if own {
+			defer l.finish(h, call)
+			call.found, call.err = work()
+			call.abandoned = call.err != nil && ctx.Err() != nil
+			return call.found, call.err
+		}
+		select {
+		case <-call.done:
+		case <-ctx.Done():
+			return nil, context.Cause(ctx)
+		}
+		// An earlier look-up's failure is taken over, or callers would wait for two time-outs.
+		if !call.abandoned && (waited != nil || call.err != nil) {
+			return call.found, call.err
+		}
+		waited = call
+	}
+}
+
+// join returns the look-up to wait for or, if own is set, a new one that the caller must run.
+// waited is the look-up that the caller last waited for, or nil.
+func (l *lookupGroup) join(h blob.Hash, waited *lookupCall) (call *lookupCall, own bool) {
 	l.mu.Lock()
-	if waiting := l.queued[h]; waiting != nil {
-		l.mu.Unlock()
-		<-waiting.done
-		return waiting.found, waiting.err
+	defer l.mu.Unlock()
+	if waited != nil && waited.next != nil {
+		return waited.next, false
 	}
-	own, ahead := &lookupCall{done: make(chan struct{})}, l.running[h]
-	if ahead != nil {
-		l.queued[h] = own
-	} else {
-		l.running[h] = own
+	if call = l.running[h]; call == nil {
+		call, own = &lookupCall{done: make(chan struct{})}, true
+		l.running[h] = call
 	}
-	l.mu.Unlock()
-	defer l.finish(h, own)
-
-	if ahead != nil {
-		<-ahead.done
-		own.err = ahead.err // take over a failure, or callers would wait for two time-outs
+	if waited != nil {
+		waited.next = call
 	}
-	if own.err == nil {
-		own.found, own.err = work()
-	}
-	return own.found, own.err
+	return call, own
 }
 
-// finish ends a look-up, wakes its callers, and makes the queued one, if any, the running
-// one.
+// finish ends a look-up, and wakes those who wait for it.
 func (l *lookupGroup) finish(h blob.Hash, own *lookupCall) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.running[h] = l.queued[h]; l.running[h] == nil {
-		delete(l.running, h)
-	}
-	delete(l.queued, h)
+	delete(l.running, h)
 	close(own.done)
 }
 
 // LookUp asks the bucket for a blob's record, and updates the catalog with the answer. It
 // returns ErrNotFound for a blob that is absent, expired or blocked.
 func (n *Node) LookUp(ctx context.Context, h blob.Hash) (*blob.Record, error) {
-	found, err := n.lookups.do(h, func() (*blob.Record, error) {
+	found, err := n.lookups.do(ctx, h, func() (*blob.Record, error) {
 		known, err := n.Find(h)
 		if err != nil {
 			return nil, err

@@ -69,7 +69,7 @@ type Node struct {
 	// JournalGaps counts the times that the node may have missed changes. Each increase makes a
 	// full scan due.
 	JournalGaps atomic.Int64
-	// lastTimestamp is the latest time that nextTimestamp took from the clock.
+	// lastTimestamp is the latest time that tick has returned.
 	lastTimestamp atomic.Int64
 }
 
@@ -81,7 +81,7 @@ func NewNode(store Store, options Options) *Node {
 	n := &Node{
 		store: store, options: options, bucket: options.Bucket,
 		journal:      journal{node: rand.Text()[:12], applied: map[string]bool{}},
-		lookups:      lookupGroup{running: map[blob.Hash]*lookupCall{}, queued: map[blob.Hash]*lookupCall{}},
+		lookups:      lookupGroup{running: map[blob.Hash]*lookupCall{}},
 		FollowWorker: newWorker(), PublishWorker: newWorker(), ScanWorker: newWorker(), TrimWorker: newWorker(),
 		HousekeepingWorker: newWorker(),
 	}
