@@ -75,17 +75,28 @@ func (n *Node) Put(ctx context.Context, in *blob.Incoming, bytes io.ReaderAt, ov
 }
 
 // nextTimestamp returns the time for a new claim, in Unix nanoseconds. It is later than
-// after, and than the newest blob in the catalog unless that is far in the future.
-// Otherwise an upload on a node whose clock is behind could be the first to be evicted.
+// after, and than every blob in the catalog that is not far in the future. Otherwise an upload
+// on a node whose clock is behind could be the first to be evicted.
 func (n *Node) nextTimestamp(now time.Time, after int64) int64 {
 	_ = n.View(func(c index.Catalog) error { // after an error the clock alone decides
-		after = max(after, min(c.Newest(), now.Add(blob.MaxClockAhead).UnixNano()))
+		if newest, ok := c.LastBefore(index.TableUploads, index.Position{Time: now.Add(blob.MaxClockAhead).UnixNano()}); ok {
+			after = max(after, newest.Time)
+		}
 		return nil
 	})
+	return max(n.tick(now), after+1)
+}
+
+// tick returns now in Unix nanoseconds, or just after the last time that it returned if that is
+// later. It does not believe a last time that is far in the future, since the clock was wrong then.
+func (n *Node) tick(now time.Time) int64 {
 	for {
-		last := n.lastTimestamp.Load()
-		if next := max(now.UnixNano(), last+1); n.lastTimestamp.CompareAndSwap(last, next) {
-			return max(next, after+1)
+		last, next := n.lastTimestamp.Load(), now.UnixNano()
+		if last < now.Add(blob.MaxClockAhead).UnixNano() {
+			next = max(next, last+1)
+		}
+		if n.lastTimestamp.CompareAndSwap(last, next) {
+			return next
 		}
 	}
 }

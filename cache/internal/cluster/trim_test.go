@@ -36,3 +36,19 @@ func TestOldClaimThatSyncHasJustWrittenIsNotTakenForAbandoned(t *testing.T) {
 	c.join()
 	c.hasMetadata(1)
 }
+
+func TestUploadUnderAClockFarAheadLeavesTheAgeOfLaterOnesAlone(t *testing.T) {
+	const tenYears = 10 * 365 * 24 * time.Hour
+	c := newCluster(t)
+	a, early := c.join(), testkit.Bytes("early", 10)
+	c.clock.Advance(tenYears)
+	a.upload(early, by(alice))
+	c.clock.Advance(-tenYears)
+	for i, n := range []*node{a, c.join()} {
+		info, _, err := n.tryUpload(testkit.Bytes(fmt.Sprint(i), 10), by(alice))
+		must(t, err)
+		found, err := n.Find(info.Hash)
+		must(t, err)
+		equal(t, found.Expired(c.clock.Now().Add(time.Minute+time.Second), time.Minute), true)
+	}
+}
