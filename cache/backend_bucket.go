@@ -25,7 +25,7 @@ type bucketBackend struct {
 func newBucketBackend(s *Store) *bucketBackend {
 	o := &s.options
 	node := cluster.NewNode(clusterStore{s}, cluster.Options{
-		Bucket: o.Bucket, MaxBytes: o.MaxBucketBytes, MaxAge: o.MaxAge, ForSync: o.forSync,
+		Bucket: o.Bucket, MaxBytes: o.MaxBucketBytes, MaxAge: o.MaxAge, TrashTime: o.TrashTime, ForSync: o.forSync,
 		CleanupInterval: o.CleanupInterval, TrimWait: o.throttledWait, StartWait: startGrace, CatalogWait: o.indexWait,
 		PollInterval: o.pollInterval, RemovalPause: o.removalPause,
 		Now: o.Now, Log: o.Log,

@@ -59,20 +59,21 @@ func (b *bucketBackend) checkClaimWithReserved(wanted Claim, size int64, oneOf .
 }
 
 // checkClaim returns an error if the owner is banned, the blob is blocked, the bucket is
-// down, or the catalog shows that the claim would pass the owner's quota.
+// down, or the catalog shows that the claim would pass the owner's quota or evict a listed
+// owner's upload. Unlisted uploads that pass together can evict only each other.
 func (b *bucketBackend) checkClaim(wanted Claim, size int64, oneOf ...Hash) error {
-	if err := cmp.Or(b.store.checkDenylist(&wanted, oneOf...), b.store.options.Bucket.Err()); err != nil || wanted.Quota == 0 {
+	if err := cmp.Or(b.store.checkDenylist(&wanted, oneOf...), b.store.options.Bucket.Err()); err != nil || wanted.Quota == 0 && !b.store.mustSpareListed(wanted) {
 		return err
 	}
 	return b.node.View(func(c index.Catalog) error { return b.store.checkQuota(c.Tables, wanted, size, oneOf...) })
 }
 
-// admitClaim calls checkClaim. If the quota is full it has the bucket trimmed and checks
-// again, so that a blob just deleted on another node, or a claim that has just expired,
+// admitClaim calls checkClaim. If the quota or the bucket is full it has the bucket trimmed and
+// checks again, so that a blob just deleted on another node, or a claim that has just expired,
 // causes no refusal.
 func (b *bucketBackend) admitClaim(wanted Claim, size int64, oneOf ...Hash) error {
 	err := b.checkClaim(wanted, size, oneOf...)
-	if !errors.Is(err, ErrQuota) || size > wanted.Quota {
+	if !errors.Is(err, ErrNoSpace) && (!errors.Is(err, ErrQuota) || size > wanted.Quota) {
 		return err
 	}
 	ctx, cancel := context.WithTimeout(b.store.closing, b.store.options.Bucket.Timeout())
@@ -84,6 +85,12 @@ func (b *bucketBackend) admitClaim(wanted Claim, size int64, oneOf ...Hash) erro
 // reserveRoom checks bans and the quota for a Room and, if they allow it, calls take. It holds
 // b.reserved.mu throughout, so no upload to this node can use up the quota in between.
 func (b *bucketBackend) reserveRoom(wanted Claim, size int64, take func() error) error {
+	// A Room is never evicted, so it must not be admitted by a catalog that lacks listed uploads.
+	if b.store.mustSpareListed(wanted) && b.store.options.MaxBucketBytes > 0 {
+		if err := b.node.CatchUp(b.store.closing); err != nil {
+			return err
+		}
+	}
 	b.reserved.mu.Lock()
 	defer b.reserved.mu.Unlock()
 	if err := b.checkClaimWithReserved(wanted, size); err != nil {

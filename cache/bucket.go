@@ -3,6 +3,7 @@ package cache
 import (
 	"context"
 	"io"
+	"time"
 
 	"github.com/drupe-cache/drupe/cache/internal/blob"
 	"github.com/drupe-cache/drupe/cache/internal/cluster"
@@ -76,12 +77,26 @@ func (w *Writer) CommitCopy(o *Object) error {
 	return w.commitLocalCopy(blob.Incoming{Hash: o.Hash, Path: w.path, Size: w.size, Head: w.head, MediaType: o.Describe(w.head).Type})
 }
 
+// BucketTrash returns what the uploads in a bucket's trash take up, and when the first of them went
+// there. If empty is set, it deletes them, and after an error returns those that it has deleted. It
+// needs no Store, and nodes may be running. It lists all the bucket's claims.
+func BucketTrash(ctx context.Context, bucket *s3.Bucket, empty bool) (held Usage, oldest time.Time, err error) {
+	err = cluster.VisitTrash(ctx, bucket, empty, func(r *blob.Record) {
+		if held = blob.AddUsage(held, Usage{Bytes: r.Files[0].Size, Files: 1}); oldest.IsZero() || r.Since < oldest.UnixNano() {
+			oldest = time.Unix(0, r.Since)
+		}
+	})
+	return held, oldest, err
+}
+
 // BucketStats is what a store knows of its bucket.
 type BucketStats struct {
 	// Down says why the bucket is unavailable, or is nil.
 	Down error
 	// Usage is what the blobs that this node knows of take in the bucket.
 	Usage Usage
+	// Trash is the uploads that a tightened limit has removed, which are not part of Usage.
+	Trash Usage
 	// Complete says that the node has listed the whole bucket, so that Usage leaves nothing out.
 	Complete bool
 	// MaxBytes is Options.MaxBucketBytes.
@@ -100,7 +115,7 @@ func (s *Store) BucketStats() *BucketStats {
 	}
 	totals, _ := b.node.Totals() // the rest is needed most when the index cannot be read
 	return &BucketStats{
-		Down: s.options.Bucket.Err(), Usage: totals.All(), Complete: totals.Complete, MaxBytes: s.options.MaxBucketBytes,
+		Down: s.options.Bucket.Err(), Usage: totals.All(), Trash: totals.Trash, Complete: totals.Complete, MaxBytes: s.options.MaxBucketBytes,
 		Evictions: b.node.Evictions(), Requests: s.options.Bucket.Requests(),
 	}
 }

@@ -11,6 +11,7 @@ import (
 	"testing"
 
 	"github.com/drupe-cache/drupe/cache/internal/cluster"
+	"github.com/drupe-cache/drupe/cache/internal/limit"
 	"github.com/drupe-cache/drupe/internal/test/gateway"
 )
 
@@ -77,7 +78,7 @@ func TestNodeThatFindsAnUntoldDeleteTellsTheOthers(t *testing.T) {
 		"by a cleanup": func(n *node, data []byte) {
 			chosen, err := n.cluster().Find(hashOf(data))
 			must(n.t, err)
-			must(n.t, n.cluster().Evict(context.Background(), cluster.Victim{Record: chosen, ForSpace: true}))
+			must(n.t, n.cluster().Evict(context.Background(), cluster.Victim{Record: chosen, Limit: limit.BucketSize}))
 		},
 	} {
 		t.Run(name, func(t *testing.T) {

@@ -16,6 +16,7 @@ import (
 	"time"
 
 	"github.com/drupe-cache/drupe/cache/internal/cluster"
+	"github.com/drupe-cache/drupe/cache/internal/limit"
 )
 
 // checkpoint stops the requests about one blob, once some of them have passed.
@@ -77,7 +78,7 @@ func TestRemovalNeverLosesAnUploadThatRacesIt(t *testing.T) {
 		"an admin's":       {bob, (*node).Remove, true},
 		"eviction": {bob, func(n *node, h Hash) error {
 			chosen, err := n.cluster().Find(h)
-			return errors.Join(err, n.cluster().Evict(context.Background(), cluster.Victim{Record: chosen, ForSpace: true}))
+			return errors.Join(err, n.cluster().Evict(context.Background(), cluster.Victim{Record: chosen, Limit: limit.BucketSize}))
 		}, false},
 	} {
 		t.Run(name, func(t *testing.T) {

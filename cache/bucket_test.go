@@ -6,6 +6,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -290,7 +291,7 @@ func TestNodeCatchesUpAfterAnAbsenceOfAnyLength(t *testing.T) {
 
 func TestStaleCatalogIsNeitherListedNorEvictedBy(t *testing.T) {
 	c := newCluster(t)
-	n, data := c.join(Options{indexWait: time.Millisecond}), blobData("a", 100)
+	n, data := c.join(Options{indexWait: time.Millisecond, ProtectUploads: true, Listed: []Owner{alice}}), blobData("a", 100)
 	n.put(data, by(alice))
 	must(t, n.update(func(b *batch) error {
 		b.markDirty(b.Catalog().SetJournalCursor(time.Now().Add(-cluster.JournalRetention)))
@@ -308,6 +309,8 @@ func TestStaleCatalogIsNeitherListedNorEvictedBy(t *testing.T) {
 	other := blobData("b", 100)
 	n.put(other, by(alice))
 	_, _, err := n.trim().List(Query{Limit: 1})
+	wantErr(t, err, ErrIndexing)
+	_, err = n.TakeRoom(Claim{Owner: bob, Unlisted: true}, 1)
 	wantErr(t, err, ErrIndexing)
 	equal(t, len(c.Blobs()), 2)
 	n.tap.Set(nil)
@@ -345,4 +348,35 @@ func TestStartNeedsTheBucketOnlyTheFirstTime(t *testing.T) {
 	c.write(formatKey, []byte(`{"format":2}`))
 	_, err = Open(Options{Path: t.TempDir(), Bucket: c.direct})
 	equal(t, err != nil && strings.Contains(err.Error(), "use a newer version"), true)
+}
+
+func TestUnlistedUploadsLeaveTheBucketFirstAndNeverEvictListedOnes(t *testing.T) {
+	c := newCluster(t)
+	options, stranger := Options{MaxBucketBytes: 400, ProtectUploads: true, Listed: []Owner{alice}}, Claim{Owner: bob, Unlisted: true}
+	n, behind := c.join(options), c.join(options)
+	listed := n.fill(2)
+	_, err := behind.TakeRoom(stranger, 201)
+	wantErr(t, err, ErrNoSpace)
+	wantErr(t, n.AdmitClaim(stranger, 201), ErrNoSpace)
+	_, _, err = n.tryPut(blobData("too much", 201), "", &stranger)
+	wantErr(t, err, ErrNoSpace)
+
+	// Together these are too large, and only push each other out.
+	var uploads sync.WaitGroup
+	for i, through := range []*node{n, n, behind, behind} {
+		uploads.Go(func() {
+			if _, _, err := through.tryPut(blobData(fmt.Sprint(i), 150), "", &stranger); err != nil {
+				t.Error(err)
+			}
+		})
+	}
+	uploads.Wait()
+	n.trim().lists(Query{Owner: &alice}, listed...)
+	equal(t, len(n.listed(Query{Owner: &bob})), 1)
+
+	large := blobData("large", 300)
+	n.put(large, by(alice))
+	n.lists(Query{}, listed[1], large).put(large, &stranger)
+	must(t, behind.Release(hashOf(listed[1]), alice))
+	must(t, n.AdmitClaim(stranger, 100))
 }

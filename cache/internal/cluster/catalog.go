@@ -1,6 +1,7 @@
 package cluster
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"time"
@@ -30,6 +31,15 @@ func (n *Node) ViewWhenComplete(ctx context.Context, read func(index.Tables) err
 	return n.View(func(c index.Catalog) error { return read(c.Tables) })
 }
 
+// CatchUp returns once the catalog has every change that any node has acknowledged. If the catalog
+// is incomplete, it waits and fails as ViewWhenComplete does.
+func (n *Node) CatchUp(ctx context.Context) error {
+	if !n.awaitComplete(ctx, n.options.CatalogWait) {
+		return errCataloging
+	}
+	return n.FollowWorker.Trigger().Wait(ctx)
+}
+
 // awaitComplete waits until the catalog has every blob of the bucket. It returns false if
 // the timeout passes or ctx ends first.
 func (n *Node) awaitComplete(ctx context.Context, timeout time.Duration) bool {
@@ -53,10 +63,17 @@ func (n *Node) Totals() (totals index.Totals, err error) {
 	return totals, err
 }
 
-// Find returns a blob's record in the catalog, or nil. It sends no request.
-func (n *Node) Find(h blob.Hash) (found *blob.Record, err error) {
+// Find returns a blob's record in the catalog, or nil if it has none or is in the trash. It sends
+// no request.
+func (n *Node) Find(h blob.Hash) (*blob.Record, error) {
+	found, err := n.findAny(h)
+	return blob.Present(found), err
+}
+
+// findAny is Find for a blob that may be in the trash.
+func (n *Node) findAny(h blob.Hash) (found *blob.Record, err error) {
 	err = n.View(func(c index.Catalog) error {
-		found, err = c.Record(h)
+		found, err = c.AnyRecord(h)
 		return err
 	})
 	return found, err
@@ -111,7 +128,7 @@ func (n *Node) applySnapshots(ctx context.Context, snapshots ...*snapshot) error
 // cleanup. If the snapshot shows that a known blob has changed, it is also queued for the
 // journal, since the node that changed the blob may have died before telling the others.
 func (n *Node) applyAndPublish(ctx context.Context, snap *snapshot) error {
-	known, err := n.Find(snap.hash)
+	known, err := n.findAny(snap.hash)
 	if err != nil {
 		return err
 	}
@@ -129,7 +146,7 @@ func (n *Node) applyAndPublish(ctx context.Context, snap *snapshot) error {
 // is set, it keeps the likelier of them instead.
 func (n *Node) applySnapshot(tx Tx, snap *snapshot, last bool) (sure bool, err error) {
 	c := tx.Catalog()
-	old, err := c.Record(snap.hash)
+	old, err := c.AnyRecord(snap.hash)
 	known, seenErr := c.Seen(snap.hash)
 	if err = errors.Join(err, seenErr); err != nil {
 		return false, err
@@ -144,6 +161,8 @@ func (n *Node) applySnapshot(tx Tx, snap *snapshot, last bool) (sure bool, err e
 		}
 	case snap.fromPeer && snap.began.Latest < known.Earliest:
 		return true, nil
+	case snap.fromPeer && isTrashed(old) && blob.Present(updated) != nil:
+		return false, nil // an older version of Drupe leaves trash markers out of its reports
 	case snap.began.Earliest <= known.Latest && !last:
 		return false, nil
 	case snap.began.Earliest <= known.Latest:
@@ -162,8 +181,8 @@ func (n *Node) applySnapshot(tx Tx, snap *snapshot, last bool) (sure bool, err e
 }
 
 // saveInCatalog changes a blob's record in the catalog from old to updated, and the
-// catalog's totals with it. Either may be nil. A blob that leaves the catalog takes this
-// node's copy along.
+// catalog's totals with it. Either may be nil. A blob that leaves the catalog, or goes to the
+// trash, takes this node's copy along.
 func saveInCatalog(tx Tx, old, updated *blob.Record) error {
 	c := tx.Catalog()
 	totals, err := c.Totals()
@@ -172,7 +191,12 @@ func saveInCatalog(tx Tx, old, updated *blob.Record) error {
 	}
 	totals.Add(old, -1)
 	totals.Add(updated, +1)
-	if err := tx.CatalogChanged(old, updated); err != nil {
+	if before, after := blob.Present(old), blob.Present(updated); before != nil || after != nil {
+		err = tx.CatalogChanged(before, after)
+	} else {
+		err = tx.DropCopy(cmp.Or(old, updated).Hash)
+	}
+	if err != nil {
 		return err
 	}
 	return errors.Join(c.Replace(old, updated), c.PutTotals(totals))

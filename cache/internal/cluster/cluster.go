@@ -7,6 +7,8 @@
 // one sees the other. Each ends with a snapshot of the blob's keys (snapshot.go), and writes
 // that to a journal in the bucket (journal.go). Every node applies the journal to a catalog in
 // its own index (catalog.go), and a full scan finds what no journal tells (fullscan.go).
+// Every node evicts (trim.go), by limits that the bucket records (limits.go). What a tightened
+// limit removes goes to a trash (trash.go).
 //
 // Begin with Node (node.go).
 package cluster
@@ -28,8 +30,11 @@ type Options struct {
 	// MaxBytes and MaxAge are the limits on the blobs in the bucket.
 	MaxBytes int64
 	MaxAge   time.Duration
-	// ForSync makes a node that evicts nothing and does not follow the journal. It also accepts
-	// a bucket other than the one that the folder last used.
+	// TrashTime is how long the blobs that a new or tighter limit removes can be brought back. With 0
+	// they are deleted.
+	TrashTime time.Duration
+	// ForSync makes a node that evicts nothing, records no limits and does not follow the journal.
+	// It also accepts a bucket other than the one that the folder last used.
 	ForSync bool
 
 	// CleanupInterval is how often the node looks for blobs to remove from the bucket.

@@ -16,7 +16,7 @@ const maxRemovalTime = time.Hour
 
 // removeClaims deletes the claims that choose picks from a blob, and the blob too if none
 // is left. It returns ErrNotFound for a blob that is absent, expired or blocked, and
-// otherwise any error from choose.
+// otherwise any error from choose. It works in the trash too, so that the blob does not come back.
 func (n *Node) removeClaims(ctx context.Context, h blob.Hash, choose func(*snapshot, *blob.Record) ([]claimKey, error)) error {
 	snap, err := n.takeSnapshot(ctx, h)
 	if err != nil {
@@ -24,8 +24,12 @@ func (n *Node) removeClaims(ctx context.Context, h blob.Hash, choose func(*snaps
 	}
 	var claims []claimKey
 	held, refusal := snap.record(), blob.ErrNotFound
-	if n.isVisible(held) {
-		claims, refusal = choose(snap, held)
+	if held != nil && !n.store.Blocked(h) {
+		if gone, err := n.isGone(ctx, held); err != nil {
+			return err
+		} else if !gone {
+			claims, refusal = choose(snap, held)
+		}
 	}
 	if refusal == nil {
 		// Put the blob in the catalog first. This node may have a copy of a blob that its catalog
@@ -63,14 +67,26 @@ func (snap *snapshot) claimsToDrop(drop func(blob.StoredClaim) bool) []claimKey 
 	return append(replaced, slices.DeleteFunc(current, func(c claimKey) bool { return !drop(c.StoredClaim) })...)
 }
 
-// delete deletes some of a blob's claims and, if no claim is left, its objects. Then it
-// announces the result.
+// delete calls deleteKeys, and announces the result.
+func (n *Node) delete(ctx context.Context, snap *snapshot, claims []claimKey) (err error) {
+	defer n.queueGCOnFailure(snap.hash, &err)
+	if snap, err = n.deleteKeys(ctx, snap, claims); err != nil {
+		return err
+	}
+	return n.announce(ctx, snap)
+}
+
+// deleteKeys deletes some of a blob's claims and, if no claim is left, its objects. It returns a
+// snapshot of the result.
 //
 // It marks the objects, deletes the claims, and takes a snapshot. It deletes the objects
 // only if that shows no claim. An upload whose claim the snapshot missed will see the
 // markers, and use another name.
-func (n *Node) delete(ctx context.Context, snap *snapshot, claims []claimKey) (err error) {
-	defer n.queueGCOnFailure(snap.hash, &err)
+func (n *Node) deleteKeys(ctx context.Context, snap *snapshot, claims []claimKey) (_ *snapshot, err error) {
+	// A void trash marker would hold again without the claim that made it void.
+	if err := n.deleteTrashMarkers(ctx, snap, snap.voidTrashMarkers()); err != nil {
+		return nil, err
+	}
 	rm := n.newRemoval(snap.hash)
 	for first := true; first || len(snap.claims) == 0 && len(rm.unmarked(snap.objects)) > 0; first = false {
 		if err = rm.mark(ctx, snap.objects); err == nil && first {
@@ -80,13 +96,13 @@ func (n *Node) delete(ctx context.Context, snap *snapshot, claims []claimKey) (e
 			snap, err = n.takeSnapshot(ctx, snap.hash)
 		}
 		if err != nil {
-			return err
+			return nil, err
 		}
 	}
 	if err := rm.finish(ctx, snap, len(snap.claims) == 0); err != nil {
-		return err
+		return nil, err
 	}
-	return n.announce(ctx, snap)
+	return snap, n.deleteTrashMarkers(ctx, snap, snap.voidTrashMarkers())
 }
 
 // dropDuplicates deletes all but the best of a blob's objects, and returns a newer

@@ -181,7 +181,7 @@ func (n *Node) saveDenyEntry(tx Tx, changed DenyEntry, holds bool) error {
 	if tx.MarkDirty(c.PutDenyKey(key)); changed.IsBan {
 		return nil
 	}
-	old, err := c.Record(changed.ID)
+	old, err := c.AnyRecord(changed.ID)
 	if err != nil || old == nil {
 		return cmp.Or(err, tx.DropCopy(changed.ID))
 	}

@@ -76,6 +76,7 @@ func (s *fullScan) resume(ctx context.Context) error {
 	if err != nil || !whole {
 		return err
 	}
+	s.scanned.Store(true)
 	s.TrimWorker.Trigger()
 	if err = s.store.CatalogComplete(); err == nil {
 		s.partitions, s.finished = nil, time.Now()
@@ -151,7 +152,7 @@ func (s *fullScan) applyRange(ctx context.Context, part *partition, last blob.Ha
 		changed, obsolete = nil, nil
 		listed := map[blob.Hash]bool{}
 		for _, snap := range step {
-			known, err := c.Record(snap.hash)
+			known, err := c.AnyRecord(snap.hash)
 			if err != nil {
 				return err
 			}
@@ -175,7 +176,7 @@ func (s *fullScan) applyRange(ctx context.Context, part *partition, last blob.Ha
 		snap.began = began
 	}
 	for _, snap := range step {
-		if _, due := s.garbageOf(snap); due || len(s.staleMarkers(snap)) > 0 {
+		if _, due := s.garbageOf(snap); due || len(s.staleMarkers(snap))+len(snap.voidTrashMarkers()) > 0 {
 			s.gcQueue.add(snap.hash)
 		}
 	}

@@ -64,12 +64,13 @@ func (n *Node) queueGCOnFailure(h blob.Hash, err *error) {
 }
 
 // garbageOf returns the claims of a blob that should be deleted, and whether a delete is
-// due. One is also due, with no claims, for objects that nothing holds.
+// due. One is also due, with no claims, for objects that nothing holds. The age limit is
+// left to the trim, which knows whether the blob goes to the trash.
 func (n *Node) garbageOf(snap *snapshot) (claims []claimKey, due bool) {
 	now := n.options.Now()
 	held := snap.record()
 	switch {
-	case held != nil && held.Expired(now, n.options.MaxAge):
+	case held != nil && held.Expired(now, 0):
 		return snap.claims, true
 	case held == nil && len(snap.objects) > 0:
 		return nil, true
@@ -100,6 +101,8 @@ func (n *Node) collectGarbage(ctx context.Context, snap *snapshot) (err error) {
 	stale := n.staleMarkers(snap)
 	if due {
 		err = n.delete(ctx, snap, claims)
+	} else {
+		err = n.deleteTrashMarkers(ctx, snap, snap.voidTrashMarkers())
 	}
 	for _, m := range stale {
 		if err == nil {

@@ -60,16 +60,17 @@ type journalEntry struct {
 	Changes []journalChange `json:"changes"`
 }
 
-// journalChange reports one change: a snapshot of a blob as the change left it, or the key
-// of a block or ban that was made or lifted.
+// journalChange reports one change: a snapshot of a blob as the change left it, the key
+// of a block or ban that was made or lifted, or a start with a tighter limit.
 type journalChange struct {
 	Blob *blob.HexID `json:"blob,omitempty"`
 	// Seen is when the snapshot began, at the earliest and the latest, in Unix nanoseconds.
 	Seen    [2]int64        `json:"seen,omitzero"`
 	Objects []journalObject `json:"objects,omitempty"`
 	// Metadata has the names of the blob's claims and markers.
-	Metadata []string `json:"notes,omitempty"`
-	DenyKey  string   `json:"bar,omitempty"`
+	Metadata  []string `json:"notes,omitempty"`
+	DenyKey   string   `json:"bar,omitempty"`
+	Tightened bool     `json:"tightened,omitempty"`
 }
 
 // journalObject is a blobObject in JSON. Modified is in Unix nanoseconds.
@@ -87,6 +88,9 @@ func (snap *snapshot) journalChange() journalChange {
 	}
 	for _, claim := range snap.claims {
 		c.Metadata = append(c.Metadata, claim.name())
+	}
+	for _, m := range snap.trashMarkers {
+		c.Metadata = append(c.Metadata, m.name())
 	}
 	for _, m := range snap.markers {
 		c.Metadata = append(c.Metadata, m.name())
@@ -130,7 +134,7 @@ func (n *Node) announce(ctx context.Context, snap *snapshot) error {
 
 // announceIfChanged announces a snapshot unless the catalog agrees with it already.
 func (n *Node) announceIfChanged(ctx context.Context, snap *snapshot) error {
-	if known, err := n.Find(snap.hash); err != nil || index.SameRecord(known, n.catalogRecord(snap)) {
+	if known, err := n.findAny(snap.hash); err != nil || index.SameRecord(known, n.catalogRecord(snap)) {
 		return err
 	}
 	return n.announce(ctx, snap)
@@ -294,6 +298,8 @@ func (n *Node) applyChanges(ctx context.Context, changes []journalChange) error 
 			snapshots = append(snapshots, c.snapshot(received))
 		} else if changed, ok := parseDenyKey(c.DenyKey); ok {
 			entries = append(entries, changed)
+		} else if c.Tightened {
+			n.limitsChecked.Store(0)
 		}
 	}
 	if err := n.recheckDenyEntries(ctx, entries...); err != nil {

@@ -16,7 +16,8 @@ import (
 	"github.com/drupe-cache/drupe/internal/media"
 )
 
-// The names in a bucket. docs/s3.md describes them; a change to them needs a new bucketFormat and a migration.
+// The names in a bucket. docs/s3.md describes them. A node ignores a name that it does not know; any
+// other change to them needs a new bucketFormat and a migration.
 
 const (
 	bucketFormat = 1
@@ -25,6 +26,9 @@ const (
 	identityPrefix = disk.StateDir + "/id/"
 	metadataPrefix = disk.StateDir + "/claims/"
 	journalPrefix  = disk.StateDir + "/journal/"
+	limitsPrefix   = disk.StateDir + "/limits/"
+	// sharesPrefix belongs to package share.
+	sharesPrefix = disk.StateDir + "/shares/"
 
 	anonymousName = "anonymous"
 	verbRemoving  = "removing"
@@ -139,3 +143,24 @@ func parseMarker(name string, modified time.Time) (marker, bool) {
 	}
 	return marker{fields[0], fields[1], blob.Suffix(fields[2]), modified}, true
 }
+
+// trashMarker is an empty object which says that a blob is in the trash. Its times are in Unix
+// nanoseconds.
+type trashMarker struct {
+	// since is when the blob went there, and stored the blob's stored time then.
+	since, stored int64
+}
+
+const trashMarkerFormat = "trashed_%d_%d"
+
+// name returns the name of the marker's object, within its blob's metadataDir.
+func (m trashMarker) name() string { return fmt.Sprintf(trashMarkerFormat, m.since, m.stored) }
+
+// parseTrashMarker is the reverse of trashMarker.name. It returns false for any other name.
+func parseTrashMarker(name string) (m trashMarker, ok bool) {
+	_, err := fmt.Sscanf(name, trashMarkerFormat, &m.since, &m.stored)
+	return m, err == nil && m.since >= 0 && m.name() == name
+}
+
+// covers reports whether the marker holds for a blob, which it does until a later upload.
+func (m trashMarker) covers(r *blob.Record) bool { return r.Stored <= m.stored }

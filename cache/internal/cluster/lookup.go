@@ -84,10 +84,10 @@ func (l *lookupGroup) finish(h blob.Hash, own *lookupCall) {
 }
 
 // LookUp asks the bucket for a blob's record, and updates the catalog with the answer. It
-// returns ErrNotFound for a blob that is absent, expired or blocked.
+// returns ErrNotFound for a blob that is absent, expired, blocked or in the trash.
 func (n *Node) LookUp(ctx context.Context, h blob.Hash) (*blob.Record, error) {
 	found, err := n.lookups.do(ctx, h, func() (*blob.Record, error) {
-		known, err := n.Find(h)
+		known, err := n.findAny(h)
 		if err != nil {
 			return nil, err
 		}
@@ -111,9 +111,9 @@ func (n *Node) LookUp(ctx context.Context, h blob.Hash) (*blob.Record, error) {
 }
 
 // isVisible reports whether clients may see the blob with this record, which may be nil: it
-// has not expired and is not blocked.
+// has not expired, and is neither blocked nor in the trash.
 func (n *Node) isVisible(r *blob.Record) bool {
-	return r != nil && !r.Expired(n.options.Now(), n.options.MaxAge) && !n.store.Blocked(r.Hash)
+	return blob.Present(r) != nil && !r.Expired(n.options.Now(), n.options.MaxAge) && !n.store.Blocked(r.Hash)
 }
 
 // Locate returns the record of a blob in the bucket, or ErrNotFound. It asks the bucket only

@@ -14,6 +14,7 @@ import (
 	"github.com/drupe-cache/drupe/cache/internal/blob"
 	"github.com/drupe-cache/drupe/cache/internal/disk"
 	"github.com/drupe-cache/drupe/cache/internal/index"
+	"github.com/drupe-cache/drupe/cache/internal/limit"
 	"github.com/drupe-cache/drupe/internal/s3"
 )
 
@@ -51,6 +52,14 @@ type Node struct {
 	// gcQueue holds the blobs that may have garbage in the bucket.
 	gcQueue hashSet
 	evicted blob.EvictionCounter
+	report  limit.Report
+	// limitsRecords is the bucket's records of limits, as the trim last read them.
+	limitsRecords atomic.Pointer[[]limitsRecord]
+	change        limitChange
+	// limitsChecked is when recordLooserLimits last asked the bucket, in Unix nanoseconds.
+	limitsChecked atomic.Int64
+	// scanned is set once this process has finished a full scan.
+	scanned atomic.Bool
 
 	// The workers and JournalGaps are exported so that package cache's tests can drive a node.
 
@@ -85,6 +94,8 @@ func NewNode(store Store, options Options) *Node {
 		FollowWorker: newWorker(), PublishWorker: newWorker(), ScanWorker: newWorker(), TrimWorker: newWorker(),
 		HousekeepingWorker: newWorker(),
 	}
+	n.report.Log = options.Log
+	n.limitsRecords.Store(new([]limitsRecord))
 	n.denylist.objects = map[string]DenyObject{}
 	n.denylist.active.Store(&map[DenyEntry]bool{})
 	return n
@@ -121,6 +132,9 @@ func (n *Node) Start(ctx context.Context) error {
 	if inBackground(n.PublishWorker, pollInterval, n.flush, "cannot tell the other nodes of changes"); n.options.ForSync {
 		return nil
 	}
+	if err == nil {
+		n.logFailure(n.recordLimits(ctx), "cannot record the limits in the bucket") // the trim tries again
+	}
 	inBackground(n.FollowWorker, n.options.PollInterval, n.follow, "cannot follow the changes in the bucket")
 	inBackground(n.ScanWorker, fullScanRetry, new(fullScan{Node: n}).resume, "cannot list the bucket")
 	inBackground(n.TrimWorker, n.options.CleanupInterval, n.trim, "cannot clean up in the bucket")
@@ -133,12 +147,18 @@ func (n *Node) Start(ctx context.Context) error {
 	limited, cancel := context.WithTimeout(ctx, maxCatchUp)
 	defer cancel()
 	_ = n.FollowWorker.Trigger().Wait(limited)
-	n.awaitComplete(ctx, n.options.StartWait)
+	if n.awaitComplete(ctx, n.options.StartWait) && n.lastPolicy().isChanging() {
+		n.TrimWorker.Trigger()
+	}
 	return nil
 }
 
 // Wait returns once the workers have stopped, which they do when the context of Start ends.
-func (n *Node) Wait() { n.workers.Wait() }
+// It logs what a tightened limit had removed by then.
+func (n *Node) Wait() {
+	n.workers.Wait()
+	n.report.Warn(n.lastPolicy().trashTime)
+}
 
 // checkWritable writes and deletes a test object, so that read-only credentials stop the
 // start. Should the object be left behind, it is pruned as the journal's oldest entry.

@@ -47,14 +47,22 @@ type putOp struct {
 // the bytes even if the bucket seems to have them. The caller checks quotas before, and
 // calls TrimAndWait after.
 func (n *Node) Put(ctx context.Context, in *blob.Incoming, bytes io.ReaderAt, overwrite bool) (info blob.Info, created bool, err error) {
+	if err := n.recordLooserLimits(ctx); err != nil {
+		return blob.Info{}, false, err
+	}
 	snap, err := n.snapshotForPut(ctx, in.Hash)
 	if err != nil {
 		return blob.Info{}, false, err
 	}
 	op, now := &putOp{overwrite: overwrite}, n.options.Now()
 	held, updated, mediaType := snap.record(), snap.claimsRecord(), in.MediaType
-	if held != nil && held.Expired(now, n.options.MaxAge) {
-		held, updated.Claims, op.outdated = nil, nil, snap.claims
+	created = blob.Present(held) == nil || held.Expired(now, n.options.MaxAge)
+	if created && held != nil { // a blob that could still come back keeps its owners
+		if gone, err := n.isGone(ctx, held); err != nil {
+			return blob.Info{}, false, err
+		} else if gone {
+			held, updated.Claims, op.outdated = nil, nil, snap.claims
+		}
 	}
 	if held != nil {
 		if err := n.adopt(ctx, snap, held, bytes); err != nil {
@@ -65,13 +73,16 @@ func (n *Node) Put(ctx context.Context, in *blob.Incoming, bytes io.ReaderAt, ov
 		}
 	}
 	updated.DropClaims(func(c blob.StoredClaim) bool { return c.Expired(now) })
+	for _, m := range snap.trashMarkers { // the claim that a marker was made for may be gone
+		updated.Stored = max(updated.Stored, m.stored)
+	}
 	updated.Stored = n.nextTimestamp(now, updated.Stored)
 	made := newClaimKey(updated.AddClaim(*in.Claim), mediaType)
 	op.content = s3.Content{From: bytes, Size: in.Size, SHA256: in.Hash, Type: made.mediaType}
 	if snap, err = n.putClaim(ctx, op, snap, &made, in.Claim.KeepLonger); err != nil {
 		return blob.Info{}, false, err
 	}
-	return snap.record().Info(made.StoredClaim, n.options.MaxAge), held == nil, nil
+	return snap.record().Info(made.StoredClaim, n.options.MaxAge), created, nil
 }
 
 // nextTimestamp returns the time for a new claim, in Unix nanoseconds. It is later than
@@ -154,6 +165,9 @@ func (n *Node) put(ctx context.Context, op *putOp, snap *snapshot) (_ *snapshot,
 			if err := n.deleteMarker(ctx, snap, made); err != nil {
 				return nil, err
 			}
+		}
+		if err := n.deleteTrashMarkers(ctx, snap, snap.voidTrashMarkers()); err != nil {
+			return nil, err
 		}
 		return snap, n.announce(ctx, snap)
 	}

@@ -14,10 +14,11 @@ import (
 // snapshot is what a listing of the bucket showed of one blob: its objects, claims and
 // markers.
 type snapshot struct {
-	hash    blob.Hash
-	objects []blobObject
-	claims  []claimKey
-	markers []marker
+	hash         blob.Hash
+	objects      []blobObject
+	claims       []claimKey
+	markers      []marker
+	trashMarkers []trashMarker
 	// lastClaimed is when a claim was last written, which can be long after the time in its name.
 	lastClaimed time.Time
 
@@ -64,6 +65,8 @@ func (snap *snapshot) addMetadata(name string, modified time.Time) {
 		}
 	} else if m, ok := parseMarker(name, modified); ok {
 		snap.markers = append(snap.markers, m)
+	} else if m, ok := parseTrashMarker(name); ok {
+		snap.trashMarkers = append(snap.trashMarkers, m)
 	}
 }
 
@@ -137,7 +140,7 @@ func (snap *snapshot) claimsRecord() *blob.Record {
 
 // record returns the blob's record as the snapshot shows it, or nil if the blob has no
 // object or nothing holds it. A blob that another program wrote gets an anonymous claim and
-// no media type. The record may have expired.
+// no media type. The record may have expired, or be Trashed.
 func (snap *snapshot) record() *blob.Record {
 	r, objects := snap.claimsRecord(), snap.liveObjects()
 	if len(objects) == 0 && len(r.Claims) > 0 {
@@ -154,6 +157,11 @@ func (snap *snapshot) record() *blob.Record {
 			r.Stored = max(r.Stored, o.modified.UnixNano())
 		}
 		r.Claims = []blob.StoredClaim{{Made: r.Stored, Expiry: objects[0].Suffix.Expiry()}}
+	}
+	for _, m := range snap.trashMarkers {
+		if m.covers(r) {
+			r.State, r.Since = blob.Trashed, max(r.Since, m.since)
+		}
 	}
 	return r
 }

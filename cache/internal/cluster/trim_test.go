@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/drupe-cache/drupe/cache/internal/blob"
+	"github.com/drupe-cache/drupe/cache/internal/limit"
 	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
@@ -21,8 +22,7 @@ func TestSteadyExpiryDoesNotKeepTheBucketOverItsLimit(t *testing.T) {
 		a.upload(lasting[i], by(alice))
 	}
 	c.clock.Advance(time.Second)
-	a.options.MaxBytes = 2500
-	oneStep, err := a.chooseVictims()
+	oneStep, err := a.chooseVictims(&policy{limits: limits{Applied: limit.Applied{Bytes: 2500}}}, c.clock.Now())
 	must(t, err)
 	must(t, parallelAll(t.Context(), oneStep, a.Evict))
 	a.lists(lasting[1:]...)

@@ -17,9 +17,10 @@ const (
 	tableDenylist = "bars"    // the object keys of the blocks and bans in the S3 bucket
 	tableSynced   = "synced"  // hash -> the stored time of the local upload that was copied there
 
-	keyCursor   = "cursor"
-	keyAddress  = "address"
-	keyIdentity = "identity"
+	keyCursor       = "cursor"
+	keyAddress      = "address"
+	keyIdentity     = "identity"
+	keySyncedLately = "synced"
 )
 
 // Catalog reads and writes a node's record of what the S3 bucket holds, within one
@@ -165,7 +166,15 @@ func (c Catalog) IsSynced(local *blob.Record) (bool, error) {
 
 // SetSynced records that a local upload has been copied to the S3 bucket.
 func (c Catalog) SetSynced(local *blob.Record) error {
-	return c.putNumbers(tableSynced, local.Hash[:], local.Stored)
+	return errors.Join(c.putNumbers(tableSynced, local.Hash[:], local.Stored), c.insert(tableKey{TableMeta, keySyncedLately}))
+}
+
+// HasSyncedLately reports whether SetSynced has been called since the last ForgetSyncedLately.
+func (c Catalog) HasSyncedLately() bool { return c.has(tableKey{TableMeta, keySyncedLately}) }
+
+// ForgetSyncedLately makes HasSyncedLately false.
+func (c Catalog) ForgetSyncedLately() error {
+	return c.Table(TableMeta).Delete([]byte(keySyncedLately))
 }
 
 // numbers decodes a value that putNumbers wrote. For a missing key it leaves into unchanged.

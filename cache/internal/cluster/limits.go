@@ -1,0 +1,225 @@
+package cluster
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/drupe-cache/drupe/cache/internal/index"
+	"github.com/drupe-cache/drupe/cache/internal/limit"
+)
+
+// A start whose limits differ from the last start's records them in the bucket, as an empty object
+// whose name says all. Once the last limits have been applied, the earlier records are
+// deleted. So the records tell every node, even after a kill, what a start has changed and is not
+// yet done with.
+
+// limits is what a node is set to keep in the bucket.
+type limits struct {
+	limit.Applied
+	// trashTime is how long a blob stays in the trash.
+	trashTime time.Duration
+}
+
+// loosest returns limits that keep all that either l or other keeps.
+func (l limits) loosest(other limits) limits {
+	if limit.IsTighter(l.Bytes, other.Bytes) {
+		l.Bytes = other.Bytes
+	}
+	if limit.IsTighter(l.Age, other.Age) {
+		l.Age = other.Age
+	}
+	l.trashTime = max(l.trashTime, other.trashTime)
+	return l
+}
+
+// limitsRecord is the limits of one start. number orders the records, and needs no clock.
+type limitsRecord struct {
+	number int64
+	limits
+	modified time.Time
+}
+
+// The numbers below that of a bucket's first start.
+const (
+	// stillRunning is the record of a node that takes uploads under looser limits than the last start's.
+	stillRunning = 0
+	// neverLimited is the record for blobs that no limit has been applied to.
+	neverLimited = 1
+)
+
+const (
+	// limitsCheckInterval is how often a node that takes uploads compares its limits with the last
+	// start's, and stillRunningTime how long the record that it may then write is kept.
+	limitsCheckInterval = 5 * time.Minute
+	stillRunningTime    = 3 * limitsCheckInterval
+)
+
+func (r limitsRecord) key() string {
+	return fmt.Sprintf("%s%012d_%d_%d_%d", limitsPrefix, r.number, r.Bytes, r.Age, r.trashTime)
+}
+
+// parseLimitsKey is the reverse of limitsRecord.key. It returns false for any other key.
+func parseLimitsKey(key string) (r limitsRecord, ok bool) {
+	fields := strings.ReplaceAll(strings.TrimPrefix(key, limitsPrefix), "_", " ")
+	_, err := fmt.Sscanf(fields, "%d %d %d %d", &r.number, &r.Bytes, &r.Age, &r.trashTime)
+	return r, err == nil && r.key() == key && !strings.Contains(fields, "-")
+}
+
+// policy is how a node removes blobs, given its own limits and the bucket's records.
+type policy struct {
+	// limits is the looser of the node's own and the last start's. A node that still runs with a
+	// mistaken limit thus leaves alone what a corrected one brings back.
+	limits
+	// before is the loosest of the records. What only limits tighter than these remove goes to the trash.
+	before limits
+	// records is oldest first.
+	records []limitsRecord
+}
+
+func newPolicy(own limits, records []limitsRecord) *policy {
+	p := &policy{limits: own, records: records}
+	if len(records) > 0 {
+		p.limits, p.before = own.loosest(p.last().limits), p.last().limits
+	}
+	for _, r := range records {
+		p.before = p.before.loosest(r.limits)
+	}
+	return p
+}
+
+// last returns the last start's record, or the zero value if there is none.
+func (p *policy) last() limitsRecord {
+	if len(p.records) == 0 {
+		return limitsRecord{}
+	}
+	return p.records[len(p.records)-1]
+}
+
+// isChanging reports whether the node applies the last start's limits, and that start's change is
+// not finished.
+func (p *policy) isChanging() bool { return len(p.records) > 1 && p.Applied == p.last().Applied }
+
+// isLoosened reports whether an unfinished change has made a limit looser.
+func (p *policy) isLoosened() bool {
+	return p.isChanging() && slices.ContainsFunc(p.records, func(r limitsRecord) bool {
+		return r.number != stillRunning && p.AllowsMoreThan(r.Applied)
+	})
+}
+
+// ownLimits returns the limits in the node's options.
+func (n *Node) ownLimits() limits {
+	return limits{limit.Applied{Bytes: n.options.MaxBytes, Age: n.options.MaxAge}, n.options.TrashTime}
+}
+
+// lastPolicy returns the policy by the records that the trim last read. It sends no request.
+func (n *Node) lastPolicy() *policy { return newPolicy(n.ownLimits(), *n.limitsRecords.Load()) }
+
+// readPolicy lists the bucket's records of limits, and returns the policy that follows from them.
+func (n *Node) readPolicy(ctx context.Context) (*policy, error) {
+	entries, err := n.bucket.ListAll(ctx, limitsPrefix)
+	var records []limitsRecord
+	for _, entry := range entries {
+		if r, ok := parseLimitsKey(entry.Key); ok {
+			r.modified = entry.Modified
+			records = append(records, r)
+		}
+	}
+	return newPolicy(n.ownLimits(), records), err
+}
+
+// recordLimits makes the node's limits the bucket's last, once in the life of the process. If the
+// bucket has no record, or a sync from this folder has added to it, it first records that there are
+// blobs which have been under no limit.
+func (n *Node) recordLimits(ctx context.Context) error {
+	if n.change.recorded {
+		return nil
+	}
+	p, err := n.readPolicy(ctx)
+	var synced bool
+	if err = cmp.Or(err, n.View(func(c index.Catalog) error { synced = c.HasSyncedLately(); return nil })); err != nil {
+		return err
+	}
+	own, missing := limitsRecord{number: max(p.last().number, neverLimited) + 1, limits: n.ownLimits()}, []limitsRecord(nil)
+	if (len(p.records) == 0 || synced) && own.Applied != (limit.Applied{}) {
+		missing = append(missing, limitsRecord{number: neverLimited})
+	}
+	if len(p.records) == 0 || p.last().limits != own.limits {
+		missing = append(missing, own)
+	}
+	for _, r := range missing {
+		if err := n.bucket.Write(ctx, r.key(), nil); err != nil {
+			return err
+		}
+	}
+	if len(p.records) > 0 && p.last().AllowsMoreThan(own.Applied) {
+		n.publish(journalChange{Tightened: true})
+	}
+	records := append(p.records, missing...)
+	slices.SortStableFunc(records, func(a, b limitsRecord) int { return cmp.Compare(a.number, b.number) })
+	n.limitsChecked.Store(n.bucket.Now().UnixNano())
+	n.adoptPolicy(newPolicy(own.limits, records))
+	if n.change.recorded = true; !synced {
+		return nil
+	}
+	return n.store.Update(func(tx Tx) error {
+		tx.MarkDirty(tx.Catalog().ForgetSyncedLately())
+		return nil
+	})
+}
+
+// adoptPolicy makes a policy that has just been read the one that the trim goes by. It has the
+// trash looked through if a limit has become looser.
+func (n *Node) adoptPolicy(p *policy) {
+	c, earlier := &n.change, n.lastPolicy()
+	n.limitsRecords.Store(&p.records)
+	if p.Applied != earlier.Applied && p.Applied != n.ownLimits().Applied {
+		n.options.Log.Warn().Msgf("another node has started with a looser %s or %s, so this node removes blobs only by that; give all nodes the same limits",
+			limit.BucketSize, limit.FileAge)
+	}
+	// The other node may have looked through the trash before this one's last blobs went there.
+	if p.isLoosened() || c.justTrashed && p.AllowsMoreThan(earlier.Applied) {
+		c.restoreDue = true
+	}
+	if c.justTrashed = false; p.Applied != p.last().Applied {
+		c.restoreDue, c.pass = false, nil // a node with a tighter limit has started since
+	}
+}
+
+// forgetEarlierLimits ends a change by deleting the records before the last. It keeps that of a
+// node which seems to be running with looser limits still, and any that was written meanwhile.
+func (n *Node) forgetEarlierLimits(ctx context.Context, p *policy) error {
+	var kept []limitsRecord
+	for _, r := range p.records {
+		inUse := r.number == stillRunning && r.AllowsMoreThan(p.Applied) && n.bucket.Now().Sub(r.modified) < stillRunningTime
+		if inUse || r.key() == p.last().key() {
+			kept = append(kept, r)
+		} else if _, err := n.bucket.Delete(ctx, r.key()); err != nil {
+			return err
+		}
+	}
+	n.limitsRecords.Store(&kept)
+	return nil
+}
+
+// recordLooserLimits is called before an upload. If a node has since started with tighter limits
+// than this one's, it records that this one is still running. What the other removes then goes on
+// going to the trash. It asks the bucket only when the journal has told of such a start, and at each
+// limitsCheckInterval.
+func (n *Node) recordLooserLimits(ctx context.Context) error {
+	checked, now := n.limitsChecked.Load(), n.bucket.Now()
+	if now.Sub(time.Unix(0, checked)) < limitsCheckInterval {
+		return nil
+	}
+	p, err := n.readPolicy(ctx)
+	if err == nil && p.AllowsMoreThan(p.last().Applied) {
+		err = n.bucket.Write(ctx, limitsRecord{number: stillRunning, limits: p.limits}.key(), nil)
+	}
+	if err == nil {
+		n.limitsChecked.CompareAndSwap(checked, now.UnixNano())
+	}
+	return err
+}
