@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/drupe-cache/drupe/cache/internal/index"
+	"github.com/drupe-cache/drupe/cache/internal/recordlog"
 	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
@@ -213,5 +214,57 @@ func TestEveryFormatVersionOpensWhole(t *testing.T) {
 		}
 		r.unblock(blocked, true)
 		must(t, r.Release(hashOf(blocked), bob))
+	}
+}
+
+// The folder records-1 has a blob in each state, with the record log and the limits of a start that
+// was too tight. It is written as the folders of TestEveryFormatVersionOpensWhole are.
+func TestEveryRecordLogFormatRebuildsTheIndex(t *testing.T) {
+	written := time.Unix(1_790_000_000, 0)
+	trashed, held, cached, missing, damaged := []byte("trashed\n"), []byte("held\n"), []byte("cached\n"), []byte("missing\n"), []byte("damaged\n")
+	open := func(options Options) *rig {
+		clock := testkit.NewClock()
+		clock.Advance(written.Sub(clock.Now()))
+		options.Now, options.TrashTime = clock.Now, time.Hour
+		r := &rig{t: t, clock: clock, options: options}
+		r.open()
+		t.Cleanup(func() { must(t, r.Close()) })
+		return r
+	}
+
+	if os.Getenv("DRUPE_WRITE_FIXTURE") != "" {
+		r := open(Options{Path: t.TempDir()})
+		for _, data := range [][]byte{trashed, held, missing, damaged} {
+			_, _, err := r.tryPut(data, "text/x-exact", by(alice))
+			must(t, err)
+		}
+		r.put(cached, nil)
+		r.startWith(func(o *Options) { o.MaxFiles = 4 })
+		r.rot(damaged, time.Second)
+		must(t, os.Remove(r.pathOf(missing)))
+		r.mustLack(damaged)
+		r.mustLack(missing)
+		must(t, errors.Join(r.Close(), os.CopyFS(fmt.Sprintf("testdata/records-%d", recordlog.Format), os.DirFS(r.options.Path))))
+	}
+
+	for version := 1; version <= recordlog.Format; version++ {
+		for _, indexLost := range []bool{false, true} {
+			dir := t.TempDir()
+			must(t, os.CopyFS(dir, os.DirFS(fmt.Sprintf("testdata/records-%d", version))))
+			if indexLost {
+				must(t, os.Remove(filepath.Join(dir, ".drupe", indexName)))
+			}
+			r := open(Options{Path: dir, MaxFiles: 4})
+			if stats := r.Stats(); stats.Trash.Files != 1 || stats.Missing.Files != 1 || stats.Damaged.Files != 1 {
+				t.Fatalf("the states are %+v", stats)
+			}
+			r.startWith(func(o *Options) { o.MaxFiles = 5 })
+			r.put(missing, nil)
+			r.put(damaged, nil)
+			r.expect(trashed, held, missing, damaged, cached)
+			equal(t, r.mustHold(trashed).Type, "text/x-exact")
+			equal(t, len(r.listed(Query{Owner: &alice})), 4)
+			equal(t, r.lastTotals.Load().Copies.Files, 1)
+		}
 	}
 }

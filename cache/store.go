@@ -100,6 +100,7 @@ type Store struct {
 	closing    context.Context
 	stop       context.CancelFunc
 	background sync.WaitGroup
+	closeOnce  sync.Once
 }
 
 // Open locks the storage folder for this process, and starts indexing and cleaning it in
@@ -139,7 +140,9 @@ func Open(options Options) (*Store, error) {
 	}
 	s.loadSieve()
 	s.closing, s.stop = context.WithCancel(context.Background())
-	s.root.Trash = trash{s}
+	if s.root.Trash = (trash{s}); !s.settling.mayRestore.Load() {
+		s.report.Restored(Usage{}, s.lastTotals.Load().Trash)
+	}
 	s.requestScan()
 	s.background.Go(s.applyChanges)
 	s.finishInterrupted()
@@ -150,7 +153,7 @@ func Open(options Options) (*Store, error) {
 	if err := s.backend.start(); err != nil {
 		return nil, errors.Join(err, s.Close())
 	}
-	if s.settling.mayRestore.Load() && s.root.Trash.Bytes() > 0 {
+	if waiting := s.lastTotals.Load().Trash; waiting.Files > 0 && s.settling.mayRestore.Load() {
 		_ = s.awaitIndex() // so that a small trash is back before the first request
 	}
 	return s, nil
@@ -213,16 +216,17 @@ func (s *Store) closeFolder() (err error) {
 }
 
 // Close stops the background work, waits for it, and unlocks the folder. Blobs that are
-// open stay readable.
-func (s *Store) Close() error {
-	first := s.closing.Err() == nil
-	s.stop()
-	s.background.Wait()
-	s.backend.wait()
-	if s.tiers.Close(); first {
+// open stay readable, and calls that are waiting or hashing fail. It may be called more than once.
+func (s *Store) Close() (err error) {
+	s.closeOnce.Do(func() {
+		s.stop()
+		s.background.Wait()
+		s.backend.wait()
+		s.tiers.Close()
 		s.saveSieve()
-	}
-	return s.closeFolder()
+		err = s.closeFolder()
+	})
+	return err
 }
 
 // Usage returns what the indexed blobs in the folder take up.

@@ -13,15 +13,15 @@ import (
 	"github.com/drupe-cache/drupe/cache/internal/limit"
 )
 
-// limitsName is the state file with the limits that every upload in the folder is within. It is
-// removed while that is not so, so that a start which is cut short counts as tightening them again.
-const limitsName = "limits"
+// limitsPath is the file with the limits that every upload in the folder is within. It is removed
+// while that is not so. Without it, every limit counts as new, which costs no upload, so it needs no sync.
+const limitsPath = disk.StateDir + "/limits"
 
 // settling is the state of applying a start's limits to the uploads that were there before it. The
 // uploads that a tighter limit removes meanwhile go to the trash.
 type settling struct {
 	active atomic.Bool
-	// before is the limits that the uploads were within, and saved what limitsName has, or nil. Only
+	// before is the limits that the uploads were within, and saved what limitsPath has, or nil. Only
 	// applyChanges uses them.
 	before limit.Applied
 	saved  *limit.Applied
@@ -32,7 +32,7 @@ type settling struct {
 // loadSettling reads the limits of the last start.
 func (s *Store) loadSettling() {
 	state := &s.settling
-	if text, _ := s.root.ReadFile(disk.StateDir + "/" + limitsName); json.Unmarshal(text, &state.saved) != nil {
+	if text, _ := s.root.ReadFile(limitsPath); json.Unmarshal(text, &state.saved) != nil {
 		state.saved = nil
 	}
 	state.before = *cmp.Or(state.saved, &limit.Applied{})
@@ -49,7 +49,7 @@ func (b *batch) unsettle(unlimited bool) {
 	}
 	if state.saved != nil {
 		state.saved = nil
-		_ = b.store.root.Remove(disk.StateDir + "/" + limitsName)
+		_ = b.store.root.Remove(limitsPath)
 		b.files.SyncLater(disk.StateDir)
 	}
 }
@@ -67,9 +67,9 @@ func (b *batch) settle() error {
 	state.active.Store(false)
 	if b.overLimit(Usage{}) { // a Room has just been counted
 		state.active.Store(true)
-	} else if state.saved == nil || *state.saved != s.limits.applied {
+	} else if !state.mayRestore.Load() && (state.saved == nil || *state.saved != s.limits.applied) {
 		text, _ := json.Marshal(s.limits.applied)
-		if err = s.root.WriteState(limitsName, append(text, '\n')); err == nil {
+		if err = s.root.WriteFile(limitsPath, append(text, '\n'), 0o600); err == nil {
 			state.saved = &s.limits.applied
 		}
 	}

@@ -96,6 +96,8 @@ func serve(ctx context.Context, s *config.Settings, log zerolog.Logger, localCac
 		return withFolderAdvice(err, string(s.StoragePath))
 	}
 	defer func() { err = errors.Join(err, store.Close()) }()
+	// Likewise for a request that waits while the store hashes a large file, or evicts.
+	defer context.AfterFunc(ctx, func() { time.AfterFunc(shutdownGrace+time.Second, func() { _ = store.Close() }) })()
 	warnOfInaccessibleShards(string(s.StoragePath), log)
 
 	listener, err := s.BindAddr.Listen(ctx, "BIND_ADDR")

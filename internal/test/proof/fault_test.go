@@ -237,7 +237,7 @@ func keepBusy(t *testing.T, server *launch.Server, blobs [][]byte) (stop func())
 	}
 }
 
-func TestDamagedIndexLosesNoBlobAndAcknowledgesNothingFalsely(t *testing.T) {
+func TestDamagedIndexLosesNoOwnerAndAcknowledgesNothingFalsely(t *testing.T) {
 	scribble := func(offset, length int64) func(*os.File) error {
 		return func(file *os.File) error {
 			_, err := io.CopyN(io.NewOffsetWriter(file, offset), rand.NewChaCha8([32]byte{}), length)
@@ -285,7 +285,7 @@ func TestDamagedIndexLosesNoBlobAndAcknowledgesNothingFalsely(t *testing.T) {
 				server = launch.Start(t, dir)
 				expectOwned(t, server, bob, fresh)
 				awaitAgreement(t, server, filepath.Join(dir, "files"))
-				expectOwned(t, server, "", blobs...)
+				expectOwned(t, server, alice, blobs...)
 			})
 		}
 	}

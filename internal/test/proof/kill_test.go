@@ -43,8 +43,7 @@ type history struct {
 	seed   string
 	size   int
 	claims map[testkit.Key]claimState
-	// mayBeUnowned is set after a fill, or a write that got no answer. Either may leave the blob with
-	// no owner, and then no delete removes it.
+	// mayBeUnowned is set after a fill, which leaves the blob with no owner.
 	mayBeUnowned bool
 	// placedFrom and placedBy are the ticks between which the blob took its place in the eviction
 	// queue.
@@ -106,7 +105,7 @@ func (r *killTest) store(h *history, what string, key testkit.Key, request func(
 	if h.placedBy = r.ticks.Add(1); ok {
 		h.claims[key], h.placedFrom, h.chunks = acknowledged, began, nil
 	} else {
-		h.claims[key], h.mayBeUnowned = unknown, true
+		h.claims[key] = unknown
 	}
 	return ok
 }
@@ -193,14 +192,16 @@ func (r *killTest) check(folder string) {
 	}
 	for hash, h := range r.blobs {
 		served, wanted, possible := serves(t, r.server, h.data()), false, h.mayBeUnowned
+		isOwned := h.mayBeUnowned
 		for key, list := range owned {
 			_, has := list[hash]
 			if claim := h.claims[key]; served && claim != unknown && has != (claim == acknowledged) {
 				t.Fatalf("%s is in the list of %s: %t; its history is %+v", hash, key, has, h)
 			}
+			isOwned = isOwned || has
 			wanted, possible = wanted || h.claims[key] == acknowledged, possible || h.claims[key] != absent
 		}
-		if _, isListed := listed[hash]; served != isListed || served && !possible || !served && wanted && !r.wasEvicted(h, listed) {
+		if _, isListed := listed[hash]; served != isListed || served && !(possible && isOwned) || !served && wanted && !r.wasEvicted(h, listed) {
 			t.Fatalf("%s is served: %t, and listed: %t; its history is %+v", hash, served, isListed, h)
 		}
 		if !served && wanted {
@@ -215,6 +216,9 @@ func (r *killTest) check(folder string) {
 		if h.chunks != nil {
 			r.resume(h)
 		}
+	}
+	if metrics := r.server.Metrics(t); metrics["drupe_missing_files"]+metrics["drupe_damaged_files"]+metrics["drupe_trash_files"] != 0 {
+		t.Fatalf("blobs are missing, damaged or in the trash: %v", metrics)
 	}
 	parts, err := filepath.Glob(filepath.Join(folder, ".drupe/chunks/*.part"))
 	if counted := r.server.Metrics(t)["drupe_unfinished_uploads"]; err != nil || len(parts) != 0 || counted != 0 {
