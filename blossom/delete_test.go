@@ -56,7 +56,7 @@ func TestOwnershipTurnedOff(t *testing.T) {
 }
 
 func TestAdminCanDropOnlyItsOwnClaim(t *testing.T) {
-	onDiskAndInBucket(t, setup{server: Options{Admins: []cache.Owner{admin.Bytes()}}}, func(t *testing.T, r *rig) {
+	onDiskAndInBucket(t, setup{server: Options{Admins: []cache.Owner{admin.Bytes()}}}, func(r *rig) {
 		drop := func(query string) reply {
 			return r.do("DELETE", "/"+hexOf(photo)+query, nil, "Authorization", r.token(admin, "delete", photo))
 		}

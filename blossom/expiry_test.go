@@ -35,10 +35,10 @@ func (g reply) expiresAt(want int64) {
 }
 
 // onDiskAndInBucket runs a test on a server with each backend. Both take mirrors.
-func onDiskAndInBucket(t *testing.T, s setup, test func(*testing.T, *rig)) {
+func onDiskAndInBucket(t *testing.T, s setup, test func(*rig)) {
 	s.server.Mirror = Public
-	t.Run("disk", func(t *testing.T) { test(t, start(t, s)) })
-	t.Run("bucket", func(t *testing.T) { test(t, startNode(t, gateway.Start(t).URL, s)) })
+	t.Run("disk", func(t *testing.T) { test(start(t, s)) })
+	t.Run("bucket", func(t *testing.T) { test(startNode(t, gateway.Start(t).URL, s)) })
 }
 
 // waysToStore returns a function for each route that stores a blob.
@@ -56,7 +56,7 @@ func (r *rig) waysToStore() map[string]func(key testkit.Key, data []byte, header
 }
 
 func TestOnlyATokenForThisServerShortensAClaim(t *testing.T) {
-	onDiskAndInBucket(t, setup{}, func(t *testing.T, r *rig) {
+	onDiskAndInBucket(t, setup{}, func(r *rig) {
 		for way, store := range r.waysToStore() {
 			data := testkit.Bytes(way, 100)
 			r.upload(alice, data).is(201)
@@ -79,7 +79,7 @@ func TestOnlyATokenForThisServerShortensAClaim(t *testing.T) {
 }
 
 func TestReplayedChunkLeavesNoExpiryForTheOwnersChunks(t *testing.T) {
-	onDiskAndInBucket(t, setup{server: Options{TrustedProxies: loopback, Allowed: []cache.Owner{alice.Bytes()}}}, func(t *testing.T, r *rig) {
+	onDiskAndInBucket(t, setup{server: Options{TrustedProxies: loopback, Allowed: []cache.Owner{alice.Bytes()}}}, func(r *rig) {
 		replay := func(data []byte, offset int, part []byte) reply {
 			return r.patch(alice, data, offset, part, append(r.expiringIn(2*time.Second, data), "X-Forwarded-For", "198.51.100.7")...)
 		}

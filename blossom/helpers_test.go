@@ -3,7 +3,6 @@ package blossom
 import (
 	"bufio"
 	"bytes"
-	"cmp"
 	"context"
 	"encoding/json"
 	"fmt"
@@ -80,7 +79,7 @@ type rig struct {
 }
 
 func start(t *testing.T, s setup) *rig {
-	r := &rig{t: t, dir: cmp.Or(s.store.Path, t.TempDir()), clock: testkit.NewClock()}
+	r := &rig{t: t, dir: t.TempDir(), clock: testkit.NewClock()}
 	s.store.Path, s.store.Now, s.server.Now = r.dir, r.clock.Now, r.clock.Now
 	s.store.HotBytes = 1 << 20
 	store, err := cache.Open(s.store)

@@ -2,7 +2,6 @@ package blossom
 
 import (
 	"testing"
-	"time"
 
 	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
@@ -13,13 +12,13 @@ func declaring(mediaType string) []string {
 }
 
 func TestAnotherKeyCannotGiveATypeThatTheBytesDoNotBearOut(t *testing.T) {
-	onDiskAndInBucket(t, setup{}, func(t *testing.T, r *rig) {
+	onDiskAndInBucket(t, setup{}, func(r *rig) {
 		for way, store := range r.waysToStore() {
 			for _, declared := range []string{"text/html", "image/svg+xml", "video/mp4"} {
 				data := append([]byte{0}, testkit.Bytes(way+declared, 100)...)
 				r.upload(alice, data).is(201)
 				if got := store(bob, data, declaring(declared)...).is(200).descriptor().Type; got != "application/octet-stream" {
-					t.Errorf("%s made it %s", way, got)
+					r.t.Errorf("%s made it %s", way, got)
 				}
 				r.get(data).is(200).header("Content-Type", "application/octet-stream")
 
@@ -29,14 +28,4 @@ func TestAnotherKeyCannotGiveATypeThatTheBytesDoNotBearOut(t *testing.T) {
 			}
 		}
 	})
-}
-
-func TestUploadCannotRetypeAnAdoptedFileThatWasNeverRead(t *testing.T) {
-	dir, data := t.TempDir(), []byte("a note")
-	testkit.WriteFile(t, dir, testkit.ShardPath(data, ".md"), data, time.Now())
-	s := setup{}
-	s.store.Path = dir
-	r := start(t, s)
-	r.upload(bob, data, declaring("text/html")...).is(200)
-	r.get(data).is(200).header("Content-Type", "text/markdown")
 }

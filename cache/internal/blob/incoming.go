@@ -33,7 +33,7 @@ func (in *Incoming) MayChangeType(held *Record) bool {
 // file. An adopted file that has no type yet counts as having the one that its name and
 // bytes give.
 func (in *Incoming) TypeAfter(held Record) string {
-	if held.MediaType == "" {
+	if !held.WasVerified() {
 		held.MediaType = media.TypeOfFile(held.Files[0].Suffix.Extension(), in.Head)
 	}
 	if in.MayChangeType(&held) {

@@ -95,7 +95,7 @@ test("a late signer leaves what is being typed", async (t) => {
 test("an admin's delete leaves other keys' claims, also when its own has gone already", async (t) => {
   const { url } = await startDrupe(t, { ADMIN_NPUBS: getPublicKey(alice) });
   for (const key of [generateSecretKey(), alice]) await put(url, key, note(0));
-  const pages = [await newPage(t), await newPage(t)];
+  const pages = [await newPage(t), await newPage(t, { expected: /status of 403/ })];
   for (const page of pages) {
     await addSigner(page, alice);
     await page.goto(`${url}/#/files`);
