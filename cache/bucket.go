@@ -77,16 +77,11 @@ func (w *Writer) CommitCopy(o *Object) error {
 	return w.commitLocalCopy(blob.Incoming{Hash: o.Hash, Path: w.path, Size: w.size, Head: w.head, MediaType: o.Describe(w.head).Type})
 }
 
-// BucketTrash returns what the uploads in a bucket's trash take up, and when the first of them went
-// there. If empty is set, it deletes them, and after an error returns those that it has deleted. It
-// needs no Store, and nodes may be running. It lists all the bucket's claims.
-func BucketTrash(ctx context.Context, bucket *s3.Bucket, empty bool) (held Usage, oldest time.Time, err error) {
-	err = cluster.VisitTrash(ctx, bucket, empty, func(r *blob.Record) {
-		if held = blob.AddUsage(held, Usage{Bytes: r.Files[0].Size, Files: 1}); oldest.IsZero() || r.Since < oldest.UnixNano() {
-			oldest = time.Unix(0, r.Since)
-		}
+// BucketTrash is Trash for a bucket, on which nodes may be running. It lists all the bucket's claims.
+func BucketTrash(ctx context.Context, bucket *s3.Bucket, empty bool, visit func(TrashedBlob)) error {
+	return cluster.VisitTrash(ctx, bucket, empty, func(r *blob.Record) {
+		visit(TrashedBlob{Hash: r.Hash, Size: r.Files[0].Size, Type: r.MediaType, Since: time.Unix(0, r.Since)})
 	})
-	return held, oldest, err
 }
 
 // BucketStats is what a store knows of its bucket.

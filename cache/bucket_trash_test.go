@@ -364,10 +364,9 @@ func TestBucketTrashIsShownAndEmptiedBesideARunningNode(t *testing.T) {
 	must(t, err)
 	for _, empty := range []bool{false, true} {
 		n.follow().hasInTrash(2)
-		held, oldest, err := BucketTrash(t.Context(), c.direct, empty)
-		must(t, err)
-		equal(t, held, Usage{Bytes: 200, Files: 2})
-		equal(t, oldest.Sub(c.clock.Now()).Abs() < time.Second, true)
+		found := map[Hash]int64{}
+		must(t, BucketTrash(t.Context(), c.direct, empty, func(b TrashedBlob) { found[b.Hash] = b.Size }))
+		equal(t, fmt.Sprint(found), fmt.Sprint(map[Hash]int64{hashOf(blobs[1]): 100, hashOf(blobs[2]): 100}))
 	}
 	n.follow().hasInTrash(0).restartWith(0, 0).lists(Query{}, blobs[3])
 	c.hasObjects(keyOf(blobs[0], ".bin"), keyOf(blobs[3], ".bin"))

@@ -32,6 +32,15 @@ func describeBucket(b *cache.BucketStats) *bucketStats {
 	return page
 }
 
+// storeStats returns a store's Stats, with its bucket's trash added to the folder's.
+func storeStats(store *cache.Store) cache.Stats {
+	stats := store.Stats()
+	if b := store.BucketStats(); b != nil {
+		stats.Trash = cache.Usage{Bytes: stats.Trash.Bytes + b.Trash.Bytes, Files: stats.Trash.Files + b.Trash.Files}
+	}
+	return stats
+}
+
 func (c collector) collectBucket(sink metricsSink) {
 	b := describeBucket(c.Store.BucketStats())
 	if b == nil {

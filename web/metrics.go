@@ -80,7 +80,7 @@ func (c collector) collectStorage(sink metricsSink) {
 	}
 	sink.gauge("max_stored_bytes", "MAX_TOTAL_SIZE, or 0 for no limit.", c.Limits.Bytes)
 	sink.gauge("max_stored_files", "MAX_TOTAL_FILES, or 0 for no limit.", c.Limits.Files)
-	stats := c.Store.Stats()
+	stats := storeStats(c.Store)
 	if stats.DiskFree >= 0 {
 		sink.gauge("disk_free_bytes", "Room on the storage folder's disk.", stats.DiskFree)
 	}

@@ -121,7 +121,7 @@ func (o Options) stats(c *fiber.Ctx) error {
 	if err != nil {
 		return err
 	}
-	stats, bucket := o.Store.Stats(), o.Store.BucketStats()
+	stats, bucket := storeStats(o.Store), o.Store.BucketStats()
 	if bucket == nil {
 		usage = cache.Usage{Bytes: usage.Bytes + stats.Rooms.Bytes, Files: usage.Files + stats.Rooms.Files}
 	}

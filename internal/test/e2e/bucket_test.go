@@ -88,3 +88,34 @@ func TestLocalCacheLeavesAServersBucketAlone(t *testing.T) {
 	launch.StartCommand(t, command).Get(photo).Is(t, 404)
 	same(t, strings.Join(bucket.Keys(""), " "), "")
 }
+
+func TestOperatorUndoesATypoInTheBucketsLimit(t *testing.T) {
+	t.Parallel()
+	bucket := gateway.Start(t)
+	u, start := newUser(t, bucket.Settings()...), func(settings ...string) *launch.Server {
+		return launch.Start(t, t.TempDir(), append(bucket.Settings(), settings...)...)
+	}
+	awaitTrash := func(uploads string) {
+		testkit.Eventually(t, "the trash has "+uploads, func() bool { return strings.Contains(u.run(done, "trash").stdout, uploads) })
+	}
+	mustMention(t, newUser(t, bucket.Settings()[1:]...).run(2, "trash").stderr, "S3_ENDPOINT")
+	first := start()
+	first.Put(alice, photo).Is(t, 201)
+	first.Put(alice, video).Is(t, 201)
+	first.Kill()
+
+	typo := start("S3_MAX_TOTAL_SIZE=2B")
+	awaitTrash("2 uploads")
+	testkit.Eventually(t, "the node counts them", func() bool { return typo.Metrics(t)["drupe_trash_files"] == 2 })
+	typo.Get(photo).Is(t, 404)
+	typo.Delete(alice, video).Is(t, 204)
+	fixed := start("S3_MAX_TOTAL_SIZE=2GB")
+	awaitTrash("is empty")
+	same(t, string(fixed.Get(photo).Is(t, 200).Body), string(photo))
+	fixed.Get(video).Is(t, 404)
+
+	start("S3_MAX_TOTAL_SIZE=2B")
+	awaitTrash(testkit.Hex(photo))
+	mustMention(t, u.run(done, "trash", "--empty").stdout, "deleted 1 upload")
+	same(t, len(bucket.Blobs()), 0)
+}
