@@ -1,6 +1,7 @@
 package cache
 
 import (
+	"errors"
 	"fmt"
 	"net/http"
 	"os"
@@ -323,6 +324,8 @@ func TestLostIndexIsRebuiltFromTheBucket(t *testing.T) {
 	n, data := c.join(Options{}), blobData("a", 100)
 	n.put(data, by(alice))
 	n.restart(func() { must(t, os.Remove(n.indexPath())) })
+	n.settle().lists(Query{Owner: &alice}, data)
+	n.restart(func() { must(t, errors.Join(os.Remove(n.indexPath()), os.RemoveAll(n.StatePath("records")))) })
 	must(t, n.settle().lists(Query{Owner: &alice}, data).Release(hashOf(data), alice))
 	n.mustNotServe(data)
 }

@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"errors"
 	"slices"
+	"time"
 
 	"github.com/drupe-cache/drupe/cache/internal/blob"
 	"github.com/drupe-cache/drupe/cache/internal/index"
@@ -99,12 +100,10 @@ func (b *batch) demoteUpload(h Hash, left *Usage) error {
 		return err
 	}
 	synced, err := b.Catalog().IsSynced(local)
-	// An index rebuilt without the record log adopts every cached copy as an anonymous upload, so those become copies again.
-	anonymous := !slices.ContainsFunc(local.Claims, func(c blob.StoredClaim) bool { return c.Owner != Owner{} })
 	switch {
 	case err != nil:
 		return err
-	case cataloged != nil && (synced || anonymous):
+	case cataloged != nil && (synced || isAdoptedCopy(local, cataloged)):
 		copied := *local
 		copied.Claims = nil
 		b.save(local, &copied)
@@ -114,6 +113,16 @@ func (b *batch) demoteUpload(h Hash, left *Usage) error {
 		*left = blob.AddUsage(*left, Usage{Bytes: local.Files[0].Size, Files: 1})
 	}
 	return nil
+}
+
+// isAdoptedCopy reports whether an upload in the folder is really a copy of a blob in the bucket, as
+// after the loss of both the index and the record log. It then has no known owner, and is no older than
+// the bucket's claims. An older one was here first, and must not go when those claims do.
+func isAdoptedCopy(local, cataloged *blob.Record) bool {
+	const clockSkew = 5 * time.Second
+	return len(local.Owners()) == 0 && slices.ContainsFunc(cataloged.Claims, func(c blob.StoredClaim) bool {
+		return c.Owner == Owner{} || c.Made <= local.Stored+int64(clockSkew)
+	})
 }
 
 // commitLocalCopy stores the writer's verified bytes as a cached copy of a blob in the

@@ -82,6 +82,16 @@ func TestUploadsThatWereNeverSyncedAreKeptAndServed(t *testing.T) {
 	n.mustNotServe(removed)
 }
 
+func TestStrangersUploadAndDeleteLeaveAnAdoptedFileThatWasNeverSynced(t *testing.T) {
+	c, dir, data := newCluster(t), t.TempDir(), blobData("adopted", 100)
+	testkit.WriteFile(t, dir, testkit.ShardPath(data, ""), data, c.clock.Now().Add(-time.Minute))
+	n := c.join(Options{Path: dir})
+	n.put(data, by(bob))
+	n.restart()
+	must(t, n.settle().Release(hashOf(data), bob))
+	n.mustHold(data)
+}
+
 func TestSmallerCacheEvictsNoUploadThatWasNeverSynced(t *testing.T) {
 	c := newCluster(t)
 	local, first, second := newRig(t, Options{}), blobData("a", 100), blobData("b", 100)
