@@ -62,7 +62,9 @@ func (s *Server) serveMiss(ctx *fasthttp.RequestCtx, name blobName, notFound err
 		return nil
 	}
 	if errors.Is(err, upstream.ErrNotFound) {
-		err = fmt.Errorf("%w, and %w", cache.ErrNotFound, err)
+		err = fmt.Errorf("%w, and %w", notFound, err)
+	} else if errors.Is(err, cache.ErrNotFound) && errors.Unwrap(notFound) != nil {
+		err = notFound // it says why, as for a damaged file
 	}
 	if ignored && errors.Is(err, cache.ErrNotFound) {
 		err = fmt.Errorf("%w; this server does not follow hints", err)

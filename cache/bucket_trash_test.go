@@ -240,7 +240,7 @@ func TestTightenedBucketLimitWithNoTrashStillWarns(t *testing.T) {
 	blobs := c.join(Options{}).fill(3)
 	_, log := c.joinLogged(Options{MaxBucketBytes: 100})
 	log.has(t, 1, "has removed 2 uploads")
-	log.has(t, 1, "deleted for good")
+	log.has(t, 1, "for good, since TRASH_HOURS is 0")
 	c.hasObjects(keyOf(blobs[2], ".bin"))
 }
 

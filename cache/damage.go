@@ -11,7 +11,7 @@ import (
 )
 
 // errDamaged is the error for a read of a damaged blob.
-var errDamaged = fmt.Errorf("%w: its file is damaged, and uploading it again mends it", ErrNotFound)
+var errDamaged = fmt.Errorf("%w: its file here is damaged", ErrNotFound)
 
 // damageCounts counts what hashing stored files has found since the start.
 type damageCounts struct {

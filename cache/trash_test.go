@@ -49,7 +49,7 @@ func TestTightenedLimitIsToldAndCanBeUndone(t *testing.T) {
 
 			r.startWith(tighten)
 			r.expect(b[3:]...)
-			if want := setting + " is new or tighter than before, and has removed 3 uploads (30 bytes); they stay in the trash for TRASH_HOURS (72); to undo this, raise " + setting; strings.Count(log.String(), want) != 1 {
+			if want := setting + " is new or tighter than before, and has removed 3 uploads (30 bytes), which the trash keeps for TRASH_HOURS (72); to undo this, raise " + setting; strings.Count(log.String(), want) != 1 {
 				t.Errorf("the log is %s", log)
 			}
 			r.startWith(func(*Options) { must(t, os.Remove(r.indexPath())) })

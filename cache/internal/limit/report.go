@@ -92,12 +92,12 @@ func (r *Report) Warn(trashTime time.Duration) {
 	defer r.mu.Unlock()
 	for _, setting := range slices.Sorted(maps.Keys(r.tightened)) {
 		removed := r.tightened[setting]
-		fate := "they are deleted for good, since TRASH_HOURS is 0"
+		fate := " for good, since TRASH_HOURS is 0"
 		if trashTime > 0 {
-			fate = fmt.Sprintf("they stay in the trash for TRASH_HOURS (%.6g); to undo this, raise %s and restart", trashTime.Hours(), setting)
+			fate = fmt.Sprintf(", which the trash keeps for TRASH_HOURS (%.6g); to undo this, raise %s and restart", trashTime.Hours(), setting)
 		}
 		WithUsage(r.Log.Warn(), removed).Str("setting", string(setting)).
-			Msgf("%s is new or tighter than before, and has removed %s; %s", setting, Uploads(removed), fate)
+			Msgf("%s is new or tighter than before, and has removed %s%s", setting, Uploads(removed), fate)
 	}
 	r.tightened = nil
 }
@@ -108,13 +108,16 @@ func (r *Report) WarnOfFolder(missing blob.Usage) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if r.adopted.Files > 0 {
-		WithUsage(r.Log.Warn(), r.adopted).Msgf("adopted %s with no known owner; they are served, but are in no key's list, and only an admin can delete them", Uploads(r.adopted))
+		WithUsage(r.Log.Warn(), r.adopted).Msgf("adopted %s with no known owner; such blobs are served, but are in no key's list, and only an admin can delete them", Uploads(r.adopted))
 	}
 	if r.gaveWay.Files > 0 {
 		WithUsage(r.Log.Warn(), r.gaveWay).Msgf("the disk is low, so the trash has given up %s for good", Uploads(r.gaveWay))
 	}
 	if missing.Files > r.missing {
-		WithUsage(r.Log.Warn(), missing).Msgf("the files of %s are missing; is a folder not mounted? Their owners are kept for when they come back, and drupe verify names them", Uploads(missing))
+		WithUsage(r.Log.Warn(), missing).Msgf("the files of %s are missing; is a folder not mounted? The owners are kept for when the files come back, and drupe verify names them", Uploads(missing))
+	}
+	if missing.Files == 0 && r.missing > 0 {
+		r.Log.Info().Msg("no upload's file is missing any longer")
 	}
 	r.adopted, r.gaveWay, r.missing = blob.Usage{}, blob.Usage{}, missing.Files
 }

@@ -84,6 +84,19 @@ func TestTrashGivesWayToALowDisk(t *testing.T) {
 	})
 }
 
+func TestModifiedFileIsNotServedAndAMirrorHealsIt(t *testing.T) {
+	dir, data := t.TempDir(), testkit.Bytes("modified", 1000)
+	source := origin.Start(t, origin.Serve(data))
+	server := launch.Start(t, dir, "UPSTREAM_ALLOW_NETS=127.0.0.1")
+	server.Put(alice, data).Is(t, 201)
+	must(t, os.WriteFile(filepath.Join(dir, "files", testkit.ShardPath(data, ".bin")), testkit.Bytes("other", 1000), 0o644))
+	if got := server.Get(data).Is(t, 404); !strings.Contains(string(got.Body), "damaged") {
+		t.Errorf("got %v", got)
+	}
+	server.Mirror(bob, data, source.URL).Is(t, 200)
+	expectOwned(t, server, alice, data)
+}
+
 func TestReadersCannotPushOutAListedKeysUploads(t *testing.T) {
 	fetched := testkit.Bytes("fetched", 1<<20)
 	source := origin.Start(t, origin.Serve(fetched))
