@@ -18,9 +18,9 @@ import (
 
 // backupCommand is "drupe backup", which makes or updates a copy of the storage folder.
 type backupCommand struct {
-	Dir         string                `arg:"" name:"DIR" help:"A new or empty folder, or an earlier backup of this store."`
-	StoragePath config.FilePath       `type:"setting" placeholder:"DIR" preset:"./files" help:"The folder of blobs."`
-	Bucket      config.BucketSettings `embed:"" hidden:""`
+	Dir         string            `arg:"" name:"DIR" help:"A new or empty folder, or an earlier backup of this store."`
+	StoragePath config.FilePath   `type:"setting" placeholder:"DIR" preset:"./files" help:"The folder of blobs."`
+	S3Bucket    config.BucketName `name:"s3-bucket" alias:"ALMOND_S3_BUCKET" type:"setting" placeholder:"NAME" help:"The server's setting. If it is set, a warning says that the bucket is not copied."`
 }
 
 func (*backupCommand) Help() string {
@@ -37,8 +37,8 @@ func (c *backupCommand) Run(command *kong.Context, p console.Process, flags conf
 	if c.Dir == "" {
 		return console.UsageError{Err: errors.New("DIR is empty; name the folder for the backup")}
 	}
-	if c.Bucket.S3Bucket != "" {
-		p.PrintMessage(fmt.Sprintf("only the storage folder is copied, and not the bucket %s, which has the uploads; back that up too", c.Bucket.S3Bucket))
+	if c.S3Bucket != "" {
+		p.PrintMessage(fmt.Sprintf("only the storage folder is copied, and not the bucket %s, which has the uploads; back that up too", c.S3Bucket))
 	}
 	ctx, stopSignals := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stopSignals()

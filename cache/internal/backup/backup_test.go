@@ -351,3 +351,23 @@ func TestAFolderOfTheReleasedVersionKeepsItsOwners(t *testing.T) {
 		t.Errorf("Bob has %d blobs: %v", len(page), err)
 	}
 }
+
+func TestManyFilesOfOneShardAndAFileWithNoRecord(t *testing.T) {
+	t.Parallel()
+	s, backup := openWith(t, 0), t.TempDir()
+	for n, count := 0, 0; count < 12; n++ {
+		if hash(n)[0] == 0 {
+			count++
+			must(t, s.put(n, &cache.Claim{Owner: alice}))
+		}
+	}
+	must(t, s.Close())
+	testkit.WriteFile(t, s.dir, testkit.ShardPath(data(-1), ".bin"), data(-1), time.Now().Add(-time.Hour))
+	expectBackup(t, s.dir, backup, "13/0/0")
+	expectBackup(t, s.dir, backup, "0/13/0")
+	s, restored := open(t, cache.Options{Path: s.dir}), open(t, cache.Options{Path: backup})
+	testkit.Eventually(t, "both have adopted the file", func() bool {
+		usage, _ := restored.Usage()
+		return usage.Files == 13 && restored.describe() == s.describe()
+	})
+}

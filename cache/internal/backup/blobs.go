@@ -45,24 +45,34 @@ func (r *run) copyShard(ctx context.Context, s *inspect.Shard) (err error) {
 	if c.names, err = disk.ReadShard(r.target.Root, s.Number); err != nil {
 		return err
 	}
-	hashes := slices.AppendSeq(slices.AppendSeq(slices.AppendSeq(slices.Collect(maps.Keys(s.Records)), maps.Keys(s.Names)), maps.Keys(c.records)), maps.Keys(c.names))
+	hashes := slices.Concat(slices.Collect(maps.Keys(s.Records)), slices.Collect(maps.Keys(s.Names)),
+		slices.Collect(maps.Keys(c.records)), slices.Collect(maps.Keys(c.names)))
 	// What has left the store goes first, to make room.
 	slices.SortFunc(hashes, func(a, b blob.Hash) int {
 		return cmp.Or(len(s.Names[a])-len(s.Names[b]), slices.Compare(a[:], b[:]))
 	})
+	copied := r.Copied
 	for _, h := range slices.Compact(hashes) {
 		if err == nil && s.Covers(h) {
 			err = cmp.Or(ctx.Err(), c.update(ctx, h))
 		}
 	}
-	return errors.Join(err, r.target.commit(c.writeRecords))
+	if failure := r.target.commit(c.writeRecords); failure != nil {
+		r.Copied = copied
+		return errors.Join(err, failure)
+	}
+	return err
 }
 
 // writeRecords durably replaces the backup's records of the shard.
 func (c *shardCopy) writeRecords() error {
+	name := fmt.Sprintf("%s/%02x", recordlog.Dir, c.shard.Number)
+	before, _ := c.target.Lstat(name)
 	err := c.target.log.Rewrite(c.shard.Number, func(byte) ([]*blob.Record, error) { return c.records.Sorted(), nil })
-	c.target.giveAway(fmt.Sprintf("%s/%02x", recordlog.Dir, c.shard.Number))
-	c.target.changed[recordlog.Dir] = true
+	if after, _ := c.target.Lstat(name); after != nil && !os.SameFile(before, after) {
+		c.target.giveAway(name)
+		c.target.changed[recordlog.Dir] = true
+	}
 	return err
 }
 
@@ -75,11 +85,7 @@ func (c *shardCopy) update(ctx context.Context, h blob.Hash) error {
 	case record == nil, record.State == blob.Deleted:
 		return c.drop(h, record)
 	}
-	file, stat, err := c.openBlob(record)
-	if err == nil {
-		err = c.copyFile(ctx, record, file, stat)
-		_ = file.Close()
-	}
+	err := c.copyFile(ctx, record)
 	failure, inSource := errors.AsType[sourceError](err)
 	switch {
 	case !inSource:
@@ -106,11 +112,7 @@ func (c *shardCopy) copyUnrecorded(ctx context.Context, h blob.Hash) error {
 	if recorded {
 		record = c.records[h].WithState(blob.Held, 0)
 	}
-	file, stat, err := c.openBlob(record)
-	if err == nil {
-		err = c.copyFile(ctx, record, file, stat)
-		_ = file.Close()
-	}
+	err := c.copyFile(ctx, record)
 	if !recorded {
 		delete(c.records, h)
 	}
@@ -139,7 +141,12 @@ func (c *shardCopy) openBlob(record *blob.Record) (*os.File, fs.FileInfo, error)
 
 // copyFile gives the backup a good file of a blob, with the name in its record and the mtime of the
 // source's file. It reads the source only if the backup has no good file, or the source's is in doubt.
-func (c *shardCopy) copyFile(ctx context.Context, record *blob.Record, file *os.File, stat fs.FileInfo) (err error) {
+func (c *shardCopy) copyFile(ctx context.Context, record *blob.Record) error {
+	file, stat, err := c.openBlob(record)
+	if err != nil {
+		return err
+	}
+	defer file.Close()
 	size := blob.Usage{Bytes: stat.Size(), Files: 1}
 	var read int64
 	progress := func(n int64) {

@@ -29,7 +29,7 @@ const (
 
 // isOwn reports whether the backup writes a path by other means, and not as a copy of the source's.
 func isOwn(name string) bool {
-	return slices.Contains([]string{tempDir, MarkPath, inspect.LockPath, inspect.IndexPath, recordlog.Dir, blob.TrashDir}, name)
+	return slices.Contains([]string{disk.TempDir, MarkPath, inspect.LockPath, inspect.IndexPath, recordlog.Dir, blob.TrashDir}, name)
 }
 
 // isLeftOut reports whether a path has no place in a backup. A bbolt file would be torn, and the

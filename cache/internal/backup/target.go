@@ -24,12 +24,8 @@ import (
 	"github.com/drupe-cache/drupe/internal/fsync"
 )
 
-const (
-	// tempDir has the copies that are not yet durable. A server's start empties it too.
-	tempDir = disk.StateDir + "/tmp"
-	// syncSinglyUpTo is the most files that are synced one by one. For more, the whole file system is.
-	syncSinglyUpTo = 8
-)
+// syncSinglyUpTo is the most files that are synced one by one. For more, the whole file system is.
+const syncSinglyUpTo = 8
 
 var errMismatch = errors.New("it does not hash to its name")
 
@@ -103,7 +99,7 @@ func (t *target) takeLock() error {
 // complete from the start, since each record is written before its file gets its name.
 func (t *target) prepare(now mark) error {
 	text, err := json.Marshal(now)
-	if err = errors.Join(err, t.RemoveAll(tempDir), t.makeDir(tempDir, 0o755)); err != nil {
+	if err = errors.Join(err, t.RemoveAll(disk.TempDir), t.makeDir(disk.TempDir, 0o755)); err != nil {
 		return err
 	}
 	temp, err := t.write(context.Background(), bytes.NewReader(append(text, '\n')), 0o600, time.Now(), nil, nil)
@@ -147,10 +143,10 @@ func (t *target) close() error {
 	if t.log != nil {
 		t.log.Close()
 	}
-	return errors.Join(t.RemoveAll(tempDir), t.lock.Close(), t.Close())
+	return errors.Join(t.RemoveAll(disk.TempDir), t.lock.Close(), t.Close())
 }
 
-func newTempPath() string { return tempDir + "/" + rand.Text() }
+func newTempPath() string { return disk.TempDir + "/" + rand.Text() }
 
 // makeDir creates a folder and those above it, unless they exist.
 func (t *target) makeDir(dir string, mode fs.FileMode) error {

@@ -15,7 +15,7 @@ import (
 // second variable for a setting, which is Almond's name for it.
 type BucketSettings struct {
 	S3Endpoint        endpoint   `name:"s3-endpoint" alias:"ALMOND_S3_ENDPOINT" type:"setting" group:"S3" placeholder:"URL" help:"The S3-compatible store that keeps the uploads. Set this and the next three, or none."`
-	S3Bucket          bucketName `name:"s3-bucket" alias:"ALMOND_S3_BUCKET" type:"setting" group:"S3" placeholder:"NAME" help:"The bucket, which must exist."`
+	S3Bucket          BucketName `name:"s3-bucket" alias:"ALMOND_S3_BUCKET" type:"setting" group:"S3" placeholder:"NAME" help:"The bucket, which must exist."`
 	S3AccessKeyID     credential `name:"s3-access-key-id" alias:"ALMOND_S3_ACCESS_KEY_ID" type:"setting" group:"S3" placeholder:"ID" help:"A key that may list, read, write and delete in it."`
 	S3SecretAccessKey credential `name:"s3-secret-access-key" alias:"ALMOND_S3_SECRET_ACCESS_KEY" type:"setting" group:"S3" placeholder:"SECRET" help:"That key's secret. Other users of the machine can see a flag, so prefer the variable."`
 	S3Region          region     `name:"s3-region" alias:"ALMOND_S3_REGION" type:"setting" group:"S3" placeholder:"NAME" help:"The region to sign for. Unset, the store is asked."`
@@ -39,11 +39,11 @@ func (e *endpoint) Set(text string) error {
 	return nil
 }
 
-// bucketName is a valid name of an S3 bucket.
-type bucketName string
+// BucketName is a valid name of an S3 bucket.
+type BucketName string
 
-func (b *bucketName) Set(text string) error {
-	if *b = bucketName(text); s3utils.CheckValidBucketName(text) != nil || strings.Contains(text, ":") {
+func (b *BucketName) Set(text string) error {
+	if *b = BucketName(text); s3utils.CheckValidBucketName(text) != nil || strings.Contains(text, ":") {
 		return errors.New("takes a bucket's name alone: 3 to 63 letters, digits, dots or dashes")
 	}
 	return nil
