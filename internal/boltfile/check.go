@@ -1,9 +1,13 @@
 package boltfile
 
 import (
+	"errors"
 	"fmt"
+	"io"
 	"os"
 	"slices"
+
+	bolt "go.etcd.io/bbolt"
 )
 
 const (
@@ -12,6 +16,8 @@ const (
 	// maxDepth is more levels than any file has, counting those of the buckets above.
 	maxDepth = 64
 )
+
+var errCutShort = fmt.Errorf("%w: the file is cut short", ErrDamaged)
 
 // checkPages returns ErrDamaged if a file's pages do not form trees, or its freelist names a page
 // that is in use. bbolt would follow a loop until the process died, and write over such a page.
@@ -23,7 +29,7 @@ func checkPages(file *os.File, wholeUpTo uint64) error {
 		return err
 	}
 	if r.cutShort {
-		return fmt.Errorf("%w: the file is cut short", ErrDamaged)
+		return errCutShort
 	}
 	if r.freelist != noFreelist {
 		if err := r.takeFreelist(); err != nil {
@@ -34,10 +40,34 @@ func checkPages(file *os.File, wholeUpTo uint64) error {
 	return t.page(r.root, 1, true)
 }
 
+// CheckTrees reads every page of a bucket and of the buckets within it, except for one of this
+// name, and returns ErrDamaged if bbolt could not walk them safely. It finds what Open leaves out
+// in a large file, and what has gone bad since. The transaction must be read-only.
+func CheckTrees(b *bolt.Bucket, except string) error {
+	tx := b.Tx()
+	if b.Root() == 0 {
+		return nil // it lies within its parent's page
+	}
+	file, err := os.Open(tx.DB().Path())
+	if err != nil {
+		return nil // the database may be in good order, though its name is gone
+	}
+	defer file.Close()
+	m := meta{pageSize: uint64(tx.DB().Info().PageSize), root: uint64(b.Root())}
+	m.end = uint64(tx.Size()) / m.pageSize
+	t := treeCheck{reader: &reader{file: file, meta: m, taken: make([]bool, m.end)}, except: except}
+	if err = t.page(m.root, 1, true); errors.Is(err, io.EOF) {
+		return errCutShort
+	}
+	return err
+}
+
 // treeCheck checks the tree of one bucket.
 type treeCheck struct {
 	*reader
 	large bool
+	// except names a bucket in this tree that is not checked.
+	except string
 	// leafDepth is the depth of the first leaf, which all the others share, or 0 until it is known.
 	leafDepth int
 	// holdsBuckets is set once a leaf has shown a bucket.
@@ -78,7 +108,7 @@ func (t *treeCheck) leaf(id uint64, p page, depth int) (err error) {
 	if p.kind() != leafPage || depth > maxDepth || !whole {
 		return damagedPage(id, "has a bad element")
 	}
-	for _, e := range slices.DeleteFunc(elements, func(e element) bool { return !e.isBucket }) {
+	for _, e := range slices.DeleteFunc(elements, func(e element) bool { return !e.isBucket || string(e.key) == t.except }) {
 		t.holdsBuckets = true
 		inner := treeCheck{reader: t.reader, large: t.large}
 		if root, inline := e.bucket(); inline != nil {

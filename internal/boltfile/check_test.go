@@ -47,7 +47,9 @@ func TestWhateverBboltWritesIsWhole(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 1))
 	for round := range 40 {
 		churn(t, f, random, 400, []float64{0.2, 1}[round/20])
-		testkit.Must(t, errors.Join(checkPages(f.file, 0), checkPages(f.file, readWholeUpTo)))
+		testkit.Must(t, errors.Join(checkPages(f.file, 0), checkPages(f.file, readWholeUpTo), f.View(func(tx *bolt.Tx) error {
+			return CheckTrees(tx.Cursor().Bucket(), "")
+		})))
 		var got, want []string
 		whole := Salvage{"flat", func(_, _ []byte) bool { return true }, "outer"}.Read(path, func(key, _ []byte) { got = append(got, string(key)) })
 		testkit.Must(t, f.View(func(tx *bolt.Tx) error {

@@ -99,7 +99,7 @@ type element struct {
 
 // elements returns those elements of a branch or leaf that lie within it, and whether that is all.
 func (p page) elements(kind uint16) (found []element, whole bool) {
-	whole = true
+	found, whole = make([]element, 0, min(p.count(), len(p)/elementSize)), true
 	for i := range p.count() {
 		start := headerSize + i*elementSize
 		if start+elementSize > len(p) {

@@ -6,11 +6,15 @@ import (
 	"slices"
 
 	"github.com/drupe-cache/drupe/cache/internal/blob"
+	"github.com/drupe-cache/drupe/internal/boltfile"
 )
 
 // Audit reads all the tables but the catalog, and returns ErrDamaged if a value does not
 // decode or they disagree with each other.
 func (t Tables) Audit() error {
+	if err := boltfile.CheckTrees(t.root.Cursor().Bucket(), tableCatalog); err != nil {
+		return err
+	}
 	totals, err := t.Totals()
 	if err != nil {
 		return err

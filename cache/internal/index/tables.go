@@ -51,6 +51,7 @@ type Tables struct {
 		Bucket(name []byte) *bolt.Bucket
 		CreateBucket(name []byte) (*bolt.Bucket, error)
 		DeleteBucket(name []byte) error
+		Cursor() *bolt.Cursor
 	}
 	listed *listedOwners
 }
