@@ -17,6 +17,7 @@ import (
 	"time"
 
 	"github.com/drupe-cache/drupe/cache"
+	"github.com/drupe-cache/drupe/cache/internal/index"
 	"github.com/drupe-cache/drupe/cache/internal/recordlog"
 	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
@@ -370,4 +371,16 @@ func TestManyFilesOfOneShardAndAFileWithNoRecord(t *testing.T) {
 		usage, _ := restored.Usage()
 		return usage.Files == 13 && restored.describe() == s.describe()
 	})
+}
+
+func TestAHalfRebuiltIndexCostsNoOwner(t *testing.T) {
+	t.Parallel()
+	s := openWith(t, 3)
+	want := s.describe()
+	must(t, errors.Join(s.Close(), os.Remove(s.StatePath("index.db"))))
+	x, err := index.Open(s.StatePath("index.db"), nil)
+	must(t, err)
+	err = x.Write(func(t index.Tables) (bool, error) { return true, t.PutTotals(index.Totals{Sequence: 1000}) })
+	must(t, errors.Join(err, x.Close()))
+	expectSame(t, restore(t, s.dir, cache.Options{}), want)
 }

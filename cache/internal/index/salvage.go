@@ -20,11 +20,18 @@ func Salvage(path string, visit func(*blob.Record)) (whole bool) {
 // SalvageSequence returns Totals.Sequence from an index file that may be damaged, or false if it
 // cannot be read. It is 0 for formats 1 and 2.
 func SalvageSequence(path string) (sequence int64, ok bool) {
+	totals, ok := SalvageTotals(path)
+	return totals.Sequence, ok
+}
+
+// SalvageTotals returns the totals from an index file that may be damaged, or false if they cannot
+// be read.
+func SalvageTotals(path string) (found Totals, ok bool) {
 	var totals Totals
 	boltfile.Salvage{Bucket: TableMeta, Lookalike: tableCatalog, Valid: func(key, value []byte) bool {
 		var err error
 		totals, err = decodeTotals(value)
 		return err == nil && string(key) == keyTotals
-	}}.Read(path, func(_, _ []byte) { sequence, ok = totals.Sequence, true })
-	return sequence, ok
+	}}.Read(path, func(_, _ []byte) { found, ok = totals, true })
+	return found, ok
 }

@@ -52,9 +52,11 @@ func Open(path string) (*Folder, error) {
 		return nil, errors.Join(err, root.Close())
 	}
 	if stat, err := root.Stat(IndexPath); err == nil && !f.Running {
-		sequence, ok := index.SalvageSequence(f.path(IndexPath))
-		if ok && sequence >= f.Sequence && index.Salvage(f.path(IndexPath), func(*blob.Record) {}) {
-			f.index, f.Complete, f.Sequence = stat, true, sequence
+		totals, ok := index.SalvageTotals(f.path(IndexPath))
+		// An index whose rebuild was cut short lacks records that the log has.
+		isCurrent := ok && totals.Sequence >= f.Sequence && (totals.Complete || !f.Complete)
+		if isCurrent && index.Salvage(f.path(IndexPath), func(*blob.Record) {}) {
+			f.index, f.Complete, f.Sequence = stat, true, totals.Sequence
 		}
 	}
 	return f, nil

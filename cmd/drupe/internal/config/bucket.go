@@ -42,6 +42,7 @@ func (e *endpoint) Set(text string) error {
 // BucketName is a valid name of an S3 bucket.
 type BucketName string
 
+// Set checks the name and keeps it.
 func (b *BucketName) Set(text string) error {
 	if *b = BucketName(text); s3utils.CheckValidBucketName(text) != nil || strings.Contains(text, ":") {
 		return errors.New("takes a bucket's name alone: 3 to 63 letters, digits, dots or dashes")

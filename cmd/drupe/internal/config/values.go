@@ -200,6 +200,7 @@ func (d *scrubDays) Set(text string) error {
 type TrashHours time.Duration
 
 // Set parses a number of hours, which may be a fraction.
+// Set parses a number of hours.
 func (h *TrashHours) Set(text string) error {
 	if (*hours)(h).Set(text) != nil {
 		return errors.New("takes a number of hours such as 72 or 0.5, or 0 to keep none")
