@@ -371,3 +371,22 @@ func TestBucketTrashIsShownAndEmptiedBesideARunningNode(t *testing.T) {
 	n.follow().hasInTrash(0).restartWith(0, 0).lists(Query{}, blobs[3])
 	c.hasObjects(keyOf(blobs[0], ".bin"), keyOf(blobs[3], ".bin"))
 }
+
+func TestLargeTrashComesBackNewestFirstThoughAnotherBlobCannotBeRemoved(t *testing.T) {
+	c := newCluster(t)
+	n, stuck := c.join(limitedTo(0, 0)), blobData("stuck", 100)
+	blobs := n.fill(70) // more than one step's worth
+	n.put(stuck, c.expiring(bob, time.Hour))
+	n.restartWith(100, 0).hasInTrash(70)
+	n.tap.Set(func(w http.ResponseWriter, r *http.Request, server http.Handler) {
+		if r.Method == http.MethodPut && strings.Contains(r.URL.Path, hashOf(stuck).String()) {
+			refuse(w)
+		} else {
+			server.ServeHTTP(w, r)
+		}
+	})
+	n.options.MaxBucketBytes = 6800
+	n.restart(func() { c.clock.Advance(time.Hour) })
+	testkit.Eventually(t, "those that fit are back", func() bool { return n.BucketStats().Trash.Files == 3 })
+	n.lists(Query{}, blobs[3:]...)
+}

@@ -158,8 +158,9 @@ func (n *Node) recordLimits(ctx context.Context) error {
 	if len(p.records) > 0 && p.last().AllowsMoreThan(own.Applied) {
 		n.publish(journalChange{Tightened: true})
 	}
-	records := append(p.records, missing...)
+	records := slices.Concat(p.records, missing)
 	slices.SortStableFunc(records, func(a, b limitsRecord) int { return cmp.Compare(a.number, b.number) })
+	n.change.warned = n.options.Now()
 	n.limitsChecked.Store(n.bucket.Now().UnixNano())
 	n.adoptPolicy(newPolicy(own.limits, records))
 	if n.change.recorded = true; !synced {

@@ -47,11 +47,11 @@ type restorePass struct {
 	restored  blob.Usage
 }
 
-// warnOfTightening logs what tightened limits have removed. While nodes disagree on the limits that
-// goes on, and is then logged at most once a minute.
-func (n *Node) warnOfTightening(p *policy) {
+// warnOfTightening logs what tightened limits have removed. While there is more to remove, or nodes
+// disagree on the limits, it does so once a minute.
+func (n *Node) warnOfTightening(p *policy, more bool) {
 	now, disagree := n.options.Now(), len(p.records) > 0 && p.records[0].number == stillRunning
-	if !disagree || now.Sub(n.change.warned).Abs() >= time.Minute {
+	if !more && !disagree || now.Sub(n.change.warned).Abs() >= time.Minute {
 		n.report.Warn(p.trashTime)
 		n.change.warned = now
 	}
@@ -72,8 +72,8 @@ func (n *Node) awaitRooms(ctx context.Context) (waited bool, err error) {
 }
 
 // finishChange does one step of what is left of a change of limits once no blob is over them. It
-// brings blobs back from the trash, and then ends the change. scanned says that this process had
-// listed the whole bucket before it looked for blobs over the limits.
+// brings blobs back from the trash, and then ends the change. It ends the change only if scanned
+// is set, which says that no blob can have been missed, since this process has listed the bucket.
 func (n *Node) finishChange(ctx context.Context, p *policy, scanned bool) error {
 	c := &n.change
 	if !c.restoreDue && !p.isChanging() {

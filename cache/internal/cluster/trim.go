@@ -84,17 +84,15 @@ func (n *Node) trim(ctx context.Context) error {
 		}
 	}
 	queued := n.gcQueue.take(victimsPerStep)
-	if err := cmp.Or(parallelAll(ctx, victims, n.Evict), parallelAll(ctx, queued, n.snapshotAndCollect)); err != nil {
-		return err
-	}
-	if more || len(victims) > 0 || len(queued) == victimsPerStep {
+	err = cmp.Or(parallelAll(ctx, victims, n.Evict), parallelAll(ctx, queued, n.snapshotAndCollect))
+	if err == nil && (more || len(victims) > 0 || len(queued) == victimsPerStep) {
 		n.TrimWorker.Trigger()
 	}
-	if more {
-		return nil
+	if n.warnOfTightening(p, more); more {
+		return err
 	}
-	n.warnOfTightening(p)
-	return n.finishChange(ctx, p, scanned)
+	// A blob that cannot be removed keeps the change open, but must not keep others in the trash.
+	return cmp.Or(err, n.finishChange(ctx, p, scanned && err == nil))
 }
 
 // chooseAndConfirm returns one step's victims, and whether it has left others out.
@@ -106,7 +104,8 @@ func (n *Node) trim(ctx context.Context) error {
 func (n *Node) chooseAndConfirm(ctx context.Context) (victims []Victim, more bool, err error) {
 	p, now := n.lastPolicy(), n.options.Now()
 	before, err := n.chooseVictims(p, now)
-	if err != nil || !(slices.ContainsFunc(before, Victim.isForLimit) || p.isChanging() || n.change.restoreDue || n.change.justTrashed) {
+	limitsMatter := slices.ContainsFunc(before, Victim.isForLimit) || p.isChanging() || n.change.restoreDue || n.change.justTrashed
+	if err != nil || !limitsMatter {
 		return before, len(before) == victimsPerStep, err
 	}
 	if slices.ContainsFunc(before, Victim.isForSpace) {
