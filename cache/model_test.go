@@ -127,7 +127,7 @@ func (m *model) put(data []byte, claim *Claim) error {
 		return ErrTooLarge
 	case blocked:
 		return ErrBlocked
-	case claim != nil && claim.Unlisted && !(held && isUpload(b)) && !m.fitsBeside(m.isListed, added):
+	case claim != nil && claim.Unlisted && (!held || isCopy(b)) && !m.fitsBeside(m.isListed, added):
 		return ErrNoSpace
 	case m.overQuota(data, claim):
 		return ErrQuota

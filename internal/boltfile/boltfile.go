@@ -1,6 +1,6 @@
 // Package boltfile opens bbolt files that may be damaged. It turns bbolt's panics, memory faults
 // and errors about a file's contents into one error, ErrDamaged. It also reads the pages itself,
-// to find the damage that bbolt would not survive (check.go), and to save what is left (salvage.go).
+// to find the damage that bbolt would not survive (check.go, watch.go), and to save what is left (salvage.go).
 package boltfile
 
 import (

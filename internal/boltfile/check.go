@@ -53,13 +53,18 @@ func CheckTrees(b *bolt.Bucket, except string) error {
 		return nil // the database may be in good order, though its name is gone
 	}
 	defer file.Close()
-	m := meta{pageSize: uint64(tx.DB().Info().PageSize), root: uint64(b.Root())}
-	m.end = uint64(tx.Size()) / m.pageSize
+	m := metaOf(b)
 	t := treeCheck{reader: &reader{file: file, meta: m, taken: make([]bool, m.end)}, except: except}
 	if err = t.page(m.root, 1, true); errors.Is(err, io.EOF) {
 		return errCutShort
 	}
 	return err
+}
+
+// metaOf returns where the pages of a bucket are, as its transaction sees them.
+func metaOf(b *bolt.Bucket) meta {
+	pageSize := uint64(b.Tx().DB().Info().PageSize)
+	return meta{pageSize: pageSize, root: uint64(b.Root()), end: uint64(b.Tx().Size()) / pageSize}
 }
 
 // treeCheck checks the tree of one bucket.

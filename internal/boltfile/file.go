@@ -31,6 +31,8 @@ type File struct {
 	writing sync.Mutex
 	// lockLeaked is set when bbolt has panicked with its write lock held. Every later write fails.
 	lockLeaked bool
+	// checking is held by the watch that is checking the pages.
+	checking sync.Mutex
 }
 
 // Close waits for a write in progress, and closes the database.
@@ -49,7 +51,7 @@ func (f *File) View(read func(*bolt.Tx) error) error {
 	err := Guard(func() error {
 		return f.db.View(func(tx *bolt.Tx) error {
 			begun = true
-			return read(tx)
+			return f.watched(tx, func() error { return read(tx) })
 		})
 	})
 	if !begun && errors.Is(err, ErrDamaged) {
@@ -59,15 +61,16 @@ func (f *File) View(read func(*bolt.Tx) error) error {
 }
 
 // releaseReadLocks unlocks the two locks that bbolt holds when it panics on finding no valid meta
-// page. bbolt has no API for that, so this uses reflection. Every other transaction would
-// otherwise wait for those locks for ever.
+// page. Every other transaction would otherwise wait for those locks for ever.
 func (f *File) releaseReadLocks() {
-	private := func(name string) any {
-		field := reflect.ValueOf(f.db).Elem().FieldByName(name)
-		return reflect.NewAt(field.Type(), field.Addr().UnsafePointer()).Interface()
-	}
-	private("mmaplock").(*sync.RWMutex).RUnlock()
-	private("metalock").(*sync.Mutex).Unlock()
+	f.private("mmaplock").(*sync.RWMutex).RUnlock()
+	f.private("metalock").(*sync.Mutex).Unlock()
+}
+
+// private returns a pointer to a field that bbolt does not export.
+func (f *File) private(name string) any {
+	field := reflect.ValueOf(f.db).Elem().FieldByName(name)
+	return reflect.NewAt(field.Type(), field.Addr().UnsafePointer()).Interface()
 }
 
 // Write runs fill in a write transaction. It commits if fill returns true and no error, and
@@ -86,7 +89,11 @@ func (f *File) Write(fill func(*bolt.Tx) (commit bool, err error)) error {
 			return err
 		}
 		filling = true
-		commit, err := fill(tx)
+		var commit bool
+		err = f.watched(tx, func() (err error) {
+			commit, err = fill(tx)
+			return err
+		})
 		if err != nil || !commit {
 			return err
 		}

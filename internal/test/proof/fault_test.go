@@ -249,13 +249,23 @@ func TestDamagedIndexLosesNoOwnerAndAcknowledgesNothingFalsely(t *testing.T) {
 		"cut short":    func(file *os.File) error { return file.Truncate(3 * 4096) },
 		"head garbled": scribble(0, 2*4096),
 		"data garbled": scribble(2*4096, 1<<20),
+		"page loops": func(file *os.File) error { // every branch page becomes its own child
+			contents, err := io.ReadAll(file)
+			for start := 2 * 4096; err == nil && start < len(contents); start += 4096 {
+				page := contents[start:]
+				for i := 0; page[8] == 1 && err == nil && i < int(page[10]); i++ {
+					_, err = file.WriteAt(page[:8], int64(start+16+16*i+8))
+				}
+			}
+			return err
+		},
 	} {
 		for _, running := range []bool{true, false} {
 			t.Run(fmt.Sprintf("%s/running=%t", name, running), func(t *testing.T) {
 				dir := t.TempDir()
 				server := launch.Start(t, dir)
 				var blobs [][]byte
-				for i := range 30 {
+				for i := range 60 { // enough for the tables to have branch pages
 					blobs = append(blobs, testkit.Bytes(fmt.Sprint(i), 100))
 					server.Put(alice, blobs[i]).Is(t, 201)
 				}

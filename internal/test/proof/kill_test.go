@@ -201,7 +201,7 @@ func (r *killTest) check(folder string) {
 			isOwned = isOwned || has
 			wanted, possible = wanted || h.claims[key] == acknowledged, possible || h.claims[key] != absent
 		}
-		if _, isListed := listed[hash]; served != isListed || served && !(possible && isOwned) || !served && wanted && !r.wasEvicted(h, listed) {
+		if _, isListed := listed[hash]; served != isListed || served && (!possible || !isOwned) || !served && wanted && !r.wasEvicted(h, listed) {
 			t.Fatalf("%s is served: %t, and listed: %t; its history is %+v", hash, served, isListed, h)
 		}
 		if !served && wanted {
