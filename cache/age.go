@@ -51,39 +51,49 @@ func (b *batch) evictAged(r *blob.Record) error {
 		b.save(r, redated)
 		return nil
 	}
-	return b.evictFor(r, &b.evictions.Aged, limit.FileAge, !r.Expired(b.now, b.store.settling.before.Age))
+	return b.evictFor(r, &b.evictions.Aged, limit.FileAge, !r.Expired(b.now, b.store.settling.Before.Age))
 }
 
 // removeAged removes up to budget blobs that have reached their age limit, and returns the budget
 // that is left.
 func (b *batch) removeAged(budget int) (int, error) {
-	for queue, maxAge := range map[string]time.Duration{index.TableUploads: b.store.options.MaxAge, index.TableCopies: b.store.limits.copyAge} {
-		for ; budget > 0 && maxAge > 0; budget-- {
-			oldest, ok := b.First(queue)
-			if !ok || b.now.Sub(time.Unix(0, oldest.Time)) < maxAge {
-				break
-			}
-			r, err := b.RecordAt(queue, oldest)
-			if err == nil {
-				err = b.evictAged(r)
-			}
-			if err != nil {
-				return budget, err
-			}
+	budget, err := b.removeAgedFrom(index.TableCopies, b.store.limits.copyAge, budget)
+	if err != nil {
+		return budget, err
+	}
+	return b.removeAgedFrom(index.TableUploads, b.store.options.MaxAge, budget)
+}
+
+// removeAgedFrom is removeAged for one queue and its age limit.
+func (b *batch) removeAgedFrom(queue string, maxAge time.Duration, budget int) (int, error) {
+	for ; budget > 0 && maxAge > 0; budget-- {
+		oldest, ok := b.First(queue)
+		if !ok || b.now.Sub(time.Unix(0, oldest.Time)) < maxAge {
+			break
+		}
+		r, err := b.RecordAt(queue, oldest)
+		if err == nil {
+			err = b.evictAged(r)
+		}
+		if err != nil {
+			return budget, err
 		}
 	}
 	return budget, nil
 }
 
 // redateFuture dates up to budget blobs anew that were stored under a clock far ahead, in their
-// order, and returns the budget that is left. Their files keep their times, so if it is the present
-// clock that is wrong, redatedByFile undoes this.
+// order, and returns the budget that is left. Only an age limit calls for that. Their files and claims
+// keep their times, so if it is the present clock that is wrong, redatedByFile keeps them from ageing
+// out early.
 func (b *batch) redateFuture(budget int) (int, error) {
 	horizon := index.Position{Time: b.now.Add(maxDatedAhead).UnixNano()}
-	future := index.Position{Time: horizon.Time + int64(time.Second)} // past any time that this gives
-	if max(b.store.lastTimestamp, b.Newest()) < future.Time || b.now.Year() < earliestYear {
+	// The new dates may be a few nanoseconds past the horizon, and must not be taken for future ones again.
+	future := index.Position{Time: horizon.Time + int64(time.Second)}
+	if b.store.options.MaxAge == 0 && b.store.limits.copyAge == 0 || max(b.store.lastTimestamp, b.Newest()) < future.Time || b.now.Year() < earliestYear {
 		return budget, nil
 	}
+	b.store.options.Log.Warn().Msg("some blobs are dated more than a day ahead of the clock; their age counts from now")
 	b.store.lastTimestamp = b.NewestBefore(horizon)
 	for ; budget > 0; budget-- {
 		queue, at := index.NewQueueIterator(b.Tables, future, []string{index.TableUploads, index.TableCopies}).Next()

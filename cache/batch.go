@@ -37,13 +37,17 @@ type batch struct {
 	files  *disk.Changes
 	// saved has every change to a record, for the record log.
 	saved []recordlog.Change
+	// removals are the blobs whose files the batch has begun to remove.
+	removals []recordlog.Change
+	// settled, if set, ends the store's settling. It is called unless the batch fails.
+	settled func()
 
 	// These counts are added to the store's once the batch is committed. everyday and tightened are
-	// evicted uploads, and gaveWay those that a low disk has cost their place in the trash.
-	evictions           Evictions
-	everyday, tightened limit.Removed
-	adopted, gaveWay    Usage
-	damageFound, healed int64
+	// evicted uploads. overdue and gaveWay left the trash, because their time was up or the disk was low.
+	evictions                 Evictions
+	everyday, tightened       limit.Removed
+	adopted, overdue, gaveWay Usage
+	damageFound, healed       int64
 
 	// throttled is set while a change does a step of a long eviction.
 	throttled bool
@@ -150,12 +154,7 @@ func (s *Store) applyBatch(changes []*change) {
 		if b.totals, err = t.Totals(); err != nil {
 			return false, err
 		}
-		for _, c := range s.records.TakeUnfinished() {
-			if c.Record == nil { // a failed batch undoes its renames, but cannot bring a deleted file back
-				b.intend(c.Hash, nil)
-				b.failure = errors.Join(b.failure, b.finish(c))
-			}
-		}
+		b.finishInterrupted()
 		for i, c := range changes {
 			results[i] = c.apply(b)
 		}
@@ -169,7 +168,7 @@ func (s *Store) applyBatch(changes []*change) {
 	// came back would have no claims.
 	if failure != nil && !errors.Is(failure, boltfile.ErrInDoubt) {
 		b.rollBack()
-	} else if b.dirty {
+	} else {
 		b.afterCommit()
 	}
 	s.tiers.EndChanges()
@@ -179,10 +178,17 @@ func (s *Store) applyBatch(changes []*change) {
 	}
 }
 
-// afterCommit writes a committed batch's records to the record log, and adds its counts to the
-// store's.
+// afterCommit follows a batch that has not failed. It writes the batch's records to the record log,
+// and adds its counts to the store's.
 func (b *batch) afterCommit() {
 	s := b.store
+	s.unfinished = nil
+	if b.settled != nil {
+		b.settled()
+	}
+	if !b.dirty {
+		return
+	}
 	s.records.Append(b.totals.Sequence, b.saved)
 	s.lastTotals.Store(new(b.totals))
 	s.evictions.Add(b.evictions)
@@ -190,6 +196,7 @@ func (b *batch) afterCommit() {
 	s.report.CountTightened(b.tightened)
 	s.report.CountEveryday(b.everyday)
 	s.report.CountAdopted(b.adopted)
+	s.report.CountOverdue(b.overdue)
 	s.report.CountGaveWay(b.gaveWay)
 	s.report.Summarize(b.now)
 }
@@ -198,6 +205,7 @@ func (b *batch) afterCommit() {
 // it changed for another scan.
 func (b *batch) rollBack() {
 	b.files.Undo()
+	b.store.unfinished = append(b.store.unfinished, b.removals...) // a deleted file cannot be brought back
 	for _, c := range b.saved {
 		b.index.Scanned[c.Hash[0]].Store(false)
 	}
@@ -243,9 +251,10 @@ func (b *batch) nextTimestamp() int64 {
 	return b.store.lastTimestamp
 }
 
-// currentRecord returns a blob's record whatever its state, or nil. It first does what a cleanup
-// would to a blob that is aged or in the trash, so that no claim which the trash keeps is lost.
-func (b *batch) currentRecord(h Hash) (r *blob.Record, err error) {
+// cleanUpAndGet does to one blob what the next cleanup would, if it has reached the age limit or is in
+// the trash. It then returns the blob's record whatever its state, or nil. Without that, a write could
+// replace an aged upload whose claims belong in the trash.
+func (b *batch) cleanUpAndGet(h Hash) (r *blob.Record, err error) {
 	switch r, err = b.AnyRecord(h); {
 	case err != nil || r == nil:
 		return nil, err
@@ -265,7 +274,7 @@ func (b *batch) currentRecord(h Hash) (r *blob.Record, err error) {
 // visibleRecord returns a blob's current record, or ErrNotFound if the blob is absent, expired or
 // blocked.
 func (b *batch) visibleRecord(h Hash) (*blob.Record, error) {
-	r, err := b.currentRecord(h)
+	r, err := b.cleanUpAndGet(h)
 	if err == nil && !b.store.isVisible(blob.Present(r), b.now) {
 		return nil, ErrNotFound
 	}

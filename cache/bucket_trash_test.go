@@ -95,7 +95,7 @@ func TestTightenedBucketLimitCanBeUndone(t *testing.T) {
 			must(t, err)
 
 			tight, log := c.joinLogged(limitFor(2))
-			log.has(t, 1, setting+" is new or tighter than before, and has removed 4 uploads")
+			log.has(t, 1, setting+" is tighter than before, or new to these files, and has removed 4 uploads")
 			for _, n := range []*node{tight, running.trim()} {
 				n.hasInTrash(4).lists(Query{}, blobs[4:]...).lists(Query{Owner: &bob}).mustNotServe(typed)
 				equal(t, n.BucketStats().Usage, Usage{Bytes: 200, Files: 2})

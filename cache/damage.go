@@ -22,7 +22,8 @@ type damageCounts struct {
 
 func (c *damageCounts) add(found, healed int64) {
 	c.healed.Add(healed)
-	if c.found.Add(found); found > 0 {
+	c.found.Add(found)
+	if found > 0 {
 		select {
 		case c.signal <- struct{}{}:
 		default:
@@ -83,7 +84,8 @@ func (b *batch) saveDamage(r *blob.Record, v verifyResult) error {
 	log := b.store.options.Log.With().Str("file", v.path).Logger()
 	if !r.WasVerified() || len(r.Files) > 1 {
 		log.Warn().Msg("a file does not hash to its name; it is left in place and will not be served")
-		if b.markDirty(b.Reject(v.path, v.stat)); len(r.Files) > 1 {
+		b.markDirty(b.Reject(v.path, v.stat))
+		if len(r.Files) > 1 {
 			return b.reconcile(v.hash, nil, nil)
 		}
 		b.save(r, nil)
@@ -91,14 +93,17 @@ func (b *batch) saveDamage(r *blob.Record, v verifyResult) error {
 	}
 	damaged := r.WithState(r.State, r.Since)
 	if r.State == blob.Held {
-		if b.damageFound++; r.IsCopy() && !v.inBucket {
+		b.damageFound++
+		if r.IsCopy() && !v.inBucket {
 			log.Warn().Msg("a cached copy is damaged, and is removed")
 			return b.remove(r)
 		}
 		log.Error().Bool("unreadable", v.unreadable).Msg("a blob's file is damaged; it keeps its claims, and is not served until it is healed")
 		damaged = b.withState(r, blob.Damaged)
 	}
-	if damaged.FileTime = disk.ChangeTime(v.stat).UnixNano(); v.unreadable {
+	// Whatever becomes of the record, the file must be hashed before it is served again.
+	damaged.Verified, damaged.FileTime = false, disk.ChangeTime(v.stat).UnixNano()
+	if v.unreadable {
 		damaged.FileTime = 0 // the fault may pass, so the next reader tries again
 	}
 	b.save(r, damaged)

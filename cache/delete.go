@@ -25,7 +25,7 @@ func (s *Store) Remove(h Hash) error {
 // power loss would be adopted as an anonymous upload.
 func (s *Store) changeBlob(h Hash, apply func(*batch, *blob.Record) error) error {
 	return s.updateBlob(h, func(b *batch) error {
-		r, err := b.currentRecord(h)
+		r, err := b.cleanUpAndGet(h)
 		if err != nil || r == nil || r.State == blob.Deleted || r.Expired(b.now, 0) || s.Blocked(h) {
 			return cmp.Or(err, ErrNotFound)
 		}
@@ -50,7 +50,8 @@ func (b *batch) delete(old *blob.Record) error {
 // Otherwise it renames the file for the blob's new expiry, which other programs go by.
 func (b *batch) dropClaims(old *blob.Record, drop func(blob.StoredClaim) bool) error {
 	r := *old
-	if r.DropClaims(drop); len(r.Claims) == 0 {
+	r.DropClaims(drop)
+	if len(r.Claims) == 0 {
 		return b.delete(old)
 	}
 	if r.LastExpiry() != old.LastExpiry() && len(r.Files) == 1 && r.State == blob.Held {

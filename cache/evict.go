@@ -41,7 +41,8 @@ func (s *Store) maintain() {
 func (s *Store) cleanUp() {
 	s.cleanUpUrgentAfter(math.MaxInt64)
 	err := errors.Join(s.update((*batch).settle), s.purgeTrash(0), s.update((*batch).lookForMissing))
-	if _ = s.root.MakeFreeSpace(0); !errors.Is(err, ErrNoSpace) { // writes warn of a full disk
+	_ = s.root.MakeFreeSpace(0)
+	if !errors.Is(err, ErrNoSpace) { // writes warn of a full disk
 		s.logFailure(err, "cleanup failed")
 	}
 	s.report.Warn(s.options.TrashTime)
@@ -139,7 +140,7 @@ func (b *batch) trim(baseline Usage, budget int) (more bool, err error) {
 	for ; err == nil && budget > 0 && b.overLimit(baseline); budget-- {
 		var victim *blob.Record
 		if victim, err = b.nextVictim(); err == nil {
-			setting, isTighter := b.store.limits.applied.Exceeded(b.withRooms(), b.store.settling.before)
+			setting, isTighter := b.store.limits.applied.Exceeded(b.withRooms(), b.store.settling.Before)
 			err = b.evictFor(victim, &b.evictions.Full, setting, isTighter)
 		}
 	}
@@ -177,7 +178,7 @@ func (b *batch) removeExpired(budget int) (int, error) {
 // uploads are protected, it picks one only when no cached copy is left, and a listed owner's last.
 func (b *batch) nextVictim() (*blob.Record, error) {
 	hand, queues := 0, []string{index.TableUploads, index.TableCopies}
-	if b.store.limits.protectUploads {
+	if b.protectsUploads() {
 		if queues = queues[1:]; b.totals.Copies.Files == 0 && b.totals.Unlisted.Files > 0 {
 			hand, queues = 2, []string{index.TableUnlisted}
 		} else if b.totals.Copies.Files == 0 {

@@ -68,22 +68,41 @@ func (b *batch) removeWith(r *blob.Record, removeFile func(path string) error) e
 
 // intend notes in the record log what a blob's record is about to be, which is nil for a removal.
 func (b *batch) intend(h Hash, r *blob.Record) {
-	b.store.records.Intend(recordlog.Change{Hash: h, Record: r})
+	c := recordlog.Change{Hash: h, Record: r}
+	b.store.records.Intend(c)
+	if r == nil {
+		b.removals = append(b.removals, c)
+	}
 }
 
-// finish brings the index into line with a change that a batch intended and never committed, if
-// the files show that it was made.
-func (b *batch) finish(c recordlog.Change) error {
-	old, err := b.AnyRecord(c.Hash)
-	if err != nil {
-		return err
-	}
-	if c.Record != nil {
-		if stat, err := b.store.root.Lstat(c.Record.Path()); err == nil && c.Record.IsUnmodified(stat) {
+// finishInterrupted begins a batch. It saves the records of the store's unfinished changes, if the
+// files show that they were made, and forgets the others.
+func (b *batch) finishInterrupted() {
+	s := b.store
+	s.records.BeginIntents()
+	var made []recordlog.Change
+	for _, c := range s.unfinished {
+		old, err := b.AnyRecord(c.Hash)
+		if err != nil {
+			b.markDirty(err)
+			return
+		}
+		if b.wasMade(old, c.Record) {
+			made = append(made, c)
+			s.records.Intend(c)
 			b.save(old, c.Record)
 		}
-	} else if old != nil && !slices.ContainsFunc(old.Files, func(f blob.File) bool { return b.store.root.Exists(old.PathOf(f)) }) {
-		b.save(old, nil)
 	}
-	return nil
+	s.unfinished = made // until this batch is committed
+}
+
+// wasMade reports whether a blob's files have been changed from those of old to those of updated.
+// Either may be nil.
+func (b *batch) wasMade(old, updated *blob.Record) bool {
+	root := b.store.root
+	if updated == nil {
+		return old != nil && !slices.ContainsFunc(old.Files, func(f blob.File) bool { return root.Exists(old.PathOf(f)) })
+	}
+	stat, err := root.Lstat(updated.Path())
+	return err == nil && updated.IsUnmodified(stat)
 }

@@ -67,13 +67,15 @@ func (s *Store) get(h Hash) (*Blob, error) {
 			return s.withInfo(r, opened)
 		}
 		var v verifyResult
-		if r.State == blob.Held || r.FileTime != disk.ChangeTime(stat).UnixNano() { // else it is as damaged as it was
+		// A damaged file is hashed again only if something has touched it since.
+		if r.State == blob.Held || r.FileTime != disk.ChangeTime(stat).UnixNano() {
 			v, err = s.verifyNow(r, file, stat, nil)
 		}
 		if err == nil && v.intact {
 			return s.withInfo(v.appliedTo(r), opened)
 		}
-		if _ = file.Close(); err != nil || r.State == blob.Damaged {
+		_ = file.Close()
+		if err != nil || r.State == blob.Damaged {
 			return nil, cmp.Or(err, errDamaged)
 		}
 	}
@@ -110,11 +112,15 @@ func (s *Store) reconcileAndOpen(h Hash) (r *blob.Record, file *os.File, stat fs
 	}
 	var changed bool
 	err = s.update(func(b *batch) (err error) {
+		if known, err := b.AnyRecord(h); known == nil && !b.totals.Complete {
+			return cmp.Or(err, errIndexReplaced) // the new index must first look in the record log
+		}
 		saved := len(b.saved)
 		if err = b.reconcile(h, names[h], nil); err == nil {
 			r, err = b.visibleRecord(h)
 		}
-		if changed = len(b.saved) > saved; err != nil {
+		changed = len(b.saved) > saved
+		if err != nil {
 			return err
 		}
 		if file, stat, err = s.openFile(r); disk.IsNotExist(err) {
@@ -162,8 +168,11 @@ func (s *Store) findAny(h Hash) (*blob.Record, error) {
 	if err != nil || len(names[h]) == 0 {
 		return nil, err
 	}
-	logged := s.readRecordLog(h[0])[h]
-	if err := s.update(func(b *batch) error { return b.reconcile(h, names[h], logged) }); err != nil {
+	logged, err := s.readRecordLog(h[0])
+	if err != nil {
+		return nil, err
+	}
+	if err := s.update(func(b *batch) error { return b.reconcile(h, names[h], logged[h]) }); err != nil {
 		return nil, err
 	}
 	err = s.withIndex(lookUp)

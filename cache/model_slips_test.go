@@ -118,6 +118,7 @@ func (s *slips) damageFile(t *rapid.T) {
 		r.restart()
 	}
 	r.mustLack(data)
+	b.trashed = time.Time{}
 	if isCopy(b) {
 		s.m.remove(b)
 		return

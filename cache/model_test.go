@@ -27,10 +27,10 @@ type model struct {
 }
 
 type modelBlob struct {
-	data            []byte
-	stored, trashed time.Time
-	place           int                 // in the queue
-	claims          map[Owner]time.Time // nil for a cached copy
+	data                []byte
+	stored, trashed     time.Time
+	place, placeInTrash int
+	claims              map[Owner]time.Time // nil for a cached copy
 }
 
 func (m *model) find(data []byte) *modelBlob { return findIn(m.queue, data) }
@@ -68,8 +68,10 @@ func (m *model) dropExpired(b *modelBlob) (noneLeft bool) {
 
 func (m *model) expire() {
 	for _, b := range slices.Clone(m.queue) {
-		if m.dropExpired(b) || m.isAged(b) {
+		if m.dropExpired(b) {
 			m.remove(b)
+		} else if m.isAged(b) {
+			m.evict(b)
 		}
 	}
 	for _, b := range slices.Clone(m.trash) {
@@ -93,19 +95,20 @@ func (m *model) startWith(options Options) {
 	looser := isLooser(options.MaxBytes, m.options.MaxBytes) || isLooser(options.MaxFiles, m.options.MaxFiles) || isLooser(int64(options.MaxAge), int64(m.options.MaxAge))
 	m.options = options
 	for _, b := range slices.Backward(slices.Clone(m.trash)) {
-		if !looser || m.isAged(b) || !m.fitsBeside(isUpload, b) {
+		if !looser || m.isAged(b) || !m.fitsBeside(isUpload, b) && (!m.isListed(b) || !m.fitsBeside(m.isListed, b)) {
 			continue
 		}
 		m.remove(b)
-		m.queue = append(m.queue, b)
+		b.trashed, m.queue = time.Time{}, append(m.queue, b)
 		slices.SortFunc(m.queue, func(a, b *modelBlob) int { return a.place - b.place })
-		for !m.fits(m.queue) {
+		for !m.fits(m.queue) && slices.ContainsFunc(m.queue, isCopy) {
 			m.remove(m.queue[slices.IndexFunc(m.queue, isCopy)])
 		}
 	}
 	discard := func(b *modelBlob) {
 		if m.remove(b); isUpload(b) && options.TrashTime > 0 {
-			b.trashed, m.trash = m.now(), append(m.trash, b)
+			m.ticks++
+			b.trashed, b.placeInTrash, m.trash = m.now(), m.ticks, append(m.trash, b)
 		}
 	}
 	for _, b := range slices.Clone(m.queue) {
@@ -183,7 +186,15 @@ func (m *model) enqueue(b *modelBlob) {
 	m.ticks++
 	b.stored, b.place, m.queue = m.now(), m.ticks, append(m.queue, b)
 	for !m.fits(m.queue) {
-		m.remove(m.victim())
+		m.evict(m.victim())
+	}
+}
+
+// evict puts a blob back in the trash if an upload has taken it from there, and its time is not up.
+func (m *model) evict(b *modelBlob) {
+	if m.remove(b); m.now().Sub(b.trashed) < m.options.TrashTime {
+		m.trash = append(m.trash, b)
+		slices.SortFunc(m.trash, func(a, b *modelBlob) int { return a.placeInTrash - b.placeInTrash })
 	}
 }
 
@@ -221,6 +232,7 @@ func (m *model) unblock(data []byte) (restored bool, err error) {
 	if b == nil || m.dropExpired(b) || isCopy(b) && !m.hasRoomForCopy(b) {
 		return false, nil
 	}
+	b.trashed = time.Time{}
 	m.enqueue(b)
 	return true, nil
 }
@@ -249,7 +261,7 @@ func (m *model) forgetOwners() {
 		if ends := slices.SortedFunc(maps.Values(b.claims), time.Time.Compare); len(ends) > 0 && !ends[0].IsZero() {
 			longest = ends[len(ends)-1]
 		}
-		b.claims = map[Owner]time.Time{{}: longest}
+		b.claims, b.trashed = map[Owner]time.Time{{}: longest}, time.Time{}
 	}
 }
 

@@ -30,6 +30,9 @@ type Options struct {
 	MinFreeBytes int64
 	// ProtectUploads evicts cached copies first, and never an upload to make room for one.
 	ProtectUploads bool
+	// ProtectIfOwned does the same for as long as some upload has a known owner. It keeps a cache that
+	// is run on a server's folder from pushing the uploads out.
+	ProtectIfOwned bool
 	// Listed are the owners whose uploads ProtectUploads evicts last, and never to make room for a
 	// Claim that is Unlisted. The zero Owner among them stands for the anonymous claim.
 	Listed []Owner

@@ -19,7 +19,7 @@ func (b *batch) put(in *blob.Incoming) (info Info, created bool, err error) {
 	if err := b.admit(in.Claim, in.Size, in.Hash); err != nil {
 		return Info{}, false, err
 	}
-	old, err := b.currentRecord(in.Hash)
+	old, err := b.cleanUpAndGet(in.Hash)
 	if err != nil {
 		return Info{}, false, err
 	}
@@ -27,7 +27,8 @@ func (b *batch) put(in *blob.Incoming) (info Info, created bool, err error) {
 	claimed := old != nil && old.IsAbsent() && !old.IsCopy() && !old.Expired(b.now, 0)
 	held := blob.Present(old) != nil && !b.store.hasEnded(old, b.now)
 	if claimed && in.Claim == nil && (old.State == blob.Trashed || b.store.hasEnded(old, b.now)) {
-		return Info{}, false, fmt.Errorf("%w: the limits have no room for the upload of it", ErrNoSpace) // it would be evicted for good
+		// Storing the copy would bring the upload back, and the limits would then evict it for good.
+		return Info{}, false, fmt.Errorf("%w: it is an upload that is over the limits", ErrNoSpace)
 	}
 	rooms, _ := b.store.backend.roomsOnDisk()
 	if err := checkFits(b.store.limits.disk, in.Size, rooms); err != nil && !held {
@@ -44,6 +45,9 @@ func (b *batch) put(in *blob.Incoming) (info Info, created bool, err error) {
 			r.Stored = old.Stored // a fetch is a read, and reads do not change the order
 		}
 		r.MediaType = in.TypeAfter(*old)
+		if old.State == blob.Trashed || old.State == blob.Held {
+			r.Since = old.Since // so that a new claim does not cost the others their time in the trash
+		}
 	}
 	made := r.MergedClaim()
 	if in.Claim != nil {
@@ -59,15 +63,20 @@ func (b *batch) put(in *blob.Incoming) (info Info, created bool, err error) {
 	return b.store.claimInfo(r, made), !held, nil
 }
 
-// hasRoomForCopy reports whether a cached copy of this size may be stored. With
-// Options.ProtectUploads, it must fit beside the uploads.
-func (b *batch) hasRoomForCopy(size int64) bool {
-	return !b.store.limits.protectUploads || b.fitsBesideUploads(Usage{Bytes: size, Files: 1})
+// protectsUploads reports whether cached copies are evicted first, and never push out an upload.
+func (b *batch) protectsUploads() bool {
+	return b.store.limits.protectUploads || b.store.options.ProtectIfOwned && b.HasOwners()
 }
 
-// fitsBesideUploads reports whether the folder has room for more, once every cached copy is evicted.
-// Rooms (space reserved for private links) count too.
-func (b *batch) fitsBesideUploads(more Usage) bool {
+// hasRoomForCopy reports whether a cached copy of this size may be stored. If uploads are protected,
+// it must fit beside them.
+func (b *batch) hasRoomForCopy(size int64) bool {
+	return !b.protectsUploads() || b.fitsBeside(b.totals.Uploads, Usage{Bytes: size, Files: 1})
+}
+
+// fitsBeside reports whether the folder has room for more, beside the blobs that must stay and the
+// Rooms (space reserved for private links).
+func (b *batch) fitsBeside(staying, more Usage) bool {
 	rooms, _ := b.store.backend.roomsOnDisk()
-	return b.store.limits.disk.Allows(blob.AddUsage(blob.AddUsage(b.totals.Uploads, rooms), more))
+	return b.store.limits.disk.Allows(blob.AddUsage(blob.AddUsage(staying, rooms), more))
 }

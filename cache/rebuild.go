@@ -35,8 +35,9 @@ func (s *Store) loadIndex() (err error) {
 	}
 	s.skipLoggedCopies = s.options.forSync && !s.root.Exists(disk.StateDir+"/"+indexName)
 	if err = s.openIndex(); errors.Is(err, index.ErrDamaged) || errors.Is(err, errIndexOutdated) {
-		return s.resetIndex(err)
+		err = s.resetIndex(err)
 	}
+	s.unfinished = s.records.Unfinished()
 	return err
 }
 
@@ -75,25 +76,15 @@ func (s *Store) openIndex() error {
 	return nil
 }
 
-// finishInterrupted finishes the changes of a batch that a crash cut short.
-func (s *Store) finishInterrupted() {
-	if unfinished := s.records.TakeUnfinished(); len(unfinished) > 0 {
-		s.logFailure(s.update(func(b *batch) (err error) {
-			for _, c := range unfinished {
-				err = errors.Join(err, b.finish(c))
-			}
-			return err
-		}), "cannot finish the writes that a crash cut short")
-	}
-}
-
-// readRecordLog returns the record log's records of one shard. A failure is logged and gives none,
-// since the files can be served without them.
-func (s *Store) readRecordLog(shard byte) recordlog.Records {
+// readRecordLog returns the record log's records of one shard. A failure is an error only while the
+// index is being built, since adopting the files would then cost every owner.
+func (s *Store) readRecordLog(shard byte) (recordlog.Records, error) {
 	logged, err := s.records.Read(shard)
-	s.logFailure(err, "cannot read the record log")
+	if err != nil && !s.lastTotals.Load().Complete {
+		return nil, fmt.Errorf("cannot read the record log, which has the blobs' owners: %w", err)
+	}
 	maps.DeleteFunc(logged, func(_ Hash, r *blob.Record) bool { return s.skipLoggedCopies && r != nil && r.IsCopy() })
-	return logged
+	return logged, nil
 }
 
 // syncRecordLog makes the record log say what an audited index does.

@@ -32,9 +32,10 @@ func (b *batch) reconcile(h Hash, seen []blob.Suffix, logged *blob.Record) error
 		r = b.withoutFile(known)
 	case known.State == blob.Deleted:
 		b.save(old, r)
-		return b.remove(r)
+		b.store.logFailure(b.remove(r), "cannot remove the file of a blob that was deleted while it was missing")
+		return nil
 	case known.IsAbsent():
-		b.unsettle(true)
+		b.forgetLimits()
 		fallthrough
 	case !slices.Equal(r.Files, known.Files):
 		r.Verified = r.Verified && r.Files[0] == known.Files[0]
@@ -111,17 +112,17 @@ func (b *batch) adopt(r *blob.Record, f blob.File, modified time.Time) {
 		b.adopted = blob.AddUsage(b.adopted, Usage{Bytes: f.Size, Files: 1})
 	}
 	r.Adopt(f, modified, b.now)
-	b.unsettle(true)
+	b.forgetLimits()
 }
 
 // lookForMissing drops the records that have waited missingTime for their files, and looks for the
 // files of the next few others. If one has come back, as with a late mount, it has all shards
 // scanned again.
 func (b *batch) lookForMissing() error {
-	s, came := b.store, false
-	it := index.NewQueueIterator(b.Tables, s.nextMissing, []string{index.TableMissing})
-	step := it.Take(index.StepSize + 1)
-	if s.nextMissing = (index.Position{}); len(step) > index.StepSize {
+	s := b.store
+	step := index.NewQueueIterator(b.Tables, s.nextMissing, []string{index.TableMissing}).Take(index.StepSize + 1)
+	s.nextMissing = index.Position{}
+	if len(step) > index.StepSize {
 		s.nextMissing, step = step[index.StepSize], step[:index.StepSize]
 	}
 	for _, at := range step {
@@ -129,15 +130,20 @@ func (b *batch) lookForMissing() error {
 		if err != nil {
 			return err
 		}
-		if stat, err := s.root.Lstat(r.Path()); err == nil && stat.Mode().IsRegular() && !b.IsRejected(r.Path(), stat) {
-			came = true
-		} else if b.now.Sub(time.Unix(0, r.Since)) >= missingTime {
+		stat, err := s.root.Lstat(r.Path())
+		switch isBack := err == nil && stat.Mode().IsRegular() && !b.IsRejected(r.Path(), stat); {
+		case !isBack && b.now.Sub(time.Unix(0, r.Since)) >= missingTime:
 			b.save(r, nil)
+		case isBack && r.State == blob.Deleted:
+			if err := b.reconcile(r.Hash, nil, nil); err != nil {
+				return err
+			}
+		case isBack && b.index.Scanned[r.Hash[0]].Load(): // else a scan is due already, or keeps failing
+			for shard := range b.index.Scanned {
+				b.index.Scanned[shard].Store(false)
+			}
+			s.requestScan()
 		}
-	}
-	for shard := 0; came && shard < blob.ShardCount; shard++ {
-		b.index.Scanned[shard].Store(false)
-		s.requestScan()
 	}
 	return nil
 }

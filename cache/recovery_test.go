@@ -185,3 +185,28 @@ func TestRecordLogStaysBounded(t *testing.T) {
 	r.restart(func() { must(t, os.Remove(r.indexPath())) })
 	must(t, r.Release(hashOf(data), alice))
 }
+
+func TestRecordLogThatIsRemovedUnderARunningStoreIsWrittenAgain(t *testing.T) {
+	r, data := newRig(t, Options{}), blobData("kept", 10)
+	r.put(data, by(alice))
+	must(t, os.RemoveAll(filepath.Join(r.options.Path, recordlog.Dir)))
+	r.compactRecordLog()
+	r.restart(func() { must(t, os.Remove(r.indexPath())) })
+	must(t, r.Release(hashOf(data), alice))
+}
+
+func TestRebuildWaitsForARecordLogThatCannotBeRead(t *testing.T) {
+	r, data := newRig(t, Options{}), blobData("kept", 10)
+	r.put(data, by(alice))
+	path := filepath.Join(r.options.Path, recordlog.Dir, hashOf(data).String()[:2])
+	r.restart(func() {
+		must(t, errors.Join(os.Remove(r.indexPath()), os.Rename(path, path+".aside"), os.Mkdir(path, 0o700)))
+		store, err := Open(r.options)
+		must(t, err)
+		if _, err := store.Get(hashOf(data)); err == nil || !strings.Contains(err.Error(), "cannot read the record log") {
+			t.Errorf("got %v", err)
+		}
+		must(t, errors.Join(store.Close(), os.Remove(path), os.Rename(path+".aside", path)))
+	})
+	must(t, r.Release(hashOf(data), alice))
+}

@@ -26,8 +26,10 @@ type rooms struct {
 	// taken counts them all, and committed those whose contents are stored. Only the committed
 	// ones evict blobs, since the others' contents may yet fail to be stored.
 	taken, committed Usage
-	byOwner          index.UsageByOwner
-	recount          func(context.Context) error
+	// counted is how often CountRoom has been called.
+	counted int64
+	byOwner index.UsageByOwner
+	recount func(context.Context) error
 }
 
 // totals returns the usage of all Rooms, and of the committed ones.
@@ -35,6 +37,13 @@ func (r *rooms) totals() (taken, committed Usage) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	return r.taken, r.committed
+}
+
+// countedSoFar returns how many Rooms have been counted for content from before the start.
+func (r *rooms) countedSoFar() int64 {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.counted
 }
 
 // ownerUsage returns the usage of one owner's Rooms.
@@ -78,11 +87,7 @@ func (r *rooms) refresh(ctx context.Context) error {
 // not wait for an eviction.
 func (s *Store) CountRoom(owner Owner, size int64) *Room {
 	room := s.newRoom(owner, size)
-	// The content was there before this start, so what it pushes out is the start's doing. A cleanup
-	// may end the settling at any moment before the commit.
-	s.settling.active.Store(true)
-	room.commit()
-	s.settling.active.Store(true)
+	room.commit(1)
 	s.requestScan()
 	return room
 }
@@ -96,11 +101,13 @@ func (s *Store) newRoom(owner Owner, size int64) *Room {
 	return room
 }
 
-// commit marks the room's contents as stored, so that blobs may be evicted for it.
-func (r *Room) commit() {
+// commit marks the room's contents as stored, so that blobs may be evicted for it. It adds counted to
+// rooms.counted at the same moment.
+func (r *Room) commit(counted int64) {
 	all := &r.store.rooms
 	all.mu.Lock()
 	defer all.mu.Unlock()
+	all.counted += counted
 	if !r.committed && !r.released {
 		r.committed, all.committed = true, blob.AddUsage(all.committed, r.usage)
 	}
@@ -128,7 +135,7 @@ func (s *Store) TakeRoom(wanted Claim, size int64) (room *Room, err error) {
 // bucket it waits for that for only a few seconds. Call it once the room's contents are
 // safely stored.
 func (r *Room) Clear() error {
-	r.commit()
+	r.commit(0)
 	return r.store.backend.evictFor(r.usage)
 }
 

@@ -113,7 +113,7 @@ func (s *Store) scanShard(x *index.Index, shard byte) error {
 	})
 	var logged recordlog.Records
 	if err == nil && (rebuilding || len(unsure) > 0) {
-		logged = s.readRecordLog(shard)
+		logged, err = s.readRecordLog(shard)
 	}
 	for h, r := range logged {
 		if rebuilding && r != nil {

@@ -58,8 +58,8 @@ type Store struct {
 	// so nothing waits for another of the store's locks while holding it.
 	rebuildMu sync.Mutex
 	records   *recordlog.Log
-	// skipLoggedCopies keeps the record log's cached copies out of a new index, so that they are
-	// adopted as uploads. Removing the index is how an operator has Sync copy all that a node holds.
+	// skipLoggedCopies is set for a Sync of a folder whose index was removed. That is how an operator
+	// fills a new bucket from a node's cache, so the cached copies must be adopted as uploads.
 	skipLoggedCopies bool
 	// lastTotals is the index's totals as the last commit left them.
 	lastTotals atomic.Pointer[index.Totals]
@@ -75,7 +75,7 @@ type Store struct {
 	chunks      *chunks.Table
 	evictions   blob.EvictionCounter
 	report      limit.Report
-	settling    settling
+	settling    *limit.Settling
 	rooms       rooms
 	// sieve is nil unless it is the policy, and scrubber unless there is a ScrubPeriod.
 	sieve    *sieve.Sieve
@@ -84,7 +84,9 @@ type Store struct {
 	// changes carries requests to applyChanges.
 	changes chan *change
 	// lastTimestamp is the newest stored time of any blob, and nextMissing where lookForMissing goes
-	// on. Only applyChanges uses them.
+	// on. unfinished is the changes to files that no commit has recorded, after a crash or a failed
+	// batch. Only applyChanges uses these.
+	unfinished    []recordlog.Change
 	lastTimestamp int64
 	nextMissing   index.Position
 
@@ -140,12 +142,12 @@ func Open(options Options) (*Store, error) {
 	}
 	s.loadSieve()
 	s.closing, s.stop = context.WithCancel(context.Background())
-	if s.root.Trash = (trash{s}); !s.settling.mayRestore.Load() {
+	s.root.Trash = trash{s}
+	if !s.settling.MayRestore.Load() {
 		s.report.Restored(Usage{}, s.lastTotals.Load().Trash)
 	}
 	s.requestScan()
 	s.background.Go(s.applyChanges)
-	s.finishInterrupted()
 	s.background.Go(s.maintain)
 	s.background.Go(s.verifyIndexes)
 	s.background.Go(s.closeIdleFiles)
@@ -153,7 +155,7 @@ func Open(options Options) (*Store, error) {
 	if err := s.backend.start(); err != nil {
 		return nil, errors.Join(err, s.Close())
 	}
-	if waiting := s.lastTotals.Load().Trash; waiting.Files > 0 && s.settling.mayRestore.Load() {
+	if waiting := s.lastTotals.Load().Trash; waiting.Files > 0 && s.settling.MayRestore.Load() {
 		_ = s.awaitIndex() // so that a small trash is back before the first request
 	}
 	return s, nil
@@ -180,7 +182,10 @@ func (s *Store) openFolder() (err error) {
 		return err
 	}
 	_ = s.root.Remove(backup.MarkPath) // a folder that is in use is no longer a backup to overwrite
-	s.loadSettling()
+	s.settling = limit.BeginSettling(s.root.Root, s.limits.applied)
+	if s.options.forSync {
+		s.settling.MayRestore.Store(false)
+	}
 	if err = s.loadDenylist(); err != nil {
 		return err
 	}
@@ -224,6 +229,7 @@ func (s *Store) Close() (err error) {
 		s.backend.wait()
 		s.tiers.Close()
 		s.saveSieve()
+		s.report.Close()
 		err = s.closeFolder()
 	})
 	return err

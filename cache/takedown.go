@@ -101,7 +101,8 @@ func (b *batch) takeDown(h Hash) error {
 	if err != nil {
 		return err
 	}
-	if b.files.SyncLater(path.Dir(r.Path())); stored.Discard {
+	b.files.SyncLater(path.Dir(r.Path()))
+	if stored.Discard {
 		return b.delete(r)
 	}
 	if r.State == blob.Missing || r.State == blob.Damaged {

@@ -2,9 +2,7 @@ package cache
 
 import (
 	"cmp"
-	"encoding/json"
 	"errors"
-	"sync/atomic"
 	"time"
 
 	"github.com/drupe-cache/drupe/cache/internal/blob"
@@ -13,91 +11,77 @@ import (
 	"github.com/drupe-cache/drupe/cache/internal/limit"
 )
 
-// limitsPath is the file with the limits that every upload in the folder is within. It is removed
-// while that is not so. Without it, every limit counts as new, which costs no upload, so it needs no sync.
-const limitsPath = disk.StateDir + "/limits"
-
-// settling is the state of applying a start's limits to the uploads that were there before it. The
-// uploads that a tighter limit removes meanwhile go to the trash.
-type settling struct {
-	active atomic.Bool
-	// before is the limits that the uploads were within, and saved what limitsPath has, or nil. Only
-	// applyChanges uses them.
-	before limit.Applied
-	saved  *limit.Applied
-	// mayRestore is set if a limit is looser than before, or may be, until the trash has been tried.
-	mayRestore atomic.Bool
-}
-
-// loadSettling reads the limits of the last start.
-func (s *Store) loadSettling() {
-	state := &s.settling
-	if text, _ := s.root.ReadFile(limitsPath); json.Unmarshal(text, &state.saved) != nil {
-		state.saved = nil
-	}
-	state.before = *cmp.Or(state.saved, &limit.Applied{})
-	state.active.Store(true)
-	state.mayRestore.Store(!s.options.forSync && (state.saved == nil || s.limits.applied.AllowsMoreThan(state.before)))
-}
-
-// unsettle records that the uploads may not be within the limits. With unlimited, some of them have
-// never had those limits applied.
-func (b *batch) unsettle(unlimited bool) {
-	state := &b.store.settling
-	if state.active.Store(true); unlimited {
-		state.before = limit.Applied{}
-	}
-	if state.saved != nil {
-		state.saved = nil
-		_ = b.store.root.Remove(limitsPath)
+// resumeSettling records that the uploads may be over the limits of this start.
+func (b *batch) resumeSettling() {
+	b.settled = nil
+	if b.store.settling.Resume() {
 		b.files.SyncLater(disk.StateDir)
 	}
 }
 
-// settle ends the settling and saves the limits, if every upload is within them.
+// forgetLimits records that the folder has files to which no limit has been applied yet.
+func (b *batch) forgetLimits() {
+	b.resumeSettling()
+	b.store.settling.Before = limit.Applied{}
+}
+
+// settle has the settling end with this batch, if it leaves every upload within the limits.
 func (b *batch) settle() error {
-	s, state := b.store, &b.store.settling
-	if s.options.forSync || !b.index.Verified.Load() || !state.active.Load() {
+	s, rooms := b.store, b.store.rooms.countedSoFar()
+	if s.options.forSync || !b.index.Verified.Load() || !s.settling.IsActive(rooms) {
 		return nil
 	}
 	more, err := b.trim(Usage{}, index.StepSize)
-	if more || err != nil {
-		return err
-	}
-	state.active.Store(false)
-	if b.overLimit(Usage{}) { // a Room has just been counted
-		state.active.Store(true)
-	} else if !state.mayRestore.Load() && (state.saved == nil || *state.saved != s.limits.applied) {
-		text, _ := json.Marshal(s.limits.applied)
-		if err = s.root.WriteFile(limitsPath, append(text, '\n'), 0o600); err == nil {
-			state.saved = &s.limits.applied
-		}
+	if !more && err == nil {
+		b.settled = func() { s.settling.End(rooms) }
 	}
 	return err
 }
 
 // evictFor evicts a blob because of a setting's limit, and adds it to count. An upload goes to the
-// trash if isTighter says that the limits from before this start would have kept it.
+// trash if isTighter says that the limits from before this start would have kept it. It also goes back
+// there if a new claim has taken it out before its time was up.
 func (b *batch) evictFor(r *blob.Record, count *Usage, setting limit.Setting, isTighter bool) error {
-	one := Usage{Bytes: r.Files[0].Size, Files: 1}
+	s, one := b.store, Usage{Bytes: r.Files[0].Size, Files: 1}
+	var trashed *blob.Record
 	switch {
 	case r.IsCopy():
-	case !isTighter || !b.store.settling.active.Load():
-		b.everyday.Add(setting, one)
-	default:
-		if b.unsettle(false); b.store.options.TrashTime > 0 {
-			if err := b.move(r, b.withState(r, blob.Trashed)); err == nil {
-				*count = blob.AddUsage(*count, one)
-				b.tightened.Add(setting, one)
-				return nil
-			} else if !errors.Is(disk.WrapDiskFull(err), ErrNoSpace) { // the trash gives way to a full disk
-				return err
-			}
-		}
+	case isTighter && s.settling.IsActive(s.rooms.countedSoFar()):
+		b.resumeSettling()
 		b.tightened.Add(setting, one)
+		trashed = b.withState(r, blob.Trashed)
+	case r.State == blob.Held && r.Since != 0:
+		b.everyday.Add(setting, one)
+		trashed = r.WithState(blob.Trashed, r.Since)
+	default:
+		b.everyday.Add(setting, one)
+	}
+	if trashed != nil && !b.isOverdue(trashed) {
+		err := b.moveToTrash(r, trashed)
+		if !errors.Is(disk.WrapDiskFull(err), ErrNoSpace) {
+			*count = blob.AddUsage(*count, one)
+			return err
+		}
+		b.gaveWay = blob.AddUsage(b.gaveWay, one)
 	}
 	b.evict(r, count, string(setting))
 	return nil
+}
+
+// isOverdue reports whether a blob's time in the trash is up.
+func (b *batch) isOverdue(r *blob.Record) bool {
+	keep := b.store.options.TrashTime
+	return keep == 0 || b.now.Sub(time.Unix(0, r.Since)) >= keep
+}
+
+// moveToTrash moves a blob into the trash. One that has no file becomes missing, since it would
+// otherwise look as if someone had emptied the trash.
+func (b *batch) moveToTrash(old, trashed *blob.Record) error {
+	if !b.store.root.Exists(old.Path()) {
+		b.save(old, b.withState(old, blob.Missing))
+		return nil
+	}
+	return b.move(old, trashed)
 }
 
 // move moves a blob's files into the trash or out of it, and saves its record. If a crash comes in
@@ -115,10 +99,11 @@ func (b *batch) move(old, updated *blob.Record) error {
 // checkTrashed deletes a blob from the trash if its time is up, or reconciles it if its file has
 // left the trash. It reports whether the blob is still there.
 func (b *batch) checkTrashed(r *blob.Record) (stays bool, err error) {
-	switch o := &b.store.options; {
+	switch {
 	case !b.store.root.Exists(r.Path()):
 		return false, b.reconcile(r.Hash, nil, nil)
-	case b.now.Sub(time.Unix(0, r.Since)) >= o.TrashTime && !o.forSync:
+	case b.isOverdue(r) && !b.store.options.forSync:
+		b.overdue = blob.AddUsage(b.overdue, Usage{Bytes: r.Files[0].Size, Files: 1})
 		return false, b.remove(r)
 	}
 	return true, nil
@@ -159,6 +144,9 @@ func (s *Store) adoptTrash() error {
 		return err
 	}
 	return s.updateEach(names, func(b *batch, h Hash) error {
+		if !b.totals.Complete { // the index has just been replaced, and does not know the owners yet
+			return errIndexReplaced
+		}
 		old, err := b.AnyRecord(h)
 		if err != nil || old != nil && old.State == blob.Trashed {
 			return err
@@ -180,34 +168,39 @@ func (s *Store) adoptTrash() error {
 }
 
 // restoreFromTrash brings back the uploads that the limits now have room for, in the reverse of the
-// order in which they left. Cached copies make room for them. It does so once in each start, and
-// only if a limit may be looser than before.
+// order in which they left. Cached copies make room for them, and the next cleanup moves unlisted keys'
+// uploads to the trash for a listed key's. It does so once in each start, and only if a limit may be looser than before.
 func (s *Store) restoreFromTrash() error {
-	if !s.settling.mayRestore.Load() {
+	if !s.settling.MayRestore.Load() {
 		return nil
 	}
-	at, restored := index.End, Usage{}
+	done, restored := index.End, Usage{}
 	err := s.updateInSteps(func(b *batch) (more bool, err error) {
-		at, more = b.LastBefore(index.TableTrash, at)
+		if !b.totals.Complete {
+			return false, errIndexReplaced
+		}
+		at, more := b.LastBefore(index.TableTrash, done)
 		r, err := b.RecordIf(more, index.TableTrash, at)
 		if r == nil {
 			return false, err
 		}
-		if stays, err := b.checkTrashed(r); !stays || !s.isVisible(r, b.now) || !s.limits.evictOnlyCopies && !b.fitsBesideUploads(r.Size()) {
+		stays, err := b.checkTrashed(r)
+		if !stays || !s.isVisible(r, b.now) || !s.limits.evictOnlyCopies && !b.fitsBeside(b.totals.Outranking(r), r.Size()) {
+			done = at
 			return true, err
 		}
-		b.unsettle(false)
-		s.settling.before.Bytes, s.settling.before.Files = 0, 0 // Rooms that are counted later may push it out again
-		restored, err = blob.AddUsage(restored, r.Size()), b.move(r, r.WithState(blob.Held, 0))
-		for err == nil && b.totals.Copies.Files > 0 && b.overLimit(Usage{}) {
-			oldest, _ := b.First(index.TableCopies)
+		if oldest, found := b.First(index.TableCopies); found && !s.limits.disk.Allows(blob.AddUsage(b.withRooms(), r.Size())) {
 			if r, err = b.RecordAt(index.TableCopies, oldest); err == nil {
-				b.evict(r, &b.evictions.Full, "an upload has come back")
+				b.evict(r, &b.evictions.Full, "an upload is coming back")
 			}
+			return true, err
 		}
-		return true, err
+		b.resumeSettling()
+		s.settling.Before.Bytes, s.settling.Before.Files = 0, 0 // so that what is over the limits now goes to the trash
+		done, restored = at, blob.AddUsage(restored, r.Size())
+		return true, b.move(r, r.WithState(blob.Held, 0))
 	})
-	s.settling.mayRestore.Store(err != nil)
+	s.settling.MayRestore.Store(err != nil)
 	s.report.Restored(restored, s.lastTotals.Load().Trash)
 	return err
 }

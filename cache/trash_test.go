@@ -5,6 +5,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
@@ -49,7 +50,7 @@ func TestTightenedLimitIsToldAndCanBeUndone(t *testing.T) {
 
 			r.startWith(tighten)
 			r.expect(b[3:]...)
-			if want := setting + " is new or tighter than before, and has removed 3 uploads (30 bytes), which the trash keeps for TRASH_HOURS (72); to undo this, raise " + setting; strings.Count(log.String(), want) != 1 {
+			if want := setting + " is tighter than before, or new to these files, and has removed 3 uploads (30 bytes), which the trash keeps for TRASH_HOURS (72); to undo this, raise " + setting; strings.Count(log.String(), want) != 1 {
 				t.Errorf("the log is %s", log)
 			}
 			r.startWith(func(*Options) { must(t, os.Remove(r.indexPath())) })
@@ -94,7 +95,9 @@ func TestEverydayEvictionIsSummedUpAndSkipsTheTrash(t *testing.T) {
 	if text := log.String(); strings.Count(text, "evicted uploads") != 2 || !strings.Contains(text, `"uploads":3,"size":"30 bytes","settings":["MAX_TOTAL_FILES"]`) {
 		t.Errorf("the log is %s", text)
 	}
+	r.put(b[0], by(alice))
 	r.startWith(func(*Options) { r.clock.Advance(time.Hour) })
+	equal(t, strings.Count(log.String(), "since the last summary"), 1)
 	r.expect()
 	equal(t, r.trashFiles(), 0)
 }
@@ -168,4 +171,58 @@ func TestUnlistedKeyNeverEvictsAListedOne(t *testing.T) {
 		r.put(b[0], &follow) // which takes no room
 		r.expect(b[1], b[4], b[0])
 	}
+}
+
+func TestFailedCommitOfATightenedStartCostsNoUpload(t *testing.T) {
+	r, watch := watchSyncs(t, Options{TrashTime: time.Hour})
+	b := numbered(5, 10)
+	for _, data := range b {
+		r.put(data, by(alice))
+	}
+	watch(func(_ bool, name string) error {
+		if strings.HasSuffix(name, "trash") {
+			return syscall.ENOSPC
+		}
+		return nil
+	})
+	r.startWith(func(o *Options) { o.MaxFiles = 1 })
+	watch(nil)
+	r.cleanUp()
+	r.startWith(func(o *Options) { o.MaxFiles = 0 })
+	r.expect(b...)
+}
+
+func TestAnotherKeysUploadDoesNotCostABlobItsTimeInTheTrash(t *testing.T) {
+	r, b := newFilledRig(t, 2)
+	r.startWith(func(o *Options) { o.MaxFiles = 1 })
+	r.put(b[0], by(bob))
+	r.put(blobData("later", 10), by(bob))
+	r.startWith(func(o *Options) { o.MaxFiles = 0 })
+	must(t, r.Release(hashOf(b[0]), alice))
+}
+
+func TestDamagedUploadIsStillDamagedAfterTheTrash(t *testing.T) {
+	for _, setAside := range []bool{false, true} {
+		r, b := newFilledRig(t, 2)
+		must(t, os.WriteFile(r.pathOf(b[0]), b[1], 0o644))
+		r.mustLack(b[0])
+		_, err := Check(t.Context(), CheckOptions{Path: r.options.Path, Repair: setAside})
+		must(t, err)
+		r.startWith(func(o *Options) { o.MaxFiles = 1 })
+		r.startWith(func(o *Options) { o.MaxFiles = 0 })
+		r.mustLack(b[0])
+		r.put(b[0], nil)
+		must(t, r.Release(hashOf(b[0]), alice))
+	}
+}
+
+func TestUnlistedUploadsDoNotKeepAListedKeysInTheTrash(t *testing.T) {
+	r, b := newFilledRig(t, 2)
+	r.startWith(func(o *Options) {
+		o.MaxFiles, o.MaxAge, o.ProtectUploads, o.Listed = 2, time.Minute, true, []Owner{alice}
+	})
+	r.put(blobData("follow's", 10), &Claim{Owner: bob, Unlisted: true})
+	r.startWith(func(o *Options) { o.MaxAge = 0 })
+	r.expect(b...)
+	equal(t, r.trashFiles(), 1)
 }

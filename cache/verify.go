@@ -33,9 +33,13 @@ type verifyResult struct {
 // appliedTo returns a copy of a record that is held and verified, with the size and mtime that were
 // found and, if it had none, the type.
 func (v verifyResult) appliedTo(old *blob.Record) *blob.Record {
-	r := old.WithState(blob.Held, 0)
+	r := new(*old)
+	if old.State == blob.Damaged {
+		r = old.WithState(blob.Held, 0)
+	}
 	r.Verified, r.MediaType, r.Files = true, cmp.Or(r.MediaType, v.mediaType), slices.Clone(r.Files)
-	if r.Files[0].Size = v.stat.Size(); !r.IsUnmodified(v.stat) {
+	r.Files[0].Size = v.stat.Size()
+	if !r.IsUnmodified(v.stat) {
 		r.FileTime = v.stat.ModTime().UnixNano()
 	}
 	return r
@@ -64,7 +68,8 @@ func (s *Store) verifyNow(r *blob.Record, file *os.File, stat fs.FileInfo, progr
 // after each part. It saves nothing, and stops if the store closes.
 func (s *Store) verifyFile(r *blob.Record, file *os.File, stat fs.FileInfo, progress func(read int64) error) (verifyResult, error) {
 	sum, err := disk.HashFile(file, stat.Size(), func(read int64) error {
-		if s.damage.checkedBytes.Add(read); s.closing.Err() != nil {
+		s.damage.checkedBytes.Add(read)
+		if s.closing.Err() != nil {
 			return blob.ErrClosed
 		} else if progress != nil {
 			return progress(read)
@@ -72,7 +77,8 @@ func (s *Store) verifyFile(r *blob.Record, file *os.File, stat fs.FileInfo, prog
 		return nil
 	})
 	v := verifyResult{hash: r.Hash, path: r.Path(), stat: stat, intact: err == nil && sum == r.Hash}
-	if v.unreadable = errors.Is(err, syscall.EIO) && r.WasVerified(); err != nil && !v.unreadable {
+	v.unreadable = errors.Is(err, syscall.EIO) && r.WasVerified()
+	if err != nil && !v.unreadable {
 		return verifyResult{}, err
 	}
 	s.damage.checkedFiles.Add(1)

@@ -27,6 +27,7 @@ func storeOptions(s *config.Settings, log zerolog.Logger) cache.Options {
 		MaxBucketBytes:     int64(s.S3MaxTotalSize),
 		MinFreeBytes:       int64(s.MinFreeDiskMB),
 		ProtectUploads:     bool(s.ProtectUploads),
+		ProtectIfOwned:     s.ProtectsIfOwned(),
 		Listed:             s.ListedOwners(),
 		Sieve:              s.EvictionPolicy == config.Sieve,
 		HotBytes:           int64(s.HotCacheMB),

@@ -47,7 +47,8 @@ type Record struct {
 	Claims []StoredClaim
 
 	// State is Held for a blob that is served. Since is when the blob got any other state, in Unix
-	// nanoseconds.
+	// nanoseconds. For a Held blob it is 0, unless a new claim took the blob out of the trash: it is then
+	// when the blob went there.
 	State State
 	Since int64
 	// FileTime is the mtime that the served file had when it was last hashed, in Unix nanoseconds,

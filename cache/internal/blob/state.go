@@ -3,7 +3,6 @@ package blob
 import (
 	"cmp"
 	"io/fs"
-	"slices"
 	"time"
 )
 
@@ -41,12 +40,10 @@ func Present(r *Record) *Record {
 }
 
 // WithState returns a copy of the record that has been in a state since a time in Unix
-// nanoseconds. The time is not kept for Held.
+// nanoseconds.
 func (r *Record) WithState(state State, since int64) *Record {
 	changed := *r
-	if changed.State, changed.Since = state, since; state == Held {
-		changed.Since = 0
-	}
+	changed.State, changed.Since = state, since
 	return &changed
 }
 
@@ -72,13 +69,10 @@ func (r *Record) IsUnmodified(file fs.FileInfo) bool {
 	return false
 }
 
-// Redated returns a copy of the record that was stored at another time, in Unix nanoseconds, and
-// none of whose claims was made after that. The file is expected to keep its mtime.
+// Redated returns a copy of the record that was stored at another time, in Unix nanoseconds. The
+// file is expected to keep its mtime.
 func (r *Record) Redated(stored int64) *Record {
 	changed := *r
-	changed.Stored, changed.FileTime, changed.Claims = stored, cmp.Or(r.FileTime, r.Stored), slices.Clone(r.Claims)
-	for i, c := range r.Claims {
-		changed.Claims[i].Made = min(c.Made, stored)
-	}
+	changed.Stored, changed.FileTime = stored, cmp.Or(r.FileTime, r.Stored)
 	return &changed
 }

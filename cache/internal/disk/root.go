@@ -8,6 +8,7 @@ import (
 	"errors"
 	"io/fs"
 	"os"
+	"sync"
 
 	"github.com/drupe-cache/drupe/internal/fsync"
 )
@@ -26,6 +27,8 @@ type Root struct {
 	*os.Root
 	// Trash, if set, gives way when the disk is low.
 	Trash Trash
+	// dropping is held while Trash gives way.
+	dropping sync.Mutex
 	// dir is the same folder as a plain file, for openBeneath.
 	dir          *os.File
 	minFreeBytes int64

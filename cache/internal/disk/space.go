@@ -41,14 +41,25 @@ func (r *Root) CheckFreeSpace(size int64) error {
 // much of the trash as the write needs.
 func (r *Root) MakeFreeSpace(size int64) error {
 	free, err := r.FreeBytes()
-	if lacking := max(r.minFreeBytes, leastFreeBesideTrash) + size - free; err == nil && lacking > 0 && r.trashBytes() > 0 {
-		r.Trash.Drop(lacking)
-		free, err = r.FreeBytes()
+	if wanted := max(r.minFreeBytes, leastFreeBesideTrash) + size; err == nil && free < wanted && r.trashBytes() > 0 {
+		free, err = r.dropTrashUntil(wanted)
 	}
 	if err == nil && free-size < r.minFreeBytes {
 		return errLow
 	}
 	return nil
+}
+
+// dropTrashUntil drops trash until so many bytes are free, and returns how many are. Writers take
+// turns, or each would drop the whole shortfall.
+func (r *Root) dropTrashUntil(wanted int64) (free int64, err error) {
+	r.dropping.Lock()
+	defer r.dropping.Unlock()
+	if free, err = r.FreeBytes(); err != nil || free >= wanted {
+		return free, err
+	}
+	r.Trash.Drop(wanted - free)
+	return r.FreeBytes()
 }
 
 func (r *Root) trashBytes() int64 {

@@ -118,7 +118,7 @@ func EncodeRecord(r *blob.Record) []byte {
 		}
 		value = AppendNumbers(AppendBytes(value, owner), c.Made, c.Expiry)
 	}
-	if r.State != blob.Held || r.FileTime != 0 {
+	if r.State != blob.Held || r.Since != 0 || r.FileTime != 0 {
 		value = AppendNumbers(value, int64(r.State), r.Since, r.FileTime)
 	}
 	return AppendChecksum(r.Hash[:], value)

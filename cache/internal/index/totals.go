@@ -58,6 +58,15 @@ func (s *Totals) Listed() blob.Usage {
 	return blob.AddUsage(s.Uploads, blob.NegateUsage(s.Unlisted))
 }
 
+// Outranking returns what the uploads take up that need not make room for this one: the listed
+// owners' if it is a listed owner's too, and otherwise all.
+func (s *Totals) Outranking(r *blob.Record) blob.Usage {
+	if s.listed == nil || s.listed.isUnlisted(r.WithState(blob.Held, 0)) {
+		return s.Uploads
+	}
+	return s.Listed()
+}
+
 // Totals reads the stored totals.
 func (t Tables) Totals() (Totals, error) {
 	totals, err := decodeTotals(t.Table(TableMeta).Get([]byte(keyTotals)))
@@ -82,6 +91,12 @@ func (c UsageByOwner) add(r *blob.Record, claims []blob.StoredClaim, sign int64)
 			c[held.Owner] = blob.AddUsage(c[held.Owner], blob.Usage{Bytes: sign * r.Files[0].Size, Files: sign})
 		}
 	}
+}
+
+// HasOwners reports whether any known owner has a claim.
+func (t Tables) HasOwners() bool {
+	owner, _ := t.Table(tableUsage).Cursor().First()
+	return owner != nil
 }
 
 // OwnerUsage returns what an owner has claims on, counting expired claims that have not

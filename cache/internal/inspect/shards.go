@@ -105,17 +105,16 @@ func (f *Folder) eachShardOfIndex(ctx context.Context, visit func(*Shard) error)
 // changes under way, and records. So a changed file is explained by one of the other two.
 func (f *Folder) look(ctx context.Context, s *Shard, visit func(*Shard) error) error {
 	s.Names, s.Unreadable = disk.ReadShard(f.Root, s.Number)
-	log, err := recordlog.Open(f.path(recordlog.Dir))
+	unfinished, err := recordlog.ReadUnfinished(f.path(recordlog.Dir))
 	if err != nil {
 		return err
 	}
-	defer log.Close()
 	s.changing = map[blob.Hash]bool{}
-	for _, c := range log.TakeUnfinished() {
+	for _, c := range unfinished {
 		s.changing[c.Hash] = true
 	}
 	if s.Records == nil {
-		s.Records, err = log.Read(s.Number)
+		s.Records, err = recordlog.Read(f.path(recordlog.Dir), s.Number)
 		maps.DeleteFunc(s.Records, func(_ blob.Hash, r *blob.Record) bool { return r == nil })
 	}
 	if err = cmp.Or(err, ctx.Err()); err != nil {

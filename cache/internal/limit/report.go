@@ -34,9 +34,9 @@ type Report struct {
 
 	mu sync.Mutex // guards the rest
 	// everyday and tightened have not been logged yet.
-	everyday, tightened Removed
-	adopted, gaveWay    blob.Usage
-	lastSummary         time.Time
+	everyday, tightened       Removed
+	adopted, overdue, gaveWay blob.Usage
+	lastSummary               time.Time
 	// missing is how many uploads were missing at the last call of WarnOfFolder.
 	missing int64
 }
@@ -49,6 +49,9 @@ func (r *Report) CountTightened(more Removed) { r.count(&r.tightened, more) }
 
 // CountAdopted counts files that were taken in with no known owner, for WarnOfFolder.
 func (r *Report) CountAdopted(more blob.Usage) { r.add(&r.adopted, more) }
+
+// CountOverdue counts uploads that were deleted from the trash because their time was up, for Warn.
+func (r *Report) CountOverdue(more blob.Usage) { r.add(&r.overdue, more) }
 
 // CountGaveWay counts uploads that were deleted from the trash because the disk was low, for
 // WarnOfFolder.
@@ -76,17 +79,32 @@ func (r *Report) Summarize(now time.Time) {
 	if len(r.everyday) == 0 || now.Sub(r.lastSummary).Abs() < summaryInterval {
 		return
 	}
+	r.logEveryday("evicted uploads to keep within the limits")
+	r.lastSummary = now
+}
+
+// Close logs the everyday evictions that no summary has had yet.
+func (r *Report) Close() {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if len(r.everyday) > 0 {
+		r.logEveryday("since the last summary, the limits have removed more uploads")
+	}
+}
+
+// logEveryday logs the everyday evictions that have been counted, and forgets them. The caller holds r.mu.
+func (r *Report) logEveryday(message string) {
 	var total blob.Usage
 	var settings []string
 	for _, setting := range slices.Sorted(maps.Keys(r.everyday)) {
 		total, settings = blob.AddUsage(total, r.everyday[setting]), append(settings, string(setting))
 	}
-	WithUsage(r.Log.Info(), total).Strs("settings", settings).Msg("evicted uploads to keep within the limits")
-	r.everyday, r.lastSummary = nil, now
+	WithUsage(r.Log.Info(), total).Strs("settings", settings).Msg(message)
+	r.everyday = nil
 }
 
-// Warn logs a warning for each setting whose tightening has removed uploads since the last call.
-// trashTime is how long they can be brought back, or 0 if they were deleted.
+// Warn logs a warning for each setting whose tightening has removed uploads since the last call, and
+// one for the uploads whose time in the trash has ended. trashTime is how long they can be brought back, or 0 if they were deleted.
 func (r *Report) Warn(trashTime time.Duration) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -94,12 +112,15 @@ func (r *Report) Warn(trashTime time.Duration) {
 		removed := r.tightened[setting]
 		fate := " for good, since TRASH_HOURS is 0"
 		if trashTime > 0 {
-			fate = fmt.Sprintf(", which the trash keeps for TRASH_HOURS (%.6g); to undo this, raise %s and restart", trashTime.Hours(), setting)
+			fate = fmt.Sprintf(", which the trash keeps for TRASH_HOURS (%.6g); to undo this, raise %s and restart. Until then, new uploads evict old ones for good", trashTime.Hours(), setting)
 		}
 		WithUsage(r.Log.Warn(), removed).Str("setting", string(setting)).
-			Msgf("%s is new or tighter than before, and has removed %s%s", setting, Uploads(removed), fate)
+			Msgf("%s is tighter than before, or new to these files, and has removed %s%s", setting, Uploads(removed), fate)
 	}
-	r.tightened = nil
+	if r.overdue.Files > 0 {
+		WithUsage(r.Log.Warn(), r.overdue).Msgf("TRASH_HOURS are over, so the trash has deleted %s for good", Uploads(r.overdue))
+	}
+	r.tightened, r.overdue = nil, blob.Usage{}
 }
 
 // WarnOfFolder logs a warning for the files that were adopted and those that gave way since the

@@ -2,8 +2,10 @@ package recordlog
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"hash/crc32"
+	"io/fs"
 	"os"
 	"path/filepath"
 	"strconv"
@@ -49,6 +51,12 @@ func ReadHead(dir string) (Head, error) {
 	return head, err
 }
 
+// ReadUnfinished returns the intents in the log in dir that no commit has followed yet.
+func ReadUnfinished(dir string) ([]Change, error) {
+	_, unfinished, err := readHead(dir)
+	return unfinished, err
+}
+
 // readHead is ReadHead, and also returns the intents that no commit has followed.
 func readHead(dir string) (head Head, unfinished []Change, err error) {
 	text, err := readFile(filepath.Join(dir, headName))
@@ -74,24 +82,39 @@ func readHead(dir string) (head Head, unfinished []Change, err error) {
 	return head, unfinished, nil
 }
 
+// BeginIntents begins a batch, whose intents are written over those of the last.
+func (l *Log) BeginIntents() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.intentBytes = 0
+}
+
 // Intend notes that a blob's files are about to be renamed or removed, and what its record will
-// then be. If the batch is not committed, TakeUnfinished returns the change, after a crash too.
+// then be. If the process dies before the batch is committed, the next Log has it as Unfinished.
 func (l *Log) Intend(c Change) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.unfinished = append(l.unfinished, c)
 	text := appendLine(strconv.AppendInt(nil, l.head.Sequence, 10), c)
 	l.writeHeadFile(text, int64(len(l.head.encode()))+l.intentBytes)
 	l.intentBytes += int64(len(text))
 }
 
-// TakeUnfinished returns the changes that were intended by a batch which was not committed, and
-// forgets them. Whether their files were touched is for the caller to find out.
-func (l *Log) TakeUnfinished() (changes []Change) {
+// Unfinished returns the intents that Open found and no commit has followed. Whether their files were
+// touched is for the caller to find out.
+func (l *Log) Unfinished() []Change {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	changes, l.unfinished, l.intentBytes = l.unfinished, nil, 0
-	return changes
+	return l.unfinished
+}
+
+// noticeRemoval makes the log incomplete if someone has removed it, so that it is written again.
+func (l *Log) noticeRemoval() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if _, err := os.Stat(filepath.Join(l.dir, headName)); errors.Is(err, fs.ErrNotExist) && l.headFile != nil {
+		_ = l.headFile.Close()
+		l.headFile, l.head.Complete = nil, false
+	}
 }
 
 // Head returns how far the log has got.
@@ -109,7 +132,7 @@ func (l *Log) MarkComplete() {
 	l.writeHeadFile(l.head.encode(), 0)
 }
 
-// writeHeadFile writes to the file "head", which it opens at the first use. A failure is ignored:
+// writeHeadFile writes to the file "head", which it opens if need be. A failure is ignored:
 // it matters only if a crash follows, and a full disk must not stop deletes. The caller holds l.mu.
 func (l *Log) writeHeadFile(text []byte, offset int64) {
 	if l.headFile == nil {

@@ -41,7 +41,8 @@ type Log struct {
 	mu       sync.Mutex // guards the rest, and appends to the files
 	head     Head
 	headFile *os.File
-	// unfinished are the intents since the last commit, which take intentBytes of the head file.
+	// unfinished are the intents that Open found, and intentBytes what the current batch's take of the
+	// head file.
 	unfinished  []Change
 	intentBytes int64
 	shards      [blob.ShardCount]shardState
@@ -58,13 +59,15 @@ type shardState struct {
 
 func (s *shardState) isOversized() bool { return s.appended > s.needed+slack }
 
-// Open reads the Head of the log in dir. It writes nothing.
+// Open opens the log in dir, and creates it if it is missing and the disk has room.
 func Open(dir string) (*Log, error) {
 	head, unfinished, err := readHead(dir)
 	if err != nil {
 		return nil, err
 	}
-	return &Log{dir: dir, Due: make(chan struct{}, 1), head: head, unfinished: unfinished}, nil
+	l := &Log{dir: dir, Due: make(chan struct{}, 1), head: head, unfinished: unfinished}
+	l.writeHeadFile(head.encode(), 0)
+	return l, nil
 }
 
 // Close closes the log, and syncs nothing.
@@ -112,6 +115,7 @@ func (l *Log) Append(sequence int64, changes []Change) {
 // Compact rewrites each shard's file that has grown to twice its size, without the changes that
 // later ones have replaced. It takes the records of a file that has missed a change from fromIndex.
 func (l *Log) Compact(fromIndex func(shard byte) ([]*blob.Record, error)) error {
+	l.noticeRemoval()
 	for shard := range blob.ShardCount {
 		l.mu.Lock()
 		state := l.shards[shard]

@@ -86,7 +86,7 @@ func TestOnlyTheIntentsSinceTheLastCommitAreUnfinished(t *testing.T) {
 	l.MarkComplete()
 	l.Intend(change(9, 1))
 	again := open(t, l.dir)
-	if got := again.TakeUnfinished(); len(got) != 1 || got[0].Hash[1] != 9 || again.Head() != (Head{Sequence: 1, Complete: true}) {
+	if got := again.Unfinished(); len(got) != 1 || got[0].Hash[1] != 9 || again.Head() != (Head{Sequence: 1, Complete: true}) {
 		t.Errorf("got %v and %+v", got, again.Head())
 	}
 }

@@ -111,14 +111,19 @@ func TestVerifyNamesDamageBesideARunningServer(t *testing.T) {
 func TestRemovedOrTruncatedFileBecomesAMiss(t *testing.T) {
 	dir, source := t.TempDir(), origin.Start(t, origin.Hold(photo))
 	server := launch.Start(t, dir, "UPSTREAM_SERVERS="+source.URL)
-	for _, damage := range []func(string) error{os.Remove, func(path string) error { return os.Truncate(path, 100) }} {
+	// expectAfter damages both files, and checks that only the blob which the source has is served.
+	expectAfter := func(damage func(string) error, counted int) {
 		server.Put(alice, photo)
 		upload(t, server, video)
 		must(t, damage(filepath.Join(dir, "files", testkit.ShardPath(photo, ".jpg"))))
 		must(t, damage(filepath.Join(dir, "files", testkit.ShardPath(video, ".mp4"))))
-		if !serves(t, server, photo) || serves(t, server, video) || server.Metrics(t)["drupe_stored_bytes"] != float64(len(photo)) {
+		if !serves(t, server, photo) || serves(t, server, video) || server.Metrics(t)["drupe_stored_bytes"] != float64(counted) {
 			t.Error("the server does not hold exactly the blob that it could fetch again")
 		}
 	}
-	source.WasAsked(t, "GET", "GET", "GET") // the absent one is remembered
+	expectAfter(os.Remove, len(photo))
+	server.Get(video).Is(t, 404)
+	source.WasAsked(t, "GET", "GET") // the absent one is remembered
+	// A damaged upload still counts, since it waits to be healed.
+	expectAfter(func(path string) error { return os.Truncate(path, 100) }, len(photo)+len(video))
 }

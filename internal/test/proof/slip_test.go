@@ -100,8 +100,16 @@ func TestModifiedFileIsNotServedAndAMirrorHealsIt(t *testing.T) {
 func TestReadersCannotPushOutAListedKeysUploads(t *testing.T) {
 	fetched := testkit.Bytes("fetched", 1<<20)
 	source := origin.Start(t, origin.Serve(fetched))
-	server := launch.Start(t, t.TempDir(), "MAX_TOTAL_SIZE=2", "ALLOWED_NPUBS="+alice.Npub(), "UPSTREAM_SERVERS="+source.URL)
+	dir := t.TempDir()
+	server := launch.Start(t, dir, "MAX_TOTAL_SIZE=2", "ALLOWED_NPUBS="+alice.Npub(), "UPSTREAM_SERVERS="+source.URL)
 	blobs := uploadMany(t, server, 2, 1<<20)
+	server.Get(fetched).Is(t, 200)
+	expectOwned(t, server, alice, blobs...)
+	server.Kill()
+
+	cache := launch.Command(launch.Binary(t), dir, "MAX_TOTAL_SIZE=2", "STORAGE_PATH=files", "UPSTREAM_SERVERS="+source.URL)
+	cache.Args = append(cache.Args, "cache")
+	server = launch.StartCommand(t, cache)
 	server.Get(fetched).Is(t, 200)
 	expectOwned(t, server, alice, blobs...)
 }

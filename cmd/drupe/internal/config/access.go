@@ -66,6 +66,10 @@ func (s *Settings) ListedOwners() []cache.Owner {
 	return s.AllowedNpubs
 }
 
+// ProtectsIfOwned reports whether uploads are to be protected if the folder has any with a known
+// owner. A server that takes no uploads has those only from when it took them.
+func (s *Settings) ProtectsIfOwned() bool { return s.protectIfOwned }
+
 // checkProtection warns if PROTECT_UPLOADS cannot tell the listed keys' blobs from strangers',
 // because both are stored with no owner.
 func (s *Settings) checkProtection() (warnings []string) {

@@ -80,6 +80,8 @@ type Settings struct {
 
 	// namesRelays is set if NOSTR_RELAYS is the operator's choice, and not the default.
 	namesRelays bool
+	// protectIfOwned is set if uploads are off, and PROTECT_UPLOADS is unset.
+	protectIfOwned bool
 }
 
 // complete fills in the settings whose defaults depend on others, and checks that the settings fit
@@ -98,6 +100,7 @@ func (s *Settings) complete(from Sources) (warnings []string, err error) {
 	}
 	if text, _ := from.Lookup("PROTECT_UPLOADS"); text == "" {
 		s.ProtectUploads = Toggle(s.restrictsUploads())
+		s.protectIfOwned = s.FeatureUploadEnabled == mode(blossom.Off)
 	}
 	relays, _ := from.Lookup("NOSTR_RELAYS")
 	s.namesRelays = relays != ""

@@ -178,7 +178,7 @@ func TestSettingsPageListsEverySettingWithItsDefault(t *testing.T) {
 			t.Errorf("docs/settings.md has no row that starts %s", row)
 		}
 	}
-	if want := reflect.TypeFor[Settings]().NumField() - len([]string{"Bucket", "namesRelays"}) + reflect.TypeFor[BucketSettings]().NumField(); checked != want {
+	if want := reflect.TypeFor[Settings]().NumField() - len([]string{"Bucket", "namesRelays", "protectIfOwned"}) + reflect.TypeFor[BucketSettings]().NumField(); checked != want {
 		t.Errorf("checked %d of %d settings", checked, want)
 	}
 	for _, unsupported := range unsupportedSettings(nil) {

@@ -199,7 +199,6 @@ func (d *scrubDays) Set(text string) error {
 // TrashHours is a duration that is written in hours, or 0 for no trash.
 type TrashHours time.Duration
 
-// Set parses a number of hours, which may be a fraction.
 // Set parses a number of hours.
 func (h *TrashHours) Set(text string) error {
 	if (*hours)(h).Set(text) != nil {
