@@ -26,7 +26,7 @@ type backupCommand struct {
 func (*backupCommand) Help() string {
 	return "A server may be running on the storage folder. A second run copies only what is new, and removes what has left the store. " +
 		"The backup is itself a storage folder, and has the ACME keys and the private links, so keep it private. " +
-		"The exit code is 1 if anything could not be copied."
+		"The exit code is 1 if anything could not be copied, or the store has lost owners that the backup knows."
 }
 
 // Run updates the backup and prints a summary. It returns an error if anything was not copied.
@@ -56,7 +56,8 @@ func (c *backupCommand) Run(command *kong.Context, p console.Process, flags conf
 	case ctx.Err() != nil && err != nil:
 		return errors.New("stopped; run drupe backup again to go on")
 	case err == nil && result.Failed > 0:
-		return errors.New("some files could not be copied; drupe verify checks the storage folder")
+		return errors.New("some files could not be copied; drupe verify names the uploads that are damaged, missing or waiting to be healed.\n" +
+			"Put each file back (from the backup, if it has a good copy), upload it again, or delete the blob with drupe rm")
 	}
 	return err
 }

@@ -3,7 +3,8 @@
 // alone, so that its first start builds a fresh index.
 //
 // Begin with Run (backup.go). mark.go decides whether a folder may be written, blobs.go and state.go
-// copy the blobs and the other files, and target.go does the writing.
+// copy the blobs and the other files, owners.go keeps the claims that the source has lost, and
+// target.go does the writing.
 package backup
 
 import (
@@ -49,10 +50,14 @@ type run struct {
 	done, total blob.Usage
 	// failedState has the files other than blobs that have been reported, since each is tried twice.
 	failedState map[string]bool
+	// adopted counts the blobs whose claims only the backup knows. The other two are for hasAdopted.
+	adopted                int64
+	searched, foundAdopted bool
 }
 
 // Run brings the backup up to date. A file of the source that fails is counted in the Result, and
 // is no error. After an error or a kill the backup is usable, and the next run goes on from there.
+// Owners that the source has lost are an error too, after all has been copied.
 func Run(ctx context.Context, options Options) (_ Result, err error) {
 	r := &run{Options: options, failedState: map[string]bool{}}
 	if r.source, err = openSource(options.From); err != nil {
@@ -65,6 +70,8 @@ func Run(ctx context.Context, options Options) (_ Result, err error) {
 	}
 	if errors.Is(disk.WrapDiskFull(err), blob.ErrNoSpace) {
 		err = fmt.Errorf("the disk of %s is full; what was copied is kept, so make room and run the backup again", options.To)
+	} else if err == nil && r.adopted > 0 {
+		err = r.errAdopted()
 	}
 	return r.Result, err
 }

@@ -384,3 +384,35 @@ func TestAHalfRebuiltIndexCostsNoOwner(t *testing.T) {
 	must(t, errors.Join(err, x.Close()))
 	expectSame(t, restore(t, s.dir, cache.Options{}), want)
 }
+
+func TestOwnersThatTheStoreHasLostStayInTheBackup(t *testing.T) {
+	t.Parallel()
+	s, backup := openWith(t, 8), t.TempDir()
+	must(t, errors.Join(s.put(8, nil), s.put(9, nil), s.put(10, &cache.Claim{Owner: alice})))
+	expectBackup(t, s.dir, backup, "11/0/0")
+	// Anonymous uploads are no loss, whether of a cached copy or of a blob that its owner then deletes.
+	must(t, errors.Join(s.put(9, &cache.Claim{}), s.put(10, &cache.Claim{}), s.Release(hash(10), alice)))
+	expectBackup(t, s.dir, backup, "0/11/0")
+	for n := range 7 {
+		must(t, s.put(n, &cache.Claim{Owner: alice})) // its file is now newer than the backup's record
+	}
+	must(t, errors.Join(s.Close(), os.Remove(s.StatePath("index.db")), os.RemoveAll(s.StatePath("records"))))
+	s = open(t, cache.Options{Path: s.dir})
+	must(t, errors.Join(s.put(7, &cache.Claim{Owner: bob}), s.put(11, &cache.Claim{Owner: bob}), s.Close()))
+	must(t, os.WriteFile(filepath.Join(backup, ".drupe", "backup"), nil, 0o644))
+	for range 2 {
+		if _, err := cache.Backup(t.Context(), cache.BackupOptions{From: s.dir, To: backup}); err == nil || !strings.Contains(err.Error(), "owners of 9 of its blobs") {
+			t.Fatalf("got %v", err)
+		}
+	}
+	restored := restore(t, backup, cache.Options{})
+	for owner, want := range map[cache.Owner]int{alice: 8, bob: 2} {
+		if page, _, err := restored.List(cache.Query{Owner: &owner, Limit: 20}); len(page) != want || page[0].Type != "text/x-exact" {
+			t.Errorf("owner %d has %v: %v", owner[0], page, err)
+		}
+	}
+	// The cached copy has no anonymous claim that would outlast an uploader's.
+	if must(t, errors.Join(restored.put(8, &cache.Claim{Owner: bob}), restored.Release(hash(8), bob))); restored.Holds(hash(8)) {
+		t.Error("the cached copy has become an upload")
+	}
+}

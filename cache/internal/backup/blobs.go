@@ -78,14 +78,16 @@ func (c *shardCopy) writeRecords() error {
 
 // update makes the backup's file and record of one blob those of the source.
 func (c *shardCopy) update(ctx context.Context, h blob.Hash) error {
-	record := c.shard.Records[h]
+	record, err := c.withKeptClaims(ctx, h)
 	switch {
+	case err != nil:
+		return err
 	case record == nil && len(c.shard.Names[h]) > 0:
 		return c.copyUnrecorded(ctx, h)
 	case record == nil, record.State == blob.Deleted:
 		return c.drop(h, record)
 	}
-	err := c.copyFile(ctx, record)
+	err = c.copyFile(ctx, record)
 	failure, inSource := errors.AsType[sourceError](err)
 	switch {
 	case !inSource:

@@ -102,7 +102,8 @@ func checkTarget(ctx context.Context, path string, source *inspect.Folder, now m
 	case !same:
 		return fmt.Errorf("%s is not the store that the backup %s was made of; is its volume mounted?\n%s", now.Source, path, override)
 	case now.Sequence < old.Sequence:
-		return fmt.Errorf("the records of %s are older than those of the backup %s, so it has been reset or restored.\n%s", now.Source, path, override)
+		return fmt.Errorf("the records of %s are older than those of the backup %s, so it has been reset or restored.\n%s\n"+
+			"Even then the backup keeps the owners that the store has lost, and says how to get them back", now.Source, path, override)
 	}
 	return nil
 }
