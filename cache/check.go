@@ -14,7 +14,7 @@ import (
 //	Repair   bool                    // moves files that do not hash to their names into "damaged"
 //	Progress func(done, total Usage) // may be nil; total is as it was when the check began
 //	Found    func(Damage)            // may be nil
-//	Missing  func(string, error)     // may be nil; an upload's path that has no file, or why that is unknown
+//	Missing  func(string, error)     // may be nil; an upload's path that has no file, with an error if it waits to be healed; or no path, and why that is unknown
 type CheckOptions = check.Options
 
 // Damage is a blob's file that cannot be read, or does not hash to its name. Its fields are:

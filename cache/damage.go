@@ -115,6 +115,7 @@ func (b *batch) saveDamage(r *blob.Record, v verifyResult) error {
 func (b *batch) countHealed(old *blob.Record) {
 	if old != nil && old.State == blob.Damaged {
 		b.healed++
+		disk.OutdateSetAside(b.store.root.Root, old)
 		b.store.options.Log.Info().Stringer("blob", old.Hash).Msg("a damaged blob is healed")
 	}
 }

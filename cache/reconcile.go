@@ -2,7 +2,6 @@ package cache
 
 import (
 	"cmp"
-	"path"
 	"slices"
 	"time"
 
@@ -76,7 +75,7 @@ func (b *batch) withoutFile(r *blob.Record) *blob.Record {
 		return nil
 	case r.State != blob.Held:
 		return r
-	case !r.IsCopy() && root.Exists(disk.DamagedDir+"/"+path.Base(r.Path())): // drupe verify has set it aside
+	case !r.IsCopy() && disk.IsSetAside(root.Root, r): // by drupe verify
 		b.damageFound++
 		return b.withState(r, blob.Damaged)
 	}

@@ -23,7 +23,8 @@ type verifyCommand struct {
 }
 
 func (*verifyCommand) Help() string {
-	return "A server may be running on the folder. The exit code is 1 if damaged or unreadable files are left in place, or an upload's file is missing."
+	return "A server may be running on the folder. The exit code is 1 if damaged or unreadable files are left in place, or an upload's file is missing. " +
+		"An upload whose file was set aside is named as waiting to be healed, and does not change the exit code."
 }
 
 // Run hashes every blob and prints the damage and a summary. It returns an error if a file could
@@ -97,13 +98,17 @@ func (r *verifyReport) printDamage(d cache.Damage) {
 	fmt.Fprintln(r.Stdout, console.Printable(line))
 }
 
-// printMissing prints a line for an upload that has no file, and counts it. A user who may read the
-// blobs but not the records gets a warning, and the same exit code as if none were missing.
+// printMissing prints a line for an upload that has no file, and counts it unless it is waiting to
+// be healed. A user who may read the blobs but not the records gets a warning, and the same exit code
+// as if none were missing.
 func (r *verifyReport) printMissing(path string, err error) {
-	if r.bar.Clear(); err != nil {
+	switch r.bar.Clear(); {
+	case path == "":
 		r.PrintMessage(fmt.Sprintf("cannot look for missing files: %v", err))
-		return
+	case err != nil:
+		fmt.Fprintln(r.Stdout, console.Printable("waiting to be healed: "+path))
+	default:
+		r.missing++
+		fmt.Fprintln(r.Stdout, console.Printable("missing: "+path))
 	}
-	r.missing++
-	fmt.Fprintln(r.Stdout, console.Printable("missing: "+path))
 }

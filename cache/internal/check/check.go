@@ -9,8 +9,8 @@ import (
 	"io/fs"
 	"maps"
 	"os"
-	"path"
 	"slices"
+	"time"
 
 	"github.com/drupe-cache/drupe/cache/internal/blob"
 	"github.com/drupe-cache/drupe/cache/internal/disk"
@@ -35,8 +35,9 @@ type Options struct {
 	// Progress and Found may be nil. The total is as it was when the check began.
 	Progress func(done, total blob.Usage)
 	Found    func(Damage)
-	// Missing, unless it is nil, gets the path of each upload that has a record and no file. If the
-	// records cannot be read, it is called with the reason instead.
+	// Missing, unless it is nil, gets the path of each upload that has a record and no file, with an
+	// error if it is damaged and waits to be healed. If the records cannot be read, it gets no path,
+	// and the reason.
 	Missing func(path string, err error)
 }
 
@@ -149,12 +150,12 @@ func (c *checker) setAside(name string, hashed fs.FileInfo) (string, error) {
 	if err := c.root.MkdirAll(disk.DamagedDir, 0o755); err != nil {
 		return "", err
 	}
-	aside := path.Join(disk.DamagedDir, path.Base(name))
+	aside := disk.SetAsidePath(name, 1)
 	for n := 2; ; n++ {
 		if _, err := c.root.Lstat(aside); err != nil {
 			break
 		}
-		aside = fmt.Sprintf("%s/%s.copy-%d", disk.DamagedDir, path.Base(name), n)
+		aside = disk.SetAsidePath(name, n)
 	}
 	errReplaced := errors.New("it was replaced or renamed meanwhile; check again")
 	if !isHashed(name) {
@@ -165,6 +166,10 @@ func (c *checker) setAside(name string, hashed fs.FileInfo) (string, error) {
 	}
 	if !isHashed(aside) {
 		return "", errors.Join(errReplaced, c.root.Rename(aside, name))
+	}
+	// The mtime says when it was set aside. Only the file's owner may set it, and the old one mostly serves.
+	if now := time.Now(); now.After(hashed.ModTime()) {
+		_ = c.root.Chtimes(aside, time.Time{}, now)
 	}
 	return aside, nil
 }

@@ -37,7 +37,11 @@ func TestCheckNamesDamageAndRepairOverwritesNothing(t *testing.T) {
 		var found []cache.Damage
 		var total cache.Usage
 		read, err := cache.Check(t.Context(), cache.CheckOptions{
-			Path: dir, Repair: repair, Missing: func(path string, err error) { t.Errorf("%s is missing: %v", path, err) },
+			Path: dir, Repair: repair, Missing: func(path string, waiting error) {
+				if waiting == nil || path == "" {
+					t.Errorf("%s is missing: %v", path, waiting)
+				}
+			},
 			Found: func(d cache.Damage) { found = append(found, d) }, Progress: func(_, all cache.Usage) { total = all },
 		})
 		if files := int64(1 + len(want)); err != nil || !slices.Equal(found, want) || read != total || read != (cache.Usage{Bytes: 50 + 50*files, Files: files}) {
@@ -92,5 +96,41 @@ func TestOnlyUploadsThatSomeoneMissesAreNamed(t *testing.T) {
 			t.Errorf("without %s, found %q: %v", away, missing, err)
 		}
 		testkit.Must(t, os.Rename(store.StatePath("away"), store.StatePath(away)))
+	}
+}
+
+func TestAHealedUploadThatLosesItsFileIsMissing(t *testing.T) {
+	data := testkit.Bytes("rotten", 50)
+	h, claim := cache.Hash(sha256.Sum256(data)), &cache.Claim{Owner: cache.Owner{1}}
+	upload := func(w *cache.Writer) error { _, _, err := w.Commit(h, "", claim); return err }
+	for _, heal := range []func(*cache.Writer) error{upload, func(w *cache.Writer) error { return w.Heal(h) }} {
+		dir := t.TempDir()
+		store, err := cache.Open(cache.Options{Path: dir})
+		testkit.Must(t, err)
+		write := func(commit func(*cache.Writer) error) {
+			w, err := store.Create()
+			testkit.Must(t, err)
+			_, err = w.Write(data)
+			testkit.Must(t, errors.Join(err, commit(w), w.Close()))
+		}
+		expect := func(wantWaiting bool) {
+			t.Helper()
+			var waiting []bool
+			_, err := cache.Check(t.Context(), cache.CheckOptions{Path: dir, Repair: true, Missing: func(_ string, err error) { waiting = append(waiting, err != nil) }})
+			if err != nil || !slices.Equal(waiting, []bool{wantWaiting}) {
+				t.Errorf("waiting is %v: %v", waiting, err)
+			}
+		}
+		file := filepath.Join(dir, testkit.ShardPath(data, ".bin"))
+		write(upload)
+		testkit.Must(t, os.WriteFile(file, testkit.Bytes("bit rot", 50), 0o644))
+		expect(true)
+		_, _ = store.Get(h) // the store now sees that the file is gone
+		expect(true)
+		write(heal)
+		testkit.Must(t, os.Remove(file))
+		_, _ = store.Get(h)
+		testkit.Must(t, store.Close())
+		expect(false)
 	}
 }

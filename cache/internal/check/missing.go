@@ -2,7 +2,7 @@ package check
 
 import (
 	"context"
-	"io/fs"
+	"errors"
 	"slices"
 
 	"github.com/drupe-cache/drupe/cache/internal/blob"
@@ -10,21 +10,16 @@ import (
 	"github.com/drupe-cache/drupe/cache/internal/inspect"
 )
 
-// findMissing reports each upload that has a record and no file, unless a repair has set its file
-// aside.
+var errWaiting = errors.New("waiting to be healed")
+
+// findMissing reports each upload that has a record and no file. One that is damaged, or whose file a
+// repair has set aside, is reported with errWaiting.
 func (c *checker) findMissing(ctx context.Context) error {
 	folder, err := inspect.Open(c.Path)
 	if err != nil {
 		return err
 	}
 	defer folder.Close()
-	setAside := map[blob.Hash]bool{}
-	entries, _ := fs.ReadDir(c.root.FS(), disk.DamagedDir)
-	for _, entry := range entries {
-		if h, ok := blob.ParseHash(entry.Name()[:min(len(entry.Name()), 2*len(blob.Hash{}))]); ok {
-			setAside[h] = true
-		}
-	}
 	return folder.EachShard(ctx, func(s *inspect.Shard) error {
 		if s.Unreadable != nil {
 			return nil // it has been reported as such
@@ -34,7 +29,11 @@ func (c *checker) findMissing(ctx context.Context) error {
 				stat, err := c.root.Lstat(blob.Path(r.Hash, suffix))
 				return !disk.IsNotExist(err) && (err != nil || stat.Mode().IsRegular())
 			})
-			if s.Covers(r.Hash) && !hasFile && !setAside[r.Hash] && folder.IsMissed(r) && !s.Postpone(r.Hash) {
+			switch {
+			case !s.Covers(r.Hash) || hasFile || !folder.IsMissed(r):
+			case r.State == blob.Damaged || disk.IsSetAside(c.root, r):
+				c.Missing(r.Path(), errWaiting)
+			case !s.Postpone(r.Hash):
 				c.Missing(r.Path(), nil)
 			}
 		}
