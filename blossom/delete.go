@@ -12,7 +12,7 @@ import (
 
 // deleteBlob answers DELETE /<sha256>, which needs a delete token that names the blob. With
 // ?only=claim an admin is treated like any other key. The token does not cover the query, so the
-// query must never make a delete do more.
+// query must never make a delete do more. X-Still-Held says that other claims keep the blob.
 func (s *Server) deleteBlob(c *fiber.Ctx) error {
 	name, ok := parseBlobName(c.Params("name"))
 	if !ok {
@@ -34,23 +34,32 @@ func (s *Server) deleteBlob(c *fiber.Ctx) error {
 		return err
 	}
 	s.options.Log.Info().Stringer("blob", h).Str("by", hexOfKey(t.Signer)).Msg("deleted")
+	if only == "claim" && s.store.Holds(h) {
+		c.Set("X-Still-Held", "true")
+	}
 	c.Status(fiber.StatusNoContent)
 	return nil
 }
 
-// deleteAs deletes as much as signer may. An admin removes the blob itself, unless onlyClaim is
-// set. Anyone else drops only their own claim on it, or is refused if the server records no owners.
+// deleteAs deletes as much as signer may.
 func (s *Server) deleteAs(signer cache.Owner, h cache.Hash, onlyClaim bool) error {
-	isAdmin := s.isAdmin(signer)
-	if isAdmin && !onlyClaim {
+	switch isAdmin := s.isAdmin(signer); {
+	case isAdmin && !onlyClaim:
 		return s.store.Remove(h)
-	}
-	if isAdmin || !s.options.ForgetUploaders {
+	case !isAdmin && s.options.ForgetUploaders:
+		return s.refuseDelete(h)
+	default:
 		return s.store.Release(h, signer)
 	}
-	// Releasing as the zero owner never succeeds. It only tells an absent blob from a stored one.
-	if err := s.store.Release(h, cache.Owner{}); !errors.Is(err, cache.ErrNotOwner) {
-		return err
+}
+
+// refuseDelete returns the error for a key that is no admin, on a server that records no owners. That
+// is 403 for a blob that is stored, and 404 for any other.
+func (s *Server) refuseDelete(h cache.Hash) error {
+	// No one can release the anonymous claim, so this changes nothing. Unlike Holds, it asks the bucket.
+	err := s.store.Release(h, cache.Owner{})
+	if errors.Is(err, cache.ErrNotOwner) {
+		return httperr.New(fiber.StatusForbidden, "only admins may delete on this server")
 	}
-	return httperr.New(fiber.StatusForbidden, "only admins may delete on this server")
+	return err
 }

@@ -72,3 +72,15 @@ func TestAdminCanDropOnlyItsOwnClaim(t *testing.T) {
 		r.get(photo).is(404)
 	})
 }
+
+func TestDroppingAClaimSaysWhetherOthersHoldTheBlob(t *testing.T) {
+	onDiskAndInBucket(t, setup{}, func(r *rig) {
+		r.upload(alice, photo).is(201)
+		r.upload(admin, photo).is(200)
+		first := r.do("DELETE", "/"+hexOf(photo)+"?only=claim", nil, "Authorization", r.token(admin, "delete", photo))
+		last := r.do("DELETE", "/"+hexOf(photo)+"?only=claim", nil, "Authorization", r.token(alice, "delete", photo))
+		if first.Header.Get("X-Still-Held") != "true" || last.Header.Get("X-Still-Held") != "" {
+			r.t.Errorf("got %v, and then %v", first.Header, last.Header)
+		}
+	})
+}

@@ -134,14 +134,16 @@ func TestChunksThatNeverGetThroughEnd(t *testing.T) {
 
 func TestDeleteWhoseAnswerWasLostIsDone(t *testing.T) {
 	c, server := connect(t, 0, origin.InTurn(func(http.ResponseWriter, *http.Request) { panic(http.ErrAbortHandler) }, http.NotFound))
-	testkit.Must(t, c.Delete(t.Context(), c.options.Server, someHash))
+	if _, err := c.Delete(t.Context(), c.options.Server, someHash); err != nil {
+		t.Fatal(err)
+	}
 	server.WasAsked(t, "DELETE", "DELETE")
 }
 
 func TestDeleteThatMayHaveDroppedTheClaimIsNotWidened(t *testing.T) {
 	for _, first := range []http.HandlerFunc{func(http.ResponseWriter, *http.Request) { panic(http.ErrAbortHandler) }, origin.Status(http.StatusBadGateway)} {
 		c, server := connect(t, 0, origin.InTurn(first, origin.Status(http.StatusForbidden)))
-		if err := c.Delete(t.Context(), c.options.Server, someHash); statusOf(err) != http.StatusForbidden || !strings.Contains(err.Error(), "earlier attempt") {
+		if _, err := c.Delete(t.Context(), c.options.Server, someHash); statusOf(err) != http.StatusForbidden || !strings.Contains(err.Error(), "earlier attempt") {
 			t.Errorf("got %v", err)
 		}
 		server.WasAsked(t, "DELETE", "DELETE")

@@ -109,8 +109,7 @@ export class Gallery {
         const { authorization } = await owner.token("delete", sha256, this.#signal);
         await fetchOK(`${sha256}?only=claim`, { method: "DELETE", headers: { Authorization: authorization } });
       } catch (error) {
-        // The server's own 403 or 404 means that the claim has gone already.
-        if (!(error instanceof ServerError && [403, 404].includes(error.status) && error.header("X-Reason"))) return details?.append(errorNotice(error));
+        if (!meansNoClaim(error)) return details?.append(errorNotice(error));
       }
       setFileName(sha256);
       publish("deleted", sha256);
@@ -120,4 +119,16 @@ export class Gallery {
     const self = el("button", { type: "button", class: "subtle", onclick: remove }, icon("trash"), "Delete", el("span", { class: "unseen" }, ` ${name}`));
     return self;
   }
+}
+
+/**
+ * Reports whether a delete failed only because the claim has gone already. Any other refusal, and a proxy's 404,
+ * leaves the claim in place.
+ * @param {unknown} error
+ * @returns {boolean}
+ */
+function meansNoClaim(error) {
+  if (!(error instanceof ServerError)) return false;
+  const reason = error.header("X-Reason") ?? "";
+  return (error.status === 404 && reason !== "") || (error.status === 403 && reason.includes("did not upload the blob"));
 }

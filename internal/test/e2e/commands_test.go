@@ -229,10 +229,10 @@ func TestAdminsRmDropsItsOwnClaimOrElseRemovesTheBlob(t *testing.T) {
 	u, hash := aliceAt(t, server.URL), testkit.Hex(photo)
 	server.Put("bob", photo).Is(t, 201)
 	link := u.run(done, "put", u.write("a.jpg", photo)).lines()[0]
-	u.run(done, "rm", link, hash)
+	mustMention(t, u.run(done, "rm", link, hash).stderr, "others still hold the blob")
 	same(t, u.run(done, "ls"), outcome{})
 	server.Do("GET", "/"+hash, nil).Is(t, 200)
-	u.run(done, "rm", hash)
+	mustMention(t, u.run(done, "rm", hash).stderr, "for everyone")
 	server.Do("GET", "/"+hash, nil).Is(t, 404)
 }
 

@@ -50,7 +50,7 @@ func (c *Rm) Run(command *kong.Context, p console.Process, flags config.Flags) e
 			server := s.serverOf(ref)
 			target := server.URL.JoinPath(ref.Hash).String()
 			if _, sent := results[target]; !sent {
-				results[target] = s.client.Delete(s.ctx, server, ref.Hash)
+				results[target] = s.deleteBlob(server, ref.Hash)
 			}
 			if err := results[target]; err != nil {
 				return err
@@ -62,6 +62,19 @@ func (c *Rm) Run(command *kong.Context, p console.Process, flags config.Flags) e
 			}{ref.String(), ref.Hash, server.URL.String()})
 		})
 	}, c.Blobs...)
+}
+
+// deleteBlob deletes a blob, and says so if that concerns other keys' uploads of it.
+func (s *session) deleteBlob(server client.Server, hash string) error {
+	deletion, err := s.client.Delete(s.ctx, server, hash)
+	switch deletion {
+	case client.HeldByOthers:
+		s.notice(hash + ": only your claim was dropped; others still hold the blob")
+	case client.RemovedForEveryone:
+		s.notice(hash + ": you had no claim, so as an admin you have removed the blob for everyone")
+	case client.Deleted:
+	}
+	return err
 }
 
 // revoke revokes each private link, and warns of any that had been opened already.

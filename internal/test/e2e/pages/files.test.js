@@ -190,3 +190,15 @@ test("a server that redirects says so, and one that is down can be tried again",
   await page.getByText("This server takes no uploads.").waitFor();
   assert.match(await (await lookUp(page, photo.sha256)).innerText(), /knows where it is/);
 });
+
+test("a refused delete is not shown as done", async (t) => {
+  const { url } = await startDrupe(t);
+  await put(url, alice, note(0));
+  const page = await newPage(t, { expected: /status of 403/ });
+  await addSigner(page, alice);
+  await page.goto(`${url}/#/files`);
+  await page.getByRole("button", { name: "Show my files" }).click();
+  await page.route(/only=claim/, (route) => route.fulfill({ status: 403, headers: { "X-Reason": "only admins may delete on this server" } }));
+  await deleteFirst(page);
+  await tiles(page).getByText("Only admins may delete").waitFor();
+});
