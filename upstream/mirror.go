@@ -170,6 +170,10 @@ func (f *Fetcher) serverCandidates(m Mirror) (*candidates, error) {
 		if p, err := f.planFor(Request{Hash: *m.Hash}); err == nil {
 			return f.candidatesFor(p), nil
 		}
+		// A blob that is held comes this far only if its file could not be used.
+		if f.store.Holds(*m.Hash) && !f.store.InBucket(*m.Hash) {
+			return nil, fmt.Errorf("%w: the URL is this server's own, and its file here is damaged", ErrSourceFailed)
+		}
 	}
 	return nil, fmt.Errorf("%w: the URL is this server's own, and it does not hold the blob", ErrSourceFailed)
 }

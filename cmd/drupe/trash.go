@@ -20,9 +20,12 @@ import (
 
 // What to do about the uploads in a folder's trash, and in a bucket's.
 const (
+	evictionWarning   = "Until the limit is raised, new uploads evict old ones for good.\n"
 	folderTrashAdvice = "To bring them back, raise the limit that removed them (MAX_TOTAL_SIZE, MAX_TOTAL_FILES or MAX_FILE_AGE_DAYS) and restart the server.\n" +
+		evictionWarning +
 		"They leave sooner if the disk is low. drupe trash --empty deletes them now."
 	bucketTrashAdvice = "To bring them back, raise the limit that removed them (S3_MAX_TOTAL_SIZE or MAX_FILE_AGE_DAYS) and restart a node.\n" +
+		evictionWarning +
 		"drupe trash --empty deletes them now."
 )
 
@@ -117,7 +120,11 @@ func (r *trashReport) add(b cache.TrashedBlob) {
 
 // printTotals prints how much is or was in the trash of a place, and how to bring it back.
 func (r *trashReport) printTotals(place, advice string) {
-	amount := fmt.Sprintf("%d uploads (%s)", r.total.Files, bytesize.Format(r.total.Bytes))
+	noun := "uploads"
+	if r.total.Files == 1 {
+		noun = "upload"
+	}
+	amount := fmt.Sprintf("%d %s (%s)", r.total.Files, noun, bytesize.Format(r.total.Bytes))
 	switch {
 	case r.total.Files == 0:
 		fmt.Fprintf(r.out, "the trash of %s is empty\n", place)
@@ -125,6 +132,7 @@ func (r *trashReport) printTotals(place, advice string) {
 		fmt.Fprintf(r.out, "deleted %s from the trash of %s\n", amount, place)
 	default:
 		fmt.Fprintf(r.out, "%s in the trash of %s\n", amount, place)
+		fmt.Fprintf(r.out, "KEPT UNTIL assumes that the server has TRASH_HOURS=%g; if it has not, give --trash-hours.\n", r.keptFor.Hours())
 		fmt.Fprintln(r.out, advice)
 	}
 }

@@ -58,6 +58,21 @@ func TestVerifyNamesMissingUploads(t *testing.T) {
 	run(t, dir, 0, []string{"verify"})
 }
 
+func TestAdviceOnADamagedUpload(t *testing.T) {
+	dir := t.TempDir()
+	server := launch.Start(t, dir)
+	server.Put(alice, photo).Is(t, 201)
+	awaitRecordLog(t, dir)
+	path := testkit.ShardPath(photo, ".jpg")
+	must(t, os.WriteFile(filepath.Join(dir, "files", path), video, 0o644))
+	u, link := aliceAt(t, server.URL), server.URL+"/"+testkit.Hex(photo)
+	mustMention(t, u.run(notFound, "get", link).stderr, "is damaged", "drupe put FILE heals it")
+	mustMention(t, u.run(failed, "mirror", link).stderr, "is damaged", "drupe put FILE heals it")
+	run(t, dir, 0, []string{"verify", "--repair"})
+	mustMention(t, run(t, dir, 0, []string{"verify"}), "waiting to be healed: "+path+"\n")
+	mustMention(t, run(t, dir, 1, []string{"backup", t.TempDir()}), "waiting to be healed")
+}
+
 func TestTrashIsShownAndEmptied(t *testing.T) {
 	dir := t.TempDir()
 	mustMention(t, run(t, dir, 1, []string{"trash", "--storage-path=."}), "not a storage folder")
@@ -72,14 +87,14 @@ func TestTrashIsShownAndEmptied(t *testing.T) {
 		said = run(t, dir, 0, []string{"trash"}, "TRASH_HOURS=5")
 		return strings.Contains(said, "image/jpeg")
 	})
-	mustMention(t, said, testkit.Hex(photo), "1 uploads", "MAX_TOTAL_FILES")
+	mustMention(t, said, testkit.Hex(photo), "1 upload (", "TRASH_HOURS=5;", "evict old ones for good", "MAX_TOTAL_FILES")
 	row := strings.Fields(strings.Split(said, "\n")[1])
 	since, _ := time.Parse("2006-01-02T15:04Z", row[len(row)-3])
 	if until, _ := time.Parse("2006-01-02T15:04Z", row[len(row)-2]); until.Sub(since) != 5*time.Hour {
 		t.Errorf("said %s", said)
 	}
 	run(t, dir, 0, []string{"verify"})
-	mustMention(t, run(t, dir, 0, []string{"trash", "--empty"}), "deleted 1 uploads")
+	mustMention(t, run(t, dir, 0, []string{"trash", "--empty"}), "deleted 1 upload (")
 	mustMention(t, run(t, dir, 0, []string{"trash"}), "is empty")
 	server.Kill()
 	if server = launch.Start(t, dir); len(server.Listed(t, alice)) != 1 || serves(t, server, photo) {

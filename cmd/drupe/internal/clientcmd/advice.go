@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io/fs"
 	"net/http"
+	"strings"
 	"syscall"
 	"time"
 
@@ -83,6 +84,8 @@ func (s *session) adviceOnStatus(statusErr *client.StatusError) string {
 		return fmt.Sprintf("The server is busy; try again in %v.", statusErr.RetryAfter.Round(time.Second))
 	case statusErr.Temporary():
 		return "The server is busy or down; try again later."
+	case strings.Contains(statusErr.Reason, "its file here is damaged"):
+		return "The server may heal it, so try again later, or use another server. If you have the file, drupe put FILE heals it now."
 	case statusErr.Action == client.Opening && statusErr.Status == http.StatusGone:
 		return adviceAskSender
 	case statusErr.Action == client.Opening, statusErr.Action.IsOnLink() && exitCodeOfStatus(statusErr) == console.ExitNotFound:
