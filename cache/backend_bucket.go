@@ -34,7 +34,12 @@ func newBucketBackend(s *Store) *bucketBackend {
 }
 
 // prepareIndex creates the catalog's tables, in which this node records what the bucket holds.
-func (b *bucketBackend) prepareIndex(x *index.Index) error { return x.CreateCatalog() }
+func (b *bucketBackend) prepareIndex(x *index.Index) error {
+	if err := x.CreateCatalog(); err != nil || b.store.records.Head().Sequence == 0 {
+		return err
+	}
+	return x.NoteRebuild()
+}
 
 // start starts the cluster node, which keeps the catalog in step with the bucket.
 func (b *bucketBackend) start() error { return b.node.Start(b.store.closing) }

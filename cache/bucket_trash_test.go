@@ -2,6 +2,7 @@ package cache
 
 import (
 	"bytes"
+	"context"
 	"fmt"
 	"net/http"
 	"os"
@@ -43,6 +44,12 @@ func (n *node) restartWith(size int64, age time.Duration) *node {
 	n.options.MaxBucketBytes, n.options.MaxAge = size, age
 	n.restart()
 	return n.settle()
+}
+
+// endTightening lets the time pass that other nodes have to answer a tightening.
+func (n *node) endTightening() *node {
+	n.clock.Advance(10 * time.Second)
+	return n.trim()
 }
 
 // hasInTrash checks how many blobs of 100 bytes the node counts in the trash.
@@ -142,14 +149,12 @@ func TestSyncLeavesLimitsAndTrashAloneAndTheNextStartProtectsWhatItAdded(t *test
 	c.clock.Advance(time.Hour)
 	n := c.join(limitedTo(0, 0))
 	blobs := n.fill(2)
-	must(t, n.restartWith(100, 0).hasInTrash(1).Close())
-	records := fmt.Sprint(c.Keys(limitsPrefix))
+	must(t, n.restartWith(100, 0).endTightening().hasInTrash(1).Close())
+	records := c.Keys(limitsPrefix)
 	equal(t, c.sync(local.options.Path).Copied.Files, 2)
-	equal(t, fmt.Sprint(c.Keys(limitsPrefix)), records)
+	equal(t, fmt.Sprint(c.Keys(limitsPrefix)[1:]), fmt.Sprint(records))
 
-	options := limitedTo(100, 0)
-	options.Path = local.options.Path
-	c.join(options).hasInTrash(3).restartWith(0, 0).lists(Query{}, slices.Concat(synced, blobs)...)
+	c.join(limitedTo(100, 0)).hasInTrash(3).restartWith(0, 0).lists(Query{}, slices.Concat(synced, blobs)...)
 }
 
 func TestWhatLeavesTheBucketsTrashDoesNotComeBack(t *testing.T) {
@@ -351,8 +356,11 @@ func TestRoomsThatAreCountedAfterTheStartPushUploadsIntoTheTrash(t *testing.T) {
 	n.options.MaxBucketBytes = 200
 	n.restart()
 	testkit.Eventually(t, "the limit is applied", func() bool { return n.BucketStats().Trash.Files == 1 })
-	n.CountRoom(bob, 100)
-	n.settle().hasInTrash(2).lists(Query{}, blobs[2])
+	n.settle().endTightening()
+	count := sync.OnceFunc(func() { n.CountRoom(bob, 100) })
+	n.RecountRoomsWith(func(context.Context) error { count(); return nil })
+	n.settle().endTightening().hasInTrash(2).lists(Query{}, blobs[2])
+	equal(t, len(c.Keys(limitsPrefix)), 1)
 }
 
 func TestBucketTrashIsShownAndEmptiedBesideARunningNode(t *testing.T) {
@@ -389,4 +397,9 @@ func TestLargeTrashComesBackNewestFirstThoughAnotherBlobCannotBeRemoved(t *testi
 	n.restart(func() { c.clock.Advance(time.Hour) })
 	testkit.Eventually(t, "those that fit are back", func() bool { return n.BucketStats().Trash.Files == 3 })
 	n.lists(Query{}, blobs[3:]...)
+	c.clock.Advance(bucketTrashTime)
+	testkit.Eventually(t, "the rest are purged", func() bool {
+		_ = n.cluster().TrimOnce(t.Context())
+		return n.BucketStats().Trash.Files == 0
+	})
 }

@@ -42,6 +42,16 @@ func (c clusterStore) RoomBytes() int64 {
 
 func (c clusterStore) RecountRooms(ctx context.Context) error { return c.store.rooms.refresh(ctx) }
 
+func (c clusterStore) CountRooms(ctx context.Context) (bool, error) {
+	c.store.rooms.mu.Lock()
+	recount := c.store.rooms.recount
+	c.store.rooms.mu.Unlock()
+	if recount == nil {
+		return false, nil
+	}
+	return true, recount(ctx)
+}
+
 // CatalogComplete is called after each full scan of the bucket. It runs demoteUploads.
 func (c clusterStore) CatalogComplete() error { return c.store.demoteUploads() }
 

@@ -69,6 +69,9 @@ func (s *Store) RecountRoomsWith(recount func(context.Context) error) {
 	s.rooms.mu.Lock()
 	defer s.rooms.mu.Unlock()
 	s.rooms.recount = recount
+	if b, ok := s.backend.(*bucketBackend); ok {
+		b.node.TrimWorker.Trigger() // a change of limits may be waiting for the count
+	}
 }
 
 // refresh calls the function that RecountRoomsWith registered, if there is one and any room

@@ -15,6 +15,7 @@ import (
 	"github.com/drupe-cache/drupe/cache/internal/blob"
 	"github.com/drupe-cache/drupe/cache/internal/cluster"
 	"github.com/drupe-cache/drupe/cache/internal/index"
+	"github.com/drupe-cache/drupe/cache/internal/limit"
 	"github.com/drupe-cache/drupe/internal/pause"
 	"github.com/drupe-cache/drupe/internal/s3"
 )
@@ -34,8 +35,8 @@ type SyncOptions struct {
 type SyncResult struct {
 	// Copied had their bytes sent, and Present needed at most their claims.
 	Copied, Present Usage
-	// Gone were not copied because they are blocked or expired, or have left the bucket since
-	// an earlier Sync. Failed could not be copied.
+	// Gone were not copied because they are blocked or expired, or have left the bucket or gone
+	// to its trash since an earlier Sync. Failed could not be copied.
 	Gone, Failed Usage
 	// Bars is how many blocks and bans were copied.
 	Bars int
@@ -62,6 +63,9 @@ func Sync(ctx context.Context, options SyncOptions) (result SyncResult, err erro
 	totals, err := s.totals()
 	if err != nil {
 		return result, err
+	}
+	if totals.Trash.Files > 0 {
+		options.Log.Warn().Msgf("the folder's trash has %s, which a sync does not copy; to bring them back first, start the server with looser limits and no bucket", limit.Uploads(totals.Trash))
 	}
 	job := &syncJob{SyncOptions: options, store: s, node: s.backend.(*bucketBackend).node, total: totals.Uploads, failed: map[Hash]bool{}}
 	if err = job.copyDenylist(ctx); err == nil {

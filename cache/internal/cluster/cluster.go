@@ -33,7 +33,7 @@ type Options struct {
 	// TrashTime is how long the blobs that a new or tighter limit removes can be brought back. With 0
 	// they are deleted.
 	TrashTime time.Duration
-	// ForSync makes a node that evicts nothing, records no limits and does not follow the journal.
+	// ForSync makes a node that evicts nothing, applies no limits and does not follow the journal.
 	// It also accepts a bucket other than the one that the folder last used.
 	ForSync bool
 
@@ -70,7 +70,11 @@ type Store interface {
 	RoomBytes() int64
 	// RecountRooms brings RoomBytes up to date with what other nodes have done.
 	RecountRooms(ctx context.Context) error
+	// CountRooms is RecountRooms for rooms that may never have been counted. It returns false if
+	// their holder has not come yet, and the store then triggers TrimWorker when it does.
+	CountRooms(ctx context.Context) (counted bool, err error)
 	// CatalogComplete is called after each full scan of the bucket. If it fails, it is called again.
+	// It succeeds only once the store has indexed its folder.
 	CatalogComplete() error
 }
 
@@ -78,10 +82,11 @@ type Store interface {
 type Tx interface {
 	// Index returns the index that the transaction writes to.
 	Index() *index.Index
-	// Catalog, KnownBucket and EmptyCatalog are those of index.Tables.
+	// Catalog, KnownBucket, EmptyCatalog and LastBefore are those of index.Tables.
 	Catalog() index.Catalog
 	KnownBucket() (address, identity string)
 	EmptyCatalog() error
+	LastBefore(table string, p index.Position) (index.Position, bool)
 	// MarkDirty must be given the result of each write, or nothing is committed. An error rolls
 	// the whole transaction back.
 	MarkDirty(err error)

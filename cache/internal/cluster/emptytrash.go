@@ -3,10 +3,12 @@ package cluster
 import (
 	"cmp"
 	"context"
+	"errors"
 	"sync"
 	"time"
 
 	"github.com/drupe-cache/drupe/cache/internal/blob"
+	"github.com/drupe-cache/drupe/cache/internal/index"
 	"github.com/drupe-cache/drupe/internal/s3"
 )
 
@@ -14,7 +16,7 @@ import (
 // empty is set, it deletes the blob first. It leaves out blocked blobs, which are in quarantine. It
 // needs no folder, and nodes may be running. The calls of visit never overlap.
 func VisitTrash(ctx context.Context, bucket *s3.Bucket, empty bool, visit func(*blob.Record)) error {
-	n := NewNode(nil, Options{Bucket: bucket, Now: time.Now}) // with no store, it has no catalog
+	n := NewNode(noStore{}, Options{Bucket: bucket, Now: time.Now})
 	var visiting sync.Mutex
 	visitOne := func(ctx context.Context, h blob.Hash) error {
 		trashed, err := n.findInTrash(ctx, h, empty)
@@ -79,3 +81,18 @@ func (n *Node) findInTrash(ctx context.Context, h blob.Hash, remove bool) (*blob
 	}
 	return held, nil
 }
+
+// noStore is the Store of a node that has no folder. All that needs a catalog fails.
+type noStore struct{}
+
+var errNoStore = errors.New("there is no folder to keep a catalog of the bucket in")
+
+func (noStore) Index() *index.Index                      { return nil }
+func (noStore) View(func(index.Tables) error) error      { return errNoStore }
+func (noStore) Update(func(Tx) error) error              { return errNoStore }
+func (noStore) Blocked(blob.Hash) bool                   { return false }
+func (noStore) LiftLocal(DenyEntry) error                { return nil }
+func (noStore) RoomBytes() int64                         { return 0 }
+func (noStore) RecountRooms(context.Context) error       { return nil }
+func (noStore) CountRooms(context.Context) (bool, error) { return false, nil }
+func (noStore) CatalogComplete() error                   { return errNoStore }

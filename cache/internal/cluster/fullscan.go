@@ -78,10 +78,47 @@ func (s *fullScan) resume(ctx context.Context) error {
 	}
 	s.scanned.Store(true)
 	s.TrimWorker.Trigger()
-	if err = s.store.CatalogComplete(); err == nil {
-		s.partitions, s.finished = nil, time.Now()
+	if err := s.store.CatalogComplete(); err != nil {
+		return err
 	}
-	return err
+	if err := s.dropCopiesAfterRebuild(); err != nil {
+		return err
+	}
+	s.partitions, s.finished = nil, time.Now()
+	return nil
+}
+
+// dropCopiesAfterRebuild drops the folder's copies that a rebuilt catalog lacks. They may be of blobs
+// that were deleted meanwhile, and cannot be told from those of upstreams.
+func (n *Node) dropCopiesAfterRebuild() error {
+	for at, more := index.End, true; more; {
+		err := n.store.Update(func(tx Tx) error {
+			c := tx.Catalog()
+			if !c.IsRebuilt() {
+				more = false
+				return nil
+			}
+			for range index.StepSize {
+				at, more = tx.LastBefore(index.TableCopies, at)
+				if !more {
+					tx.MarkDirty(c.ForgetRebuild())
+					return nil
+				}
+				cataloged, err := c.Record(at.Hash)
+				if err == nil && cataloged == nil {
+					err = tx.DropCopy(at.Hash)
+				}
+				if err != nil {
+					return err
+				}
+			}
+			return nil
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // scanPartition lists the rest of one partition and applies it to the catalog, a step at a

@@ -43,6 +43,7 @@ func (catalogStore) Blocked(blob.Hash) bool                     { return false }
 func (catalogStore) LiftLocal(DenyEntry) error                  { return nil }
 func (catalogStore) RoomBytes() int64                           { return 0 }
 func (catalogStore) RecountRooms(context.Context) error         { return nil }
+func (catalogStore) CountRooms(context.Context) (bool, error)   { return true, nil }
 func (catalogStore) CatalogComplete() error                     { return nil }
 
 func (s catalogStore) Update(apply func(Tx) error) (err error) {

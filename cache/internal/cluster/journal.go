@@ -205,7 +205,7 @@ func (n *Node) saveCursor(c index.Catalog) error {
 }
 
 // follow applies every journal entry that was written before the call. If there is none,
-// that costs one request. It connects again first if the index was replaced or the node has
+// that usually costs one request. It connects again first if the index was replaced or the node has
 // fallen behind.
 func (n *Node) follow(ctx context.Context) error {
 	j := &n.journal
@@ -230,6 +230,7 @@ func (n *Node) follow(ctx context.Context) error {
 			return err
 		}
 	}
+	n.logFailure(n.checkLimits(ctx), "cannot compare the limits with the bucket's") // the next poll tries again
 	if settled.After(j.cursor) {
 		j.cursor = settled
 	}

@@ -1,14 +1,12 @@
 package cluster
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"slices"
 	"strings"
 	"time"
 
-	"github.com/drupe-cache/drupe/cache/internal/index"
 	"github.com/drupe-cache/drupe/cache/internal/limit"
 )
 
@@ -43,19 +41,23 @@ type limitsRecord struct {
 	modified time.Time
 }
 
-// The numbers below that of a bucket's first start.
+// Two record numbers have a fixed meaning. The records of starts count up from the next.
 const (
-	// stillRunning is the record of a node that takes uploads under looser limits than the last start's.
+	// stillRunning is the number of a record which says that a node is running with looser limits
+	// than the last start's. While it lasts, what only the tighter limits remove goes to the trash.
 	stillRunning = 0
-	// neverLimited is the record for blobs that no limit has been applied to.
+	// neverLimited is the number of a record which says that the bucket may hold blobs that no limit
+	// has been applied to, such as another program's or those of a sync.
 	neverLimited = 1
 )
 
 const (
-	// limitsCheckInterval is how often a node that takes uploads compares its limits with the last
-	// start's, and stillRunningTime how long the record that it may then write is kept.
+	// limitsCheckInterval is how often a node compares its limits with the last start's, and
+	// stillRunningTime how long the record that it may then write is kept.
 	limitsCheckInterval = 5 * time.Minute
 	stillRunningTime    = 3 * limitsCheckInterval
+	// answerTime is how long nodes with looser limits have to answer the news of a tightening.
+	answerTime = 3 * pollInterval
 )
 
 func (r limitsRecord) key() string {
@@ -103,10 +105,10 @@ func (p *policy) last() limitsRecord {
 // not finished.
 func (p *policy) isChanging() bool { return len(p.records) > 1 && p.Applied == p.last().Applied }
 
-// isLoosened reports whether an unfinished change has made a limit looser.
+// isLoosened reports whether the last start made a limit looser, and its change is not finished.
 func (p *policy) isLoosened() bool {
-	return p.isChanging() && slices.ContainsFunc(p.records, func(r limitsRecord) bool {
-		return r.number != stillRunning && p.AllowsMoreThan(r.Applied)
+	return slices.ContainsFunc(p.records, func(r limitsRecord) bool {
+		return r.number != stillRunning && p.last().AllowsMoreThan(r.Applied)
 	})
 }
 
@@ -131,45 +133,49 @@ func (n *Node) readPolicy(ctx context.Context) (*policy, error) {
 	return newPolicy(n.ownLimits(), records), err
 }
 
-// recordLimits makes the node's limits the bucket's last, once in the life of the process. If the
-// bucket has no record, or a sync from this folder has added to it, it first records that there are
-// blobs which have been under no limit.
+// recordLimits makes the node's limits the bucket's last, once in the life of the process.
 func (n *Node) recordLimits(ctx context.Context) error {
 	if n.change.recorded {
 		return nil
 	}
 	p, err := n.readPolicy(ctx)
-	var synced bool
-	if err = cmp.Or(err, n.View(func(c index.Catalog) error { synced = c.HasSyncedLately(); return nil })); err != nil {
+	if err != nil {
 		return err
 	}
-	own, missing := limitsRecord{number: max(p.last().number, neverLimited) + 1, limits: n.ownLimits()}, []limitsRecord(nil)
-	if (len(p.records) == 0 || synced) && own.Applied != (limit.Applied{}) {
-		missing = append(missing, limitsRecord{number: neverLimited})
-	}
-	if len(p.records) == 0 || p.last().limits != own.limits {
-		missing = append(missing, own)
-	}
+	missing := p.recordsToWrite(n.ownLimits())
 	for _, r := range missing {
 		if err := n.bucket.Write(ctx, r.key(), nil); err != nil {
 			return err
 		}
 	}
-	if len(p.records) > 0 && p.last().AllowsMoreThan(own.Applied) {
-		n.publish(journalChange{Tightened: true})
-	}
-	records := slices.Concat(p.records, missing)
-	slices.SortStableFunc(records, func(a, b limitsRecord) int { return cmp.Compare(a.number, b.number) })
-	n.change.warned = n.options.Now()
+	n.change.recorded, n.change.warned = true, n.options.Now()
 	n.limitsChecked.Store(n.bucket.Now().UnixNano())
-	n.adoptPolicy(newPolicy(own.limits, records))
-	if n.change.recorded = true; !synced {
+	n.adoptPolicy(newPolicy(n.ownLimits(), slices.Concat(p.records, missing)))
+	return nil
+}
+
+// recordsToWrite returns, in order, the records that a start with these limits adds to the bucket's.
+func (p *policy) recordsToWrite(own limits) (missing []limitsRecord) {
+	if len(p.records) == 0 && own.Applied != (limit.Applied{}) {
+		missing = append(missing, limitsRecord{number: neverLimited})
+	}
+	if len(p.records) == 0 || p.last().limits != own {
+		missing = append(missing, limitsRecord{number: max(p.last().number, neverLimited) + 1, limits: own})
+	}
+	return missing
+}
+
+// recordSync writes the neverLimited record, once for a sync. Whichever node starts next then moves
+// what does not fit to the trash.
+func (n *Node) recordSync(ctx context.Context) error {
+	if n.syncRecorded.Load() {
 		return nil
 	}
-	return n.store.Update(func(tx Tx) error {
-		tx.MarkDirty(tx.Catalog().ForgetSyncedLately())
-		return nil
-	})
+	if err := n.bucket.Write(ctx, limitsRecord{number: neverLimited}.key(), nil); err != nil {
+		return err
+	}
+	n.syncRecorded.Store(true)
+	return nil
 }
 
 // adoptPolicy makes a policy that has just been read the one that the trim goes by. It has the
@@ -181,46 +187,82 @@ func (n *Node) adoptPolicy(p *policy) {
 		n.options.Log.Warn().Msgf("another node has started with a looser %s or %s, so this node removes blobs only by that; give all nodes the same limits",
 			limit.BucketSize, limit.FileAge)
 	}
+	if p.last().key() != earlier.last().key() {
+		c.pass, c.announced = nil, time.Time{}
+		c.restoreDue = c.restoreDue || p.isLoosened()
+	}
 	// The other node may have looked through the trash before this one's last blobs went there.
-	if p.isLoosened() || c.justTrashed && p.AllowsMoreThan(earlier.Applied) {
+	if c.justTrashed && p.AllowsMoreThan(earlier.Applied) {
 		c.restoreDue = true
 	}
-	if c.justTrashed = false; p.Applied != p.last().Applied {
+	c.justTrashed = false
+	if p.Applied != p.last().Applied {
 		c.restoreDue, c.pass = false, nil // a node with a tighter limit has started since
 	}
 }
 
-// forgetEarlierLimits ends a change by deleting the records before the last. It keeps that of a
-// node which seems to be running with looser limits still, and any that was written meanwhile.
+// forgetEarlierLimits ends a change by deleting the records before the last, but for a recent one of
+// a node that is still running with looser limits. If a node may be running with the looser limits of
+// a record that would go, it does nothing until that node has had time to say so.
 func (n *Node) forgetEarlierLimits(ctx context.Context, p *policy) error {
-	var kept []limitsRecord
+	var kept, outdated []limitsRecord
 	for _, r := range p.records {
 		inUse := r.number == stillRunning && r.AllowsMoreThan(p.Applied) && n.bucket.Now().Sub(r.modified) < stillRunningTime
 		if inUse || r.key() == p.last().key() {
 			kept = append(kept, r)
-		} else if _, err := n.bucket.Delete(ctx, r.key()); err != nil {
+		} else {
+			outdated = append(outdated, r)
+		}
+	}
+	if slices.ContainsFunc(outdated, func(r limitsRecord) bool { return r.number != neverLimited && r.AllowsMoreThan(p.Applied) }) {
+		if n.change.announced.IsZero() {
+			return n.announceTightening(ctx)
+		}
+		if n.options.Now().Sub(n.change.announced).Abs() < answerTime {
+			return nil
+		}
+	}
+	for _, r := range outdated {
+		if _, err := n.bucket.Delete(ctx, r.key()); err != nil {
 			return err
 		}
 	}
+	n.change.announced = time.Time{}
 	n.limitsRecords.Store(&kept)
 	return nil
 }
 
-// recordLooserLimits is called before an upload. If a node has since started with tighter limits
-// than this one's, it records that this one is still running. What the other removes then goes on
-// going to the trash. It asks the bucket only when the journal has told of such a start, and at each
-// limitsCheckInterval.
-func (n *Node) recordLooserLimits(ctx context.Context) error {
-	checked, now := n.limitsChecked.Load(), n.bucket.Now()
-	if now.Sub(time.Unix(0, checked)) < limitsCheckInterval {
+// announceTightening has the other nodes run checkLimits, and the trim run again after answerTime.
+func (n *Node) announceTightening(ctx context.Context) error {
+	if err := n.publish(journalChange{Tightened: true}).Wait(ctx); err != nil {
+		return err
+	}
+	n.change.announced = n.options.Now()
+	time.AfterFunc(answerTime, func() { n.TrimWorker.Trigger() })
+	return nil
+}
+
+// checkLimits compares the node's limits with the last start's. If that start's are tighter, it
+// writes the stillRunning record, and if the trim has not heard of that start, it tells it. It asks
+// the bucket only when the journal has told of a tightening, and at each limitsCheckInterval.
+func (n *Node) checkLimits(ctx context.Context) error {
+	now := n.bucket.Now()
+	if now.Sub(time.Unix(0, n.limitsChecked.Load())).Abs() < limitsCheckInterval {
 		return nil
 	}
 	p, err := n.readPolicy(ctx)
-	if err == nil && p.AllowsMoreThan(p.last().Applied) {
-		err = n.bucket.Write(ctx, limitsRecord{number: stillRunning, limits: p.limits}.key(), nil)
+	if err != nil {
+		return err
 	}
-	if err == nil {
-		n.limitsChecked.CompareAndSwap(checked, now.UnixNano())
+	if p.last().key() != n.lastPolicy().last().key() {
+		n.policyOutdated.Store(true)
+		n.TrimWorker.Trigger()
 	}
-	return err
+	if p.AllowsMoreThan(p.last().Applied) {
+		if err := n.bucket.Write(ctx, limitsRecord{number: stillRunning, limits: p.limits}.key(), nil); err != nil {
+			return err
+		}
+	}
+	n.limitsChecked.Store(now.UnixNano())
+	return nil
 }

@@ -56,8 +56,12 @@ type Node struct {
 	// limitsRecords is the bucket's records of limits, as the trim last read them.
 	limitsRecords atomic.Pointer[[]limitsRecord]
 	change        limitChange
-	// limitsChecked is when recordLooserLimits last asked the bucket, in Unix nanoseconds.
+	// limitsChecked is when checkLimits last asked the bucket, in Unix nanoseconds.
 	limitsChecked atomic.Int64
+	// policyOutdated is set when checkLimits has seen a start that limitsRecords lacks.
+	policyOutdated atomic.Bool
+	// syncRecorded is set once recordSync has written its record.
+	syncRecorded atomic.Bool
 	// scanned is set once this process has finished a full scan.
 	scanned atomic.Bool
 

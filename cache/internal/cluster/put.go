@@ -47,9 +47,6 @@ type putOp struct {
 // the bytes even if the bucket seems to have them. The caller checks quotas before, and
 // calls TrimAndWait after.
 func (n *Node) Put(ctx context.Context, in *blob.Incoming, bytes io.ReaderAt, overwrite bool) (info blob.Info, created bool, err error) {
-	if err := n.recordLooserLimits(ctx); err != nil {
-		return blob.Info{}, false, err
-	}
 	snap, err := n.snapshotForPut(ctx, in.Hash)
 	if err != nil {
 		return blob.Info{}, false, err

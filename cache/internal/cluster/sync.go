@@ -16,7 +16,7 @@ const (
 	// SyncPresent means that the bucket had the bytes, and needed at most the claims.
 	SyncPresent
 	// SyncGone means that the blob was copied earlier and has since been removed from the
-	// bucket on purpose, so it was not copied again.
+	// bucket on purpose or moved to its trash, so it was not copied again.
 	SyncGone
 )
 
@@ -31,7 +31,7 @@ func (n *Node) SyncUpload(ctx context.Context, local *blob.Record, content s3.Co
 	}
 	op, held := &putOp{content: content}, snap.record()
 	switch {
-	case synced && held == nil && len(snap.claims) == 0:
+	case synced && held == nil && len(snap.claims) == 0, synced && isTrashed(held):
 		return SyncGone, nil
 	case synced && held != nil && held.Files[0].Size == content.Size:
 		return SyncPresent, nil
@@ -53,6 +53,13 @@ func (n *Node) SyncUpload(ctx context.Context, local *blob.Record, content s3.Co
 		}
 	}
 	op.claims, _ = splitClaims(op.claims)
+	if err := n.recordSync(ctx); err != nil {
+		return 0, err
+	}
+	// The local claims keep their times, so unlike an upload's they may not make a trash marker void.
+	if err := n.deleteTrashMarkers(ctx, snap, snap.trashMarkers); err != nil {
+		return 0, err
+	}
 	if _, err := n.put(ctx, op, snap); err != nil {
 		return 0, err
 	}

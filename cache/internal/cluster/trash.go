@@ -8,18 +8,13 @@ import (
 	"github.com/drupe-cache/drupe/cache/internal/blob"
 	"github.com/drupe-cache/drupe/cache/internal/index"
 	"github.com/drupe-cache/drupe/cache/internal/limit"
-	"github.com/drupe-cache/drupe/internal/pause"
 )
 
 // A blob in the trash keeps its object and its claims, and has a trashMarker beside them. Deleting
 // the marker brings it back as it was.
 
-const (
-	// maxLookedAtPerStep bounds the blobs in the trash that one read of the catalog considers.
-	maxLookedAtPerStep = 16 << 10
-	// roomsWait is how long awaitRooms waits for the count of private links to begin.
-	roomsWait = 2 * time.Second
-)
+// maxLookedAtPerStep bounds the blobs in the trash that one read of the catalog considers.
+const maxLookedAtPerStep = 16 << 10
 
 // limitChange is the node's progress in applying a start's limits. After Start, only TrimWorker
 // uses it.
@@ -28,8 +23,8 @@ type limitChange struct {
 	recorded bool
 	// justTrashed is set if blobs have gone to the trash since the limits were last read.
 	justTrashed bool
-	// restoreDue is set until the trash has been looked through after a full scan. Only that finds a
-	// marker whose node died before it wrote the journal.
+	// restoreDue is set while the trash may hold blobs that a looser limit has room for. Only a pass
+	// after a full scan clears it, since the journal lacks a marker whose node died before telling.
 	restoreDue bool
 	// pass is nil unless the trash is being looked through.
 	pass *restorePass
@@ -37,6 +32,11 @@ type limitChange struct {
 	roomsCounted bool
 	// warned is when the node last logged what tightened limits had removed, if anything.
 	warned time.Time
+	// announced is when the node told the others of the tightening that it is about to end, or zero.
+	announced time.Time
+	// trashSeen is the trash's usage when warnOfRoom last looked through it, and trashSeenAt that time.
+	trashSeen   blob.Usage
+	trashSeenAt time.Time
 }
 
 // restorePass is one walk through the trash, from the blob that went there last to the first.
@@ -48,33 +48,64 @@ type restorePass struct {
 }
 
 // warnOfTightening logs what tightened limits have removed. While there is more to remove, or nodes
-// disagree on the limits, it does so once a minute.
+// may disagree on the limits, it does so once a minute.
 func (n *Node) warnOfTightening(p *policy, more bool) {
-	now, disagree := n.options.Now(), len(p.records) > 0 && p.records[0].number == stillRunning
+	now := n.options.Now()
+	disagree := !n.change.announced.IsZero() || len(p.records) > 0 && p.records[0].number == stillRunning
 	if !more && !disagree || now.Sub(n.change.warned).Abs() >= time.Minute {
 		n.report.Warn(p.trashTime)
 		n.change.warned = now
 	}
 }
 
-// awaitRooms gives the holder of the private links time to count them, and reports whether the
-// bucket has any. They are counted only once the store is open, and until then the blobs seem to
-// have more room than they do.
-func (n *Node) awaitRooms(ctx context.Context) (waited bool, err error) {
-	page, err := n.bucket.List(ctx, sharesPrefix, "")
-	if err != nil || len(page) == 0 {
-		return false, err
+// warnOfRoom warns if another node's tighter limits have filled the trash with blobs that this
+// node's have room for. It looks when the trash has changed, and at most once a minute.
+func (n *Node) warnOfRoom(p *policy) error {
+	c, now := &n.change, n.options.Now()
+	if !p.AllowsMoreThan(p.last().Applied) || now.Sub(c.trashSeenAt).Abs() < time.Minute {
+		return nil
 	}
-	if err := pause.For(ctx, roomsWait); err != nil {
-		return false, err
+	totals, err := n.Totals()
+	if err != nil || totals.Trash == c.trashSeen {
+		return err
 	}
-	return true, n.store.RecountRooms(ctx)
+	c.trashSeen, c.trashSeenAt = totals.Trash, now
+	fitting, _, _, err := n.chooseToRestore(p, index.End)
+	if len(fitting) > 0 {
+		limit.WithUsage(n.options.Log.Warn(), totals.Trash).Msgf(
+			"another node has started with tighter limits, and the trash has %s; to bring back those that this node's limits have room for, restart this node", limit.Uploads(totals.Trash))
+	}
+	return err
 }
 
-// finishChange does one step of what is left of a change of limits once no blob is over them. It
-// brings blobs back from the trash, and then ends the change. It ends the change only if scanned
-// is set, which says that no blob can have been missed, since this process has listed the bucket.
-func (n *Node) finishChange(ctx context.Context, p *policy, scanned bool) error {
+// areRoomsCounted reports whether the trim has run with the bucket's private links counted, and has
+// them counted if not. Their holder comes only once the store is open, and until then the blobs seem
+// to have more room than they do.
+func (n *Node) areRoomsCounted(ctx context.Context) (bool, error) {
+	if n.change.roomsCounted {
+		return true, nil
+	}
+	page, err := n.bucket.List(ctx, sharesPrefix, "")
+	if err != nil {
+		return false, err
+	}
+	if len(page) == 0 {
+		n.change.roomsCounted = true
+		return true, nil
+	}
+	counted, err := n.store.CountRooms(ctx)
+	if counted && err == nil {
+		n.change.roomsCounted = true
+		n.TrimWorker.Trigger()
+	}
+	return false, err
+}
+
+// finishChange does one step of what is left of a change of limits after the trim's removals. It
+// brings blobs back from the trash, and then ends the change. scanned says that this process had
+// listed the bucket before those removals, and allRemoved that none of them failed. Without both, a
+// blob may still be over the limits, so the change stays open.
+func (n *Node) finishChange(ctx context.Context, p *policy, scanned, allRemoved bool) error {
 	c := &n.change
 	if !c.restoreDue && !p.isChanging() {
 		return nil
@@ -82,12 +113,8 @@ func (n *Node) finishChange(ctx context.Context, p *policy, scanned bool) error 
 	if totals, err := n.Totals(); err != nil || !totals.Complete {
 		return err
 	}
-	if p.Bytes > 0 && !c.roomsCounted {
-		waited, err := n.awaitRooms(ctx)
-		if c.roomsCounted = err == nil; waited {
-			n.TrimWorker.Trigger()
-		}
-		if err != nil || waited {
+	if p.Bytes > 0 {
+		if counted, err := n.areRoomsCounted(ctx); !counted {
 			return err
 		}
 	}
@@ -95,8 +122,15 @@ func (n *Node) finishChange(ctx context.Context, p *policy, scanned bool) error 
 		if err := n.restoreSome(ctx, p, scanned); err != nil {
 			return err
 		}
+		// Unlisted keys' blobs may have to make room, which they must do before the change ends.
+		if totals, err := n.Totals(); err != nil || n.overLimit(p, totals) {
+			if allRemoved {
+				n.TrimWorker.Trigger()
+			}
+			return err
+		}
 	}
-	if c.restoreDue || !scanned || !p.isChanging() {
+	if c.restoreDue || !scanned || !allRemoved || !p.isChanging() {
 		return nil
 	}
 	return n.forgetEarlierLimits(ctx, p)
@@ -119,7 +153,8 @@ func (n *Node) restoreSome(ctx context.Context, p *policy, scanned bool) error {
 	if err != nil {
 		return err
 	}
-	if c.pass.at = reached; more {
+	c.pass.at = reached
+	if more {
 		n.TrimWorker.Trigger()
 		return nil
 	}
@@ -146,7 +181,8 @@ func (n *Node) chooseToRestore(p *policy, from index.Position) (fitting []blob.H
 		totals, err := c.Totals()
 		for looked := 0; err == nil && looked < maxLookedAtPerStep && len(fitting) < victimsPerStep; looked++ {
 			var at index.Position
-			if at, more = c.LastBefore(index.TableTrash, reached); !more {
+			at, more = c.LastBefore(index.TableTrash, reached)
+			if !more {
 				break
 			}
 			trashed, err := c.RecordAt(index.TableTrash, at)
@@ -155,7 +191,12 @@ func (n *Node) chooseToRestore(p *policy, from index.Position) (fitting []blob.H
 			}
 			with := totals
 			with.Add(trashed.WithState(blob.Held, 0), +1)
-			if reached = at; !trashed.Expired(now, p.Age) && !n.overLimit(p, with) {
+			reached = at
+			needed := with.All()
+			if p.isLoosened() && with.Listed() != totals.Listed() {
+				needed = with.Listed() // the trim moves unlisted keys' blobs out of a listed key's way
+			}
+			if !trashed.Expired(now, p.Age) && n.hasRoomFor(p, needed) {
 				fitting, totals = append(fitting, at.Hash), with
 			}
 		}
@@ -186,7 +227,8 @@ func (n *Node) restore(ctx context.Context, h blob.Hash) (restored blob.Usage, e
 }
 
 // moveToTrash puts a blob in the trash, and announces that. If an upload of it overlaps, the
-// upload's claim is later than held.Stored, and makes the marker void.
+// upload's claim is later than held.Stored, and makes the marker void. The marker replaces any
+// that a clock far ahead has dated.
 func (n *Node) moveToTrash(ctx context.Context, held *blob.Record, since int64) (err error) {
 	defer n.queueGCOnFailure(held.Hash, &err)
 	if err := n.bucket.Write(ctx, metadataDir(held.Hash)+trashMarker{since, held.Stored}.name(), nil); err != nil {
@@ -194,13 +236,20 @@ func (n *Node) moveToTrash(ctx context.Context, held *blob.Record, since int64) 
 	}
 	snap, err := n.takeSnapshot(ctx, held.Hash)
 	if err == nil {
-		err = n.deleteTrashMarkers(ctx, snap, snap.voidTrashMarkers())
+		misdated := slices.DeleteFunc(slices.Clone(snap.trashMarkers), func(m trashMarker) bool { return !isFarAhead(m.since, max(since, n.latestNow())) })
+		err = n.deleteTrashMarkers(ctx, snap, append(misdated, snap.voidTrashMarkers()...))
 	}
 	if err != nil {
 		return err
 	}
 	return n.announce(ctx, snap)
 }
+
+// latestNow returns the time in Unix nanoseconds by the node's clock or the bucket's, whichever is later.
+func (n *Node) latestNow() int64 { return max(n.options.Now().UnixNano(), n.bucket.Now().UnixNano()) }
+
+// isFarAhead reports whether a time is so far after now that it came from a wrong clock.
+func isFarAhead(at, now int64) bool { return at > now+int64(blob.MaxClockAhead) }
 
 // isTrashed reports whether r, which may be nil, is the record of a blob in the trash.
 func isTrashed(r *blob.Record) bool { return r != nil && r.State == blob.Trashed }
@@ -237,10 +286,11 @@ func (n *Node) isGone(ctx context.Context, held *blob.Record) (bool, error) {
 	return held.Expired(now, p.loosest(p.before).Age), err
 }
 
-// isTightened reports whether a setting removes a blob only because it is tighter than before.
-func (p *policy) isTightened(setting limit.Setting, r *blob.Record, now time.Time) bool {
+// isTightened reports whether a setting removes a blob from a queue only because of a change of
+// limits: it is tighter than before, or listed keys' blobs are coming back in place of unlisted ones.
+func (p *policy) isTightened(setting limit.Setting, queue string, r *blob.Record, now time.Time) bool {
 	if setting == limit.FileAge {
 		return !r.Expired(now, p.before.Age)
 	}
-	return setting == limit.BucketSize && limit.IsTighter(p.Bytes, p.before.Bytes)
+	return setting == limit.BucketSize && (limit.IsTighter(p.Bytes, p.before.Bytes) || queue == index.TableUnlisted && p.isLoosened())
 }

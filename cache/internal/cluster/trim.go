@@ -17,27 +17,32 @@ const victimsPerStep = 64
 // Victim is a blob that, going by the catalog, should be removed or lose an expired claim.
 type Victim struct {
 	*blob.Record
-	// Limit is the setting that removes the blob, or empty if only a claim has expired. For a blob
-	// whose time in the trash is over, it is trashHours.
+	// Limit is the setting that removes the blob. It is empty if only a claim has expired, or inTrash is set.
 	Limit limit.Setting
 
+	// inTrash is set for a blob whose time in the trash is over or, if it has a trashAt, must begin anew.
+	inTrash bool
 	// tightened is set if Limit removes the blob only because it is tighter than before. trashAt is
 	// then the time for its trash marker, or 0 if no trash is kept.
 	tightened bool
 	trashAt   int64
 }
 
-// trashHours is the setting behind Options.TrashTime.
-const trashHours limit.Setting = "TRASH_HOURS"
-
 func (v Victim) isForSpace() bool { return v.Limit == limit.BucketSize }
 
-func (v Victim) isForLimit() bool { return v.Limit != "" }
+// isForLimit reports whether the bucket's limits, which include the time in the trash, chose the victim.
+func (v Victim) isForLimit() bool { return v.Limit != "" || v.inTrash }
 
-// overLimit reports whether blobs with these totals, together with the space reserved for private
-// links, are over the bucket's limit. It is false while the catalog is incomplete.
+// hasRoomFor reports whether blobs, together with the space reserved for private links, are within
+// the bucket's limit.
+func (n *Node) hasRoomFor(p *policy, blobs blob.Usage) bool {
+	return p.Bytes == 0 || blobs.Bytes <= max(p.Bytes-n.store.RoomBytes(), 0)
+}
+
+// overLimit reports whether the bucket has no room for blobs with these totals. It is false while
+// the catalog is incomplete.
 func (n *Node) overLimit(p *policy, totals index.Totals) bool {
-	return totals.Complete && p.Bytes > 0 && totals.All().Bytes > max(p.Bytes-n.store.RoomBytes(), 0)
+	return totals.Complete && !n.hasRoomFor(p, totals.All())
 }
 
 // TrimAndWait has the bucket trimmed until it is within its size limit, and waits for that
@@ -88,11 +93,12 @@ func (n *Node) trim(ctx context.Context) error {
 	if err == nil && (more || len(victims) > 0 || len(queued) == victimsPerStep) {
 		n.TrimWorker.Trigger()
 	}
-	if n.warnOfTightening(p, more); more {
+	n.warnOfTightening(p, more)
+	if more {
 		return err
 	}
 	// A blob that cannot be removed keeps the change open, but must not keep others in the trash.
-	return cmp.Or(err, n.finishChange(ctx, p, scanned && err == nil))
+	return cmp.Or(err, n.finishChange(ctx, p, scanned, err == nil), n.warnOfRoom(p))
 }
 
 // chooseAndConfirm returns one step's victims, and whether it has left others out.
@@ -103,12 +109,13 @@ func (n *Node) trim(ctx context.Context) error {
 // the catalog may hear of those blobs at any moment.
 func (n *Node) chooseAndConfirm(ctx context.Context) (victims []Victim, more bool, err error) {
 	p, now := n.lastPolicy(), n.options.Now()
-	before, err := n.chooseVictims(p, now)
-	limitsMatter := slices.ContainsFunc(before, Victim.isForLimit) || p.isChanging() || n.change.restoreDue || n.change.justTrashed
-	if err != nil || !limitsMatter {
-		return before, len(before) == victimsPerStep, err
+	first, err := n.chooseVictims(p, now)
+	limitsMatter := slices.ContainsFunc(first, Victim.isForLimit) || p.isChanging() || n.change.restoreDue || n.change.justTrashed
+	outdated := n.policyOutdated.Swap(false)
+	if err != nil || !limitsMatter && !outdated {
+		return first, len(first) == victimsPerStep, err
 	}
-	if slices.ContainsFunc(before, Victim.isForSpace) {
+	if slices.ContainsFunc(first, Victim.isForSpace) {
 		if err := n.store.RecountRooms(ctx); err != nil {
 			return nil, false, err
 		}
@@ -117,11 +124,13 @@ func (n *Node) chooseAndConfirm(ctx context.Context) (victims []Victim, more boo
 		return nil, false, err
 	}
 	n.adoptPolicy(p)
-	after, err := n.chooseVictims(p, now)
-	victims = slices.DeleteFunc(slices.Clone(after), func(v Victim) bool {
-		return v.isForLimit() && !slices.ContainsFunc(before, func(earlier Victim) bool { return earlier.Hash == v.Hash && earlier.Limit == v.Limit })
+	second, err := n.chooseVictims(p, now)
+	victims = slices.DeleteFunc(slices.Clone(second), func(v Victim) bool {
+		return v.isForLimit() && !slices.ContainsFunc(first, func(earlier Victim) bool {
+			return earlier.Hash == v.Hash && earlier.Limit == v.Limit && earlier.inTrash == v.inTrash
+		})
 	})
-	return victims, len(victims) < len(after) || len(after) == victimsPerStep, err
+	return victims, len(victims) < len(second) || len(second) == victimsPerStep, err
 }
 
 // chooseVictims returns up to victimsPerStep blobs from the catalog: those with an expired
@@ -141,7 +150,7 @@ func (n *Node) chooseVictims(p *policy, now time.Time) (victims []Victim, err er
 				if found, err = c.RecordAt(table, index.PositionOfKey(key)); err != nil {
 					return
 				}
-				chosen := Victim{Record: found, Limit: setting, tightened: p.isTightened(setting, found, now)}
+				chosen := Victim{Record: found, Limit: setting, inTrash: table == index.TableTrash, tightened: p.isTightened(setting, table, found, now)}
 				switch i := slices.IndexFunc(victims, func(v Victim) bool { return v.Hash == found.Hash }); {
 				case i < 0:
 					victims = append(victims, chosen)
@@ -160,10 +169,31 @@ func (n *Node) chooseVictims(p *policy, now time.Time) (victims []Victim, err er
 		for _, queue := range []string{index.TableUnlisted, index.TableUploads} {
 			take(queue, limit.BucketSize, func(index.Position) bool { return n.overLimit(p, totals) })
 		}
-		take(index.TableTrash, trashHours, func(at index.Position) bool { return !n.change.restoreDue && isOlder(at, p.trashTime) })
+		if n.change.restoreDue {
+			return err
+		}
+		take(index.TableTrash, "", func(at index.Position) bool { return isOlder(at, p.trashTime) })
+		if err == nil && len(victims) == 0 {
+			victims, err = n.chooseMisdated(c)
+		}
 		return err
 	})
 	return victims, err
+}
+
+// chooseMisdated returns up to victimsPerStep blobs that went to the trash under a clock far ahead,
+// and so would never leave it. Their time there begins anew, since how much has passed is unknown.
+func (n *Node) chooseMisdated(c index.Catalog) (victims []Victim, err error) {
+	now := n.latestNow()
+	at, ok := c.LastBefore(index.TableTrash, index.End)
+	for ; ok && isFarAhead(at.Time, now) && len(victims) < victimsPerStep; at, ok = c.LastBefore(index.TableTrash, at) {
+		found, err := c.RecordAt(index.TableTrash, at)
+		if err != nil {
+			return nil, err
+		}
+		victims = append(victims, Victim{Record: found, inTrash: true, trashAt: now - int64(len(victims))})
+	}
+	return victims, nil
 }
 
 // Evict removes a victim, or its expired claims, if a fresh snapshot still calls for that.
@@ -188,14 +218,18 @@ func (n *Node) Evict(ctx context.Context, chosen Victim) error {
 			err = n.collectGarbage(ctx, snap)
 		}
 	}
-	if err == nil && (due || expired) && !isTrashed(held) {
+	switch {
+	case err != nil:
+	case (due || expired) && !isTrashed(held):
 		n.countEviction(chosen, expired)
+	case due && chosen.inTrash && chosen.trashAt == 0:
+		n.report.CountOverdue(blob.Usage{Bytes: held.Files[0].Size, Files: 1})
 	}
 	return err
 }
 
-// countEviction adds a victim that has left to the node's counts, and to the next line in the log
-// unless it has expired.
+// countEviction records that a victim has been removed. Every victim counts in Evictions, and one
+// that a limit removed is also counted for the log.
 func (n *Node) countEviction(gone Victim, expired bool) {
 	n.options.Log.Debug().Stringer("blob", gone.Hash).Msg("evicted from the bucket")
 	one := blob.Usage{Bytes: gone.Files[0].Size, Files: 1}

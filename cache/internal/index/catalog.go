@@ -17,10 +17,10 @@ const (
 	tableDenylist = "bars"    // the object keys of the blocks and bans in the S3 bucket
 	tableSynced   = "synced"  // hash -> the stored time of the local upload that was copied there
 
-	keyCursor       = "cursor"
-	keyAddress      = "address"
-	keyIdentity     = "identity"
-	keySyncedLately = "synced"
+	keyCursor   = "cursor"
+	keyAddress  = "address"
+	keyIdentity = "identity"
+	keyRebuilt  = "rebuilt"
 )
 
 // Catalog reads and writes a node's record of what the S3 bucket holds, within one
@@ -166,16 +166,30 @@ func (c Catalog) IsSynced(local *blob.Record) (bool, error) {
 
 // SetSynced records that a local upload has been copied to the S3 bucket.
 func (c Catalog) SetSynced(local *blob.Record) error {
-	return errors.Join(c.putNumbers(tableSynced, local.Hash[:], local.Stored), c.insert(tableKey{TableMeta, keySyncedLately}))
+	return c.putNumbers(tableSynced, local.Hash[:], local.Stored)
 }
 
-// HasSyncedLately reports whether SetSynced has been called since the last ForgetSyncedLately.
-func (c Catalog) HasSyncedLately() bool { return c.has(tableKey{TableMeta, keySyncedLately}) }
-
-// ForgetSyncedLately makes HasSyncedLately false.
-func (c Catalog) ForgetSyncedLately() error {
-	return c.Table(TableMeta).Delete([]byte(keySyncedLately))
+// NoteRebuild makes IsRebuilt true if the index is being built. The caller knows that the folder
+// has had an index before.
+func (x *Index) NoteRebuild() error {
+	return x.Write(func(t Tables) (bool, error) {
+		totals, err := t.Totals()
+		if err != nil || totals.Complete {
+			return false, err
+		}
+		return true, t.Catalog().insert(tableKey{TableMeta, keyRebuilt})
+	})
 }
+
+// IsRebuilt reports whether the catalog is complete and has replaced one that was lost, so that the
+// folder may hold copies of blobs which left the S3 bucket unnoticed.
+func (c Catalog) IsRebuilt() bool {
+	totals, err := c.Totals()
+	return err == nil && totals.Complete && c.has(tableKey{TableMeta, keyRebuilt})
+}
+
+// ForgetRebuild makes IsRebuilt false.
+func (c Catalog) ForgetRebuild() error { return c.Table(TableMeta).Delete([]byte(keyRebuilt)) }
 
 // numbers decodes a value that putNumbers wrote. For a missing key it leaves into unchanged.
 func (c Catalog) numbers(table string, key []byte, into ...*int64) error {
