@@ -14,7 +14,6 @@ import (
 
 	"github.com/rs/zerolog"
 
-	"github.com/drupe-cache/drupe/cache/internal/blob"
 	"github.com/drupe-cache/drupe/cache/internal/index"
 	"github.com/drupe-cache/drupe/cache/internal/tiers"
 	"github.com/drupe-cache/drupe/internal/test/testkit"
@@ -183,14 +182,20 @@ func (r *rig) expect(oldestFirst ...[]byte) {
 
 func (r *rig) expectConsistent() (onDisk Usage) {
 	r.t.Helper()
-	for path, size := range testkit.Files(r.t, r.options.Path) {
+	var files map[string]int64
+	var counted Usage
+	must(r.t, r.update(func(b *batch) error { // in a batch, so that no cleanup is halfway
+		files, counted = testkit.Files(r.t, r.options.Path), b.totals.All()
+		return nil
+	}))
+	for path, size := range files {
 		if !strings.HasPrefix(path, quarantineDir+"/") {
 			onDisk.Bytes += size
 			onDisk.Files++
 		}
 	}
-	if counted, err := r.Usage(); err != nil || counted != onDisk {
-		r.t.Fatalf("the store counts %+v (%v), and the folder has %+v", counted, err, onDisk)
+	if counted != onDisk {
+		r.t.Fatalf("the store counts %+v, and the folder has %+v", counted, onDisk)
 	}
 	must(r.t, r.index.Load().View(index.Tables.Audit))
 	return onDisk
@@ -203,11 +208,15 @@ func wantErr(t testingT, got, want error) {
 	}
 }
 
-// scanNow returns once every shard that needs it has been scanned.
-func (r *rig) scanNow() {
-	for shard := range blob.ShardCount {
-		if x := r.index.Load(); !x.Scanned[shard].Load() {
-			must(r.t, r.scanShard(x, byte(shard)))
+// awaitMaintenance returns once the scans and cleanups that have been requested are over, and those
+// that they have requested. The goroutine takes a request to compact its log only in between.
+func (r *rig) awaitMaintenance() {
+	for range 3 {
+		for len(r.scanWanted) > 0 {
+			time.Sleep(50 * time.Microsecond)
+		}
+		for range 3 { // the channel holds one, and may have held one
+			r.records.Due <- struct{}{}
 		}
 	}
 }

@@ -21,6 +21,13 @@ type slips struct {
 	olderIndex []byte
 }
 
+// restartLater is a restart that takes time, as real ones do. New blobs are then dated after those in
+// the trash too.
+func (r *rig) restartLater(whileStopped ...func()) {
+	r.clock.Advance(time.Millisecond)
+	r.restart(whileStopped...)
+}
+
 // flipBytes changes a few of a file's bytes that are not zero, since most of an index is unused.
 func flipBytes(t *rapid.T, path string) {
 	contents, err := os.ReadFile(path)
@@ -46,7 +53,7 @@ func (s *slips) restart(t *rapid.T) {
 	r := s.r
 	records := filepath.Join(r.options.Path, recordlog.Dir)
 	r.cleanUp()
-	r.restart(func() {
+	r.restartLater(func() {
 		current, err := os.ReadFile(r.indexPath())
 		must(t, err)
 		switch rapid.SampledFrom([]string{"none", "no index", "flipped index", "older index", "no log", "flipped log", "neither"}).Draw(t, "slip") {
@@ -86,19 +93,23 @@ func moveShards(t testingT, from, to string) {
 func (s *slips) loseShards(t *rapid.T) {
 	r, data := s.r, s.anyBlob.Draw(t, "blob")
 	r.cleanUp()
-	r.restart(func() { moveShards(t, r.options.Path, s.aside) })
+	r.restartLater(func() { moveShards(t, r.options.Path, s.aside) })
 	r.expect()
+	for _, b := range s.m.queue {
+		b.trashed = time.Time{} // a record has one time for its state, which is now that of going missing
+	}
 	want := s.m.release(data, alice)
 	if errors.Is(want, ErrNotOwner) {
 		want = ErrNotFound
 	}
 	wantErr(t, r.Release(hashOf(data), alice), want)
 	if rapid.Bool().Draw(t, "while stopped") {
-		r.restart(func() { moveShards(t, s.aside, r.options.Path) })
+		r.restartLater(func() { moveShards(t, s.aside, r.options.Path) })
 	} else {
 		moveShards(t, s.aside, r.options.Path)
+		r.awaitMaintenance() // a cleanup may have seen half of the move
 		r.cleanUp()
-		r.scanNow()
+		r.awaitMaintenance()
 	}
 	r.cleanUp()
 }
@@ -115,7 +126,7 @@ func (s *slips) damageFile(t *rapid.T) {
 		must(t, r.recheck(hashOf(data), nil))
 	} else {
 		r.rot(data, -time.Minute)
-		r.restart()
+		r.restartLater()
 	}
 	r.mustLack(data)
 	b.trashed = time.Time{}
@@ -124,7 +135,7 @@ func (s *slips) damageFile(t *rapid.T) {
 		return
 	}
 	if rapid.Bool().Draw(t, "restart") {
-		r.restart()
+		r.restartLater()
 		r.mustLack(data)
 	}
 	r.put(data, nil)

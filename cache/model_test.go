@@ -368,7 +368,7 @@ func TestStoreAgreesWithModel(t *testing.T) {
 				r.options.MaxFiles = rapid.SampledFrom([]int64{0, 0, 5, 2}).Draw(t, "max files")
 				r.options.MaxAge = rapid.SampledFrom([]time.Duration{0, 0, 20500 * time.Millisecond, 3500 * time.Millisecond}).Draw(t, "max age")
 				r.options.Listed = anyList.Draw(t, "listed")
-				r.restart()
+				r.restartLater()
 				r.cleanUp()
 				m.startWith(r.options)
 			},
