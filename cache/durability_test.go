@@ -8,9 +8,6 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
-	"strings"
-	"sync"
-	"sync/atomic"
 	"syscall"
 	"testing"
 	"time"
@@ -18,21 +15,6 @@ import (
 	"github.com/drupe-cache/drupe/cache/internal/disk"
 	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
-
-// watchSyncs returns a store, and a way to have a function called in place of each fsync.
-func watchSyncs(t *testing.T, options Options) (*rig, func(func(isTemp bool, name string) error)) {
-	var watcher atomic.Pointer[func(bool, string) error]
-	var inTurn sync.Mutex
-	options.fsync = func(f *os.File) error {
-		inTurn.Lock()
-		defer inTurn.Unlock()
-		if watch := watcher.Load(); watch != nil && *watch != nil {
-			return (*watch)(strings.Contains(f.Name(), disk.TempDir), filepath.Clean(f.Name()))
-		}
-		return nil
-	}
-	return newRig(t, options), func(watch func(bool, string) error) { watcher.Store(&watch) }
-}
 
 func TestBytesAreSyncedBeforeTheirNameAndTheNameBeforeTheIndex(t *testing.T) {
 	r, watch := watchSyncs(t, Options{})

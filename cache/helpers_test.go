@@ -5,8 +5,12 @@ import (
 	"crypto/sha256"
 	"errors"
 	"io"
+	"os"
+	"path/filepath"
 	"slices"
 	"strings"
+	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -14,6 +18,7 @@ import (
 
 	"github.com/rs/zerolog"
 
+	"github.com/drupe-cache/drupe/cache/internal/disk"
 	"github.com/drupe-cache/drupe/cache/internal/index"
 	"github.com/drupe-cache/drupe/cache/internal/tiers"
 	"github.com/drupe-cache/drupe/internal/test/testkit"
@@ -226,4 +231,19 @@ func (r *rig) logTo() *testkit.Buffer {
 	log := &testkit.Buffer{}
 	r.options.Log = zerolog.New(log).Level(zerolog.InfoLevel)
 	return log
+}
+
+// watchSyncs returns a store, and a way to have a function called in place of each fsync.
+func watchSyncs(t *testing.T, options Options) (*rig, func(func(isTemp bool, name string) error)) {
+	var watcher atomic.Pointer[func(bool, string) error]
+	var inTurn sync.Mutex
+	options.fsync = func(f *os.File) error {
+		inTurn.Lock()
+		defer inTurn.Unlock()
+		if watch := watcher.Load(); watch != nil && *watch != nil {
+			return (*watch)(strings.Contains(f.Name(), disk.TempDir), filepath.Clean(f.Name()))
+		}
+		return nil
+	}
+	return newRig(t, options), func(watch func(bool, string) error) { watcher.Store(&watch) }
 }
