@@ -152,3 +152,17 @@ func TestSyncSaysThatItLeavesTheFoldersTrash(t *testing.T) {
 	must(t, err)
 	log.has(t, 1, "which a sync does not copy")
 }
+
+func TestLostIndexAndAnEmptyBucketCostNoCopy(t *testing.T) {
+	c, data := newCluster(t), blobData("the last copy", 100)
+	n := c.join(Options{})
+	n.put(data, by(alice))
+	n.restart(func() {
+		must(t, os.Remove(n.indexPath()))
+		for _, key := range c.Keys("") {
+			_, err := c.direct.Delete(t.Context(), key)
+			must(t, err)
+		}
+	})
+	n.settle().mustHold(data)
+}

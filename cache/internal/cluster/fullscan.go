@@ -89,7 +89,8 @@ func (s *fullScan) resume(ctx context.Context) error {
 }
 
 // dropCopiesAfterRebuild drops the folder's copies that a rebuilt catalog lacks. They may be of blobs
-// that were deleted meanwhile, and cannot be told from those of upstreams.
+// that were deleted meanwhile, and cannot be told from those of upstreams. An empty bucket drops none,
+// since it may have replaced one that was lost, and the copies are then all that is left.
 func (n *Node) dropCopiesAfterRebuild() error {
 	for at, more := index.End, true; more; {
 		err := n.store.Update(func(tx Tx) error {
@@ -98,8 +99,10 @@ func (n *Node) dropCopiesAfterRebuild() error {
 				more = false
 				return nil
 			}
+			_, hasBlobs := c.First(index.TableUploads)
 			for range index.StepSize {
 				at, more = tx.LastBefore(index.TableCopies, at)
+				more = more && hasBlobs
 				if !more {
 					tx.MarkDirty(c.ForgetRebuild())
 					return nil
