@@ -30,6 +30,7 @@ func newBucketBackend(s *Store) *bucketBackend {
 		PollInterval: o.pollInterval, RemovalPause: o.removalPause,
 		Now: o.Now, Log: o.Log,
 	})
+	s.rooms.OnRecounter = func() { node.TrimWorker.Trigger() } // a change of limits may be waiting for the count
 	return &bucketBackend{store: s, local: diskBackend{s}, node: node}
 }
 

@@ -126,7 +126,7 @@ func (d diskBackend) evictFor(room Usage) error {
 }
 
 // roomsOnDisk returns the usage of all Rooms, and of those whose contents are stored.
-func (d diskBackend) roomsOnDisk() (taken, committed Usage) { return d.store.rooms.totals() }
+func (d diskBackend) roomsOnDisk() (taken, committed Usage) { return d.store.rooms.Totals() }
 
 func (d diskBackend) block(h Hash, decision Decision, discard bool) (Block, error) {
 	return d.store.blockLocal(h, decision, discard)

@@ -36,20 +36,20 @@ func (c clusterStore) LiftLocal(entry cluster.DenyEntry) (err error) {
 
 // RoomBytes returns the size of the Rooms whose contents are stored.
 func (c clusterStore) RoomBytes() int64 {
-	_, committed := c.store.rooms.totals()
+	_, committed := c.store.rooms.Totals()
 	return committed.Bytes
 }
 
-func (c clusterStore) RecountRooms(ctx context.Context) error { return c.store.rooms.refresh(ctx) }
+func (c clusterStore) RecountRooms(ctx context.Context) error {
+	if _, committed := c.store.rooms.Totals(); committed == (Usage{}) {
+		return nil
+	}
+	_, err := c.store.rooms.Recount(ctx)
+	return err
+}
 
 func (c clusterStore) CountRooms(ctx context.Context) (bool, error) {
-	c.store.rooms.mu.Lock()
-	recount := c.store.rooms.recount
-	c.store.rooms.mu.Unlock()
-	if recount == nil {
-		return false, nil
-	}
-	return true, recount(ctx)
+	return c.store.rooms.Recount(ctx)
 }
 
 // CatalogComplete is called after each full scan of the bucket. It runs demoteUploads.

@@ -81,6 +81,6 @@ func checkFits(c limit.Capacity, size int64, rooms Usage) error {
 // checkUploadFits returns an error for an upload or a Room that would not fit even with every
 // blob evicted.
 func (s *Store) checkUploadFits(size int64) error {
-	taken, _ := s.rooms.totals()
+	taken, _ := s.rooms.Totals()
 	return checkFits(s.limits.uploads, size, taken)
 }

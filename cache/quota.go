@@ -27,7 +27,7 @@ func (s *Store) checkRoomForUnlisted(t usageTables, wanted Claim, size int64, on
 		return nil
 	}
 	totals, err := t.Totals()
-	rooms, _ := s.rooms.totals()
+	rooms, _ := s.rooms.Totals()
 	if err != nil || s.limits.uploads.Allows(blob.AddUsage(blob.AddUsage(totals.Listed(), rooms), Usage{Bytes: size, Files: 1})) {
 		return err
 	}
@@ -47,7 +47,7 @@ func (s *Store) checkQuota(t usageTables, wanted Claim, size int64, oneOf ...Has
 		return err
 	}
 	used, err := t.OwnerUsage(wanted.Owner)
-	used = blob.AddUsage(used, s.rooms.ownerUsage(wanted.Owner))
+	used = blob.AddUsage(used, s.rooms.OwnerUsage(wanted.Owner))
 	fits, files := size <= wanted.Quota-used.Bytes, s.limits.fileQuota(wanted.Quota)
 	if err != nil || fits && used.Files < files {
 		return err

@@ -33,7 +33,7 @@ func (s *Store) Stats() Stats {
 	if err != nil {
 		free = -1
 	}
-	_, rooms := s.rooms.totals()
+	_, rooms := s.rooms.Totals()
 	hotBytes, openFiles := s.tiers.Sizes()
 	totals := s.lastTotals.Load()
 	scrubbed, finished := s.scrubber.Status()

@@ -76,7 +76,7 @@ type Store struct {
 	evictions   blob.EvictionCounter
 	report      limit.Report
 	settling    *limit.Settling
-	rooms       rooms
+	rooms       limit.Rooms
 	// sieve is nil unless it is the policy, and scrubber unless there is a ScrubPeriod.
 	sieve    *sieve.Sieve
 	scrubber *scrub.Scrubber
@@ -123,7 +123,6 @@ func Open(options Options) (*Store, error) {
 		options:      options,
 		tiers:        tiers.New(options.Path, options.HotBytes),
 		hashBuffers:  disk.NewHashBuffers(),
-		rooms:        rooms{byOwner: index.UsageByOwner{}},
 		changes:      make(chan *change),
 		scanWanted:   make(chan struct{}, 1),
 		damage:       damageCounts{signal: make(chan struct{}, 1)},

@@ -27,7 +27,7 @@ func (b *batch) forgetLimits() {
 
 // settle has the settling end with this batch, if it leaves every upload within the limits.
 func (b *batch) settle() error {
-	s, rooms := b.store, b.store.rooms.countedSoFar()
+	s, rooms := b.store, b.store.rooms.FromBefore()
 	if s.options.forSync || !b.index.Verified.Load() || !s.settling.IsActive(rooms) {
 		return nil
 	}
@@ -46,7 +46,7 @@ func (b *batch) evictFor(r *blob.Record, count *Usage, setting limit.Setting, is
 	var trashed *blob.Record
 	switch {
 	case r.IsCopy():
-	case isTighter && s.settling.IsActive(s.rooms.countedSoFar()):
+	case isTighter && s.settling.IsActive(s.rooms.FromBefore()):
 		b.resumeSettling()
 		b.tightened.Add(setting, one)
 		trashed = b.withState(r, blob.Trashed)

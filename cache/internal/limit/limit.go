@@ -1,5 +1,6 @@
 // Package limit has the arithmetic of a store's limits: what fits and whether a start
-// has tightened them (limit.go, settling.go), and what the log says of uploads that are removed or lost (report.go).
+// has tightened them (limit.go, settling.go), what is reserved beside the blobs (rooms.go),
+// and what the log says of uploads that are removed or lost (report.go).
 // The folder and the bucket both use it.
 package limit
 
