@@ -212,6 +212,11 @@ func (b *batch) evict(r *blob.Record, count *Usage, why string) {
 		b.save(r, nil)
 	}
 	log.Debug().Stringer("blob", r.Hash).Str("why", why).Msg("evicted")
+	b.giveWay()
+}
+
+// giveWay lets readers go first after a blob has been evicted, if the eviction is a long one.
+func (b *batch) giveWay() {
 	if b.throttled {
 		b.store.throttle.Yield()
 	}

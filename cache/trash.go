@@ -60,6 +60,7 @@ func (b *batch) evictFor(r *blob.Record, count *Usage, setting limit.Setting, is
 		err := b.moveToTrash(r, trashed)
 		if !errors.Is(disk.WrapDiskFull(err), ErrNoSpace) {
 			*count = blob.AddUsage(*count, one)
+			b.giveWay()
 			return err
 		}
 		b.gaveWay = blob.AddUsage(b.gaveWay, one)

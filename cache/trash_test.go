@@ -50,6 +50,9 @@ func TestTightenedLimitIsToldAndCanBeUndone(t *testing.T) {
 
 			r.startWith(tighten)
 			r.expect(b[3:]...)
+			if yielded, _ := r.throttle.State(); !yielded {
+				t.Error("filling the trash did not give way to readers")
+			}
 			if want := setting + " is tighter than before, or new to these files, and has removed 3 uploads (30 bytes), which the trash keeps for TRASH_HOURS (72); to undo this, raise " + setting; strings.Count(log.String(), want) != 1 {
 				t.Errorf("the log is %s", log)
 			}
