@@ -229,3 +229,15 @@ func TestUnlistedUploadsDoNotKeepAListedKeysInTheTrash(t *testing.T) {
 	r.expect(b...)
 	equal(t, r.trashFiles(), 1)
 }
+
+func TestTrashOfManyPagesComesBackInOneStart(t *testing.T) {
+	dir, b := t.TempDir(), numbered(200, 10)
+	for i, data := range b {
+		testkit.WriteFile(t, dir, testkit.ShardPath(data, ""), data, time.Now().Add(time.Duration(i-len(b))*time.Hour))
+	}
+	r := newRig(t, Options{Path: dir, TrashTime: time.Hour})
+	r.startWith(func(o *Options) { o.MaxAge = time.Minute })
+	r.expect()
+	r.startWith(func(o *Options) { o.MaxAge = 0 })
+	r.expect(b...)
+}

@@ -8,6 +8,9 @@ import (
 	"github.com/drupe-cache/drupe/cache/internal/blob"
 )
 
+// maxEmptyPages is more pages than one transaction empties. It bounds a search in a damaged table.
+const maxEmptyPages = 1 << 16
+
 // ListIterator walks a list of blobs from newer to older. It is valid within one transaction.
 type ListIterator []*reverseCursor
 
@@ -50,11 +53,21 @@ type reverseCursor struct {
 // newReverseCursor returns a cursor at the last key before start.
 func newReverseCursor(t Tables, table string, prefix []byte, start Position) *reverseCursor {
 	c := &reverseCursor{table: table, prefix: prefix, cursor: t.Table(table).Cursor()}
-	if key, _ := c.cursor.Seek(start.Key(prefix)); key == nil {
-		c.moveTo(c.cursor.Last())
-	} else {
-		c.moveTo(c.cursor.Prev())
+	// Deletes leave empty pages until their transaction ends. bbolt's Prev returns nothing at such a page,
+	// and its Last never returns if all are empty. So make sure first that there is an earlier key.
+	limit := start.Key(prefix)
+	if first, _ := c.cursor.First(); first == nil || bytes.Compare(first, limit) >= 0 {
+		c.done = true
+		return c
 	}
+	var key []byte
+	if after, _ := c.cursor.Seek(limit); after == nil {
+		key, _ = c.cursor.Last()
+	}
+	for tries := 0; key == nil && tries < maxEmptyPages; tries++ {
+		key, _ = c.cursor.Prev()
+	}
+	c.moveTo(key, nil)
 	return c
 }
 
