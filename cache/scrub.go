@@ -1,6 +1,7 @@
 package cache
 
 import (
+	"github.com/drupe-cache/drupe/cache/internal/disk"
 	"github.com/drupe-cache/drupe/cache/internal/index"
 	"github.com/drupe-cache/drupe/cache/internal/scrub"
 )
@@ -32,4 +33,13 @@ func (s scrubStore) Check(h Hash, progress func(read int64) error) (found bool, 
 	before := s.damage.found.Load()
 	err = s.recheck(h, progress)
 	return s.damage.found.Load() > before, err
+}
+
+// WriteState does without Store.WriteState's syncs and temp file, since a lost state only starts a new pass.
+func (s scrubStore) WriteState(name string, data []byte) error {
+	path := disk.StateDir + "/" + name
+	if err := s.root.WriteFile(path+".draft", data, 0o600); err != nil {
+		return err
+	}
+	return s.root.Rename(path+".draft", path)
 }
