@@ -34,6 +34,12 @@ func appendETag(text []byte, h cache.Hash) []byte {
 	return append(hex.AppendEncode(append(text, '"'), h[:]), '"')
 }
 
+// isUnchanged reports whether the value of If-None-Match says that the client has the blob h.
+func isUnchanged(ifNoneMatch string, h cache.Hash) bool {
+	var etag [2*len(h) + len(`""`)]byte
+	return ifNoneMatch != "" && httpparse.MatchesETag(ifNoneMatch, utils.UnsafeString(appendETag(etag[:0], h)))
+}
+
 // headerOf returns the value of a request header without copying it. The string is valid only until
 // the request ends.
 func headerOf(ctx *fasthttp.RequestCtx, name string) string {
@@ -48,8 +54,7 @@ func headerOf(ctx *fasthttp.RequestCtx, name string) string {
 // no-store, and blob.Size is only what the source says, or -1.
 func (s *Server) prepareBlobResponse(ctx *fasthttp.RequestCtx, blob *cache.Info, verified bool) (part httpparse.Span, hasBody bool, err error) {
 	header, c := &ctx.Response.Header, httpconn.Of(ctx)
-	c.Scratch = appendETag(c.Scratch[:0], blob.Hash)
-	unchanged, partial := httpparse.MatchesETag(headerOf(ctx, fiber.HeaderIfNoneMatch), utils.UnsafeString(c.Scratch)), false
+	unchanged, partial := isUnchanged(headerOf(ctx, fiber.HeaderIfNoneMatch), blob.Hash), false
 	if !unchanged {
 		if part, partial, err = selectSpan(ctx, blob); err != nil {
 			return httpparse.Span{}, false, err

@@ -27,6 +27,11 @@ import (
 // notSimple is a header that changes nothing but who answers.
 const notSimple = "Content-Type: text/plain\r\n"
 
+// revalidation returns the header lines that a browser sends when it reloads a blob.
+func revalidation(data []byte) string {
+	return "Cache-Control: max-age=0\r\nIf-None-Match: \"" + hexOf(data) + "\"\r\nIf-Modified-Since: Thu, 01 Jan 2026 00:00:00 GMT\r\n"
+}
+
 func readRequest(method string, data []byte, headerLines string) string {
 	return fmt.Sprintf("%s /%s HTTP/1.1\r\nHost: x\r\n%s\r\n", method, hexOf(data), headerLines)
 }
@@ -56,19 +61,29 @@ func TestFastPathAnswersAsFasthttpDoes(t *testing.T) {
 			r.upload(alice, data).is(201)
 		}
 		w := r.dial().warm(data)
-		for _, method := range []string{"GET", "HEAD"} {
-			got, want := w.ask(method, data, "").is(200), w.ask(method, data, notSimple).is(200)
-			_, err := http.ParseTime(got.carries(want.body).Header.Get("Date"))
-			must(t, err)
-			if got.Header["Date"] = want.Header["Date"]; !maps.EqualFunc(got.Header, want.Header, slices.Equal) {
-				t.Errorf("%s got %v, want %v", method, got.Header, want.Header)
+		for lines, status := range map[string]int{
+			"":                 200,
+			revalidation(data): 304,
+			`if-none-match: "a", W/"` + hexOf(data) + "\" \r\n": 304,
+			"If-None-Match: *\r\n":                              304,
+			"If-None-Match: \r\n":                               200,
+			revalidation(video):                                 200,
+			revalidation(video) + revalidation(data):            200,
+		} {
+			for _, method := range []string{"GET", "HEAD"} {
+				got, want := w.ask(method, data, lines).is(status), w.ask(method, data, lines+notSimple).is(status)
+				_, err := http.ParseTime(got.carries(want.body).Header.Get("Date"))
+				must(t, err)
+				if got.Header["Date"] = want.Header["Date"]; got.Status != want.Status || !maps.EqualFunc(got.Header, want.Header, slices.Equal) {
+					t.Errorf("%s with %q got %s %v, want %s %v", method, lines, got.Status, got.Header, want.Status, want.Header)
+				}
 			}
 		}
 	}
 }
 
 func TestBothPathsCountAndVisitAlike(t *testing.T) {
-	for headerLines, wantHandled := range map[string]int64{"": 0, notSimple: 2} {
+	for headerLines, wantHandled := range map[string]int64{"": 0, notSimple: 3} {
 		var handled atomic.Int64
 		meter := traffic.NewMeter(time.Now)
 		blobs := [][]byte{[]byte("read"), []byte("only looked at"), []byte("new")}
@@ -84,6 +99,7 @@ func TestBothPathsCountAndVisitAlike(t *testing.T) {
 		w.ask("GET", blobs[1], "").is(200)
 		handled.Store(0)
 		w.ask("GET", blobs[0], headerLines).is(200)
+		w.ask("GET", blobs[0], headerLines+revalidation(blobs[0])).is(304)
 		w.ask("HEAD", blobs[1], headerLines).is(200)
 		if got := handled.Load(); got != wantHandled {
 			t.Errorf("with %q, fasthttp answered %d", headerLines, got)
@@ -93,8 +109,9 @@ func TestBothPathsCountAndVisitAlike(t *testing.T) {
 			t.Errorf("with %q, the wrong blob was evicted", headerLines)
 		}
 		r.stop()
-		got := []int64{meter.Hits.Load(), meter.Misses.Load(), meter.Downloads.Load(), meter.SentFromStore.Load(), int64(meter.Answers()[traffic.Blob].ByStatus[200])}
-		if want := []int64{2, 3, 4, int64(len(blobs[0])), 5}; !slices.Equal(got, want) {
+		byStatus := meter.Answers()[traffic.Blob].ByStatus
+		got := []int64{meter.Hits.Load(), meter.Misses.Load(), meter.Downloads.Load(), meter.SentFromStore.Load(), int64(byStatus[200]), int64(byStatus[304])}
+		if want := []int64{3, 3, 4, int64(len(blobs[0])), 5, 1}; !slices.Equal(got, want) {
 			t.Errorf("with %q, the counts are %v, want %v", headerLines, got, want)
 		}
 	}
@@ -119,6 +136,7 @@ func TestRemovalReachesEveryTierAndBothPaths(t *testing.T) {
 				remove(r, data)
 				w.ask("GET", data, "").is(404)
 				w.ask("HEAD", data, "").is(404)
+				w.ask("GET", data, revalidation(data)).is(404)
 				w.ask("GET", data, "Range: bytes=0-1\r\n").is(404)
 			})
 		}
@@ -129,8 +147,12 @@ func TestHotHitAllocatesNothing(t *testing.T) {
 	r, data := start(t, setup{}), testkit.Bytes("hot", 4<<10)
 	r.upload(alice, data, "X-Expiration", fmt.Sprint(r.clock.Now().Unix()+60)).is(201)
 	w := r.dial().warm(data)
-	for method, end := range map[string][]byte{"GET": data, "HEAD": []byte("\r\n\r\n")} {
-		for _, headerLines := range []string{"", notSimple} {
+	for _, method := range []string{"GET", "HEAD"} {
+		for _, headerLines := range []string{"", notSimple, revalidation(data), revalidation(data) + notSimple} {
+			end := data
+			if method == "HEAD" || strings.Contains(headerLines, "If-None-Match") {
+				end = []byte("\r\n\r\n")
+			}
 			request, answer := []byte(readRequest(method, data, headerLines)), make([]byte, 8<<10)
 			allocations := testing.AllocsPerRun(500, func() {
 				_, err := w.Write(request)
@@ -225,6 +247,7 @@ func TestShutdownLetsAFastPathAnswerFinish(t *testing.T) {
 func FuzzRecognizeSimpleRead(f *testing.F) {
 	for _, lines := range []string{
 		"", "Host: y\r\n", "range: bytes=0-1\r\n", "If-None-Match: *\r\n", "Content-Length: 5\r\n", "Content-Length : 5\r\n", "Transfer-Encoding: chunked\r\n",
+		"If-None-Match: \r\nIf-None-Match: *\r\n", "If-None-Match:  * \r\n",
 		"Connection: close\r\n", "Expect: 100-continue\r\n", "A: b\nRange: bytes=0-1\r\n", "A: b\r\n c\r\n", "Range:bytes=0-1\r\n", "A\r\n", "\r\nGET / HTTP/1.1\r\n",
 	} {
 		f.Add(readRequest("GET", nil, lines))
@@ -236,7 +259,7 @@ func FuzzRecognizeSimpleRead(f *testing.F) {
 		f.Add("GET /" + hexOf(nil) + " HTTP/1.1\r\nHost: " + host + "\r\n\r\n")
 	}
 	f.Fuzz(func(t *testing.T, text string) {
-		h, isHead, ok := httpparse.SimpleRead([]byte(text))
+		read, ok := httpparse.SimpleRead([]byte(text))
 		if !ok {
 			return
 		}
@@ -244,8 +267,8 @@ func FuzzRecognizeSimpleRead(f *testing.F) {
 		reader := bufio.NewReaderSize(strings.NewReader(text), maxHeaderBytes)
 		must(t, ctx.Request.Read(reader))
 		name, ok := matchBlobRead(&ctx)
-		if header := &ctx.Request.Header; !ok || name.hash != h || isHead != ctx.IsHead() || reader.Buffered() > 0 || header.ContentLength() > 0 ||
-			header.ConnectionClose() || ctx.Request.MayContinue() || headerOf(&ctx, "Range")+headerOf(&ctx, "If-None-Match") != "" {
+		if header := &ctx.Request.Header; !ok || name.hash != read.Hash || read.IsHead != ctx.IsHead() || reader.Buffered() > 0 || header.ContentLength() > 0 ||
+			header.ConnectionClose() || ctx.Request.MayContinue() || headerOf(&ctx, "Range") != "" || headerOf(&ctx, "If-None-Match") != strings.TrimSpace(read.IfNoneMatch) {
 			t.Errorf("fasthttp reads %q as %v", text, header)
 		}
 	})

@@ -10,7 +10,6 @@ import (
 	"time"
 
 	"github.com/drupe-cache/drupe/blossom/internal/httpparse"
-	"github.com/drupe-cache/drupe/cache"
 )
 
 // The values of fastPath.state.
@@ -20,10 +19,10 @@ const (
 	fastPathClosed
 )
 
-// FastHandler answers a GET or HEAD of the whole blob h by writing the response to c. If it returns
+// FastHandler answers a GET or HEAD of a whole blob by writing the response to c. If it returns
 // false it must have written nothing, and fasthttp gets the request. An error closes the
 // connection.
-type FastHandler func(c *Conn, h cache.Hash, isHead bool) (answered bool, err error)
+type FastHandler func(c *Conn, read httpparse.BlobRead) (answered bool, err error)
 
 // fastPath is one connection's state for the fast path, which answers simple reads of stored blobs
 // while fasthttp waits for the connection's next request. All other requests reach fasthttp
@@ -62,7 +61,7 @@ func (c *Conn) readFast(p []byte) (n int, err error) {
 // the request is dealt with. A failed write or a panic counts as dealt with, and ends the
 // connection. With IsClosed, it implements socket.FastPath.
 func (c *Conn) Answer(request []byte) (answered bool) {
-	h, isHead, ok := httpparse.SimpleRead(request)
+	read, ok := httpparse.SimpleRead(request)
 	if !ok || !c.fast.state.CompareAndSwap(fastPathIdle, fastPathBusy) {
 		return false
 	}
@@ -74,7 +73,7 @@ func (c *Conn) Answer(request []byte) (answered bool) {
 		}
 		c.fast.state.CompareAndSwap(fastPathBusy, fastPathIdle)
 	}()
-	answered, err := c.options.FastHandler(c, h, isHead)
+	answered, err := c.options.FastHandler(c, read)
 	if err != nil {
 		c.fast.state.Store(fastPathClosed)
 	}

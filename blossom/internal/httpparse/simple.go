@@ -12,53 +12,69 @@ import (
 // a GET.
 const maxSimpleBytes = 4 << 10
 
+// BlobRead is what a simple read asks for.
+type BlobRead struct {
+	Hash   cache.Hash
+	IsHead bool
+	// IfNoneMatch is the value of that header, if any. It points into the request's bytes.
+	IfNoneMatch string
+}
+
 // SimpleRead reports whether request is exactly one GET or HEAD of a whole blob, with no body, on a
-// connection that stays open. If so, it returns the blob's hash. It is not a full parser: it
+// connection that stays open. If so, it returns what is asked for. It is not a full parser: it
 // returns false for anything unusual, valid or not, which leaves that request to fasthttp.
-func SimpleRead(request []byte) (h cache.Hash, isHead, ok bool) {
+func SimpleRead(request []byte) (read BlobRead, ok bool) {
+	const digits = 2 * len(read.Hash)
 	text, isGet := strings.CutPrefix(utils.UnsafeString(request), "GET /")
 	if !isGet {
-		text, isHead = strings.CutPrefix(text, "HEAD /")
+		text, read.IsHead = strings.CutPrefix(text, "HEAD /")
 	}
-	if !isGet && !isHead || len(request) > maxSimpleBytes {
-		return h, false, false
+	if !isGet && !read.IsHead || len(request) > maxSimpleBytes {
+		return read, false
 	}
 	line, headers, _ := strings.Cut(text, "\r\n")
 	target, ok := strings.CutSuffix(line, " HTTP/1.1")
-	if !ok || len(target) < 2*len(h) {
-		return h, false, false
+	if !ok || len(target) < digits {
+		return read, false
 	}
-	h, ok = cache.ParseHash(target[:2*len(h)])
-	extension, query, _ := strings.Cut(target[2*len(h):], "?")
-	ok = ok && (extension == "" || extension[0] == '.') && isWord(extension) && isPrintable(query) && !strings.Contains(query, " ")
-	return h, isHead, ok && areSimpleHeaders(headers)
+	read.Hash, ok = cache.ParseHash(target[:digits])
+	extension, query, _ := strings.Cut(target[digits:], "?")
+	if !ok || extension != "" && extension[0] != '.' || !isWord(extension) || !isPrintable(query) || strings.Contains(query, " ") {
+		return read, false
+	}
+	read.IfNoneMatch, ok = simpleHeaders(headers)
+	return read, ok
 }
 
-// areSimpleHeaders reports whether text is well-formed header lines and the final empty line, with
-// exactly one Host, and with no header that could change the response or announce a body.
-func areSimpleHeaders(text string) bool {
-	hosts := 0
+// simpleHeaders reports whether text is well-formed header lines and the final empty line, with
+// exactly one Host, at most one If-None-Match, and no other header that could change the response
+// or announce a body. It returns the value of If-None-Match.
+func simpleHeaders(text string) (ifNoneMatch string, ok bool) {
+	hosts, conditions := 0, 0
 	for text != "\r\n" {
 		line, rest, whole := strings.Cut(text, "\r\n")
 		name, value, _ := strings.Cut(line, ": ")
 		if text = rest; !whole || name == "" || !isWord(name) || !isPrintable(value) || len(name) == len(line) {
-			return false
+			return "", false
 		}
 		switch {
 		case equalFold(name, "Host"):
 			if hosts++; !isPlainHost(value) {
-				return false
+				return "", false
 			}
 		case equalFold(name, "Connection"):
 			if !equalFold(value, "keep-alive") {
-				return false
+				return "", false
 			}
-		case equalFold(name, "Range"), equalFold(name, "If-None-Match"), equalFold(name, "Expect"),
+		case equalFold(name, "If-None-Match"):
+			ifNoneMatch = value
+			conditions++
+		case equalFold(name, "Range"), equalFold(name, "Expect"),
 			equalFold(name, "Content-Length"), equalFold(name, "Transfer-Encoding"), equalFold(name, "Content-Type"), equalFold(name, "Trailer"):
-			return false
+			return "", false
 		}
 	}
-	return hosts == 1
+	return ifNoneMatch, hosts == 1 && conditions <= 1
 }
 
 // equalFold is strings.EqualFold for strings of the same length in bytes.
