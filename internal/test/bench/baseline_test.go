@@ -44,12 +44,13 @@ func BenchmarkBaseline(b *testing.B) {
 				ratios = append(ratios, o.rate()/runs[1][i].rate())
 			}
 			slices.Sort(ratios)
-			t.add(b, what+": requests/s to the baseline's", median(ratios), atLeast(0.95), "quartiles %.2f and %.2f", ratios[len(ratios)/4], ratios[len(ratios)*3/4])
+			quartiles := fmt.Sprintf("The ratio's quartiles are %.2f and %.2f", ratios[len(ratios)/4], ratios[len(ratios)*3/4])
+			t.add(b, what, quartiles, "The baseline", median(ratios), atLeast(0.95))
 		})
 	}
 	compare("4KiB", "GET 4 KiB", wrkLoad(b, hits.small), 1)
-	compare("epoll-GET", "GET 4 KiB, epoll client", epollLoad("GET", hits.small, 4<<10), 1)
-	compare("epoll-HEAD", "HEAD, epoll client", epollLoad("HEAD", hits.small, 0), 1)
+	compare("epoll-GET", "GET 4 KiB, epoll client", epollLoad("GET", hits.small, 200, smallBlob), 1)
+	compare("epoll-HEAD", "HEAD, epoll client", epollLoad("HEAD", hits.small, 200, nil), 1)
 	compare("256KiB", "GET 256 KiB", wrkLoad(b, hits.middling), 1)
 	compare("4MiB", "GET 4 MiB", wrkLoad(b, hits.large), 1)
 	compare("ranges", "1 MiB ranges of 1 GiB", wrkLoad(b, hits.ranges...), 1)

@@ -38,16 +38,16 @@ func BenchmarkBucket(b *testing.B) {
 func (t *table) hotWithBucket(b *testing.B) {
 	node, with := startDrupe(b, b.TempDir(), gateway.Start(b).Settings()...)
 	alone, without := startDrupe(b, b.TempDir())
-	with.name, without.name = "with", "without"
+	without.name = "With no bucket"
 	for _, size := range []int{4 << 10, 256 << 10} {
 		data := testkit.Bytes("hot", size)
 		node.Put(uploader, data).Is(b, 201)
 		alone.Put(uploader, data).Is(b, 201)
 		l := wrkLoad(b, "/"+testkit.Hex(data))
 		if size == 4<<10 { // where wrk would be the bottleneck
-			l = epollLoad("GET", "/"+testkit.Hex(data), size)
+			l = epollLoad("GET", "/"+testkit.Hex(data), 200, data)
 		}
-		t.compare(b, fmt.Sprintf("GET %d KiB: requests/s to those with no bucket", size>>10), runInterleaved(b, []benchServer{with, without}, l, 1), outcome.rate, atLeast(0.95))
+		t.compare(b, fmt.Sprintf("With a bucket: hot `GET`, %d KiB", size>>10), runInterleaved(b, []benchServer{with, without}, l, 1), requestRate, atLeast(0.95))
 	}
 }
 
@@ -70,7 +70,7 @@ func (t *table) propagation(b *testing.B) {
 		first.Delete(uploader, data).Is(b, 204)
 		delays = append(delays, secondsUntil(b, func() bool { return second.Get(data).Status == 404 }))
 	}
-	t.add(b, "The longest until another node lists an upload or drops a delete, s", slices.Max(delays), atMost(10), "median %.2f", median(delays))
+	t.add(b, "With a bucket: longest until another node sees an upload or a delete", "Median "+quantity(median(delays), " s"), "", slices.Max(delays), atMost(10).in(" s"))
 }
 
 // outage measures how long a node takes to answer 503 when the bucket goes silent, and to recover.
@@ -91,7 +91,7 @@ func (t *table) outage(b *testing.B) {
 		bucket.Resume()
 		recoveries = append(recoveries, secondsUntil(b, func() bool { return node.Get([]byte("absent")).Status == 404 }))
 	}
-	t.add(b, "The longest until a silent bucket gives 503, s", slices.Max(refusals), atMost(5), "back after at most %.2f", slices.Max(recoveries))
+	t.add(b, "With a bucket: longest until a frozen store gives 503", "Recovers in "+quantity(slices.Max(recoveries), " s"), "", slices.Max(refusals), atMost(5).in(" s"))
 }
 
 // largeThroughBucket measures the memory that an upload and a cold read of 2 GiB add.
@@ -105,7 +105,7 @@ func (t *table) largeThroughBucket(b *testing.B) {
 	for _, step := range []struct {
 		what, method, path string
 		body               io.Reader
-	}{{"Upload", "PUT", "/upload", contents()}, {"Cold read", "GET", "/" + hash, nil}} {
+	}{{"an upload", "PUT", "/upload", contents()}, {"a cold read", "GET", "/" + hash, nil}} {
 		node := launch.Start(b, b.TempDir(), bucket.Settings()...)
 		idle, began := residentMB(b, node, "VmRSS:"), time.Now()
 		request, err := http.NewRequestWithContext(b.Context(), step.method, node.URL+step.path, step.body)
@@ -117,7 +117,7 @@ func (t *table) largeThroughBucket(b *testing.B) {
 		if _ = response.Body.Close(); err != nil || response.StatusCode > 201 {
 			b.Fatal(response.Status, err)
 		}
-		t.add(b, step.what+" of 2 GiB: resident MB added", residentMB(b, node, "VmHWM:")-idle, atMost(32), "%.1f s; %.0f MB before", time.Since(began).Seconds(), idle)
+		t.add(b, "With a bucket: memory added by "+step.what+" of 2 GiB", "Takes "+quantity(time.Since(began).Seconds(), " s"), "", residentMB(b, node, "VmHWM:")-idle, atMost(32).in(" MB"))
 		node.Kill()
 	}
 }
@@ -146,6 +146,7 @@ func (t *table) fullScan(b *testing.B) {
 	}
 	index, err := os.Stat(filepath.Join(dir, "files", ".drupe", "index.db"))
 	testkit.Must(b, err)
-	t.add(b, "From a new node's start to its first blob of 200,000, s", first.Seconds(), atMost(5), "scanned in %.0f s, with %.0f s of the node's CPU; %d bytes of index a blob; %.0f MB of heap",
+	scan := fmt.Sprintf("Scans all in %.0f s, with %.0f s of CPU, %d bytes of index for each blob and %.0f MB of heap",
 		time.Since(began).Seconds(), cpuTime(b, node.Process.Pid).Seconds(), index.Size()/blobs, node.Metrics(b)["go_memstats_heap_sys_bytes"]/(1<<20))
+	t.add(b, "With a bucket: a new node's first blob of 200,000", scan, "", first.Seconds(), atMost(5).in(" s"))
 }

@@ -5,6 +5,7 @@ package bench
 import (
 	"bytes"
 	"errors"
+	"fmt"
 	"net/netip"
 	"runtime"
 	"slices"
@@ -21,22 +22,21 @@ import (
 type epollConnection struct {
 	socket int
 	asked  time.Time
-	// left is the bytes of the answer that are still to come, or -1 until its headers have come.
-	left int
+	// status is how the answer must begin, or nil once its headers have come.
+	status []byte
+	// body is the part of the expected body that is still to come.
+	body []byte
 }
 
-// epollLoad returns a load that repeats one request for a small blob. The tables call it the lean
-// client. Unlike wrk, it can send HEAD, and it costs half as much: it never sleeps, and reads only
-// the status and where the headers end.
-func epollLoad(method, path string, bodySize int) load {
+// epollLoad returns a load that repeats one request for a small blob, and expects this status and
+// body. Unlike wrk, it can send HEAD, and it costs half as much, as it never sleeps and parses no
+// headers.
+func epollLoad(method, path string, status int, body []byte, headers ...string) load {
 	return func(b *testing.B, url string) outcome {
 		defer pinThread(b, clientCore)()
 		host := strings.TrimPrefix(url, "http://")
-		request := []byte(method + " " + path + " HTTP/1.1\r\nHost: " + host + "\r\n\r\n")
-		ask := func(c *epollConnection) {
-			c.asked, c.left = time.Now(), -1
-			testkit.Must(b, unix.Send(c.socket, request, 0))
-		}
+		request, statusLine := requestHead(method, path, host, headers...), fmt.Append(nil, "HTTP/1.1 ", status)
+		ask := func(c *epollConnection) { c.ask(b, request, statusLine, body) }
 		poll, all := connectAll(b, netip.MustParseAddrPort(host))
 		defer unix.Close(poll)
 		for i := range all {
@@ -49,7 +49,7 @@ func epollLoad(method, path string, bodySize int) load {
 			ready, _ := unix.EpollWait(poll, events, 0) // an interrupted call is simply repeated
 			for _, event := range events[:max(ready, 0)] {
 				c := &all[event.Fd]
-				if done, err := c.receive(space, bodySize); err != nil {
+				if done, err := c.receive(space); err != nil {
 					b.Fatal(err)
 				} else if done {
 					waits = append(waits, time.Since(c.asked))
@@ -64,23 +64,72 @@ func epollLoad(method, path string, bodySize int) load {
 	}
 }
 
-// receive reads once from the socket, and reports whether the answer is complete.
-func (c *epollConnection) receive(space []byte, bodySize int) (done bool, err error) {
+// fetchAll asks for each blob once, over all connections at a time, and checks each answer. It
+// sleeps while it waits, since the origin shares its core.
+func fetchAll(b *testing.B, url string, blobs []namedBlob) {
+	host := strings.TrimPrefix(url, "http://")
+	poll, all := connectAll(b, netip.MustParseAddrPort(host))
+	defer unix.Close(poll)
+	unanswered, ok := len(blobs), []byte("HTTP/1.1 200")
+	askNext := func(c *epollConnection) {
+		if len(blobs) > 0 {
+			c.ask(b, requestHead("GET", blobs[0].path, host), ok, blobs[0].data)
+			blobs = blobs[1:]
+		}
+	}
+	for i := range all {
+		defer unix.Close(all[i].socket)
+		askNext(&all[i])
+	}
+	events, space := make([]unix.EpollEvent, connections), make([]byte, 1<<20)
+	for unanswered > 0 {
+		ready, _ := unix.EpollWait(poll, events, 60_000) // an interrupted call is simply repeated
+		if ready == 0 {
+			b.Fatalf("%s sent nothing for a minute", url)
+		}
+		for _, event := range events[:max(ready, 0)] {
+			c := &all[event.Fd]
+			done, err := c.receive(space)
+			testkit.Must(b, err)
+			if done {
+				unanswered--
+				askNext(c)
+			}
+		}
+	}
+}
+
+func requestHead(method, path, host string, headers ...string) []byte {
+	lines := append([]string{method + " " + path + " HTTP/1.1", "Host: " + host}, headers...)
+	return []byte(strings.Join(lines, "\r\n") + "\r\n\r\n")
+}
+
+// ask sends a request, and notes the answer to expect.
+func (c *epollConnection) ask(b *testing.B, request, status, body []byte) {
+	c.asked, c.status, c.body = time.Now(), status, body
+	testkit.Must(b, unix.Send(c.socket, request, 0))
+}
+
+// receive reads once from the socket, and reports whether the answer is complete. space must have
+// room for a whole answer.
+func (c *epollConnection) receive(space []byte) (done bool, err error) {
 	n, err := unix.Read(c.socket, space)
 	if err != nil {
 		return false, err
 	}
-	if c.left < 0 {
-		headers, _, whole := bytes.Cut(space[:n], []byte("\r\n\r\n"))
-		if !whole || !bytes.HasPrefix(headers, []byte("HTTP/1.1 200")) {
-			return false, errors.New("an answer began with " + string(space[:min(n, 100)]))
+	got := space[:n]
+	if c.status != nil {
+		headers, body, whole := bytes.Cut(got, []byte("\r\n\r\n"))
+		if !whole || !bytes.HasPrefix(headers, c.status) {
+			return false, fmt.Errorf("an answer began with %.400q", got)
 		}
-		c.left = len(headers) + len("\r\n\r\n") + bodySize
+		c.status, got = nil, body
 	}
-	if c.left -= n; c.left < 0 || n == 0 {
-		return false, errors.New("an answer has the wrong length")
+	if n == 0 || !bytes.HasPrefix(c.body, got) {
+		return false, errors.New("an answer was cut, or has the wrong bytes")
 	}
-	return c.left == 0, nil
+	c.body = c.body[len(got):]
+	return len(c.body) == 0, nil
 }
 
 // connectAll opens the connections, and adds them to a new epoll instance.

@@ -32,11 +32,18 @@ type outcome struct {
 
 func (o outcome) rate() float64 { return o.Requests / o.Seconds }
 
-// tail returns the 99th percentile of the latency, in microseconds.
-func (o outcome) tail() float64 { return o.P99 }
+// metric is a figure that is read from an outcome, and its unit.
+type metric struct {
+	of   func(outcome) float64
+	unit string
+}
 
-// cpuPerGiB returns the server's CPU time for each GiB sent, in milliseconds.
-func (o outcome) cpuPerGiB() float64 { return o.cpu.Seconds() * 1000 / (o.Bytes / (1 << 30)) }
+var (
+	requestRate = metric{outcome.rate, "/s"}
+	tailLatency = metric{func(o outcome) float64 { return o.P99 }, " µs"}
+	// cpuPerGiB is the server's CPU time for each GiB sent.
+	cpuPerGiB = metric{func(o outcome) float64 { return o.cpu.Seconds() * 1000 / (o.Bytes / (1 << 30)) }, " ms/GiB"}
+)
 
 // load puts a server under load from the client's core.
 type load func(b *testing.B, url string) outcome

@@ -64,7 +64,7 @@ func (t *table) million(b *testing.B) {
 			server.Get(many.blob(many.count/2)).Is(b, 200)
 		})
 	})
-	t.add(b, "1,000,000 blobs: seconds from a restart to the first answer", restart[0]/1000, atMost(1), "")
+	t.add(b, "A million blobs: restart to first answer", "", "", restart[0]/1000, atMost(1).in(" s"))
 
 	const headroom = 1 << 20 // for the uploads that are timed
 	small, _ := startDrupe(b, few.dir)
@@ -85,7 +85,7 @@ func (t *table) million(b *testing.B) {
 	large, drupe = startDrupe(b, many.dir, fmt.Sprint("MAX_TOTAL_FILES=", many.count/2))
 	t.evictionByLimit(b, large, tail, quiet)
 	heap = max(heap, large.Metrics(b)["go_memstats_heap_sys_bytes"])
-	t.add(b, "1,000,000 blobs: the most heap, in MB, through all of that", heap/(1<<20), atMost(150), "with %.0f MB in the hot tier", hot/(1<<20))
+	t.add(b, "A million blobs: the most heap", "Hot tier "+quantity(hot/(1<<20), " MB"), "", heap/(1<<20), atMost(150).in(" MB"))
 }
 
 // costsAtScale compares the time of a list page and of an upload in the large store with that in
@@ -110,7 +110,7 @@ func (t *table) costsAtScale(b *testing.B, sizes [2]*largeStore, servers [2]*lau
 		})
 	}
 	compare := func(what string, costs []float64) {
-		t.add(b, "1,000,000 blobs: time of "+what+" to that at 10,000", costs[1]/costs[0], atMost(2), "%.2f ms and %.2f ms", costs[1], costs[0])
+		t.addRatio(b, "A million blobs: "+what, costs[1], "At 10,000 blobs", costs[0], " ms", atMost(2))
 	}
 	compare("a list page", interleavedMedians(samples, lists...))
 	compare("an upload", interleavedMedians(samples, uploads...))
@@ -148,8 +148,8 @@ func (t *table) evictionByUpload(b *testing.B, server *launch.Server, tail func(
 	if len(tails) == 0 {
 		b.Fatal("the eviction was over before one run")
 	}
-	t.add(b, "1,000,000 blobs: GET p99 in a mass eviction for an upload, to the quiet one", median(tails)/quiet, atMost(2),
-		"%.0f µs and %.0f µs; the upload evicted %.0f in %.0f s", median(tails), quiet, evictions(b, server), <-took/1000)
+	work := fmt.Sprintf("A million blobs: `GET` p99 while one upload evicts %s in %.0f s", quantity(evictions(b, server), ""), <-took/1000)
+	t.addRatio(b, work, median(tails), "When quiet", quiet, " µs", atMost(2))
 }
 
 // evictionByLimit measures read latency during an eviction that no write waits for. The server
@@ -167,6 +167,6 @@ func (t *table) evictionByLimit(b *testing.B, server *launch.Server, tail func()
 	if metrics := server.Metrics(b); metrics["drupe_stored_files"] <= metrics["drupe_max_stored_files"] {
 		b.Fatal("the eviction was over before the load")
 	}
-	t.add(b, "1,000,000 blobs: GET p99 in a mass eviction for a lowered limit, to the quiet one", busy/quiet, atMost(2),
-		"%.0f µs and %.0f µs; %.0f evictions/s", busy, quiet, (evictions(b, server)-before)/took*1000)
+	work := "A million blobs: `GET` p99 while a lowered limit evicts " + quantity((evictions(b, server)-before)/took*1000, "/s")
+	t.addRatio(b, work, busy, "When quiet", quiet, " µs", atMost(2))
 }

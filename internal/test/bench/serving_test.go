@@ -8,7 +8,6 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
-	"strings"
 	"syscall"
 	"testing"
 	"time"
@@ -42,24 +41,20 @@ func runInterleaved(b *testing.B, servers []benchServer, l load, warming int) co
 
 // compare adds a row with Drupe's median divided by the best median among the named peers, or
 // among all peers if none is named.
-func (t *table) compare(b *testing.B, what string, h comparison, figure func(outcome) float64, goal target, peers ...string) {
-	var medians, theirs []float64
-	var basis []string
+func (t *table) compare(b *testing.B, work string, h comparison, m metric, goal target, peers ...string) {
+	var theirs []float64
+	var beside []string
 	for i, server := range h.servers {
-		var values []float64
-		for _, o := range h.runs[i] {
-			values = append(values, figure(o))
-		}
-		medians, basis = append(medians, median(values)), append(basis, fmt.Sprintf("%s %.0f", server.name, median(values)))
 		if i > 0 && (peers == nil || slices.Contains(peers, server.name)) {
-			theirs = append(theirs, medians[i])
+			figure := medianOf(h.runs[i], m.of)
+			theirs, beside = append(theirs, figure), append(beside, server.name+" "+quantity(figure, m.unit))
 		}
 	}
-	best := slices.Max(theirs)
+	ours, best := medianOf(h.runs[0], m.of), slices.Max(theirs)
 	if goal.isMost {
 		best = slices.Min(theirs)
 	}
-	t.add(b, what, medians[0]/best, goal, "%s", strings.Join(basis, ", "))
+	t.add(b, work, quantity(ours, m.unit), beside[slices.Index(theirs, best)], ours/best, goal)
 }
 
 // awaitQuiet waits until a server has used no CPU for a second, and then flushes the disk.
@@ -75,6 +70,8 @@ func awaitQuiet(b *testing.B, pid int) {
 	}
 	b.Fatal("the server never went idle")
 }
+
+var smallBlob = testkit.Bytes("small", 4<<10)
 
 // hitSet has the requests of the loads on stored blobs, in the form that wrkLoad takes.
 type hitSet struct {
@@ -92,7 +89,7 @@ func writeHitSet(b *testing.B, dir string, link func(stored string) error) hitSe
 		testkit.Must(b, link(stored))
 		return "/" + filepath.Base(stored)
 	}
-	hits := hitSet{small: hold("small", 4<<10), middling: hold("middling", 256<<10), large: hold("large", 4<<20)}
+	hits := hitSet{small: hold("small", len(smallBlob)), middling: hold("middling", 256<<10), large: hold("large", 4<<20)}
 	huge := hold("huge", 1<<30)
 	var many []string
 	for i := range 50_000 {
@@ -115,38 +112,46 @@ func (t *table) serving(b *testing.B) {
 		return os.Link(filepath.Join(dir, stored), filepath.Join(flat, filepath.Base(stored)))
 	})
 	server, drupe := startDrupe(b, dir)
-	exposed := server.Do("GET", hits.small, nil).Is(b, 200).Header.Get("Access-Control-Expose-Headers")
-	all := append([]benchServer{drupe}, startPeers(b, flat, exposed)...)
+	all := append([]benchServer{drupe}, startPeers(b, flat)...)
 	for _, peer := range all {
 		expectLikeAnswer(b, server, peer, hits.small)
 	}
 	awaitQuiet(b, drupe.pid)
 
-	hot := func(name, what string, l load) {
+	// Varnish takes part only in the load whose target is set by the best of all peers.
+	nginxes := all[:3]
+	hot := func(name, work string, l load, goal target) {
 		b.Run(name, func(b *testing.B) {
-			h := runInterleaved(b, all, l, 1)
-			t.compare(b, what+": requests/s to nginx's", h, outcome.rate, atLeast(1.2), nginxPlain, nginxNopush)
-			t.compare(b, what+": p99 (µs) to nginx's", h, outcome.tail, atMost(1), nginxPlain, nginxNopush)
+			h := runInterleaved(b, nginxes, l, 1)
+			t.compare(b, work, h, requestRate, goal)
+			t.compare(b, work+": p99", h, tailLatency, atMost(1))
 		})
 	}
-	hot("4KiB", "GET 4 KiB", wrkLoad(b, hits.small))
-	hot("epoll-GET", "GET 4 KiB, epoll client", epollLoad("GET", hits.small, 4<<10))
-	hot("epoll-HEAD", "HEAD, epoll client", epollLoad("HEAD", hits.small, 0))
+	hot("4KiB", "Hot `GET`, 4 KiB", wrkLoad(b, hits.small), atLeast(1.2))
+	hot("epoll-GET", "Hot `GET`, 4 KiB, epoll client", epollLoad("GET", hits.small, 200, smallBlob), atLeast(1.2))
+	hot("epoll-HEAD", "`HEAD`, epoll client", epollLoad("HEAD", hits.small, 200, nil), atLeast(1))
+	b.Run("epoll-304", func(b *testing.B) {
+		revalidate := func(b *testing.B, url string) outcome {
+			etag := at(url).Do("HEAD", hits.small, nil).Is(b, 200).Header.Get("ETag")
+			return epollLoad("GET", hits.small, 304, nil, "If-None-Match: "+etag)(b, url)
+		}
+		t.compare(b, "304 to `If-None-Match`, epoll client", runInterleaved(b, nginxes, revalidate, 1), requestRate, atLeast(1))
+	})
 	b.Run("256KiB", func(b *testing.B) {
-		t.compare(b, "GET 256 KiB: requests/s to the better peer's", runInterleaved(b, all, wrkLoad(b, hits.middling), 1), outcome.rate, atLeast(0.95))
+		t.compare(b, "`GET`, 256 KiB", runInterleaved(b, all, wrkLoad(b, hits.middling), 1), requestRate, atLeast(0.95))
 	})
 	// On loopback a segment is paid for by the core that lets it go, and the two nginxes share that out differently.
-	bulk := func(name, what string, l load) {
+	bulk := func(name, work string, l load) {
 		b.Run(name, func(b *testing.B) {
-			h := runInterleaved(b, all, l, 1)
-			t.compare(b, what+": CPU (ms/GiB) to nginx's with tcp_nopush", h, outcome.cpuPerGiB, atMost(1.15), nginxNopush)
-			t.compare(b, what+": CPU (ms/GiB) to nginx's without", h, outcome.cpuPerGiB, atMost(1.15), nginxPlain)
+			h := runInterleaved(b, nginxes, l, 1)
+			t.compare(b, work+": CPU", h, cpuPerGiB, atMost(1.15), nginxNopush)
+			t.compare(b, work+": CPU", h, cpuPerGiB, atMost(1.15), nginxPlain)
 		})
 	}
-	bulk("4MiB", "GET 4 MiB", wrkLoad(b, hits.large))
+	bulk("4MiB", "`GET`, 4 MiB", wrkLoad(b, hits.large))
 	bulk("ranges", "1 MiB ranges of 1 GiB", wrkLoad(b, hits.ranges...))
 	b.Run("zipf", func(b *testing.B) {
-		t.compare(b, "50,000 of 16 KiB, Zipf 0.9: requests/s to nginx's", runInterleaved(b, all, wrkLoad(b, hits.zipf...), warmingRuns), outcome.rate, atLeast(1), nginxPlain, nginxNopush)
+		t.compare(b, "50,000 blobs of 16 KiB, Zipf 0.9", runInterleaved(b, nginxes, wrkLoad(b, hits.zipf...), warmingRuns), requestRate, atLeast(1))
 	})
 }
 
@@ -154,7 +159,7 @@ func (t *table) serving(b *testing.B) {
 // header that Drupe sends.
 func expectLikeAnswer(b *testing.B, drupe *launch.Server, peer benchServer, path string) {
 	want := drupe.Do("GET", path, nil)
-	got := (&launch.Server{URL: peer.url, Client: drupe.Client}).Do("GET", path, nil).Is(b, 200)
+	got := at(peer.url).Do("GET", path, nil).Is(b, 200)
 	for name := range want.Header {
 		if got.Header.Get(name) == "" || !slices.Equal(got.Body, want.Body) {
 			b.Fatalf("%s sends other bytes, or no %s", peer.name, name)

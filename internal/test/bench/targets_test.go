@@ -15,6 +15,7 @@ func BenchmarkTargets(b *testing.B) {
 	var t table
 	defer func() { fmt.Printf("\n%s\n", &t) }()
 	b.Run("small-uploads", t.smallUploads) // first, as ext4 can be slow to make files after many were removed
+	b.Run("cold", t.cold)
 	b.Run("serving", t.serving)
 	b.Run("large-writes", t.largeWrites)
 	b.Run("first-byte", t.firstByte)
@@ -27,6 +28,6 @@ func BenchmarkTargets(b *testing.B) {
 			time.Sleep(time.Second)
 			return residentMB(b, server, "VmRSS:")
 		})
-		t.add(b, "Idle and empty: resident MB", resident[0], atMost(30), "")
+		t.add(b, "Resident memory, idle and empty", "", "", resident[0], atMost(30).in(" MB"))
 	})
 }

@@ -132,8 +132,8 @@ func (t *table) largeWritesAfter(b *testing.B, memory string, prepare func(data 
 			"UPSTREAM_SERVERS="+upstream.URL, "MAX_UPSTREAM_DOWNLOAD_SIZE_MB=2GB"),
 	)
 	for i, what := range []string{"Upload", "Cold fetch"} {
-		t.add(b, what+" of 1 GiB, "+memory+" memory: MB/s to the slower of hash and write", rates[2+i]/min(rates[0], rates[1]), atLeast(0.9),
-			"drupe %.0f, hashing %.0f, writing with fsync %.0f", rates[2+i], rates[0], rates[1])
+		beside := "Writing with fsync " + quantity(rates[1], " MB/s") + "; hashing " + quantity(rates[0], " MB/s")
+		t.add(b, what+" of 1 GiB, "+memory+" memory", quantity(rates[2+i], " MB/s"), beside, rates[2+i]/min(rates[0], rates[1]), atLeast(0.9))
 	}
 }
 
@@ -193,7 +193,7 @@ func (t *table) smallUploads(b *testing.B) {
 			})
 		},
 	)
-	t.add(b, "64 KiB uploads from 16 clients: rate to a plain loop's", rates[1]/rates[0], atLeast(1), "drupe %.0f/s, the loop %.0f/s", rates[1], rates[0])
+	t.addRatio(b, "Signed uploads of 64 KiB from 16 clients", rates[1], "A plain fsync loop", rates[0], "/s", atLeast(1))
 }
 
 // firstByte measures how much later the first byte of a miss comes through Drupe than straight
@@ -210,5 +210,5 @@ func (t *table) firstByte(b *testing.B) {
 		}
 	}
 	waits := interleavedMedians(5**runCount, wait(source.URL), wait(server.URL))
-	t.add(b, "First byte of a cold 64 MiB: ms after the upstream's", waits[1]-waits[0], atMost(5), "drupe %.2f ms, upstream %.2f ms", waits[1], waits[0])
+	t.add(b, "Delay to the first byte of a cold 64 MiB", quantity(waits[1], " ms"), "The upstream "+quantity(waits[0], " ms"), waits[1]-waits[0], atMost(5).in(" ms"))
 }
