@@ -52,6 +52,7 @@ func (s *Server) mirror(c *fiber.Ctx) error {
 		return err
 	}
 	m := upstream.Mirror{URL: from, Type: strings.Clone(c.Get("X-Content-Type")), Claim: s.claimFor(p), MaxBytes: s.options.MaxUploadBytes}
+	m.Client = s.fetchingClient(c.Context())
 	if m.Hash, m.Candidates = p.expectedHashes(from); m.Hash == nil && m.Candidates == nil && p.token != nil {
 		return httperr.Unauthorized("no x tag of the token is a SHA-256")
 	}

@@ -52,6 +52,9 @@ func (s *Server) serveMiss(ctx *fasthttp.RequestCtx, name blobName, notFound err
 	if err != nil {
 		return err
 	}
+	if s.hintMode() != Off {
+		request.Client = s.fetchingClient(ctx)
+	}
 	err = s.sendFromUpstream(ctx, request)
 	if redirect, ok := errors.AsType[*upstream.Redirect](err); ok {
 		header := &ctx.Response.Header

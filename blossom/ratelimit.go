@@ -51,6 +51,16 @@ func (s *Server) clientOf(ctx *fasthttp.RequestCtx) netip.Addr {
 	return clientip.BehindProxies(peer, forwarded, proxies)
 }
 
+// fetchingClient returns the client whose part of the fetcher's limits a request uses. As for the
+// rate limit, all forwarded entries that are no address count as one client.
+func (s *Server) fetchingClient(ctx *fasthttp.RequestCtx) netip.Prefix {
+	client := s.clientOf(ctx)
+	if !client.IsValid() {
+		client = netip.IPv4Unspecified()
+	}
+	return clientip.Network(client)
+}
+
 // limitedNetwork returns the client that a peer's connections count toward. It returns the zero
 // Prefix, for no limit, if the peer is private or a trusted proxy, or if the rate limit is off.
 func (s *Server) limitedNetwork(peer netip.Addr) netip.Prefix {

@@ -26,8 +26,8 @@ type inflight struct {
 
 // join returns the download from a source, and starts one if there is none that the
 // request can use. With exact, a download that has no response yet is joined only if it
-// sent the same extension and CDN-Loop, since another client's may be refused. The caller
-// must call leave.
+// sent the same extension and CDN-Loop, since another client's may be refused, and is charged
+// to the same client. The caller must call leave.
 func (f *Fetcher) join(p *plan, from source, exact bool) (*download, error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -59,6 +59,8 @@ func (d *download) canJoin(p *plan, from source, exact bool) bool {
 		return false
 	case d.responded:
 		return true
+	case d.from.client != from.client && (exact || !d.from.pool.requests.HasRoom(d.from.client, from.host())):
+		return false // the download may fail or wait because another client has used up its part of a limit
 	case exact:
 		return d.from.requestKey() == from.requestKey()
 	}
@@ -103,7 +105,7 @@ func (f *Fetcher) inflightSource(p *plan) (source, bool) {
 		if i := slices.IndexFunc(p.sources, func(s source) bool { return s.base == d.from.base }); i >= 0 {
 			return p.sources[i], true
 		}
-		return d.from, true // a server from an author's list
+		return p.adopt(d.from), true // a server from an author's list
 	}
 	return source{}, false
 }

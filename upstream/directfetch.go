@@ -46,7 +46,7 @@ func (r *reader) openDirectFetch(ctx context.Context, seeking bool) *directFetch
 	}}
 	// The source that has been sending is the best bet, unless it has failed or is too slow.
 	order, usedSources := t.fallbacks(), *d.usedSources.Load()
-	if sending := usedSources[len(usedSources)-1]; seeking || errors.Is(d.spool.progress().err, errNoRoom) {
+	if sending := r.plan.adopt(usedSources[len(usedSources)-1]); seeking || errors.Is(d.spool.progress().err, errNoRoom) {
 		order.putFirst(sending)
 	} else {
 		order.putLast(sending)

@@ -10,6 +10,7 @@ import (
 
 	"github.com/drupe-cache/drupe/cache"
 	"github.com/drupe-cache/drupe/internal/bytesize"
+	"github.com/drupe-cache/drupe/upstream/internal/limit"
 )
 
 // The reasons for which there is no blob. Their texts are fit for clients.
@@ -20,7 +21,7 @@ var (
 	ErrSourceFailed   = errors.New("a source failed")
 	ErrAddressRefused = errors.New("the address is not public, nor in UPSTREAM_ALLOW_NETS")
 	ErrTooLarge       = errors.New("the blob is larger than this server fetches")
-	ErrBusy           = errors.New("too many blobs are being fetched")
+	ErrBusy           = limit.ErrBusy
 )
 
 // Redirect is the error for a blob that the client should get from its source.

@@ -68,7 +68,7 @@ func (f *Fetcher) prefetch(p *plan, first source) {
 	key := string(p.hash[:]) + p.key()
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if f.prefetches[key] || len(f.prefetches) >= maxPrefetches || f.closing.Err() != nil {
+	if f.prefetches[key] || f.closing.Err() != nil || !f.prefetchBudget.Reserve(p.client, 1) {
 		return
 	}
 	f.prefetches[key] = true
@@ -81,6 +81,7 @@ func (f *Fetcher) prefetch(p *plan, first source) {
 		f.mu.Lock()
 		defer f.mu.Unlock()
 		delete(f.prefetches, key)
+		f.prefetchBudget.Release(p.client, 1)
 	})
 }
 
@@ -104,7 +105,7 @@ func (f *Fetcher) fetchAttempt(p *plan, expectedSize int64, verifyFirst bool) at
 				return newStream(d, p, state, expectedSize), nil
 			}
 			f.leave(d)
-			if ctx.Err() != nil || !errors.Is(err, errSuperseded) && (d.from.requestKey() == from.requestKey() || !mayDependOnRequest(err)) {
+			if ctx.Err() != nil || !isWorthRejoining(err, d.from, from) {
 				break
 			}
 		}
@@ -116,18 +117,25 @@ func (f *Fetcher) fetchAttempt(p *plan, expectedSize int64, verifyFirst bool) at
 // not keep the slot. A client that will need a direct fetch is better refused now, with
 // ErrBusy, than cut off in the middle of the body.
 func (f *Fetcher) awaitDirectSlot(ctx context.Context, from source) error {
-	release, err := from.pool.directRequests.acquire(ctx, from.host(), f.timing.slotWait)
+	release, err := from.pool.directRequests.Acquire(ctx, from.client, from.host(), f.timing.slotWait)
 	if err == nil {
 		release()
 	}
 	return err
 }
 
-// mayDependOnRequest reports whether a download's failure could be due to another client's
-// extension or CDN-Loop header, so that a request of our own is worth sending. Timeouts
-// and ErrBusy would only take time to meet again.
-func mayDependOnRequest(err error) bool {
-	return !errors.Is(err, errNoAnswer) && !errors.Is(err, errStalled) && !errors.Is(err, ErrBusy)
+// isWorthRejoining reports whether a request should try its source, own, again after the
+// failure of a download that was started for the source joined. That is so if the download was
+// superseded, or its failure could be due to another client's use of the limits, extension or
+// CDN-Loop header. A timeout would only take time to meet again.
+func isWorthRejoining(err error, joined, own source) bool {
+	switch {
+	case errors.Is(err, errSuperseded):
+		return true
+	case errors.Is(err, ErrBusy), errors.Is(err, errNoRoom):
+		return joined.client != own.client
+	}
+	return joined.requestKey() != own.requestKey() && !errors.Is(err, errNoAnswer) && !errors.Is(err, errStalled)
 }
 
 // streamCondition is what one request requires of a download before it accepts unverified

@@ -17,6 +17,7 @@ import (
 	"github.com/drupe-cache/drupe/cache"
 	"github.com/drupe-cache/drupe/internal/test/origin"
 	"github.com/drupe-cache/drupe/internal/test/testkit"
+	"github.com/drupe-cache/drupe/upstream/internal/limit"
 )
 
 func TestBadSourcesOfASmallBlobArePassedOverUnseen(t *testing.T) {
@@ -276,7 +277,7 @@ func TestCloseEndsDownloadsAndTheirReaders(t *testing.T) {
 
 func TestOneSlowHostCannotTakeAllSlots(t *testing.T) {
 	r := start(t, setup{servers: handlers{origin.Hold(large)}})
-	r.guarded.requests = newSemaphore(3, 2)
+	r.guarded.requests = limit.NewSemaphore(3, 2)
 	slow, other := origin.Start(t, origin.Hang), origin.Start(t, origin.Hang)
 	for i := range 5 {
 		r.fetchLater(requestFor([]byte{byte(i)}, slow), nil)
@@ -291,7 +292,7 @@ func TestOneSlowHostCannotTakeAllSlots(t *testing.T) {
 
 func TestNoSlotInTimeIsBusy(t *testing.T) {
 	r := start(t, setup{servers: handlers{origin.Hang}})
-	r.trusted.requests, r.timing.slotWait = newSemaphore(1, 1), 10*brief
+	r.trusted.requests, r.timing.slotWait = limit.NewSemaphore(1, 1), 10*brief
 	r.fetchLater(requestFor(large), nil)
 	awaitRequests(t, r.servers[0], 1)
 	if err := r.missError(requestFor(small), "too many"); !errors.Is(err, ErrBusy) || errors.Is(err, ErrNotFound) {

@@ -33,6 +33,7 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/drupe-cache/drupe/cache"
+	"github.com/drupe-cache/drupe/upstream/internal/limit"
 )
 
 // Mode says how a miss is answered. A value that is not one of the constants, such as "", means
@@ -99,6 +100,10 @@ type Request struct {
 	Authors [][32]byte
 	// Size is how large the client expects the blob to be, or 0.
 	Size int64
+	// Client is the addresses that count as the client who asks. Fetches from servers that
+	// clients name may use only a part of each limit for one client. If Client is zero, they may
+	// use all.
+	Client netip.Prefix
 
 	// Object, if set, is the blob in the store's bucket. Then no server is asked, and no client redirected.
 	Object *cache.Object
@@ -146,6 +151,8 @@ type Fetcher struct {
 	mu         sync.Mutex
 	downloads  map[cache.Hash][]*download
 	prefetches map[string]bool
+	// prefetchBudget counts the prefetches.
+	prefetchBudget limit.Budget
 
 	// closing is cancelled by Close, through stop.
 	closing context.Context
@@ -171,15 +178,16 @@ func New(store *cache.Store, options Options) *Fetcher {
 			slotWait: 15 * time.Second, header: 15 * time.Second, stall: 30 * time.Second,
 			backOff: 500 * time.Millisecond,
 		},
-		loopID:        "drupe-" + rand.Text(),
-		trusted:       newPool(nil, options.MaxTempBytes),
-		guarded:       newPool(&guard{options.AllowNets}, options.MaxTempBytes),
-		bucket:        newPool(nil, options.MaxBucketTempBytes),
-		isPublic:      isPublic,
-		negativeCache: newNegativeCache(options.Now),
-		playlists:     newPlaylistQueue(),
-		prefetches:    map[string]bool{},
-		downloads:     map[cache.Hash][]*download{},
+		loopID:         "drupe-" + rand.Text(),
+		trusted:        newPool(nil, options.MaxTempBytes),
+		guarded:        newPool(&guard{options.AllowNets}, options.MaxTempBytes),
+		bucket:         newPool(nil, options.MaxBucketTempBytes),
+		isPublic:       isPublic,
+		negativeCache:  newNegativeCache(options.Now),
+		playlists:      newPlaylistQueue(),
+		prefetches:     map[string]bool{},
+		prefetchBudget: limit.Budget{Limit: maxPrefetches},
+		downloads:      map[cache.Hash][]*download{},
 	}
 	f.closing, f.stop = context.WithCancel(context.Background())
 	f.healing.Go(newHealer(f).run)

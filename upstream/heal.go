@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/drupe-cache/drupe/cache"
+	"github.com/drupe-cache/drupe/upstream/internal/limit"
 )
 
 // A source has healTimeout to send a damaged blob, and a second more for each minHealRate bytes. So
@@ -88,7 +89,7 @@ func (f *Fetcher) healAttempt(damaged cache.DamagedBlob) attempt[*scratch] {
 			return nil, err
 		}
 		s := f.newScratch(from)
-		s.budget = &budget{}
+		s.budget = &limit.Budget{}
 		err := copyToScratch(s, t, func() error {
 			onProgress()
 			return nil

@@ -107,14 +107,11 @@ func (r *rig) serve(handler http.HandlerFunc) *origin.Server {
 func (r *rig) isIdle() {
 	r.t.Helper()
 	for _, p := range []*pool{r.trusted, r.guarded} {
-		for _, s := range []*semaphore{p.requests, p.directRequests} {
-			if s.mu.Lock(); len(s.all) != 0 || len(s.keys) != 0 {
-				r.t.Errorf("%d slots are still taken, at %v", len(s.all), s.keys)
-			}
-			s.mu.Unlock()
+		if !p.requests.Idle() || !p.directRequests.Idle() {
+			r.t.Error("slots are still taken")
 		}
 	}
-	if used := r.trusted.temp.used.Load() + r.guarded.temp.used.Load() + r.trusted.memory.used.Load() + r.guarded.memory.used.Load(); used != 0 || len(r.downloads) != 0 {
+	if used := r.trusted.temp.Used() + r.guarded.temp.Used() + r.trusted.memory.Used() + r.guarded.memory.Used(); used != 0 || len(r.downloads) != 0 {
 		r.t.Errorf("%d temp bytes and %d downloads are left", used, len(r.downloads))
 	}
 	for name := range testkit.Files(r.t, r.dir) {

@@ -12,6 +12,8 @@ import (
 
 	"github.com/drupe-cache/drupe/cache"
 	"github.com/drupe-cache/drupe/internal/pause"
+	"github.com/drupe-cache/drupe/upstream/internal/limit"
+	"github.com/drupe-cache/drupe/upstream/internal/playlist"
 )
 
 const (
@@ -46,28 +48,29 @@ func (f *Fetcher) enqueuePlaylist(m Mirror, info cache.Info) error {
 	claim := m.Claim
 	claim.KeepLonger = true
 	job := &playlistJob{
-		fetcher: f, root: playlistEntry{info.Hash, m.URL}, claim: claim,
-		allowance: budget{limit: m.MaxBytes}, seen: map[cache.Hash]bool{info.Hash: true},
+		fetcher: f, root: playlist.File{Hash: info.Hash, URL: m.URL}, claim: claim, client: m.Client,
+		allowance: limit.Budget{Limit: m.MaxBytes}, seen: map[cache.Hash]bool{info.Hash: true},
 	}
 	key := fmt.Sprint(info.Hash, m.URL, m.Claim)
-	if added, err := f.playlists.add(key, claim.Owner); !added {
+	if added, err := f.playlists.add(key, claim.Owner, m.Client); !added {
 		return err
 	}
-	return f.startBackground(func() { f.playlists.run(f.closing, key, job.run) })
+	return f.startBackground(func() { f.playlists.run(f.closing, key, m.Client, job.run) })
 }
 
 // playlistJob mirrors all the files that one playlist leads to, through nested playlists
 // too, under that playlist's claim.
 type playlistJob struct {
 	fetcher   *Fetcher
-	root      playlistEntry
+	root      playlist.File
 	claim     cache.Claim
-	allowance budget
+	client    limit.Client
+	allowance limit.Budget
 	abort     context.CancelCauseFunc
 
 	mu sync.Mutex // guards all below
 	// next has the files of the level after the one being mirrored.
-	next             []playlistEntry
+	next             []playlist.File
 	seen             map[cache.Hash]bool
 	mirrored, failed int
 	lastFailure      error
@@ -103,7 +106,7 @@ func (j *playlistJob) run() {
 	if j.tooLong {
 		j.abort(errPlaylistTooLong)
 	}
-	log := f.options.Log.With().Stringer("blob", j.root.hash).Int("files", j.mirrored).Logger()
+	log := f.options.Log.With().Stringer("blob", j.root.Hash).Int("files", j.mirrored).Logger()
 	if ctx.Err() == nil && j.failed == 0 {
 		log.Info().Msg("mirrored the files of a playlist")
 		return
@@ -114,7 +117,7 @@ func (j *playlistJob) run() {
 // mirror mirrors one file, counts the result, and reports whether it succeeded. It aborts
 // the job after an error that every other file would meet too, or after
 // maxPlaylistFailures.
-func (j *playlistJob) mirror(ctx context.Context, file playlistEntry) bool {
+func (j *playlistJob) mirror(ctx context.Context, file playlist.File) bool {
 	err := j.mirrorWithRetry(ctx, file)
 	j.mu.Lock()
 	defer j.mu.Unlock()
@@ -124,7 +127,7 @@ func (j *playlistJob) mirror(ctx context.Context, file playlistEntry) bool {
 	case errors.Is(err, errPlaylistTooLarge), errors.Is(err, errPlaylistGone), errors.Is(err, cache.ErrQuota), errors.Is(err, cache.ErrBanned):
 		j.abort(err)
 	case ctx.Err() == nil:
-		j.lastFailure = fmt.Errorf("%s: %w", file.hash, err)
+		j.lastFailure = fmt.Errorf("%s: %w", file.Hash, err)
 		if j.failed++; j.failed == maxPlaylistFailures {
 			j.abort(errPlaylistFailing)
 		}
@@ -136,11 +139,11 @@ func (j *playlistJob) mirror(ctx context.Context, file playlistEntry) bool {
 // up to maxOverloadRetries times after an overload, since the source of a long video will
 // limit its rate. It returns errPlaylistGone once the root playlist has left the local
 // store.
-func (j *playlistJob) mirrorWithRetry(ctx context.Context, file playlistEntry) error {
+func (j *playlistJob) mirrorWithRetry(ctx context.Context, file playlist.File) error {
 	f := j.fetcher
-	m := Mirror{URL: file.url, Hash: &file.hash, Claim: j.claim, MaxBytes: j.allowance.limit}
+	m := Mirror{URL: file.URL, Hash: &file.Hash, Claim: j.claim, MaxBytes: j.allowance.Limit, Client: j.client}
 	for retries := 0; ; {
-		if !f.holdsPlaylist(j.root.hash) {
+		if !f.holdsPlaylist(j.root.Hash) {
 			return errPlaylistGone
 		}
 		_, _, err := f.mirror(ctx, m, &j.allowance)
@@ -165,15 +168,49 @@ func isOverload(err error) bool {
 
 // enqueue adds a file to the next level, unless the job has seen it before. Past
 // maxPlaylistFiles it sets tooLong instead.
-func (j *playlistJob) enqueue(file playlistEntry) {
+func (j *playlistJob) enqueue(file playlist.File) {
 	j.mu.Lock()
 	defer j.mu.Unlock()
 	switch {
-	case j.seen[file.hash]:
+	case j.seen[file.Hash]:
 	case len(j.seen) > maxPlaylistFiles:
 		j.tooLong = true
 	default:
-		j.seen[file.hash] = true
+		j.seen[file.Hash] = true
 		j.next = append(j.next, file)
+	}
+}
+
+// openPlaylist opens the stored blob h if it is an HLS playlist, and otherwise returns nil.
+// The caller must close its file.
+func (f *Fetcher) openPlaylist(h cache.Hash) *cache.Blob {
+	blob, err := f.store.Get(h)
+	if err != nil {
+		return nil
+	}
+	if !playlist.Is(blob.File, blob.Size) {
+		_ = blob.File.Close()
+		return nil
+	}
+	return blob
+}
+
+// holdsPlaylist reports whether the local store has the blob h, and it is an HLS playlist.
+func (f *Fetcher) holdsPlaylist(h cache.Hash) bool {
+	blob := f.openPlaylist(h)
+	if blob != nil {
+		_ = blob.File.Close()
+	}
+	return blob != nil
+}
+
+// readPlaylist calls add for each file that a stored playlist names. It does nothing for a
+// blob that is not stored or not a playlist.
+func (f *Fetcher) readPlaylist(list playlist.File, add func(playlist.File)) {
+	if blob := f.openPlaylist(list.Hash); blob != nil {
+		defer blob.File.Close()
+		for file := range playlist.Files(blob.File, list.URL) {
+			add(file)
+		}
 	}
 }

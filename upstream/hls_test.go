@@ -5,9 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
-	"net/url"
 	"slices"
-	"strings"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -15,6 +13,7 @@ import (
 	"github.com/drupe-cache/drupe/cache"
 	"github.com/drupe-cache/drupe/internal/test/origin"
 	"github.com/drupe-cache/drupe/internal/test/testkit"
+	"github.com/drupe-cache/drupe/upstream/internal/playlist"
 )
 
 func segments(count, size int) (files [][]byte) {
@@ -30,52 +29,6 @@ func playlistOf(files ...[]byte) []byte {
 		text = fmt.Appendf(text, "#EXTINF:2,\n%s.ts\n", testkit.Hex(data))
 	}
 	return text
-}
-
-func filesOf(text string, base *url.URL) (files []playlistEntry) {
-	parsePlaylist(strings.NewReader(text), base, func(file playlistEntry) { files = append(files, file) })
-	return files
-}
-
-func TestParsePlaylist(t *testing.T) {
-	h := testkit.Hex(small)
-	for line, want := range map[string]string{
-		"H.ts":                                 "https://a.example/v/H.ts",
-		"  /H  ":                               "https://a.example/H",
-		"../H.m4s?sig=1":                       "https://a.example/H.m4s?sig=1",
-		"//b.example/H.ts":                     "https://b.example/H.ts",
-		"http://b.example/H.m3u8":              "http://b.example/H.m3u8",
-		`#EXT-X-MAP:URI="H.mp4",BYTERANGE="9"`: "https://a.example/v/H.mp4",
-		`#EXT-X-MEDIA:NAME="a,URI=b",URI="H"`:  "https://a.example/v/H",
-		`#EXT-X-KEY:METHOD=AES-128,URI="H"`:    "https://a.example/v/H",
-		"# H.ts":                               "",
-		"segment1.ts":                          "",
-		"H/index.m3u8":                         "",
-		"H?" + strings.Repeat("a", maxPlaylistURL): "",
-		"file:///H":                     "",
-		"https://me:secret@b.example/H": "",
-	} {
-		var got string
-		line = strings.NewReplacer("METHOD", "METHOD", "H", h).Replace(line)
-		for _, file := range filesOf("\ufeff#EXTM3U\r\n"+line+"\r\n", parseURL(t, "https://a.example/v/list.m3u8")) {
-			got += strings.ReplaceAll(file.url.String(), file.hash.String(), "H")
-		}
-		if got != want {
-			t.Errorf("%q names %q, want %q", line, got, want)
-		}
-	}
-}
-
-func FuzzParsePlaylist(f *testing.F) {
-	f.Add(string(playlistOf(small)))
-	f.Add(`#EXT-X-MAP:URI="//b.example/` + testkit.Hex(small) + `"`)
-	f.Fuzz(func(t *testing.T, text string) {
-		for _, file := range filesOf(text, &url.URL{Scheme: "https", Host: "a.example"}) {
-			if !slices.Contains([]string{"http", "https"}, file.url.Scheme) || file.url.User != nil {
-				t.Errorf("%q names %v", text, file.url)
-			}
-		}
-	})
 }
 
 func TestPlaylistBringsItsFilesUnderTheSameClaim(t *testing.T) {
@@ -208,7 +161,10 @@ func TestPlaylistBounds(t *testing.T) {
 	})
 	t.Run("files", func(t *testing.T) {
 		job := &playlistJob{seen: map[cache.Hash]bool{{}: true}}
-		if parsePlaylist(bytes.NewReader(playlistOf(segments(maxPlaylistFiles+5, 16)...)), nil, job.enqueue); len(job.next) != maxPlaylistFiles || !job.tooLong {
+		for file := range playlist.Files(bytes.NewReader(playlistOf(segments(maxPlaylistFiles+5, 16)...)), nil) {
+			job.enqueue(file)
+		}
+		if len(job.next) != maxPlaylistFiles || !job.tooLong {
 			t.Errorf("%d files are queued", len(job.next))
 		}
 	})

@@ -11,6 +11,7 @@ import (
 	"github.com/drupe-cache/drupe/internal/pause"
 	"github.com/drupe-cache/drupe/internal/test/origin"
 	"github.com/drupe-cache/drupe/internal/test/testkit"
+	"github.com/drupe-cache/drupe/upstream/internal/limit"
 )
 
 // These tests show that what one client does costs the others nothing.
@@ -84,14 +85,14 @@ func TestSlowHintThatEveryoneHasLeftGivesUpItsSlot(t *testing.T) {
 		}
 	})
 	r := start(t, setup{})
-	r.guarded.requests, r.timing.stall = newSemaphore(1, 1), 20*brief
+	r.guarded.requests, r.timing.stall = limit.NewSemaphore(1, 1), 20*brief
 	must(t, r.fetch(requestFor(large, slow)).Close())
 	r.gets(small, origin.Start(t, origin.Serve(small)))
 }
 
 func TestIdleReaderGivesUpItsSlotAndComesBack(t *testing.T) {
 	r := start(t, setup{store: lowDisk, servers: handlers{origin.Serve(large)}})
-	r.trusted.directRequests, r.timing.reconnect = newSemaphore(1, 1), brief
+	r.trusted.directRequests, r.timing.reconnect = limit.NewSemaphore(1, 1), brief
 	idle := r.fetch(requestFor(large)).Open(0, 3*mib)
 	for range maxRetries + 2 {
 		_, err := io.ReadFull(idle, make([]byte, retryResetBytes/2))
@@ -105,7 +106,7 @@ func TestIdleReaderGivesUpItsSlotAndComesBack(t *testing.T) {
 
 func TestClientThatWouldGetNoSlotIsRefusedBeforeItsFirstByte(t *testing.T) {
 	r := start(t, setup{store: lowDisk, servers: handlers{origin.Serve(large)}})
-	r.trusted.directRequests, r.timing.slotWait = newSemaphore(1, 1), 10*brief
+	r.trusted.directRequests, r.timing.slotWait = limit.NewSemaphore(1, 1), 10*brief
 	_, err := io.ReadFull(r.fetch(requestFor(large)).Open(0, 3*mib), make([]byte, mib))
 	must(t, err)
 	if err := r.missError(requestFor(large), "too many"); !errors.Is(err, ErrBusy) {
@@ -115,9 +116,9 @@ func TestClientThatWouldGetNoSlotIsRefusedBeforeItsFirstByte(t *testing.T) {
 
 func TestHintsCannotUseUpTheOperatorsScratchMemory(t *testing.T) {
 	r := start(t, setup{store: lowDisk, servers: handlers{origin.Hold(small)}})
-	r.guarded.memory.limit, r.trusted.memory.limit = mib, mib
+	r.guarded.memory.Limit, r.trusted.memory.Limit = mib, mib
 	r.fetchLater(requestFor(large, origin.Start(t, origin.OmitLength(origin.Pause(mib, nil, origin.Serve(large))))), large)
-	testkit.Eventually(t, "the hint has all that it may", func() bool { return r.guarded.memory.used.Load() == mib })
+	testkit.Eventually(t, "the hint has all that it may", func() bool { return r.guarded.memory.Used() == mib })
 	r.gets(small)
 }
 

@@ -6,12 +6,14 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"net/netip"
 	"net/url"
 	"path"
 	"slices"
 
 	"github.com/drupe-cache/drupe/cache"
 	"github.com/drupe-cache/drupe/internal/media"
+	"github.com/drupe-cache/drupe/upstream/internal/limit"
 )
 
 // Mirror names a blob to copy from a URL, as an upload.
@@ -28,6 +30,8 @@ type Mirror struct {
 	// MaxBytes bounds the blob and, for an HLS playlist, all that it names together. 0 is
 	// no limit. Options.MaxBytes applies to each download from a server as well.
 	MaxBytes int64
+	// Client is as in Request.
+	Client netip.Prefix
 }
 
 // Mirror stores a blob under a claim. It asks no server if m.Hash is set and the store
@@ -37,7 +41,7 @@ type Mirror struct {
 func (f *Fetcher) Mirror(ctx context.Context, m Mirror) (info cache.Info, created bool, err error) {
 	ctx, cancel := mergeContexts(ctx, f.closing)
 	defer cancel()
-	if info, created, err = f.mirror(ctx, m, &budget{}); err == nil {
+	if info, created, err = f.mirror(ctx, m, &limit.Budget{}); err == nil {
 		err = f.enqueuePlaylist(m, info)
 	}
 	return info, created, err
@@ -46,7 +50,7 @@ func (f *Fetcher) Mirror(ctx context.Context, m Mirror) (info cache.Info, create
 // mirror stores or claims one blob, without following a playlist, and charges the blob's size to
 // allowance. Concurrent mirrors of the same hash and URL wait for one download, and each fetches
 // for itself only if that did not store the blob. created reports whether the blob is new.
-func (f *Fetcher) mirror(ctx context.Context, m Mirror, allowance *budget) (info cache.Info, created bool, err error) {
+func (f *Fetcher) mirror(ctx context.Context, m Mirror, allowance *limit.Budget) (info cache.Info, created bool, err error) {
 	if err := f.admit(m, 0); err != nil {
 		return cache.Info{}, false, err
 	}
@@ -88,7 +92,7 @@ func (f *Fetcher) admit(m Mirror, size int64) error {
 // claimStored adds a mirror's claim to a blob in the local store, and returns
 // cache.ErrNotFound if the blob is not there. It applies MaxBytes and allowance as a
 // download would, or a cached copy would be a way past them.
-func (f *Fetcher) claimStored(m Mirror, allowance *budget) (cache.Info, error) {
+func (f *Fetcher) claimStored(m Mirror, allowance *limit.Budget) (cache.Info, error) {
 	blob, err := f.store.Get(*m.Hash)
 	if err != nil {
 		return cache.Info{}, err
@@ -97,7 +101,7 @@ func (f *Fetcher) claimStored(m Mirror, allowance *budget) (cache.Info, error) {
 	if m.MaxBytes > 0 && blob.Size > m.MaxBytes {
 		return cache.Info{}, &tooLargeError{limit: m.MaxBytes}
 	}
-	if !allowance.reserve(blob.Size) {
+	if !allowance.Reserve(limit.Client{}, blob.Size) {
 		return cache.Info{}, errPlaylistTooLarge
 	}
 	return f.store.Claim(*m.Hash, m.Claim)
@@ -113,7 +117,7 @@ type receivedBlob struct {
 // fetchAndClaim races a mirror's sources for the whole blob, charges its size to
 // allowance, and stores it under the mirror's claim. The bool reports whether the blob is
 // new.
-func (f *Fetcher) fetchAndClaim(ctx context.Context, m Mirror, allowance *budget) (cache.Info, bool, error) {
+func (f *Fetcher) fetchAndClaim(ctx context.Context, m Mirror, allowance *limit.Budget) (cache.Info, bool, error) {
 	order, err := f.mirrorCandidates(ctx, m)
 	if err == nil {
 		err = f.store.Admit(0)
@@ -129,7 +133,7 @@ func (f *Fetcher) fetchAndClaim(ctx context.Context, m Mirror, allowance *budget
 		return cache.Info{}, false, asMirrorFailure(err)
 	}
 	defer got.Close()
-	if !allowance.reserve(got.size) {
+	if !allowance.Reserve(limit.Client{}, got.size) {
 		return cache.Info{}, false, errPlaylistTooLarge
 	}
 	return got.commit(got.sum(), got.mediaType, &m.Claim)
@@ -164,7 +168,7 @@ func (f *Fetcher) serverCandidates(m Mirror) (*candidates, error) {
 		// A stranger can name any path, so a mirror has a base of its own. Its failures must
 		// not count against a hint at the same server.
 		base := "mirror " + baseOf(&url.URL{Scheme: m.URL.Scheme, Host: m.URL.Host, Path: path.Dir(m.URL.Path)})
-		return singleCandidate(source{base: base, url: m.URL, via: f.loopID, pool: f.guarded}), nil
+		return singleCandidate(source{base: base, url: m.URL, via: f.loopID, pool: f.guarded, client: m.Client}), nil
 	}
 	if m.Hash != nil {
 		if p, err := f.planFor(Request{Hash: *m.Hash}); err == nil {

@@ -10,6 +10,7 @@ import (
 	"unicode"
 
 	"github.com/drupe-cache/drupe/cache"
+	"github.com/drupe-cache/drupe/upstream/internal/limit"
 )
 
 const (
@@ -29,7 +30,8 @@ type plan struct {
 	// plain.
 	name string
 	// via is the CDN-Loop header to send.
-	via string
+	via    string
+	client limit.Client
 	// sources are the hints, then the operator's servers.
 	sources []source
 	authors [][32]byte
@@ -49,7 +51,7 @@ func (f *Fetcher) planFor(request Request) (*plan, error) {
 	if f.store.Blocked(request.Hash) {
 		return nil, fmt.Errorf("%w: %w", cache.ErrNotFound, cache.ErrBlocked)
 	}
-	p := &plan{hash: request.Hash, name: request.Hash.String(), via: f.loopID}
+	p := &plan{hash: request.Hash, name: request.Hash.String(), via: f.loopID, client: request.Client}
 	if plainExtension.MatchString(request.Extension) {
 		p.name += "." + request.Extension
 	}
@@ -92,6 +94,14 @@ func (p *plan) add(from source) {
 	}
 }
 
+// adopt returns a source from another request's plan, charged to this plan's client.
+func (p *plan) adopt(from source) source {
+	if from.client.IsValid() {
+		from.client = p.client
+	}
+	return from
+}
+
 // hasBase reports whether one of the sources is the server that base identifies.
 func hasBase(sources []source, base string) bool {
 	return slices.ContainsFunc(sources, func(s source) bool { return s.base == base })
@@ -123,7 +133,7 @@ func (f *Fetcher) hintSource(p *plan, hint string) (source, bool) {
 		}
 	}
 	name := cmp.Or(url.PathEscape(parsed.name), p.name)
-	return source{base: base, url: parsed.server.JoinPath(name), via: p.via, pool: f.guarded, clientChosen: true}, true
+	return source{base: base, url: parsed.server.JoinPath(name), via: p.via, pool: f.guarded, client: p.client, clientChosen: true}, true
 }
 
 // authorSources looks up an author's server list, and returns up to MaxSources sources

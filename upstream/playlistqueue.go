@@ -7,6 +7,7 @@ import (
 	"sync"
 
 	"github.com/drupe-cache/drupe/cache"
+	"github.com/drupe-cache/drupe/upstream/internal/limit"
 )
 
 const (
@@ -17,10 +18,11 @@ const (
 	maxPlaylistsPerOwner = 32
 )
 
-// playlistQueue limits the playlist jobs that run or wait, both in total and for each
-// owner.
+// playlistQueue limits the playlist jobs that run or wait, in total, for each owner and
+// for each client.
 type playlistQueue struct {
-	running *semaphore
+	running *limit.Semaphore
+	queued  limit.Budget
 
 	mu sync.Mutex // guards quotaKeys
 	// quotaKeys maps each job's key to the key under which the per-owner limits count it.
@@ -29,13 +31,13 @@ type playlistQueue struct {
 }
 
 func newPlaylistQueue() *playlistQueue {
-	return &playlistQueue{running: newSemaphore(maxRunningPlaylists, maxRunningPlaylistsPerOwner), quotaKeys: map[string]string{}}
+	return &playlistQueue{running: limit.NewSemaphore(maxRunningPlaylists, maxRunningPlaylistsPerOwner), queued: limit.Budget{Limit: maxPlaylists}, quotaKeys: map[string]string{}}
 }
 
 // add registers a job, for which the caller must then call run. It returns false with no
-// error if the job is already queued, and false with ErrBusy if the queue or the owner's
-// quota is full.
-func (q *playlistQueue) add(key string, owner cache.Owner) (bool, error) {
+// error if the job is already queued, and false with ErrBusy if the queue, or the owner's
+// or the client's part of it, is full.
+func (q *playlistQueue) add(key string, owner cache.Owner, client limit.Client) (bool, error) {
 	quotaKey := string(owner[:])
 	if owner == (cache.Owner{}) { // anonymous, so it may be anyone
 		quotaKey = key
@@ -51,7 +53,7 @@ func (q *playlistQueue) add(key string, owner cache.Owner) (bool, error) {
 			taken++
 		}
 	}
-	if len(q.quotaKeys) >= maxPlaylists || taken >= maxPlaylistsPerOwner {
+	if taken >= maxPlaylistsPerOwner || !q.queued.Reserve(client, 1) {
 		return false, fmt.Errorf("%w; the playlist is stored, and mirroring it again will get its files", ErrBusy)
 	}
 	q.quotaKeys[key] = quotaKey
@@ -60,15 +62,16 @@ func (q *playlistQueue) add(key string, owner cache.Owner) (bool, error) {
 
 // run waits for a slot, calls job, and removes the job that was added under key. If ctx
 // ends first, job is not called.
-func (q *playlistQueue) run(ctx context.Context, key string, job func()) {
+func (q *playlistQueue) run(ctx context.Context, key string, client limit.Client, job func()) {
 	q.mu.Lock()
 	quotaKey := q.quotaKeys[key]
 	q.mu.Unlock()
-	if release, err := q.running.acquire(ctx, quotaKey, math.MaxInt64); err == nil {
+	if release, err := q.running.Acquire(ctx, client, quotaKey, math.MaxInt64); err == nil {
 		job()
 		release()
 	}
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	delete(q.quotaKeys, key)
+	q.queued.Release(client, 1)
 }

@@ -3,8 +3,9 @@ package upstream
 import (
 	"net"
 	"net/http"
-	"sync/atomic"
 	"time"
+
+	"github.com/drupe-cache/drupe/upstream/internal/limit"
 )
 
 const (
@@ -22,10 +23,10 @@ type pool struct {
 	transport *http.Transport
 	// requests and directRequests limit the requests under way. Direct fetches have their
 	// own limit, since they go at one client's speed and so may never end.
-	requests, directRequests *semaphore
+	requests, directRequests *limit.Semaphore
 	// temp limits the bytes in temp files, and memory the bytes that are held in memory
 	// instead when the disk has no room.
-	temp, memory budget
+	temp, memory limit.Budget
 	health       *boundedMap[*health]
 }
 
@@ -49,29 +50,10 @@ func newPool(g *guard, maxTempBytes int64) *pool {
 			// Without pings, asking a silent source again would use the same dead connection.
 			HTTP2: &http.HTTP2Config{SendPingTimeout: 3 * time.Second, PingTimeout: 10 * time.Second, MaxReceiveBufferPerStream: 2 << 20},
 		},
-		requests:       newSemaphore(maxRequests, maxRequestsPerHost),
-		directRequests: newSemaphore(maxRequests/2, maxRequestsPerHost),
-		temp:           budget{limit: maxTempBytes},
-		memory:         budget{limit: maxScratchMemory},
+		requests:       limit.NewSemaphore(maxRequests, maxRequestsPerHost),
+		directRequests: limit.NewSemaphore(maxRequests/2, maxRequestsPerHost),
+		temp:           limit.Budget{Limit: maxTempBytes},
+		memory:         limit.Budget{Limit: maxScratchMemory},
 		health:         newBoundedMap[*health](maxHealthRecords),
 	}
 }
-
-// budget limits the bytes that concurrent users have reserved in all. A limit of 0 is no
-// limit.
-type budget struct {
-	limit int64
-	used  atomic.Int64
-}
-
-// reserve takes size bytes from the budget. It returns false, and takes nothing, if that
-// would exceed the limit.
-func (b *budget) reserve(size int64) bool {
-	if b.used.Add(size) > b.limit && b.limit > 0 {
-		b.release(size)
-		return false
-	}
-	return true
-}
-
-func (b *budget) release(size int64) { b.used.Add(-size) }

@@ -62,7 +62,7 @@ func (f *Fetcher) openSource(bodyCtx, attemptCtx context.Context, req sourceRequ
 	if req.direct {
 		slots = req.from.pool.directRequests
 	}
-	releaseSlot, err := slots.acquire(ctx, req.from.host(), f.timing.slotWait)
+	releaseSlot, err := slots.Acquire(ctx, req.from.client, req.from.host(), f.timing.slotWait)
 	if err == nil {
 		// Release the slot when the response is cancelled, even if an idle reader never closes it.
 		resp.releaseSlot = releaseSlot

@@ -6,6 +6,7 @@ import (
 
 	"github.com/drupe-cache/drupe/cache"
 	"github.com/drupe-cache/drupe/internal/media"
+	"github.com/drupe-cache/drupe/upstream/internal/limit"
 )
 
 // maxScratchMemory bounds the bytes that one pool's scratches hold in memory.
@@ -17,7 +18,8 @@ const maxScratchMemory = 64 << 20
 type scratch struct {
 	store   *cache.Store
 	pool    *pool
-	budget  *budget
+	budget  *limit.Budget
+	client  limit.Client
 	charged int64
 	size    int64
 
@@ -28,7 +30,7 @@ type scratch struct {
 }
 
 func (f *Fetcher) newScratch(from source) *scratch {
-	return &scratch{store: f.store, pool: from.pool, budget: &from.pool.temp}
+	return &scratch{store: f.store, pool: from.pool, budget: &from.pool.temp, client: from.client}
 }
 
 // Write appends p, and creates the temp file at the first call. It returns ErrBusy if the
@@ -39,7 +41,7 @@ func (s *scratch) Write(p []byte) (n int, err error) {
 			return 0, err
 		}
 	}
-	if !s.budget.reserve(int64(len(p))) {
+	if !s.budget.Reserve(s.client, int64(len(p))) {
 		return 0, ErrBusy
 	}
 	s.charged += int64(len(p))
@@ -63,7 +65,7 @@ func (s *scratch) moveToMemory() error {
 		}
 	}
 	_ = s.Close()
-	*s = scratch{budget: &s.pool.memory, inMemory: true}
+	*s = scratch{budget: &s.pool.memory, client: s.client, inMemory: true}
 	_, err := s.Write(held)
 	return err
 }
@@ -120,7 +122,7 @@ func (s *scratch) commitCopy(object *cache.Object) error {
 
 // refund releases all that the scratch has charged to its budget.
 func (s *scratch) refund() {
-	s.budget.release(s.charged)
+	s.budget.Release(s.client, s.charged)
 	s.charged = 0
 }
 

@@ -7,6 +7,8 @@ import (
 	"strings"
 
 	"github.com/drupe-cache/drupe/cache"
+	"github.com/drupe-cache/drupe/upstream/internal/limit"
+	"github.com/drupe-cache/drupe/upstream/internal/playlist"
 )
 
 const maxHintLength = 512
@@ -25,6 +27,9 @@ type source struct {
 	// via is the CDN-Loop header to send.
 	via  string
 	pool *pool
+	// client is whose part of the guarded pool's limits a request uses. It is zero in the
+	// other pools.
+	client limit.Client
 	// clientChosen is set if a client gave the source its place in the order, by a hint or
 	// an author.
 	clientChosen bool
@@ -99,7 +104,4 @@ func parseHint(hint string, h cache.Hash) (parsed parsedHint, ok bool) {
 
 // HashInURL returns the blob that a URL names by ending in /<sha256>[.<extension>], or false if
 // it names none.
-func HashInURL(u *url.URL) (cache.Hash, bool) {
-	digits, _, _ := strings.Cut(path.Base(u.Path), ".")
-	return cache.ParseHash(digits)
-}
+func HashInURL(u *url.URL) (cache.Hash, bool) { return playlist.HashInURL(u) }

@@ -48,7 +48,7 @@ func (s *Stream) Measure() {
 	d.measureOnce.Do(func() {
 		ctx, cancel := mergeContexts(s.ctx, d.outcomeKnown)
 		defer cancel()
-		size := d.fetcher.measure(ctx, d.from)
+		size := d.fetcher.measure(ctx, s.plan.adopt(d.from))
 		d.spool.update(func(p *progress) {
 			if !p.verified && p.info.Size < 0 && size >= p.received {
 				p.info.Size = size
