@@ -16,8 +16,8 @@ import (
 
 	"github.com/valyala/fasthttp"
 
+	"github.com/drupe-cache/drupe/blossom/internal/httpconn"
 	"github.com/drupe-cache/drupe/blossom/internal/httpparse"
-	"github.com/drupe-cache/drupe/blossom/internal/socket"
 	"github.com/drupe-cache/drupe/cache"
 	"github.com/drupe-cache/drupe/internal/test/origin"
 	"github.com/drupe-cache/drupe/internal/test/testkit"
@@ -212,7 +212,7 @@ func TestFastPathConnectionEndsWhenItsClientDoesOrIsIdle(t *testing.T) {
 			r := start(t, setup{adjust: func(s *Server) { s.app.Server().IdleTimeout = idle }})
 			r.upload(alice, photo).is(201)
 			w := r.dial()
-			for began := time.Now(); time.Since(began) < 2*stall+socket.FastReadTimeout; time.Sleep(stall / 10) {
+			for began := time.Now(); time.Since(began) < 2*stall+httpconn.ParkDelay; time.Sleep(stall / 10) {
 				w.ask("HEAD", photo, "").is(200)
 			}
 			if w.send("%s", readRequest("GET", photo, "")); idle == time.Hour {

@@ -65,13 +65,14 @@ type setup struct {
 
 // rig is a running server with its store, and a client for it.
 type rig struct {
-	t       *testing.T
-	address string
-	dir     string
-	store   *cache.Store
-	clock   *testkit.Clock
-	client  *http.Client
-	source  *origin.Server
+	t        *testing.T
+	address  string
+	dir      string
+	store    *cache.Store
+	clock    *testkit.Clock
+	client   *http.Client
+	source   *origin.Server
+	fasthttp *fasthttp.Server
 	// lastConn is the server's end of the last request that fasthttp handled.
 	lastConn atomic.Pointer[httpconn.Conn]
 	// stop shuts the server down, and returns once it has.
@@ -112,6 +113,7 @@ func start(t *testing.T, s setup) *rig {
 	s.server.Upstream = upstream.New(store, s.fetch)
 	t.Cleanup(s.server.Upstream.Close)
 	server := New(store, s.server)
+	r.fasthttp = server.app.Server()
 	handle := server.app.Server().Handler
 	server.app.Server().Handler = func(ctx *fasthttp.RequestCtx) {
 		r.lastConn.Store(httpconn.Of(ctx))

@@ -251,6 +251,8 @@ func (s *Server) connOptions() httpconn.Options {
 		SpareDescriptors: s.store.KeepOpen,
 		StallTimeout:     s.stallTimeout,
 		IdleTimeout:      s.app.Server().IdleTimeout,
+		HeaderTimeout:    s.app.Server().ReadTimeout,
+		ServeConn:        s.app.Server().ServeConn,
 		OnExchangeDone:   s.finishExchange,
 		CopyBuffers:      &s.copyBuffers,
 		Meter:            s.options.Meter,

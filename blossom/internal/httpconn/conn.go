@@ -2,8 +2,9 @@
 // fasthttp lacks: limits on connections, a close that does not lose the last response, blobs sent
 // with few system calls, and a fast path that answers simple reads before fasthttp sees them.
 //
-// Begin with Listener and Conn. fastpath.go has the fast path's read loop. blobbody.go sends a blob
-// from the local store, and streamedbody.go sends one that is still arriving.
+// Begin with Listener and Conn. fastpath.go has the fast path's read loop, and park.go makes idle
+// connections cheap. blobbody.go sends a blob from the local store, and streamedbody.go sends one
+// that is still arriving.
 package httpconn
 
 import (
@@ -49,6 +50,8 @@ type Conn struct {
 	linger atomic.Bool
 	body   blobBody
 	fast   fastPath
+	// wasParked is true from parking until fasthttp next reads a request.
+	wasParked bool
 
 	// Exchange describes the request that is being answered.
 	Exchange Exchange
@@ -95,12 +98,12 @@ func (c *Conn) reportHandshakeFailure(err error) {
 	}
 }
 
-// Close closes the connection, except in two cases. A response that the fast path is sending may
-// finish first. A connection that must be drained is left to finishClosing, so that its request is
-// counted before the draining starts.
+// Close closes the connection, except in three cases. A response that the fast path is sending may
+// finish first. A connection that is to be parked stays open. A connection that must be drained is
+// left to finishClosing, so that its request is counted before the draining starts.
 func (c *Conn) Close() error {
 	if c.fast.close() {
-		return nil // fasthttp calls again once the fast path has finished its response
+		return nil // Close is called again after the fast path's response, or after parking
 	}
 	if c.socket.BeginClosing(); c.linger.Load() {
 		return nil

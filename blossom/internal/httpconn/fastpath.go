@@ -12,10 +12,14 @@ import (
 	"github.com/drupe-cache/drupe/blossom/internal/httpparse"
 )
 
-// The values of fastPath.state.
+// fastPath.state is fastPathIdle, or a set of the other flags.
 const (
-	fastPathIdle int32 = iota
-	fastPathBusy
+	fastPathIdle int32 = 0
+	// fastPathBusy is set while a response is being sent.
+	fastPathBusy int32 = 1 << iota
+	// fastPathParking lasts from the io.EOF that makes fasthttp give up an idle connection until
+	// fasthttp's call of Close.
+	fastPathParking
 	fastPathClosed
 )
 
@@ -28,8 +32,10 @@ type FastHandler func(c *Conn, read httpparse.BlobRead) (answered bool, err erro
 // while fasthttp waits for the connection's next request. All other requests reach fasthttp
 // untouched. fasthttp's work for a request is a quarter of a small hit's cost.
 type fastPath struct {
-	// enabled is true between requests, if there is a FastHandler.
+	// enabled is true between requests.
 	enabled bool
+	// pending holds the bytes that woke a parked connection, until they are read.
+	pending []byte
 	// state keeps a shutdown, to which the connection looks idle, from cutting a response.
 	state atomic.Int32
 
@@ -38,23 +44,37 @@ type fastPath struct {
 	dateSecond int64
 }
 
-// readFast answers requests on the fast path for as long as it can, and returns the first bytes
-// that it has not answered. It returns io.EOF once the connection is closed.
-func (c *Conn) readFast(p []byte) (n int, err error) {
-	for {
-		if n, err = c.Conn.Read(p); err != nil || !c.Answer(p[:n]) {
-			return n, err
+// readFast waits for the next request. It answers requests on the fast path for as long as it can,
+// and returns the first bytes that it has not answered. Its only error is io.EOF, which means that
+// the connection has ended or is to be parked.
+func (c *Conn) readFast(p []byte) (int, error) {
+	if n := copy(p, c.fast.pending); n > 0 {
+		c.fast.pending = nil
+		if !c.Answer(p[:n]) && !c.IsClosed() {
+			return n, nil
 		}
-		if c.socket.CanReadFast() && !c.isTLS() && !c.IsClosed() {
-			if n, err = c.socket.ReadFast(p, c); !errors.Is(err, os.ErrDeadlineExceeded) {
-				return n, err
+	}
+	for !c.IsClosed() {
+		_ = c.SetReadDeadline(time.Now().Add(ParkDelay))
+		n, err := c.Conn.Read(p)
+		switch {
+		case n == 0 && errors.Is(err, os.ErrDeadlineExceeded):
+			c.fast.state.CompareAndSwap(fastPathIdle, fastPathParking)
+			return 0, io.EOF
+		case n == 0:
+			return 0, io.EOF
+		case !c.Answer(p[:n]):
+			return n, nil
+		case c.socket.CanReadFast() && !c.isTLS() && !c.IsClosed():
+			if n, err = c.socket.ReadFast(p, c, ParkDelay); err == nil {
+				return n, nil
+			}
+			if !errors.Is(err, os.ErrDeadlineExceeded) {
+				return 0, io.EOF
 			}
 		}
-		if c.IsClosed() {
-			return 0, io.EOF
-		}
-		_ = c.SetReadDeadline(time.Now().Add(c.options.IdleTimeout))
 	}
+	return 0, io.EOF
 }
 
 // Answer passes request to the FastHandler if it is exactly one simple read, and reports whether
@@ -62,31 +82,34 @@ func (c *Conn) readFast(p []byte) (n int, err error) {
 // connection. With IsClosed, it implements socket.FastPath.
 func (c *Conn) Answer(request []byte) (answered bool) {
 	read, ok := httpparse.SimpleRead(request)
-	if !ok || !c.fast.state.CompareAndSwap(fastPathIdle, fastPathBusy) {
+	if !ok || c.options.FastHandler == nil || !c.fast.state.CompareAndSwap(fastPathIdle, fastPathBusy) {
 		return false
 	}
 	defer func() {
 		if cause := recover(); cause != nil {
 			c.options.Log.Error().Msgf("panic: %v\n%s", cause, debug.Stack())
-			c.fast.state.Store(fastPathClosed)
+			c.fast.state.Or(fastPathClosed)
 			answered = true
 		}
-		c.fast.state.CompareAndSwap(fastPathBusy, fastPathIdle)
+		c.fast.state.And(^fastPathBusy)
 	}()
 	answered, err := c.options.FastHandler(c, read)
 	if err != nil {
-		c.fast.state.Store(fastPathClosed)
+		c.fast.state.Or(fastPathClosed)
 	}
 	return answered
 }
 
 // IsClosed reports whether the connection takes no more requests, because Close was called or a
 // response on the fast path failed.
-func (c *Conn) IsClosed() bool { return c.fast.state.Load() == fastPathClosed }
+func (c *Conn) IsClosed() bool { return c.fast.state.Load()&fastPathClosed != 0 }
 
-// close stops the fast path, and reports whether it is sending a response. If so, readFast returns
-// io.EOF after that response.
-func (f *fastPath) close() (busy bool) { return f.state.Swap(fastPathClosed) == fastPathBusy }
+// close stops the fast path, and reports whether the socket must stay open. It must if a response is
+// being sent, after which readFast returns io.EOF. It also must for the one call with which fasthttp
+// gives up a connection that is to be parked, and that call stops nothing.
+func (f *fastPath) close() (keepOpen bool) {
+	return f.state.CompareAndSwap(fastPathParking, fastPathIdle) || f.state.Or(fastPathClosed)&fastPathBusy != 0
+}
 
 // Date returns now in the form of a Date header. It formats at most once a second, and the result
 // is valid until the next call.

@@ -43,8 +43,11 @@ type Options struct {
 	SpareDescriptors func(count int)
 	// StallTimeout is how long a write may make no progress.
 	StallTimeout time.Duration
-	// IdleTimeout is how long the fast path waits for the next request.
-	IdleTimeout time.Duration
+	// IdleTimeout is how long a connection waits for the next request, and HeaderTimeout how long
+	// that request's headers may take.
+	IdleTimeout, HeaderTimeout time.Duration
+	// ServeConn has fasthttp serve a connection that was parked.
+	ServeConn func(net.Conn) error
 	// FastHandler answers simple reads on the fast path. If it is nil, there is no fast path.
 	FastHandler FastHandler
 	// OnExchangeDone is called at each change of a connection's state, before its Exchange is
@@ -64,13 +67,15 @@ type Listener struct {
 	// log writes at most one line a minute.
 	log zerolog.Logger
 
-	mu sync.Mutex // guards open, byClient and reservedSteps
+	mu sync.Mutex // guards open, byClient, parked and reservedSteps
 	// open maps each open connection to the client whose limit it counts toward. The zero Prefix
 	// has no limit.
 	open          map[*Conn]netip.Prefix
 	byClient      map[netip.Prefix]int
 	reservedSteps int
-	// inUse counts the connections that fasthttp has not finished with.
+	// parked holds the connections whose wasParked is set. It is nil once the listener is closed.
+	parked map[*Conn]struct{}
+	// inUse counts the connections that have not been removed.
 	inUse sync.WaitGroup
 }
 
@@ -78,7 +83,7 @@ type Listener struct {
 func NewListener(listener net.Listener, options Options) *Listener {
 	l := &Listener{
 		Listener: listener, options: options, log: options.Log.Sample(&zerolog.BurstSampler{Burst: 1, Period: time.Minute}),
-		open: map[*Conn]netip.Prefix{}, byClient: map[netip.Prefix]int{},
+		open: map[*Conn]netip.Prefix{}, byClient: map[netip.Prefix]int{}, parked: map[*Conn]struct{}{},
 	}
 	l.updateSpareDescriptors()
 	return l
@@ -151,17 +156,21 @@ func (l *Listener) admit(c *Conn) bool {
 }
 
 // OnState is fasthttp's ConnState hook. It finishes the connection's last exchange, enables the
-// fast path only while the connection is between requests, and cleans up after a closed connection.
+// fast path only while the connection is between requests, and parks or cleans up a connection
+// that fasthttp has finished with.
 func (l *Listener) OnState(accepted net.Conn, state fasthttp.ConnState) {
 	c := accepted.(*Conn)
 	l.options.OnExchangeDone(&c.Exchange)
-	c.fast.enabled = state == fasthttp.StateIdle && l.options.FastHandler != nil
+	c.fast.enabled = state == fasthttp.StateIdle
 	switch c.Exchange = (Exchange{}); state {
 	case fasthttp.StateNew, fasthttp.StateActive:
 		c.Exchange.Began = time.Now()
+		l.unpark(c)
 	case fasthttp.StateClosed:
-		c.finishClosing()
-		l.remove(c)
+		if !l.park(c) {
+			c.finishClosing()
+			l.remove(c)
+		}
 	}
 }
 
@@ -174,6 +183,7 @@ func (l *Listener) remove(c *Conn) {
 		delete(l.byClient, client)
 	}
 	delete(l.open, c)
+	delete(l.parked, c)
 	l.updateSpareDescriptors()
 	l.options.Meter.Connections.Add(-1)
 	l.inUse.Done()

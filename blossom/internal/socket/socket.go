@@ -27,9 +27,6 @@ const (
 	// closingTimeout limits a write after BeginClosing. That write is the alert that ends TLS,
 	// which a shutdown sends to one connection after another.
 	closingTimeout = 10 * time.Millisecond
-	// FastReadTimeout is the longest that one call of ReadFast waits for requests. A client that
-	// hangs up together with its request can go unnoticed for this long.
-	FastReadTimeout = time.Second
 )
 
 // Socket is a net.Conn whose writes fail once the client has taken no bytes for the stall timeout.
@@ -112,10 +109,11 @@ func (s *Socket) CanReadFast() bool {
 // answer. After an answer it waits for the next request without first making a read that would find
 // nothing, which saves a system call for each request.
 //
-// It returns io.EOF once fast is closed. After FastReadTimeout it returns os.ErrDeadlineExceeded,
-// and the caller goes on with Read.
-func (s *Socket) ReadFast(p []byte, fast FastPath) (int, error) {
-	if err := s.setReadTimer(time.Now().Add(FastReadTimeout)); err != nil {
+// It returns io.EOF once fast is closed. After timeout, however many requests it has answered, it
+// returns os.ErrDeadlineExceeded, and the caller goes on with Read. A client that hangs up together
+// with its request can go unnoticed until then.
+func (s *Socket) ReadFast(p []byte, fast FastPath, timeout time.Duration) (int, error) {
+	if err := s.setReadTimer(time.Now().Add(timeout)); err != nil {
 		return 0, err
 	}
 	return s.transport.(fastReader).readFast(p, fast)
