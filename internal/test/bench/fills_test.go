@@ -22,10 +22,10 @@ type namedBlob struct {
 	data []byte
 }
 
-// startOrigin serves new blobs by nginx on the client's core. The blobs overlap in the client's
-// memory, so that comparing an answer costs little.
-func startOrigin(b *testing.B, count, size int) (origin benchServer, blobs []namedBlob) {
-	folder, pool := b.TempDir(), testkit.Bytes("origin", count+size)
+// startOrigin writes new blobs to a folder, and serves it by nginx on the client's core. The blobs
+// overlap in the client's memory, so that comparing an answer costs little.
+func startOrigin(b *testing.B, folder string, count, size int) (origin benchServer, blobs []namedBlob) {
+	pool := testkit.Bytes("origin", count+size)
 	for i := range count {
 		data := pool[i : i+size]
 		blobs = append(blobs, namedBlob{"/" + testkit.Hex(data), data})
@@ -142,7 +142,7 @@ func (t *table) cold(b *testing.B) {
 // coldOfSize is one case of cold. In each run a new cache is filled, and then gets as many blobs
 // again, each of which evicts one.
 func (t *table) coldOfSize(b *testing.B, sizeKB, runs int) {
-	origin, blobs := startOrigin(b, 2*coldCount, sizeKB*1000)
+	origin, blobs := startOrigin(b, b.TempDir(), 2*coldCount, sizeKB*1000)
 	var empty, full [2][]fillRates
 	for range runs {
 		for i, start := range []func(*testing.B, benchServer, int) coldCache{startColdDrupe, startColdNginx} {

@@ -159,7 +159,7 @@ func (t *table) serving(b *testing.B) {
 // header that Drupe sends.
 func expectLikeAnswer(b *testing.B, drupe *launch.Server, peer benchServer, path string) {
 	want := drupe.Do("GET", path, nil)
-	got := at(peer.url).Do("GET", path, nil).Is(b, 200)
+	got := (&launch.Server{URL: peer.url, Client: drupe.Client}).Do("GET", path, nil).Is(b, 200)
 	for name := range want.Header {
 		if got.Header.Get(name) == "" || !slices.Equal(got.Body, want.Body) {
 			b.Fatalf("%s sends other bytes, or no %s", peer.name, name)
