@@ -8,6 +8,7 @@ import (
 	"encoding/base64"
 	"encoding/json"
 	"io"
+	"math"
 	"net/http"
 	"net/http/httptest"
 	"os"
@@ -125,5 +126,7 @@ func (t *table) farUpload(b *testing.B, near *launch.Server, drupe benchServer) 
 		}
 	}
 	speeds := interleavedMedians(min(*runCount, 5), speed(true), speed(false))
-	t.addRatio(b, "Upload over HTTP/2, 80 ms away", speeds[0], "HTTP/1.1", speeds[1], " MB/s", atLeast(1))
+	// At best the link limits both, and they tie. The ratio is judged as it is printed, or a tie would fail half the time.
+	ratio := math.Round(speeds[0]/speeds[1]*100) / 100
+	t.add(b, "Upload over HTTP/2, 80 ms away", quantity(speeds[0], " MB/s"), "HTTP/1.1 "+quantity(speeds[1], " MB/s"), ratio, atLeast(1))
 }

@@ -63,7 +63,8 @@ func h2Load(blob []byte) load {
 		_, traffic, _ := strings.Cut(said, "%), ")
 		bytes := numberAfter(b, traffic, "(")
 		failed := numberAfter(b, said, "succeeded,") + numberAfter(b, said, "2xx,")
-		return outcome{Requests: bytes / float64(len(blob)), Seconds: float64(*seconds), Bytes: bytes, Errors: failed}
+		took := numberAfter(b, said, "finished in") // a busy h2load stops late
+		return outcome{Requests: bytes / float64(len(blob)), Seconds: took, Bytes: bytes, Errors: failed}
 	}
 }
 
