@@ -144,6 +144,12 @@ func (s *Server) recoverPanic(ctx *fasthttp.RequestCtx) {
 	}
 }
 
+// refuse answers with err a request that no handler gets.
+func (s *Server) refuse(ctx *fasthttp.RequestCtx, err error) {
+	s.writeError(ctx, err)
+	s.recordResponse(ctx)
+}
+
 // refuseMalformed answers what fasthttp could not parse as a request, and closes the connection.
 // fasthttp's errors quote the request, which may hold a token, so none of their text is used.
 func (s *Server) refuseMalformed(ctx *fasthttp.RequestCtx, err error) {
@@ -154,16 +160,15 @@ func (s *Server) refuseMalformed(ctx *fasthttp.RequestCtx, err error) {
 	}](err)
 	switch {
 	case tooLarge:
-		err = httperr.New(fiber.StatusRequestHeaderFieldsTooLarge, "the request's headers are over %d KiB", maxHeaderBytes>>10)
+		err = httpconn.HeadersTooLarge(maxHeaderBytes)
 	case errors.Is(err, os.ErrDeadlineExceeded), timeout != nil && timeout.Timeout():
 		err = httperr.New(fiber.StatusRequestTimeout, "the request did not arrive in time")
 	case errors.Is(err, io.ErrUnexpectedEOF):
 		err = httperr.New(fiber.StatusBadRequest, "the request was cut short")
 	default:
-		err = httperr.New(fiber.StatusBadRequest, "the request line or a header is malformed")
+		err = httpconn.ErrMalformed
 	}
-	s.writeError(ctx, err)
-	s.recordResponse(ctx)
+	s.refuse(ctx, err)
 	x := httpconn.ExchangeOf(ctx)
 	x.Route, x.Method, x.Path = traffic.Other, "", "" // fasthttp makes up what it could not read
 	httpconn.CloseAfterResponse(ctx)

@@ -52,7 +52,7 @@ type Options struct {
 	// PublicURL is where clients reach the server. Blob URLs start with it, and
 	// tokens that name servers must name its host.
 	PublicURL *url.URL
-	// TLS, if set, is spoken on every connection. It must not offer h2.
+	// TLS, if set, is spoken on every connection. HTTP/2 is spoken too if its NextProtos has "h2".
 	TLS *tls.Config
 
 	// Upload, Mirror, Report and Share say who may upload, mirror, report a blob and make a private
@@ -232,6 +232,7 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener, grace time.Du
 	}
 
 	s.options.Log.Info().Msgf("stopping; transfers under way have %s to finish", grace)
+	conns.StopHTTP2()
 	graceful, cancel := context.WithTimeout(context.WithoutCancel(ctx), grace)
 	defer cancel()
 	if errors.Is(server.ShutdownWithContext(graceful), context.DeadlineExceeded) {
@@ -254,6 +255,9 @@ func (s *Server) connOptions() httpconn.Options {
 		HeaderTimeout:    s.app.Server().ReadTimeout,
 		ServeConn:        s.app.Server().ServeConn,
 		OnExchangeDone:   s.finishExchange,
+		StreamHandler:    s.app.Server().Handler,
+		RefuseStream:     s.refuse,
+		MaxHeaderBytes:   maxHeaderBytes,
 		CopyBuffers:      &s.copyBuffers,
 		Meter:            s.options.Meter,
 		Log:              s.options.Log,

@@ -4,7 +4,7 @@
 //
 // Begin with Listener and Conn. fastpath.go has the fast path's read loop, and park.go makes idle
 // connections cheap. blobbody.go sends a blob from the local store, and streamedbody.go sends one
-// that is still arriving.
+// that is still arriving. http2.go and stream.go serve HTTP/2 with the same handlers.
 package httpconn
 
 import (
@@ -19,6 +19,7 @@ import (
 	"github.com/rs/zerolog"
 	"github.com/valyala/fasthttp"
 
+	"github.com/drupe-cache/drupe/blossom/internal/h2conn"
 	"github.com/drupe-cache/drupe/blossom/internal/socket"
 	"github.com/drupe-cache/drupe/internal/ascii"
 )
@@ -39,13 +40,16 @@ const maxLoggedError = 400
 
 // Conn is the connection that fasthttp reads and writes: a socket, or TLS over a socket. It can
 // close without losing its last response. Only the goroutine that serves the connection may use it,
-// except for Close and IsClosed.
+// except for Close and IsClosed. In HTTP/2 each request has a Conn of its own, over its stream.
 type Conn struct {
 	net.Conn
 	options *Options
 	socket  *socket.Socket
 	// pendingTLS is the TLS connection until the first Read has made the handshake, and then nil.
 	pendingTLS *tls.Conn
+	// records lies between TLS and the socket, and http2 serves the connection if it chooses h2.
+	records h2conn.Records
+	http2   *http2Server
 	// linger is set if unread input must be drained before the connection closes.
 	linger atomic.Bool
 	body   blobBody
@@ -71,12 +75,17 @@ func CloseAfterResponse(ctx *fasthttp.RequestCtx) {
 
 // Read returns the next bytes for fasthttp to parse. Between requests it lets the fast path answer
 // first. The first call makes the TLS handshake, and returns io.EOF if that fails, so that fasthttp
-// sees a client that left and not a request to answer.
+// sees a client that left and not a request to answer. If the client chose HTTP/2, that call serves
+// the whole connection, and then returns io.EOF too.
 func (c *Conn) Read(p []byte) (int, error) {
 	if secure := c.pendingTLS; secure != nil {
 		c.pendingTLS = nil
 		if err := secure.Handshake(); err != nil {
 			c.reportHandshakeFailure(err)
+			return 0, io.EOF
+		}
+		if secure.ConnectionState().NegotiatedProtocol == "h2" {
+			c.http2.serve(c, secure)
 			return 0, io.EOF
 		}
 	}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"io"
 	"net"
+	"net/http"
 	"net/netip"
 	"sync"
 	"time"
@@ -13,6 +14,7 @@ import (
 	"github.com/valyala/fasthttp"
 
 	"github.com/drupe-cache/drupe/blossom/internal/clientip"
+	"github.com/drupe-cache/drupe/blossom/internal/httperr"
 	"github.com/drupe-cache/drupe/blossom/internal/socket"
 	"github.com/drupe-cache/drupe/internal/traffic"
 )
@@ -50,6 +52,11 @@ type Options struct {
 	ServeConn func(net.Conn) error
 	// FastHandler answers simple reads on the fast path. If it is nil, there is no fast path.
 	FastHandler FastHandler
+	// StreamHandler answers each HTTP/2 request, except those that RefuseStream answers with an
+	// error, such as one with more than MaxHeaderBytes of headers.
+	StreamHandler  fasthttp.RequestHandler
+	RefuseStream   func(*fasthttp.RequestCtx, error)
+	MaxHeaderBytes int
 	// OnExchangeDone is called at each change of a connection's state, before its Exchange is
 	// reset. The Status is 0 if there has been no response since the last call.
 	OnExchangeDone func(*Exchange)
@@ -66,11 +73,15 @@ type Listener struct {
 	options Options
 	// log writes at most one line a minute.
 	log zerolog.Logger
+	// http2 is nil without TLS.
+	http2 *http2Server
 
-	mu sync.Mutex // guards open, byClient, parked and reservedSteps
+	mu sync.Mutex // guards open, taken, byClient, parked and reservedSteps
 	// open maps each open connection to the client whose limit it counts toward. The zero Prefix
 	// has no limit.
-	open          map[*Conn]netip.Prefix
+	open map[*Conn]netip.Prefix
+	// taken counts the connections and further streams, and byClient those of each client.
+	taken         int
 	byClient      map[netip.Prefix]int
 	reservedSteps int
 	// parked holds the connections whose wasParked is set. It is nil once the listener is closed.
@@ -86,6 +97,9 @@ func NewListener(listener net.Listener, options Options) *Listener {
 		open: map[*Conn]netip.Prefix{}, byClient: map[netip.Prefix]int{}, parked: map[*Conn]struct{}{},
 	}
 	l.updateSpareDescriptors()
+	if options.TLS != nil {
+		l.http2 = startHTTP2(l)
+	}
 	return l
 }
 
@@ -93,7 +107,7 @@ func NewListener(listener net.Listener, options Options) *Listener {
 // connections that have not come yet. Each connection needs two, for its socket and a file. The
 // caller holds mu.
 func (l *Listener) updateSpareDescriptors() {
-	if steps := len(l.open)/ReservationStep + 1; steps != l.reservedSteps {
+	if steps := l.taken/ReservationStep + 1; steps != l.reservedSteps {
 		l.reservedSteps = steps
 		l.options.SpareDescriptors(2 * (l.options.MaxConnections - steps*ReservationStep))
 	}
@@ -126,7 +140,8 @@ func (l *Listener) wrap(accepted net.Conn) *Conn {
 	c.body.conn = c
 	// TLS lies above the socket's retries, since it does not survive a write that has timed out.
 	if c.Conn = c.socket; l.options.TLS != nil {
-		c.pendingTLS = tls.Server(c.socket, l.options.TLS)
+		c.records.Conn, c.http2 = c.socket, l.http2
+		c.pendingTLS = tls.Server(&c.records, l.options.TLS)
 		c.Conn = c.pendingTLS
 	}
 	return c
@@ -139,20 +154,44 @@ func (l *Listener) admit(c *Conn) bool {
 	client := options.LimitedNetwork(clientip.Peer(c))
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	switch {
-	case len(l.open) >= options.MaxConnections:
-		l.log.Warn().Int("open", len(l.open)).Msg("refusing connections, since the server has as many as it may; see the limit on open files")
-		return false
-	case client.IsValid() && l.byClient[client] >= MaxConnectionsPerClient:
-		options.Meter.RateLimited.Add(1)
+	if l.take(client) != nil {
 		return false
 	}
 	l.open[c] = client
-	l.byClient[client]++
-	l.updateSpareDescriptors()
 	l.inUse.Add(1)
 	options.Meter.Connections.Add(1)
 	return true
+}
+
+// The errors of take.
+var (
+	errServerFull = httperr.New(http.StatusServiceUnavailable, "the server has as many requests under way as it may")
+	errClientFull = httperr.New(http.StatusTooManyRequests, "this address has %d connections and requests under way", MaxConnectionsPerClient)
+)
+
+// take counts one more connection or stream of client, or returns the refusal. The caller holds mu.
+func (l *Listener) take(client netip.Prefix) error {
+	switch {
+	case l.taken >= l.options.MaxConnections:
+		l.log.Warn().Int("open", l.taken).Msg("refusing connections, since the server has as many as it may; see the limit on open files")
+		return errServerFull
+	case client.IsValid() && l.byClient[client] >= MaxConnectionsPerClient:
+		l.options.Meter.RateLimited.Add(1)
+		return errClientFull
+	}
+	l.taken++
+	l.byClient[client]++
+	l.updateSpareDescriptors()
+	return nil
+}
+
+// release undoes take. The caller holds mu.
+func (l *Listener) release(client netip.Prefix) {
+	l.taken--
+	if l.byClient[client]--; l.byClient[client] == 0 {
+		delete(l.byClient, client)
+	}
+	l.updateSpareDescriptors()
 }
 
 // OnState is fasthttp's ConnState hook. It finishes the connection's last exchange, enables the
@@ -178,13 +217,9 @@ func (l *Listener) OnState(accepted net.Conn, state fasthttp.ConnState) {
 func (l *Listener) remove(c *Conn) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	client := l.open[c]
-	if l.byClient[client]--; l.byClient[client] == 0 {
-		delete(l.byClient, client)
-	}
+	l.release(l.open[c])
 	delete(l.open, c)
 	delete(l.parked, c)
-	l.updateSpareDescriptors()
 	l.options.Meter.Connections.Add(-1)
 	l.inUse.Done()
 }

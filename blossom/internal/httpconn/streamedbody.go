@@ -39,7 +39,10 @@ func (b *streamedBody) WriteTo(w io.Writer) (sent int64, err error) {
 		sent += n
 		b.exchange.countSent(b.meter, n)
 	}
-	if err == nil && sent >= b.length {
+	if err == nil && sent < b.length {
+		return sent, io.ErrUnexpectedEOF
+	}
+	if err == nil {
 		b.meter.Downloads.Add(1)
 	}
 	return sent, err

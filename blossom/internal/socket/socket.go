@@ -62,6 +62,10 @@ func New(c net.Conn, stallTimeout time.Duration) *Socket {
 // for a stalled client. It may be called from any goroutine.
 func (s *Socket) BeginClosing() { s.closing.Store(true) }
 
+// Unacknowledged returns how many written bytes the client has not acknowledged, or 0 if that is
+// not known.
+func (s *Socket) Unacknowledged() int { return unacknowledged(s.Conn) }
+
 // SetReadDeadline records the deadline for later reads. Unlike that of net.Conn, it does not affect
 // a read under way.
 func (s *Socket) SetReadDeadline(t time.Time) error {

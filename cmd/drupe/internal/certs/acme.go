@@ -85,7 +85,7 @@ func startACME(ctx context.Context, s *config.Settings, folder string, checkInte
 	log.Info().Strs("domains", s.AcmeDomains).Stringer("ca", s.AcmeCA.URL).Stringer("http", &s.AcmeHTTPAddr).Msg("managing certificates")
 	// In ALPN certmagic offers only its challenge's protocol, with which browsers cannot connect.
 	tlsConfig := magic.TLSConfig()
-	tlsConfig.NextProtos = slices.Insert(tlsConfig.NextProtos, 0, httpProtocol)
+	tlsConfig.NextProtos = slices.Concat(httpProtocols(), tlsConfig.NextProtos)
 	return tlsConfig, stop, nil
 }
 

@@ -9,8 +9,8 @@ import (
 	"github.com/drupe-cache/drupe/cmd/drupe/internal/config"
 )
 
-// httpProtocol is the only HTTP version offered in ALPN, since fasthttp does not speak h2.
-const httpProtocol = "http/1.1"
+// httpProtocols returns the HTTP versions to offer in ALPN, with the preferred one first.
+func httpProtocols() []string { return []string{"h2", "http/1.1"} }
 
 // Start returns the TLS configuration that the settings ask for, which is nil for plain HTTP, and a
 // function that stops renewals. ACME keeps its state in acmeFolder. The server's listener must be
@@ -29,5 +29,5 @@ func Start(ctx context.Context, s *config.Settings, acmeFolder string, log zerol
 	if err == nil {
 		err = files.load()
 	}
-	return &tls.Config{GetCertificate: files.getCertificate, NextProtos: []string{httpProtocol}}, func() {}, err
+	return &tls.Config{GetCertificate: files.getCertificate, NextProtos: httpProtocols()}, func() {}, err
 }
