@@ -14,7 +14,7 @@ import (
 
 // serveFast is the fast path's handler. It answers a GET or HEAD of a whole blob from the local
 // store, straight onto the connection. It returns false, having written nothing, if the store
-// cannot lend the blob. An error means that the write failed.
+// cannot lend the blob or the request may have hints for a playlist. An error means that the write failed.
 //
 // Whatever a hit must do belongs both here and in serveBlob. A hit in the hot tier must allocate
 // nothing.
@@ -25,6 +25,9 @@ func (s *Server) serveFast(c *httpconn.Conn, read httpparse.BlobRead) (answered 
 		return false, nil // fasthttp gets the request, and serveBlob deals with the miss or the error
 	}
 	defer loan.Return()
+	if read.HasQuery && s.passesOnHints(loan) {
+		return false, nil
+	}
 	meter, status := s.options.Meter, fiber.StatusOK
 	if meter.Hits.Add(1); !read.IsHead {
 		loan.Visit()

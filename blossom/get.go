@@ -62,6 +62,9 @@ func (s *Server) serveBlob(ctx *fasthttp.RequestCtx, name blobName) error {
 	if s.options.Meter.Hits.Add(1); ctx.IsGet() {
 		loan.Visit()
 	}
+	if len(ctx.URI().QueryString()) > 0 && s.passesOnHints(loan) {
+		s.rememberPlaylist(ctx, name)
+	}
 	part, hasBody, err := s.prepareBlobResponse(ctx, &loan.Info, true)
 	switch {
 	case !hasBody:

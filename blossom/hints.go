@@ -2,8 +2,10 @@ package blossom
 
 import (
 	"github.com/gofiber/fiber/v2"
+	"github.com/valyala/fasthttp"
 
 	"github.com/drupe-cache/drupe/blossom/internal/httperr"
+	"github.com/drupe-cache/drupe/cache"
 	"github.com/drupe-cache/drupe/upstream"
 	"github.com/drupe-cache/drupe/wot"
 )
@@ -21,6 +23,22 @@ func (s *Server) hintMode() Mode {
 // configured upstream.
 func (s *Server) fetchesMisses() bool {
 	return s.hintMode() != Off || s.options.Upstream != nil && len(s.options.Upstream.Status().Servers) > 0
+}
+
+// passesOnHints reports whether the hints of a hit count for other blobs, which they do if hints are
+// on and the blob is an HLS playlist. It allocates nothing.
+func (s *Server) passesOnHints(loan *cache.Loan) bool {
+	return s.hintMode() != Off && upstream.IsPlaylist(loan)
+}
+
+// rememberPlaylist gives the fetcher those hints for a stored playlist that may be followed. The
+// playlist is a hit, and is served even if none may.
+func (s *Server) rememberPlaylist(ctx *fasthttp.RequestCtx, name blobName) {
+	request := parseMiss(ctx, name)
+	if _, err := s.filterHints(&request); err == nil {
+		request.Client = s.fetchingClient(ctx)
+		s.options.Upstream.RememberPlaylist(s.aborted, request)
+	}
 }
 
 // filterHints removes from request the servers and authors that may not be followed. ignored is

@@ -26,11 +26,14 @@ func (f *Fetcher) Fetch(ctx context.Context, request Request) (*Stream, error) {
 	if request.Object != nil {
 		request.Size = 0 // the object's own size is authoritative
 	} else if mode := f.options.Mode; mode == RedirectOnly || mode == RedirectAndCache {
-		if err := f.redirect(ctx, p); err != nil {
+		err := f.redirect(ctx, p)
+		if _, found := errors.AsType[*Redirect](err); err != nil && !found && len(p.remembered) > 0 {
+			return f.fetchRemembered(ctx, p, err)
+		} else if err != nil {
 			return nil, err
 		}
 	}
-	order := f.candidatesFor(p)
+	order := f.addRemembered(f.candidatesFor(p), p)
 	if from, ok := f.inflightSource(p); ok {
 		order.putFirst(from)
 	}
@@ -41,9 +44,15 @@ func (f *Fetcher) Fetch(ctx context.Context, request Request) (*Stream, error) {
 	} else if err != nil {
 		return nil, asMiss(err)
 	}
+	return f.deliver(ctx, stream), nil
+}
+
+// deliver makes the winner of a race ready for its client, and returns it.
+func (f *Fetcher) deliver(ctx context.Context, stream *Stream) *Stream {
 	stream.download.withLock(func(s *inflight) { s.streaming = true })
 	stream.ctx, stream.cancel = mergeContexts(ctx, f.closing)
-	return stream, nil
+	f.rememberFetched(stream)
+	return stream
 }
 
 // redirect finds a source that has the blob and returns a *Redirect to it, or the error of
@@ -90,27 +99,37 @@ func (f *Fetcher) prefetch(p *plan, first source) {
 // verified or, unless verifyFirst is set, known to be large. expectedSize is the size that
 // the client gave, or 0.
 func (f *Fetcher) fetchAttempt(p *plan, expectedSize int64, verifyFirst bool) attempt[*Stream] {
-	return func(ctx context.Context, from source, onProgress func()) (stream *Stream, err error) {
-		want := streamCondition{expectedSize, verifyFirst || f.negativeCache.penaltyOf(p.hash, from.base) == penaltyVerifyFirst}
-		for joins := range maxJoins {
-			var d *download
-			if d, err = f.join(p, from, joins > 0); err != nil {
-				return nil, err
-			}
-			var state progress
-			if state, err = want.await(ctx, d, onProgress); err == nil && state.err != nil {
+	return func(ctx context.Context, from source, onProgress func()) (*Stream, error) {
+		if from.remembered {
+			return f.rememberedAttempt(ctx, p, from, onProgress)
+		}
+		want := streamCondition{size: expectedSize, verifyFirst: verifyFirst || f.negativeCache.penaltyOf(p.hash, from.base) == penaltyVerifyFirst}
+		return f.joinAndAwait(ctx, p, from, want, onProgress)
+	}
+}
+
+// joinAndAwait joins or starts a source's download, and returns a Stream once want is met.
+func (f *Fetcher) joinAndAwait(ctx context.Context, p *plan, from source, want streamCondition, onProgress func()) (stream *Stream, err error) {
+	for joins := range maxJoins {
+		var d *download
+		if d, err = f.join(p, from, joins > 0); err != nil {
+			return nil, err
+		}
+		var state progress
+		if state, err = want.await(ctx, d, onProgress); err == nil && state.err != nil {
+			if err = state.err; !from.remembered { // a direct fetch would pass on unverified bytes
 				err = f.awaitDirectSlot(ctx, from)
 			}
-			if err == nil {
-				return newStream(d, p, state, expectedSize), nil
-			}
-			f.leave(d)
-			if ctx.Err() != nil || !isWorthRejoining(err, d.from, from) {
-				break
-			}
 		}
-		return nil, err
+		if err == nil {
+			return newStream(d, p, state, want.size), nil
+		}
+		f.leave(d)
+		if ctx.Err() != nil || !isWorthRejoining(err, d.from, from) {
+			break
+		}
 	}
+	return nil, err
 }
 
 // awaitDirectSlot waits until a slot for a direct fetch from the source is free, and does

@@ -16,7 +16,8 @@
 //   - stream.go and reader.go give the bytes to the client, and directfetch.go gets
 //     a range that the download cannot serve.
 //
-// negativecache.go and health.go remember how sources have failed. Fetcher.Mirror,
+// negativecache.go and health.go remember how sources have failed, and playlisthints.go
+// where playlists came from. Fetcher.Mirror,
 // in mirror.go and hls.go, copies blobs in as uploads, and heal.go fetches the
 // store's damaged blobs again.
 package upstream
@@ -34,6 +35,7 @@ import (
 
 	"github.com/drupe-cache/drupe/cache"
 	"github.com/drupe-cache/drupe/upstream/internal/limit"
+	"github.com/drupe-cache/drupe/upstream/internal/playlist"
 )
 
 // Mode says how a miss is answered. A value that is not one of the constants, such as "", means
@@ -140,6 +142,7 @@ type Fetcher struct {
 	// public address.
 	isPublic      func(netip.Addr) bool
 	negativeCache *negativeCache
+	origins       *playlist.Origins
 
 	// mirrors has a channel for each hash and URL that is being mirrored, which is closed when that
 	// mirror ends.
@@ -189,6 +192,7 @@ func New(store *cache.Store, options Options) *Fetcher {
 		prefetchBudget: limit.Budget{Limit: maxPrefetches},
 		downloads:      map[cache.Hash][]*download{},
 	}
+	f.origins = playlist.NewOrigins(f.openPlaylist)
 	f.closing, f.stop = context.WithCancel(context.Background())
 	f.healing.Go(newHealer(f).run)
 	return f

@@ -171,7 +171,7 @@ func (f *Fetcher) serverCandidates(m Mirror) (*candidates, error) {
 		return singleCandidate(source{base: base, url: m.URL, via: f.loopID, pool: f.guarded, client: m.Client}), nil
 	}
 	if m.Hash != nil {
-		if p, err := f.planFor(Request{Hash: *m.Hash}); err == nil {
+		if p, err := f.planFor(Request{Hash: *m.Hash}); err == nil && len(p.sources) > 0 {
 			return f.candidatesFor(p), nil
 		}
 		// A blob that is held comes this far only if its file could not be used.

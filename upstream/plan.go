@@ -11,6 +11,7 @@ import (
 
 	"github.com/drupe-cache/drupe/cache"
 	"github.com/drupe-cache/drupe/upstream/internal/limit"
+	"github.com/drupe-cache/drupe/upstream/internal/playlist"
 )
 
 const (
@@ -35,6 +36,8 @@ type plan struct {
 	// sources are the hints, then the operator's servers.
 	sources []source
 	authors [][32]byte
+	// remembered are the origins of the playlists that name the blob.
+	remembered []playlist.Origin
 }
 
 // planFor builds the plan for a request. It returns cache.ErrNotFound if there is no
@@ -76,8 +79,9 @@ func (f *Fetcher) planFor(request Request) (*plan, error) {
 	for _, server := range f.options.Servers {
 		p.add(f.configuredSource(p, server))
 	}
+	p.remembered = f.origins.Find(p.hash, p.client)
 	switch {
-	case len(p.sources) > 0 || len(p.authors) > 0:
+	case len(p.sources)+len(p.authors)+len(p.remembered) > 0:
 		return p, nil
 	case len(request.Hints) > 0:
 		return nil, fmt.Errorf("%w, and no hint is a host name or an http or https URL", cache.ErrNotFound)

@@ -16,8 +16,9 @@ import (
 // be answered without the size.
 const measureTimeout = time.Second
 
-// Probe asks the sources for a blob's size and type, and downloads nothing.
-// The size is -1 if neither the source nor the request gives it.
+// Probe asks the sources for a blob's size and type. The size is -1 if neither the source nor
+// the request gives it. Probe downloads the blob only if it is found through a playlist's hints
+// alone, since a source that the client did not choose is not taken at its word.
 func (f *Fetcher) Probe(ctx context.Context, request Request) (cache.Info, error) {
 	if request.Object != nil {
 		return describeObject(ctx, request.Object)
@@ -27,7 +28,13 @@ func (f *Fetcher) Probe(ctx context.Context, request Request) (cache.Info, error
 		return cache.Info{}, err
 	}
 	found, err := f.locate(ctx, p)
-	if err != nil {
+	if err != nil && len(p.remembered) > 0 {
+		stream, err := f.fetchRemembered(ctx, p, err)
+		if err != nil {
+			return cache.Info{}, err
+		}
+		return stream.info, stream.Close()
+	} else if err != nil {
 		return cache.Info{}, err
 	}
 	size := found.size

@@ -33,6 +33,8 @@ type source struct {
 	// clientChosen is set if a client gave the source its place in the order, by a hint or
 	// an author.
 	clientChosen bool
+	// remembered is set if the request did not choose the source, which is known from a playlist.
+	remembered bool
 	// author is the key whose server list named the source, or nil.
 	author *[32]byte
 	// skipNegativeCache is set if the source's cached failures are to be neither read nor

@@ -14,8 +14,9 @@ const maxSimpleBytes = 4 << 10
 
 // BlobRead is what a simple read asks for.
 type BlobRead struct {
-	Hash   cache.Hash
-	IsHead bool
+	Hash     cache.Hash
+	IsHead   bool
+	HasQuery bool
 	// IfNoneMatch is the value of that header, if any. It points into the request's bytes.
 	IfNoneMatch string
 }
@@ -42,6 +43,7 @@ func SimpleRead(request []byte) (read BlobRead, ok bool) {
 	if !ok || extension != "" && extension[0] != '.' || !isWord(extension) || !isPrintable(query) || strings.Contains(query, " ") {
 		return read, false
 	}
+	read.HasQuery = query != ""
 	read.IfNoneMatch, ok = simpleHeaders(headers)
 	return read, ok
 }

@@ -1,5 +1,5 @@
 // Package playlist reads HLS playlists (RFC 8216) for the blobs that they name by hash. parse.go
-// is the parser.
+// is the parser, and origins.go remembers where playlists came from.
 package playlist
 
 import (

@@ -17,7 +17,7 @@ const split = (line) => line.split(" ");
 const describeMedia = (input) => run("ffprobe", ...split("-show_entries stream=codec_name,width:format=duration -of csv"), input);
 
 async function frames(input, { from = 0, count = 1000 } = {}) {
-  const sums = await run("ffmpeg", ...split(`-xerror -ss ${from} -i`), input, ...split(`-an -frames:v ${count} -f framemd5 -`));
+  const sums = await run("ffmpeg", ...split(from ? `-xerror -ss ${from} -i` : "-xerror -i"), input, ...split(`-an -frames:v ${count} -f framemd5 -`));
   assert.match(sums, /, [0-9a-f]{32}\n/);
   return sums;
 }
@@ -39,7 +39,7 @@ async function publish(server, name) {
 /** Uploads a playlist after all that it names, with hashes for names as Nostr clients write it. */
 async function publishPlaylist(server, name) {
   let text = readFileSync(join(folder, name), "utf8");
-  for (const [file] of text.matchAll(/\w+\.(ts|m4s|mp4|m3u8)/g)) {
+  for (const [file] of text.matchAll(/\w+\.(ts|m4s|mp4|m3u8|key)/g)) {
     text = text.replace(file, await (file.endsWith(".m3u8") ? publishPlaylist : publish)(server, file));
   }
   writeFileSync(join(folder, `hashed-${name}`), text);
@@ -108,3 +108,30 @@ for (const [kind, files] of [["mpegts", 12], ["fmp4", 13]]) {
     assert.equal(await frames((await answer.json()).url), await frames(local));
   });
 }
+
+test("an HLS stream plays through the local cache by the hint of its master playlist", { timeout: 180_000 }, async (t) => {
+  writeFileSync(join(folder, "secret.key"), "0123456789abcdef");
+  writeFileSync(join(folder, "keyinfo"), "secret.key\nsecret.key\n");
+  // Two variants share a rendition of the sound, and their segments are over 1 MiB.
+  const variants = [...split("-i clip.mp4 -map 0:v -map 0:v -map 0:a -c copy -hls_time 5 -hls_playlist_type vod -var_stream_map"), "v:0,agroup:a v:1,agroup:a a:0,agroup:a"];
+  const origin = await startDrupe(t, { FEATURE_UPLOAD_ENABLED: "open" });
+  for (const [kind, flags, tag] of [
+    ["mapped", "-hls_segment_type fmp4", "#EXT-X-MAP"],
+    ["encrypted", "-hls_key_info_file keyinfo", "#EXT-X-KEY"],
+    ["ranges", "-hls_flags single_file", "#EXT-X-BYTERANGE"],
+  ]) {
+    await run("ffmpeg", ...variants, ...split(`${flags} -master_pl_name ${kind}.m3u8 ${kind}%v.m3u8`));
+    assert.ok(readFileSync(join(folder, `${kind}.m3u8`), "utf8").includes("#EXT-X-MEDIA:"));
+    assert.ok(readFileSync(join(folder, `${kind}0.m3u8`), "utf8").includes(tag));
+    const name = await publishPlaylist(origin.url, `${kind}.m3u8`);
+    const want = await frames(`${origin.url}/${name}`);
+    const settings = { UPSTREAM_ALLOW_NETS: "127.0.0.1", STORAGE_PATH: newFolder() };
+
+    // The first play stops early, so that after the restart the playlists are held and most segments are not.
+    const first = await startDrupe(t, settings, "cache");
+    assert.equal(await frames(`${first.url}/${name}?xs=${origin.url}`, { count: 5 }), await frames(`${origin.url}/${name}`, { count: 5 }));
+    await first.stop();
+    const second = await startDrupe(t, settings, "cache");
+    assert.equal(await frames(`${second.url}/${name}?xs=${origin.url}`), want);
+  }
+});
