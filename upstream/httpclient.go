@@ -81,7 +81,7 @@ func send(ctx context.Context, connections *pool, req sourceRequest, target, fir
 		httpReq.SetBasicAuth(first.User.Username(), password)
 	}
 	ctx, cancel := context.WithCancel(ctx)
-	response, err := connections.transport.RoundTrip(httpReq.WithContext(ctx))
+	response, err := connections.firstConn.RoundTrip(connections.transport, httpReq.WithContext(ctx))
 	if err != nil {
 		cancel()
 		return nil, netip.Addr{}, err

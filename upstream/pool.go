@@ -5,6 +5,7 @@ import (
 	"net/http"
 	"time"
 
+	"github.com/drupe-cache/drupe/upstream/internal/firstconn"
 	"github.com/drupe-cache/drupe/upstream/internal/limit"
 )
 
@@ -21,6 +22,7 @@ const (
 // up that pool's limits nor reuse a connection that skipped the address guard.
 type pool struct {
 	transport *http.Transport
+	firstConn firstconn.Gate
 	// requests and directRequests limit the requests under way. Direct fetches have their
 	// own limit, since they go at one client's speed and so may never end.
 	requests, directRequests *limit.Semaphore

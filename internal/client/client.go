@@ -82,43 +82,51 @@ func New(options Options) *Client {
 // Close closes the client's idle connections.
 func (c *Client) Close() { c.httpClient.CloseIdleConnections() }
 
-// splitTransport sends requests for the server on this machine through one transport, and all
-// others through another. This keeps the local server's TLS settings, and its lack of a proxy, from
-// applying to any other host.
+// splitTransport chooses a transport for each request. Those for the server on this machine have
+// their own, which keeps that server's TLS settings, and its lack of a proxy, from applying to any
+// other host. A request with a body goes by HTTP/1.1, since many servers' HTTP/2 windows slow a
+// far-away upload. The rest use HTTP/2 where it is offered.
 type splitTransport struct {
-	server        Server
-	local, remote *http.Transport
+	server     Server
+	transports map[transportKind]*http.Transport
 }
 
+type transportKind struct{ isLocal, hasBody bool }
+
 func newSplitTransport(options Options) splitTransport {
-	remote := &http.Transport{
-		DialContext:            (&net.Dialer{Timeout: connectTimeout}).DialContext,
-		TLSHandshakeTimeout:    connectTimeout,
-		ExpectContinueTimeout:  time.Second,
-		MaxResponseHeaderBytes: maxHeaderBytes,
-		DisableCompression:     true,
-		// HTTP/2 would send a retry down the connection that has just stalled.
-		Protocols: new(http.Protocols),
+	r := splitTransport{options.Server, map[transportKind]*http.Transport{}}
+	for _, kind := range []transportKind{{false, false}, {false, true}, {true, false}, {true, true}} {
+		t := &http.Transport{
+			DialContext:            (&net.Dialer{Timeout: connectTimeout}).DialContext,
+			TLSHandshakeTimeout:    connectTimeout,
+			ExpectContinueTimeout:  time.Second,
+			MaxResponseHeaderBytes: maxHeaderBytes,
+			DisableCompression:     true,
+			Protocols:              new(http.Protocols),
+			// Pings close a dead connection before the watchdog fires, or the retry would use it again.
+			HTTP2: &http.HTTP2Config{SendPingTimeout: options.idleTimeout / 4, PingTimeout: options.idleTimeout / 2},
+		}
+		t.Protocols.SetHTTP1(true)
+		t.Protocols.SetHTTP2(!kind.hasBody)
+		if kind.isLocal {
+			t.TLSClientConfig = options.Server.TLS.Clone()
+		} else if options.Proxy != nil {
+			t.Proxy = func(r *http.Request) (*url.URL, error) { return options.Proxy(r.URL) }
+		}
+		r.transports[kind] = t
 	}
-	remote.Protocols.SetHTTP1(true)
-	local := remote.Clone()
-	local.TLSClientConfig = options.Server.TLS
-	if options.Proxy != nil {
-		remote.Proxy = func(r *http.Request) (*url.URL, error) { return options.Proxy(r.URL) }
-	}
-	return splitTransport{options.Server, local, remote}
+	return r
 }
 
 func (r splitTransport) RoundTrip(request *http.Request) (*http.Response, error) {
-	if r.server.isLocalAt(request.URL) {
-		return r.local.RoundTrip(request)
-	}
-	return r.remote.RoundTrip(request)
+	hasBody := request.Body != nil && request.Body != http.NoBody
+	return r.transports[transportKind{r.server.isLocalAt(request.URL), hasBody}].RoundTrip(request)
 }
 
 func (r splitTransport) CloseIdleConnections() {
-	r.local.CloseIdleConnections()
-	r.remote.CloseIdleConnections()
+	for _, t := range r.transports {
+		t.CloseIdleConnections()
+	}
 }
 
 var errRedirectLoop = errors.New("it redirects without end")

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"net/url"
 	"os"
 	"path/filepath"
 	"slices"
@@ -147,5 +148,32 @@ func TestDeleteThatMayHaveDroppedTheClaimIsNotWidened(t *testing.T) {
 			t.Errorf("got %v", err)
 		}
 		server.WasAsked(t, "DELETE", "DELETE")
+	}
+}
+
+func TestReadsUseHTTP2AndUploadsDoNot(t *testing.T) {
+	data := testkit.Bytes("blob", 100)
+	server := origin.StartTLS(t, true, origin.Serve(data))
+	address := testkit.URL(t, server.URL)
+	for _, public := range []*url.URL{nil, address} {
+		c := New(Options{Server: Server{URL: address, Public: public, TLS: server.ClientTLS()}})
+		defer c.Close()
+		for kind, transport := range c.httpClient.Transport.(splitTransport).transports {
+			if !kind.isLocal {
+				transport.TLSClientConfig = server.ClientTLS()
+			}
+		}
+		_, err := c.Download(t.Context(), Ref{Hash: testkit.Hex(data)}, true, discardScratch{}, nil)
+		testkit.Must(t, err)
+		response, err := c.httpClient.Post(server.URL, "text/plain", strings.NewReader("body"))
+		testkit.Must(t, err)
+		testkit.Must(t, response.Body.Close())
+	}
+	var got []string
+	for _, request := range server.Requests() {
+		got = append(got, request.Method+" "+request.Proto)
+	}
+	if want := slices.Repeat([]string{"GET HTTP/2.0", "POST HTTP/1.1"}, 2); !slices.Equal(got, want) {
+		t.Errorf("the server got %q", got)
 	}
 }

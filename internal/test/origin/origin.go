@@ -3,11 +3,15 @@
 package origin
 
 import (
+	"context"
+	"crypto/tls"
+	"crypto/x509"
 	"net"
 	"net/http"
 	"net/http/httptest"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"testing"
 
 	"github.com/drupe-cache/drupe/internal/test/testkit"
@@ -16,6 +20,7 @@ import (
 // Server is an HTTP server that records each request.
 type Server struct {
 	*httptest.Server
+	connections atomic.Int32
 
 	mu       sync.Mutex // guards requests
 	requests []*http.Request
@@ -28,6 +33,33 @@ func Start(t testing.TB, handler http.HandlerFunc) *Server {
 
 // StartOn is like Start, but serves on the given listener.
 func StartOn(t testing.TB, listener net.Listener, handler http.HandlerFunc) *Server {
+	s := newServer(listener, handler)
+	s.Start()
+	t.Cleanup(s.Close)
+	return s
+}
+
+// StartTLS is like Start, but serves https, and offers HTTP/2 if http2 is set. All such servers
+// have one certificate, which ClientTLS trusts.
+func StartTLS(t testing.TB, http2 bool, handler http.HandlerFunc) *Server {
+	s := newServer(testkit.Listen(t), handler)
+	s.EnableHTTP2 = http2
+	s.Server.StartTLS()
+	t.Cleanup(s.Close)
+	return s
+}
+
+// ClientTLS returns settings that trust a server from StartTLS.
+func (s *Server) ClientTLS() *tls.Config {
+	roots := x509.NewCertPool()
+	roots.AddCert(s.Certificate())
+	return &tls.Config{RootCAs: roots}
+}
+
+// Connections returns how many connections the server has accepted.
+func (s *Server) Connections() int { return int(s.connections.Load()) }
+
+func newServer(listener net.Listener, handler http.HandlerFunc) *Server {
 	s := &Server{Server: &httptest.Server{Listener: listener, Config: &http.Server{}}}
 	s.Config.Handler = http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		s.mu.Lock()
@@ -35,8 +67,10 @@ func StartOn(t testing.TB, listener net.Listener, handler http.HandlerFunc) *Ser
 		s.mu.Unlock()
 		handler(w, r)
 	})
-	s.Start()
-	t.Cleanup(s.Close)
+	s.Config.ConnContext = func(ctx context.Context, _ net.Conn) context.Context {
+		s.connections.Add(1)
+		return ctx
+	}
 	return s
 }
 
