@@ -67,3 +67,32 @@ func TestSizeHintStandsInForAMissingLength(t *testing.T) {
 	close(gate)
 	r.finish(response).is(200).header("Content-Length", size).carries(large)
 }
+
+func TestOneClientsSlowHintsLeaveAHostToOthers(t *testing.T) {
+	r := start(t, setup{server: Options{Hints: Public, TrustedProxies: []netip.Prefix{netip.MustParsePrefix("127.0.0.1/32")}}})
+	gate, blobs := make(chan struct{}), [][]byte{}
+	for i := range 200 {
+		blobs = append(blobs, testkit.Bytes(strconv.Itoa(i), 100))
+	}
+	slow := origin.Wait(gate, origin.Hold(blobs...))
+	server := origin.Start(t, func(w http.ResponseWriter, request *http.Request) {
+		if strings.Contains(request.URL.Path, hexOf(photo)) {
+			origin.Serve(photo)(w, request)
+		} else {
+			slow(w, request)
+		}
+	})
+	var waiting []*wire
+	for i, data := range blobs {
+		waiting = append(waiting, r.dial().send("GET %s HTTP/1.1\r\nHost: x\r\nX-Forwarded-For: 2001:db8::%d\r\n\r\n", hintedPath(data, server), i))
+	}
+	testkit.Eventually(t, "the client has half of the host's slots", func() bool { return len(server.Asked()) >= 65 })
+	r.do("GET", hintedPath(photo, server), nil, "X-Forwarded-For", "2001:db8:1::1").is(200).carries(photo)
+	if asked := len(server.Asked()); asked != 66 {
+		t.Errorf("the host got %d requests", asked)
+	}
+	close(gate)
+	for i, w := range waiting {
+		w.reply().is(200).carries(blobs[i])
+	}
+}
