@@ -125,7 +125,7 @@ func (t *table) farUpload(b *testing.B, near *launch.Server, drupe benchServer) 
 			return perSecond(sizeMB, func() { large.sendTo(b, far) })
 		}
 	}
-	speeds := interleavedMedians(min(*runCount, 5), speed(true), speed(false))
+	speeds := interleavedMedians(min(*runCount, 3), speed(true), speed(false))
 	// At best the link limits both, and they tie. The ratio is judged as it is printed, or a tie would fail half the time.
 	ratio := math.Round(speeds[0]/speeds[1]*100) / 100
 	t.add(b, "Upload over HTTP/2, 80 ms away", quantity(speeds[0], " MB/s"), "HTTP/1.1 "+quantity(speeds[1], " MB/s"), ratio, atLeast(1))

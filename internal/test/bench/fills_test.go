@@ -3,6 +3,7 @@
 package bench
 
 import (
+	"errors"
 	"fmt"
 	"io/fs"
 	"path/filepath"
@@ -66,12 +67,15 @@ func timeWhen(b *testing.B, what string, holds func() bool) (when time.Time) {
 }
 
 func startColdDrupe(b *testing.B, origin benchServer, size int) coldCache {
-	server, drupe := startDrupe(b, b.TempDir(), "UPSTREAM_SERVERS="+origin.url, fmt.Sprint("MAX_TOTAL_SIZE=", coldCount*size, "B"))
+	const ownFiles = 256 + 16 // the record log has a file for each shard, and there are a few more
+	dir := b.TempDir()
+	server, drupe := startDrupe(b, dir, "UPSTREAM_SERVERS="+origin.url, fmt.Sprint("MAX_TOTAL_SIZE=", coldCount*size, "B"))
 	server.Listed(b, "") // waits for the index
 	return coldCache{drupe, func(evicted float64) time.Time {
-		return timeWhen(b, "Drupe has stored every blob", func() bool {
+		return timeWhen(b, "Drupe has stored every blob, and removed the old files", func() bool {
 			metrics := server.Metrics(b)
-			return metrics["drupe_stored_files"] == coldCount && metrics[`drupe_evictions_total{reason="full"}`] == evicted
+			return metrics["drupe_stored_files"] == coldCount && metrics[`drupe_evictions_total{reason="full"}`] == evicted &&
+				countFiles(b, dir) <= coldCount+ownFiles
 		})
 	}}
 }
@@ -96,6 +100,9 @@ func startColdNginx(b *testing.B, origin benchServer, size int) coldCache {
 
 func countFiles(b *testing.B, folder string) (count int) {
 	testkit.Must(b, filepath.WalkDir(folder, func(_ string, entry fs.DirEntry, err error) error {
+		if errors.Is(err, fs.ErrNotExist) { // the server has just removed the folder
+			return nil
+		}
 		if err == nil && !entry.IsDir() {
 			count++
 		}
@@ -165,10 +172,16 @@ func (t *table) coldOfSize(b *testing.B, sizeKB, runs int) {
 		return
 	}
 	add := func(work string, rates [2][]fillRates) {
-		stored := func(r fillRates) float64 { return r.stored }
-		ours, theirs := medianOf(rates[0], stored), medianOf(rates[1], stored)
-		answered := medianOf(rates[0], func(r fillRates) float64 { return r.answered })
-		t.add(b, work, quantity(ours, "/s stored; ")+quantity(answered, "/s answered"), "nginx "+quantity(theirs, "/s"), ours/theirs, atLeast(0.6))
+		var stored [2]float64
+		var cells [2]string
+		for i := range rates {
+			stored[i] = medianOf(rates[i], func(r fillRates) float64 { return r.stored })
+			cells[i] = quantity(stored[i], "/s")
+			if answered := medianOf(rates[i], func(r fillRates) float64 { return r.answered }); answered > stored[i]*1.01 {
+				cells[i] += " (answers alone " + quantity(answered, "/s)")
+			}
+		}
+		t.add(b, work, cells[0], "nginx "+cells[1], stored[0]/stored[1], atLeast(0.6))
 	}
 	add(fmt.Sprintf("Cold blobs of %d KB", sizeKB), empty)
 	add(fmt.Sprintf("Cold blobs of %d KB, full store", sizeKB), full)

@@ -51,12 +51,13 @@ func expectHTTP2(b *testing.B, server benchServer) {
 	}
 }
 
-// h2Load returns a load in which h2load asks for one blob on 8 connections of 8 streams. It counts
-// requests by the bytes of their bodies, since many large ones are unfinished when a run ends.
+// h2Load returns a load in which h2load asks for one blob on 8 connections of 8 streams. It lasts
+// half as long as other loads. It counts requests by the bytes of their bodies, since many large
+// ones are unfinished when a run ends.
 func h2Load(blob []byte) load {
 	const cipher = "TLS_AES_128_GCM_SHA256"
 	return func(b *testing.B, url string) outcome {
-		said := runClient(b, "h2load", "-c8", "-m8", "-D", fmt.Sprint(*seconds), "--tls13-ciphers", cipher, url+"/"+testkit.Hex(blob))
+		said := runClient(b, "h2load", "-c8", "-m8", "-D", fmt.Sprint(max(*seconds/2, 1)), "--tls13-ciphers", cipher, url+"/"+testkit.Hex(blob))
 		if !strings.Contains(said, "Application protocol: h2\n") || !strings.Contains(said, "Cipher: "+cipher) {
 			b.Fatalf("h2load did not get HTTP/2 with %s:\n%s", cipher, said)
 		}

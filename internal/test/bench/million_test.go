@@ -10,6 +10,8 @@ import (
 	"testing"
 	"time"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/drupe-cache/drupe/internal/test/launch"
 	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
@@ -29,9 +31,24 @@ func (c *largeStore) blob(i int) []byte {
 	return fmt.Appendf(nil, "%100d", i)
 }
 
+// largeTempDir returns a folder for a server that will hold many blobs. Their shards are removed
+// side by side, since a file system that discards freed blocks waits for the disk at each file.
+func largeTempDir(b *testing.B) string {
+	dir := b.TempDir()
+	b.Cleanup(func() {
+		shards, _ := filepath.Glob(filepath.Join(dir, "files", "?")) // the pattern is valid
+		var removers errgroup.Group
+		for _, shard := range shards {
+			removers.Go(func() error { return os.RemoveAll(shard) })
+		}
+		testkit.Must(b, removers.Wait())
+	})
+	return dir
+}
+
 // newLargeStore writes the files, and has a server adopt them.
 func newLargeStore(b *testing.B, count int) *largeStore {
-	c := &largeStore{count: count, dir: b.TempDir()}
+	c := &largeStore{count: count, dir: largeTempDir(b)}
 	for i := range count {
 		data := c.blob(i)
 		path := filepath.Join(c.dir, "files", testkit.ShardPath(data, ".txt"))

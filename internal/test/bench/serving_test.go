@@ -106,7 +106,8 @@ func writeHitSet(b *testing.B, dir string, link func(stored string) error) hitSe
 
 // serving compares Drupe's hits with those of nginx and Varnish.
 func (t *table) serving(b *testing.B) {
-	dir, flat := b.TempDir(), b.TempDir()
+	dir, flat := largeTempDir(b), b.TempDir()
+	defer os.RemoveAll(flat) // first, so that the last links are those in dir
 	// All read the very same files, which nginx finds by their plain names.
 	hits := writeHitSet(b, dir, func(stored string) error {
 		return os.Link(filepath.Join(dir, stored), filepath.Join(flat, filepath.Base(stored)))

@@ -57,13 +57,16 @@ type table struct{ rows []string }
 // add appends a row, whose cells are given in their order. If the figure misses its target, add
 // sets it in bold and fails the benchmark.
 func (t *table) add(b *testing.B, work, drupe, beside string, figure float64, goal target) {
+	b.Helper()
 	b.ReportMetric(0, "ns/op")
 	shown := quantity(figure, goal.unit)
 	if !goal.metBy(figure) {
 		shown = "**" + shown + "**"
 		b.Fail()
 	}
-	t.rows = append(t.rows, fmt.Sprintf("| %s | %s | %s | %s | %v |\n", work, drupe, beside, shown, goal))
+	row := fmt.Sprintf("| %s | %s | %s | %s | %v |", work, drupe, beside, shown, goal)
+	b.Log(row) // so that a run that is cut short still shows its figures
+	t.rows = append(t.rows, row+"\n")
 }
 
 // addRatio appends a row whose figure is Drupe's measurement divided by a peer's.
