@@ -81,12 +81,14 @@ func TestChunksAreRefusedWithTheirCause(t *testing.T) {
 		return r.dial().send("PATCH /upload HTTP/1.1\r\nHost: x\r\nAuthorization: %s\r\nX-SHA-256: %s\r\nUpload-Length: %d\r\nUpload-Offset: 100\r\n%s\r\n",
 			r.token(alice, "upload", photo), hexOf(photo), len(photo), framing)
 	}
-	begin("").reply().is(411)
 	begin("Content-Length: 1001\r\nExpect: 100-continue\r\n").reply().is(413)
 	begin("Transfer-Encoding: chunked\r\n").send("3e9\r\n%s\r\n0\r\n\r\n", photo[:1001]).reply().is(413)
-	cut := begin("Content-Length: 200\r\n").send("%s", part)
-	must(t, cut.CloseWrite())
-	cut.reply().refused(400, "cut short")
+	if !*overHTTP2 { // the proxy to HTTP/2 does not pass on these faults of framing
+		begin("").reply().is(411)
+		cut := begin("Content-Length: 200\r\n").send("%s", part)
+		must(t, cut.CloseWrite())
+		cut.reply().refused(400, "cut short")
+	}
 	r.holdsRanges(alice, photo, "0-99")
 
 	r.patch(alice, photo, 100, photo[100:1100]).is(204)

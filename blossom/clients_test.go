@@ -97,6 +97,7 @@ func TestAmethystReusesAGetTokenAndChecksLengthAndType(t *testing.T) {
 }
 
 func TestPrimalMobileSendsToMediaFirst(t *testing.T) {
+	onlyOnce(t)
 	r, h := start(t, setup{}), clientProfile{encoding: std, lifetime: 3_600_000}
 	data := testkit.Bytes("a phone's video", 12<<20)
 	token := h.token(r, "upload", hexOf(data))

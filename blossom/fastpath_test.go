@@ -53,6 +53,7 @@ func (w *wire) warm(data []byte) *wire {
 }
 
 func TestFastPathAnswersAsFasthttpDoes(t *testing.T) {
+	onlyOnce(t)
 	r := start(t, setup{})
 	page, expiring := []byte("<html>"), testkit.Bytes("expiring", 100_000)
 	r.upload(alice, expiring, "X-Expiration", fmt.Sprint(r.clock.Now().Unix()+60)).is(201)
@@ -83,6 +84,7 @@ func TestFastPathAnswersAsFasthttpDoes(t *testing.T) {
 }
 
 func TestBothPathsCountAndVisitAlike(t *testing.T) {
+	onlyOnce(t)
 	for headerLines, wantHandled := range map[string]int64{"": 0, notSimple: 3} {
 		var handled atomic.Int64
 		meter := traffic.NewMeter(time.Now)
@@ -144,6 +146,7 @@ func TestRemovalReachesEveryTierAndBothPaths(t *testing.T) {
 }
 
 func TestHotHitAllocatesNothing(t *testing.T) {
+	onlyOnce(t)
 	r, data := start(t, setup{}), testkit.Bytes("hot", 4<<10)
 	r.upload(alice, data, "X-Expiration", fmt.Sprint(r.clock.Now().Unix()+60)).is(201)
 	w := r.dial().warm(data)
@@ -171,6 +174,7 @@ func TestHotHitAllocatesNothing(t *testing.T) {
 }
 
 func TestRequestsThatComeTogetherOrInPiecesAreAnsweredInOrder(t *testing.T) {
+	onlyOnce(t)
 	r := start(t, setup{})
 	r.upload(alice, photo).is(201)
 	r.upload(alice, large).is(201)
@@ -194,6 +198,7 @@ func TestRequestsThatComeTogetherOrInPiecesAreAnsweredInOrder(t *testing.T) {
 }
 
 func TestBodyThatLooksLikeARequestIsOnlyABody(t *testing.T) {
+	onlyOnce(t)
 	r := start(t, setup{})
 	r.upload(alice, photo).is(201)
 	body := []byte(readRequest("GET", photo, ""))
@@ -206,6 +211,7 @@ func TestBodyThatLooksLikeARequestIsOnlyABody(t *testing.T) {
 }
 
 func TestFastPathConnectionEndsWhenItsClientDoesOrIsIdle(t *testing.T) {
+	onlyOnce(t)
 	for name, idle := range map[string]time.Duration{"half-closed": time.Hour, "idle": stall} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
@@ -227,6 +233,7 @@ func TestFastPathConnectionEndsWhenItsClientDoesOrIsIdle(t *testing.T) {
 }
 
 func TestShutdownLetsAFastPathAnswerFinish(t *testing.T) {
+	onlyOnce(t)
 	eachTransport(t, func(t *testing.T, r *rig, c io.ReadWriter, answers *bufio.Reader) {
 		data, body := beginDownload(t, r, c, answers)
 		stopped := make(chan struct{})

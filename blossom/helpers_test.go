@@ -61,12 +61,17 @@ type setup struct {
 	grace    time.Duration
 	adjust   func(*Server)
 	listener func(net.Listener) net.Listener
+	// http2 makes the server and its client speak HTTP/2, as the flag -http2 does for all.
+	http2 bool
 }
 
 // rig is a running server with its store, and a client for it.
 type rig struct {
-	t        *testing.T
-	address  string
+	t *testing.T
+	// listening is the server's address, and url is where client sends its requests. address takes
+	// plain HTTP/1.1, and differs from listening only with HTTP/2.
+	listening, url, address string
+
 	dir      string
 	store    *cache.Store
 	clock    *testkit.Clock
@@ -112,6 +117,9 @@ func start(t *testing.T, s setup) *rig {
 	}
 	s.server.Upstream = upstream.New(store, s.fetch)
 	t.Cleanup(s.server.Upstream.Close)
+	if s.http2 = s.http2 || *overHTTP2; s.http2 {
+		s.server.TLS, _ = testTLS()
+	}
 	server := New(store, s.server)
 	r.fasthttp = server.app.Server()
 	handle := server.app.Server().Handler
@@ -126,7 +134,18 @@ func start(t *testing.T, s setup) *rig {
 	if listener == nil {
 		listener = listen(t)
 	}
-	r.address = listener.Addr().String()
+	r.client = &http.Client{
+		Transport:     &http.Transport{DisableCompression: true},
+		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
+	}
+	r.listening = listener.Addr().String()
+	r.url, r.address = "http://"+r.listening, r.listening
+	if s.http2 {
+		front := listener
+		listener = listen(t)
+		r.listening = listener.Addr().String()
+		r.speakHTTP2(front)
+	}
 	if s.listener != nil {
 		listener = s.listener(listener)
 	}
@@ -140,11 +159,6 @@ func start(t *testing.T, s setup) *rig {
 		}
 	})
 	t.Cleanup(r.stop)
-
-	r.client = &http.Client{
-		Transport:     &http.Transport{DisableCompression: true},
-		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
-	}
 	t.Cleanup(r.client.CloseIdleConnections)
 	return r
 }
@@ -159,7 +173,7 @@ type reply struct {
 // open returns a response whose body has not been read. headers are names and values in turn.
 func (r *rig) open(method, path string, body io.Reader, headers ...string) *http.Response {
 	r.t.Helper()
-	request, err := http.NewRequestWithContext(r.t.Context(), method, "http://"+r.address+path, body)
+	request, err := http.NewRequestWithContext(r.t.Context(), method, r.url+path, body)
 	must(r.t, err)
 	for i := 0; i < len(headers); i += 2 {
 		request.Header.Set(headers[i], headers[i+1])

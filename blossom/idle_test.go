@@ -22,6 +22,7 @@ func (r *rig) awaitParking() {
 }
 
 func TestParkedConnectionTakesEveryKindOfRequest(t *testing.T) {
+	onlyOnce(t)
 	eachTransport(t, func(t *testing.T, r *rig, c io.ReadWriter, answers *bufio.Reader) {
 		ask := func(request string) reply {
 			defer r.awaitParking()
@@ -49,6 +50,7 @@ func TestParkedConnectionTakesEveryKindOfRequest(t *testing.T) {
 }
 
 func TestRequestsThatRaceWithParkingAreAnswered(t *testing.T) {
+	onlyOnce(t)
 	eachTransport(t, func(t *testing.T, r *rig, c io.ReadWriter, answers *bufio.Reader) {
 		r.finish(answerTo(t, c, answers, uploadHead+"%s", len(photo), photo)).is(201)
 		for i := range 40 {
@@ -59,6 +61,7 @@ func TestRequestsThatRaceWithParkingAreAnswered(t *testing.T) {
 }
 
 func TestParkedConnectionIsCountedUntilItsClientLeaves(t *testing.T) {
+	onlyOnce(t)
 	meter := traffic.NewMeter(time.Now)
 	r := start(t, setup{server: Options{Meter: meter}})
 	w := r.dial()
@@ -72,6 +75,7 @@ func TestParkedConnectionIsCountedUntilItsClientLeaves(t *testing.T) {
 }
 
 func TestShutdownClosesAParkedConnectionAfterItsAnswer(t *testing.T) {
+	onlyOnce(t)
 	eachTransport(t, func(t *testing.T, r *rig, c io.ReadWriter, answers *bufio.Reader) {
 		data, body := beginDownload(t, r, c, answers)
 		_, err := io.Copy(io.Discard, body)

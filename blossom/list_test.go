@@ -144,7 +144,7 @@ func TestListTurnedOff(t *testing.T) {
 func TestLocalCacheKeepsItsListFromOtherSites(t *testing.T) {
 	r := start(t, setup{server: Options{LocalCache: true}})
 	r.do("GET", "/list", nil).is(200)
-	r.do("GET", "/list", nil, "Origin", "http://"+r.address).is(200)
+	r.do("GET", "/list", nil, "Origin", r.url).is(200)
 	r.do("GET", "/list", nil, "Host", "localhost:24242").is(200)
 	for _, headers := range [][]string{
 		{"Origin", "https://evil.example"}, {"Origin", "null"}, {"Origin", "http://127.0.0.1:1"},

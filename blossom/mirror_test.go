@@ -50,8 +50,8 @@ func TestMirrorStoresAnUpload(t *testing.T) {
 
 func TestMirrorOfOurOwnURLAsksTheUpstreams(t *testing.T) {
 	r := start(t, setup{server: mirroring, upstream: origin.Hold(photo), fetch: noPrivateNets})
-	r.mirror(alice, photo, "http://"+r.address+"/"+hexOf(photo)).is(201)
-	r.mirror(alice, video, "http://"+r.address+"/"+hexOf(video)).is(502)
+	r.mirror(alice, photo, r.url+"/"+hexOf(photo)).is(201)
+	r.mirror(alice, video, r.url+"/"+hexOf(video)).is(502)
 }
 
 func TestMirrorBodiesAndTokensAsClientsWriteThem(t *testing.T) {
@@ -93,7 +93,7 @@ func TestMirrorClaimsOnlyWhatTheTokenNames(t *testing.T) {
 	r := start(t, setup{server: mirroring})
 	r.upload(alice, photo).is(201)
 	server := origin.Start(t, origin.Serve(photo))
-	r.mirror(bob, video, "http://"+r.address+"/"+hexOf(photo)).refused(401, "no x tag")
+	r.mirror(bob, video, r.url+"/"+hexOf(photo)).refused(401, "no x tag")
 	r.mirror(bob, video, server.URL+"/"+hexOf(photo)).is(409)
 	r.do("PUT", "/mirror", mirrorBody(server.URL), "Authorization", bob.Token(r.clock.Now(), "upload", "junk")).refused(401, "no x tag")
 	if server.WasAsked(t, "GET"); r.owns(bob) != 0 {

@@ -112,6 +112,7 @@ func TestWrongBytesNeverMakeAWholeResponse(t *testing.T) {
 }
 
 func TestRangeAndOldHTTPWaitForAnUnknownLength(t *testing.T) {
+	onlyOnce(t)
 	r := start(t, setup{upstream: pausing(large, 2<<20, false, openGate())})
 	r.get(large, "Range", "bytes=-10").is(206).carries(large[len(large)-10:])
 

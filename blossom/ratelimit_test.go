@@ -87,6 +87,7 @@ func TestOneAddressHasOnlySoMuchInFlight(t *testing.T) {
 }
 
 func TestConnectionsAreBounded(t *testing.T) {
+	onlyOnce(t)
 	for limit, s := range map[int]setup{
 		3:                                {server: Options{MaxConnections: 3}},
 		httpconn.MaxConnectionsPerClient: {server: Options{RateLimit: 1}, listener: asPublic},
@@ -109,6 +110,7 @@ func TestConnectionsAreBounded(t *testing.T) {
 }
 
 func TestLargeHeadersEndTheirConnection(t *testing.T) {
+	onlyOnce(t)
 	r := start(t, setup{})
 	if r.do("GET", "/", nil).is(200).Close || !r.do("GET", "/", nil, "X-Long", strings.Repeat("x", maxKeepAliveHeaderBytes)).is(200).Close {
 		t.Error("the wrong connection is kept")
@@ -116,6 +118,7 @@ func TestLargeHeadersEndTheirConnection(t *testing.T) {
 }
 
 func TestRefusalIsCountedBeforeItsBodyIsDrained(t *testing.T) {
+	onlyOnce(t)
 	meter := traffic.NewMeter(time.Now)
 	r := start(t, setup{server: Options{Meter: meter}})
 	w := r.dial().send("PUT /upload HTTP/1.1\r\nHost: x\r\nContent-Length: 1000\r\n\r\nx")

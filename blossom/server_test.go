@@ -46,6 +46,7 @@ func TestPreflightOnAnyPath(t *testing.T) {
 }
 
 func TestMalformedRequestsGetAReasonAndLogNoSecret(t *testing.T) {
+	onlyOnce(t)
 	var log bytes.Buffer
 	r := start(t, setup{server: Options{Log: zerolog.New(zerolog.SyncWriter(&log))}})
 	for _, request := range []string{
@@ -68,6 +69,7 @@ func TestMalformedRequestsGetAReasonAndLogNoSecret(t *testing.T) {
 }
 
 func TestMangledRequestsNeverFailTheServer(t *testing.T) {
+	onlyOnce(t)
 	r := start(t, setup{server: Options{Upload: Open}})
 	r.upload(alice, photo).is(201)
 	requests := []string{
@@ -124,7 +126,7 @@ func TestShutdownLetsAnUploadFinish(t *testing.T) {
 	r.awaitTempFile()
 	go r.stop()
 	testkit.Eventually(t, "new connections are refused", func() bool {
-		c, err := net.Dial("tcp", r.address)
+		c, err := net.Dial("tcp", r.listening)
 		return err != nil || c.Close() != nil
 	})
 	w.send("%s", photo[100:]).reply().is(201)
@@ -163,6 +165,7 @@ func (l *awkwardListener) Accept() (net.Conn, error) {
 }
 
 func TestFilesAreCopiedOnlyWhereTheyCannotGoBySendfile(t *testing.T) {
+	onlyOnce(t)
 	for _, awkward := range []bool{false, true} {
 		var copied atomic.Bool
 		r := start(t, setup{
@@ -193,6 +196,7 @@ func TestFilesAreCopiedOnlyWhereTheyCannotGoBySendfile(t *testing.T) {
 }
 
 func TestOpenFilesGiveTheirDescriptorsBackToConnections(t *testing.T) {
+	onlyOnce(t)
 	const blobs = 30
 	r := start(t, setup{server: Options{MaxConnections: 2 * httpconn.ReservationStep}})
 	for i := range blobs {

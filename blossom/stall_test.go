@@ -8,7 +8,6 @@ import (
 	"fmt"
 	"io"
 	"net/http"
-	"net/http/httptest"
 	"sync"
 	"testing"
 	"time"
@@ -27,12 +26,10 @@ var overflowing = sync.OnceValues(func() ([]byte, string) {
 
 // eachTransport runs a test on a plain connection and over TLS, with a short stall timeout.
 func eachTransport(t *testing.T, test func(t *testing.T, r *rig, c io.ReadWriter, answers *bufio.Reader)) {
+	onlyOnce(t)
 	overflowing() // making it can take longer than a connection may wait for its header
-	lender := httptest.NewTLSServer(nil)
-	lender.Close()
-	trusting := lender.Client().Transport.(*http.Transport).TLSClientConfig.Clone()
-	trusting.ServerName = "example.com"
-	for name, config := range map[string]*tls.Config{"plain": nil, "tls": lender.TLS} {
+	secure, trusting := testTLS()
+	for name, config := range map[string]*tls.Config{"plain": nil, "tls": secure} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			r := start(t, setup{server: Options{TLS: config, Upload: Open}, grace: time.Hour, adjust: func(s *Server) {

@@ -56,6 +56,7 @@ func TestUploadBodies(t *testing.T) {
 }
 
 func TestBodyWithNoFramingIsNotTakenForAnEmptyBlob(t *testing.T) {
+	onlyOnce(t)
 	r := start(t, setup{server: Options{Upload: Open}})
 	r.dial().send("PUT /upload HTTP/1.0\r\n\r\nhello").reply().refused(411, "Content-Length")
 	r.dial().beginUpload(photo, "").reply().is(411)
@@ -138,6 +139,7 @@ func TestWrongBytesStoreAndEvictNothing(t *testing.T) {
 }
 
 func TestCutOffBodyIsNeverStored(t *testing.T) {
+	onlyOnce(t)
 	r := start(t, setup{server: Options{Upload: Open}})
 	for _, request := range []string{
 		"Content-Length: 100\r\n\r\n",
@@ -155,6 +157,7 @@ func TestCutOffBodyIsNeverStored(t *testing.T) {
 }
 
 func TestRefusalReachesAClientThatSendsEverythingFirst(t *testing.T) {
+	onlyOnce(t)
 	data := testkit.Bytes("several MB", 24<<20)
 	chunked := fmt.Sprintf("%x\r\n%s\r\n0\r\n\r\n", len(data), data)
 	r := start(t, setup{server: Options{MaxUploadBytes: 1 << 20}})
@@ -168,6 +171,7 @@ func TestRefusalReachesAClientThatSendsEverythingFirst(t *testing.T) {
 }
 
 func TestRefusedBodyIsNotTakenForARequest(t *testing.T) {
+	onlyOnce(t)
 	r := start(t, setup{})
 	smuggled := []byte("GET /healthz HTTP/1.1\r\nHost: x\r\n\r\n")
 	w := r.dial().send("PUT /upload HTTP/1.1\r\nHost: x\r\n%s\r\n%s", lengthLine(smuggled), smuggled)
