@@ -117,17 +117,29 @@ func (t *rawTransport) transmit(fd uintptr) (done bool) {
 	return true
 }
 
-// sendMemory sends Head and Body with one sendmsg call. If a file follows, MSG_MORE lets the file's
-// first bytes go in the same packet.
+// sendMemory sends Head and Body with one system call. For only one of them that is sendto, which
+// spares the kernel copying a message header. If a file follows, MSG_MORE lets the file's first
+// bytes go in the same packet.
 func sendMemory(fd uintptr, p *SendBuffer) error {
-	parts := [2]unix.Iovec{{Base: unsafe.SliceData(p.Head)}, {Base: unsafe.SliceData(p.Body)}}
-	parts[0].SetLen(len(p.Head))
-	parts[1].SetLen(len(p.Body))
-	message, flags := unix.Msghdr{Iov: &parts[0], Iovlen: 2}, unix.MSG_NOSIGNAL
+	flags := uintptr(unix.MSG_NOSIGNAL)
 	if p.Length > 0 {
 		flags |= unix.MSG_MORE
 	}
-	n, _, errno := unix.RawSyscall(unix.SYS_SENDMSG, fd, uintptr(unsafe.Pointer(&message)), uintptr(flags))
+	var n uintptr
+	var errno unix.Errno
+	if len(p.Head) > 0 && len(p.Body) > 0 {
+		parts := [2]unix.Iovec{{Base: &p.Head[0]}, {Base: &p.Body[0]}}
+		parts[0].SetLen(len(p.Head))
+		parts[1].SetLen(len(p.Body))
+		message := unix.Msghdr{Iov: &parts[0], Iovlen: 2}
+		n, _, errno = unix.RawSyscall(unix.SYS_SENDMSG, fd, uintptr(unsafe.Pointer(&message)), flags)
+	} else {
+		part := p.Head
+		if len(part) == 0 {
+			part = p.Body
+		}
+		n, _, errno = unix.RawSyscall6(unix.SYS_SENDTO, fd, uintptr(unsafe.Pointer(&part[0])), uintptr(len(part)), flags, 0, 0)
+	}
 	if errno != 0 {
 		return errno
 	}
