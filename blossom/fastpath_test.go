@@ -218,7 +218,7 @@ func TestFastPathConnectionEndsWhenItsClientDoesOrIsIdle(t *testing.T) {
 			r := start(t, setup{adjust: func(s *Server) { s.app.Server().IdleTimeout = idle }})
 			r.upload(alice, photo).is(201)
 			w := r.dial()
-			for began := time.Now(); time.Since(began) < 2*stall+httpconn.ParkDelay; time.Sleep(stall / 10) {
+			for began := time.Now(); time.Since(began) < 2*stall+httpconn.BusyParkDelay; time.Sleep(stall / 10) {
 				w.ask("HEAD", photo, "").is(200)
 			}
 			if w.send("%s", readRequest("GET", photo, "")); idle == time.Hour {

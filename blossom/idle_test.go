@@ -53,8 +53,8 @@ func TestRequestsThatRaceWithParkingAreAnswered(t *testing.T) {
 	onlyOnce(t)
 	eachTransport(t, func(t *testing.T, r *rig, c io.ReadWriter, answers *bufio.Reader) {
 		r.finish(answerTo(t, c, answers, uploadHead+"%s", len(photo), photo)).is(201)
-		for i := range 40 {
-			time.Sleep(httpconn.ParkDelay + time.Duration(i-20)*50*time.Microsecond)
+		for i := range 16 {
+			time.Sleep(httpconn.ParkDelay + time.Duration(i-8)*100*time.Microsecond)
 			r.finish(answerTo(t, c, answers, "%s", readRequest("GET", photo, []string{"", notSimple}[i%2]))).carries(photo)
 		}
 	})
@@ -65,7 +65,9 @@ func TestParkedConnectionIsCountedUntilItsClientLeaves(t *testing.T) {
 	meter := traffic.NewMeter(time.Now)
 	r := start(t, setup{server: Options{Meter: meter}})
 	w := r.dial()
-	w.ask("GET", photo, "").is(404)
+	for range 40 { // enough to count as busy
+		w.ask("GET", photo, "").is(404)
+	}
 	r.awaitParking()
 	if open := meter.Connections.Load(); open != 1 {
 		t.Errorf("%d connections are counted", open)

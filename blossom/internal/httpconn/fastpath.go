@@ -34,6 +34,8 @@ type FastHandler func(c *Conn, read httpparse.BlobRead) (answered bool, err erro
 type fastPath struct {
 	// enabled is true between requests.
 	enabled bool
+	// requests counts the connection's requests after its first, but not pipelined ones.
+	requests int64
 	// pending holds the bytes that woke a parked connection, until they are read.
 	pending []byte
 	// state keeps a shutdown, to which the connection looks idle, from cutting a response.
@@ -55,7 +57,7 @@ func (c *Conn) readFast(p []byte) (int, error) {
 		}
 	}
 	for !c.IsClosed() {
-		_ = c.SetReadDeadline(time.Now().Add(ParkDelay))
+		_ = c.SetReadDeadline(time.Now().Add(c.parkDelay()))
 		n, err := c.Conn.Read(p)
 		switch {
 		case n == 0 && errors.Is(err, os.ErrDeadlineExceeded):
@@ -66,7 +68,7 @@ func (c *Conn) readFast(p []byte) (int, error) {
 		case !c.Answer(p[:n]):
 			return n, nil
 		case c.socket.CanReadFast() && !c.isTLS() && !c.IsClosed():
-			if n, err = c.socket.ReadFast(p, c, ParkDelay); err == nil {
+			if n, err = c.socket.ReadFast(p, c, c.parkDelay()); err == nil {
 				return n, nil
 			}
 			if !errors.Is(err, os.ErrDeadlineExceeded) {
@@ -81,6 +83,7 @@ func (c *Conn) readFast(p []byte) (int, error) {
 // the request is dealt with. A failed write or a panic counts as dealt with, and ends the
 // connection. With IsClosed, it implements socket.FastPath.
 func (c *Conn) Answer(request []byte) (answered bool) {
+	c.fast.requests++
 	read, ok := httpparse.SimpleRead(request)
 	if !ok || c.options.FastHandler == nil || !c.fast.state.CompareAndSwap(fastPathIdle, fastPathBusy) {
 		return false

@@ -9,13 +9,24 @@ import "time"
 
 const (
 	// ParkDelay is how long a connection must be silent between requests before it is parked. It is
-	// short so that a burst of connections does not hold fasthttp's memory all at once, and long
-	// beside the few microseconds that parking costs.
+	// short so that a burst of connections does not hold fasthttp's memory all at once.
 	ParkDelay = 10 * time.Millisecond
+	// BusyParkDelay replaces ParkDelay once a connection has made busyRequests. Parking costs about
+	// as much as a small hit, and on a loaded server even busy connections wait longer than ParkDelay.
+	BusyParkDelay = time.Second
+	busyRequests  = 16
 	// parkedBufferSize is how much a parked connection reads. It holds a browser's GET. A longer
 	// request does not take the fast path.
 	parkedBufferSize = 1 << 10
 )
+
+// parkDelay returns how long the connection may be silent before it is parked.
+func (c *Conn) parkDelay() time.Duration {
+	if c.fast.requests >= busyRequests {
+		return BusyParkDelay
+	}
+	return ParkDelay
+}
 
 // park takes over a connection that fasthttp has given up, and reports whether it did. It does not
 // if the connection is closed, or the listener is.
