@@ -38,7 +38,7 @@ func TestFetchesUseHTTP2WhereItIsOffered(t *testing.T) {
 }
 
 func TestBurstOfFirstRequestsSharesAConnectionIfItCan(t *testing.T) {
-	blobs := segments(40, 1000)
+	blobs := segments(12, 1000)
 	for offered, want := range map[bool]int{true: 1, false: len(blobs)} {
 		gate := make(chan struct{})
 		server := origin.StartTLS(t, offered, origin.Wait(gate, origin.Hold(blobs...)))

@@ -21,6 +21,7 @@ import (
 type Server struct {
 	*httptest.Server
 	connections atomic.Int32
+	endRequests context.CancelFunc
 
 	mu       sync.Mutex // guards requests
 	requests []*http.Request
@@ -67,6 +68,8 @@ func newServer(listener net.Listener, handler http.HandlerFunc) *Server {
 		s.mu.Unlock()
 		handler(w, r)
 	})
+	base, cancel := context.WithCancel(context.Background())
+	s.Config.BaseContext, s.endRequests = func(net.Listener) context.Context { return base }, cancel
 	s.Config.ConnContext = func(ctx context.Context, _ net.Conn) context.Context {
 		s.connections.Add(1)
 		return ctx
@@ -77,6 +80,7 @@ func newServer(listener net.Listener, handler http.HandlerFunc) *Server {
 // Close stops the server, and also ends the requests that its handler is holding.
 func (s *Server) Close() {
 	s.CloseClientConnections()
+	s.endRequests() // also those of a client that reconnects at once
 	s.Server.Close()
 }
 
