@@ -224,7 +224,9 @@ func (p *proxies) Set(text string) error {
 // Listen opens a TCP listener on the address, and replaces a port of 0 with the one that it got.
 // Its error names the setting.
 func (a *Address) Listen(ctx context.Context, setting string) (net.Listener, error) {
-	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", a.String())
+	// TCP keep-alive costs each connection four system calls, and the server's own timeouts already
+	// end a connection whose peer has gone.
+	listener, err := (&net.ListenConfig{KeepAlive: -1}).Listen(ctx, "tcp", a.String())
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w%s", setting, err, listenAdvice(err))
 	}
