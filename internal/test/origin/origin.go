@@ -45,7 +45,7 @@ func StartOn(t testing.TB, listener net.Listener, handler http.HandlerFunc) *Ser
 func StartTLS(t testing.TB, http2 bool, handler http.HandlerFunc) *Server {
 	s := newServer(testkit.Listen(t), handler)
 	s.EnableHTTP2 = http2
-	s.Server.StartTLS()
+	s.StartTLS()
 	t.Cleanup(s.Close)
 	return s
 }

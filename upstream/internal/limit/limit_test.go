@@ -44,7 +44,7 @@ func TestClientGetsOnlyAPart(t *testing.T) {
 			t.Errorf("after %v, room for another is not %v", client, left)
 		}
 	}
-	if b := (Budget{Limit: math.MaxInt64}); !b.Reserve(local, 1) || !b.Reserve(local, 1) {
+	if b := (Budget{Limit: math.MaxInt64}); !b.Reserve(local, 1) || !b.Reserve(local, 2) {
 		t.Error("the largest limit refuses")
 	}
 }
