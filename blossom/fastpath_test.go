@@ -107,7 +107,7 @@ func TestBothPathsCountAndVisitAlike(t *testing.T) {
 			t.Errorf("with %q, fasthttp answered %d", headerLines, got)
 		}
 		w.ask("GET", blobs[2], "").is(200)
-		if !r.store.Holds(sha256.Sum256(blobs[0])) || r.store.Holds(sha256.Sum256(blobs[1])) {
+		if !r.store.Holds(sha256.Sum256(blobs[2])) || !r.store.Holds(sha256.Sum256(blobs[0])) || r.store.Holds(sha256.Sum256(blobs[1])) {
 			t.Errorf("with %q, the wrong blob was evicted", headerLines)
 		}
 		r.stop()

@@ -124,6 +124,10 @@ func (s *Server) sendFromUpstream(ctx *fasthttp.RequestCtx, request upstream.Req
 		_ = stream.Close()
 		return err
 	}
+	if data := stream.Bytes(); data != nil {
+		httpconn.Of(ctx).AttachBytes(&ctx.Response, data, part, stream)
+		return nil
+	}
 	s.streamBody(ctx, stream.Open(part.Start, part.Length), stream, part.Length)
 	ctx.Response.ImmediateHeaderFlush = !verified
 	return nil

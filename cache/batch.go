@@ -49,6 +49,8 @@ type batch struct {
 	adopted, overdue, gaveWay Usage
 	damageFound, healed       int64
 
+	// installs is set once the batch has stored any blob but an unsynced copy.
+	installs bool
 	// throttled is set while a change does a step of a long eviction.
 	throttled bool
 
@@ -102,9 +104,19 @@ func (s *Store) updateEach(names map[Hash][]blob.Suffix, apply func(*batch, Hash
 // updateBlob is update for a client's change to one blob. It first indexes the blob's file
 // if the scan has not reached it, and waits until the index knows all the other blobs.
 func (s *Store) updateBlob(h Hash, apply func(*batch) error) error {
-	if err := retryAfterRebuild(func() error { _, err := s.find(h); return err }); err != nil {
+	if err := s.indexFile(h); err != nil {
 		return err
 	}
+	return s.updateWhenReady(apply)
+}
+
+// indexFile returns once the index has a blob's file, if there is one.
+func (s *Store) indexFile(h Hash) error {
+	return retryAfterRebuild(func() error { _, err := s.find(h); return err })
+}
+
+// updateWhenReady is update once the index knows all blobs.
+func (s *Store) updateWhenReady(apply func(*batch) error) error {
 	if err := s.awaitIndex(); err != nil {
 		return err
 	}

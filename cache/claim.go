@@ -39,6 +39,13 @@ func (b *batch) claim(old *blob.Record, wanted Claim) (Info, error) {
 	if err := b.admit(&wanted, old.Files[0].Size, old.Hash); err != nil {
 		return Info{}, err
 	}
+	if old.IsCopy() { // its file may be unsynced
+		if err := b.store.root.SyncCopy(old.Path()); disk.IsNotExist(err) {
+			return Info{}, ErrNotFound
+		} else if err != nil {
+			return Info{}, err
+		}
+	}
 	r := *old
 	r.Stored = b.nextTimestamp()
 	r.DropClaims(func(c blob.StoredClaim) bool { return c.Expired(b.now) })

@@ -82,6 +82,10 @@ func (s *Store) recheck(h Hash, progress func(read int64) error) error {
 // removed. A file that was never right, or that the blob can do without, is left as a stray.
 func (b *batch) saveDamage(r *blob.Record, v verifyResult) error {
 	log := b.store.options.Log.With().Str("file", v.path).Logger()
+	if r.IsCopy() && disk.IsUnsynced(v.stat) {
+		log.Info().Msg("a cached copy that was not synced has wrong bytes, as after a power loss, and is removed")
+		return b.remove(r)
+	}
 	if !r.WasVerified() || len(r.Files) > 1 {
 		log.Warn().Msg("a file does not hash to its name; it is left in place and will not be served")
 		b.markDirty(b.Reject(v.path, v.stat))

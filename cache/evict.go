@@ -67,13 +67,21 @@ func (s *Store) logFailure(err error, message string) {
 // addAndTrim calls add in a batch to store the verified blob h, and then evicts. It returns
 // once the store is within its limits.
 func (s *Store) addAndTrim(h Hash, add func(*batch) error) error {
+	if err := s.indexFile(h); err != nil {
+		return err
+	}
+	return s.addAllAndTrim([]Hash{h}, add)
+}
+
+// addAllAndTrim is addAndTrim for several blobs, whose earlier files the index must know.
+func (s *Store) addAllAndTrim(hashes []Hash, add func(*batch) error) error {
 	if s.sieve != nil {
-		s.sieve.CountWrite(h, +1)
-		defer s.sieve.CountWrite(h, -1)
+		s.sieve.CountWrites(+1, hashes...)
+		defer s.sieve.CountWrites(-1, hashes...)
 	}
 	var before Usage
 	var more bool
-	err := s.updateBlob(h, func(b *batch) (err error) {
+	err := s.updateWhenReady(func(b *batch) (err error) {
 		before = b.totals.All()
 		if err = add(b); err != nil {
 			return err
@@ -202,9 +210,10 @@ func (b *batch) evict(r *blob.Record, count *Usage, why string) {
 	*count = blob.AddUsage(*count, Usage{Bytes: r.Files[0].Size, Files: 1})
 	log := &b.store.options.Log
 	// If the batch stores a blob, remove undoably, since an upload that fails must cost no other
-	// blob. A plain cleanup unlinks at once, since a full disk may need the space to commit.
+	// blob. A plain cleanup unlinks at once, since a full disk may need the space to commit. So does a
+	// batch of unsynced copies for other copies, which is quicker.
 	removeFile := b.store.root.Remove
-	if b.files.CanUndo() {
+	if b.files.CanUndo() && (b.installs || !r.IsCopy()) {
 		removeFile = b.files.RemoveUndoably
 	}
 	if err := b.removeWith(r, removeFile); err != nil {

@@ -12,9 +12,25 @@ import (
 // These methods change a blob's files within a batch. Each first notes in the record log what the
 // record will be, so that a crash before the commit costs no owner and leaves no blob missing.
 
+// installIncoming is install for a temp file that may be unsynced. It stays so only as a new cached
+// copy, since it may otherwise take the place of an upload's file.
+func (b *batch) installIncoming(in *blob.Incoming, old, r *blob.Record) error {
+	if in.Unsynced && old == nil {
+		b.stamp(in.Path, r)
+		return b.files.RenameUnsynced(in.Path, r.Path())
+	}
+	if in.Unsynced {
+		if err := b.store.root.SyncCopy(in.Path); err != nil {
+			return err
+		}
+	}
+	return b.install(in.Path, old, r)
+}
+
 // install moves a temp file to the path of the record r, and gives it r's time. The new
 // bytes replace those of old, which may be nil, and so repair a damaged file.
 func (b *batch) install(temp string, old, r *blob.Record) error {
+	b.installs = true
 	b.stamp(temp, r)
 	if old == nil {
 		return b.files.RenameUndoably(temp, r.Path())
@@ -31,8 +47,7 @@ func (b *batch) install(temp string, old, r *blob.Record) error {
 func (b *batch) stamp(path string, r *blob.Record) {
 	r.FileTime = 0
 	b.intend(r.Hash, r)
-	stored := time.Unix(0, r.Stored)
-	_ = b.store.root.Chtimes(path, stored, stored)
+	_ = b.store.root.SetTime(path, time.Unix(0, r.Stored))
 }
 
 // keepOneFile renames the file that old serves to the path of r, and deletes old's other

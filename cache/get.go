@@ -28,8 +28,8 @@ type Blob struct {
 const maxOpenAttempts = 16
 
 // Get opens a blob in the folder, or returns ErrNotFound. It does not change the blob's
-// place in the queue. A file that the store did not write, or that has been modified since, is
-// hashed first.
+// place in the queue. A file that the store did not write, or did not sync, or that has been modified
+// since, is hashed first.
 func (s *Store) Get(h Hash) (opened *Blob, err error) {
 	if s.Blocked(h) {
 		return nil, fmt.Errorf("%w: %w", ErrNotFound, ErrBlocked)
@@ -63,7 +63,7 @@ func (s *Store) get(h Hash) (*Blob, error) {
 			return nil, err
 		}
 		opened := &Blob{File: file, path: r.Path(), stat: stat}
-		if r.State == blob.Held && r.Verified && r.IsUnmodified(stat) {
+		if r.State == blob.Held && r.Verified && r.IsUnmodified(stat) && !disk.IsUnsynced(stat) {
 			return s.withInfo(r, opened)
 		}
 		var v verifyResult
@@ -149,8 +149,10 @@ func (s *Store) find(h Hash) (*blob.Record, error) {
 }
 
 // findAny returns a blob's record in the index whatever its state, or nil. If the scan has not
-// reached the blob's shard yet, it looks in the folder too, and indexes a file that it finds.
+// reached the blob's shard yet, it looks in the folder too, and indexes a file that it finds. It
+// first waits for a copy of the blob that is being stored.
 func (s *Store) findAny(h Hash) (*blob.Record, error) {
+	s.pending.Await(h)
 	var r *blob.Record
 	var scanned bool
 	lookUp := func(x *index.Index) error {

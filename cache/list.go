@@ -29,6 +29,9 @@ type Query struct {
 // List returns a page of blobs, newest first, and whether more follow it. With a bucket it
 // lists the bucket's blobs, and not the folder's.
 func (s *Store) List(q Query) (page []Info, more bool, err error) {
+	if q.Owner == nil {
+		s.pending.Flush()
+	}
 	var untyped map[int]*blob.Record
 	err = s.backend.viewList(func(t index.Tables) (err error) {
 		now := s.options.Now()

@@ -316,6 +316,12 @@ func TestStoreAgreesWithModel(t *testing.T) {
 			"upload":       upload,
 			"upload again": upload,
 			"fetch":        func(t *rapid.T) { put(anyBlob.Draw(t, "blob"), nil) },
+			"fetch a small one": func(t *rapid.T) {
+				data := anyBlob.Draw(t, "blob")
+				must(t, r.KeepCopy(hashOf(data), data, "", nil, func(Info) {}))
+				r.pending.Flush()
+				_ = m.put(data, nil) // a refusal is only logged
+			},
 			"claim": func(t *rapid.T) {
 				data, claim, want := anyBlob.Draw(t, "blob"), anyClaim(t), ErrNotFound
 				if m.find(data) != nil {

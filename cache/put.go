@@ -55,7 +55,7 @@ func (b *batch) put(in *blob.Incoming) (info Info, created bool, err error) {
 	}
 	r.Files = []blob.File{{Suffix: blob.NewSuffix(r.LastExpiry(), media.Extension(r.MediaType)), Size: in.Size}}
 
-	if err := b.install(in.Path, old, r); err != nil {
+	if err := b.installIncoming(in, old, r); err != nil {
 		return Info{}, false, err
 	}
 	b.countHealed(old)

@@ -2,6 +2,7 @@ package cache
 
 import (
 	"cmp"
+	"io/fs"
 	"slices"
 	"time"
 
@@ -60,8 +61,8 @@ func (b *batch) withFilesFound(known *blob.Record, seen []blob.Suffix) *blob.Rec
 		if slices.ContainsFunc(known.Files, func(f blob.File) bool { return f.Suffix == suffix }) {
 			continue
 		}
-		if found, modified := b.statFile(r.Hash, suffix); found != nil {
-			b.adopt(&r, *found, modified)
+		if found, stat := b.statFile(r.Hash, suffix); found != nil {
+			b.adopt(&r, *found, stat)
 		}
 	}
 	return &r
@@ -87,26 +88,35 @@ func (b *batch) withState(r *blob.Record, state blob.State) *blob.Record {
 	return r.WithState(state, max(b.now.UnixNano(), b.LastSince(state, b.now.Add(blob.MaxClockAhead))+1))
 }
 
-// statFile returns a blob's file with this suffix and its mtime, or nil if it is missing,
+// statFile returns a blob's file with this suffix and its FileInfo, or nil if it is missing,
 // not a regular file, or rejected. A file that cannot be looked at counts as there, since a
-// passing fault must not hide a blob.
-func (b *batch) statFile(h Hash, s blob.Suffix) (*blob.File, time.Time) {
+// passing fault must not hide a blob. It has no FileInfo.
+func (b *batch) statFile(h Hash, s blob.Suffix) (*blob.File, fs.FileInfo) {
 	path := blob.Path(h, s)
 	stat, err := b.store.root.Lstat(path)
 	switch {
 	case disk.IsNotExist(err):
-		return nil, time.Time{}
+		return nil, nil
 	case err != nil:
 		b.store.logFailure(err, "cannot look at a blob's file")
-		return &blob.File{Suffix: s}, b.now
+		return &blob.File{Suffix: s}, nil
 	case !stat.Mode().IsRegular() || b.IsRejected(path, stat):
-		return nil, time.Time{}
+		return nil, nil
 	}
-	return &blob.File{Suffix: s, Size: stat.Size()}, stat.ModTime()
+	return &blob.File{Suffix: s, Size: stat.Size()}, stat
 }
 
 // adopt adds to r a file that the index did not know. No limit has been applied to that file yet.
-func (b *batch) adopt(r *blob.Record, f blob.File, modified time.Time) {
+// It is taken for an upload, unless it is marked as an unsynced copy. stat may be nil.
+func (b *batch) adopt(r *blob.Record, f blob.File, stat fs.FileInfo) {
+	modified := b.now
+	if stat != nil {
+		modified = stat.ModTime()
+	}
+	if stat != nil && disk.IsUnsynced(stat) && !b.store.skipLoggedCopies {
+		r.AddFile(f, modified, b.now)
+		return
+	}
 	if r.Stored == 0 && r.IsCopy() {
 		b.adopted = blob.AddUsage(b.adopted, Usage{Bytes: f.Size, Files: 1})
 	}

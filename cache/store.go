@@ -9,8 +9,8 @@
 // an S3 bucket, the bucket is the source of truth for uploads, and the files are a cache in
 // front of it.
 //
-// Begin with Writer (writer.go) for storing a blob, Store.Borrow (borrow.go) for serving one,
-// batch.go for the goroutine that makes changes, and backend.go for where uploads are kept.
+// Begin with Writer (writer.go) and Store.KeepCopy (copy.go) for storing a blob, Store.Borrow (borrow.go)
+// for serving one, batch.go for the goroutine that makes changes, and backend.go for where uploads are kept.
 package cache
 
 import (
@@ -33,6 +33,7 @@ import (
 	"github.com/drupe-cache/drupe/cache/internal/disk"
 	"github.com/drupe-cache/drupe/cache/internal/index"
 	"github.com/drupe-cache/drupe/cache/internal/limit"
+	"github.com/drupe-cache/drupe/cache/internal/pending"
 	"github.com/drupe-cache/drupe/cache/internal/recordlog"
 	"github.com/drupe-cache/drupe/cache/internal/scrub"
 	"github.com/drupe-cache/drupe/cache/internal/sieve"
@@ -81,6 +82,8 @@ type Store struct {
 	sieve    *sieve.Sieve
 	scrubber *scrub.Scrubber
 
+	// pending has the copies that KeepCopy has not stored yet.
+	pending *pending.Queue
 	// changes carries requests to applyChanges.
 	changes chan *change
 	// lastTimestamp is the newest stored time of any blob, and nextMissing where lookForMissing goes
@@ -123,6 +126,7 @@ func Open(options Options) (*Store, error) {
 		options:      options,
 		tiers:        tiers.New(options.Path, options.HotBytes),
 		hashBuffers:  disk.NewHashBuffers(),
+		pending:      pending.NewQueue(),
 		changes:      make(chan *change),
 		scanWanted:   make(chan struct{}, 1),
 		damage:       damageCounts{signal: make(chan struct{}, 1)},
@@ -147,6 +151,8 @@ func Open(options Options) (*Store, error) {
 	}
 	s.requestScan()
 	s.background.Go(s.applyChanges)
+	s.background.Go(func() { s.pending.Run(s.closing, s.storeCopies) })
+	s.background.Go(func() { s.root.RunLateSyncs(s.closing) })
 	s.background.Go(s.maintain)
 	s.background.Go(s.verifyIndexes)
 	s.background.Go(s.closeIdleFiles)
@@ -219,10 +225,11 @@ func (s *Store) closeFolder() (err error) {
 	return err
 }
 
-// Close stops the background work, waits for it, and unlocks the folder. Blobs that are
-// open stay readable, and calls that are waiting or hashing fail. It may be called more than once.
+// Close stores the pending copies, stops the background work, waits for it, and unlocks the folder.
+// Blobs that are open stay readable, and calls that are waiting or hashing fail. It may be called more than once.
 func (s *Store) Close() (err error) {
 	s.closeOnce.Do(func() {
+		s.pending.Close()
 		s.stop()
 		s.background.Wait()
 		s.backend.wait()
@@ -236,6 +243,7 @@ func (s *Store) Close() (err error) {
 
 // Usage returns what the indexed blobs in the folder take up.
 func (s *Store) Usage() (Usage, error) {
+	s.pending.Flush()
 	var totals index.Totals
 	err := retryAfterRebuild(func() (err error) {
 		totals, err = s.totals()

@@ -82,7 +82,13 @@ func (s *Store) verifyFile(r *blob.Record, file *os.File, stat fs.FileInfo, prog
 		return verifyResult{}, err
 	}
 	s.damage.checkedFiles.Add(1)
-	v.mediaType, v.inBucket = typeOfFile(r, file), !v.intact && s.InBucket(r.Hash)
+	v.mediaType, v.inBucket = r.MediaType, !v.intact && s.InBucket(r.Hash)
+	if v.mediaType == "" {
+		v.mediaType = typeOfFile(r, file)
+	}
+	if v.intact && disk.IsUnsynced(stat) {
+		s.root.SyncLate(v.path, stat)
+	}
 	return v, nil
 }
 

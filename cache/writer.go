@@ -11,7 +11,7 @@ import (
 )
 
 // Writer stores one blob. It writes bytes to a temp file and hashes them as they come, and
-// Commit makes them a blob. Every upload and cached copy goes through one. It must be
+// Commit makes them a blob. Every upload and large cached copy goes through one. It must be
 // closed either way. ReadAt may be called while another goroutine writes or commits.
 type Writer struct {
 	store *Store

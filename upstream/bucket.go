@@ -51,7 +51,7 @@ func requestBucket(ctx context.Context, req sourceRequest, resp *sourceResponse)
 	if err != nil {
 		return err
 	}
-	resp.body, resp.reader = body, bufio.NewReaderSize(body, media.HeadSize)
+	resp.body, resp.reader = body, bufio.NewReaderSize(body, 1)
 	return nil
 }
 

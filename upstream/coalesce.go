@@ -132,15 +132,29 @@ func (d *download) markResponded() (first bool) {
 
 // finalize takes a finished download out of Fetcher.downloads. It runs before the result
 // is published, so that a request made after a failure never joins the download that
-// failed. If the blob was stored, its other downloads are cancelled with errSuperseded.
-func (d *download) finalize(stored bool) {
+// failed.
+func (d *download) finalize() {
+	d.withLock(func(*inflight) { d.fetcher.cancelDownload(d, context.Canceled) })
+}
+
+// supersedeOthers cancels the blob's other downloads with errSuperseded, if the store has kept the blob.
+func (d *download) supersedeOthers() {
 	f := d.fetcher
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	f.cancelDownload(d, context.Canceled)
-	for stored && len(f.downloads[d.hash]) > 0 {
-		f.cancelDownload(f.downloads[d.hash][0], errSuperseded)
+	var others []*download
+	d.withLock(func(*inflight) { others = slices.Clone(f.downloads[d.hash]) })
+	if len(others) == 0 {
+		return
 	}
+	stored, err := f.store.Get(d.hash)
+	if err != nil {
+		return
+	}
+	_ = stored.File.Close()
+	d.withLock(func(*inflight) {
+		for _, other := range others {
+			f.cancelDownload(other, errSuperseded)
+		}
+	})
 }
 
 // fallbacks returns the sources from which the download may resume: those that all joined

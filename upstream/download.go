@@ -61,80 +61,103 @@ func (f *Fetcher) newDownload(p *plan, from source) *download {
 	return d
 }
 
-// run performs the download, takes it out of Fetcher.downloads, and publishes the result
-// in the spool. It has a goroutine of its own, so it does not end with the request that
+// run performs the download. It has a goroutine of its own, so it does not end with the request that
 // started it.
 func (d *download) run() {
 	defer d.spool.release()
-	info, stored, err := d.fetchAndStore()
-	if err != nil && d.ctx.Err() != nil {
+	err := d.fetchAndStore()
+	if err == nil {
+		d.supersedeOthers()
+		return
+	}
+	if d.ctx.Err() != nil {
 		err = context.Cause(d.ctx)
 	}
-	d.finalize(stored)
-	d.spool.update(func(p *progress) {
-		if p.err = err; err == nil {
-			p.info, p.received, p.verified = info, info.Size, true
-		}
-	})
-	if err == nil || isFinal(err) {
+	d.finalize()
+	d.spool.update(func(p *progress) { p.err = err })
+	if isFinal(err) {
 		d.markOutcomeKnown()
 	}
+}
+
+// succeed ends a download whose spool has the verified blob, and lets its readers have all of it.
+func (d *download) succeed(info cache.Info) {
+	d.finalize()
+	d.spool.update(func(p *progress) { p.info, p.received, p.verified, p.err = info, info.Size, true, nil })
+	d.markOutcomeKnown()
 }
 
 // isFinal reports whether a download's failure is one that its readers cannot get past
 // with a direct fetch: wrong bytes, or a blob that is too large.
 func isFinal(err error) bool { return errors.Is(err, cache.ErrMismatch) || errors.Is(err, ErrTooLarge) }
 
-// fetchAndStore fetches the blob into the spool, checks its hash, and commits it to the
-// store. A nil error means that the spool has the verified blob. stored is false if the
-// store did not keep it, and the blob is then served all the same.
-func (d *download) fetchAndStore() (info cache.Info, stored bool, err error) {
+// fetchAndStore fetches the blob into the spool, checks its hash, and stores it. It returns nil if it
+// has called succeed, which it does for a small blob before storing it. A blob that the store does not
+// keep is served all the same.
+func (d *download) fetchAndStore() error {
 	f := d.fetcher
 	// A download that finished since the caller's miss may have stored it.
 	if blob, err := f.store.Get(d.hash); err == nil {
 		d.spool.file = blob.File
-		return blob.Info, true, nil
+		d.succeed(blob.Info)
+		return nil
 	}
 	t := &transfer{fetcher: f, ctx: d.ctx, fallbacks: d.fallbacks, permits: d.permits, registerFallback: d.registerFallback, limit: f.limitFor(d.from), end: -1, size: -1}
 	defer t.Close()
 	if err := t.begin(d.ctx, singleCandidate(d.from)); err != nil {
-		return cache.Info{}, false, err
+		return err
 	}
 	if !d.markResponded() {
-		return cache.Info{}, false, errSuperseded
+		return errSuperseded
 	}
 	s, declaredType := f.newScratch(d.from), t.current.declaredType
 	d.spool.file = s
-	if d.from.isOversized() {
-		_ = s.moveToMemory() // so that a large blob is passed through, and no seek fetches it whole
-	}
-	err = d.copyToSpool(s, t, declaredType)
+	s.expected = t.size
+	_ = s.move() // into memory, which cannot fail while it is empty
+	err := d.copyToSpool(s, t, declaredType)
 	_ = t.Close()
-	// The hash decides, not err: a source may promise more bytes than the right blob has.
-	if s.sum() != d.hash {
-		return cache.Info{}, false, d.handleFailure(err, t)
+	succeed := func(info cache.Info) {
+		f.recordSuccess(t.current.from)
+		f.options.Log.Debug().Stringer("blob", d.hash).Int64("size", info.Size).Str("source", d.from.base).Msg("fetched")
+		d.succeed(info)
 	}
-	f.recordSuccess(t.current.from)
+	// The hash decides, not err: a source may promise more bytes than the right blob has.
+	switch {
+	case s.inMemory && f.store.KeepCopy(d.hash, s.memory, declaredType, d.from.object, succeed) == nil:
+	case !s.inMemory && s.sum() == d.hash:
+		succeed(d.commit(s, declaredType))
+	default:
+		return d.handleFailure(err, t)
+	}
+	return nil
+}
+
+// commit stores a verified blob from its temp file, and describes it whether or not the store keeps it.
+func (d *download) commit(s *scratch, declaredType string) (info cache.Info) {
+	var err error
 	if d.from.object == nil {
 		info, _, err = s.commit(d.hash, declaredType, nil)
 	} else {
-		info, err = d.describe(s, s.size, ""), s.commitCopy(d.from.object)
+		err = s.commitCopy(d.from.object)
 	}
 	if err != nil {
-		if !d.from.isOversized() {
-			f.options.Log.Info().Stringer("blob", d.hash).Err(err).Msg("a fetched blob was served but not kept")
-		}
-		return d.describe(s, s.size, declaredType), false, nil
+		d.fetcher.options.Log.Info().Stringer("blob", d.hash).Err(err).Msg("a fetched blob was served but not kept")
 	}
-	f.options.Log.Debug().Stringer("blob", d.hash).Int64("size", info.Size).Str("source", d.from.base).Msg("fetched")
-	return info, true, nil
+	if err != nil || d.from.object != nil {
+		return d.describe(s, s.size, declaredType)
+	}
+	return info
 }
 
 // copyToSpool copies the transfer into s, the download's temporary storage, and tells the spool's
-// readers of each write. If the disk has no room, a small blob moves to memory and a large one
-// fails with errNoRoom. It returns nil at the end of the bytes, and does not check the hash.
+// readers of each write. A large blob moves to a temp file, and fails with errNoRoom if the disk has
+// no room for it. A small one moves if its place has no room. It returns nil at the end of the bytes, and does not check the hash.
 func (d *download) copyToSpool(s *scratch, t *transfer, declaredType string) error {
-	buffer, checked, checkedSize := bufferFor(t.size), time.Now(), int64(0)
+	buffer := d.fetcher.buffers.Get(bufferSize(t.size))
+	defer d.fetcher.buffers.Put(buffer)
+	checked, checkedSize := time.Now(), int64(0)
+	// A blob that is too large for the store stays in memory, so that it is passed through and no seek fetches it whole.
+	mayMove := !d.from.isOversized()
 	for large, ended := false, false; !ended; {
 		n, err := t.Read(buffer)
 		if ended = errors.Is(err, io.EOF); err != nil && !ended {
@@ -147,8 +170,12 @@ func (d *download) copyToSpool(s *scratch, t *transfer, declaredType string) err
 			}
 			checked, checkedSize = time.Now(), s.size
 		}
-		if _, err = s.Write(buffer[:n]); err != nil && !large && !s.inMemory {
-			if err = s.moveToMemory(); err == nil {
+		turnsLarge := !large && max(s.size+int64(n), t.size) > verifyFirstSize
+		if turnsLarge && s.inMemory && mayMove {
+			_ = s.move() // with no room on disk, the blob is passed through
+		}
+		if _, err = s.Write(buffer[:n]); err != nil && !large && mayMove {
+			if err = s.move(); err == nil {
 				_, err = s.Write(buffer[:n])
 			}
 		}
@@ -158,7 +185,6 @@ func (d *download) copyToSpool(s *scratch, t *transfer, declaredType string) err
 			return err
 		}
 		var info cache.Info
-		turnsLarge := !large && max(s.size, t.size) > verifyFirstSize
 		if turnsLarge {
 			large, info = true, d.describe(s, t.size, declaredType)
 		}
@@ -217,11 +243,11 @@ func (d *download) describe(s *scratch, size int64, declaredType string) cache.I
 	return cache.Info{Hash: d.hash, Size: size, Type: media.ChooseType(declaredType, s.head())}
 }
 
-// bufferFor returns a copy buffer for a blob of the given size, which is -1 if unknown. A
-// small blob gets a buffer only one byte larger than itself.
-func bufferFor(size int64) []byte {
+// bufferSize returns the size of the copy buffer for a blob of the given size, which is -1 if
+// unknown. A small blob gets a buffer only one byte larger than itself.
+func bufferSize(size int64) int {
 	if size < 0 {
 		size = copyBufferSize
 	}
-	return make([]byte, min(size, copyBufferSize-1)+1)
+	return int(min(size, copyBufferSize-1) + 1)
 }

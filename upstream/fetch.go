@@ -50,7 +50,9 @@ func (f *Fetcher) Fetch(ctx context.Context, request Request) (*Stream, error) {
 // deliver makes the winner of a race ready for its client, and returns it.
 func (f *Fetcher) deliver(ctx context.Context, stream *Stream) *Stream {
 	stream.download.withLock(func(s *inflight) { s.streaming = true })
-	stream.ctx, stream.cancel = mergeContexts(ctx, f.closing)
+	if stream.ctx = ctx; !stream.verified { // else it waits for nothing
+		stream.ctx, stream.cancel = mergeContexts(ctx, f.closing)
+	}
 	f.rememberFetched(stream)
 	return stream
 }

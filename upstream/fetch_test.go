@@ -208,7 +208,11 @@ func TestBlobThatCannotBeKeptIsStillServed(t *testing.T) {
 				r.gets(small)
 				r.gets(large)
 				r.readsPart(r.fetch(requestFor(large)), large, 2*mib, 2*mib+10)
-				r.keeps()
+				if s.MaxTempBytes > 0 {
+					r.keeps(small) // which arrives in memory
+				} else {
+					r.keeps()
+				}
 			})
 		})
 	}

@@ -1,7 +1,7 @@
 // Package upstream gets blobs that the store lacks from other Blossom servers, or from its bucket.
 //
 // Each request races its own sources, and requests that reach the same source
-// are coalesced into one download from it. A download fills a spool on disk, which
+// are coalesced into one download from it. A download fills a spool, which
 // each reader follows at its own speed. So no reader can slow or stop a download,
 // and no client depends on a source that only another one named.
 //
@@ -34,6 +34,7 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/drupe-cache/drupe/cache"
+	"github.com/drupe-cache/drupe/upstream/internal/buffers"
 	"github.com/drupe-cache/drupe/upstream/internal/limit"
 	"github.com/drupe-cache/drupe/upstream/internal/playlist"
 )
@@ -143,6 +144,7 @@ type Fetcher struct {
 	isPublic      func(netip.Addr) bool
 	negativeCache *negativeCache
 	origins       *playlist.Origins
+	buffers       buffers.Pool
 
 	// mirrors has a channel for each hash and URL that is being mirrored, which is closed when that
 	// mirror ends.

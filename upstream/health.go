@@ -95,6 +95,9 @@ type health struct {
 // healthOf returns the health record of a source's server, and creates it if there is
 // none.
 func (f *Fetcher) healthOf(from source) *health {
+	if known, ok := from.pool.health.get(from.base); ok {
+		return known
+	}
 	return from.pool.health.getOrSet(from.base, &health{})
 }
 

@@ -114,12 +114,16 @@ func (r *rig) isIdle() {
 	if used := r.trusted.temp.Used() + r.guarded.temp.Used() + r.trusted.memory.Used() + r.guarded.memory.Used(); used != 0 || len(r.downloads) != 0 {
 		r.t.Errorf("%d temp bytes and %d downloads are left", used, len(r.downloads))
 	}
+	r.awaitCopies()
 	for name := range testkit.Files(r.t, r.dir) {
 		if strings.HasPrefix(name, ".drupe") {
 			r.t.Errorf("%s is left", name)
 		}
 	}
 }
+
+// awaitCopies waits until the copies that have been answered are in the folder.
+func (r *rig) awaitCopies() { _, _ = r.store.Usage() }
 
 func hashOf(data []byte) cache.Hash { return sha256.Sum256(data) }
 
@@ -235,6 +239,7 @@ func (r *rig) awaitUsers(data []byte, count int) {
 func (r *rig) keeps(blobs ...[]byte) {
 	r.t.Helper()
 	r.running.Wait()
+	r.awaitCopies()
 	for _, data := range blobs {
 		blob, err := r.store.Get(hashOf(data))
 		must(r.t, err)

@@ -218,7 +218,7 @@ type localError struct{ error }
 // passes a multiple of minProgress, and stops if that fails. Errors from s and onProgress
 // are wrapped in localError.
 func copyToScratch(s *scratch, t *transfer, onProgress func() error) error {
-	for buffer := bufferFor(t.size); ; {
+	for buffer := make([]byte, bufferSize(t.size)); ; {
 		n, err := t.Read(buffer)
 		if _, err := s.Write(buffer[:n]); err != nil {
 			return localError{err}

@@ -26,8 +26,7 @@ type pool struct {
 	// requests and directRequests limit the requests under way. Direct fetches have their
 	// own limit, since they go at one client's speed and so may never end.
 	requests, directRequests *limit.Semaphore
-	// temp limits the bytes in temp files, and memory the bytes that are held in memory
-	// instead when the disk has no room.
+	// temp limits the bytes in temp files, and memory those of small blobs, which are held in memory.
 	temp, memory limit.Budget
 	health       *boundedMap[*health]
 }
@@ -47,6 +46,7 @@ func newPool(g *guard, maxTempBytes int64) *pool {
 			MaxIdleConns:           maxRequests / 2,
 			MaxIdleConnsPerHost:    maxRequestsPerHost / 2,
 			IdleConnTimeout:        90 * time.Second,
+			ReadBufferSize:         32 << 10, // a small blob then takes one system call
 			DisableCompression:     true,
 			ForceAttemptHTTP2:      true,
 			// Without pings, asking a silent source again would use the same dead connection.

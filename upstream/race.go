@@ -35,6 +35,9 @@ type outcome[T io.Closer] struct {
 // error is a raceError, or ctx's. It returns only once it has stopped the other attempts
 // and closed their values.
 func race[T io.Closer](ctx context.Context, order *candidates, hedge time.Duration, try attempt[T]) (none T, err error) {
+	if len(order.pending) == 1 && order.pending[0].lookUp == nil {
+		return tryAlone(ctx, order, try)
+	}
 	ctx, cancel := context.WithCancel(ctx)
 	outcomes, progressed := make(chan outcome[T]), make(chan struct{}, 1)
 	var started, running int
@@ -102,4 +105,18 @@ func race[T io.Closer](ctx context.Context, order *candidates, hedge time.Durati
 		}
 	}
 	return none, failed
+}
+
+// tryAlone is race for a single source, which needs no goroutine and no timer.
+func tryAlone[T io.Closer](ctx context.Context, order *candidates, try attempt[T]) (none T, err error) {
+	from := order.pending[0].from
+	order.pending = nil
+	value, err := try(ctx, from, func() {})
+	switch {
+	case err == nil:
+		return value, nil
+	case ctx.Err() != nil:
+		return none, ctx.Err()
+	}
+	return none, raceError{err}
 }

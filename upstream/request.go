@@ -65,8 +65,11 @@ func (f *Fetcher) openSource(bodyCtx, attemptCtx context.Context, req sourceRequ
 	releaseSlot, err := slots.Acquire(ctx, req.from.client, req.from.host(), f.timing.slotWait)
 	if err == nil {
 		// Release the slot when the response is cancelled, even if an idle reader never closes it.
-		resp.releaseSlot = releaseSlot
-		context.AfterFunc(ctx, releaseSlot)
+		stop := context.AfterFunc(ctx, releaseSlot)
+		resp.releaseSlot = func() {
+			stop() // which spares a goroutine
+			releaseSlot()
+		}
 		health.update(func(r *Health) { r.Requests++ })
 		err = f.requestSource(ctx, req, resp)
 	}

@@ -58,7 +58,9 @@ type sourceResponse struct {
 	position     int64
 	meter        rateMeter
 	stallTimeout time.Duration
-	err          error
+	// stall is the timer of timedRead, which is stopped between reads.
+	stall *time.Timer
+	err   error
 
 	cancel      context.CancelCauseFunc
 	releaseSlot func()
@@ -96,7 +98,7 @@ func (r *sourceResponse) setBody(httpResp *http.Response) error {
 	if r.encoded {
 		r.size = -1
 	}
-	r.reader = bufio.NewReaderSize(body, media.HeadSize)
+	r.reader = bufio.NewReaderSize(body, 1) // only for awaitByte
 	return nil
 }
 
@@ -152,8 +154,12 @@ func (r *sourceResponse) timedRead(read func() (int, error)) (n int, err error) 
 		return 0, r.err
 	}
 	start := time.Now()
-	stall := time.AfterFunc(r.stallTimeout-r.meter.waited, func() { r.cancel(errStalled) })
-	if n, r.err = read(); !stall.Stop() {
+	if r.stall == nil {
+		r.stall = time.AfterFunc(r.stallTimeout-r.meter.waited, func() { r.cancel(errStalled) })
+	} else {
+		r.stall.Reset(r.stallTimeout - r.meter.waited)
+	}
+	if n, r.err = read(); !r.stall.Stop() {
 		r.err = errStalled
 	}
 	r.position += int64(n)
@@ -181,7 +187,7 @@ func (r *sourceResponse) Close() error {
 	if r.body != nil {
 		_ = r.body.Close()
 	}
-	r.cancel(nil)
 	r.releaseSlot()
+	r.cancel(nil)
 	return nil
 }

@@ -3,6 +3,7 @@ package upstream
 import (
 	"bytes"
 	"crypto/sha256"
+	"io"
 
 	"github.com/drupe-cache/drupe/cache"
 	"github.com/drupe-cache/drupe/internal/media"
@@ -12,11 +13,11 @@ import (
 // maxScratchMemory bounds the bytes that one pool's scratches hold in memory.
 const maxScratchMemory = 64 << 20
 
-// scratch holds the bytes of a blob that is arriving: in a temp file, or in memory if the
-// blob is small and the disk has no room. It charges the bytes to a budget until they are
-// stored or dropped. ReadAt may be called during a Write, unless the bytes are in memory.
+// scratch holds the bytes of a blob that is arriving: in a temp file, or in memory.
+// It charges the bytes to a budget until they are dropped, or their file is stored.
+// ReadAt may be called during a Write, unless the bytes are in memory.
 type scratch struct {
-	store   *cache.Store
+	fetcher *Fetcher
 	pool    *pool
 	budget  *limit.Budget
 	client  limit.Client
@@ -27,17 +28,19 @@ type scratch struct {
 	writer   *cache.Writer
 	inMemory bool
 	memory   []byte
+	// expected is the size that the source gave, or 0 or less if it gave none.
+	expected int64
 }
 
 func (f *Fetcher) newScratch(from source) *scratch {
-	return &scratch{store: f.store, pool: from.pool, budget: &from.pool.temp, client: from.client}
+	return &scratch{fetcher: f, pool: from.pool, budget: &from.pool.temp, client: from.client}
 }
 
 // Write appends p, and creates the temp file at the first call. It returns ErrBusy if the
 // budget is used up.
 func (s *scratch) Write(p []byte) (n int, err error) {
 	if s.writer == nil && !s.inMemory {
-		if s.writer, err = s.store.Create(); err != nil {
+		if s.writer, err = s.fetcher.store.Create(); err != nil {
 			return 0, err
 		}
 	}
@@ -46,7 +49,7 @@ func (s *scratch) Write(p []byte) (n int, err error) {
 	}
 	s.charged += int64(len(p))
 	if s.inMemory {
-		s.memory = append(s.memory, p...)
+		s.appendToMemory(p)
 	} else if _, err := s.writer.Write(p); err != nil {
 		return 0, err
 	}
@@ -54,20 +57,34 @@ func (s *scratch) Write(p []byte) (n int, err error) {
 	return len(p), nil
 }
 
-// moveToMemory moves the bytes from the temp file into memory, where later writes go too,
-// and charges them to the pool's memory budget. It must be called before anyone reads the
-// scratch.
-func (s *scratch) moveToMemory() error {
-	held := make([]byte, s.size)
+// appendToMemory appends p, and takes a larger buffer if need be. That has room for the expected size,
+// as far as the bytes that have really come make it likely.
+func (s *scratch) appendToMemory(p []byte) {
+	if needed := len(s.memory) + len(p); needed > cap(s.memory) {
+		room := max(needed, int(min(s.expected, int64(max(4*needed, copyBufferSize)))))
+		larger := append(s.fetcher.buffers.Get(room)[:0], s.memory...)
+		s.fetcher.buffers.Put(s.memory)
+		s.memory = larger
+	}
+	s.memory = append(s.memory, p...)
+}
+
+// move moves the bytes from the temp file into memory, or the other way, and later writes go there
+// too. After an error they are where they were. It must be called before anyone reads the scratch.
+func (s *scratch) move() error {
+	moved := scratch{fetcher: s.fetcher, pool: s.pool, budget: &s.pool.temp, client: s.client, expected: s.expected}
+	if !s.inMemory {
+		moved.inMemory, moved.budget = true, &s.pool.memory
+	}
 	if s.size > 0 {
-		if _, err := s.writer.ReadAt(held, 0); err != nil {
+		if _, err := io.Copy(&moved, io.NewSectionReader(s, 0, s.size)); err != nil {
+			_ = moved.Close()
 			return err
 		}
 	}
 	_ = s.Close()
-	*s = scratch{budget: &s.pool.memory, client: s.client, inMemory: true}
-	_, err := s.Write(held)
-	return err
+	*s = moved
+	return nil
 }
 
 func (s *scratch) ReadAt(p []byte, offset int64) (int, error) {
@@ -88,14 +105,16 @@ func (s *scratch) sum() cache.Hash {
 // head returns the first bytes, for detecting the media type. After a read error it returns the
 // bytes that it got, which may be none.
 func (s *scratch) head() []byte {
+	if s.inMemory {
+		return s.memory[:min(len(s.memory), media.HeadSize)]
+	}
 	head := make([]byte, min(s.size, media.HeadSize))
 	n, _ := s.ReadAt(head, 0) // on a failure the declared type decides
 	return head[:n]
 }
 
 // commit stores the bytes as the blob h: as an upload under claim or, if claim is nil, as
-// a cached copy. The bool reports whether the blob is new. Bytes in memory cannot be
-// stored, and give errNoRoom.
+// a cached copy. The bool reports whether the blob is new. The bytes must be in a file.
 func (s *scratch) commit(h cache.Hash, declaredType string, claim *cache.Claim) (cache.Info, bool, error) {
 	if s.writer == nil {
 		return cache.Info{}, false, errNoRoom
@@ -107,8 +126,7 @@ func (s *scratch) commit(h cache.Hash, declaredType string, claim *cache.Claim) 
 	return info, created, err
 }
 
-// commitCopy stores the bytes as a cached copy of an object in the bucket. Bytes in memory
-// cannot be stored, and give errNoRoom.
+// commitCopy stores the bytes as a cached copy of an object in the bucket. The bytes must be in a file.
 func (s *scratch) commitCopy(object *cache.Object) error {
 	if s.writer == nil {
 		return errNoRoom
@@ -128,6 +146,8 @@ func (s *scratch) refund() {
 
 // Close refunds the budget, and removes the temp file unless it was committed.
 func (s *scratch) Close() (err error) {
+	s.fetcher.buffers.Put(s.memory)
+	s.memory = nil
 	if s.refund(); s.writer != nil {
 		err = s.writer.Close()
 	}

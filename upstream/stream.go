@@ -87,6 +87,18 @@ func (s *Stream) refresh(state progress) {
 	}
 }
 
+// Bytes returns the whole blob if it is verified and in memory, and otherwise nil. The bytes must not be
+// changed, or used after Close.
+func (s *Stream) Bytes() []byte {
+	if !s.verified {
+		return nil
+	}
+	if held, ok := s.download.spool.file.(*scratch); ok {
+		return held.memory
+	}
+	return nil
+}
+
 // Open returns a reader of length bytes from start on. With start 0 and length -1 it reads
 // all of a blob of unknown size. The reader gives bytes as they arrive. It completes the
 // whole blob only if the hash is right, but may complete a smaller range unverified. Open

@@ -235,7 +235,9 @@ func (t *transfer) readCurrent(p []byte) (int, error) {
 		return 0, io.ErrUnexpectedEOF
 	}
 	resp := t.current
-	t.armHedge()
+	if resp.position < t.offset || resp.reader.Buffered() == 0 {
+		t.armHedge()
+	}
 	// A hedge's response starts where the transfer was when the hedge was armed.
 	n, err := 0, resp.skipTo(t.offset, func() {})
 	if err == nil {

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"os"
 	"os/signal"
-	"runtime/debug"
 	"syscall"
 	"time"
 
@@ -27,9 +26,6 @@ const (
 	// shutdownGrace is how long running requests may go on after a signal. It is shorter than the
 	// time after which systemd (90 s) and Kubernetes (30 s) kill the process.
 	shutdownGrace = 20 * time.Second
-	// gcPercent replaces Go's default GOGC of 100, with which the hot tier would use twice the
-	// memory of its setting.
-	gcPercent = 30
 	// localCachePort is where Nostr clients look for a cache on their own machine.
 	localCachePort = "24242"
 
@@ -61,12 +57,12 @@ func serveUntilSignal(s *config.Settings, warnings []string, p console.Process, 
 		log.Warn().Msg(warning)
 	}
 
-	if p.Getenv("GOGC") == "" {
-		debug.SetGCPercent(gcPercent)
-	}
 	ctx, stopSignals := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stopSignals()
 	defer context.AfterFunc(ctx, stopSignals)() // a second signal ends the process at once
+	if p.Getenv("GOGC") == "" {
+		tuneCollector(ctx)
+	}
 	if err := serve(ctx, s, log, localCache); err != nil {
 		return err
 	}

@@ -29,6 +29,8 @@ type blobBody struct {
 	loan *cache.Loan
 	part httpparse.Span
 	head []byte
+	// lender, if set, owns the bytes of a loan that is not the store's.
+	lender io.Closer
 }
 
 // AttachBlob makes a part of a borrowed blob the body of response. The loan is returned when
@@ -40,10 +42,19 @@ func (c *Conn) AttachBlob(response *fasthttp.Response, loan *cache.Loan, part ht
 	b.loan, b.part, b.head = loan, part, b.head[:0]
 }
 
-// Close returns the loan to the store.
+// AttachBytes is AttachBlob for a blob in memory that is not the store's. lender is closed with the body.
+func (c *Conn) AttachBytes(response *fasthttp.Response, data []byte, part httpparse.Span, lender io.Closer) {
+	c.AttachBlob(response, &cache.Loan{Bytes: data}, part)
+	c.body.lender = lender
+}
+
+// Close returns the loan.
 func (b *blobBody) Close() error {
+	if b.lender != nil {
+		_ = b.lender.Close()
+	}
 	b.loan.Return()
-	b.loan = nil
+	b.loan, b.lender = nil, nil
 	return nil
 }
 

@@ -373,6 +373,19 @@ func TestManyFilesOfOneShardAndAFileWithNoRecord(t *testing.T) {
 	})
 }
 
+func TestUnsyncedCopyWithNoRecordDoesNotBecomeAnUploadOfTheBackup(t *testing.T) {
+	if runtime.GOOS != "linux" {
+		t.Skip("only Linux leaves copies unsynced")
+	}
+	t.Parallel()
+	s, backup := openWith(t, 1), t.TempDir()
+	must(t, s.Close())
+	name := testkit.ShardPath(data(-1), ".bin")
+	testkit.WriteFile(t, s.dir, name, data(-1), time.Now().Add(-time.Hour))
+	must(t, os.Chmod(filepath.Join(s.dir, name), os.ModeSticky|0o644))
+	expectBackup(t, s.dir, backup, "1/0/0")
+}
+
 func TestAHalfRebuiltIndexCostsNoOwner(t *testing.T) {
 	t.Parallel()
 	s := openWith(t, 3)

@@ -113,6 +113,8 @@ func (c *shardCopy) copyUnrecorded(ctx context.Context, h blob.Hash) error {
 	record, recorded := &blob.Record{Hash: h, Files: []blob.File{{Suffix: c.shard.Names[h][0]}}}, c.records[h] != nil
 	if recorded {
 		record = c.records[h].WithState(blob.Held, 0)
+	} else if stat, err := c.source.Root.Lstat(record.Path()); err == nil && disk.IsUnsynced(stat) {
+		return nil // a cached copy, which would be an upload in the backup
 	}
 	err := c.copyFile(ctx, record)
 	if !recorded {

@@ -5,9 +5,11 @@ import "github.com/drupe-cache/drupe/internal/media"
 // Incoming describes verified bytes that are about to be stored as a blob.
 type Incoming struct {
 	Hash Hash
-	// Path is that of the synced temp file, relative to the storage folder. It is empty for a
-	// claim on a blob that is held already.
-	Path      string
+	// Path is that of the temp file, relative to the storage folder. It is empty for a claim on a blob
+	// that is held already.
+	Path string
+	// Unsynced is set for a cached copy whose temp file is marked as such. Any other is synced.
+	Unsynced  bool
 	Size      int64
 	MediaType string
 	// TypeIsGuess is set if the uploader declared no specific type.
@@ -16,6 +18,8 @@ type Incoming struct {
 	Head []byte
 	// Claim is nil for a cached copy.
 	Claim *Claim
+	// FromBucket is set for a cached copy that is to be kept only while the bucket has the blob.
+	FromBucket bool
 }
 
 // MayChangeType reports whether this upload's media type should replace that of the blob

@@ -208,11 +208,10 @@ func (r *Record) HasFiles(suffixes []Suffix) bool {
 		!slices.ContainsFunc(r.Files, func(f File) bool { return !slices.Contains(suffixes, f.Suffix) })
 }
 
-// Adopt adds a file that another program wrote, and dates the blob by the file's mtime unless it has
-// a later date. An mtime too far in the future counts as the present. The blob gets an anonymous
-// claim with the expiry in the file's name, unless its claims already last that long.
-func (r *Record) Adopt(f File, modified, now time.Time) {
-	stored := now.UnixNano()
+// AddFile adds a file that was found, and returns its mtime, by which it dates the blob unless that has
+// a later date. An mtime too far in the future counts as the present.
+func (r *Record) AddFile(f File, modified, now time.Time) (stored int64) {
+	stored = now.UnixNano()
 	if modified.Before(now.Add(MaxClockAhead)) {
 		stored = 0
 		if modified.Unix() > 0 {
@@ -221,6 +220,13 @@ func (r *Record) Adopt(f File, modified, now time.Time) {
 	}
 	r.Stored = max(r.Stored, stored)
 	r.Files = append(slices.Clip(r.Files), f)
+	return stored
+}
+
+// Adopt is AddFile for a file that another program wrote. The blob gets an anonymous claim with the
+// expiry in the file's name, unless its claims already last that long.
+func (r *Record) Adopt(f File, modified, now time.Time) {
+	stored := r.AddFile(f, modified, now)
 	if expiry := f.Suffix.Expiry(); r.IsCopy() || LaterExpiry(expiry, r.LastExpiry()) != r.LastExpiry() {
 		r.PutClaim(StoredClaim{Made: stored, Expiry: expiry})
 	}

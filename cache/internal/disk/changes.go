@@ -29,6 +29,12 @@ func (c *Changes) SyncLater(dir string) { c.dirsToSync[dir] = true }
 
 // Rename moves a file into a folder, which it creates if need be, and has that folder synced.
 func (c *Changes) Rename(from, to string) error {
+	c.SyncLater(path.Dir(to))
+	return c.move(from, to)
+}
+
+// move renames a file, and creates its new folder durably if need be.
+func (c *Changes) move(from, to string) error {
 	dir := path.Dir(to)
 	err := c.root.Rename(from, to)
 	if IsNotExist(err) && c.root.Exists(from) {
@@ -38,7 +44,6 @@ func (c *Changes) Rename(from, to string) error {
 		c.dirsToSync[path.Dir(dir)], c.dirsToSync["."] = true, true
 		err = c.root.Rename(from, to)
 	}
-	c.dirsToSync[dir] = true
 	return err
 }
 
@@ -47,7 +52,13 @@ func (c *Changes) RenameUndoably(from, to string) error {
 	if from == to {
 		return nil
 	}
-	err := c.Rename(from, to)
+	c.SyncLater(path.Dir(to))
+	return c.RenameUnsynced(from, to)
+}
+
+// RenameUnsynced is RenameUndoably with no sync of the folder, for a file that a crash may lose.
+func (c *Changes) RenameUnsynced(from, to string) error {
+	err := c.move(from, to)
 	if err == nil {
 		c.renames = append(c.renames, struct{ from, to string }{from, to})
 	}

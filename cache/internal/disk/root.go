@@ -1,7 +1,7 @@
 // Package disk does the blob store's file-system work: it opens the storage folder (root.go),
 // lists and hashes the files in it (read.go), renames them undoably (changes.go), watches the free
-// space (space.go), and hashes and syncs a large file while that is being written.
-// It knows nothing of the index.
+// space (space.go), marks the files that are not synced (unsynced.go), and hashes and syncs a large
+// file while that is being written. It knows nothing of the index.
 package disk
 
 import (
@@ -33,6 +33,7 @@ type Root struct {
 	dir          *os.File
 	minFreeBytes int64
 	fsync        func(*os.File) error
+	lateSyncs    chan hashedFile
 }
 
 // OpenRoot opens a storage folder whose writes must leave minFreeBytes of the disk free.
@@ -46,7 +47,7 @@ func OpenRoot(path string, minFreeBytes int64, fsync func(*os.File) error) (*Roo
 	if err != nil {
 		return nil, errors.Join(err, root.Close())
 	}
-	return &Root{Root: root, dir: dir, minFreeBytes: minFreeBytes, fsync: fsync}, nil
+	return &Root{Root: root, dir: dir, minFreeBytes: minFreeBytes, fsync: fsync, lateSyncs: make(chan hashedFile, maxLateSyncs)}, nil
 }
 
 // Close releases the folder. Files that were opened in it stay usable.
@@ -58,7 +59,7 @@ func (r *Root) Close() error {
 // OpenBlob opens a regular file for reading, in as few system calls as the system allows.
 // Anything else at the path counts as a missing file.
 func (r *Root) OpenBlob(path string) (*os.File, fs.FileInfo, error) {
-	if file, err := openBeneath(r.dir, path); err == nil {
+	if file, err := openBeneath(r.dir, path, os.O_RDONLY, 0); err == nil {
 		return requireRegular(file)
 	}
 	return OpenRegular(r.Root, path)

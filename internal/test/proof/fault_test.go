@@ -70,15 +70,16 @@ func TestFaultAtAnyStepAcknowledgesNothingFalsely(t *testing.T) {
 	for _, step := range []struct {
 		name, calls string
 		paths       []string
+		sparesCopy  bool
 	}{
-		{"create", "openat", nil},
-		{"write", "pwrite64", nil},
-		{"fsync", "fsync", nil},
-		{"rename", "renameat,renameat2", nil},
-		{"make the folder", "mkdirat", nil},
-		{"fsync the folder", "fsync", shards},
-		{"write the index", "pwrite64", index},
-		{"fsync the index", "fdatasync", index},
+		{"create", "openat,openat2", nil, false},
+		{"write", "pwrite64", nil, false},
+		{"fsync", "fsync", nil, false},
+		{"rename", "renameat,renameat2", nil, false},
+		{"make the folder", "mkdirat", nil, false},
+		{"fsync the folder", "fsync", shards, true},
+		{"write the index", "pwrite64", index, false},
+		{"fsync the index", "fdatasync", index, false},
 	} {
 		for errno, status := range map[string]int{"EIO": 500, "ENOSPC": 507} {
 			t.Run(step.name+"/"+errno, func(t *testing.T) {
@@ -100,10 +101,17 @@ func TestFaultAtAnyStepAcknowledgesNothingFalsely(t *testing.T) {
 				server.Put(bob, whole).Is(t, status)
 				server.Patch(bob, chunked, 500, 1000).Is(t, status)
 				server.Mirror(bob, mirrored, source.URL).Is(t, status)
-				if !serves(t, server, fetched) || step.name != "create" && !serves(t, server, held[0]) || detach() < 4 {
-					t.Fatal("reads did not go on, or the fault was not met")
+				if len(server.Listed(t, alice)) != 2 || step.name != "create" && !serves(t, server, held[0]) || !serves(t, server, fetched) {
+					t.Fatal("a refused write evicted, or reads did not go on")
 				}
-				expectOwned(t, server, alice, held...)
+				// A small copy needs no sync, so it outlives some faults, and then evicts the oldest.
+				_, kept := server.Listed(t, "")[testkit.Hex(fetched)]
+				if met := detach(); kept != step.sparesCopy || met < 3 || !kept && met < 4 {
+					t.Fatalf("the fault was met %d times, and the copy is kept: %t", met, kept)
+				}
+				if expectOwned(t, server, alice, held[1]); !kept {
+					expectOwned(t, server, alice, held[0])
+				}
 				if listed := awaitAgreement(t, server, folder); len(listed) != 2 {
 					t.Fatalf("the store has %v", listed)
 				}
