@@ -12,14 +12,14 @@ import (
 // These methods change a blob's files within a batch. Each first notes in the record log what the
 // record will be, so that a crash before the commit costs no owner and leaves no blob missing.
 
-// installIncoming is install for a temp file that may be unsynced. It stays so only as a new cached
-// copy, since it may otherwise take the place of an upload's file.
+// installIncoming is install for a temp file that may be unsynced. It syncs one that takes the
+// place of an upload's damaged or missing file.
 func (b *batch) installIncoming(in *blob.Incoming, old, r *blob.Record) error {
 	if in.Unsynced && old == nil {
 		b.stamp(in.Path, r)
 		return b.files.RenameUnsynced(in.Path, r.Path())
 	}
-	if in.Unsynced {
+	if in.Unsynced && !r.IsCopy() {
 		if err := b.store.root.SyncCopy(in.Path); err != nil {
 			return err
 		}
