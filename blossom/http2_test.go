@@ -142,6 +142,29 @@ func TestStreamIsRefusedBeforeOrWhileItsBodyIsSent(t *testing.T) {
 	r.holdsFiles(0)
 }
 
+func TestRefusedStreamIsNotResetAtOnce(t *testing.T) {
+	f := startHTTP2(t, setup{}).dialFrames()
+	id, _ := f.ask("PUT", "/media")
+	must(t, f.WriteWindowUpdate(id, 1000))
+	awaitFrame[*http2.DataFrame](f)
+	must(t, f.WriteData(id, false, photo[:100]))
+	must(t, f.WriteData(id, true, photo[100:200]))
+	for {
+		frame, err := f.ReadFrame()
+		must(t, err)
+		switch frame := frame.(type) {
+		case *http2.RSTStreamFrame:
+			t.Fatalf("got %v", frame)
+		case *http2.PingFrame:
+			return
+		case *http2.DataFrame:
+			if frame.StreamEnded() {
+				must(t, f.WritePing(false, [8]byte{})) // a reset would come before its answer
+			}
+		}
+	}
+}
+
 func TestCutOffStreamIsNeverStored(t *testing.T) {
 	r := startHTTP2(t, setup{})
 	f := r.dialFrames()
@@ -229,6 +252,18 @@ func TestSlowStreamsOutlastEveryTimeout(t *testing.T) {
 	if _, err = got.ReadFrom(download.Body); err != nil || !bytes.Equal(got.Bytes(), large) {
 		t.Errorf("got %d bytes: %v", got.Len(), err)
 	}
+}
+
+func TestReadDeadlineThatPassesBetweenReadsDoesNoHarm(t *testing.T) {
+	r := startHTTP2(t, setup{server: Options{Routes: func(router fiber.Router) {
+		router.Put("/own/slow", func(c *fiber.Ctx) error {
+			_ = c.Context().SetReadDeadline(time.Now().Add(time.Millisecond))
+			time.Sleep(stall / 10)
+			_ = c.Context().SetReadDeadline(time.Now().Add(time.Minute))
+			return c.Send(c.Body())
+		})
+	}}})
+	r.do("PUT", "/own/slow", photo, "Expect", "100-continue").carries(photo)
 }
 
 func TestHTTP2ConnectionThatIsSilentOrReadsNothingIsClosed(t *testing.T) {

@@ -235,7 +235,7 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener, grace time.Du
 	conns.StopHTTP2()
 	graceful, cancel := context.WithTimeout(context.WithoutCancel(ctx), grace)
 	defer cancel()
-	if errors.Is(server.ShutdownWithContext(graceful), context.DeadlineExceeded) {
+	if errors.Is(server.ShutdownWithContext(graceful), context.DeadlineExceeded) || conns.AwaitHTTP2(graceful) != nil {
 		s.options.Log.Warn().Msg("cutting the transfers that have not finished")
 	}
 	s.abort()

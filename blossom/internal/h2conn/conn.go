@@ -14,18 +14,41 @@ import (
 )
 
 const (
-	// batchBytes is the most bytes of frames that are sent in one system call.
-	batchBytes = 256 << 10
-	// bufferBytes leaves room for what TLS adds to a batch.
-	bufferBytes = batchBytes + 4<<10
+	// largeBatch is the most bytes of frames that are sent in one system call. A connection gets
+	// smallBatch instead for slowPeriod after a send that took more than slowSend, since a slow
+	// client keeps two buffers for long.
+	largeBatch = 256 << 10
+	smallBatch = 32 << 10
+	slowSend   = 100 * time.Millisecond
+	slowPeriod = 10 * time.Second
+	// recordBytes is the room in a buffer for what TLS adds to a batch.
+	recordBytes = 4 << 10
 )
 
-var buffers = sync.Pool{New: func() any { return new([bufferBytes]byte) }}
+var (
+	largeBuffers = sync.Pool{New: func() any { return new([largeBatch + recordBytes]byte) }}
+	smallBuffers = sync.Pool{New: func() any { return new([smallBatch + recordBytes]byte) }}
+)
 
-// newBuffer returns an empty buffer, which must be given to freeBuffer.
-func newBuffer() []byte { return buffers.Get().(*[bufferBytes]byte)[:0] }
+// newBuffer returns an empty buffer for a batch of size bytes. It must be given to freeBuffer.
+func newBuffer(size int) []byte {
+	if size > smallBatch {
+		return largeBuffers.Get().(*[largeBatch + recordBytes]byte)[:0]
+	}
+	return smallBuffers.Get().(*[smallBatch + recordBytes]byte)[:0]
+}
 
-func freeBuffer(buffer []byte) { buffers.Put((*[bufferBytes]byte)(buffer[:bufferBytes])) }
+func freeBuffer(buffer []byte) {
+	switch buffer = buffer[:cap(buffer)]; len(buffer) - recordBytes {
+	case largeBatch:
+		largeBuffers.Put((*[largeBatch + recordBytes]byte)(buffer))
+	case smallBatch:
+		smallBuffers.Put((*[smallBatch + recordBytes]byte)(buffer))
+	}
+}
+
+// isFull reports whether a buffer holds a whole batch.
+func isFull(buffer []byte) bool { return len(buffer) == cap(buffer)-recordBytes }
 
 // Records is the net.Conn beneath TLS. It passes writes on, except that it gathers the records of
 // a Conn's batch, which crypto/tls would send with a system call each.
@@ -50,7 +73,7 @@ func (r *Records) Write(p []byte) (int, error) {
 // send encrypts a batch with secure, frees it, and sends its records in one write.
 func (r *Records) send(secure net.Conn, batch []byte) error {
 	r.mu.Lock()
-	r.gathered = newBuffer()
+	r.gathered = newBuffer(len(batch))
 	r.mu.Unlock()
 	_, err := secure.Write(batch)
 	freeBuffer(batch)
@@ -82,6 +105,7 @@ type Conn struct {
 	// hasWork wakes Run, and hasRoom wakes a Write or Read that waits.
 	hasWork, hasRoom sync.Cond
 	queued           []byte
+	batchBytes       int
 	sending, closed  bool
 	outgoing         frameScanner
 	// unread is how many bytes of request bodies count toward the budget.
@@ -90,7 +114,7 @@ type Conn struct {
 
 // New returns a Conn for secure, which must lie over records and have finished its handshake.
 func New(secure *tls.Conn, records *Records, budget *Budget) *Conn {
-	c := &Conn{Conn: secure, records: records, budget: budget, incoming: frameScanner{skip: prefaceBytes}}
+	c := &Conn{Conn: secure, records: records, budget: budget, batchBytes: largeBatch, incoming: frameScanner{skip: prefaceBytes}}
 	c.hasWork.L, c.hasRoom.L = &c.mu, &c.mu
 	return c
 }
@@ -105,12 +129,12 @@ func (c *Conn) Write(p []byte) (n int, err error) {
 		case c.closed:
 			return n, net.ErrClosed
 		case c.queued == nil:
-			c.queued = newBuffer()
+			c.queued = newBuffer(c.batchBytes)
 			c.hasWork.Signal()
-		case len(c.queued) == batchBytes:
+		case isFull(c.queued):
 			c.hasRoom.Wait()
 		default:
-			part := p[n:min(len(p), n+batchBytes-len(c.queued))]
+			part := p[n:min(len(p), n+cap(c.queued)-recordBytes-len(c.queued))]
 			c.queued = append(c.queued, part...)
 			n += len(part)
 		}
@@ -120,24 +144,36 @@ func (c *Conn) Write(p []byte) (n int, err error) {
 
 // Run sends what is written, until a write fails, or Close has been called and all is sent.
 func (c *Conn) Run() error {
-	for batch := c.nextBatch(); batch != nil; batch = c.nextBatch() {
+	var slowUntil time.Time
+	for size := largeBatch; ; {
+		batch := c.nextBatch(size)
+		if batch == nil {
+			return nil
+		}
+		began := time.Now()
 		if err := c.records.send(c.Conn, batch); err != nil {
 			_ = c.Close()
 			return err
 		}
+		if took := time.Since(began); took > slowSend {
+			size, slowUntil = smallBatch, began.Add(took+slowPeriod)
+		} else if began.After(slowUntil) {
+			size = largeBatch
+		}
 	}
-	return nil
 }
 
-// nextBatch waits for queued bytes and takes them. It returns nil once no more will come. It lets
-// other goroutines run for as long as they add to the batch, so a lone frame does not wait.
-func (c *Conn) nextBatch() (batch []byte) {
+// nextBatch waits for queued bytes and takes them, and sets the size of later batches. It returns
+// nil once no more will come. It lets other goroutines run for as long as they add to the batch, so
+// a lone frame does not wait.
+func (c *Conn) nextBatch(size int) (batch []byte) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	for c.sending = false; c.queued == nil && !c.closed; {
+	c.sending, c.batchBytes = false, size
+	for c.queued == nil && !c.closed {
 		c.hasWork.Wait()
 	}
-	for seen := 0; seen < len(c.queued) && len(c.queued) < batchBytes; {
+	for seen := 0; seen < len(c.queued) && !isFull(c.queued); {
 		seen = len(c.queued)
 		c.mu.Unlock()
 		runtime.Gosched()

@@ -10,6 +10,7 @@ import (
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
+	"time"
 
 	"golang.org/x/net/http2"
 
@@ -69,7 +70,7 @@ func withConn(t *testing.T, budget *Budget, test func(t *testing.T, c *Conn, soc
 
 func TestWhatIsQueuedGoesInOneWriteEvenAfterClose(t *testing.T) {
 	withConn(t, &Budget{}, func(t *testing.T, c *Conn, socket *countingConn, client net.Conn) {
-		data := testkit.Bytes("frames", batchBytes)
+		data := testkit.Bytes("frames", largeBatch)
 		for part := range slices.Chunk(data, 1000) {
 			_, err := c.Write(part)
 			must(t, err)
@@ -79,6 +80,23 @@ func TestWhatIsQueuedGoesInOneWriteEvenAfterClose(t *testing.T) {
 		got := make([]byte, len(data))
 		if _, err := io.ReadFull(client, got); err != nil || !bytes.Equal(got, data) || socket.writes.Load() != 1 {
 			t.Errorf("got %v after %d writes", err, socket.writes.Load())
+		}
+	})
+}
+
+func TestSlowClientGetsSmallBatches(t *testing.T) {
+	withConn(t, &Budget{}, func(t *testing.T, c *Conn, _ *countingConn, client net.Conn) {
+		go func() { _ = c.Run() }()
+		go func() { _, _ = c.Write(make([]byte, 8*largeBatch)) }()
+		defer c.Close()
+		time.Sleep(2 * slowSend)
+		_, err := io.CopyN(io.Discard, client, 4*largeBatch)
+		must(t, err)
+		synctest.Wait()
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		if len(c.queued) != smallBatch {
+			t.Errorf("%d bytes are queued", len(c.queued))
 		}
 	})
 }

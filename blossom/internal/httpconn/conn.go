@@ -47,9 +47,10 @@ type Conn struct {
 	socket  *socket.Socket
 	// pendingTLS is the TLS connection until the first Read has made the handshake, and then nil.
 	pendingTLS *tls.Conn
-	// records lies between TLS and the socket, and http2 serves the connection if it chooses h2.
+	// records lies between TLS and the socket.
 	records h2conn.Records
-	http2   *http2Server
+	// isHTTP2 is set once the client has chosen HTTP/2.
+	isHTTP2 bool
 	// linger is set if unread input must be drained before the connection closes.
 	linger atomic.Bool
 	body   blobBody
@@ -75,8 +76,8 @@ func CloseAfterResponse(ctx *fasthttp.RequestCtx) {
 
 // Read returns the next bytes for fasthttp to parse. Between requests it lets the fast path answer
 // first. The first call makes the TLS handshake, and returns io.EOF if that fails, so that fasthttp
-// sees a client that left and not a request to answer. If the client chose HTTP/2, that call serves
-// the whole connection, and then returns io.EOF too.
+// sees a client that left and not a request to answer. It also returns io.EOF if the client chose
+// HTTP/2, and fasthttp then gives the connection up as it does for parking.
 func (c *Conn) Read(p []byte) (int, error) {
 	if secure := c.pendingTLS; secure != nil {
 		c.pendingTLS = nil
@@ -85,7 +86,8 @@ func (c *Conn) Read(p []byte) (int, error) {
 			return 0, io.EOF
 		}
 		if secure.ConnectionState().NegotiatedProtocol == "h2" {
-			c.http2.serve(c, secure)
+			c.isHTTP2 = true
+			c.fast.state.CompareAndSwap(fastPathIdle, fastPathParking)
 			return 0, io.EOF
 		}
 	}

@@ -55,8 +55,8 @@ type http2Server struct {
 
 	accepted chan net.Conn
 	closed   chan struct{}
-	// running counts the goroutine that runs server.Serve.
-	running sync.WaitGroup
+	// conns counts the goroutines that run serve, and running the server's other goroutines.
+	conns, running sync.WaitGroup
 }
 
 // http2Conn is a connection that speaks HTTP/2.
@@ -122,14 +122,11 @@ func (s *http2Server) Close() error {
 // Addr returns the address of the Listener.
 func (s *http2Server) Addr() net.Addr { return s.listener.Addr() }
 
-// serve speaks HTTP/2 on c, whose TLS connection is secure. It returns once the connection is
-// closed and all its handlers have returned.
-func (s *http2Server) serve(c *Conn, secure *tls.Conn) {
-	// To fasthttp the connection looks idle, so its shutdown must be kept from closing it.
-	if !c.fast.state.CompareAndSwap(fastPathIdle, fastPathBusy) {
-		return
-	}
-	defer c.fast.state.Store(fastPathClosed)
+// serve speaks HTTP/2 on c, and removes it from the Listener once it is closed and all its handlers
+// have returned.
+func (s *http2Server) serve(c *Conn) {
+	defer s.listener.remove(c)
+	secure := c.Conn.(*tls.Conn)
 	conn := &http2Conn{Conn: h2conn.New(secure, &c.records, &s.budget), parent: c, resets: rate.NewLimiter(resetsPerSecond, ResetBurst)}
 	select {
 	case s.accepted <- conn:
@@ -193,7 +190,25 @@ func (l *Listener) StopHTTP2() {
 		ended, cancel := context.WithCancel(context.Background())
 		cancel()
 		_ = l.http2.server.Shutdown(ended)
-		l.http2.running.Wait()
+	}
+}
+
+// AwaitHTTP2 waits until all HTTP/2 connections have closed, or returns ctx's error if that ends
+// first. fasthttp must have finished with all its connections, so that it hands over no more.
+func (l *Listener) AwaitHTTP2(ctx context.Context) error {
+	if l.http2 == nil {
+		return nil
+	}
+	closed := make(chan struct{})
+	l.http2.running.Go(func() {
+		l.http2.conns.Wait()
+		close(closed)
+	})
+	select {
+	case <-closed:
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
 	}
 }
 

@@ -140,7 +140,7 @@ func (l *Listener) wrap(accepted net.Conn) *Conn {
 	c.body.conn = c
 	// TLS lies above the socket's retries, since it does not survive a write that has timed out.
 	if c.Conn = c.socket; l.options.TLS != nil {
-		c.records.Conn, c.http2 = c.socket, l.http2
+		c.records.Conn = c.socket
 		c.pendingTLS = tls.Server(&c.records, l.options.TLS)
 		c.Conn = c.pendingTLS
 	}
@@ -195,8 +195,8 @@ func (l *Listener) release(client netip.Prefix) {
 }
 
 // OnState is fasthttp's ConnState hook. It finishes the connection's last exchange, enables the
-// fast path only while the connection is between requests, and parks or cleans up a connection
-// that fasthttp has finished with.
+// fast path only while the connection is between requests, and hands over, parks or cleans up a
+// connection that fasthttp has finished with.
 func (l *Listener) OnState(accepted net.Conn, state fasthttp.ConnState) {
 	c := accepted.(*Conn)
 	l.options.OnExchangeDone(&c.Exchange)
@@ -206,7 +206,9 @@ func (l *Listener) OnState(accepted net.Conn, state fasthttp.ConnState) {
 		c.Exchange.Began = time.Now()
 		l.unpark(c)
 	case fasthttp.StateClosed:
-		if !l.park(c) {
+		if c.isHTTP2 {
+			l.http2.conns.Go(func() { l.http2.serve(c) })
+		} else if !l.park(c) {
 			c.finishClosing()
 			l.remove(c)
 		}
@@ -232,4 +234,7 @@ func (l *Listener) CloseAll() {
 	}
 	l.mu.Unlock()
 	l.inUse.Wait()
+	if l.http2 != nil {
+		l.http2.running.Wait()
+	}
 }

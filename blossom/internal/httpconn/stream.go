@@ -23,6 +23,10 @@ const (
 	// it keeps the memory that its largest headers took.
 	maxPooledHeaderBytes = 8 << 10
 
+	// streamLingerTime is how long the rest of a refused body is discarded. It is short, since
+	// Chromium sends on until the stream is reset, and Go's client waits for the stream's end.
+	streamLingerTime = time.Second
+
 	// stallChecks is how many times within the stall timeout a waiting write is looked at.
 	stallChecks = 4
 	// LongStreamBytes is how much a stream must have sent before its stall timeout is multiplied by
@@ -32,9 +36,12 @@ const (
 	longStreamFactor = 10
 )
 
+// longAgo is a deadline that makes net/http end a read or write at once.
+var longAgo = time.Unix(1, 0)
+
 // stream is one HTTP/2 request in the form that the handlers know: a fasthttp.RequestCtx with a
 // Conn of its own. Beneath that Conn, the stream stands in for the network connection, so a write
-// goes to the response's body, and a read deadline applies to the request's body.
+// goes to the response's body, and a read comes from the request's body.
 type stream struct {
 	// Conn is the connection that the request came on. It is here for its addresses.
 	net.Conn
@@ -42,20 +49,25 @@ type stream struct {
 	ctx  fasthttp.RequestCtx
 
 	request *http.Request
+	// bodyEnded is set once a Read has returned an error, such as io.EOF.
+	bodyEnded bool
 	// headerBytes is the size of the request's headers.
 	headerBytes int
 	// fields holds the headers of earlier responses. Most are the same in the next, and so need no
 	// new strings.
 	fields []field
 
-	mu sync.Mutex // guards the fields below against watchdog
+	mu sync.Mutex // guards the fields below against the timers
 	// writer is nil between requests.
 	writer http.ResponseWriter
 	parent *http2Conn
 	// sent counts the bytes of the response's body.
 	sent int64
-	// watchdog runs checkStall while writing is true. stalledChecks counts its runs in this write.
-	watchdog      *time.Timer
+	// readTimer runs expireRead if readDeadline passes during a Read.
+	readTimer    *time.Timer
+	readDeadline time.Time
+	// writeTimer runs checkStall while writing is true. stalledChecks counts its runs in this write.
+	writeTimer    *time.Timer
 	writing       bool
 	stalledChecks int
 }
@@ -70,13 +82,16 @@ func newStream(options *Options) *stream {
 	s := &stream{}
 	s.conn.Conn, s.conn.options, s.conn.body.conn = s, options, &s.conn
 	s.ctx.Init2(&s.conn, &options.Log, true)
-	s.watchdog = time.AfterFunc(time.Hour, s.checkStall)
-	s.watchdog.Stop()
+	s.writeTimer = time.AfterFunc(time.Hour, s.checkStall)
+	s.readTimer = time.AfterFunc(time.Hour, s.expireRead)
+	s.writeTimer.Stop()
+	s.readTimer.Stop()
 	return s
 }
 
 // ServeHTTP answers one HTTP/2 request, or resets its stream if the response cannot be completed.
 func (h *http2Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	growStack(0)
 	parent := r.Context().Value(http2ConnKey{}).(*http2Conn)
 	if r.Context().Err() != nil || !h.admitAndAnswer(parent, w, r) {
 		if r.Context().Err() != nil && !parent.resets.Allow() {
@@ -84,6 +99,15 @@ func (h *http2Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		}
 		panic(http.ErrAbortHandler)
 	}
+}
+
+// growStack makes a new goroutine's stack as large as a hit needs. Left to itself the stack would be
+// copied several times as it doubles, each time with more frames to adjust.
+//
+//go:noinline
+func growStack(index int) byte {
+	var frame [4 << 10]byte
+	return frame[index]
 }
 
 // admitAndAnswer counts a request toward the limits while it answers it, and reports whether the
@@ -115,18 +139,25 @@ func (h *http2Server) admitAndAnswer(parent *http2Conn, w http.ResponseWriter, r
 			h.streams.Put(s)
 		}
 	}()
-	return s.answer(refusal) == nil
-}
-
-// answer runs the handler, unless there is a refusal, and sends the response.
-func (s *stream) answer(refusal error) error {
-	options, r := s.conn.options, s.request
-	s.conn.Exchange.Began = time.Now()
-	s.ctx.Response.Header.SetNoDefaultContentType(true)
 	if r.ContentLength != 0 {
 		// net/http keeps what has arrived of a body until it is closed, even after a reset.
 		defer context.AfterFunc(r.Context(), func() { _ = r.Body.Close() })()
 	}
+	if s.answer(refusal) != nil {
+		return false
+	}
+	if r.ContentLength != 0 && !s.bodyEnded && refusal == nil {
+		s.endExchange()
+		s.drain()
+	}
+	return true
+}
+
+// answer runs the handler, unless there is a refusal, and sends the response.
+func (s *stream) answer(refusal error) error {
+	options := s.conn.options
+	s.conn.Exchange.Began = time.Now()
+	s.ctx.Response.Header.SetNoDefaultContentType(true)
 	if err := s.readRequest(); refusal == nil {
 		refusal = err
 	}
@@ -135,19 +166,34 @@ func (s *stream) answer(refusal error) error {
 	} else {
 		options.StreamHandler(&s.ctx)
 	}
-	_ = r.Body.Close()
 	return s.writeResponse()
 }
 
-// finish releases the response's body, reports the exchange, and clears the stream for reuse.
+// drain discards the rest of a refused body, so that the client can read the response and stop.
+// net/http resets a stream whose request is not complete when ServeHTTP returns. That is allowed,
+// but curl 7.88 drops a response that comes together with the reset.
+func (s *stream) drain() {
+	if _, err := s.Write(nil); err == nil { // sends the headers of a response with no body
+		_ = s.SetReadDeadline(time.Now().Add(streamLingerTime))
+		_, _ = io.Copy(io.Discard, s)
+	}
+}
+
+// endExchange releases the response's body, and reports the exchange.
+func (s *stream) endExchange() {
+	s.ctx.Response.Reset()
+	s.conn.options.OnExchangeDone(&s.conn.Exchange)
+	s.conn.Exchange = Exchange{}
+}
+
+// finish ends the exchange, and clears the stream for reuse.
 func (s *stream) finish() {
 	s.mu.Lock()
-	s.writer, s.parent, s.writing = nil, nil, false
+	s.writer, s.parent, s.writing, s.readDeadline = nil, nil, false, time.Time{}
 	s.mu.Unlock()
-	s.ctx.Response.Reset()
+	s.endExchange()
 	s.ctx.Request.Reset()
-	s.conn.options.OnExchangeDone(&s.conn.Exchange)
-	s.Conn, s.request, s.conn.Exchange = nil, nil, Exchange{}
+	s.Conn, s.request, s.bodyEnded = nil, nil, false
 }
 
 // readRequest fills in the fasthttp request. It returns the refusal of one that fasthttp would not
@@ -169,15 +215,18 @@ func (s *stream) readRequest() error {
 	if limit := s.conn.options.MaxHeaderBytes; s.headerBytes > limit {
 		return HeadersTooLarge(limit)
 	}
+	if len(request.URI().PathOriginal()) == 0 { // it could not be parsed
+		return ErrMalformed
+	}
 	switch lengths := r.Header[fasthttp.HeaderContentLength]; {
 	case len(lengths) > 0:
 		length, err := strconv.ParseUint(lengths[0], 10, strconv.IntSize-1)
 		if err != nil || len(lengths) > 1 {
 			return ErrMalformed
 		}
-		request.SetBodyStream(requestBody{r}, int(length))
+		request.SetBodyStream(s, int(length))
 	case r.ContentLength != 0:
-		request.SetBodyStream(requestBody{r}, -1)
+		request.SetBodyStream(s, -1)
 	}
 	return nil
 }
@@ -190,20 +239,36 @@ func HeadersTooLarge(limit int) error {
 	return httperr.New(http.StatusRequestHeaderFieldsTooLarge, "the request's headers are over %d KiB", limit>>10)
 }
 
-// requestBody reads a request's body. Its first Read sends "100 Continue" if the client waits for
-// that, so a request that is refused by its headers is never asked for its body.
-type requestBody struct{ request *http.Request }
-
-func (b requestBody) Read(p []byte) (int, error) {
-	if err := b.request.Context().Err(); err != nil {
-		return 0, err
+// Read reads the request's body. The first call sends "100 Continue" if the client waits for that,
+// so a request that is refused by its headers is never asked for its body.
+func (s *stream) Read(p []byte) (n int, err error) {
+	if !s.readDeadline.IsZero() {
+		s.readTimer.Reset(time.Until(s.readDeadline))
+		defer s.readTimer.Stop()
 	}
-	return b.request.Body.Read(p)
+	if err = s.request.Context().Err(); err == nil {
+		n, err = s.request.Body.Read(p)
+	}
+	s.bodyEnded = err != nil
+	return n, err
 }
 
-// SetReadDeadline sets the deadline for reading the request's body.
+// SetReadDeadline records the deadline for later reads. It does not use net/http's, which would
+// break the body for good if it passed between two reads, as during a slow write to the disk.
 func (s *stream) SetReadDeadline(t time.Time) error {
-	return http.NewResponseController(s.writer).SetReadDeadline(t)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.readDeadline = t
+	return nil
+}
+
+// expireRead makes a Read that has outlasted its deadline fail.
+func (s *stream) expireRead() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if !s.readDeadline.IsZero() && time.Until(s.readDeadline) <= 0 {
+		_ = http.NewResponseController(s.writer).SetReadDeadline(longAgo)
+	}
 }
 
 // Close does nothing, since the connection belongs to other requests too.
@@ -214,15 +279,15 @@ func (s *stream) Close() error { return nil }
 func (s *stream) writeResponse() error {
 	response := &s.ctx.Response
 	s.writeHeader()
-	if status := response.StatusCode(); s.ctx.IsHead() || status == http.StatusNoContent || status == http.StatusNotModified {
+	status, length := response.StatusCode(), int64(response.Header.ContentLength())
+	hasNoBody := s.ctx.IsHead() || status == http.StatusNoContent || status == http.StatusNotModified
+	// Headers with no body would go after ServeHTTP, where a wait counts toward no limit.
+	if (hasNoBody || length == 0) && s.parent.IsSending() || response.ImmediateHeaderFlush && s.conn.body.loan == nil {
+		_, _ = s.Write(nil) // if this fails, so does the next write
+	}
+	if hasNoBody {
 		return nil
 	}
-	if response.ImmediateHeaderFlush && s.conn.body.loan == nil {
-		if _, err := s.Write(nil); err != nil {
-			return err
-		}
-	}
-	length := int64(response.Header.ContentLength())
 	err := response.BodyWriteTo(s)
 	if err == nil && s.sent < length {
 		return io.ErrUnexpectedEOF
@@ -271,7 +336,7 @@ func (s *stream) Write(p []byte) (n int, err error) {
 		part := p[n:min(len(p), n+CopyBufferSize)]
 		s.mu.Lock()
 		s.writing, s.stalledChecks = true, 0
-		s.watchdog.Reset(s.conn.options.StallTimeout / stallChecks)
+		s.writeTimer.Reset(s.conn.options.StallTimeout / stallChecks)
 		s.mu.Unlock()
 
 		if _, err = s.writer.Write(part); err == nil {
@@ -280,7 +345,7 @@ func (s *stream) Write(p []byte) (n int, err error) {
 
 		s.mu.Lock()
 		s.writing = false
-		s.watchdog.Stop()
+		s.writeTimer.Stop()
 		if err == nil {
 			n, s.sent = n+len(part), s.sent+int64(len(part))
 		}
@@ -309,8 +374,8 @@ func (s *stream) checkStall() {
 		s.stalledChecks++
 	}
 	if s.stalledChecks < limit {
-		s.watchdog.Reset(s.conn.options.StallTimeout / stallChecks)
+		s.writeTimer.Reset(s.conn.options.StallTimeout / stallChecks)
 		return
 	}
-	_ = http.NewResponseController(s.writer).SetWriteDeadline(time.Unix(1, 0))
+	_ = http.NewResponseController(s.writer).SetWriteDeadline(longAgo)
 }

@@ -18,10 +18,12 @@ import (
 	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
-// speakTLS has the server's client check its certificate for a name, and offer h2 as browsers do.
+// speakTLS has the server's client check its certificate for a name, and speak only HTTP/2.
 func speakTLS(server *launch.Server, name string, roots *x509.CertPool) {
 	server.URL = strings.Replace(server.URL, "http://", "https://", 1)
-	server.Client = &http.Client{Transport: &http.Transport{TLSClientConfig: &tls.Config{ServerName: name, RootCAs: roots}, ForceAttemptHTTP2: true}}
+	transport := &http.Transport{TLSClientConfig: &tls.Config{ServerName: name, RootCAs: roots}, Protocols: new(http.Protocols)}
+	transport.Protocols.SetHTTP2(true)
+	server.Client = &http.Client{Transport: transport}
 }
 
 func rootsIn(t *testing.T, dir string) *x509.CertPool {
@@ -69,6 +71,9 @@ func TestSelfSignedPairIsMadeOnceAndARenewedOneIsPickedUp(t *testing.T) {
 	run(t, dir, 0, []string{"health"}, address, "ENABLE_HTTPS=true")
 	run(t, dir, 1, []string{"health"}, address)
 	speakTLS(server, "localhost", roots)
+	if !bytes.Contains(server.Do("GET", "/_app/app.js", nil).Is(t, 200).Body, []byte("import")) || server.Metrics(t)["drupe_connections"] < 1 {
+		t.Error("the pages or the metrics are not served")
+	}
 	long := testkit.Bytes("long", 5<<20)
 	mustMention(t, string(server.Put(alice, long).Is(t, 201).Body), server.URL)
 	server.Do("PUT", "/upload", long).Is(t, 401)
