@@ -140,6 +140,7 @@ func TestMirrorsGoToTheBucketAndFetchedCopiesDoNot(t *testing.T) {
 }
 
 func TestNothingIsFalselyAnsweredWhileTheBucketIsDown(t *testing.T) {
+	onlyOnce(t)
 	bucket, fresh := gateway.Start(t), testkit.Bytes("fresh", 100)
 	startNode(t, bucket.URL, setup{}).upload(alice, video).is(201)
 	node := startNode(t, bucket.URL, setup{upstream: origin.Hold(fresh)})

@@ -149,6 +149,7 @@ func TestMissOverTheCapRedirects(t *testing.T) {
 }
 
 func TestTwoHundredClientsCauseOneGet(t *testing.T) {
+	onlyOnce(t)
 	for _, data := range [][]byte{photo, large} {
 		gate := make(chan struct{})
 		r := start(t, setup{upstream: origin.Wait(gate, origin.Hold(data))})

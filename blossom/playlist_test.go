@@ -161,6 +161,7 @@ func TestPlaylistThatIsNotKeptIsRememberedToo(t *testing.T) {
 }
 
 func TestHintOnAHitOfAnotherBlobCostsNoAllocation(t *testing.T) {
+	onlyOnce(t)
 	r := start(t, setup{server: publicHints})
 	for _, size := range []int{4 << 10, 100 << 10} {
 		data := testkit.Bytes("hit", size)

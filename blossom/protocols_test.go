@@ -28,10 +28,11 @@ func TestAllOverHTTP2(t *testing.T) {
 	}
 }
 
-// onlyOnce leaves a test out of the run with -http2, since it is about one protocol in particular.
+// onlyOnce leaves a test out of the run with -http2, since it is about one protocol in
+// particular, or is slow and about neither.
 func onlyOnce(t *testing.T) {
 	if *overHTTP2 {
-		t.Skip("it chooses its own protocol")
+		t.Skip("it runs only without -http2")
 	}
 }
 

@@ -176,6 +176,7 @@ func TestOthersReportsOnlyWaitForAnAdmin(t *testing.T) {
 }
 
 func TestReportsAreBounded(t *testing.T) {
+	onlyOnce(t)
 	r := moderated(t, setup{adjust: func(s *Server) { s.reports.Limit = 2 * reports.MaxOpenPerKey }})
 	var blobs [][]byte
 	for i := range reports.MaxBlobs + 1 {
