@@ -84,14 +84,14 @@ func (c *Client) Close() { c.httpClient.CloseIdleConnections() }
 
 // splitTransport chooses a transport for each request. Those for the server on this machine have
 // their own, which keeps that server's TLS settings, and its lack of a proxy, from applying to any
-// other host. A request with a body goes by HTTP/1.1, since many servers' HTTP/2 windows slow a
-// far-away upload. The rest use HTTP/2 where it is offered.
+// other host. A GET uses HTTP/2 where it is offered. The rest go by HTTP/1.1, since many servers'
+// HTTP/2 windows slow a far-away upload, and an upload should reuse the connection of its HEAD.
 type splitTransport struct {
 	server     Server
 	transports map[transportKind]*http.Transport
 }
 
-type transportKind struct{ isLocal, hasBody bool }
+type transportKind struct{ isLocal, isGet bool }
 
 func newSplitTransport(options Options) splitTransport {
 	r := splitTransport{options.Server, map[transportKind]*http.Transport{}}
@@ -107,7 +107,7 @@ func newSplitTransport(options Options) splitTransport {
 			HTTP2: &http.HTTP2Config{SendPingTimeout: options.idleTimeout / 4, PingTimeout: options.idleTimeout / 2},
 		}
 		t.Protocols.SetHTTP1(true)
-		t.Protocols.SetHTTP2(!kind.hasBody)
+		t.Protocols.SetHTTP2(kind.isGet)
 		if kind.isLocal {
 			t.TLSClientConfig = options.Server.TLS.Clone()
 		} else if options.Proxy != nil {
@@ -119,8 +119,7 @@ func newSplitTransport(options Options) splitTransport {
 }
 
 func (r splitTransport) RoundTrip(request *http.Request) (*http.Response, error) {
-	hasBody := request.Body != nil && request.Body != http.NoBody
-	return r.transports[transportKind{r.server.isLocalAt(request.URL), hasBody}].RoundTrip(request)
+	return r.transports[transportKind{r.server.isLocalAt(request.URL), request.Method == http.MethodGet}].RoundTrip(request)
 }
 
 func (r splitTransport) CloseIdleConnections() {

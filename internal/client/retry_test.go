@@ -165,7 +165,10 @@ func TestReadsUseHTTP2AndUploadsDoNot(t *testing.T) {
 		}
 		_, err := c.Download(t.Context(), Ref{Hash: testkit.Hex(data)}, true, discardScratch{}, nil)
 		testkit.Must(t, err)
-		response, err := c.httpClient.Post(server.URL, "text/plain", strings.NewReader("body"))
+		response, err := c.httpClient.Head(server.URL)
+		testkit.Must(t, err)
+		testkit.Must(t, response.Body.Close())
+		response, err = c.httpClient.Post(server.URL, "text/plain", strings.NewReader("body"))
 		testkit.Must(t, err)
 		testkit.Must(t, response.Body.Close())
 	}
@@ -173,7 +176,7 @@ func TestReadsUseHTTP2AndUploadsDoNot(t *testing.T) {
 	for _, request := range server.Requests() {
 		got = append(got, request.Method+" "+request.Proto)
 	}
-	if want := slices.Repeat([]string{"GET HTTP/2.0", "POST HTTP/1.1"}, 2); !slices.Equal(got, want) {
+	if want := slices.Repeat([]string{"GET HTTP/2.0", "HEAD HTTP/1.1", "POST HTTP/1.1"}, 2); !slices.Equal(got, want) {
 		t.Errorf("the server got %q", got)
 	}
 }
