@@ -71,7 +71,7 @@ func TestSizeHintStandsInForAMissingLength(t *testing.T) {
 func TestOneClientsSlowHintsLeaveAHostToOthers(t *testing.T) {
 	r := start(t, setup{server: Options{Hints: Public, TrustedProxies: []netip.Prefix{netip.MustParsePrefix("127.0.0.1/32")}}})
 	gate, blobs := make(chan struct{}), [][]byte{}
-	for i := range 200 {
+	for i := range 300 {
 		blobs = append(blobs, testkit.Bytes(strconv.Itoa(i), 100))
 	}
 	slow := origin.Wait(gate, origin.Hold(blobs...))
@@ -86,9 +86,9 @@ func TestOneClientsSlowHintsLeaveAHostToOthers(t *testing.T) {
 	for i, data := range blobs {
 		waiting = append(waiting, r.dial().send("GET %s HTTP/1.1\r\nHost: x\r\nX-Forwarded-For: 2001:db8::%d\r\n\r\n", hintedPath(data, server), i))
 	}
-	testkit.Eventually(t, "the client has half of the host's slots", func() bool { return len(server.Asked()) >= 65 })
+	testkit.Eventually(t, "the client has half of the host's slots", func() bool { return len(server.Asked()) >= 129 })
 	r.do("GET", hintedPath(photo, server), nil, "X-Forwarded-For", "2001:db8:1::1").is(200).carries(photo)
-	if asked := len(server.Asked()); asked != 66 {
+	if asked := len(server.Asked()); asked != 130 {
 		t.Errorf("the host got %d requests", asked)
 	}
 	close(gate)

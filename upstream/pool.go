@@ -32,11 +32,13 @@ type pool struct {
 }
 
 // newPool returns a pool whose connections are checked by g. With a nil guard it dials any
-// address.
+// address. A guarded pool is divided among clients, and so allows twice the requests.
 func newPool(g *guard, maxTempBytes int64) *pool {
 	dialer := &net.Dialer{Timeout: connectTimeout}
+	total, perHost := maxRequests, maxRequestsPerHost
 	if g != nil {
 		dialer.Control = g.checkDial
+		total, perHost = 2*total, 2*perHost // a client alone gets half
 	}
 	return &pool{
 		transport: &http.Transport{
@@ -52,8 +54,8 @@ func newPool(g *guard, maxTempBytes int64) *pool {
 			// Without pings, asking a silent source again would use the same dead connection.
 			HTTP2: &http.HTTP2Config{SendPingTimeout: 3 * time.Second, PingTimeout: 10 * time.Second, MaxReceiveBufferPerStream: 2 << 20},
 		},
-		requests:       limit.NewSemaphore(maxRequests, maxRequestsPerHost),
-		directRequests: limit.NewSemaphore(maxRequests/2, maxRequestsPerHost),
+		requests:       limit.NewSemaphore(total, perHost),
+		directRequests: limit.NewSemaphore(total/2, perHost),
 		temp:           limit.Budget{Limit: maxTempBytes},
 		memory:         limit.Budget{Limit: maxScratchMemory},
 		health:         newBoundedMap[*health](maxHealthRecords),
