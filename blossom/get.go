@@ -62,10 +62,11 @@ func (s *Server) serveBlob(ctx *fasthttp.RequestCtx, name blobName) error {
 	if s.options.Meter.Hits.Add(1); ctx.IsGet() {
 		loan.Visit()
 	}
-	if len(ctx.URI().QueryString()) > 0 && s.passesOnHints(loan) {
-		s.rememberPlaylist(ctx, name)
-	}
+	hinted := len(ctx.URI().QueryString()) > 0 && s.passesOnHints(loan) && s.rememberPlaylist(ctx, name)
 	part, hasBody, err := s.prepareBlobResponse(ctx, &loan.Info, true)
+	if hinted && err == nil {
+		askToRevalidate(ctx)
+	}
 	switch {
 	case !hasBody:
 		loan.Return()

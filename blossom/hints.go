@@ -32,13 +32,23 @@ func (s *Server) passesOnHints(loan *cache.Loan) bool {
 }
 
 // rememberPlaylist gives the fetcher those hints for a stored playlist that may be followed. The
-// playlist is a hit, and is served even if none may.
-func (s *Server) rememberPlaylist(ctx *fasthttp.RequestCtx, name blobName) {
+// playlist is a hit, and is served even if none may. It reports whether the request has any hints.
+func (s *Server) rememberPlaylist(ctx *fasthttp.RequestCtx, name blobName) bool {
 	request := parseMiss(ctx, name)
+	if len(request.Hints)+len(request.Authors) == 0 {
+		return false
+	}
 	if _, err := s.filterHints(&request); err == nil {
 		request.Client = s.fetchingClient(ctx)
 		s.options.Upstream.RememberPlaylist(s.aborted, request)
 	}
+	return true
+}
+
+// askToRevalidate makes a browser ask again each time that it uses a playlist from its own cache.
+// The request gets a 304, and renews hints that a restart or an eviction has ended.
+func askToRevalidate(ctx *fasthttp.RequestCtx) {
+	ctx.Response.Header.Set(fiber.HeaderCacheControl, "no-cache")
 }
 
 // filterHints removes from request the servers and authors that may not be followed. ignored is

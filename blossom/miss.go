@@ -120,6 +120,9 @@ func (s *Server) sendFromUpstream(ctx *fasthttp.RequestCtx, request upstream.Req
 	}
 	info, verified := stream.Info()
 	part, hasBody, err := s.prepareBlobResponse(ctx, &info, verified)
+	if stream.PassesOnHints() && err == nil {
+		askToRevalidate(ctx)
+	}
 	if !hasBody {
 		_ = stream.Close()
 		return err

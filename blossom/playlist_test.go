@@ -67,6 +67,24 @@ func TestPlaylistsHintCountsForWhatItNames(t *testing.T) {
 	}
 }
 
+func TestBrowserMustRevalidateAHintedPlaylist(t *testing.T) {
+	list := playlistOf(photo)
+	server := origin.Start(t, origin.Hold(list, photo))
+	path, immutable := hintedPath(list, server), "public, max-age=31536000, immutable"
+	r := start(t, setup{server: publicHints})
+	for range 3 { // a miss, a hit, and a hit that the fast path sees
+		r.do("GET", path, nil).is(200).header("Cache-Control", "no-cache")
+	}
+	r.do("GET", "/"+hexOf(list)+"?other=1", nil).is(200).header("Cache-Control", immutable)
+	r.do("GET", hintedPath(photo, server), nil).is(200).header("Cache-Control", immutable)
+
+	restarted := start(t, setup{server: publicHints})
+	restarted.upload(alice, list).is(201)
+	restarted.get(photo).is(404)
+	restarted.do("GET", path, nil, "If-None-Match", `"`+hexOf(list)+`"`).is(304).header("Cache-Control", "no-cache")
+	restarted.get(photo).is(200).carries(photo)
+}
+
 func TestRememberedSourceGivesNothingUnverified(t *testing.T) {
 	list := playlistOf(large)
 	for name, s := range map[string]setup{

@@ -93,13 +93,13 @@ func (f *Fetcher) cancelDownload(d *download, why error) {
 
 // inflightSource returns a source that is already streaming the blob to a client, for this
 // plan to ask first. A source that a client chose counts only if that client had the same
-// plan. The result is false if there is no such source.
+// plan, and a remembered source never does. The result is false if there is no such source.
 func (f *Fetcher) inflightSource(p *plan) (source, bool) {
 	key := p.key()
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	for _, d := range f.downloads[p.hash] {
-		if !d.streaming || d.from.clientChosen && d.planKey != key || !d.canJoin(p, d.from, false) {
+		if !d.streaming || d.from.isRemembered() || d.from.clientChosen && d.planKey != key || !d.canJoin(p, d.from, false) {
 			continue
 		}
 		if i := slices.IndexFunc(p.sources, func(s source) bool { return s.base == d.from.base }); i >= 0 {

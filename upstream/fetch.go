@@ -53,7 +53,7 @@ func (f *Fetcher) deliver(ctx context.Context, stream *Stream) *Stream {
 	if stream.ctx = ctx; !stream.verified { // else it waits for nothing
 		stream.ctx, stream.cancel = mergeContexts(ctx, f.closing)
 	}
-	f.rememberFetched(stream)
+	stream.passesOnHints = f.rememberFetched(stream)
 	return stream
 }
 
@@ -102,7 +102,7 @@ func (f *Fetcher) prefetch(p *plan, first source) {
 // the client gave, or 0.
 func (f *Fetcher) fetchAttempt(p *plan, expectedSize int64, verifyFirst bool) attempt[*Stream] {
 	return func(ctx context.Context, from source, onProgress func()) (*Stream, error) {
-		if from.remembered {
+		if from.isRemembered() {
 			return f.rememberedAttempt(ctx, p, from, onProgress)
 		}
 		want := streamCondition{size: expectedSize, verifyFirst: verifyFirst || f.negativeCache.penaltyOf(p.hash, from.base) == penaltyVerifyFirst}
@@ -119,7 +119,7 @@ func (f *Fetcher) joinAndAwait(ctx context.Context, p *plan, from source, want s
 		}
 		var state progress
 		if state, err = want.await(ctx, d, onProgress); err == nil && state.err != nil {
-			if err = state.err; !from.remembered { // a direct fetch would pass on unverified bytes
+			if err = state.err; !from.isRemembered() { // a direct fetch would pass on unverified bytes
 				err = f.awaitDirectSlot(ctx, from)
 			}
 		}

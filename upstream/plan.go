@@ -36,8 +36,10 @@ type plan struct {
 	// sources are the hints, then the operator's servers.
 	sources []source
 	authors [][32]byte
-	// remembered are the origins of the playlists that name the blob.
-	remembered []playlist.Origin
+	// remembered are the origins of the playlists that name the blob. The first ownRemembered of
+	// them were given by this plan's client.
+	remembered    []playlist.Origin
+	ownRemembered int
 }
 
 // planFor builds the plan for a request. It returns cache.ErrNotFound if there is no
@@ -79,7 +81,7 @@ func (f *Fetcher) planFor(request Request) (*plan, error) {
 	for _, server := range f.options.Servers {
 		p.add(f.configuredSource(p, server))
 	}
-	p.remembered = f.origins.Find(p.hash, p.client)
+	p.remembered, p.ownRemembered = f.origins.Find(p.hash, p.client)
 	switch {
 	case len(p.sources)+len(p.authors)+len(p.remembered) > 0:
 		return p, nil

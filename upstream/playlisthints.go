@@ -5,6 +5,7 @@ import (
 	"errors"
 	"io"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/drupe-cache/drupe/cache"
@@ -20,7 +21,9 @@ const (
 	// rememberedLead is how many hedge times the progress of a remembered source keeps the next
 	// source from being asked. After that a slow liar delays an honest source no more.
 	rememberedLead = 7
-	// rememberedTimeout is how long a request waits for a remembered source to send the whole blob.
+	// rememberedTimeout is how long a request waits for the whole blob from the sources that its own
+	// client gave for a playlist. Those of other clients have only the header timeout, since anyone
+	// can write a playlist that names any hash, and so make its misses wait.
 	rememberedTimeout = 10 * time.Minute
 
 	errRememberedTooLarge sourceError = "its blob is too large to be verified first"
@@ -54,23 +57,25 @@ func (f *Fetcher) RememberPlaylist(ctx context.Context, request Request) {
 }
 
 // rememberFetched does for a fetched blob what RememberPlaylist does for a stored one. It first
-// waits until a playlist is verified, so the client gets none of it before it is remembered.
-func (f *Fetcher) rememberFetched(s *Stream) {
+// waits until a playlist is verified, so the client gets none of it before it is remembered. It
+// reports whether the blob is a playlist with hints.
+func (f *Fetcher) rememberFetched(s *Stream) bool {
 	d, p := s.download, s.plan
 	if !p.hasHints() || !playlist.Is(d.spool.file, s.info.Size) {
-		return
+		return false
 	}
 	if !s.verified {
 		_ = s.Await(playlist.MaxSize) // the reader meets the same failure
 	}
 	if !s.verified || s.info.Size > playlist.MaxSize {
-		return
+		return false
 	}
 	from := p.origins()
 	if d.from.pool == f.guarded {
 		from = slices.Insert(from, 0, playlist.Origin{Server: d.from.base})
 	}
 	f.origins.Remember(s.ctx, p.client, from, p.hash, io.NewSectionReader(d.spool.file, 0, s.info.Size))
+	return true
 }
 
 // hasHints reports whether the plan has a source or an author that a client named, now or for a
@@ -79,8 +84,8 @@ func (p *plan) hasHints() bool {
 	return len(p.authors)+len(p.remembered) > 0 || slices.ContainsFunc(p.sources, func(s source) bool { return s.clientChosen })
 }
 
-// origins returns the servers and authors that the plan's client named, and then those that are
-// remembered for its blob.
+// origins returns the servers and authors that the plan's client named, and then those that it gave
+// for a playlist that names its blob.
 func (p *plan) origins() (all []playlist.Origin) {
 	for _, from := range p.sources {
 		if from.clientChosen {
@@ -90,21 +95,33 @@ func (p *plan) origins() (all []playlist.Origin) {
 	for _, author := range p.authors {
 		all = append(all, playlist.Origin{Author: author})
 	}
-	return append(all, p.remembered...)
+	return append(all, p.remembered[:p.ownRemembered]...)
 }
 
 // addRemembered puts the plan's remembered sources at the end of a queue, and returns the queue.
 // They are resolved only when their turn comes, as an author's are.
 func (f *Fetcher) addRemembered(order *candidates, p *plan) *candidates {
-	for _, origin := range p.remembered {
+	if len(p.remembered) == 0 {
+		return order
+	}
+	began := sync.OnceValue(time.Now)
+	for number, origin := range p.remembered {
+		timeout := rememberedTimeout
+		if number >= p.ownRemembered {
+			timeout = f.timing.header
+		}
 		order.pending = append(order.pending, candidate{lookUp: func(ctx context.Context) (sources []source) {
+			until := began().Add(timeout)
+			if time.Now().After(until) {
+				return nil
+			}
 			if origin.Server == "" {
 				sources = f.authorSources(ctx, p, origin.Author)
 			} else if from, ok := f.hintSource(p, origin.Server); ok {
 				sources = []source{from}
 			}
 			for i := range sources {
-				sources[i].remembered = true
+				sources[i].rememberedUntil = until
 			}
 			return sources
 		}})
@@ -115,7 +132,7 @@ func (f *Fetcher) addRemembered(order *candidates, p *plan) *candidates {
 // rememberedAttempt is the attempt that a fetch makes on a remembered source. It succeeds only
 // with a verified blob, and its error never leads to a redirect.
 func (f *Fetcher) rememberedAttempt(ctx context.Context, p *plan, from source, onProgress func()) (*Stream, error) {
-	ctx, cancel := context.WithTimeout(ctx, rememberedTimeout)
+	ctx, cancel := context.WithDeadline(ctx, from.rememberedUntil)
 	defer cancel()
 	start := time.Now()
 	stream, err := f.joinAndAwait(ctx, p, from, streamCondition{verifyFirst: true}, func() {

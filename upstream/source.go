@@ -5,6 +5,7 @@ import (
 	"path"
 	"regexp"
 	"strings"
+	"time"
 
 	"github.com/drupe-cache/drupe/cache"
 	"github.com/drupe-cache/drupe/upstream/internal/limit"
@@ -33,8 +34,9 @@ type source struct {
 	// clientChosen is set if a client gave the source its place in the order, by a hint or
 	// an author.
 	clientChosen bool
-	// remembered is set if the request did not choose the source, which is known from a playlist.
-	remembered bool
+	// rememberedUntil is set if the request did not choose the source, which is known from a
+	// playlist. The request waits for the source until then.
+	rememberedUntil time.Time
 	// author is the key whose server list named the source, or nil.
 	author *[32]byte
 	// skipNegativeCache is set if the source's cached failures are to be neither read nor
@@ -43,6 +45,9 @@ type source struct {
 	// object is set if the source is the store's bucket.
 	object *cache.Object
 }
+
+// isRemembered reports whether the source is known from a playlist, and not from the request.
+func (s source) isRemembered() bool { return !s.rememberedUntil.IsZero() }
 
 // isBareHost reports whether the source came from a hint with no scheme.
 func (s source) isBareHost() bool { return !strings.Contains(s.base, "://") }

@@ -20,7 +20,8 @@ type Stream struct {
 	verified bool
 	// sizeIsHint is set if the size came from the client, so a mismatch may be the
 	// client's own mistake.
-	sizeIsHint bool
+	sizeIsHint    bool
+	passesOnHints bool
 
 	reader    *reader
 	closeOnce sync.Once
@@ -40,6 +41,10 @@ func newStream(d *download, p *plan, state progress, expectedSize int64) *Stream
 // verified, the size is only what the source or the client says, or -1 if neither gives
 // one.
 func (s *Stream) Info() (info cache.Info, verified bool) { return s.info, s.verified }
+
+// PassesOnHints reports whether the blob is an HLS playlist whose hints now count for the blobs
+// that it names.
+func (s *Stream) PassesOnHints() bool { return s.passesOnHints }
 
 // Measure tries to learn a size that the source left out, for Info to return. It asks the
 // source for a range, but only once for each download.

@@ -52,6 +52,8 @@ type Origins struct {
 	// open returns a stored playlist, or nil.
 	open    func(cache.Hash) *cache.Blob
 	readers *limit.Semaphore
+	// capacity is maxNames, unless a test has lowered it.
+	capacity int
 
 	mu      sync.Mutex // guards all below, and each entry's origins and lastUsed
 	entries map[cache.Hash]*entry
@@ -90,7 +92,7 @@ func (e *entry) cost() int { return len(e.names) + namesPerEntry }
 // NewOrigins returns an empty Origins. open returns a playlist from the store, or nil.
 func NewOrigins(open func(cache.Hash) *cache.Blob) *Origins {
 	return &Origins{
-		open: open, readers: limit.NewSemaphore(maxReaders, 1),
+		open: open, readers: limit.NewSemaphore(maxReaders, 1), capacity: maxNames,
 		entries: map[cache.Hash]*entry{}, naming: map[name][]*entry{}, charged: map[limit.Client]int{},
 	}
 }
@@ -132,8 +134,8 @@ func (o *Origins) Remember(ctx context.Context, client limit.Client, from []Orig
 }
 
 // Find returns the origins of the playlists that name h. Those that the client gave itself come
-// first, so that other clients cannot crowd them out.
-func (o *Origins) Find(h cache.Hash, client limit.Client) (found []Origin) {
+// first, so that other clients cannot crowd them out, and ownCount says how many they are.
+func (o *Origins) Find(h cache.Hash, client limit.Client) (found []Origin, ownCount int) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	for _, own := range [...]bool{true, false} {
@@ -143,13 +145,16 @@ func (o *Origins) Find(h cache.Hash, client limit.Client) (found []Origin) {
 					continue
 				}
 				o.touch(e)
+				if own {
+					ownCount++
+				}
 				if found = append(found, from.Origin); len(found) == maxFound {
-					return found
+					return found, ownCount
 				}
 			}
 		}
 	}
-	return found
+	return found, ownCount
 }
 
 // read parses a playlist into an entry that has no origins yet.
@@ -184,7 +189,7 @@ func (o *Origins) touch(e *entry) {
 }
 
 // add puts an entry in the table unless its playlist is there, puts the client's origins before
-// those that it has, and evicts until the table is within maxNames.
+// those that it has, and evicts until the table is within its capacity.
 func (o *Origins) add(e *entry, client limit.Client, from []Origin) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
@@ -212,7 +217,7 @@ func (o *Origins) add(e *entry, client limit.Client, from []Origin) {
 	}
 	o.setOrigins(e, slices.Concat(own, others[:min(len(others), maxOrigins-len(own))]))
 	o.touch(e)
-	for o.total > maxNames {
+	for o.total > o.capacity {
 		o.evict()
 	}
 }
