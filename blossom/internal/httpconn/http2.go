@@ -34,8 +34,8 @@ const (
 	// maxFrameBytes is the largest frame to accept. A connection keeps a buffer of that size.
 	maxFrameBytes = 64 << 10
 
-	// A connection is closed once its client has reset more than ResetBurst requests, and
-	// resetsPerSecond beyond that. A browser resets the requests for what scrolls out of view.
+	// ResetBurst is how many requests a client may reset, and resetsPerSecond more, before its
+	// connection is closed. A browser resets the requests for what scrolls out of view.
 	ResetBurst      = 1000
 	resetsPerSecond = 100
 
