@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"runtime/debug"
+	"slices"
 	"strconv"
 	"strings"
 	"testing"
@@ -83,6 +85,19 @@ func TestBrowserMustRevalidateAHintedPlaylist(t *testing.T) {
 	restarted.get(photo).is(404)
 	restarted.do("GET", path, nil, "If-None-Match", `"`+hexOf(list)+`"`).is(304).header("Cache-Control", "no-cache")
 	restarted.get(photo).is(200).carries(photo)
+}
+
+func TestReplayKeepsTheLastOfManyHints(t *testing.T) {
+	list, empty := playlistOf(photo), origin.Start(t, origin.Status(404))
+	path := "/" + hexOf(list) + "?"
+	for i := range 7 {
+		path += fmt.Sprintf("xs=%s/%d&", empty.URL, i)
+	}
+	path += "xs=" + origin.Start(t, origin.Hold(list, photo)).URL
+	r := start(t, setup{server: publicHints})
+	r.do("GET", path, nil).is(200)
+	r.do("GET", path, nil).is(200)
+	r.get(photo).is(200).carries(photo)
 }
 
 func TestRememberedSourceGivesNothingUnverified(t *testing.T) {
@@ -181,7 +196,11 @@ func TestPlaylistThatIsNotKeptIsRememberedToo(t *testing.T) {
 func TestHintOnAHitOfAnotherBlobCostsNoAllocation(t *testing.T) {
 	onlyOnce(t)
 	r := start(t, setup{server: publicHints})
-	for _, size := range []int{4 << 10, 100 << 10} {
+	sizes := []int{4 << 10, 100 << 10}
+	if build, ok := debug.ReadBuildInfo(); ok && slices.Contains(build.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
+		sizes = sizes[:1] // the race detector moves the buffer of each read from a file to the heap
+	}
+	for _, size := range sizes {
 		data := testkit.Bytes("hit", size)
 		r.upload(alice, data).is(201)
 		w, answer := r.dial().warm(data), make([]byte, 8<<10)

@@ -16,7 +16,7 @@ const (
 	// maxNames bounds the names of all playlists together. A name takes about 80 bytes, and each
 	// playlist counts as namesPerEntry more, for its origins.
 	maxNames      = 1 << 18
-	namesPerEntry = 128
+	namesPerEntry = 256
 	// maxNamesOfPlaylist is over five hours in segments of one second.
 	maxNamesOfPlaylist = 20000
 	// maxVariants bounds the variants and renditions of a master playlist that are looked for in
@@ -28,8 +28,8 @@ const (
 
 	// A playlist has up to maxOrigins, and maxOriginsOfClient from one client. Find returns up to
 	// maxFound.
-	maxOrigins         = 16
-	maxOriginsOfClient = 4
+	maxOrigins         = 32
+	maxOriginsOfClient = 8
 	maxFound           = 8
 
 	// maxReaders playlists are parsed at once, and one for each client, since a hit is not
