@@ -46,6 +46,9 @@ func (diskBackend) commit(w *Writer, in *blob.Incoming) (info Info, created bool
 }
 
 func (d diskBackend) claim(opened *Blob, wanted Claim) (info Info, err error) {
+	if disk.IsUnsynced(opened.stat) {
+		return d.store.claimByRewriting(opened, wanted)
+	}
 	err = d.store.changeBlob(opened.Hash, func(b *batch, old *blob.Record) (err error) {
 		info, err = b.claim(old, wanted)
 		return err

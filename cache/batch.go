@@ -101,25 +101,25 @@ func (s *Store) updateEach(names map[Hash][]blob.Suffix, apply func(*batch, Hash
 	})
 }
 
-// updateBlob is update for a client's change to one blob. It first indexes the blob's file
-// if the scan has not reached it, and waits until the index knows all the other blobs.
+// updateBlob is update for a client's change to one blob.
 func (s *Store) updateBlob(h Hash, apply func(*batch) error) error {
-	if err := s.indexFile(h); err != nil {
+	if err := s.awaitBlob(h); err != nil {
 		return err
 	}
-	return s.updateWhenReady(apply)
+	return s.updateIfReady(apply)
 }
 
-// indexFile returns once the index has a blob's file, if there is one.
-func (s *Store) indexFile(h Hash) error {
-	return retryAfterRebuild(func() error { _, err := s.find(h); return err })
-}
-
-// updateWhenReady is update once the index knows all blobs.
-func (s *Store) updateWhenReady(apply func(*batch) error) error {
-	if err := s.awaitIndex(); err != nil {
+// awaitBlob indexes a blob's file if the scan has not reached it, and waits until the index knows all
+// the other blobs.
+func (s *Store) awaitBlob(h Hash) error {
+	if err := retryAfterRebuild(func() error { _, err := s.find(h); return err }); err != nil {
 		return err
 	}
+	return s.awaitIndex()
+}
+
+// updateIfReady is update for a change that needs the index to know every blob.
+func (s *Store) updateIfReady(apply func(*batch) error) error {
 	return s.update(func(b *batch) error {
 		if !b.index.IsReady() {
 			return errIndexReplaced

@@ -1,6 +1,8 @@
 package cache
 
 import (
+	"io"
+
 	"github.com/drupe-cache/drupe/cache/internal/blob"
 	"github.com/drupe-cache/drupe/cache/internal/disk"
 )
@@ -30,21 +32,32 @@ func (s *Store) claimUnchecked(h Hash, wanted Claim) (Info, error) {
 	return s.backend.claim(opened, wanted)
 }
 
+// claimByRewriting stores an unsynced copy again as an upload. Syncing its file would not do, since the
+// system reports a lost page to one sync only, and that may have been an earlier one.
+func (s *Store) claimByRewriting(opened *Blob, wanted Claim) (Info, error) {
+	w, err := s.Create()
+	if err != nil {
+		return Info{}, err
+	}
+	defer w.Close()
+	if _, err := io.Copy(w, io.NewSectionReader(opened.File, 0, opened.Size)); err != nil {
+		return Info{}, err
+	}
+	info, _, err := w.Commit(opened.Hash, "", &wanted)
+	return info, err
+}
+
 // claim adds a claim to a blob that is held and verified, moves the blob to the back of the
 // queue, and renames its file for its new expiry.
 func (b *batch) claim(old *blob.Record, wanted Claim) (Info, error) {
 	if !old.Verified || old.State != blob.Held {
 		return Info{}, ErrNotFound
 	}
+	if stat, err := b.store.root.Lstat(old.Path()); err == nil && disk.IsUnsynced(stat) {
+		return Info{}, ErrNotFound // the file that the caller opened has been evicted, and this is a new copy
+	}
 	if err := b.admit(&wanted, old.Files[0].Size, old.Hash); err != nil {
 		return Info{}, err
-	}
-	if old.IsCopy() { // its file may be unsynced
-		if err := b.store.root.SyncCopy(old.Path()); disk.IsNotExist(err) {
-			return Info{}, ErrNotFound
-		} else if err != nil {
-			return Info{}, err
-		}
 	}
 	r := *old
 	r.Stored = b.nextTimestamp()

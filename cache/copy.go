@@ -6,6 +6,7 @@ import (
 	"crypto/sha256"
 
 	"github.com/drupe-cache/drupe/cache/internal/blob"
+	"github.com/drupe-cache/drupe/cache/internal/disk"
 	"github.com/drupe-cache/drupe/cache/internal/pending"
 	"github.com/drupe-cache/drupe/internal/media"
 )
@@ -44,11 +45,13 @@ func (s *Store) KeepCopy(h Hash, data []byte, declaredType string, object *Objec
 		s.logNotKept(h, err)
 		return nil
 	}
-	if in.Path, in.Unsynced, err = s.root.WriteUnsynced(data); err != nil {
+	path, stat, err := s.root.WriteUnsynced(data)
+	if err != nil {
 		s.logNotKept(h, err)
 		s.pending.Drop(place)
 		return nil
 	}
+	in.Path, in.Unsynced, in.Written = path, disk.IsUnsynced(stat), stat.ModTime()
 	s.pending.Add(place)
 	return nil
 }
@@ -73,16 +76,18 @@ func (s *Store) reserveCopy(in *blob.Incoming) (*pending.Copy, error) {
 	if err := s.root.MakeFreeSpace(in.Size); err != nil {
 		return nil, err
 	}
+	// The wait is here and not in the queue, where each group would wait in turn and hold up readers.
+	if err := s.awaitIndex(); err != nil {
+		return nil, err
+	}
 	return s.pending.Reserve(in)
 }
 
 // storeCopies stores a group of pending copies in one batch, and evicts for them.
 func (s *Store) storeCopies(group []*pending.Copy) {
-	hashes, refusals := make([]Hash, len(group)), make([]error, len(group))
-	for i, c := range group {
-		hashes[i] = c.Hash
-	}
-	failure := s.addAllAndTrim(hashes, func(b *batch) error {
+	refusals := make([]error, len(group))
+	// The sieve spares only the last, or a large group could push out the blobs that are being read.
+	failure := s.addAndTrimNow(group[len(group)-1].Hash, func(b *batch) error {
 		for i, c := range group {
 			if c.FromBucket {
 				refusals[i] = b.putLocalCopy(*c.Incoming)

@@ -12,6 +12,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/rs/zerolog"
+
 	"github.com/drupe-cache/drupe/cache/internal/disk"
 	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
@@ -87,7 +89,9 @@ func TestFirstReadOfACopyHasItSyncedAndUnmarked(t *testing.T) {
 	})
 	r.mustHold(data)
 	<-failed
-	r.restart(func() { watch(nil) })
+	watch(nil)
+	r.mustHold(data)
+	r.restart()
 	if !r.isMarked(data) {
 		t.Fatal("a copy that could not be synced has lost its mark")
 	}
@@ -109,6 +113,12 @@ func TestUnsyncedCopyIsNeverServedUncheckedOrTakenForAnUpload(t *testing.T) {
 			garble(t, r.fileOfCopy(blobs[0]))
 			must(t, os.Truncate(r.fileOfCopy(blobs[1]), 7))
 			must(t, os.Remove(r.fileOfCopy(blobs[2])))
+			_, err := Check(t.Context(), CheckOptions{Path: r.options.Path, Found: func(d Damage) { t.Errorf("a check found %+v", d) }})
+			must(t, err)
+			saved, err := Backup(t.Context(), BackupOptions{From: r.options.Path, To: t.TempDir()})
+			if err != nil || saved.Failed > 0 || saved.Copied.Files != 1 {
+				t.Errorf("a backup gave %+v and %v", saved, err)
+			}
 			if recordsAreLost {
 				r.loseRecords()
 			}
@@ -137,17 +147,19 @@ func TestCopyIsSyncedBeforeAnUploadDependsOnIt(t *testing.T) {
 	r, watch := watchSyncs(t, Options{})
 	claimed, healed := blobData("claimed", 100), blobData("healed", 100)
 	r.keepCopies(claimed)
-	watch(func(_ bool, name string) error {
-		if strings.HasSuffix(name, ".bin") {
-			return syscall.ENOSPC
+	before, err := os.Stat(r.fileOfCopy(claimed))
+	must(t, err)
+	watch(func(isTemp bool, name string) error {
+		if !isTemp && strings.HasSuffix(name, ".bin") {
+			return syscall.EIO
 		}
 		return nil
 	})
-	_, err := r.Claim(hashOf(claimed), Claim{Owner: alice})
-	wantErr(t, err, ErrNoSpace)
-	watch(nil)
 	_, err = r.Claim(hashOf(claimed), Claim{Owner: alice})
 	must(t, err)
+	if after, err := os.Stat(r.fileOfCopy(claimed)); err != nil || os.SameFile(before, after) {
+		t.Errorf("the upload has the file whose sync may have failed, or %v", err)
+	}
 
 	upload := r.put(healed, r.expiring(alice, time.Hour))
 	path := filepath.Join(r.options.Path, testkit.ShardPath(healed, ""))
@@ -211,5 +223,30 @@ func TestCopyThatCannotBeKeptIsAnsweredAndLogged(t *testing.T) {
 	r.expect(upload)
 	if answers != 2 || strings.Count(log.String(), "served but not kept") != 2 {
 		t.Errorf("%d answers, and the log has:\n%s", answers, log)
+	}
+}
+
+func TestGroupOfCopiesDoesNotSieveOutWhatIsRead(t *testing.T) {
+	r := newRig(t, Options{MaxFiles: 5, Sieve: true})
+	blobs := numbered(22, 100)
+	r.keepCopies(blobs[:2]...)
+	for _, data := range blobs[:2] {
+		r.sieve.Visit(hashOf(data))
+	}
+	r.keepCopies(blobs[2:]...)
+	r.mustHold(blobs[0])
+	r.mustHold(blobs[1])
+}
+
+func TestCopiesDoNotQueueForAnIndexThatIsNotReady(t *testing.T) {
+	dir, log := t.TempDir(), &testkit.Buffer{}
+	must(t, os.MkdirAll(filepath.Join(dir, disk.StateDir, "records", "00"), 0o700)) // so that the first scan fails
+	s, err := Open(Options{Path: dir, indexWait: time.Millisecond, Log: zerolog.New(log)})
+	must(t, err)
+	defer s.Close()
+	data := blobData("copy", 100)
+	must(t, s.KeepCopy(hashOf(data), data, "", nil, func(Info) {}))
+	if files := testkit.Files(t, dir); len(files) > 0 || !strings.Contains(log.String(), "served but not kept") {
+		t.Errorf("the folder has %v, and the log:\n%s", files, log)
 	}
 }

@@ -67,21 +67,21 @@ func (s *Store) logFailure(err error, message string) {
 // addAndTrim calls add in a batch to store the verified blob h, and then evicts. It returns
 // once the store is within its limits.
 func (s *Store) addAndTrim(h Hash, add func(*batch) error) error {
-	if err := s.indexFile(h); err != nil {
+	if err := s.awaitBlob(h); err != nil {
 		return err
 	}
-	return s.addAllAndTrim([]Hash{h}, add)
+	return s.addAndTrimNow(h, add)
 }
 
-// addAllAndTrim is addAndTrim for several blobs, whose earlier files the index must know.
-func (s *Store) addAllAndTrim(hashes []Hash, add func(*batch) error) error {
+// addAndTrimNow is addAndTrim with no wait for the index. It fails if that is not ready.
+func (s *Store) addAndTrimNow(h Hash, add func(*batch) error) error {
 	if s.sieve != nil {
-		s.sieve.CountWrites(+1, hashes...)
-		defer s.sieve.CountWrites(-1, hashes...)
+		s.sieve.CountWrite(h, +1)
+		defer s.sieve.CountWrite(h, -1)
 	}
 	var before Usage
 	var more bool
-	err := s.updateWhenReady(func(b *batch) (err error) {
+	err := s.updateIfReady(func(b *batch) (err error) {
 		before = b.totals.All()
 		if err = add(b); err != nil {
 			return err

@@ -16,11 +16,12 @@ import (
 // place of an upload's damaged or missing file.
 func (b *batch) installIncoming(in *blob.Incoming, old, r *blob.Record) error {
 	if in.Unsynced && old == nil {
-		b.stamp(in.Path, r)
+		r.FileTime = in.Written.UnixNano() // near enough to the stored time to spare a system call
+		b.intend(r.Hash, r)
 		return b.files.RenameUnsynced(in.Path, r.Path())
 	}
 	if in.Unsynced && !r.IsCopy() {
-		if err := b.store.root.SyncCopy(in.Path); err != nil {
+		if err := b.store.root.SyncTemp(in.Path); err != nil {
 			return err
 		}
 	}

@@ -32,6 +32,9 @@ func (s *Store) requestScan() {
 // awaitIndex waits until the index can tell which blobs there are and which is oldest. It
 // returns ErrIndexing if that takes too long.
 func (s *Store) awaitIndex() error {
+	if s.index.Load().IsReady() && s.closing.Err() == nil {
+		return nil
+	}
 	timeout := time.After(s.options.indexWait)
 	for {
 		x := s.index.Load()

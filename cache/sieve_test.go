@@ -126,7 +126,7 @@ func TestSieveKeepsWritesThatComeTogetherAndForgetsWhatHasGone(t *testing.T) {
 		r.put(data, by(alice))
 	}
 	for _, data := range blobs[8:] { // as if none were answered until all are stored
-		r.sieve.CountWrites(+1, hashOf(data))
+		r.sieve.CountWrite(hashOf(data), +1)
 	}
 	var writers sync.WaitGroup
 	for _, data := range blobs[8:] {

@@ -152,7 +152,9 @@ func Open(options Options) (*Store, error) {
 	s.requestScan()
 	s.background.Go(s.applyChanges)
 	s.background.Go(func() { s.pending.Run(s.closing, s.storeCopies) })
-	s.background.Go(func() { s.root.RunLateSyncs(s.closing) })
+	s.background.Go(func() {
+		s.logFailure(s.root.RunLateSyncs(s.closing), "cannot sync a cached copy; until a restart, new copies are hashed whenever they are opened")
+	})
 	s.background.Go(s.maintain)
 	s.background.Go(s.verifyIndexes)
 	s.background.Go(s.closeIdleFiles)

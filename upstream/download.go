@@ -150,8 +150,9 @@ func (d *download) commit(s *scratch, declaredType string) (info cache.Info) {
 }
 
 // copyToSpool copies the transfer into s, the download's temporary storage, and tells the spool's
-// readers of each write. A large blob moves to a temp file, and fails with errNoRoom if the disk has
-// no room for it. A small one moves if its place has no room. It returns nil at the end of the bytes, and does not check the hash.
+// readers of each write. A large blob goes to a temp file, and fails with errNoRoom if the disk has no
+// room. A small one stays in memory unless that budget is used up. It returns nil at the end of the
+// bytes, and does not check the hash.
 func (d *download) copyToSpool(s *scratch, t *transfer, declaredType string) error {
 	buffer := d.fetcher.buffers.Get(bufferSize(t.size))
 	defer d.fetcher.buffers.Put(buffer)

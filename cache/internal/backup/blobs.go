@@ -92,6 +92,8 @@ func (c *shardCopy) update(ctx context.Context, h blob.Hash) error {
 	switch {
 	case !inSource:
 		return err
+	case record.IsCopy() && c.isUnsynced(record): // a power loss may spoil it, and that is no fault
+		return c.keep(ctx, record, nil)
 	case !disk.IsNotExist(failure):
 		return c.keep(ctx, record, failure)
 	case record.State != blob.Missing && c.shard.Postpone(h):
@@ -113,7 +115,7 @@ func (c *shardCopy) copyUnrecorded(ctx context.Context, h blob.Hash) error {
 	record, recorded := &blob.Record{Hash: h, Files: []blob.File{{Suffix: c.shard.Names[h][0]}}}, c.records[h] != nil
 	if recorded {
 		record = c.records[h].WithState(blob.Held, 0)
-	} else if stat, err := c.source.Root.Lstat(record.Path()); err == nil && disk.IsUnsynced(stat) {
+	} else if c.isUnsynced(record) {
 		return nil // a cached copy, which would be an upload in the backup
 	}
 	err := c.copyFile(ctx, record)
@@ -126,6 +128,12 @@ func (c *shardCopy) copyUnrecorded(ctx context.Context, h blob.Hash) error {
 		c.fail(record.Path(), failure)
 	}
 	return nil
+}
+
+// isUnsynced reports whether the source's file of a blob is marked as an unsynced copy.
+func (c *shardCopy) isUnsynced(record *blob.Record) bool {
+	stat, err := c.source.Root.Lstat(record.Path())
+	return err == nil && disk.IsUnsynced(stat)
 }
 
 // openBlob opens the source's file of a blob, under another name if a server has just renamed it.

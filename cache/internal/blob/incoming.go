@@ -1,6 +1,10 @@
 package blob
 
-import "github.com/drupe-cache/drupe/internal/media"
+import (
+	"time"
+
+	"github.com/drupe-cache/drupe/internal/media"
+)
 
 // Incoming describes verified bytes that are about to be stored as a blob.
 type Incoming struct {
@@ -9,7 +13,9 @@ type Incoming struct {
 	// that is held already.
 	Path string
 	// Unsynced is set for a cached copy whose temp file is marked as such. Any other is synced.
+	// Written is then the file's mtime.
 	Unsynced  bool
+	Written   time.Time
 	Size      int64
 	MediaType string
 	// TypeIsGuess is set if the uploader declared no specific type.

@@ -132,6 +132,7 @@ func (c *checker) check(ctx context.Context, h blob.Hash, name string) {
 	case ctx.Err() != nil, err == nil && sum == h:
 	case err != nil:
 		c.Found(Damage{Path: name, Err: err})
+	case disk.IsUnsynced(stat): // a copy that a power loss has spoilt, which the server removes unserved
 	case !c.Repair:
 		c.Found(Damage{Path: name, Mismatch: true})
 	default:

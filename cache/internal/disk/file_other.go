@@ -13,14 +13,11 @@ import (
 // or removed.
 const HasChangeTime = false
 
-// hasMarks says whether, on this system, a cached copy may be left unsynced.
-const hasMarks = false
-
 // ChangeTime returns a file's ctime on Linux, and its mtime elsewhere.
 func ChangeTime(file fs.FileInfo) time.Time { return file.ModTime() }
 
 // openBeneath always fails, since only Linux has the system call. The caller then uses os.Root.
-func openBeneath(*os.File, string, int, fs.FileMode) (*os.File, error) {
+func (*Root) openBeneath(string, int, fs.FileMode) (*os.File, error) {
 	return nil, errors.ErrUnsupported
 }
 

@@ -29,11 +29,13 @@ type Root struct {
 	Trash Trash
 	// dropping is held while Trash gives way.
 	dropping sync.Mutex
-	// dir is the same folder as a plain file, for openBeneath.
+	// dir is the same folder as a plain file, for the shortcuts on Linux.
 	dir          *os.File
 	minFreeBytes int64
 	fsync        func(*os.File) error
-	lateSyncs    chan hashedFile
+	// copyWrites is the semaphore of WriteUnsynced, and lateSyncs the queue of SyncLate.
+	copyWrites chan struct{}
+	lateSyncs  chan hashedFile
 }
 
 // OpenRoot opens a storage folder whose writes must leave minFreeBytes of the disk free.
@@ -47,7 +49,10 @@ func OpenRoot(path string, minFreeBytes int64, fsync func(*os.File) error) (*Roo
 	if err != nil {
 		return nil, errors.Join(err, root.Close())
 	}
-	return &Root{Root: root, dir: dir, minFreeBytes: minFreeBytes, fsync: fsync, lateSyncs: make(chan hashedFile, maxLateSyncs)}, nil
+	return &Root{
+		Root: root, dir: dir, minFreeBytes: minFreeBytes, fsync: fsync,
+		copyWrites: make(chan struct{}, maxCopyWrites), lateSyncs: make(chan hashedFile, maxLateSyncs),
+	}, nil
 }
 
 // Close releases the folder. Files that were opened in it stay usable.
@@ -56,13 +61,22 @@ func (r *Root) Close() error {
 	return r.Root.Close()
 }
 
-// OpenBlob opens a regular file for reading, in as few system calls as the system allows.
-// Anything else at the path counts as a missing file.
-func (r *Root) OpenBlob(path string) (*os.File, fs.FileInfo, error) {
-	if file, err := openBeneath(r.dir, path, os.O_RDONLY, 0); err == nil {
-		return requireRegular(file)
+// openFile is OpenFile in as few system calls as the system allows. A sticky bit in mode is left out
+// where the system cannot create a file with it.
+func (r *Root) openFile(path string, flags int, mode fs.FileMode) (*os.File, error) {
+	if file, err := r.openBeneath(path, flags, mode); err == nil {
+		return file, nil
 	}
-	return OpenRegular(r.Root, path)
+	return r.OpenFile(path, flags, mode.Perm())
+}
+
+// OpenBlob opens a regular file for reading. Anything else at the path counts as a missing file.
+func (r *Root) OpenBlob(path string) (*os.File, fs.FileInfo, error) {
+	file, err := r.openFile(path, os.O_RDONLY, 0)
+	if err != nil {
+		return nil, nil, err
+	}
+	return requireRegular(file)
 }
 
 // Exists reports whether there is anything at a path. What cannot be looked at counts as there.
@@ -75,4 +89,7 @@ func (r *Root) Exists(path string) bool {
 func (r *Root) SyncFile(file *os.File) error { return r.fsync(file) }
 
 // SyncDir makes the names in a folder durable.
-func (r *Root) SyncDir(dir string) error { return fsync.Folder(dir, r.Open, r.fsync) }
+func (r *Root) SyncDir(dir string) error {
+	open := func(dir string) (*os.File, error) { return r.openFile(dir, os.O_RDONLY, 0) }
+	return fsync.Folder(dir, open, r.fsync)
+}

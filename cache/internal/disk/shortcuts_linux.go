@@ -1,6 +1,7 @@
 package disk
 
 import (
+	"io/fs"
 	"os"
 	"path"
 	"strings"
@@ -12,6 +13,23 @@ import (
 // os.Root opens each folder of a path in turn, which triples the cost of storing a small blob. These
 // methods take its place with fewer system calls. They leave every failure to os.Root, which also
 // follows the links that stay within the folder.
+
+// openBeneath opens a file in one system call, where os.Root takes five. It
+// fails on any link, and before Linux 5.6. The caller leaves those cases to os.Root.
+func (r *Root) openBeneath(name string, flags int, mode fs.FileMode) (file *os.File, err error) {
+	bits := uint32(mode.Perm())
+	if mode&fs.ModeSticky != 0 {
+		bits |= unix.S_ISVTX
+	}
+	err = withDescriptor(r.dir, func(dir int) error {
+		fd, err := openat2(dir, name, flags|unix.O_LARGEFILE, bits)
+		if err == nil {
+			file = os.NewFile(uintptr(fd), r.Name()+"/"+name)
+		}
+		return err
+	})
+	return file, err
+}
 
 // Rename moves a file.
 func (r *Root) Rename(from, to string) error {

@@ -33,15 +33,11 @@ func (r *Root) inTempDir(do func() error) error {
 	return do()
 }
 
-// CreateTemp creates a file in the temp folder, and returns it with its path. A sticky bit in mode is
-// left out where the system cannot create a file with it.
+// CreateTemp creates a file in the temp folder, and returns it with its path.
 func (r *Root) CreateTemp(mode fs.FileMode) (file *os.File, name string, err error) {
 	name = newTempPath()
 	err = r.inTempDir(func() error {
-		const flags = os.O_RDWR | os.O_CREATE | os.O_EXCL
-		if file, err = openBeneath(r.dir, name, flags, mode); err != nil {
-			file, err = r.OpenFile(name, flags, mode.Perm())
-		}
+		file, err = r.openFile(name, os.O_RDWR|os.O_CREATE|os.O_EXCL, mode)
 		return err
 	})
 	return file, name, WrapDiskFull(err)

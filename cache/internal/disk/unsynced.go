@@ -11,53 +11,46 @@ import (
 // be gone. Such a file has the sticky bit from the moment that it exists. The bit means nothing else on
 // a plain file, and costs no system call.
 
-// maxLateSyncs is how many files may wait for SyncLate.
-const maxLateSyncs = 1024
+const (
+	// maxLateSyncs is how many files may wait for SyncLate.
+	maxLateSyncs = 1024
+	// maxCopyWrites is how many files WriteUnsynced has open at once.
+	maxCopyWrites = 16
+)
 
 // IsUnsynced reports whether a file is a cached copy that was written with no sync. One that may be
 // executed is not, since chmod -R 1777 gives every file the sticky bit.
 func IsUnsynced(file fs.FileInfo) bool { return file.Mode()&(fs.ModeSticky|0o111) == fs.ModeSticky }
 
 // WriteUnsynced writes a cached copy's bytes to a new temp file that is marked as unsynced, and returns
-// its path. Where the system cannot mark the file, it syncs it instead, and marked is false.
-func (r *Root) WriteUnsynced(data []byte) (name string, marked bool, err error) {
+// its path and state. Where the system cannot mark the file, it syncs it instead.
+func (r *Root) WriteUnsynced(data []byte) (name string, stat fs.FileInfo, err error) {
+	r.copyWrites <- struct{}{}
+	defer func() { <-r.copyWrites }()
 	file, name, err := r.CreateTemp(0o644 | fs.ModeSticky)
 	if err != nil {
-		return "", false, err
+		return "", nil, err
 	}
-	stat, err := file.Stat()
-	marked = err == nil && IsUnsynced(stat)
-	if _, err = file.WriteAt(data, 0); err == nil && !marked {
+	if _, err = file.WriteAt(data, 0); err == nil {
+		stat, err = file.Stat()
+	}
+	if err == nil && !IsUnsynced(stat) {
 		err = r.SyncFile(file)
 	}
 	if err = errors.Join(err, file.Close()); err != nil {
 		_ = r.Remove(name)
 	}
-	return name, marked, WrapDiskFull(err)
+	return name, stat, WrapDiskFull(err)
 }
 
-// SyncCopy makes a cached copy's bytes as durable as an upload's, and takes its mark off for good.
-func (r *Root) SyncCopy(path string) error {
-	file, stat, err := r.OpenBlob(path)
+// SyncTemp makes a file from WriteUnsynced as durable as an upload's, and takes its mark off.
+func (r *Root) SyncTemp(name string) error {
+	file, stat, err := r.OpenBlob(name)
 	if err != nil {
 		return err
 	}
 	defer file.Close()
-	if err := r.unmark(file, stat); err != nil || !hasMarks {
-		return err
-	}
-	return r.SyncFile(file) // also after SyncLate, whose chmod may not be durable
-}
-
-// unmark syncs a file that is marked as unsynced, and then takes the mark off.
-func (r *Root) unmark(file *os.File, stat fs.FileInfo) error {
-	if !IsUnsynced(stat) {
-		return nil
-	}
-	if err := r.SyncFile(file); err != nil {
-		return err
-	}
-	return file.Chmod(stat.Mode().Perm())
+	return errors.Join(file.Chmod(stat.Mode().Perm()), r.SyncFile(file))
 }
 
 // hashedFile is a file as it was when its hash was found right.
@@ -75,21 +68,35 @@ func (r *Root) SyncLate(path string, stat fs.FileInfo) {
 	}
 }
 
-// RunLateSyncs does what SyncLate asks for, until ctx ends. After a failure the file keeps its mark.
-func (r *Root) RunLateSyncs(ctx context.Context) {
+// RunLateSyncs does what SyncLate asks for, until ctx ends or a sync fails. The system reports a lost
+// page to one sync only, so after a failure no later success is believed.
+func (r *Root) RunLateSyncs(ctx context.Context) error {
 	for {
 		select {
 		case hashed := <-r.lateSyncs:
-			file, stat, err := r.OpenBlob(hashed.path)
-			if err != nil {
-				continue
+			if err := r.syncAndUnmark(hashed); err != nil {
+				return err
 			}
-			if os.SameFile(stat, hashed.stat) && ChangeTime(stat).Equal(ChangeTime(hashed.stat)) {
-				_ = r.unmark(file, stat)
-			}
-			_ = file.Close()
 		case <-ctx.Done():
-			return
+			return nil
 		}
 	}
+}
+
+// syncAndUnmark syncs a file and takes its mark off, unless it has gone or changed since it was hashed.
+func (r *Root) syncAndUnmark(hashed hashedFile) error {
+	file, stat, _ := r.OpenBlob(hashed.path)
+	if file == nil {
+		return nil
+	}
+	defer file.Close()
+	if !IsUnsynced(stat) || !os.SameFile(stat, hashed.stat) || !ChangeTime(stat).Equal(ChangeTime(hashed.stat)) {
+		return nil
+	}
+	if err := r.SyncFile(file); err != nil {
+		DropPageCache(file, 0, 0) // so that the next reader hashes what the disk has
+		return err
+	}
+	_ = file.Chmod(stat.Mode().Perm()) // another user's file keeps its mark, which only costs hashing
+	return nil
 }

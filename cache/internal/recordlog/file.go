@@ -48,6 +48,7 @@ func appendLine(text []byte, c Change) []byte {
 	if c.Record != nil {
 		value = index.EncodeRecord(c.Record)
 	}
+	text = slices.Grow(text, hex.EncodedLen(len(c.Hash))+base64.RawStdEncoding.EncodedLen(len(value))+3)
 	text = append(hex.AppendEncode(append(text, '\n'), c.Hash[:]), ' ')
 	return append(base64.RawStdEncoding.AppendEncode(text, value), '\n')
 }

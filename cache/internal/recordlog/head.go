@@ -21,6 +21,8 @@ const (
 
 	headName = "head"
 	headLine = "%04d %020d %d"
+	// headSize is the length of that line, with its checksum.
+	headSize = int64(len("0001 00000000000000000000 0 00000000\n"))
 )
 
 // Head says how far the log has got.
@@ -95,7 +97,7 @@ func (l *Log) Intend(c Change) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	text := appendLine(strconv.AppendInt(nil, l.head.Sequence, 10), c)
-	l.writeHeadFile(text, int64(len(l.head.encode()))+l.intentBytes)
+	l.writeHeadFile(text, headSize+l.intentBytes)
 	l.intentBytes += int64(len(text))
 }
 

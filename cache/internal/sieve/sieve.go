@@ -79,15 +79,13 @@ func (s *Sieve) RecordChanged(old, updated *blob.Record, newest int64) {
 	}
 }
 
-// CountWrites must be called with +1 when a write of blobs begins, and with -1 when it is
-// over. The hand passes over the blobs meanwhile.
-func (s *Sieve) CountWrites(change int, hashes ...blob.Hash) {
+// CountWrite must be called with +1 when a write of a blob begins, and with -1 when it is
+// over. The hand passes over the blob meanwhile.
+func (s *Sieve) CountWrite(h blob.Hash, change int) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for _, h := range hashes {
-		if s.writing[h] += change; s.writing[h] == 0 {
-			delete(s.writing, h)
-		}
+	if s.writing[h] += change; s.writing[h] == 0 {
+		delete(s.writing, h)
 	}
 }
 
