@@ -3,9 +3,7 @@
 package bench
 
 import (
-	"bufio"
-	"io"
-	"net"
+	"fmt"
 	"net/http"
 	"os"
 	"testing"
@@ -28,43 +26,47 @@ func (t *table) idle(b *testing.B) {
 		resident := medianOf(servers, func(server *launch.Server) float64 { return residentMB(b, server, "VmRSS:") })
 		t.add(b, "Resident memory, idle and empty", "", "", resident, atMost(30).in(" MB"))
 	})
+	folder, path := b.TempDir(), "/"+testkit.Hex(smallBlob)
+	testkit.WriteFile(b, folder, path, smallBlob, time.Now())
+	compare := func(b *testing.B, protocol string, server *launch.Server, drupe, nginx benchServer, newClient func() *http.Client, goal target) {
+		server.Put(uploader, smallBlob).Is(b, 201)
+		expectLikeAnswer(b, server, nginx, path)
+		ours := idleConnectionKB(b, newClient, drupe.url+path, drupe.pid)
+		theirs := idleConnectionKB(b, newClient, nginx.url+path, children(b, nginx.pid)[0])
+		t.add(b, "Resident memory of an idle connection, "+protocol, quantity(ours, " KB"), "nginx "+quantity(theirs, " KB"), ours, goal)
+	}
 	b.Run("connections", func(b *testing.B) {
 		server, drupe := startDrupe(b, b.TempDir())
-		server.Put(uploader, smallBlob).Is(b, 201)
-		folder, path := b.TempDir(), "/"+testkit.Hex(smallBlob)
-		testkit.WriteFile(b, folder, path, smallBlob, time.Now())
 		nginx := startNginx(b, serverCore, "files.conf", map[string]string{"FOLDER": folder})
-		expectLikeAnswer(b, server, nginx, path)
-		ours := idleConnectionKB(b, drupe.address(), path, drupe.pid)
-		theirs := idleConnectionKB(b, nginx.address(), path, children(b, nginx.pid)[0])
-		t.add(b, "Resident memory of an idle connection", quantity(ours, " KB"), "nginx "+quantity(theirs, " KB"), ours, atMost(12).in(" KB"))
+		compare(b, "HTTP/1.1 without TLS", server, drupe, nginx, func() *http.Client { return &http.Client{Transport: new(http.Transport)} }, atMost(12).in(" KB"))
+	})
+	b.Run("http2", func(b *testing.B) {
+		dir := b.TempDir()
+		server, drupe := startDrupeWithTLS(b, dir)
+		nginx := startNginxWithTLS(b, dir, "files.conf", map[string]string{"FOLDER": folder})
+		compare(b, "HTTP/2 over TLS", server, drupe, nginx, func() *http.Client { return tlsClient(true) }, target{unit: " KB"})
 	})
 }
 
 // idleConnectionKB returns the resident memory that a kept-alive connection adds to a process. A
 // connection's later requests take another path than its first, so it returns the larger of the
 // figures after one request and after two.
-func idleConnectionKB(b *testing.B, address, path string, pid int) (most float64) {
+func idleConnectionKB(b *testing.B, newClient func() *http.Client, url string, pid int) (most float64) {
 	process := &launch.Server{Process: &os.Process{Pid: pid}}
-	before, all := residentMB(b, process, "VmRSS:"), make([]net.Conn, 4000)
+	before, clients := residentMB(b, process, "VmRSS:"), make([]*launch.Server, 4000)
+	for i := range clients {
+		clients[i] = &launch.Server{URL: url, Client: newClient()}
+		defer clients[i].Client.CloseIdleConnections()
+	}
 	for range 2 {
-		for i := range all {
-			if all[i] == nil {
-				c, err := net.Dial("tcp", address)
-				testkit.Must(b, err)
-				defer c.Close()
-				all[i] = c
-			}
-			_, err := all[i].Write(requestHead("GET", path, address))
-			testkit.Must(b, err)
-			response, err := http.ReadResponse(bufio.NewReader(all[i]), nil)
-			testkit.Must(b, err)
-			if _, err = io.Copy(io.Discard, response.Body); err != nil || response.StatusCode != 200 || response.Close {
-				b.Fatalf("got %s with %v: %v", response.Status, response.Header, err)
-			}
+		for _, client := range clients {
+			client.Do("GET", "", nil).Is(b, 200)
 		}
 		time.Sleep(2 * time.Second)
-		most = max(most, (residentMB(b, process, "VmRSS:")-before)*1024/float64(len(all)))
+		if open, err := os.ReadDir(fmt.Sprintf("/proc/%d/fd", pid)); len(open) < len(clients) {
+			b.Fatalf("%s did not keep its connections open: it has %d descriptors (%v)", url, len(open), err)
+		}
+		most = max(most, (residentMB(b, process, "VmRSS:")-before)*1024/float64(len(clients)))
 	}
 	return most
 }

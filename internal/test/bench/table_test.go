@@ -12,7 +12,7 @@ import (
 	"golang.org/x/text/message"
 )
 
-// target is an upper or a lower bound on a figure. The zero value is no target, and is always met.
+// target is an upper or a lower bound on a figure. One with no bound is no target, and is always met.
 type target struct {
 	bound  float64
 	isMost bool
@@ -31,7 +31,7 @@ func (t target) metBy(figure float64) bool {
 
 func (t target) String() string {
 	switch {
-	case t == target{}:
+	case t.bound == 0:
 		return "None"
 	case t.isMost:
 		return fmt.Sprint("≤ ", t.bound, t.unit)
