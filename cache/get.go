@@ -155,13 +155,11 @@ func (s *Store) findAny(h Hash) (*blob.Record, error) {
 	s.pending.Await(h)
 	var r *blob.Record
 	var scanned bool
-	lookUp := func(x *index.Index) error {
+	lookUp := func(x *index.Index) (err error) {
 		// Read the flag first, or the scan could add the record and finish just after the look-up.
 		scanned = x.Scanned[h[0]].Load()
-		return x.View(func(t index.Tables) (err error) {
-			r, err = t.AnyRecord(h)
-			return err
-		})
+		r, err = x.LookUp(h)
+		return err
 	}
 	if err := s.withIndex(lookUp); err != nil || r != nil || scanned {
 		return r, err

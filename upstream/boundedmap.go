@@ -19,7 +19,10 @@ func newBoundedMap[V any](size int) *boundedMap[V] {
 	})}
 }
 
-func (m *boundedMap[V]) get(key string) (V, bool) {
+func (m *boundedMap[V]) get(key string) (value V, found bool) {
+	if m.entries.EstimatedSize() == 0 {
+		return value, false
+	}
 	return m.entries.GetIfPresent(sha256.Sum256([]byte(key)))
 }
 

@@ -11,6 +11,7 @@ import (
 
 	"github.com/drupe-cache/drupe/cache"
 	"github.com/drupe-cache/drupe/internal/media"
+	"github.com/drupe-cache/drupe/internal/stack"
 )
 
 const (
@@ -64,6 +65,7 @@ func (f *Fetcher) newDownload(p *plan, from source) *download {
 // run performs the download. It has a goroutine of its own, so it does not end with the request that
 // started it.
 func (d *download) run() {
+	stack.Grow()
 	defer d.spool.release()
 	err := d.fetchAndStore()
 	if err == nil {

@@ -66,8 +66,10 @@ func send(ctx context.Context, connections *pool, req sourceRequest, target, fir
 	}})
 	address := *target
 	address.User = nil
+	ctx, cancel := context.WithCancel(ctx)
 	httpReq, err := http.NewRequestWithContext(ctx, req.method, address.String(), nil)
 	if err != nil {
+		cancel()
 		return nil, netip.Addr{}, sourceError("its address is malformed")
 	}
 	httpReq.Header.Set("User-Agent", "Drupe")
@@ -80,8 +82,7 @@ func send(ctx context.Context, connections *pool, req sourceRequest, target, fir
 		password, _ := first.User.Password()
 		httpReq.SetBasicAuth(first.User.Username(), password)
 	}
-	ctx, cancel := context.WithCancel(ctx)
-	response, err := connections.firstConn.RoundTrip(connections.transport, httpReq.WithContext(ctx))
+	response, err := connections.firstConn.RoundTrip(connections.transport, httpReq)
 	if err != nil {
 		cancel()
 		return nil, netip.Addr{}, err

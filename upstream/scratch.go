@@ -62,7 +62,8 @@ func (s *scratch) Write(p []byte) (n int, err error) {
 func (s *scratch) appendToMemory(p []byte) {
 	if needed := len(s.memory) + len(p); needed > cap(s.memory) {
 		room := max(needed, int(min(s.expected, int64(max(4*needed, copyBufferSize)))))
-		larger := append(s.fetcher.buffers.Get(room)[:0], s.memory...)
+		larger := s.fetcher.buffers.Get(room)[:len(s.memory)]
+		copy(larger, s.memory)
 		s.fetcher.buffers.Put(s.memory)
 		s.memory = larger
 	}

@@ -39,6 +39,16 @@ type Index struct {
 	MarkReady func()
 	// Verified is set once the scan is over and the files that it adopted have been hashed.
 	Verified atomic.Bool
+
+	// writes counts the write transactions that have ended, and misses has each shard's last miss.
+	writes atomic.Uint64
+	misses [blob.ShardCount]atomic.Pointer[miss]
+}
+
+// miss says that a blob had no record after this many writes.
+type miss struct {
+	hash   blob.Hash
+	writes uint64
 }
 
 // IsReady reports whether Ready is closed.
@@ -77,7 +87,25 @@ func (x *Index) View(read func(Tables) error) error {
 
 // Write calls fill in a write transaction, and commits if fill returns true and no error.
 func (x *Index) Write(fill func(Tables) (commit bool, err error)) error {
+	defer x.writes.Add(1)
 	return x.db.Write(func(tx *bolt.Tx) (bool, error) { return fill(Tables{tx, x.listed}) })
+}
+
+// LookUp returns a blob's record whatever its state, or nil. It remembers a miss until the next write,
+// since a blob that is being fetched is looked up at each step of its way.
+func (x *Index) LookUp(h blob.Hash) (r *blob.Record, err error) {
+	this, last := miss{h, x.writes.Load()}, &x.misses[h[0]]
+	if known := last.Load(); known != nil && *known == this {
+		return nil, nil
+	}
+	err = x.View(func(t Tables) (err error) {
+		r, err = t.AnyRecord(h)
+		return err
+	})
+	if r == nil && err == nil {
+		last.Store(new(this))
+	}
+	return r, err
 }
 
 // Records returns the records of one shard, absent ones too, in the order of their hashes.
