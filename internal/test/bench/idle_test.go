@@ -3,11 +3,14 @@
 package bench
 
 import (
+	"errors"
 	"fmt"
 	"net/http"
 	"os"
 	"testing"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/drupe-cache/drupe/internal/test/launch"
 	"github.com/drupe-cache/drupe/internal/test/testkit"
@@ -16,6 +19,7 @@ import (
 // idle measures the memory of a server that has nothing to do.
 func (t *table) idle(b *testing.B) {
 	b.Run("empty", func(b *testing.B) {
+		dropFromPageCache(b, launch.Binary(b))
 		var servers []*launch.Server
 		for range *runCount {
 			server := launch.Start(b, b.TempDir())
@@ -46,6 +50,15 @@ func (t *table) idle(b *testing.B) {
 		nginx := startNginxWithTLS(b, dir, "files.conf", map[string]string{"FOLDER": folder})
 		compare(b, "HTTP/2 over TLS", server, drupe, nginx, func() *http.Client { return tlsClient(true) }, target{unit: " KB"})
 	})
+}
+
+// dropFromPageCache makes Linux read a program from the disk again, as it does after a boot. Most of
+// an idle server's resident memory is its program. Linux maps a file that has just been written in
+// larger pieces, which adds 3 to 10 MB, depending on how it was written.
+func dropFromPageCache(b *testing.B, path string) {
+	file, err := os.Open(path)
+	testkit.Must(b, err)
+	testkit.Must(b, errors.Join(file.Sync(), unix.Fadvise(int(file.Fd()), 0, 0, unix.FADV_DONTNEED), file.Close()))
 }
 
 // idleConnectionKB returns the resident memory that a kept-alive connection adds to a process. A
