@@ -142,12 +142,15 @@ func TestStreamIsRefusedBeforeOrWhileItsBodyIsSent(t *testing.T) {
 	r.holdsFiles(0)
 }
 
-func TestRefusedStreamIsNotResetAtOnce(t *testing.T) {
+func TestRefusedStreamIsNotResetWhileItsBodyArrives(t *testing.T) {
 	f := startHTTP2(t, setup{}).dialFrames()
 	id, _ := f.ask("PUT", "/media")
 	must(t, f.WriteWindowUpdate(id, 1000))
 	awaitFrame[*http2.DataFrame](f)
-	must(t, f.WriteData(id, false, photo[:100]))
+	for range 30 {
+		must(t, f.WriteData(id, false, photo[:100]))
+		time.Sleep(50 * time.Millisecond)
+	}
 	must(t, f.WriteData(id, true, photo[100:200]))
 	for {
 		frame, err := f.ReadFrame()
@@ -162,6 +165,24 @@ func TestRefusedStreamIsNotResetAtOnce(t *testing.T) {
 				must(t, f.WritePing(false, [8]byte{})) // a reset would come before its answer
 			}
 		}
+	}
+}
+
+func TestRefusedStreamOfABrowserIsResetThoughItsBodyArrives(t *testing.T) {
+	f := startHTTP2(t, setup{}).dialFrames()
+	id, _ := f.ask("PUT", "/media", "sec-fetch-mode", "cors")
+	must(t, f.WriteWindowUpdate(id, 1000))
+	var sending sync.WaitGroup
+	var wasReset atomic.Bool
+	defer sending.Wait()
+	defer wasReset.Store(true)
+	sending.Go(func() {
+		for !wasReset.Load() && f.WriteData(id, false, photo[:100]) == nil {
+			time.Sleep(50 * time.Millisecond)
+		}
+	})
+	if code := awaitFrame[*http2.RSTStreamFrame](f).ErrCode; code != http2.ErrCodeNo {
+		t.Errorf("got %v", code)
 	}
 }
 
@@ -358,26 +379,41 @@ func TestClientThatKeepsResettingLosesItsConnection(t *testing.T) {
 	t.Error("the connection is still open")
 }
 
-func TestResetStreamsKeepTheirPlaceWhileTheyFetch(t *testing.T) {
+func TestResetMissesHoldUpNoOtherAndAreNoServerErrors(t *testing.T) {
 	meter, gate := traffic.NewMeter(time.Now), make(chan struct{})
-	var asked atomic.Int64
-	r := startHTTP2(t, setup{server: Options{Meter: meter}, upstream: func(w http.ResponseWriter, r *http.Request) {
-		asked.Add(1)
-		<-gate
-		http.NotFound(w, r)
-	}})
+	r := startHTTP2(t, setup{server: Options{Meter: meter}, upstream: func(http.ResponseWriter, *http.Request) { <-gate }})
 	defer close(gate)
 	f := r.dialFrames()
 	for n := range int64(2 * httpconn.MaxStreams) {
-		id, err := f.begin("GET", fmt.Sprintf("/%064d", n))
+		id, err := f.begin([]string{"GET", "HEAD"}[n%2], fmt.Sprintf("/%064d", n))
 		must(t, err)
-		testkit.Eventually(t, "the miss has begun", func() bool { return meter.Misses.Load() >= min(n+1, httpconn.MaxStreams) })
+		testkit.Eventually(t, "the miss has begun", func() bool { return meter.Misses.Load() > n })
 		must(t, f.WriteRSTStream(id, http2.ErrCodeCancel))
 	}
-	must(t, f.WritePing(false, [8]byte{}))
-	awaitFrame[*http2.PingFrame](f)
-	if meter.Misses.Load() != httpconn.MaxStreams || asked.Load() > httpconn.MaxStreams {
-		t.Errorf("%d misses made %d requests", meter.Misses.Load(), asked.Load())
+	testkit.Eventually(t, "each is counted as left by its client", func() bool {
+		return meter.Answers()[traffic.Blob].ByStatus[499] == 2*httpconn.MaxStreams
+	})
+}
+
+func TestWritesThatOutlastTheirResetHoldUpNoOther(t *testing.T) {
+	asked, gate := make(chan struct{}), make(chan struct{})
+	r := startHTTP2(t, setup{server: Options{Routes: func(router fiber.Router) {
+		router.Put("/own/wait", func(*fiber.Ctx) error {
+			asked <- struct{}{}
+			<-gate
+			return nil
+		})
+	}}})
+	defer close(gate)
+	f := r.dialFrames()
+	for range httpconn.MaxStreams {
+		id, err := f.begin("PUT", "/own/wait")
+		must(t, err)
+		<-asked
+		must(t, f.WriteRSTStream(id, http2.ErrCodeCancel))
+	}
+	if _, answer := f.ask("HEAD", "/healthz"); answer[":status"] != "200" {
+		t.Errorf("got %v", answer)
 	}
 }
 

@@ -26,6 +26,10 @@ const maxAwaitedPrefix = 1 << 20
 // download failed.
 var errIncompleteFetch = httperr.New(fiber.StatusBadGateway, "the source gave no length, and its blob did not arrive whole")
 
+// errClientLeft is what the access log and the metrics get for a miss that its client reset. The
+// status is nginx's for the same, and is never sent.
+var errClientLeft = httperr.New(499, "the client left before a source answered")
+
 // serveMiss answers a GET or HEAD of a blob that the local store lacks. It tries the bucket, then
 // the upstream servers and the request's hints, and may answer with a redirect. notFound is the
 // local store's error, which is returned if the blob is blocked or there is no fetcher.
@@ -100,10 +104,17 @@ func parseMiss(ctx *fasthttp.RequestCtx, name blobName) upstream.Request {
 }
 
 // sendFromUpstream answers with a blob from the fetcher. HEAD only asks a source about the blob.
-// GET streams the bytes as they arrive.
-func (s *Server) sendFromUpstream(ctx *fasthttp.RequestCtx, request upstream.Request) error {
+// GET streams the bytes as they arrive. Either stops waiting if an HTTP/2 client resets the request,
+// so that the connection has room for the next.
+func (s *Server) sendFromUpstream(ctx *fasthttp.RequestCtx, request upstream.Request) (err error) {
+	wanted := httpconn.Of(ctx).Context()
+	defer func() {
+		if err != nil && wanted.Err() != nil && s.aborted.Err() == nil {
+			err = errClientLeft
+		}
+	}()
 	if ctx.IsHead() {
-		info, err := s.options.Upstream.Probe(s.aborted, request)
+		info, err := s.options.Upstream.Probe(wanted, request)
 		if err == nil {
 			_, _, err = s.prepareBlobResponse(ctx, &info, request.Object != nil)
 		}
@@ -139,7 +150,7 @@ func (s *Server) sendFromUpstream(ctx *fasthttp.RequestCtx, request upstream.Req
 // fetch starts or joins a download, and returns its stream once the response's headers can be
 // written. The caller must close the stream.
 func (s *Server) fetch(ctx *fasthttp.RequestCtx, request upstream.Request) (*upstream.Stream, error) {
-	stream, err := s.options.Upstream.Fetch(s.aborted, request)
+	stream, err := s.options.Upstream.Fetch(httpconn.Of(ctx).Context(), request)
 	if err != nil {
 		return nil, err
 	}

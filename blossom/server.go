@@ -147,8 +147,8 @@ type Server struct {
 	// maxSizedBody is the largest body to which fasthttp can give a Content-Length. On a 32-bit
 	// system that is 2 GiB.
 	maxSizedBody int64
-	// aborted is cancelled, by abort, when a shutdown's grace period is over. Handlers pass it to
-	// every call that may wait.
+	// aborted is cancelled, by abort, when a shutdown's grace period is over. Handlers pass it, or
+	// the connection's Context that derives from it, to every call that may wait.
 	aborted context.Context
 	abort   context.CancelFunc
 }
@@ -246,6 +246,7 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener, grace time.Du
 // connOptions returns the settings and callbacks that the listener and its connections need.
 func (s *Server) connOptions() httpconn.Options {
 	options := httpconn.Options{
+		Context:          s.aborted,
 		TLS:              s.options.TLS,
 		MaxConnections:   s.options.MaxConnections,
 		LimitedNetwork:   s.limitedNetwork,

@@ -8,6 +8,7 @@
 package httpconn
 
 import (
+	"context"
 	"crypto/tls"
 	"errors"
 	"fmt"
@@ -66,6 +67,15 @@ type Conn struct {
 
 // Of returns the connection of a request, which must have come through a Listener.
 func Of(ctx *fasthttp.RequestCtx) *Conn { return ctx.Conn().(*Conn) }
+
+// Context returns a context that ends with Options.Context, and in HTTP/2 also once the client has
+// reset the request or gone.
+func (c *Conn) Context() context.Context {
+	if s, ok := c.Conn.(*stream); ok {
+		return s.request.Context()
+	}
+	return c.options.Context
+}
 
 // CloseAfterResponse makes the connection close once this response is sent, after draining what the
 // client still sends. It is for a request whose bytes will not all be read.

@@ -92,7 +92,8 @@ func startHTTP2(l *Listener) *http2Server {
 			MaxReceiveBufferPerConnection: connectionWindow,
 			MaxReadFrameSize:              maxFrameBytes,
 		},
-		ErrorLog: log.New(debugWriter{l.options.Log}, "", 0),
+		ErrorLog:    log.New(debugWriter{l.options.Log}, "", 0),
+		BaseContext: func(net.Listener) context.Context { return l.options.Context },
 		ConnContext: func(ctx context.Context, c net.Conn) context.Context {
 			return context.WithValue(ctx, http2ConnKey{}, c)
 		},

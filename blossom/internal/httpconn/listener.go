@@ -1,6 +1,7 @@
 package httpconn
 
 import (
+	"context"
 	"crypto/tls"
 	"errors"
 	"io"
@@ -33,6 +34,8 @@ const (
 
 // Options configures a Listener. Only TLS and FastHandler may be nil.
 type Options struct {
+	// Context ends when the transfers that are under way must be cut.
+	Context context.Context
 	// TLS, if set, is spoken on every connection.
 	TLS *tls.Config
 	// MaxConnections is how many connections may be open at once.

@@ -23,9 +23,9 @@ const (
 	// it keeps the memory that its largest headers took.
 	maxPooledHeaderBytes = 8 << 10
 
-	// streamLingerTime is how long the rest of a refused body is discarded. It is short, since
-	// Chromium sends on until the stream is reset, and Go's client waits for the stream's end.
-	streamLingerTime = time.Second
+	// streamLingerIdle is how long more of a refused body is waited for. It is short, since Go's
+	// client stops sending and then waits for the stream's end.
+	streamLingerIdle = time.Second
 
 	// stallChecks is how many times within the stall timeout a waiting write is looked at.
 	stallChecks = 4
@@ -93,12 +93,30 @@ func newStream(options *Options) *stream {
 func (h *http2Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	growStack(0)
 	parent := r.Context().Value(http2ConnKey{}).(*http2Conn)
-	if r.Context().Err() != nil || !h.admitAndAnswer(parent, w, r) {
+	answer := h.answerUntilReset
+	if r.Method == http.MethodGet || r.Method == http.MethodHead {
+		answer = h.admitAndAnswer // a miss stops at a reset by itself
+	}
+	if r.Context().Err() != nil || !answer(parent, w, r) {
 		if r.Context().Err() != nil && !parent.resets.Allow() {
 			_ = parent.Close()
 		}
 		panic(http.ErrAbortHandler)
 	}
+}
+
+// answerUntilReset runs admitAndAnswer on another goroutine, and stops waiting for it at a reset,
+// which a mirror outlasts. net/http runs only MaxStreams handlers for a connection. It queues the
+// later requests, and keeps their bodies outside the budget if they are reset too. w stays safe to
+// use, since net/http does not reuse the writer of a handler that panics.
+func (h *http2Server) answerUntilReset(parent *http2Conn, w http.ResponseWriter, r *http.Request) (whole bool) {
+	answered := make(chan bool, 1)
+	go func() { answered <- h.admitAndAnswer(parent, w, r) }()
+	select {
+	case whole = <-answered:
+	case <-r.Context().Done():
+	}
+	return whole
 }
 
 // growStack makes a new goroutine's stack as large as a hit needs. Left to itself the stack would be
@@ -166,16 +184,28 @@ func (s *stream) answer(refusal error) error {
 	} else {
 		options.StreamHandler(&s.ctx)
 	}
+	if err := s.request.Context().Err(); err != nil {
+		return err
+	}
 	return s.writeResponse()
 }
 
 // drain discards the rest of a refused body, so that the client can read the response and stop.
 // net/http resets a stream whose request is not complete when ServeHTTP returns. That is allowed,
-// but curl 7.88 drops a response that comes together with the reset.
+// but curl 7.88 drops a response that comes together with the reset, and OkHttp reads nothing until
+// it has sent its whole body. A browser is reset soon, since Chromium sends on until then.
 func (s *stream) drain() {
-	if _, err := s.Write(nil); err == nil { // sends the headers of a response with no body
-		_ = s.SetReadDeadline(time.Now().Add(streamLingerTime))
-		_, _ = io.Copy(io.Discard, s)
+	limit := lingerTime
+	if s.request.Header.Get("Sec-Fetch-Mode") != "" {
+		limit = streamLingerIdle
+	}
+	_, err := s.Write(nil) // sends the headers of a response with no body
+	buffer := make([]byte, 8<<10)
+	for left, start := lingerBytes, time.Now(); err == nil && left > 0 && time.Since(start) < limit; {
+		_ = s.SetReadDeadline(time.Now().Add(streamLingerIdle))
+		var n int
+		n, err = s.Read(buffer)
+		left -= n
 	}
 }
 
