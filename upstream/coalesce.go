@@ -70,10 +70,11 @@ func (d *download) canJoin(p *plan, from source, exact bool) bool {
 }
 
 // leave undoes a join. When the last request leaves, the download is cancelled unless it
-// is already streaming.
-func (f *Fetcher) leave(d *download) {
+// is already streaming. abandoned says that the request's client has gone.
+func (f *Fetcher) leave(d *download, abandoned bool) {
 	f.mu.Lock()
 	if d.users--; d.users == 0 && !d.streaming {
+		d.abandoned.Store(abandoned)
 		f.cancelDownload(d, context.Canceled)
 	}
 	f.mu.Unlock()

@@ -38,6 +38,8 @@ type download struct {
 
 	ctx    context.Context
 	cancel context.CancelCauseFunc
+	// abandoned is set if the download is cancelled because its last client left.
+	abandoned atomic.Bool
 	// outcomeKnown is cancelled once the blob is verified, or known to be wrong or too
 	// large. That stops direct fetches and size requests, which then have no point.
 	outcomeKnown     context.Context
@@ -56,7 +58,7 @@ type download struct {
 // spool, which run releases.
 func (f *Fetcher) newDownload(p *plan, from source) *download {
 	d := &download{fetcher: f, hash: p.hash, from: from, planKey: p.key(), inflight: inflight{plan: p}}
-	d.ctx, d.cancel = context.WithCancelCause(f.closing)
+	d.ctx, d.cancel = context.WithCancelCause(context.WithValue(f.closing, abandonedKey{}, d.abandoned.Load))
 	d.outcomeKnown, d.markOutcomeKnown = context.WithCancel(context.Background())
 	d.spool.retain()
 	return d

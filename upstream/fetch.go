@@ -19,6 +19,7 @@ const (
 // The blob is stored if its hash is right and there is room. The error may be a *Redirect
 // in the redirect modes, and in any mode for a blob larger than MaxBytes.
 func (f *Fetcher) Fetch(ctx context.Context, request Request) (*Stream, error) {
+	ctx = watchClient(ctx)
 	p, err := f.planFor(request)
 	if err != nil {
 		return nil, err
@@ -126,7 +127,7 @@ func (f *Fetcher) joinAndAwait(ctx context.Context, p *plan, from source, want s
 		if err == nil {
 			return newStream(d, p, state, want.size), nil
 		}
-		f.leave(d)
+		f.leave(d, isAbandoned(ctx))
 		if ctx.Err() != nil || !isWorthRejoining(err, d.from, from) {
 			break
 		}

@@ -11,6 +11,7 @@ import (
 	"strconv"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/rs/zerolog"
 
@@ -152,6 +153,31 @@ func TestSilentSourceHasTheNextStartedBesideIt(t *testing.T) {
 			r := start(t, setup{servers: handlers{silent, origin.Serve(small)}, hedge: brief})
 			r.gets(small)
 			r.keeps(small)
+		})
+	}
+}
+
+func TestSilenceDoesNotCountAgainstASourceIfTheClientLeaves(t *testing.T) {
+	for name, c := range map[string]struct {
+		silent http.HandlerFunc
+		probe  bool
+	}{"no answer": {origin.Hang, false}, "no body": {origin.Pause(0, nil, origin.Serve(small)), false}, "HEAD": {origin.Hang, true}} {
+		t.Run(name, func(t *testing.T) {
+			ctx, leave := context.WithCancel(t.Context())
+			defer leave()
+			r := start(t, setup{hedge: brief, servers: handlers{func(w http.ResponseWriter, request *http.Request) {
+				time.AfterFunc(3*brief, leave)
+				c.silent(w, request)
+			}}})
+			if c.probe {
+				_, _ = r.Probe(ctx, requestFor(small))
+			} else {
+				_, _ = r.Fetch(ctx, requestFor(small))
+			}
+			r.running.Wait()
+			if health := r.Status().Servers[0]; health.Requests == 0 || health.Failures > 0 {
+				t.Errorf("got %+v", health)
+			}
 		})
 	}
 }

@@ -1,6 +1,8 @@
 package upstream
 
 import (
+	"context"
+	"errors"
 	"net/http"
 	"net/url"
 	"path"
@@ -170,6 +172,21 @@ func (f *Fetcher) recordFailure(from source, err error) {
 		r.LastFailure, r.LastError = f.options.Now(), safeMessage(err)
 	})
 	f.options.Log.WithLevel(level).Str("source", f.loggedURL(from)).Err(err).Msg("an upstream did not give a blob")
+}
+
+// abandonedKey is the key of a context's func() bool, which isAbandoned calls.
+type abandonedKey struct{}
+
+// watchClient returns ctx, marked so that isAbandoned is true once it is cancelled.
+func watchClient(ctx context.Context) context.Context {
+	return context.WithValue(ctx, abandonedKey{}, func() bool { return errors.Is(ctx.Err(), context.Canceled) })
+}
+
+// isAbandoned reports whether work was cancelled because its clients left. Unlike a lost race, that
+// does not count against a silent source, or any client could make a distant one look failing.
+func isAbandoned(ctx context.Context) bool {
+	abandoned, ok := ctx.Value(abandonedKey{}).(func() bool)
+	return ok && abandoned()
 }
 
 // recordRetryAfter stops requests to a source for as long as its Retry-After header says,

@@ -23,6 +23,7 @@ func (f *Fetcher) Probe(ctx context.Context, request Request) (cache.Info, error
 	if request.Object != nil {
 		return describeObject(ctx, request.Object)
 	}
+	ctx = watchClient(ctx)
 	p, err := f.planFor(request)
 	if err != nil {
 		return cache.Info{}, err

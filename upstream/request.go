@@ -103,7 +103,7 @@ func (f *Fetcher) requestSource(ctx context.Context, req sourceRequest, resp *so
 		err = f.handleResponse(req, httpResp, resp)
 	case ctx.Err() != nil:
 		// Count a silent loser too: a source that loses every race never reaches its timeout.
-		if err = context.Cause(ctx); errors.Is(err, errNoAnswer) || time.Since(start) >= f.timing.hedge {
+		if err = context.Cause(ctx); errors.Is(err, errNoAnswer) || time.Since(start) >= f.timing.hedge && !isAbandoned(ctx) {
 			f.recordFailure(req.from, errNoAnswer)
 		}
 	default:

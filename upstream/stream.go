@@ -123,7 +123,7 @@ func (s *Stream) Close() error {
 		if s.cancel != nil {
 			s.cancel()
 		}
-		s.download.fetcher.leave(s.download)
+		s.download.fetcher.leave(s.download, false)
 	})
 	return nil
 }

@@ -146,7 +146,7 @@ func (t *transfer) prepare(ctx context.Context, resp *sourceResponse, at positio
 	case err == nil, errors.Is(err, errOtherSize): // the earlier source's size may be the wrong one
 	case ctx.Err() == nil:
 		t.fetcher.recordFailure(resp.from, err)
-	case time.Since(start) >= t.fetcher.timing.hedge && resp.position == 0:
+	case time.Since(start) >= t.fetcher.timing.hedge && resp.position == 0 && !isAbandoned(ctx):
 		t.fetcher.recordFailure(resp.from, errStalled)
 	}
 	return err

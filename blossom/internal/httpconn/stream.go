@@ -185,6 +185,7 @@ func (s *stream) answer(refusal error) error {
 		options.StreamHandler(&s.ctx)
 	}
 	if err := s.request.Context().Err(); err != nil {
+		s.conn.Exchange.Sent = 0
 		return err
 	}
 	return s.writeResponse()
