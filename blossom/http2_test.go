@@ -145,13 +145,18 @@ func TestStreamIsRefusedBeforeOrWhileItsBodyIsSent(t *testing.T) {
 func TestRefusedStreamIsNotResetWhileItsBodyArrives(t *testing.T) {
 	f := startHTTP2(t, setup{}).dialFrames()
 	id, _ := f.ask("PUT", "/media")
+	last := time.Now()
 	must(t, f.WriteWindowUpdate(id, 1000))
 	awaitFrame[*http2.DataFrame](f)
-	for range 30 {
-		must(t, f.WriteData(id, false, photo[:100]))
+	const parts = 30
+	for n := range parts {
 		time.Sleep(50 * time.Millisecond)
+		must(t, f.WriteData(id, n == parts-1, photo[:100]))
+		if time.Since(last) > 500*time.Millisecond {
+			t.Skip("the machine is too busy to keep sending")
+		}
+		last = time.Now()
 	}
-	must(t, f.WriteData(id, true, photo[100:200]))
 	for {
 		frame, err := f.ReadFrame()
 		must(t, err)

@@ -23,8 +23,9 @@ const (
 	// it keeps the memory that its largest headers took.
 	maxPooledHeaderBytes = 8 << 10
 
-	// streamLingerIdle is how long more of a refused body is waited for. It is short, since Go's
-	// client stops sending and then waits for the stream's end.
+	// streamLingerIdle is how long more of a refused body is waited for at first. It is short, since
+	// Go's client stops sending and then waits for the stream's end. A client that sends on may pause
+	// for as long as it has sent, up to lingerIdle.
 	streamLingerIdle = time.Second
 
 	// stallChecks is how many times within the stall timeout a waiting write is looked at.
@@ -203,7 +204,7 @@ func (s *stream) drain() {
 	_, err := s.Write(nil) // sends the headers of a response with no body
 	buffer := make([]byte, 8<<10)
 	for left, start := lingerBytes, time.Now(); err == nil && left > 0 && time.Since(start) < limit; {
-		_ = s.SetReadDeadline(time.Now().Add(streamLingerIdle))
+		_ = s.SetReadDeadline(time.Now().Add(min(max(time.Since(start), streamLingerIdle), lingerIdle)))
 		var n int
 		n, err = s.Read(buffer)
 		left -= n
