@@ -6,7 +6,6 @@ import (
 	"crypto/sha256"
 
 	"github.com/drupe-cache/drupe/cache/internal/blob"
-	"github.com/drupe-cache/drupe/cache/internal/disk"
 	"github.com/drupe-cache/drupe/cache/internal/pending"
 	"github.com/drupe-cache/drupe/internal/media"
 )
@@ -45,13 +44,11 @@ func (s *Store) KeepCopy(h Hash, data []byte, declaredType string, object *Objec
 		s.logNotKept(h, err)
 		return nil
 	}
-	path, stat, err := s.root.WriteUnsynced(data)
-	if err != nil {
+	if in.Path, in.Unsynced, err = s.root.WriteUnsynced(data); err != nil {
 		s.logNotKept(h, err)
 		s.pending.Drop(place)
 		return nil
 	}
-	in.Path, in.Unsynced, in.Written = path, disk.IsUnsynced(stat), stat.ModTime()
 	s.pending.Add(place)
 	return nil
 }

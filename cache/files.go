@@ -16,8 +16,7 @@ import (
 // place of an upload's damaged or missing file.
 func (b *batch) installIncoming(in *blob.Incoming, old, r *blob.Record) error {
 	if in.Unsynced && old == nil {
-		r.FileTime = in.Written.UnixNano() // near enough to the stored time to spare a system call
-		b.intend(r.Hash, r)
+		b.stamp(in.Path, r)
 		return b.files.RenameUnsynced(in.Path, r.Path())
 	}
 	if in.Unsynced && !r.IsCopy() {

@@ -1,8 +1,6 @@
 package blob
 
 import (
-	"time"
-
 	"github.com/drupe-cache/drupe/internal/media"
 )
 
@@ -13,9 +11,7 @@ type Incoming struct {
 	// that is held already.
 	Path string
 	// Unsynced is set for a cached copy whose temp file is marked as such. Any other is synced.
-	// Written is then the file's mtime.
 	Unsynced  bool
-	Written   time.Time
 	Size      int64
 	MediaType string
 	// TypeIsGuess is set if the uploader declared no specific type.

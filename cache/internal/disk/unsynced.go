@@ -23,24 +23,23 @@ const (
 func IsUnsynced(file fs.FileInfo) bool { return file.Mode()&(fs.ModeSticky|0o111) == fs.ModeSticky }
 
 // WriteUnsynced writes a cached copy's bytes to a new temp file that is marked as unsynced, and returns
-// its path and state. Where the system cannot mark the file, it syncs it instead.
-func (r *Root) WriteUnsynced(data []byte) (name string, stat fs.FileInfo, err error) {
+// its path. Where the system cannot mark the file, it syncs it instead, and marked is false.
+func (r *Root) WriteUnsynced(data []byte) (name string, marked bool, err error) {
 	r.copyWrites <- struct{}{}
 	defer func() { <-r.copyWrites }()
 	file, name, err := r.CreateTemp(0o644 | fs.ModeSticky)
 	if err != nil {
-		return "", nil, err
+		return "", false, err
 	}
-	if _, err = file.WriteAt(data, 0); err == nil {
-		stat, err = file.Stat()
-	}
-	if err == nil && !IsUnsynced(stat) {
+	stat, err := file.Stat()
+	marked = err == nil && IsUnsynced(stat)
+	if _, err = file.WriteAt(data, 0); err == nil && !marked {
 		err = r.SyncFile(file)
 	}
 	if err = errors.Join(err, file.Close()); err != nil {
 		_ = r.Remove(name)
 	}
-	return name, stat, WrapDiskFull(err)
+	return name, marked, WrapDiskFull(err)
 }
 
 // SyncTemp makes a file from WriteUnsynced as durable as an upload's, and takes its mark off.
