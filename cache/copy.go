@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"cmp"
 	"crypto/sha256"
+	"runtime"
 
 	"github.com/drupe-cache/drupe/cache/internal/blob"
 	"github.com/drupe-cache/drupe/cache/internal/pending"
@@ -44,6 +45,7 @@ func (s *Store) KeepCopy(h Hash, data []byte, declaredType string, object *Objec
 		s.logNotKept(h, err)
 		return nil
 	}
+	runtime.Gosched() // so that the answer goes first if there is only one core
 	if in.Path, in.Unsynced, err = s.root.WriteUnsynced(data); err != nil {
 		s.logNotKept(h, err)
 		s.pending.Drop(place)

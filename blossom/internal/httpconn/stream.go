@@ -13,6 +13,7 @@ import (
 	"github.com/valyala/fasthttp"
 
 	"github.com/drupe-cache/drupe/blossom/internal/httperr"
+	"github.com/drupe-cache/drupe/internal/stack"
 )
 
 const (
@@ -92,7 +93,7 @@ func newStream(options *Options) *stream {
 
 // ServeHTTP answers one HTTP/2 request, or resets its stream if the response cannot be completed.
 func (h *http2Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	growStack(0)
+	stack.Grow()
 	parent := r.Context().Value(http2ConnKey{}).(*http2Conn)
 	answer := h.answerUntilReset
 	if r.Method == http.MethodGet || r.Method == http.MethodHead {
@@ -118,15 +119,6 @@ func (h *http2Server) answerUntilReset(parent *http2Conn, w http.ResponseWriter,
 	case <-r.Context().Done():
 	}
 	return whole
-}
-
-// growStack makes a new goroutine's stack as large as a hit needs. Left to itself the stack would be
-// copied several times as it doubles, each time with more frames to adjust.
-//
-//go:noinline
-func growStack(index int) byte {
-	var frame [4 << 10]byte
-	return frame[index]
 }
 
 // admitAndAnswer counts a request toward the limits while it answers it, and reports whether the
