@@ -5,6 +5,9 @@ import (
 	"errors"
 	"io/fs"
 	"os"
+	"time"
+
+	"github.com/drupe-cache/drupe/internal/pause"
 )
 
 // A cached copy's file is not synced, so after a power loss it may have any bytes, and its record may
@@ -14,6 +17,8 @@ import (
 const (
 	// maxLateSyncs is how many files may wait for SyncLate.
 	maxLateSyncs = 1024
+	// lateSyncPause is the time between two of them. Without it, syncs halve the rate of first hits.
+	lateSyncPause = 10 * time.Millisecond
 	// maxCopyWrites is how many files WriteUnsynced has open at once.
 	maxCopyWrites = 16
 )
@@ -76,6 +81,7 @@ func (r *Root) RunLateSyncs(ctx context.Context) error {
 			if err := r.syncAndUnmark(hashed); err != nil {
 				return err
 			}
+			_ = pause.For(ctx, lateSyncPause)
 		case <-ctx.Done():
 			return nil
 		}

@@ -72,6 +72,7 @@ func startColdDrupe(b *testing.B, origin benchServer, size int) coldCache {
 	server, drupe := startDrupe(b, dir, "UPSTREAM_SERVERS="+origin.url, fmt.Sprint("MAX_TOTAL_SIZE=", coldCount*size, "B"))
 	server.Listed(b, "") // waits for the index
 	return coldCache{drupe, func(evicted float64) time.Time {
+		server.Metrics(b) // waits for the pending copies, which the first poll would leave untimed
 		return timeWhen(b, "Drupe has stored every blob, and removed the old files", func() bool {
 			metrics := server.Metrics(b)
 			return metrics["drupe_stored_files"] == coldCount && metrics[`drupe_evictions_total{reason="full"}`] == evicted &&
