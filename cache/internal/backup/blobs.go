@@ -132,7 +132,7 @@ func (c *shardCopy) copyUnrecorded(ctx context.Context, h blob.Hash) error {
 
 // isUnsynced reports whether the source's file of a blob is marked as an unsynced copy.
 func (c *shardCopy) isUnsynced(record *blob.Record) bool {
-	stat, err := c.source.Root.Lstat(record.Path())
+	stat, err := c.source.Lstat(record.Path())
 	return err == nil && disk.IsUnsynced(stat)
 }
 
