@@ -110,8 +110,9 @@ func (s *Store) updateBlob(h Hash, apply func(*batch) error) error {
 }
 
 // awaitBlob indexes a blob's file if the scan has not reached it, and waits until the index knows all
-// the other blobs.
+// the other blobs. Those include the copies answered so far, which must be ahead of it in the queue.
 func (s *Store) awaitBlob(h Hash) error {
+	s.pending.Flush()
 	if err := retryAfterRebuild(func() error { _, err := s.find(h); return err }); err != nil {
 		return err
 	}

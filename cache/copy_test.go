@@ -226,6 +226,15 @@ func TestCopyThatCannotBeKeptIsAnsweredAndLogged(t *testing.T) {
 	}
 }
 
+func TestUploadIsQueuedAfterTheCopiesAnsweredBeforeIt(t *testing.T) {
+	r := newRig(t, Options{})
+	blobs := numbered(3, 100)
+	r.keepCopies(blobs[0]) // so that the next group waits for its time
+	must(t, r.KeepCopy(hashOf(blobs[1]), blobs[1], "", nil, func(Info) {}))
+	r.put(blobs[2], by(alice))
+	r.expect(blobs...)
+}
+
 func TestGroupOfCopiesDoesNotSieveOutWhatIsRead(t *testing.T) {
 	r := newRig(t, Options{MaxFiles: 5, Sieve: true})
 	blobs := numbered(22, 100)
