@@ -87,8 +87,13 @@ func parseCommandLine(args []string, p console.Process) (*kong.Context, config.F
 		help, message := "drupe --help", maybeSecret.ReplaceAllString(err.Error(), "[hidden]")
 		if failed, ok := errors.AsType[*kong.ParseError](err); ok && isClientCommand(failed.Context.Selected()) {
 			name := failed.Context.Selected().Name
-			if help = "drupe " + name + " --help"; name == "get" && strings.HasPrefix(message, "unexpected argument") {
-				message = "get takes one argument; a link's key belongs in the link, and a passphrase is asked for" // and so may be either
+			help = "drupe " + name + " --help"
+			// Neither of these messages repeats the argument, which may be a secret.
+			switch keyAsFlag := clientcmd.HasKeyAsFlag(args); {
+			case name == "get" && (keyAsFlag || strings.HasPrefix(message, "unexpected argument")):
+				message = "get takes one argument; a link's key belongs in the link, and a passphrase is asked for"
+			case keyAsFlag:
+				message = "a link's key belongs in the link, after its #"
 			}
 		}
 		return nil, nil, console.UsageError{Err: fmt.Errorf("%s (see %s)", message, help)}

@@ -13,6 +13,7 @@ import (
 
 	"github.com/drupe-cache/drupe/cmd/drupe/internal/config"
 	"github.com/drupe-cache/drupe/cmd/drupe/internal/console"
+	"github.com/drupe-cache/drupe/internal/shareformat"
 	"github.com/drupe-cache/drupe/internal/test/testkit"
 )
 
@@ -124,6 +125,49 @@ func TestBadValueStopsTheStartNamingTheSetting(t *testing.T) {
 		p, stderr := newProcess(t, nil, "")
 		if code := run([]string{argument}, p); code != console.ExitBadUsage || strings.ContainsAny(stderr.String(), "1\x1b") {
 			t.Errorf("exit %d, %q", code, stderr)
+		}
+	}
+}
+
+func TestKeyGivenApartFromItsLinkIsExplainedAndNotRepeated(t *testing.T) {
+	const rest = "defghijklmnopqrstuvw"
+	bare := "http://127.0.0.1:0/s/" + strings.Repeat("a", 32)
+	for _, c := range [][3]string{
+		{"get", "ac", "one argument"},
+		{"get", "-c", "one argument"},
+		{"get", "--", "one argument"},
+		{"get", "-h", "one argument"},
+		{"get", "-o", "lacks its key"}, // the rest is taken for a file's name
+		{"rm", "ac", "argument 2 is not a private link"},
+		{"rm", "-c", "belongs in the link"},
+		{"rm", "--", "belongs in the link"},
+		{"share", "--", "belongs in the link"},
+	} {
+		command, key, mentions := c[0], c[1]+rest, c[2]
+		p, output := newProcess(t, env{"HOME": t.TempDir()}, "")
+		code, said := run([]string{command, bare, key}, p), output.String()
+		if code != console.ExitBadUsage || !strings.Contains(said, mentions) || strings.Contains(said, rest) {
+			t.Errorf("%s with %s: exit %d, %q", command, key, code, said)
+		}
+	}
+}
+
+func TestResumeTakesATicketThatLooksLikeAFlag(t *testing.T) {
+	link := "http://127.0.0.1:0/s/" + strings.Repeat("a", 32) + "#" + shareformat.NewKey().Text()
+	p, _ := newProcess(t, nil, "")
+	for _, start := range []string{"ab", "-c", "-o", "-h", "--"} {
+		ticket := start + shareformat.NewSecret().Text()[2:]
+		for _, flag := range [][]string{{"--resume", ticket}, {"--resume=" + ticket}} {
+			ctx, _, err := parseCommandLine(append([]string{"get", link}, flag...), p)
+			must(t, err)
+			if got := ctx.Selected().Target.FieldByName("Resume").String(); got != ticket {
+				t.Errorf("%v gave %q", flag, got)
+			}
+		}
+	}
+	for _, args := range [][]string{{"get", link, "--resume"}, {"get", link, "--resume", "--json"}} {
+		if _, _, err := parseCommandLine(args, p); err == nil || !strings.Contains(err.Error(), "--resume: expected") {
+			t.Errorf("%v: %v", args[2:], err)
 		}
 	}
 }

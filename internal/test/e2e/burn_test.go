@@ -66,18 +66,18 @@ func TestAKillRightAfterAClaimRevivesNothingAndLosesNothing(t *testing.T) {
 	inFolderAndBucket(t, func(t *testing.T, _ string, settings []string) {
 		dir, reader := t.TempDir(), newUser(t)
 		server := launch.Start(t, dir, settings...)
-		for range 3 {
+		for _, start := range []string{"-o", "--", "ab"} { // a ticket may look like a flag
 			link, unread := aliceAt(t, server.URL).sharesText("claimed"), aliceAt(t, server.URL).sharesText("unread")
 			parsed, err := client.ParseLink(link)
 			must(t, err)
 			keys, _ := parsed.Key.Unlock("")
-			ticket := shareformat.NewSecret().Text()
+			ticket := start + shareformat.NewSecret().Text()[2:]
 			server.Do("POST", parsed.URL().Path+"/claim", nil, "Share-Access", parsed.Key.Access().Text(), "Share-Proof", keys.Proof.Text(), "Share-Ticket", ticket).Is(t, 200)
 			server.Kill()
 
 			server = launch.Start(t, dir, settings...)
 			mustMention(t, reader.run(notFound, "get", link, "--server", server.URL).stderr, "has been used")
-			same(t, reader.run(done, "get", link, "--server", server.URL, "--resume="+ticket).stdout, "claimed")
+			same(t, reader.run(done, "get", link, "--server", server.URL, "--resume", ticket).stdout, "claimed")
 			same(t, reader.run(done, "get", unread, "--server", server.URL).stdout, "unread")
 		}
 	})

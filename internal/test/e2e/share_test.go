@@ -123,7 +123,7 @@ func TestPassphrasesRevokingAndRefusals(t *testing.T) {
 		args     []string
 	}{
 		{badUsage, "lacks its key", []string{"get", bare}},
-		{badUsage, "one argument", []string{"get", bare, key}},
+		{badUsage, "one argument", []string{"get", bare, "--", key}},
 		{notFound, "404", []string{"mirror", server.URL + "/list/s/12345"}},
 		{badUsage, "cut short", []string{"get", link[:len(link)-1]}},
 		{refused, "key is wrong", []string{"get", bare + "#" + shareformat.NewKey().Text()}},

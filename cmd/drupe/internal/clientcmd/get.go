@@ -16,7 +16,7 @@ import (
 type Get struct {
 	Blob   string      `arg:"" help:"A URL, a SHA-256, a blossom: URI, or a private link."`
 	Output exactPath   `short:"o" placeholder:"PATH" help:"A file to write or replace, a folder to save in, or - for standard output. Unset: this folder."`
-	Resume string      `placeholder:"TICKET" help:"Get a private link's download again, after a failure that printed this."`
+	Resume ticketText  `placeholder:"TICKET" help:"Get a private link's download again, after a failure that printed this."`
 	Client clientFlags `embed:""`
 }
 

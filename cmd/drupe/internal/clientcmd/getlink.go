@@ -50,7 +50,7 @@ func (c *Get) getLink(s *session) error {
 	if links[0].Key == nil {
 		return console.UsageError{Err: errors.New("the link given lacks its key, which follows a #; copy all of it, in quotes")}
 	}
-	ticket, resumed := shareformat.ParseSecret(c.Resume)
+	ticket, resumed := shareformat.ParseSecret(string(c.Resume))
 	if !resumed && c.Resume != "" {
 		return console.UsageError{Err: errors.New("--resume takes the ticket that drupe get printed when it failed")}
 	} else if !resumed {

@@ -2,6 +2,10 @@ package clientcmd
 
 import (
 	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/alecthomas/kong"
 
 	"github.com/drupe-cache/drupe/cmd/drupe/internal/console"
 	"github.com/drupe-cache/drupe/internal/client"
@@ -10,6 +14,27 @@ import (
 )
 
 // This file has the helpers of the commands that take private links.
+
+// HasKeyAsFlag reports whether args have a private link and, apart from it, a link's key that begins
+// with a hyphen. One key in 64 does, and the parser takes it for a flag.
+func HasKeyAsFlag(args []string) bool {
+	return slices.ContainsFunc(args, client.IsLink) && slices.ContainsFunc(args, func(arg string) bool {
+		_, isKey := shareformat.ParseKey(arg)
+		return isKey && strings.HasPrefix(arg, "-")
+	})
+}
+
+// ticketText is the value of --resume.
+type ticketText string
+
+// Decode takes the next argument. A ticket may begin with a hyphen, which kong would take for a flag.
+func (t *ticketText) Decode(ctx *kong.DecodeContext) error {
+	if _, isTicket := shareformat.ParseSecret(ctx.Scan.Peek().String()); isTicket {
+		*t = ticketText(ctx.Scan.Pop().String())
+		return nil
+	}
+	return ctx.Scan.PopValueInto("a ticket", t)
+}
 
 // parseLinks parses arguments that are private links, and returns a usage error for the first bad
 // one.
