@@ -36,22 +36,22 @@ func (s *Store) KeepCopy(h Hash, data []byte, declaredType string, object *Objec
 		in.MediaType = media.ChooseType(declaredType, head)
 		info = s.describeCopy(in, known)
 	}
-	var place *pending.Copy
+	var queued *pending.Copy
 	if err == nil && (object == nil || !object.Oversized) {
-		place, err = s.reserveCopy(in)
+		queued, err = s.reserveCopy(in)
 	}
 	answer(info)
-	if place == nil {
+	if queued == nil {
 		s.logNotKept(h, err)
 		return nil
 	}
 	runtime.Gosched() // so that the answer goes first if there is only one core
 	if in.Path, in.Unsynced, err = s.root.WriteUnsynced(data); err != nil {
 		s.logNotKept(h, err)
-		s.pending.Drop(place)
+		s.pending.Drop(queued)
 		return nil
 	}
-	s.pending.Add(place)
+	s.pending.Add(queued)
 	return nil
 }
 
@@ -66,7 +66,7 @@ func (s *Store) describeCopy(in *blob.Incoming, known *blob.Record) Info {
 	return s.info(&r)
 }
 
-// reserveCopy checks that a copy may be written, and waits for its place among the pending ones. It
+// reserveCopy checks that a copy may be written, and enters it in the queue of pending ones. It
 // returns nil with no error if another caller is storing the same blob.
 func (s *Store) reserveCopy(in *blob.Incoming) (*pending.Copy, error) {
 	if !s.limits.disk.Allows(Usage{Bytes: in.Size}) {
@@ -86,7 +86,7 @@ func (s *Store) reserveCopy(in *blob.Incoming) (*pending.Copy, error) {
 func (s *Store) storeCopies(group []*pending.Copy) {
 	refusals := make([]error, len(group))
 	// The sieve spares only the last, or a large group could push out the blobs that are being read.
-	failure := s.addAndTrimNow(group[len(group)-1].Hash, func(b *batch) error {
+	added, failure := s.addAndTrimNow(group[len(group)-1].Hash, func(b *batch) error {
 		for i, c := range group {
 			if c.FromBucket {
 				refusals[i] = b.putLocalCopy(*c.Incoming)
@@ -96,6 +96,10 @@ func (s *Store) storeCopies(group []*pending.Copy) {
 		}
 		return nil
 	})
+	if added {
+		s.logFailure(failure, "cannot evict for cached copies")
+		failure = nil
+	}
 	for i, c := range group {
 		if err := cmp.Or(refusals[i], failure); err != nil {
 			_ = s.root.Remove(c.Path)

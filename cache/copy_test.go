@@ -259,3 +259,22 @@ func TestCopiesDoNotQueueForAnIndexThatIsNotReady(t *testing.T) {
 		t.Errorf("the folder has %v, and the log:\n%s", files, log)
 	}
 }
+
+func TestStoredCopyIsNotCalledLostWhenItsEvictionIsCutShort(t *testing.T) {
+	dir, size := crowded(t, "")
+	var r *rig
+	log := &testkit.Buffer{}
+	stopOnEviction := zerolog.HookFunc(func(_ *zerolog.Event, _ zerolog.Level, message string) {
+		if message == "evicted" {
+			r.stop() // this batch commits, and the next is refused
+		}
+	})
+	r = newRig(t, Options{Path: dir, MaxBytes: int64(size), Log: zerolog.New(log).Hook(stopOnEviction)})
+	wide := blobData("wide", size)
+	r.keepCopies(wide)
+	if strings.Contains(log.String(), "not kept") || !strings.Contains(log.String(), "kept a copy") {
+		t.Error("the log does not say that the copy was kept")
+	}
+	r.restart(func() { r.options.Log = zerolog.Nop() })
+	r.expect(wide)
+}

@@ -70,18 +70,20 @@ func (s *Store) addAndTrim(h Hash, add func(*batch) error) error {
 	if err := s.awaitBlob(h); err != nil {
 		return err
 	}
-	return s.addAndTrimNow(h, add)
+	_, err := s.addAndTrimNow(h, add)
+	return err
 }
 
-// addAndTrimNow is addAndTrim with no wait for the index. It fails if that is not ready.
-func (s *Store) addAndTrimNow(h Hash, add func(*batch) error) error {
+// addAndTrimNow is addAndTrim with no wait for the index. It fails if that is not ready. If added
+// is true, the batch was committed, and an error comes from a later step of the eviction.
+func (s *Store) addAndTrimNow(h Hash, add func(*batch) error) (added bool, err error) {
 	if s.sieve != nil {
 		s.sieve.CountWrite(h, +1)
 		defer s.sieve.CountWrite(h, -1)
 	}
 	var before Usage
 	var more bool
-	err := s.updateIfReady(func(b *batch) (err error) {
+	err = s.updateIfReady(func(b *batch) (err error) {
 		before = b.totals.All()
 		if err = add(b); err != nil {
 			return err
@@ -91,10 +93,10 @@ func (s *Store) addAndTrimNow(h Hash, add func(*batch) error) error {
 		more = b.overLimit(before)
 		return nil
 	})
-	if err == nil && more {
-		err = s.trim(before, s.options.throttledWait, false)
+	if err != nil || !more {
+		return err == nil, err
 	}
-	return err
+	return true, s.trim(before, s.options.throttledWait, false)
 }
 
 // trim evicts in throttled steps until overLimit(baseline) is false and, if thorough is
