@@ -12,14 +12,16 @@ import (
 	"github.com/drupe-cache/drupe/blossom/internal/httpparse"
 )
 
-// fastPath.state is fastPathIdle, or a set of the other flags.
+// These are the values of fastPath.state, which is fastPathIdle or a set of the other flags.
 const (
+	// fastPathIdle means that no flag is set, so the connection may answer, be parked or be closed.
 	fastPathIdle int32 = 0
 	// fastPathBusy is set while a response is being sent.
 	fastPathBusy int32 = 1 << iota
 	// fastPathParking lasts from the io.EOF that makes fasthttp give up an idle connection until
 	// fasthttp's call of Close.
 	fastPathParking
+	// fastPathClosed is set once the connection is to be closed. A response that is being sent finishes first.
 	fastPathClosed
 )
 

@@ -15,9 +15,9 @@ import (
 )
 
 const (
-	// MaxBytes bounds the copies in a Queue. Each counts as at least leastWeight, which bounds their
+	// maxBytes bounds the copies in a Queue. Each counts as at least leastWeight, which bounds their
 	// number too.
-	MaxBytes    = 64 << 20
+	maxBytes    = 64 << 20
 	leastWeight = 32 << 10
 	// groupBytes is the size of a full group, which has at most 512 copies.
 	groupBytes = 16 << 20
@@ -25,7 +25,7 @@ const (
 	groupInterval = 100 * time.Millisecond
 )
 
-// Copy is one blob's place in a Queue.
+// Copy is a blob in a Queue, from before its temp file is written until it is stored or dropped.
 type Copy struct {
 	*blob.Incoming
 	// done is closed once the copy has left the queue, stored or not.
@@ -52,11 +52,11 @@ type Queue struct {
 
 // NewQueue returns an empty Queue.
 func NewQueue() *Queue {
-	return &Queue{room: semaphore.NewWeighted(MaxBytes), wake: make(chan struct{}, 1), copies: map[blob.Hash]*Copy{}}
+	return &Queue{room: semaphore.NewWeighted(maxBytes), wake: make(chan struct{}, 1), copies: map[blob.Hash]*Copy{}}
 }
 
-// Reserve waits for room, and gives a blob a place. The caller must then call Add or Drop. It returns
-// nil if the blob has a place already, and ErrClosed after Close.
+// Reserve waits for room, and enters a blob in the queue. The caller must then call Add or Drop. It
+// returns nil if the blob is in the queue already, and ErrClosed after Close.
 func (q *Queue) Reserve(in *blob.Incoming) (*Copy, error) {
 	c := &Copy{Incoming: in, done: make(chan struct{})}
 	_ = q.room.Acquire(context.Background(), c.weight()) // every copy leaves, also during a Close
@@ -106,7 +106,9 @@ func (q *Queue) Await(h blob.Hash) {
 func (q *Queue) Flush() {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	q.await(slices.Collect(maps.Values(q.copies))...)
+	if len(q.copies) > 0 {
+		q.await(slices.Collect(maps.Values(q.copies))...)
+	}
 }
 
 // Close refuses further copies, and flushes the queue. Run must still be running.
