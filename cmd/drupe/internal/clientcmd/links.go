@@ -33,7 +33,7 @@ func (t *ticketText) Decode(ctx *kong.DecodeContext) error {
 		*t = ticketText(ctx.Scan.Pop().String())
 		return nil
 	}
-	return ctx.Scan.PopValueInto("a ticket", t)
+	return ctx.Scan.PopValueInto("ticket", t)
 }
 
 // parseLinks parses arguments that are private links, and returns a usage error for the first bad
