@@ -237,6 +237,8 @@ func (r *rig) mirrorAs(key testkit.Key, data []byte, server string) reply {
 // holdsFiles fails the test unless the storage folder has count files, temp files included.
 func (r *rig) holdsFiles(count int) {
 	r.t.Helper()
+	_, err := r.store.Usage() // waits for the copies that have been answered and are not yet stored
+	must(r.t, err)
 	if files := testkit.Files(r.t, r.dir); len(files) != count {
 		r.t.Fatalf("the folder has %v, want %d files", files, count)
 	}
