@@ -95,12 +95,19 @@ func Listen(t Fataler) net.Listener {
 	return listener
 }
 
-// FreePort returns a loopback port that was free a moment ago, for a server that must be told its
-// port.
-func FreePort(t Fataler) int {
+// FreePort returns a loopback port on which nothing listens, for a server that must be told its
+// port. Until the test ends an idle connection holds the port, so the system gives it to no
+// listener on port 0, in any process. A server that names it can still listen on it.
+func FreePort(t testing.TB) int {
 	t.Helper()
 	listener := Listen(t)
 	defer listener.Close()
+	client, err := net.Dial("tcp", listener.Addr().String())
+	Must(t, err)
+	t.Cleanup(func() { _ = client.Close() })
+	holder, err := listener.Accept()
+	Must(t, err)
+	t.Cleanup(func() { _ = holder.Close() })
 	return listener.Addr().(*net.TCPAddr).Port
 }
 
