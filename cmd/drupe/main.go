@@ -84,21 +84,30 @@ func parseCommandLine(args []string, p console.Process) (*kong.Context, config.F
 	}
 	ctx, err := parser.Parse(args)
 	if err != nil {
-		help, message := "drupe --help", maybeSecret.ReplaceAllString(err.Error(), "[hidden]")
-		if failed, ok := errors.AsType[*kong.ParseError](err); ok && isClientCommand(failed.Context.Selected()) {
-			name := failed.Context.Selected().Name
-			help = "drupe " + name + " --help"
-			// Neither of these messages repeats the argument, which may be a secret.
-			switch keyAsFlag := clientcmd.HasKeyAsFlag(args); {
-			case name == "get" && (keyAsFlag || strings.HasPrefix(message, "unexpected argument")):
-				message = "get takes one argument; a link's key belongs in the link, and a passphrase is asked for"
-			case keyAsFlag:
-				message = "a link's key belongs in the link, after its #"
-			}
-		}
-		return nil, nil, console.UsageError{Err: fmt.Errorf("%s (see %s)", message, help)}
+		return nil, nil, console.UsageError{Err: explainParseError(err, args)}
 	}
 	return ctx, flags, nil
+}
+
+// explainParseError rewords kong's error so that it repeats no argument that may be a secret, and adds
+// where to find help.
+func explainParseError(err error, args []string) error {
+	message := maybeSecret.ReplaceAllString(err.Error(), "[hidden]")
+	failed, ok := errors.AsType[*kong.ParseError](err)
+	if !ok || !isClientCommand(failed.Context.Selected()) {
+		if clientcmd.HasKeyAsFlag(args) { // it came before the command's name
+			message = clientcmd.HideLinkKeys(message, args)
+		}
+		return fmt.Errorf("%s (see drupe --help)", message)
+	}
+	name, keyAsFlag := failed.Context.Selected().Name, clientcmd.HasKeyAsFlag(args)
+	switch {
+	case name == "get" && (keyAsFlag || strings.HasPrefix(message, "unexpected argument")):
+		message = "get takes one argument; a link's key belongs in the link, and a passphrase is asked for"
+	case keyAsFlag:
+		message = "a link's key belongs in the link, after its #"
+	}
+	return fmt.Errorf("%s (see drupe %s --help)", clientcmd.HideLinkKeys(message, args), name)
 }
 
 // maybeSecret matches a key in hex and the fragment of a private link, which a parse error must not

@@ -132,22 +132,26 @@ func TestBadValueStopsTheStartNamingTheSetting(t *testing.T) {
 func TestKeyGivenApartFromItsLinkIsExplainedAndNotRepeated(t *testing.T) {
 	const rest = "defghijklmnopqrstuvw"
 	bare := "http://127.0.0.1:0/s/" + strings.Repeat("a", 32)
-	for _, c := range [][3]string{
-		{"get", "ac", "one argument"},
-		{"get", "-c", "one argument"},
-		{"get", "--", "one argument"},
-		{"get", "-h", "one argument"},
-		{"get", "-o", "lacks its key"}, // the rest is taken for a file's name
-		{"rm", "ac", "argument 2 is not a private link"},
-		{"rm", "-c", "belongs in the link"},
-		{"rm", "--", "belongs in the link"},
-		{"share", "--", "belongs in the link"},
+	words := strings.NewReplacer("BARE", bare, "REST", rest)
+	for line, mentions := range map[string]string{
+		"get BARE acREST":                "one argument",
+		"get BARE -cREST":                "one argument",
+		"get BARE --REST":                "one argument",
+		"get BARE -hREST":                "one argument",
+		"get BARE -oREST":                "lacks its key", // the rest is taken for a file's name
+		"get --REST":                     "unknown flag [hidden]",
+		"--REST get BARE":                "unknown flag [hidden]",
+		"get BARE#acREST -oREST --bogus": "unknown flag --bogus",
+		"ls BARE acREST":                 "unexpected argument [hidden]",
+		"rm BARE acREST":                 "argument 2 is not a private link",
+		"rm BARE -cREST":                 "belongs in the link",
+		"share --status BARE --REST":     "belongs in the link",
+		"--trusted-proxy-config":         "unknown flag --trusted-proxy-config", // it has the form of a key
 	} {
-		command, key, mentions := c[0], c[1]+rest, c[2]
 		p, output := newProcess(t, env{"HOME": t.TempDir()}, "")
-		code, said := run([]string{command, bare, key}, p), output.String()
+		code, said := run(strings.Fields(words.Replace(line)), p), output.String()
 		if code != console.ExitBadUsage || !strings.Contains(said, mentions) || strings.Contains(said, rest) {
-			t.Errorf("%s with %s: exit %d, %q", command, key, code, said)
+			t.Errorf("%s: exit %d, %q", line, code, said)
 		}
 	}
 }

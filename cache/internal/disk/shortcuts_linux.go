@@ -42,7 +42,7 @@ func (r *Root) Rename(from, to string) error {
 	return nil
 }
 
-// Remove removes a file or an empty folder. A file takes fewer system calls than by os.Root.Remove.
+// Remove removes a file or an empty folder. For a file it makes fewer system calls than os.Root.Remove.
 func (r *Root) Remove(name string) error {
 	if r.at(name, func(dir int, name string) error { return unix.Unlinkat(dir, name, 0) }) != nil {
 		return r.Root.Remove(name)

@@ -96,8 +96,8 @@ func Listen(t Fataler) net.Listener {
 }
 
 // FreePort returns a loopback port on which nothing listens, for a server that must be told its
-// port. Until the test ends an idle connection holds the port, so the system gives it to no
-// listener on port 0, in any process. A server that names it can still listen on it.
+// port. Until the test ends an idle connection holds the port, so Linux gives it to no listener
+// on port 0, in any process. A server that names it and sets SO_REUSEADDR can still listen on it.
 func FreePort(t testing.TB) int {
 	t.Helper()
 	listener := Listen(t)

@@ -15,13 +15,30 @@ import (
 
 // This file has the helpers of the commands that take private links.
 
-// HasKeyAsFlag reports whether args have a private link and, apart from it, a link's key that begins
+// HasKeyAsFlag reports whether args have a private link without its key, and a link's key that begins
 // with a hyphen. One key in 64 does, and the parser takes it for a flag.
 func HasKeyAsFlag(args []string) bool {
-	return slices.ContainsFunc(args, client.IsLink) && slices.ContainsFunc(args, func(arg string) bool {
-		_, isKey := shareformat.ParseKey(arg)
-		return isKey && strings.HasPrefix(arg, "-")
-	})
+	lacksKey := func(arg string) bool {
+		link, err := client.ParseLink(arg)
+		return err == nil && link.Key == nil
+	}
+	looksLikeFlag := func(arg string) bool { return isLinkKey(arg) && strings.HasPrefix(arg, "-") }
+	return slices.ContainsFunc(args, lacksKey) && slices.ContainsFunc(args, looksLikeFlag)
+}
+
+// HideLinkKeys replaces in message each of args that may be a link's key.
+func HideLinkKeys(message string, args []string) string {
+	for _, arg := range args {
+		if isLinkKey(arg) {
+			message = strings.ReplaceAll(message, arg, "[hidden]")
+		}
+	}
+	return message
+}
+
+func isLinkKey(text string) bool {
+	_, ok := shareformat.ParseKey(text)
+	return ok
 }
 
 // ticketText is the value of --resume.
