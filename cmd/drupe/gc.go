@@ -21,11 +21,15 @@ const (
 // gcPercentFor returns the GOGC for a heap with this many live bytes.
 func gcPercentFor(live uint64) int { return max(gcPercent, int(100*leastGarbage/max(live, leastHeap))) }
 
-// tuneCollector sets GOGC after each collection, until ctx ends.
+// tuneCollector fits GOGC to the live heap after each collection, until ctx ends.
 func tuneCollector(ctx context.Context) {
-	live := []metrics.Sample{{Name: "/gc/heap/live:bytes"}}
-	metrics.Read(live)
-	debug.SetGCPercent(gcPercentFor(live[0].Value.Uint64()))
+	samples := []metrics.Sample{{Name: "/gc/heap/live:bytes"}, {Name: "/gc/gogc:percent"}}
+	metrics.Read(samples)
+	live, current := samples[0].Value.Uint64(), int(samples[1].Value.Uint64())
+	// Setting GOGC stops the world, and a large heap always wants the same value.
+	if wanted := gcPercentFor(live); wanted != current {
+		debug.SetGCPercent(wanted)
+	}
 	// The next collection frees this object, and so calls the function.
 	runtime.AddCleanup(new(*int), func(ctx context.Context) {
 		if ctx.Err() == nil {
