@@ -218,7 +218,9 @@ type localError struct{ error }
 // passes a multiple of minProgress, and stops if that fails. Errors from s and onProgress
 // are wrapped in localError.
 func copyToScratch(s *scratch, t *transfer, onProgress func() error) error {
-	for buffer := make([]byte, bufferSize(t.size)); ; {
+	buffer := s.fetcher.buffers.Get(bufferSize(t.size))
+	defer s.fetcher.buffers.Put(buffer)
+	for {
 		n, err := t.Read(buffer)
 		if _, err := s.Write(buffer[:n]); err != nil {
 			return localError{err}
