@@ -233,7 +233,6 @@ func TestFastPathConnectionEndsWhenItsClientDoesOrIsIdle(t *testing.T) {
 }
 
 func TestShutdownLetsAFastPathAnswerFinish(t *testing.T) {
-	onlyOnce(t)
 	eachTransport(t, func(t *testing.T, r *rig, c io.ReadWriter, answers *bufio.Reader) {
 		data, body := beginDownload(t, r, c, answers)
 		stopped := make(chan struct{})

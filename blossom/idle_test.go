@@ -22,7 +22,6 @@ func (r *rig) awaitParking() {
 }
 
 func TestParkedConnectionTakesEveryKindOfRequest(t *testing.T) {
-	onlyOnce(t)
 	eachTransport(t, func(t *testing.T, r *rig, c io.ReadWriter, answers *bufio.Reader) {
 		ask := func(request string) reply {
 			defer r.awaitParking()
@@ -50,7 +49,6 @@ func TestParkedConnectionTakesEveryKindOfRequest(t *testing.T) {
 }
 
 func TestRequestsThatRaceWithParkingAreAnswered(t *testing.T) {
-	onlyOnce(t)
 	eachTransport(t, func(t *testing.T, r *rig, c io.ReadWriter, answers *bufio.Reader) {
 		r.finish(answerTo(t, c, answers, uploadHead+"%s", len(photo), photo)).is(201)
 		for i := range 16 {
@@ -77,7 +75,6 @@ func TestParkedConnectionIsCountedUntilItsClientLeaves(t *testing.T) {
 }
 
 func TestShutdownClosesAParkedConnectionAfterItsAnswer(t *testing.T) {
-	onlyOnce(t)
 	eachTransport(t, func(t *testing.T, r *rig, c io.ReadWriter, answers *bufio.Reader) {
 		data, body := beginDownload(t, r, c, answers)
 		_, err := io.Copy(io.Discard, body)

@@ -177,7 +177,8 @@ func (f *Fetcher) recordFailure(from source, err error) {
 // abandonedKey is the key of a context's func() bool, which isAbandoned calls.
 type abandonedKey struct{}
 
-// watchClient returns ctx, marked so that isAbandoned is true once it is cancelled.
+// watchClient wraps the context of a client's request. Once that context is cancelled, isAbandoned
+// reports true for the result and for every context that derives from it.
 func watchClient(ctx context.Context) context.Context {
 	return context.WithValue(ctx, abandonedKey{}, func() bool { return errors.Is(ctx.Err(), context.Canceled) })
 }

@@ -30,7 +30,7 @@ const (
 )
 
 // IsPlaylist reports whether a blob from the store is an HLS playlist, for which RememberPlaylist
-// is worth calling. It allocates nothing.
+// is worth calling. Unlike playlist.Is it allocates nothing, since it runs on hits.
 func IsPlaylist(loan *cache.Loan) bool {
 	if loan.File == nil {
 		return playlist.Begins(loan.Bytes)

@@ -93,14 +93,15 @@ func parseCommandLine(args []string, p console.Process) (*kong.Context, config.F
 // where to find help.
 func explainParseError(err error, args []string) error {
 	message := maybeSecret.ReplaceAllString(err.Error(), "[hidden]")
+	keyAsFlag := clientcmd.HasKeyAsFlag(args)
 	failed, ok := errors.AsType[*kong.ParseError](err)
 	if !ok || !isClientCommand(failed.Context.Selected()) {
-		if clientcmd.HasKeyAsFlag(args) { // it came before the command's name
+		if keyAsFlag { // it came before the command's name
 			message = clientcmd.HideLinkKeys(message, args)
 		}
 		return fmt.Errorf("%s (see drupe --help)", message)
 	}
-	name, keyAsFlag := failed.Context.Selected().Name, clientcmd.HasKeyAsFlag(args)
+	name := failed.Context.Selected().Name
 	switch {
 	case name == "get" && (keyAsFlag || strings.HasPrefix(message, "unexpected argument")):
 		message = "get takes one argument; a link's key belongs in the link, and a passphrase is asked for"

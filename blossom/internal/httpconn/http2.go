@@ -213,7 +213,8 @@ func (l *Listener) AwaitHTTP2(ctx context.Context) error {
 	}
 }
 
-// debugWriter logs each of net/http's lines at debug level. They may quote what a client sent.
+// debugWriter receives the error log of net/http's server, and logs each line at debug level. A line
+// may quote what a client sent, so secret keys are hidden and the text is made safe to show.
 type debugWriter struct{ log zerolog.Logger }
 
 func (w debugWriter) Write(line []byte) (int, error) {

@@ -107,10 +107,13 @@ func (h *http2Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 }
 
-// answerUntilReset runs admitAndAnswer on another goroutine, and stops waiting for it at a reset,
-// which a mirror outlasts. net/http runs only MaxStreams handlers for a connection. It queues the
-// later requests, and keeps their bodies outside the budget if they are reset too. w stays safe to
-// use, since net/http does not reuse the writer of a handler that panics.
+// answerUntilReset runs admitAndAnswer on another goroutine, and returns early if the client resets
+// the stream. Some work, such as a mirror, goes on after a reset, and must not hold one of the
+// MaxStreams handlers that net/http runs for a connection. net/http would queue the later requests,
+// and keep their bodies outside the memory budget if they were reset too.
+//
+// The other goroutine may still use w after an early return. That is safe, since ServeHTTP then
+// panics, and net/http does not reuse the writer of a handler that panics.
 func (h *http2Server) answerUntilReset(parent *http2Conn, w http.ResponseWriter, r *http.Request) (whole bool) {
 	answered := make(chan bool, 1)
 	go func() { answered <- h.admitAndAnswer(parent, w, r) }()
@@ -255,7 +258,7 @@ func (s *stream) readRequest() error {
 	return nil
 }
 
-// ErrMalformed is the refusal of a request that cannot be parsed.
+// ErrMalformed is the error, with status 400, for a request that cannot be parsed in either protocol.
 var ErrMalformed = httperr.New(http.StatusBadRequest, "the request line or a header is malformed")
 
 // HeadersTooLarge returns the refusal of a request whose headers are over limit bytes.

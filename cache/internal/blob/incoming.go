@@ -1,8 +1,6 @@
 package blob
 
-import (
-	"github.com/drupe-cache/drupe/internal/media"
-)
+import "github.com/drupe-cache/drupe/internal/media"
 
 // Incoming describes verified bytes that are about to be stored as a blob.
 type Incoming struct {

@@ -18,7 +18,7 @@ import (
 	"github.com/drupe-cache/drupe/internal/s3"
 )
 
-// Options configures Run. Package cache exports it as Options.
+// Options configures Run. Package cache exports it as SyncOptions.
 type Options struct {
 	Path   string
 	Bucket *s3.Bucket
@@ -29,7 +29,7 @@ type Options struct {
 	Log      zerolog.Logger
 }
 
-// Result counts the uploads of a folder by what became of them. Package cache exports it as Result.
+// Result counts the uploads of a folder by what became of them. Package cache exports it as SyncResult.
 type Result struct {
 	// Copied had their bytes sent, and Present needed at most their claims.
 	Copied, Present blob.Usage
